@@ -1,0 +1,66 @@
+"""What can go wrong, and the checks that turn bad input into a clear message."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+
+
+class MeanfieldError(Exception):
+    """A failure whose message tells the user all that they need."""
+
+
+class InputError(MeanfieldError, ValueError):
+    """A setting cannot be used. The message names it and gives the remedy."""
+
+
+class DivergenceError(MeanfieldError, ArithmeticError):
+    """A run stopped being finite. The message names the time."""
+
+
+class AccuracyWarning(UserWarning):
+    """A run finished, but its result may be far from the equation's solution."""
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """Say which of the `known` names was probably meant, or else list them."""
+    known = list(known)
+    by_lower_case = {option.lower(): option for option in known}
+    close = difflib.get_close_matches(name.lower(), by_lower_case, n=1)
+    return f"did you mean {by_lower_case[close[0]]}?" if close else f"use {', '.join(known)}."
+
+
+def require_choice(key: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse a `value` that is not among the `choices`."""
+    choices = list(choices)
+    if value not in choices:
+        raise InputError(f"{key}={value} is not known; {suggestion(str(value), choices)}")
+
+
+def require_number(
+    key: str,
+    value: object,
+    *,
+    above: float = -math.inf,
+    at_least: float = -math.inf,
+    at_most: float = math.inf,
+) -> None:
+    """Refuse a `value` that is not a finite number within the given bounds."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{key}={value!r} is not a number; give a single number.")
+    number = float(value)
+    if not math.isfinite(number):
+        raise InputError(f"{key}={value} is not finite; give a finite number.")
+    if number <= above:
+        raise InputError(f"{key}={value} is too small; give a number above {above:g}.")
+    if number < at_least:
+        raise InputError(f"{key}={value} is too small; give {at_least:g} or more.")
+    if number > at_most:
+        raise InputError(f"{key}={value} is too large; give {at_most:g} or less.")
+
+
+def require_count(key: str, value: object, *, at_least: int = 1) -> None:
+    """Refuse a `value` that is not a whole number of at least the given size."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{key}={value} is not a whole number; give one of {at_least} or more.")
+    require_number(key, value, at_least=at_least)

@@ -1,0 +1,165 @@
+"""The interface between a model and the solvers."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Literal, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+
+from meanfield.errors import InputError, require_choice, require_number, suggestion
+from meanfield.models.initial import Law
+
+State = Sequence[jax.Array]
+"""One array per variable. They broadcast against each other, on a grid and over cells alike."""
+
+Field = Sequence[jax.Array]
+"""The population's mean of each signal."""
+
+Parameter = float | jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Variable:
+    """A coordinate of a cell's state, between walls that reflect or are joined (`periodic`).
+
+    `unit` labels figures. Write "1" for a dimensionless variable.
+    """
+
+    name: str
+    lower: float
+    upper: float
+    _: dataclasses.KW_ONLY
+    periodic: bool = False
+    unit: str = ""
+
+    def __post_init__(self) -> None:
+        if not self.name.isidentifier():
+            raise InputError(f"The variable name {self.name!r} must be letters, digits and _.")
+        require_number(f"model.variables.{self.name}[0]", self.lower)
+        require_number(f"model.variables.{self.name}[1]", self.upper, above=self.lower)
+
+    @property
+    def length(self) -> float:
+        return self.upper - self.lower
+
+
+class Model(eqx.Module):
+    """dXᵢ = drift(t, X, m)ᵢ dt + √(2 diffusion(t, X, m)ᵢ) dWᵢ,  m = E[signal(X)].
+
+    A subclass sets `variables` and `initial`, declares its parameters as dataclass fields, and
+    writes the three functions elementwise with `jax.numpy`. It is an immutable pytree whose leaves
+    are the parameters, so a new value of one needs no new compilation.
+    """
+
+    variables: eqx.AbstractVar[tuple[Variable, ...]]
+    initial: eqx.AbstractVar[Mapping[str, Law]]
+
+    time_unit: ClassVar[str] = ""
+    calculus: ClassVar[Literal["ito", "stratonovich"]] = "ito"
+    nonnegative: ClassVar[tuple[str, ...]] = ()
+    """Names of the parameters that may not be negative."""
+    positive: ClassVar[tuple[str, ...]] = ()
+    """Names of the parameters that must be above zero."""
+
+    def signal(self, state: State) -> Sequence[ArrayLike]:
+        """What a cell emits, one entry per field. By default cells are uncoupled."""
+        return ()
+
+    def drift(self, time: jax.Array, state: State, field: Field) -> Sequence[ArrayLike]:
+        """The rate of change of each variable, per `time_unit`."""
+        raise NotImplementedError(f"{type(self).__name__} must define drift(time, state, field).")
+
+    def diffusion(self, time: jax.Array, state: State, field: Field) -> Sequence[ArrayLike | None]:
+        """Each variable's diffusion coefficient, or `None` where it has no noise."""
+        return (None,) * len(self.variables)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(variable.name for variable in self.variables)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The fields that hold numbers: all but the start and those declared static."""
+        return {
+            field.name: getattr(self, field.name)
+            for field in dataclasses.fields(self)
+            if field.name != "initial" and not field.metadata.get("static")
+        }
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other values for the named parameters, `variables` or `initial`."""
+        known = [field.name for field in dataclasses.fields(self)]
+        for name in changes.keys() - set(known):
+            raise InputError(f"model.{name} is not a parameter; {suggestion(name, known)}")
+        return dataclasses.replace(self, **changes)
+
+    def astype(self, dtype: DTypeLike) -> Self:
+        """A copy whose parameters are device arrays of one floating-point type."""
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self)
+
+    def describe(self) -> dict[str, Any]:
+        """The model as plain data, in the shape of its configuration."""
+        return {
+            "name": type(self).__name__.lower(),
+            **jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), self.parameters),
+            "variables": {v.name: [v.lower, v.upper] for v in self.variables},
+            "initial": {name: self.initial[name].describe() for name in self.names},
+        }
+
+    def __check_init__(self) -> None:
+        require_choice("model.calculus", self.calculus, ("ito", "stratonovich"))
+        if len(set(self.names)) != len(self.names) or not self.names:
+            raise InputError("model.variables needs one or more variables with distinct names.")
+        if "variables" in self.parameters:
+            raise InputError("Declare a model's `variables` field with eqx.field(static=True).")
+        for name, value in self.parameters.items():
+            if not isinstance(value, jax.core.Tracer):
+                self._check_parameter(name, value)
+        for name in self.initial:
+            if name not in self.names:
+                raise InputError(
+                    f"model.initial.{name} is not a variable; {suggestion(name, self.names)}"
+                )
+        for variable in self.variables:
+            key = f"model.initial.{variable.name}"
+            law = self.initial.get(variable.name)
+            if not isinstance(law, Law):
+                raise InputError(f"{key} needs a law, such as Gaussian(mean, variance).")
+            law.check(key, variable.lower, variable.upper)
+
+    def _check_parameter(self, name: str, value: Any) -> None:
+        for leaf in jax.tree.leaves(value, is_leaf=lambda node: node is None):
+            extremes = (leaf.min().item(), leaf.max().item()) if eqx.is_array(leaf) else (leaf,)
+            for number in extremes:
+                require_number(
+                    f"model.{name}",
+                    number,
+                    above=0 if name in self.positive else -np.inf,
+                    at_least=0 if name in self.nonnegative else -np.inf,
+                )
+
+
+def check_functions(model: Model) -> None:
+    """Refuse a model whose functions do not return one entry per variable."""
+
+    def evaluate(time: jax.Array) -> None:
+        state = (time,) * len(model.variables)
+        field = [jnp.asarray(signal) for signal in entries("signal", model.signal(state))]
+        for name in ("drift", "diffusion"):
+            count = len(entries(name, getattr(model, name)(time, state, field)))
+            if count != len(state):
+                raise InputError(
+                    f"{type(model).__name__}.{name} returns {count} entries; "
+                    f"return one for each of {', '.join(model.names)}."
+                )
+
+    def entries(name: str, values: Any) -> Sequence[Any]:
+        if not isinstance(values, tuple | list):
+            raise InputError(f"{type(model).__name__}.{name} must return a tuple, such as (x,).")
+        return values
+
+    jax.eval_shape(evaluate, 0.0)

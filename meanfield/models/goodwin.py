@@ -1,0 +1,59 @@
+"""The Goodwin clock neuron of Abo, Carrillo and Layton."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+
+from meanfield.models.base import Field, Model, Parameter, State, Variable
+from meanfield.models.initial import Gaussian, Law
+
+
+def _over_table_1(initial: Mapping[str, Law]) -> dict[str, Law]:
+    return {"x": Gaussian(1.0, 0.05), "y": Gaussian(0.9, 0.02), "z": Gaussian(0.9, 0.01), **initial}
+
+
+class Goodwin(Model):
+    """dx = [α/(1+zⁿ) − x + K(m − x)] ds + √(2D) dW,  dy = (x − y) ds,  dz = (y − z) ds.
+
+    A clock gene's mRNA x makes a protein y, whose active form z represses the gene. Cells are
+    pulled towards the population's mean mRNA, m. Time in hours is t = τs. The defaults are the
+    paper's Table 1; `initial` needs only the variables that start otherwise.
+    """
+
+    _: KW_ONLY
+    alpha: Parameter = 1.8
+    n: Parameter = 20.0
+    K: Parameter = 0.5
+    D: Parameter = 0.005
+    tau: Parameter = 6.4885
+    variables: tuple[Variable, ...] = eqx.field(
+        static=True,
+        converter=tuple,
+        default=tuple(Variable(name, 0.0, 2.0, unit="1") for name in "xyz"),
+    )
+    initial: Mapping[str, Law] = eqx.field(converter=_over_table_1, default_factory=dict)
+
+    time_unit: ClassVar[str] = "h"
+    nonnegative: ClassVar[tuple[str, ...]] = ("alpha", "n", "D")
+    positive: ClassVar[tuple[str, ...]] = ("tau",)
+
+    def signal(self, state: State) -> tuple[jax.Array]:
+        return (state[0],)
+
+    def drift(self, time: jax.Array, state: State, field: Field) -> tuple[jax.Array, ...]:
+        x, y, z = state
+        (m,) = field
+        transcription = self.alpha / (1 + z**self.n)
+        return (
+            (transcription - x + self.K * (m - x)) / self.tau,
+            (x - y) / self.tau,
+            (y - z) / self.tau,
+        )
+
+    def diffusion(
+        self, time: jax.Array, state: State, field: Field
+    ) -> tuple[Parameter, None, None]:
+        return self.D / self.tau, None, None
