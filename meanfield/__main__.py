@@ -1,0 +1,3 @@
+from meanfield.cli.main import main
+
+main()

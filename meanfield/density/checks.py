@@ -1,0 +1,93 @@
+"""Refusals before a solve, and warnings about its accuracy after."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from meanfield import runtime
+from meanfield.density.grid import MIN_CELLS, Grid
+from meanfield.density.reconstruction import RECONSTRUCTIONS
+from meanfield.density.scheme import Scheme
+from meanfield.errors import InputError
+from meanfield.models import Model
+from meanfield.storage import layout
+
+WORKING_ARRAYS = 7
+"""How many density-sized arrays a solve holds at its peak, rounded up."""
+
+SWEPT_MASS_LIMIT = 1e-3
+
+
+def require_room(
+    shape: tuple[int, ...], dtype: np.dtype, *, saves: int, snapshots: int, to_file: bool
+) -> None:
+    """Refuse a grid or a result that will not fit in memory."""
+    cell_bytes = WORKING_ARRAYS * dtype.itemsize
+    free = runtime.device_memory()
+    largest = max(MIN_CELLS, int((0.9 * free / cell_bytes) ** (1 / len(shape))))
+    runtime.require_memory(
+        f"grid.cells={list(shape)}",
+        math.prod(shape) * cell_bytes,
+        free,
+        f"use grid.cells={largest} or fewer",
+    )
+    per_save = 2 * sum(shape) + sum(shape[i] * shape[j] for i, j in layout.pairs(len(shape)))
+    # Saves that stay in memory are copied once when they are joined.
+    held = saves * per_save if to_file else 2 * (saves * per_save + snapshots * math.prod(shape))
+    runtime.require_memory(
+        f"A result of {saves:,} saves",
+        held * dtype.itemsize,
+        runtime.host_memory(),
+        "raise time.save_every, or ask for fewer time.snapshots or grid.cells",
+    )
+
+
+def require_digits(model: Model, dtype: np.dtype) -> None:
+    """Refuse a domain so far from zero that `dtype` cannot tell its cells apart."""
+    for variable in model.variables:
+        size = max(abs(variable.lower), abs(variable.upper))
+        if variable.length < 1e4 * np.finfo(dtype).eps * size:
+            raise InputError(
+                f"model.variables.{variable.name} is too narrow for its distance from 0 in "
+                f"{dtype}; shift the variable, or use precision=float64."
+            )
+
+
+def coarse_grid(
+    model: Model, grid: Grid, scheme: Scheme, shape: tuple[int, ...], resolution: np.ndarray
+) -> list[str]:
+    """A warning if, at most saves, some axis had too few cells across the density."""
+    typical = np.median(resolution, axis=0)
+    needed = RECONSTRUCTIONS[scheme.reconstruction].resolution
+    if typical.min() >= needed:
+        return []
+    # A coarse grid smears the density and so flatters itself; hence the margin.
+    cells = [
+        count if found >= needed else 8 * math.ceil(count * (needed / found) ** 1.5 / 8)
+        for count, found in zip(shape, typical, strict=True)
+    ]
+    remedy = f"grid.cells=[{','.join(map(str, cells))}] or more"
+    if grid.window == "fixed":
+        remedy = f"grid.window=moving, or {remedy}"
+    return [
+        f"The grid is too coarse along {_listed(model.names, typical < needed)}: "
+        f"{typical.min():.2f} cells per standard deviation of the density, where this scheme needs "
+        f"{needed:g}. Numerical diffusion may damp or shift the result. Use {remedy}."
+    ]
+
+
+def swept_mass(model: Model, swept: np.ndarray) -> list[str]:
+    """A warning if the window's ends held back noticeable mass."""
+    most = swept.max(axis=0)
+    if most.max() <= SWEPT_MASS_LIMIT:
+        return []
+    return [
+        f"The moving window swept up as much as {most.max():.2%} of the mass along "
+        f"{_listed(model.names, most > SWEPT_MASS_LIMIT)}, which narrows the density. "
+        "Use a smaller grid.tail, more grid.cells, or grid.window=fixed."
+    ]
+
+
+def _listed(names: Sequence[str], chosen: np.ndarray) -> str:
+    return ", ".join(name for name, wanted in zip(names, chosen, strict=True) if wanted)

@@ -1,0 +1,65 @@
+"""The model's drift and diffusion on the faces of a mesh."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from meanfield.density.grid import Mesh
+from meanfield.density.lowering import stored
+from meanfield.models import Model
+from meanfield.models.base import Field
+
+
+class Coefficients(NamedTuple):
+    """The flux vρ − D ∂ρ across one axis, with lengths measured in cells.
+
+    Both arrays are in broadcast shape, hold every face along that axis, and are zero on a wall.
+    """
+
+    velocity: jax.Array
+    diffusivity: jax.Array | None
+
+
+def face_coefficients(
+    model: Model, time: jax.Array, field: Field, mesh: Mesh, end_velocities: jax.Array
+) -> list[Coefficients]:
+    """The coefficients on each axis, as seen from a mesh whose ends move."""
+    axes = range(len(mesh.shape))
+    return stored(lambda: [_on_axis(model, time, field, mesh, i, end_velocities[i]) for i in axes])
+
+
+def _on_axis(
+    model: Model, time: jax.Array, field: Field, mesh: Mesh, axis: int, end_velocity: jax.Array
+) -> Coefficients:
+    count, spacing, faces = mesh.shape[axis], mesh.spacing(axis), mesh.faces(axis)
+    index = mesh.index(axis, count + 1)
+
+    def close_ends(values: ArrayLike) -> jax.Array:
+        values = jnp.asarray(values, index.dtype) + jnp.zeros_like(index)
+        if model.variables[axis].periodic:
+            # The two ends are one face. Rounding must not give it two fluxes.
+            return jnp.where(index == count, jax.lax.slice_in_dim(values, 0, 1, axis=axis), values)
+        return jnp.where((index > 0) & (index < count), values, 0)
+
+    def diffusion(offset: ArrayLike) -> ArrayLike | None:
+        state = [x + offset if i == axis else x for i, x in enumerate(faces)]
+        return model.diffusion(time, state, field)[axis]
+
+    mesh_velocity = end_velocity[0] + (end_velocity[1] - end_velocity[0]) * index / count
+    velocity = model.drift(time, faces, field)[axis] - mesh_velocity
+    if diffusion(0.0) is None:
+        return Coefficients(close_ends(velocity / spacing), None)
+
+    # Itô's flux is −∂(Dρ) = −D ∂ρ − ρ ∂D. Stratonovich's has half of the last term.
+    at_faces, slope = jax.jvp(
+        lambda offset: jnp.asarray(diffusion(offset), index.dtype),
+        (jnp.zeros_like(spacing),),
+        (jnp.ones_like(spacing),),
+    )
+    at_faces = jnp.where(at_faces < 0, jnp.nan, at_faces)  # ill-posed, so stop the run
+    # A noise amplitude such as √|x| has no slope where it vanishes.
+    slope = jnp.where(at_faces > 0, slope, 0)
+    velocity -= slope if model.calculus == "ito" else slope / 2
+    return Coefficients(close_ends(velocity / spacing), close_ends(at_faces / spacing**2))

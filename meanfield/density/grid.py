@@ -1,0 +1,92 @@
+"""The grid that a user asks for, and the mesh that it is at one moment."""
+
+import dataclasses
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from meanfield.errors import InputError, require_choice, require_count, require_number
+
+MIN_CELLS = 4
+MAX_VARIABLES = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """How a density is cut into cells.
+
+    Attributes:
+        cells: The count on every axis, or one per axis. By default, the scheme's choice.
+        window: `"moving"` follows the density; `"fixed"` covers the model's domain.
+        tail: About how much mass the moving window leaves out at each end.
+        min_width: The moving window's least width, as a fraction of the domain's. It keeps the
+            step from vanishing when a density collapses to a point.
+    """
+
+    cells: int | Sequence[int] | None = None
+    window: Literal["moving", "fixed"] = "moving"
+    _: dataclasses.KW_ONLY
+    tail: float = 5e-6
+    min_width: float = 0.01
+
+    def __post_init__(self) -> None:
+        if isinstance(self.cells, Iterable) and not isinstance(self.cells, str):
+            object.__setattr__(self, "cells", tuple(self.cells))
+        if self.cells is not None:
+            for count in self.cells if isinstance(self.cells, tuple) else (self.cells,):
+                require_count("grid.cells", count, at_least=MIN_CELLS)
+        require_choice("grid.window", self.window, ("moving", "fixed"))
+        require_number("grid.tail", self.tail, at_least=1e-15, at_most=0.01)
+        require_number("grid.min_width", self.min_width, at_least=1e-9, at_most=1)
+
+    def shape(self, dimensions: int, *, default: int) -> tuple[int, ...]:
+        """The number of cells on each of `dimensions` axes."""
+        if dimensions > MAX_VARIABLES:
+            raise InputError(
+                f"model.variables has {dimensions} variables; a density can have "
+                f"{MAX_VARIABLES} at most."
+            )
+        cells = default if self.cells is None else self.cells
+        if isinstance(cells, numbers.Integral):
+            return (int(cells),) * dimensions
+        assert isinstance(cells, tuple)
+        if len(cells) != dimensions:
+            raise InputError(
+                f"grid.cells={list(cells)} has {len(cells)} entries; "
+                f"give one number, or {dimensions}: one for each variable."
+            )
+        return tuple(map(int, cells))
+
+
+class Mesh(eqx.Module):
+    """Equal cells between two ends on each axis. `ends[axis]` holds the lower and the upper."""
+
+    ends: jax.Array
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def spacing(self, axis: int) -> jax.Array:
+        return (self.ends[axis, 1] - self.ends[axis, 0]) / self.shape[axis]
+
+    def index(self, axis: int, count: int) -> jax.Array:
+        """0, 1, …, count − 1, laid along `axis` so as to broadcast against the mesh."""
+        shape = [count if other == axis else 1 for other in range(len(self.shape))]
+        return jnp.arange(count, dtype=self.ends.dtype).reshape(shape)
+
+    def centres(self) -> tuple[jax.Array, ...]:
+        """The cells' centres, each coordinate in its broadcast shape."""
+        return tuple(
+            self.ends[axis, 0] + self.spacing(axis) * (self.index(axis, count) + 0.5)
+            for axis, count in enumerate(self.shape)
+        )
+
+    def faces(self, axis: int) -> tuple[jax.Array, ...]:
+        """The centres of the faces across `axis`, walls included, in broadcast shape."""
+        edges = self.ends[axis, 0] + self.spacing(axis) * self.index(axis, self.shape[axis] + 1)
+        return tuple(edges if i == axis else centres for i, centres in enumerate(self.centres()))
+
+    def moved(self, displacement: jax.Array) -> "Mesh":
+        return Mesh(self.ends + displacement, self.shape)

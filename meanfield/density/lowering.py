@@ -1,0 +1,106 @@
+"""Plain array operations, spelled so that XLA compiles them well.
+
+Nothing here changes a value beyond rounding. Each form was chosen by measurement: see
+docs/performance.md.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+
+
+def smaller(a: ArrayLike, b: ArrayLike) -> jax.Array:
+    """`jnp.minimum` without its handling of NaN, which doubles the cost of a step on a CPU."""
+    return jnp.where(jnp.less(a, b), a, b)
+
+
+def larger(a: ArrayLike, b: ArrayLike) -> jax.Array:
+    """`jnp.maximum` without its handling of NaN."""
+    return jnp.where(jnp.greater(a, b), a, b)
+
+
+def stored(compute: Callable[[], T], *, on_gpu: bool = True) -> T:
+    """`compute()`, kept in memory rather than worked out again inside each loop that reads it."""
+
+    def in_a_branch() -> T:
+        # JAX 0.10 drops barriers before it fuses for a CPU, but never fuses across a branch.
+        shapes = jax.eval_shape(compute)
+        return lax.cond(
+            lax.optimization_barrier(True), compute, lambda: jax.tree.map(jnp.zeros_like, shapes)
+        )
+
+    def elsewhere() -> T:
+        return lax.optimization_barrier(compute()) if on_gpu else compute()
+
+    return lax.platform_dependent(cpu=in_a_branch, default=elsewhere)
+
+
+def peak(values: ArrayLike) -> jax.Array:
+    """The largest magnitude in `values`, or NaN if any is NaN."""
+    flat = jnp.ravel(values)
+
+    def fold() -> jax.Array:
+        length = -(-flat.size // 16)
+        starts = (min(i * length, flat.size - length) for i in range(16))
+        return functools.reduce(jnp.maximum, (jnp.abs(flat[i : i + length]) for i in starts))
+
+    def folded() -> jax.Array:
+        # A CPU runs elementwise loops several times faster than it runs this reduction.
+        return peak(stored(fold))
+
+    def plain() -> jax.Array:
+        return jnp.abs(flat).max()
+
+    return plain() if flat.size < 4096 else lax.platform_dependent(cpu=folded, default=plain)
+
+
+def with_ghosts(masses: jax.Array, width: int, periodic: tuple[bool, ...]) -> jax.Array:
+    """Surround `masses` with `width` ghost cells: mirrored in a wall, or wrapped round.
+
+    The corners, which no stencil reads, are left undefined.
+    """
+
+    padded = jnp.pad(masses, width)
+    for axis, count in enumerate(masses.shape):
+        first = lax.slice_in_dim(masses, 0, width, axis=axis)
+        last = lax.slice_in_dim(masses, count - width, count, axis=axis)
+        ghosts = (last, first) if periodic[axis] else (jnp.flip(first, axis), jnp.flip(last, axis))
+        for ghost, start in zip(ghosts, (0, count + width), strict=True):
+            corner = [start if i == axis else width for i in range(masses.ndim)]
+            padded = lax.dynamic_update_slice(padded, ghost, corner)
+    return padded
+
+
+@jax.custom_jvp
+def log_ratio(a: jax.Array, b: jax.Array) -> jax.Array:
+    """log(a/b) for positive, normal numbers, at a third of the cost of the general logarithm.
+
+    The difference of the bit patterns gives a power of two 2ᵏ near a/b. What is left is
+    2 atanh(s), with s = (a − 2ᵏb)/(a + 2ᵏb) and |s| < 0.21, whose series is soon summed.
+    """
+    info = jnp.finfo(a.dtype)
+    bits_a, bits_b = (lax.bitcast_convert_type(x, f"int{info.bits}") for x in (a, b))
+    k = (bits_a - bits_b + (1 << (info.nmant - 1))) >> info.nmant
+    near = lax.bitcast_convert_type(bits_b + (k << info.nmant), a.dtype)
+    s = (a - near) / (a + near)
+    terms = 4 if info.bits == 32 else 11
+    series = jnp.full_like(s, 2 / (2 * terms - 1))
+    for term in reversed(range(terms - 1)):
+        series = series * (s * s) + 2 / (2 * term + 1)
+    return k.astype(a.dtype) * math.log(2) + s * series
+
+
+@log_ratio.defjvp
+def _log_ratio_jvp(
+    primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    (a, b), (da, db) = primals, tangents
+    return log_ratio(a, b), da / a - db / b

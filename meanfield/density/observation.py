@@ -1,0 +1,58 @@
+"""What is saved of a density at each save time."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from meanfield.density import integrals
+from meanfield.density.stepping import State
+from meanfield.storage import layout
+
+
+class Observation(NamedTuple):
+    series: dict[str, jax.Array]
+    ends: jax.Array
+    marginals: list[jax.Array]
+    joints: list[jax.Array]
+
+
+def observe(state: State, names: Sequence[str], time: float, *, snapshot: bool) -> layout.Record:
+    """The record of one save."""
+    seen = jax.device_get(_reduce(state))
+    record = layout.series(time=np.float64(time), **seen.series)
+    record |= layout.distributions(names, seen.ends, seen.marginals, seen.joints)
+    if snapshot:
+        record |= layout.snapshot(names, time, seen.ends, np.asarray(state.masses))
+    return record
+
+
+@jax.jit
+def _reduce(state: State) -> Observation:
+    masses, mesh = state.masses, state.mesh
+    axes = range(masses.ndim)
+    spacing = jnp.stack([mesh.spacing(axis) for axis in axes])
+    marginals = integrals.marginals(masses)
+    mean, variance = jnp.array([integrals.moments(weights) for weights in marginals]).T
+    series = {
+        "mean": mesh.ends[:, 0] + spacing * mean,
+        "variance": spacing**2 * variance,
+        "mass": marginals[0].sum(),
+        "minimum": masses.min() / spacing.prod(),
+        "swept_mass": state.swept,
+        "resolution": jnp.stack([_resolution(masses, axis) for axis in axes]),
+    }
+    joints = [integrals.marginal(masses, *pair).squeeze() for pair in layout.pairs(masses.ndim)]
+    return Observation(series, mesh.ends, marginals, joints)
+
+
+def _resolution(masses: jax.Array, axis: int) -> jax.Array:
+    """Cells per standard deviation along `axis`, with the other variables held still.
+
+    A tilted sheet is far thinner than its marginals, so this comes from curvature: a Gaussian's
+    second differences sum, in magnitude, to 0.968/σ² with σ in cells.
+    """
+    curvature = jnp.abs(jnp.diff(masses, n=2, axis=axis)).sum()
+    return jnp.sqrt(0.968 / jnp.maximum(curvature, 1e-12))

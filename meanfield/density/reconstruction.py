@@ -1,0 +1,55 @@
+"""The density on a face, from cell averages along the flow.
+
+Each function takes the upwind cell in the middle, with the face between it and the next argument.
+All give a non-negative value for non-negative cells.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from meanfield.density.lowering import larger, smaller
+
+
+def constant(cell: jax.Array) -> jax.Array:
+    """First order: the cell's own average (the paper's Remark C.1)."""
+    return cell
+
+
+def minmod(behind: jax.Array, cell: jax.Array, ahead: jax.Array) -> jax.Array:
+    """Generalised minmod with θ = 2 in every cell. Second order, except at peaks."""
+    back, centre, front = cell - behind, (ahead - behind) / 4, ahead - cell
+    rise = larger(smaller(smaller(back, front), centre), 0)
+    fall = smaller(larger(larger(back, front), centre), 0)
+    return cell + rise + fall
+
+
+def centred(behind: jax.Array, cell: jax.Array, ahead: jax.Array) -> jax.Array:
+    """Second order: centred slopes, and minmod only where a face would be negative (C.5, C.6).
+
+    A slope that steep tells which of minmod's three arguments is the least: the one that takes the
+    difference to the lower neighbour.
+    """
+    rise = (ahead - behind) / 4
+    return jnp.where(
+        rise > cell,
+        cell + larger(cell - behind, 0),
+        jnp.where(rise < -cell, smaller(ahead, cell), cell + rise),
+    )
+
+
+class Reconstruction(NamedTuple):
+    face_value: Callable[..., jax.Array]
+    radius: int
+    """The number of cells that it reads on each side of the upwind one."""
+    resolution: float
+    """The fewest cells per standard deviation at which it holds errors to a few percent."""
+
+
+RECONSTRUCTIONS = {
+    "constant": Reconstruction(constant, 0, 20.0),
+    "minmod": Reconstruction(minmod, 1, 2.5),
+    "centred": Reconstruction(centred, 1, 1.8),
+}

@@ -1,0 +1,177 @@
+"""Time stepping: a pure step from state to state, and a loop of them that stays on the device."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+
+from meanfield.density import window
+from meanfield.density.coefficients import face_coefficients
+from meanfield.density.fluxes import Transport
+from meanfield.density.grid import Grid, Mesh
+from meanfield.density.integrals import mean_field
+from meanfield.density.scheme import Scheme
+from meanfield.models import Model
+
+SAFETY = 0.9
+"""A step takes this fraction of the positivity bound, which its later stages may find lower."""
+
+LIMIT = 0.99
+"""A step is taken again if any stage passes this fraction. The rest is room for rounding."""
+
+SSPRK3 = ((0.0, 1.0), (1.0, 1 / 4), (1 / 2, 2 / 3))
+"""Each stage's time as a fraction of the step, and the weight of its Euler step."""
+
+
+class State(NamedTuple):
+    """All that the solver carries from one step to the next."""
+
+    masses: jax.Array
+    mesh: Mesh
+    elapsed: jax.Array
+    """Time since the last save, as a sum and its rounding error, so that short steps add up."""
+    ceiling: jax.Array
+    """The longest step to try next: infinite until one is rejected, and NaN once none can work."""
+    duration: jax.Array
+    """The length of the latest step, before it was cut to land on a save."""
+    swept: jax.Array
+    """For each axis, the most mass that lay against the window's free ends since the last save."""
+    steps: jax.Array
+    """Steps in the latest call of `advance`, rejected ones included."""
+
+    def restarted(self) -> "State":
+        """The same state, at the start of a new interval between saves."""
+        return self._replace(
+            elapsed=jax.device_put(np.zeros(2, self.masses.dtype)),
+            swept=jax.device_put(np.zeros(self.swept.shape, self.masses.dtype)),
+        )
+
+
+class Interval(NamedTuple):
+    """The stretch of time up to the next save."""
+
+    start: jax.typing.ArrayLike
+    length: jax.typing.ArrayLike
+    max_step: jax.typing.ArrayLike
+
+
+def start_from(masses: jax.Array, ends: jax.typing.ArrayLike) -> State:
+    """The state with the given cell `masses`, which sum to 1, between the given `ends`."""
+    dtype = masses.dtype
+    return State(
+        masses=masses,
+        mesh=Mesh(jnp.asarray(ends, dtype), masses.shape),
+        elapsed=jnp.zeros(2, dtype),
+        ceiling=jnp.full((), jnp.inf, dtype),
+        duration=jnp.zeros((), dtype),
+        swept=jnp.zeros(masses.ndim, dtype),
+        steps=jnp.zeros((), jnp.int32),
+    )
+
+
+def initial_state(model: Model, grid: Grid, shape: tuple[int, ...], dtype: DTypeLike) -> State:
+    """The model's initial law as exact cell masses, cut to the window and normalised."""
+    ends = window.initial_ends(model, grid)
+    factors = []
+    for name, (lower, upper), count in zip(model.names, ends, shape, strict=True):
+        masses = model.initial[name].masses(np.linspace(lower, upper, count + 1))
+        factors.append((masses / masses.sum()).astype(dtype))
+    return start_from(_outer_product(factors), ends)
+
+
+@jax.jit
+def _outer_product(factors: list[jax.Array]) -> jax.Array:
+    return functools.reduce(lambda product, factor: product[..., None] * factor, factors)
+
+
+def step(model: Model, state: State, interval: Interval, *, grid: Grid, scheme: Scheme) -> State:
+    """One third-order strong-stability-preserving step, as long as positivity allows.
+
+    Each stage is a convex blend of the starting masses and an Euler step, so it is non-negative if
+    that Euler step obeys its bound. The first stage sets the step's length. If a later one finds
+    that too long, the masses stay as they were and the next call tries a shorter step.
+    """
+    periodic = tuple(variable.periodic for variable in model.variables)
+    now = state.elapsed[0] + interval.start
+    remaining = (interval.length - state.elapsed[0]) - state.elapsed[1]
+
+    field = mean_field(model, state.masses, state.mesh)
+    end_velocities, window_rate, swept = window.steer(
+        model, now, field, state.masses, state.mesh, grid
+    )
+    coefficients = face_coefficients(model, now, field, state.mesh, end_velocities)
+    transport = Transport(state.masses, coefficients, scheme, periodic)
+    rate = transport.rate()
+    allowed = 1 / jnp.maximum(jnp.maximum(rate / SAFETY, window_rate), 1 / interval.max_step)
+    duration = jnp.minimum(jnp.minimum(allowed, state.ceiling), remaining)
+
+    masses = transport.euler_step(duration)
+    for fraction, weight in SSPRK3[1:]:
+        masses = lax.optimization_barrier(masses)
+        time, mesh = (
+            now + fraction * duration,
+            state.mesh.moved(fraction * duration * end_velocities),
+        )
+        field = mean_field(model, masses, mesh)
+        coefficients = face_coefficients(model, time, field, mesh, end_velocities)
+        transport = Transport(masses, coefficients, scheme, periodic)
+        rate = jnp.maximum(rate, transport.rate())
+        # Not (1 − w)u + wv: its rounded weights do not sum to 1, and mass would drift.
+        masses = state.masses + weight * (transport.euler_step(duration) - state.masses)
+
+    accepted = duration * rate <= LIMIT
+    shorter = jnp.where(jnp.isfinite(rate), jnp.maximum(SAFETY / rate, duration / 8), duration / 8)
+    ceiling = jnp.where(accepted, 2 * state.ceiling, shorter)
+    hopeless = ~accepted & ~((allowed > 0) & (ceiling > 1e-12 * allowed))
+    arrival = jnp.stack([jnp.asarray(interval.length), jnp.zeros_like(duration)])
+    elapsed = jnp.where(duration == remaining, arrival, _add(state.elapsed, duration))
+    ends = window.within_walls(model, state.mesh.moved(duration * end_velocities).ends)
+    return State(
+        masses=jnp.where(accepted, masses, state.masses),
+        mesh=Mesh(jnp.where(accepted, ends, state.mesh.ends), state.mesh.shape),
+        elapsed=jnp.where(accepted, elapsed, state.elapsed),
+        ceiling=jnp.where(hopeless, jnp.nan, ceiling),
+        duration=jnp.minimum(allowed, state.ceiling),
+        swept=jnp.maximum(state.swept, swept),
+        steps=state.steps + 1,
+    )
+
+
+def _add(total: jax.Array, term: jax.Array) -> jax.Array:
+    """Kahan's compensated sum."""
+    term = term + total[1]
+    rounded = total[0] + term
+    return jnp.stack([rounded, term - (rounded - total[0])])
+
+
+@functools.partial(jax.jit, static_argnames=("grid", "scheme"), donate_argnames="state")
+def advance(
+    model: Model,
+    state: State,
+    interval: Interval,
+    max_steps: jax.typing.ArrayLike,
+    *,
+    grid: Grid,
+    scheme: Scheme,
+) -> State:
+    """Step until the interval ends, `max_steps` are taken, or no step can work.
+
+    The result does not depend on how an interval is split into calls. `state` is used up.
+    """
+
+    def unfinished(state: State) -> jax.Array:
+        return (
+            (state.elapsed[0] < interval.length)
+            & (state.steps < max_steps)
+            & ~jnp.isnan(state.ceiling)
+        )
+
+    return lax.while_loop(
+        unfinished,
+        lambda state: step(model, state, interval, grid=grid, scheme=scheme),
+        state._replace(steps=jnp.zeros_like(state.steps)),
+    )

@@ -1,0 +1,42 @@
+"""Figures, drawn from a result's data alone."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+import matplotlib
+import xarray as xr
+from matplotlib.figure import Figure
+
+from meanfield.plotting import densities, series, style
+
+Drawing = Callable[[Figure, xr.Dataset], None]
+
+
+def drawings(data: xr.Dataset) -> dict[str, Drawing]:
+    """The figures that suit `data`, by name."""
+    found: dict[str, Drawing] = {"means": series.means, "variances": series.variances}
+    if data.sizes["time"] > 1:
+        found["marginals"] = densities.marginals
+    if data.sizes["variable"] > 1:
+        found["joint"] = densities.joint
+    return found
+
+
+def draw(data: xr.Dataset, folder: str | os.PathLike[str] | None) -> dict[str, Figure]:
+    """Draw every figure: into PNG files in `folder`, or else into pyplot."""
+    figures = {}
+    with matplotlib.rc_context(style.SETTINGS):
+        for name, drawing in drawings(data).items():
+            if folder is None:
+                from matplotlib import pyplot  # picks a backend, which files do not need
+
+                figure = pyplot.figure()
+            else:
+                figure = Figure()
+            drawing(figure, data)
+            if folder is not None:
+                Path(folder).mkdir(parents=True, exist_ok=True)
+                figure.savefig(Path(folder) / f"{name}.png")
+            figures[name] = figure
+    return figures

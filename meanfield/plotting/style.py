@@ -1,0 +1,53 @@
+"""Colours and labels that all figures share."""
+
+from typing import Any
+
+import xarray as xr
+from matplotlib import rcsetup
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DENSITY_COLOURS = "viridis"
+
+SETTINGS: dict[Any, Any] = {
+    "axes.prop_cycle": rcsetup.cycler(color=COLOURS),
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "figure.constrained_layout.use": True,
+    "figure.figsize": (7.5, 3.8),
+    "legend.frameon": False,
+    "savefig.dpi": 130,
+}
+
+
+def names(data: xr.Dataset) -> list[str]:
+    return data["variable"].values.tolist()
+
+
+def unit(data: xr.Dataset, name: str) -> str:
+    return str(data["unit"].sel(variable=name).item())
+
+
+def label(text: str, unit: str, power: str = "") -> str:
+    """An axis label with its unit, raised to a `power` such as "²"."""
+    if not unit:
+        return text
+    unit = "dimensionless" if unit == "1" else unit + power
+    return f"{text} ({literal(unit)})"
+
+
+def literal(text: str) -> str:
+    """`text`, safe from being read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def time_label(data: xr.Dataset) -> str:
+    return label("time", data.attrs["time_unit"])
+
+
+def variable_label(data: xr.Dataset, name: str) -> str:
+    return label(name, unit(data, name))
+
+
+def moment(data: xr.Dataset, time: float) -> str:
+    return literal(f"t = {time:.4g} {data.attrs['time_unit']}".rstrip())

@@ -1,0 +1,69 @@
+"""Telling the user how far a run has come and how long it has left."""
+
+import datetime
+import math
+import time
+from types import TracebackType
+from typing import Self
+
+from rich import progress
+from rich.console import Console
+
+LINE_SECONDS = 30.0
+"""The time between lines when the output is a log file rather than a terminal."""
+
+
+class Progress:
+    """A bar on a terminal, or plain lines in a log. Both go to standard error."""
+
+    def __init__(self, end: float, unit: str, *, show: bool):
+        self._end, self._unit = end, f" {unit}".rstrip()
+        self._console = Console(stderr=True, quiet=not show, markup=False, highlight=False)
+        self._bar = progress.Progress(
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.TaskProgressColumn(),
+            progress.TextColumn("{task.fields[left]}"),
+            console=self._console,
+            transient=True,
+            disable=not (show and self._console.is_terminal),
+        )
+        self._task = self._bar.add_task("compiling", total=end, left="")
+        self._started = time.monotonic()
+        self._last_line = -math.inf
+
+    def __enter__(self) -> Self:
+        self._bar.start()
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        if not self._bar.disable:
+            self._bar.stop()
+
+    def say(self, text: str) -> None:
+        self._console.print(text, soft_wrap=True)
+
+    def begin(self) -> None:
+        """Start the clock, once compiling is over."""
+        self._started = time.monotonic()
+
+    def update(self, now: float, steps: int, steps_left: float) -> None:
+        """Report that `steps` steps have reached the model's time `now`."""
+        clock = time.monotonic()
+        seconds = clock - self._started
+        position = f"t = {now:.4g} of {self._end:g}{self._unit}"
+        left = f"{_duration(steps_left * seconds / max(steps, 1))} left"
+        self._bar.update(self._task, completed=now, description=position, left=left)
+        first = self._last_line == -math.inf
+        due = seconds > 1 if first else self._bar.disable and clock > self._last_line + LINE_SECONDS
+        if due:
+            self.say(f"{position}: about {steps + steps_left:,.0f} steps in all, {left}")
+            self._last_line = clock
+
+
+def _duration(seconds: float) -> str:
+    if seconds > 1e8:
+        return f"{seconds / 3.156e7:,.0f} years"
+    return str(datetime.timedelta(seconds=round(seconds)))

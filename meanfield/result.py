@@ -1,0 +1,100 @@
+"""What a run returns."""
+
+import json
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from meanfield.analysis.rhythm import Rhythm, rhythm
+from meanfield.errors import require_choice
+from meanfield.storage import files
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Result:
+    """A run's saves as a labelled dataset, with its measures and figures.
+
+    `result["mean"]` is short for `result.data["mean"]`. docs/results.md lists the arrays.
+    """
+
+    def __init__(self, data: xr.Dataset):
+        self.data = data
+
+    def __getitem__(self, name: str) -> xr.DataArray:
+        return self.data[name]
+
+    def __repr__(self) -> str:
+        return f"meanfield.Result of {self.data.attrs['command']}\n{self.data!r}"
+
+    @property
+    def time(self) -> xr.DataArray:
+        return self.data["time"]
+
+    @property
+    def mean(self) -> xr.DataArray:
+        """The population's mean, by time and variable."""
+        return self.data["mean"]
+
+    @property
+    def variance(self) -> xr.DataArray:
+        """The variance across the population, by time and variable."""
+        return self.data["variance"]
+
+    @property
+    def config(self) -> dict[str, Any]:
+        """Every setting of the run, under the command line's keys."""
+        return json.loads(self.data.attrs["config"])
+
+    @property
+    def warnings(self) -> list[str]:
+        return json.loads(self.data.attrs.get("warnings", "[]"))
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json."""
+        return {
+            **self.rhythm()._asdict(),
+            "steps": int(self.data.attrs.get("steps", 0)),
+            "step_seconds": float(self.data.attrs.get("step_seconds", 0)),
+            "warnings": self.warnings,
+        }
+
+    def rhythm(self, variable: str | None = None, *, discard: float | None = None) -> Rhythm:
+        """The period and amplitude of a variable's mean; by default, of the first variable's."""
+        names = self.data["variable"].values.tolist()
+        variable = names[0] if variable is None else variable
+        require_choice("variable", variable, names)
+        discard = self.config["time"]["discard"] if discard is None else discard
+        return rhythm(self.time, self.mean.sel(variable=variable), discard=discard)
+
+    def plot(self, folder: str | os.PathLike[str] | None = None) -> dict[str, "Figure"]:
+        """Draw the run's figures, and return them by name.
+
+        With a `folder` they are written there as PNG files. Without one they belong to pyplot,
+        so a notebook displays them and `matplotlib.pyplot.show()` opens them.
+        """
+        from meanfield import plotting  # Matplotlib is slow to import
+
+        return plotting.draw(self.data, folder)
+
+    def animate(self, path: str | os.PathLike[str]) -> None:
+        """Write a GIF of the density as it moves."""
+        from meanfield.plotting.animation import animate
+
+        animate(self.data, Path(path))
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write result.h5 and summary.json into `folder`."""
+        path = files.claim_folder(folder, overwrite=overwrite)
+        with files.replacing(path / files.RESULT) as temporary:
+            self.data.drop_encoding().to_netcdf(temporary, engine="h5netcdf")
+        files.write_json(path / files.SUMMARY, self.summary)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Open a result.h5, or the one in a run's folder. The run may still be going."""
+    return Result(files.read_result(path))

@@ -1,0 +1,67 @@
+"""The machine under a run: precision, device, memory and versions."""
+
+import contextlib
+import importlib.metadata
+import platform
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+import psutil
+
+from meanfield.errors import InputError, require_choice
+
+
+@contextlib.contextmanager
+def working_precision(precision: str) -> Iterator[np.dtype]:
+    """Make `precision` JAX's default inside this block alone."""
+    require_choice("precision", precision, ("float32", "float64"))
+    with jax.enable_x64(precision == "float64"):
+        yield np.dtype(precision)
+
+
+def device() -> jax.Device:  # type: ignore[valid-type]
+    """The device on which new arrays land."""
+    (found,) = jax.device_put(0.0).devices()
+    return found
+
+
+def device_name() -> str:
+    found = device()
+    return f"{found.platform}:{found.id} ({found.device_kind})"  # type: ignore[attr-defined]
+
+
+def host_memory() -> int:
+    """The bytes of main memory on hand, within a container's limit if there is one."""
+    limits = [psutil.virtual_memory().available]
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def device_memory() -> int:
+    """The bytes that arrays on the device may take."""
+    statistics = device().memory_stats() or {}  # type: ignore[attr-defined]
+    return statistics.get("bytes_limit") or host_memory()
+
+
+def require_memory(what: str, needed: float, available: int, remedy: str) -> None:
+    """Refuse a run that would be killed for lack of memory."""
+    if needed > available:
+        raise InputError(
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
+            f"is free; {remedy}."
+        )
+
+
+def versions() -> dict[str, str]:
+    """The versions of everything that can change a result."""
+    found = {"python": platform.python_version()}
+    for package in ("meanfield", "jax", "jaxlib", "equinox", "numpy", "scipy", "xarray", "h5py"):
+        try:
+            found[package] = importlib.metadata.version(package)
+        except importlib.metadata.PackageNotFoundError:
+            found[package] = "not installed"
+    return found

@@ -1,0 +1,77 @@
+"""Writing files so that a reader or a crash never meets half of one, and opening results."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from meanfield.errors import InputError
+from meanfield.storage.layout import FORMAT_VERSION
+
+RESULT = "result.h5"
+SUMMARY = "summary.json"
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary name to write to, which becomes `path` in one step if the block succeeds."""
+    temporary = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    try:
+        yield temporary
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_json(path: Path, content: Any) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n")
+
+
+def claim_folder(folder: str | os.PathLike[str], *, overwrite: bool) -> Path:
+    """Make `folder` ready for a run's files, and refuse if that would destroy another run's."""
+    path = Path(folder).expanduser()
+    if not overwrite and any((path / name).exists() for name in (RESULT, SUMMARY)):
+        raise InputError(
+            f"output={folder} already holds a result; choose another folder, or add overwrite=true."
+        )
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        (path / SUMMARY).unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"output={folder} cannot be written ({error.strerror}); choose another folder."
+        ) from None
+    return path
+
+
+def read_result(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Read a result file, or the one in a folder. Snapshots stay on disk until they are used."""
+    file = Path(path).expanduser()
+    file = file / RESULT if file.is_dir() else file
+    if not file.is_file():
+        raise InputError(f"{file} does not exist; give a {RESULT} or the folder that holds one.")
+    try:
+        # Results are replaced whole and never changed, so locks add nothing but ways to fail.
+        dataset = xr.open_dataset(
+            file, engine="h5netcdf", phony_dims="access", driver_kwds={"locking": False}
+        )
+    except (OSError, ValueError) as error:
+        raise InputError(f"{file} is not a readable result ({error}); give a {RESULT}.") from None
+    with dataset:
+        version = dataset.attrs.get("format_version")
+        if version is None or "time" not in dataset.variables:
+            raise InputError(f"{file} was not written by meanfield; give a run's {RESULT}.")
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"{file} has format version {version}, and this meanfield reads up to "
+                f"{FORMAT_VERSION}; upgrade meanfield."
+            )
+        for name, variable in dataset.variables.items():
+            if name != "density":
+                variable.load()
+    return dataset
