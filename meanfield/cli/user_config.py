@@ -1,0 +1,114 @@
+"""Users' own configuration files, given with Hydra's --config-name, -path and -dir."""
+
+import argparse
+import codecs
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra.core.config_store import ConfigStore
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from meanfield.errors import InputError
+
+MAX_BYTES = 2**18
+MAX_DEPTH = 20
+MAX_ALIASES = 20
+GROUPS = ("model", "scheme")
+
+
+def adopt(command: str, arguments: list[str]) -> tuple[str, list[str]]:
+    """Put the user's file, if there is one, on top of the command's own configuration.
+
+    Left to itself, Hydra would look for a relative path inside this package, and would take the
+    file in place of the shipped configuration.
+
+    Returns:
+        The name of the configuration to compose, and the arguments that are left for Hydra.
+    """
+    parser = argparse.ArgumentParser(prog=f"meanfield {command}", add_help=False)
+    parser.add_argument("--config-name", "-cn")
+    parser.add_argument("--config-dir", "-cd", "--config-path", "-cp", dest="folder")
+    parser.add_argument("--cfg", "-c")
+    options, rest = parser.parse_known_args(arguments)
+    # argparse takes the overrides only if no flag stands between them.
+    rest = _overrides_first(rest) + (["--cfg", options.cfg] if options.cfg else [])
+    if options.config_name is None and options.folder is None:
+        return command, rest
+
+    folder = Path(options.folder or ".").expanduser()
+    file = _find(folder / Path(options.config_name or command).expanduser())
+    if file is None and options.config_name in (None, command):
+        return command, [*rest, f"--config-dir={folder}"]
+    if file is None:
+        raise InputError(
+            f"{folder / options.config_name} does not exist; give --config-name a YAML file."
+        )
+    ConfigStore.instance().store(name="user_file", node=_over_defaults(read_yaml(file), command))
+    # Its neighbours are its config groups. One named after the command stays behind the shipped.
+    return "user_file", [*rest, f"--config-dir={folder if options.folder else file.parent}"]
+
+
+def read_yaml(file: Path) -> dict[Any, Any]:
+    """A YAML mapping, in any Unicode encoding, with numbers such as 1e-2 read as numbers."""
+    if file.stat().st_size > MAX_BYTES:
+        raise InputError(f"{file} is larger than {MAX_BYTES // 1024} kB; give a config file.")
+    raw = file.read_bytes()
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    # Keys and numbers are ASCII, so a comment in a legacy code page does no harm.
+    text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    text = "\n".join(line.rstrip() for line in text.replace("\xa0", " ").splitlines())
+    try:
+        _require_modest(file, text)
+        content = OmegaConf.to_container(OmegaConf.create(text)) if text.strip() else {}
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{file}{line}: {error.problem}; correct the YAML there.") from None
+    except (yaml.YAMLError, OmegaConfBaseException, AssertionError):
+        content = None
+    if not isinstance(content, dict):
+        raise InputError(f"{file} is not a config file; write `key: value` lines, in UTF-8.")
+    if "\ufffd" in str(content):
+        raise InputError(f"{file} has a value that is not UTF-8 text; save it as UTF-8.")
+    return content
+
+
+def _require_modest(file: Path, text: str) -> None:
+    depth = aliases = 0
+    for event in yaml.parse(text, yaml.SafeLoader):
+        depth += isinstance(event, yaml.CollectionStartEvent)
+        depth -= isinstance(event, yaml.CollectionEndEvent)
+        aliases += isinstance(event, yaml.AliasEvent)
+        if depth > MAX_DEPTH or aliases > MAX_ALIASES:
+            raise InputError(
+                f"{file} is too intricate; nest at most {MAX_DEPTH} deep, "
+                f"and use at most {MAX_ALIASES} aliases."
+            )
+
+
+def _find(stem: Path) -> Path | None:
+    candidates = (stem, Path(f"{stem}.yaml"), Path(f"{stem}.yml"))
+    return next((path for path in candidates if path.is_file()), None)
+
+
+def _overrides_first(arguments: list[str]) -> list[str]:
+    return sorted(arguments, key=lambda text: text.startswith("-") or "=" not in text)
+
+
+def _over_defaults(content: dict[Any, Any], command: str) -> dict[Any, Any]:
+    """Complete the file's defaults list, so that a few keys alone are a whole configuration."""
+    defaults = content.pop("defaults", None) or []
+    if not isinstance(defaults, list):
+        raise InputError(f"defaults: {defaults} must be a list, such as [{command}, _self_].")
+    for group in GROUPS:
+        value = content.get(group)
+        if isinstance(value, str):
+            defaults.append({f"override {group}": content.pop(group)})
+        elif isinstance(value, dict) and "name" in value:
+            defaults.append({f"override {group}": value["name"]})
+    overrides = [item for item in defaults if str(item).startswith("{'override ")]
+    others = [item for item in defaults if item not in overrides]
+    head = [] if command in others else [command]
+    tail = [] if "_self_" in others else ["_self_"]
+    return {"defaults": head + others + tail + overrides, **content}
