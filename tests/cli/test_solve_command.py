@@ -1,0 +1,93 @@
+import dataclasses
+import inspect
+import json
+
+import pytest
+import yaml
+
+import meanfield as mf
+from meanfield.cli import build
+from meanfield.density.scheme import SCHEMES
+
+QUICK = ("grid.cells=8", "time.end=1", "plots=false")
+
+
+def test_a_run_leaves_its_files_in_a_new_dated_folder(meanfield, tmp_path):
+    run = meanfield("solve", "grid.cells=[12,8,8]", "time.end=2", "model.K=1", "model.D=1e-2")
+    (folder,) = tmp_path.glob("outputs/20*/*")
+    assert run.code == 0 and str(folder) in run.out and "period" in run.out
+    assert run.err.count("too coarse") == 1
+    figures = {"means.png", "variances.png", "marginals.png", "joint.png"}
+    assert {path.name for path in folder.iterdir()} == {"result.h5", "summary.json", *figures}
+    config = mf.load(folder).config
+    assert (config["model"]["K"], config["model"]["D"]) == (1, 0.01)
+    assert config["grid"]["cells"] == [12, 8, 8]
+    assert "too coarse" in json.loads((folder / "summary.json").read_text())["warnings"][0]
+
+    assert meanfield("plot", folder / "result.h5", "--animate", "--output", "again").code == 0
+    assert {path.name for path in (tmp_path / "again").iterdir()} == {"density.gif", *figures}
+
+
+def test_a_sweep_over_both_precisions(meanfield):
+    run = meanfield("solve", "precision=float64,float32", "-m", *QUICK, "output=my sweep")
+    assert run.code == 0
+    assert [mf.load(f"my sweep/{job}").mean.dtype for job in (0, 1)] == ["float64", "float32"]
+
+
+def test_a_uniform_start_and_another_domain(meanfield):
+    overrides = ("+model.initial.x={lower:1,upper:2}", "model.variables.x=[0,3]")
+    assert meanfield("solve", *QUICK, *overrides, "output=run").code == 0
+    result = mf.load("run")
+    assert result.mean[0, 0] == pytest.approx(1.5)
+    assert result.config["model"]["variables"]["x"] == [0, 3]
+
+
+@pytest.mark.parametrize(
+    ("argument", "message"),
+    [
+        ("model.D=-1", "model.D=-1.0 is too small; give 0 or more"),
+        ("grid.cells=0", "grid.cells=0 is too small"),
+        ("grid.cells=5000", "GB of memory"),
+        ("model.k=1", "model.k is not a key; did you mean K?"),
+        ("+model.k=1", "did you mean K?"),
+        ("+grid.cels=8", "did you mean cells?"),
+        ("+precison=float64", "did you mean precision?"),
+        ("colour=red", "colour is not a key"),
+        ("model.initial.x.mean=3", "model.initial.x.mean=3 starts outside the domain"),
+        ("model.variables.x=[2,0]", "model.variables.x"),
+        ("model.K=strong", "model.K"),
+        ("model.K=1,2", "add -m"),
+        ("model=godwin", "did you mean goodwin?"),
+        ("output=run(2)", "quote"),
+        ("~grid", "set it instead"),
+        ("--config-name=nowhere.yaml", "nowhere.yaml does not exist"),
+    ],
+)
+def test_bad_input_gets_one_message_and_leaves_nothing(meanfield, tmp_path, argument, message):
+    run = meanfield("solve", argument)
+    assert run.code == 2 and not run.out
+    assert message in run.err and len(run.err.splitlines()) == 1
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+
+
+def test_help_and_unknown_commands(meanfield):
+    assert "solve" in meanfield("--help").out
+    assert "save_every" in (out := meanfield("solve", "--help").out) and "Examples" in out
+    assert "did you mean solve?" in meanfield("slove").err
+
+
+@pytest.mark.parametrize("name", mf.models.BUILT_IN)
+def test_configured_models_equal_the_python_defaults(meanfield, name):
+    config = yaml.safe_load(meanfield("solve", f"model={name}", "--cfg", "job").out)
+    assert build.model(config["model"]).describe() == mf.models.BUILT_IN[name]().describe()
+
+
+@pytest.mark.parametrize("name", SCHEMES)
+def test_configured_settings_equal_the_python_defaults(meanfield, name):
+    config = yaml.safe_load(meanfield("solve", f"scheme={name}", "--cfg", "job").out)
+    assert config["scheme"] == dataclasses.asdict(SCHEMES[name])
+    assert config["grid"] == dataclasses.asdict(mf.Grid())
+    defaults = inspect.signature(mf.solve).parameters
+    assert config["time"] == {key: defaults[key].default for key in config["time"]} | {
+        "snapshots": []
+    }

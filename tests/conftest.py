@@ -1,0 +1,30 @@
+import hypothesis
+import jax
+import matplotlib
+import pytest
+
+import meanfield as mf
+
+matplotlib.use("agg")
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, database=None
+)
+hypothesis.settings.load_profile("seeded")
+# An unplanned promotion would silently turn a float32 run into a float64 one.
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def small_run(tmp_path_factory):
+    """A short Goodwin solve on unequal axes, and its folder."""
+    folder = tmp_path_factory.mktemp("small run")
+    result = mf.solve(
+        mf.models.Goodwin(), end=3, grid=mf.Grid([32, 28, 24]), snapshots=[0, 1.5], output=folder
+    )
+    return result, folder

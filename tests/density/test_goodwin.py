@@ -1,0 +1,101 @@
+"""The Goodwin model against values from independent programs."""
+
+import numpy as np
+import pytest
+from scipy import integrate
+
+import meanfield as mf
+from meanfield.analysis.rhythm import rhythm
+from meanfield.models import Gaussian, Goodwin, Uniform
+from tests.support import ACCURACY_CASE, AGAINST_WALL, TABLE_1, error_in_mean_x, reference
+
+coarse = pytest.mark.filterwarnings("ignore:The grid is too coarse")
+
+
+@coarse
+@pytest.mark.parametrize(
+    ("diffusion", "expected"),
+    [("log", [1.009408, 1.099820, 1.037873]), ("central", [1.009473, 1.099709, 1.037862])],
+)
+def test_fidelity_to_the_papers_scheme(diffusion, expected):
+    result = mf.solve(
+        Goodwin(D=0.01),
+        end=12,
+        save_every=12,
+        grid=mf.Grid(48, "fixed"),
+        scheme=mf.Scheme(diffusion=diffusion),
+        precision="float64",
+    )
+    np.testing.assert_allclose(result.mean[-1], expected, rtol=0, atol=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("case", "tolerance"), [(ACCURACY_CASE, 0.003), (TABLE_1, 0.012), (AGAINST_WALL, 0.012)]
+)
+def test_defaults_match_millions_of_particles_without_a_warning(case, tolerance):
+    result = mf.solve(Goodwin(**case))
+    assert error_in_mean_x(result, case) <= tolerance
+    time, _, variance = reference(case)
+    np.testing.assert_allclose(result.variance.sel(time=time), variance, rtol=0.1)
+    assert abs(result["mass"] - 1).max() <= 5e-5
+    assert result["minimum"].min() >= 0
+    assert result.summary["period"] is not None
+
+
+@coarse
+def test_mass_holds_in_float64():
+    result = mf.solve(Goodwin(**ACCURACY_CASE), grid=mf.Grid(24), precision="float64")
+    assert abs(result["mass"] - 1).max() <= 1e-11
+    assert result["minimum"].min() >= 0
+
+
+def test_a_coarse_fixed_box_warns_with_a_remedy():
+    with pytest.warns(mf.AccuracyWarning, match="too coarse.*grid.window=moving"):
+        result = mf.solve(Goodwin(**ACCURACY_CASE), grid=mf.Grid(32, "fixed"))
+    assert error_in_mean_x(result, ACCURACY_CASE) > 0.05
+    assert len(result.summary["warnings"]) == 1
+
+
+@coarse
+def test_a_tight_window_warns_with_a_remedy():
+    with pytest.warns(mf.AccuracyWarning, match="swept up.*grid.tail"):
+        mf.solve(Goodwin(), end=6, grid=mf.Grid(24, tail=0.01))
+
+
+@coarse
+@pytest.mark.parametrize("window", ["moving", "fixed"])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"initial": dict.fromkeys("xyz", Gaussian(1, 0.005))},  # 1e-40 and 0 on the fixed box
+        {"initial": dict.fromkeys("xyz", Uniform(0.7, 1.1))},
+        {"initial": dict.fromkeys("xyz", Gaussian(0.93, 1e-10))},
+        {"initial": dict.fromkeys("xyz", Gaussian(1, 0))},
+        {"initial": {"x": Gaussian(0, 0.01), "z": Gaussian(2, 0)}},
+        {"D": 0, "K": 1},
+    ],
+    ids=["tails", "box", "narrow", "point", "on the walls", "no noise"],
+)
+def test_awkward_starts_do_not_collapse_the_step(window, changes):
+    usual, awkward = (
+        mf.solve(model, end=48, grid=mf.Grid(16, window))
+        for model in (Goodwin(), Goodwin(**changes))
+    )
+    assert np.isfinite(awkward.mean).all() and awkward["minimum"].min() >= 0
+    assert abs(awkward["mass"] - 1).max() < 1e-5
+    assert awkward.summary["steps"] < 4 * usual.summary["steps"]
+
+
+@coarse
+def test_a_point_without_noise_follows_one_cells_orbit():
+    def cell(_, state):
+        x, y, z = state
+        return np.array([1.8 / (1 + z**20) - x, x - y, y - z]) / 6.4885
+
+    start = [1.0, 0.9, 0.9]
+    initial = {name: Gaussian(mean, 0) for name, mean in zip("xyz", start, strict=True)}
+    result = mf.solve(Goodwin(D=0, initial=initial), end=240, grid=mf.Grid(16))
+    orbit = integrate.solve_ivp(cell, (0, 240), start, t_eval=result.time, rtol=1e-9, atol=1e-9)
+    period = rhythm(orbit.t, orbit.y[0], discard=60).period
+    np.testing.assert_allclose(result.mean, orbit.y.T, atol=5e-3)
+    assert result.summary["period"] == pytest.approx(period, abs=0.02)

@@ -1,0 +1,117 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import meanfield as mf
+from meanfield.density import fluxes, stepping
+from meanfield.density.reconstruction import RECONSTRUCTIONS
+from tests.support import line, plain_loop
+
+step = jax.jit(stepping.step, static_argnames=("grid", "scheme"))
+ENDS = {"fixed": [[0, 2]] * 3, "moving": [[0.4, 1.5], [0.6, 1.3], [0.8, 1.2]]}
+
+
+def rough_masses(seed, shape, decades):
+    """Noise over many orders of magnitude, with a third of the cells empty."""
+    random = np.random.default_rng(seed)
+    masses = 10.0 ** random.uniform(-decades, 0, shape) * (random.random(shape) > 1 / 3)
+    return masses / masses.sum()
+
+
+@pytest.mark.parametrize("diffusion", ["log", "central"])
+@pytest.mark.parametrize(
+    ("window", "reconstruction"),
+    [("fixed", "centred"), ("moving", "centred"), ("moving", "minmod"), ("fixed", "constant")],
+)
+def test_kernel_equals_plain_loops(float64, window, reconstruction, diffusion):
+    model = mf.models.Goodwin(K=0.7, D=0.03)
+    scheme = mf.Scheme(reconstruction=reconstruction, diffusion=diffusion)
+    state = stepping.start_from(jnp.array(rough_masses(0, (7, 6, 5), 2)), ENDS[window])
+    accepted = 0
+    for _ in range(4):
+        interval = stepping.Interval(0.0, 10.0, 10.0)
+        new = step(model, state, interval, grid=mf.Grid(window=window), scheme=scheme)
+        masses, ends = np.array(state.masses), np.array(state.mesh.ends)
+        if new.elapsed[0] > state.elapsed[0]:
+            duration = float(new.duration)
+            velocities = (np.array(new.mesh.ends) - ends) / duration
+            expected, condition = plain_loop.step(
+                model, masses, ends, velocities, duration, scheme, fluxes.VACUUM
+            )
+            np.testing.assert_allclose(new.masses, expected, rtol=0, atol=1e-15)
+            assert 0.5 < condition <= 1
+            assert velocities.any() == (window == "moving")
+            accepted += 1
+        state = new
+    assert accepted >= 2
+
+
+@pytest.mark.parametrize(
+    ("precision", "window", "reconstruction", "diffusion"),
+    [
+        ("float32", "moving", "centred", "log"),
+        ("float32", "fixed", "centred", "central"),
+        ("float32", "moving", "minmod", "central"),
+        ("float64", "moving", "centred", "log"),
+        ("float64", "fixed", "constant", "log"),
+    ],
+)
+@given(
+    seed=st.integers(0, 2**32),
+    decades=st.sampled_from([0, 2, 10, 45]),
+    alpha=st.floats(0, 4),
+    n=st.floats(1, 30),
+    K=st.floats(-0.5, 2),
+    D=st.sampled_from([0, 1e-4, 0.01, 0.3]),
+)
+def test_rough_densities_stay_positive_and_keep_their_mass(
+    precision, window, reconstruction, diffusion, seed, decades, alpha, n, K, D
+):
+    with jax.enable_x64(precision == "float64"):
+        model = mf.models.Goodwin(alpha=alpha, n=n, K=K, D=D).astype(precision)
+        scheme = mf.Scheme(reconstruction=reconstruction, diffusion=diffusion)
+        masses = jnp.array(rough_masses(seed, (9, 8, 7), decades), precision)
+        state = stepping.start_from(masses, ENDS[window])
+        interval = stepping.Interval(*jnp.array([0, 1e3, 1e3], precision))
+        for _ in range(40):
+            state = step(model, state, interval, grid=mf.Grid(window=window), scheme=scheme)
+            assert np.min(state.masses) >= 0
+        assert state.elapsed[0] > 0
+        assert abs(np.array(state.masses, float).sum() - 1) < 10 * np.finfo(precision).eps
+        ends = np.array(state.mesh.ends)
+        assert (ends >= 0).all() and (ends <= 2).all()
+
+
+def test_a_later_stage_that_breaks_the_bound_rejects_the_step(float64):
+    model = line(lambda t, x, m: jnp.where(t > 0.1, 50.0, 0.0))
+    grid = mf.Grid(32, "fixed")
+    start = stepping.initial_state(model, grid, (32,), "float64")
+    state = step(model, start, stepping.Interval(0.0, 1.0, 1.0), grid=grid, scheme=mf.Scheme())
+    np.testing.assert_array_equal(state.masses, start.masses)
+    assert state.elapsed[0] == 0 and state.ceiling < 0.2
+
+
+def test_bursts_do_not_change_the_result():
+    model, grid = mf.models.Goodwin(), mf.Grid()
+    advance = functools.partial(
+        stepping.advance, model.astype("float32"), grid=grid, scheme=mf.Scheme()
+    )
+    interval = stepping.Interval(*np.float32([0, 3, 1]))
+    whole = advance(stepping.initial_state(model, grid, (8, 8, 8), "float32"), interval, 10**6)
+    parts = stepping.initial_state(model, grid, (8, 8, 8), "float32")
+    for _ in range(int(whole.steps)):
+        parts = advance(parts, interval, 1)
+    assert whole.elapsed[0] == parts.elapsed[0] == 3
+    np.testing.assert_array_equal(whole.masses, parts.masses)
+
+
+@pytest.mark.parametrize("name", RECONSTRUCTIONS)
+def test_face_values_are_never_negative(name):
+    face_value, radius, _ = RECONSTRUCTIONS[name]
+    cells = jnp.array(rough_masses(1, (2 * radius + 1, 100_000), 3), "float32")
+    assert face_value(*cells).min() >= 0
