@@ -56,11 +56,11 @@ def require_number(
     if number < at_least:
         raise InputError(f"{key}={value} is too small; give {at_least:g} or more.")
     if number > at_most:
-        raise InputError(f"{key}={value} is too large; give {at_most:g} or less.")
+        raise InputError(f"{key}={value} is too large; give {at_most:.10g} or less.")
 
 
-def require_count(key: str, value: object, *, at_least: int = 1) -> None:
+def require_count(key: str, value: object, *, at_least: int = 1, at_most: float = math.inf) -> None:
     """Refuse a `value` that is not a whole number of at least the given size."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise InputError(f"{key}={value} is not a whole number; give one of {at_least} or more.")
-    require_number(key, value, at_least=at_least)
+    require_number(key, value, at_least=at_least, at_most=at_most)

@@ -29,7 +29,7 @@ class Progress:
             disable=not (show and self._console.is_terminal),
         )
         self._task = self._bar.add_task("compiling", total=end, left="")
-        self._started = time.monotonic()
+        self._origin: tuple[float, int] | None = None
         self._last_line = -math.inf
 
     def __enter__(self) -> Self:
@@ -45,17 +45,16 @@ class Progress:
     def say(self, text: str) -> None:
         self._console.print(text, soft_wrap=True)
 
-    def begin(self) -> None:
-        """Start the clock, once compiling is over."""
-        self._started = time.monotonic()
-
     def update(self, now: float, steps: int, steps_left: float) -> None:
         """Report that `steps` steps have reached the model's time `now`."""
         clock = time.monotonic()
-        seconds = clock - self._started
+        # The pace is measured from the first report, by when all compiling is over.
+        self._origin = self._origin or (clock, steps)
+        seconds, timed = clock - self._origin[0], steps - self._origin[1]
         position = f"t = {now:.4g} of {self._end:g}{self._unit}"
-        left = f"{_duration(steps_left * seconds / max(steps, 1))} left"
-        self._bar.update(self._task, completed=now, description=position, left=left)
+        left = f"{_duration(steps_left * seconds / timed)} left" if timed else ""
+        done = self._end * steps / max(steps + steps_left, 1)
+        self._bar.update(self._task, completed=done, description=position, left=left)
         first = self._last_line == -math.inf
         due = seconds > 1 if first else self._bar.disable and clock > self._last_line + LINE_SECONDS
         if due:

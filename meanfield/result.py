@@ -61,6 +61,7 @@ class Result:
             "steps": int(self.data.attrs.get("steps", 0)),
             "step_seconds": float(self.data.attrs.get("step_seconds", 0)),
             "warnings": self.warnings,
+            **json.loads(self.data.attrs.get("findings", "{}")),
         }
 
     def rhythm(self, variable: str | None = None, *, discard: float | None = None) -> Rhythm:
@@ -89,7 +90,7 @@ class Result:
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write result.h5 and summary.json into `folder`."""
-        path = files.claim_folder(folder, overwrite=overwrite)
+        path = files.require_free(folder, overwrite=overwrite)
         with files.replacing(path / files.RESULT) as temporary:
             self.data.drop_encoding().to_netcdf(temporary, engine="h5netcdf")
         files.write_json(path / files.SUMMARY, self.summary)

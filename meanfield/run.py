@@ -1,8 +1,11 @@
 """What every solver does around its numerical loop: record, report, and end in good order."""
 
+import contextlib
 import json
 import os
+import time
 import warnings
+from collections.abc import Iterator
 from types import TracebackType
 from typing import Self
 
@@ -15,6 +18,9 @@ from meanfield.storage import files, layout
 from meanfield.storage.recorder import FileRecorder, Recorder
 
 Output = str | os.PathLike[str] | None
+
+BURST_SECONDS = 0.5
+"""About how long the device steps before it returns, to show progress and notice Ctrl-C."""
 
 
 class Run:
@@ -31,10 +37,14 @@ class Run:
     ):
         self.steps = 0
         self.step_seconds = 0.0
+        self.burst = 1
+        self._burst_seconds = 0.0
         self.warnings: list[str] = []
         self._unit = header.attrs["time_unit"]
         self.progress = Progress(end, self._unit, show=progress)
-        self._folder = None if output is None else files.claim_folder(output, overwrite=overwrite)
+        self._folder = None if output is None else files.require_free(output, overwrite=overwrite)
+        if self._folder is not None:
+            (self._folder / files.SUMMARY).unlink(missing_ok=True)  # it marks a finished run
         self._recorder = (
             Recorder(header) if self._folder is None else FileRecorder(header, self._folder)
         )
@@ -54,6 +64,20 @@ class Run:
             warnings=json.dumps(self.warnings),
         )
 
+    @contextlib.contextmanager
+    def stepping(self) -> Iterator[None]:
+        """Time a burst of steps. The block must wait for the device."""
+        clock = time.perf_counter()
+        yield
+        self._burst_seconds = time.perf_counter() - clock
+        self.step_seconds += self._burst_seconds
+
+    def count(self, steps: int) -> None:
+        """Count the steps of the latest burst, and size the next one by its speed."""
+        self.steps += steps
+        fitting = BURST_SECONDS * steps / max(self._burst_seconds, 1e-9)
+        self.burst = max(1, int(min(fitting, 4 * self.burst, 10**6)))
+
     def save(self, record: layout.Record) -> None:
         self._recorder.add(record)
 
@@ -65,8 +89,8 @@ class Run:
     def diverged(self, now: float, cause: str) -> DivergenceError:
         """The error that ends a run which cannot go past the time `now`."""
         kept = f" What was saved is in {self._folder / files.RESULT}." if self._folder else ""
-        time = f"{now:.6g} {self._unit}".rstrip()
-        return DivergenceError(f"The run diverged at t = {time}: {cause}.{kept}")
+        moment = f"{now:.6g} {self._unit}".rstrip()
+        return DivergenceError(f"The run diverged at t = {moment}: {cause}.{kept}")
 
     def result(self) -> Result:
         """The finished run. Call it after the block has ended."""

@@ -5,12 +5,14 @@ import importlib.metadata
 import platform
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 import psutil
 
 from meanfield.errors import InputError, require_choice
+from meanfield.models import Model
 
 
 @contextlib.contextmanager
@@ -21,7 +23,18 @@ def working_precision(precision: str) -> Iterator[np.dtype]:
         yield np.dtype(precision)
 
 
-def device() -> jax.Device:  # type: ignore[valid-type]
+def require_digits(model: Model, dtype: np.dtype) -> None:
+    """Refuse a domain so far from zero that `dtype` cannot tell its points apart."""
+    for variable in model.variables:
+        size = max(abs(variable.lower), abs(variable.upper))
+        if variable.length < 1e4 * np.finfo(dtype).eps * size:
+            raise InputError(
+                f"model.variables.{variable.name} is too narrow for its distance from 0 in "
+                f"{dtype}; shift the variable, or use precision=float64."
+            )
+
+
+def device() -> Any:
     """The device on which new arrays land."""
     (found,) = jax.device_put(0.0).devices()
     return found
@@ -29,7 +42,7 @@ def device() -> jax.Device:  # type: ignore[valid-type]
 
 def device_name() -> str:
     found = device()
-    return f"{found.platform}:{found.id} ({found.device_kind})"  # type: ignore[attr-defined]
+    return f"{found.platform}:{found.id} ({found.device_kind})"
 
 
 def host_memory() -> int:
@@ -43,7 +56,7 @@ def host_memory() -> int:
 
 def device_memory() -> int:
     """The bytes that arrays on the device may take."""
-    statistics = device().memory_stats() or {}  # type: ignore[attr-defined]
+    statistics = device().memory_stats() or {}
     return statistics.get("bytes_limit") or host_memory()
 
 

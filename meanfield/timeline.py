@@ -39,7 +39,13 @@ def step_limit(end: float, max_step: float | None) -> float:
     return float(max_step)
 
 
-def transient(end: float, discard: float | None) -> float:
+def describe(end: float, save_every: float, discard: float | None, max_step: float) -> dict:
+    """The `time` section of a result's configuration."""
+    discard = _transient(end, discard)
+    return {"end": end, "save_every": save_every, "discard": discard, "max_step": max_step}
+
+
+def _transient(end: float, discard: float | None) -> float:
     """The time that measures skip: by default, the first quarter of the run."""
     if discard is None:
         return end / 4

@@ -4,8 +4,18 @@ import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from meanfield import models
+from meanfield import Grid, Scheme, models
 from meanfield.errors import InputError, require_choice, suggestion
+
+
+def arguments(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The keyword arguments of a command's function, which bear the names of its keys."""
+    found = {key: value for key, value in config.items() if key not in ("plots", "output")}
+    found |= found.pop("time") | found.pop("particles", {})
+    for key, make in {"grid": Grid, "scheme": Scheme}.items():
+        if key in found:
+            found[key] = make(**found[key])
+    return found | {"model": model(config["model"])}
 
 
 def model(config: Mapping[str, Any]) -> models.Model:

@@ -1,31 +1,33 @@
-"""The commands that Hydra configures. Each takes its configuration and its output folder."""
+"""The commands that Hydra configures: each is a function of the Python interface and a table."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+from rich.table import Table
 
 import meanfield as mf
 from meanfield.cli import build, report, schema
 
-Task = Callable[[Mapping[str, Any], Path], None]
+
+class Command(NamedTuple):
+    purpose: str
+    function: Callable[..., mf.Result]
+    table: Callable[[mf.Result], Table]
 
 
-def solve(config: Mapping[str, Any], folder: Path) -> None:
-    """Solve for the population's density."""
-    build.require_schema(config, schema.SolveConfig)
-    result = mf.solve(
-        build.model(config["model"]),
-        **config["time"],
-        grid=mf.Grid(**config["grid"]),
-        scheme=mf.Scheme(**config["scheme"]),
-        precision=config["precision"],
-        output=folder,
-        overwrite=config["overwrite"],
-        progress=config["progress"],
-    )
+COMMANDS = {
+    "solve": Command("Solve for the population's density.", mf.solve, report.run),
+    "simulate": Command("Run the population as interacting cells.", mf.simulate, report.run),
+    "compare": Command("Check the density against the cells.", mf.compare, report.comparison),
+    "converge": Command("Measure the error over several meshes.", mf.converge, report.convergence),
+}
+
+
+def run(name: str, config: Mapping[str, Any], folder: Path) -> None:
+    command = COMMANDS[name]
+    build.require_schema(config, schema.COMMANDS[name])
+    result = command.function(**build.arguments(config), output=folder)
     if config["plots"]:
         result.plot(folder)
-    report.show(result, folder)
-
-
-TASKS: dict[str, Task] = {"solve": solve}
+    report.show(command.table(result), result.warnings, folder)

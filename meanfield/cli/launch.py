@@ -17,8 +17,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from meanfield.cli import messages, schema, user_config
-from meanfield.cli.commands import Task
+from meanfield.cli import commands, messages, schema, user_config
 from meanfield.errors import AccuracyWarning, InputError, MeanfieldError
 
 
@@ -28,8 +27,8 @@ def config_folder() -> Path:
     return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
 
 
-def launch(command: str, task: Task, arguments: list[str]) -> None:
-    """Compose the configuration of `command` and run `task` on it, once or over a sweep."""
+def launch(command: str, arguments: list[str]) -> None:
+    """Compose the configuration of `command` and run it, once or over a sweep."""
     for argument in arguments:
         if argument.startswith("~") and not argument.startswith(("~hydra", "~/")):
             raise InputError(f"{argument} would remove a key that is needed; set it instead.")
@@ -38,7 +37,7 @@ def launch(command: str, task: Task, arguments: list[str]) -> None:
 
     @hydra.main(config_path=str(config_folder()), config_name=config_name, version_base="1.3")
     def application(config: DictConfig) -> None:
-        _run(task, config)
+        _run(command, config)
 
     with (
         mock.patch.object(sys, "argv", [f"meanfield {command}", *arguments]),
@@ -53,7 +52,7 @@ def launch(command: str, task: Task, arguments: list[str]) -> None:
             raise InputError(messages.explain(error)) from None
 
 
-def _run(task: Task, config: DictConfig) -> None:
+def _run(command: str, config: DictConfig) -> None:
     for library in ("jax", "matplotlib"):
         logging.getLogger(library).setLevel(logging.WARNING)  # Hydra turns on their chatter
     folder = Path(HydraConfig.get().runtime.output_dir)
@@ -61,7 +60,7 @@ def _run(task: Task, config: DictConfig) -> None:
         plain = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)  # the report prints them
-            task(cast(dict[str, Any], plain), folder)
+            commands.run(command, cast(dict[str, Any], plain), folder)
     except (MeanfieldError, OSError) as error:
         if HydraConfig.get().mode == RunMode.RUN:
             messages.fail(error)

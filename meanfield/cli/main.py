@@ -1,5 +1,6 @@
 """`meanfield COMMAND ...`: choose the command, and turn any failure into one message."""
 
+import io
 import sys
 from collections.abc import Sequence
 
@@ -18,6 +19,8 @@ commands:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a batch job's locale may be ASCII
     try:
         _dispatch(list(sys.argv[1:] if arguments is None else arguments))
     except (MeanfieldError, OSError) as error:
@@ -29,15 +32,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def _dispatch(arguments: list[str]) -> None:
     name, *rest = arguments or ["--help"]
-    functions = {**commands.TASKS, "plot": plot.run}
+    purposes = {name: command.purpose for name, command in commands.COMMANDS.items()}
+    purposes["plot"] = plot.PURPOSE
     if name in ("-h", "--help"):
-        lines = (f"  {name:<10}{(f.__doc__ or '').strip()}" for name, f in functions.items())
+        lines = (f"  {name:<10}{purpose}" for name, purpose in purposes.items())
         print(USAGE.format(commands="\n".join(lines)))
     elif name == "--version":
         print("meanfield", runtime.versions()["meanfield"])
     elif name == "plot":
         plot.run(rest)
-    elif name in commands.TASKS:
-        launch.launch(name, commands.TASKS[name], rest)
+    elif name in commands.COMMANDS:
+        launch.launch(name, rest)
     else:
-        raise InputError(f"{name} is not a command; {suggestion(name, functions)}")
+        raise InputError(f"{name} is not a command; {suggestion(name, purposes)}")

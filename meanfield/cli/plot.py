@@ -7,12 +7,13 @@ from pathlib import Path
 from meanfield.result import load
 from meanfield.storage.files import RESULT
 
+PURPOSE = "Redraw the figures of results, and animate their densities."
+
 
 def run(arguments: Sequence[str]) -> None:
-    """Redraw the figures of results, and animate their densities."""
     parser = argparse.ArgumentParser(
         prog="meanfield plot",
-        description=run.__doc__,
+        description=PURPOSE,
         epilog="example: meanfield plot outputs/first/result.h5 --animate",
     )
     parser.add_argument("results", nargs="+", metavar="RESULT", help="a result.h5, or its folder")

@@ -24,12 +24,30 @@ class SchemeConfig:
 
 
 @dataclasses.dataclass
-class TimeConfig:
+class ParticlesConfig:
+    count: int = MISSING
+    replicas: int = MISSING
+    integrator: str = MISSING
+    chunk: int | None = MISSING
+    bins: int = MISSING
+    traces: int = MISSING
+
+
+@dataclasses.dataclass
+class SpanConfig:
     end: float = MISSING
+    max_step: float | None = MISSING
+
+
+@dataclasses.dataclass
+class TimeConfig(SpanConfig):
     save_every: float = MISSING
     discard: float | None = MISSING
+
+
+@dataclasses.dataclass
+class SolveTimeConfig(TimeConfig):
     snapshots: list[float] = MISSING
-    max_step: float | None = MISSING
 
 
 @dataclasses.dataclass
@@ -43,10 +61,42 @@ class RunConfig:
 
 
 @dataclasses.dataclass
-class SolveConfig(RunConfig):
+class DensityConfig(RunConfig):
     grid: GridConfig = dataclasses.field(default_factory=GridConfig)
     scheme: SchemeConfig = dataclasses.field(default_factory=SchemeConfig)
+
+
+@dataclasses.dataclass
+class SolveConfig(DensityConfig):
+    time: SolveTimeConfig = dataclasses.field(default_factory=SolveTimeConfig)
+
+
+@dataclasses.dataclass
+class SimulateConfig(RunConfig):
+    particles: ParticlesConfig = dataclasses.field(default_factory=ParticlesConfig)
+    seed: int = MISSING
     time: TimeConfig = dataclasses.field(default_factory=TimeConfig)
+
+
+@dataclasses.dataclass
+class CompareConfig(DensityConfig, SimulateConfig):
+    sizes: list[int] | None = MISSING
+    meshes: list[int] | None = MISSING
+
+
+@dataclasses.dataclass
+class ConvergeConfig(DensityConfig):
+    time: SpanConfig = dataclasses.field(default_factory=SpanConfig)
+    meshes: list[int] = MISSING
+    exact: bool = MISSING
+
+
+COMMANDS = {
+    "solve": SolveConfig,
+    "simulate": SimulateConfig,
+    "compare": CompareConfig,
+    "converge": ConvergeConfig,
+}
 
 
 def model_schema(model: type[models.Model]) -> type:
@@ -64,6 +114,7 @@ def model_schema(model: type[models.Model]) -> type:
 
 def register() -> None:
     store = ConfigStore.instance()
-    store.store(name="solve_schema", node=SolveConfig)
+    for command, keys in COMMANDS.items():
+        store.store(name=f"{command}_schema", node=keys)
     for name, model in models.BUILT_IN.items():
         store.store(group="schema", name=name, node=model_schema(model), package="model")

@@ -61,14 +61,16 @@ def read_yaml(file: Path) -> dict[Any, Any]:
     text = "\n".join(line.rstrip() for line in text.replace("\xa0", " ").splitlines())
     try:
         _require_modest(file, text)
-        content = OmegaConf.to_container(OmegaConf.create(text)) if text.strip() else {}
+        content = OmegaConf.to_container(OmegaConf.create(text))
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{file}{line}: {error.problem}; correct the YAML there.") from None
     except (yaml.YAMLError, OmegaConfBaseException, AssertionError):
         content = None
-    if not isinstance(content, dict):
-        raise InputError(f"{file} is not a config file; write `key: value` lines, in UTF-8.")
+    if not isinstance(content, dict) or not content:
+        raise InputError(
+            f"{file} is empty or not a config file; write `key: value` lines, in UTF-8."
+        )
     if "\ufffd" in str(content):
         raise InputError(f"{file} has a value that is not UTF-8 text; save it as UTF-8.")
     return content

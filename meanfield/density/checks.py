@@ -9,7 +9,6 @@ from meanfield import runtime
 from meanfield.density.grid import MIN_CELLS, Grid
 from meanfield.density.reconstruction import RECONSTRUCTIONS
 from meanfield.density.scheme import Scheme
-from meanfield.errors import InputError
 from meanfield.models import Model
 from meanfield.storage import layout
 
@@ -41,17 +40,6 @@ def require_room(
         runtime.host_memory(),
         "raise time.save_every, or ask for fewer time.snapshots or grid.cells",
     )
-
-
-def require_digits(model: Model, dtype: np.dtype) -> None:
-    """Refuse a domain so far from zero that `dtype` cannot tell its cells apart."""
-    for variable in model.variables:
-        size = max(abs(variable.lower), abs(variable.upper))
-        if variable.length < 1e4 * np.finfo(dtype).eps * size:
-            raise InputError(
-                f"model.variables.{variable.name} is too narrow for its distance from 0 in "
-                f"{dtype}; shift the variable, or use precision=float64."
-            )
 
 
 def coarse_grid(

@@ -43,23 +43,13 @@ def _on_axis(
             return jnp.where(index == count, jax.lax.slice_in_dim(values, 0, 1, axis=axis), values)
         return jnp.where((index > 0) & (index < count), values, 0)
 
-    def diffusion(offset: ArrayLike) -> ArrayLike | None:
-        state = [x + offset if i == axis else x for i, x in enumerate(faces)]
-        return model.diffusion(time, state, field)[axis]
-
     mesh_velocity = end_velocity[0] + (end_velocity[1] - end_velocity[0]) * index / count
     velocity = model.drift(time, faces, field)[axis] - mesh_velocity
-    if diffusion(0.0) is None:
+    noise = model.diffusion_and_slope(time, faces, field, axis)
+    if noise is None:
         return Coefficients(close_ends(velocity / spacing), None)
 
     # Itô's flux is −∂(Dρ) = −D ∂ρ − ρ ∂D. Stratonovich's has half of the last term.
-    at_faces, slope = jax.jvp(
-        lambda offset: jnp.asarray(diffusion(offset), index.dtype),
-        (jnp.zeros_like(spacing),),
-        (jnp.ones_like(spacing),),
-    )
-    at_faces = jnp.where(at_faces < 0, jnp.nan, at_faces)  # ill-posed, so stop the run
-    # A noise amplitude such as √|x| has no slope where it vanishes.
-    slope = jnp.where(at_faces > 0, slope, 0)
+    diffusion, slope = noise
     velocity -= slope if model.calculus == "ito" else slope / 2
-    return Coefficients(close_ends(velocity / spacing), close_ends(at_faces / spacing**2))
+    return Coefficients(close_ends(velocity / spacing), close_ends(diffusion / spacing**2))

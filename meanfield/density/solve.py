@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import time
 from collections.abc import Callable, Sequence
 
 import jax
@@ -19,9 +18,6 @@ from meanfield.models.base import Model, check_functions
 from meanfield.result import Result
 from meanfield.run import Output, Run
 from meanfield.storage import layout
-
-REPORT_SECONDS = 0.5
-"""About how long the device steps before it returns, to show progress and notice Ctrl-C."""
 
 
 def solve(
@@ -74,19 +70,13 @@ def solve(
     config = {
         "grid": dataclasses.asdict(grid) | {"cells": shape},
         "scheme": dataclasses.asdict(scheme),
-        "time": {
-            "end": end,
-            "save_every": save_every,
-            "discard": timeline.transient(end, discard),
-            "snapshots": list(snapshots),
-            "max_step": max_step,
-        },
+        "time": timeline.describe(end, save_every, discard, max_step) | {"snapshots": [*snapshots]},
         "precision": precision,
     }
 
     with runtime.working_precision(precision) as dtype:
         check_functions(model)
-        checks.require_digits(model, dtype)
+        runtime.require_digits(model, dtype)
         checks.require_room(
             shape, dtype, saves=len(times), snapshots=len(snapshot_saves), to_file=bool(output)
         )
@@ -125,7 +115,6 @@ class _Stepper:
     ):
         self._number = state.masses.dtype.type
         self._max_step, self._end, self._run = max_step, end, run
-        self._burst = 1
         parameters = model.astype(state.masses.dtype)
         self._advance: Callable[..., State] = functools.partial(
             stepping.advance.lower(
@@ -133,22 +122,17 @@ class _Stepper:
             ).compile(),
             parameters,
         )
-        run.progress.begin()
 
     def advance(self, state: State, start: float, stop: float) -> State:
         """The state at the time `stop`, from the one at `start`."""
         interval, state = self._interval(start, stop), state.restarted()
         while True:
-            clock = time.perf_counter()
-            state = self._advance(state, interval, np.int32(self._burst))
-            elapsed, ceiling, duration, taken = jax.device_get(
-                (state.elapsed, state.ceiling, state.duration, state.steps)
-            )
-            seconds = time.perf_counter() - clock
-            self._run.steps += int(taken)
-            self._run.step_seconds += seconds
-            self._burst = int(np.clip(REPORT_SECONDS * taken / seconds, 1, 4 * self._burst))
-            self._burst = min(self._burst, 10**6)
+            with self._run.stepping():
+                state = self._advance(state, interval, np.int32(self._run.burst))
+                elapsed, ceiling, duration, taken = jax.device_get(
+                    (state.elapsed, state.ceiling, state.duration, state.steps)
+                )
+            self._run.count(int(taken))
 
             now = start + float(elapsed[0])
             if math.isnan(ceiling):

@@ -77,6 +77,26 @@ class Model(eqx.Module):
         """Each variable's diffusion coefficient, or `None` where it has no noise."""
         return (None,) * len(self.variables)
 
+    def diffusion_and_slope(
+        self, time: jax.Array, state: State, field: Field, axis: int
+    ) -> tuple[jax.Array, jax.Array] | None:
+        """One variable's diffusion, and its derivative in that variable; `None` without noise.
+
+        The derivative is what separates Itô's reading from Stratonovich's. A negative diffusion,
+        which has no meaning, comes back as NaN.
+        """
+        if self.diffusion(time, state, field)[axis] is None:
+            return None
+        zero = jnp.zeros((), state[axis].dtype)
+
+        def shifted(offset: jax.Array) -> jax.Array:
+            moved = [x + offset if i == axis else x for i, x in enumerate(state)]
+            return jnp.asarray(self.diffusion(time, moved, field)[axis], zero.dtype)
+
+        value, slope = jax.jvp(shifted, (zero,), (zero + 1,))
+        # A diffusion such as √x has no slope where it vanishes.
+        return jnp.where(value < 0, jnp.nan, value), jnp.where(value > 0, slope, 0)
+
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(variable.name for variable in self.variables)

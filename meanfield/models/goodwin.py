@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 
 from meanfield.models.base import Field, Model, Parameter, State, Variable
+from meanfield.models.functions import power
 from meanfield.models.initial import Gaussian, Law
 
 
@@ -46,7 +47,7 @@ class Goodwin(Model):
     def drift(self, time: jax.Array, state: State, field: Field) -> tuple[jax.Array, ...]:
         x, y, z = state
         (m,) = field
-        transcription = self.alpha / (1 + z**self.n)
+        transcription = self.alpha / (1 + power(z, self.n))
         return (
             (transcription - x + self.K * (m - x)) / self.tau,
             (x - y) / self.tau,

@@ -5,6 +5,8 @@ import dataclasses
 import math
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
@@ -17,6 +19,10 @@ class Law(eqx.Module):
     @abc.abstractmethod
     def masses(self, edges: np.ndarray) -> np.ndarray:
         """The exact probability between each pair of neighbouring `edges`."""
+
+    @abc.abstractmethod
+    def quantile(self, probability: jax.Array, lower: float, upper: float) -> jax.Array:
+        """The inverse distribution function of the law cut to `lower` and `upper`."""
 
     @abc.abstractmethod
     def span(self, tail: float) -> tuple[float, float]:
@@ -42,6 +48,16 @@ class Gaussian(Law):
         # Each tail is differenced from its own side, where it does not round to 1.
         return np.where(z[1:] <= 0, np.diff(special.ndtr(z)), np.diff(-special.ndtr(-z)))
 
+    def quantile(self, probability: jax.Array, lower: float, upper: float) -> jax.Array:
+        deviation = jnp.sqrt(self.variance)
+        scale = jnp.where(deviation > 0, deviation, 1)
+        first, last = (
+            jax.scipy.special.ndtr((wall - self.mean) / scale) for wall in (lower, upper)
+        )
+        tiny = jnp.finfo(probability.dtype).eps / 2
+        level = jnp.clip(first + probability * (last - first), tiny, 1 - tiny)
+        return jnp.clip(self.mean + deviation * jax.scipy.special.ndtri(level), lower, upper)
+
     def span(self, tail: float) -> tuple[float, float]:
         radius = -special.ndtri(tail) * math.sqrt(self.variance)
         return self.mean - radius, self.mean + radius
@@ -64,6 +80,10 @@ class Uniform(Law):
 
     def masses(self, edges: np.ndarray) -> np.ndarray:
         return np.diff(np.clip(edges, self.lower, self.upper)) / (self.upper - self.lower)
+
+    def quantile(self, probability: jax.Array, lower: float, upper: float) -> jax.Array:
+        first, last = jnp.maximum(self.lower, lower), jnp.minimum(self.upper, upper)
+        return first + probability * (last - first)
 
     def span(self, tail: float) -> tuple[float, float]:
         # Diffusion rounds the corners at once, and needs room to do so.

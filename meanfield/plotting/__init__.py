@@ -8,18 +8,29 @@ import matplotlib
 import xarray as xr
 from matplotlib.figure import Figure
 
-from meanfield.plotting import densities, series, style
+from meanfield.plotting import densities, series, style, validation
 
 Drawing = Callable[[Figure, xr.Dataset], None]
 
 
 def drawings(data: xr.Dataset) -> dict[str, Drawing]:
     """The figures that suit `data`, by name."""
+    if data.attrs["command"] == "converge":
+        return {"convergence": validation.convergence}
+    if data.attrs["command"] == "compare":
+        return {
+            "means": validation.means,
+            "marginals": validation.marginals,
+            "divergence": validation.divergence,
+            "errors": validation.mean_errors,
+        }
     found: dict[str, Drawing] = {"means": series.means, "variances": series.variances}
     if data.sizes["time"] > 1:
         found["marginals"] = densities.marginals
     if data.sizes["variable"] > 1:
         found["joint"] = densities.joint
+    if "trace" in data:
+        found["traces"] = series.traces
     return found
 
 

@@ -15,11 +15,8 @@ MAX_COLUMNS = 600
 
 def marginals(figure: Figure, data: xr.Dataset) -> None:
     """Each variable's density against time, with its mean."""
-    names = style.names(data)
     shown = thinned(data, MAX_COLUMNS)
-    figure.set_size_inches(9, 0.6 + 1.7 * len(names))
-    column = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
-    for axes, name in zip(column, names, strict=True):
+    for axes, name in style.column(figure, data):
         centres, density = shown[f"centres_{name}"].values, shown[f"marginal_{name}"].values
         time = np.broadcast_to(shown["time"].values[:, None], centres.shape)
         image = axes.pcolormesh(
@@ -32,12 +29,9 @@ def marginals(figure: Figure, data: xr.Dataset) -> None:
             vmax=_colour_limit(density),
         )
         axes.plot(data["time"], data["mean"].sel(variable=name), "w", linewidth=1, label="mean")
-        axes.set(
-            facecolor=_vacuum(), ylabel=style.variable_label(data, name), ylim=occupied(shown, name)
-        )
+        axes.set(facecolor=_vacuum(), ylim=occupied(shown, name))
         figure.colorbar(image, ax=axes, label=f"density of {name}", pad=0.01, aspect=10)
-    column[0].legend(loc="upper right", labelcolor="w")
-    column[-1].set_xlabel(style.time_label(data))
+    figure.axes[0].legend(loc="upper right", labelcolor="w")
 
 
 def joint(figure: Figure, data: xr.Dataset) -> None:

@@ -27,7 +27,17 @@ def _lines(figure: Figure, data: xr.Dataset, array: str, quantity: str, power: s
     axes.set_xlabel(style.time_label(data))
     axes.set_ylabel(style.label(quantity, unit, power) if shared else quantity)
     axes.margins(x=0)
-    figure.legend(
-        axes.lines, [str(line.get_label()) for line in axes.lines], loc="outside right center"
-    )
+    style.legend(figure, axes)
     return axes
+
+
+def traces(figure: Figure, data: xr.Dataset) -> None:
+    """A sample of single cells, with the population's mean."""
+    for axes, name in style.column(figure, data):
+        lines = axes.plot(
+            data["time"], data["trace"].sel(variable=name), color=style.COLOURS[5], linewidth=0.6
+        )
+        lines[0].set_label("single cells")
+        axes.plot(data["time"], data["mean"].sel(variable=name), "k", label="population mean")
+        axes.margins(x=0)
+    style.legend(figure, figure.axes[0])

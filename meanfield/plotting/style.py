@@ -4,6 +4,8 @@ from typing import Any
 
 import xarray as xr
 from matplotlib import rcsetup
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -39,6 +41,21 @@ def label(text: str, unit: str, power: str = "") -> str:
 def literal(text: str) -> str:
     """`text`, safe from being read as mathematics."""
     return text.replace("$", r"\$")
+
+
+def column(figure: Figure, data: xr.Dataset) -> list[tuple[Axes, str]]:
+    """Labelled axes against time for each variable, one above another."""
+    figure.set_size_inches(9, 0.6 + 1.7 * data.sizes["variable"])
+    panels = figure.subplots(data.sizes["variable"], sharex=True, squeeze=False)[:, 0]
+    panels[-1].set_xlabel(time_label(data))
+    for axes, name in zip(panels, names(data), strict=True):
+        axes.set_ylabel(variable_label(data, name))
+    return list(zip(panels, names(data), strict=True))
+
+
+def legend(figure: Figure, axes: Axes) -> None:
+    """The legend of `axes`, beside the figure, where it hides no data."""
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
 
 
 def time_label(data: xr.Dataset) -> str:

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -32,8 +33,8 @@ def write_json(path: Path, content: Any) -> None:
         temporary.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n")
 
 
-def claim_folder(folder: str | os.PathLike[str], *, overwrite: bool) -> Path:
-    """Make `folder` ready for a run's files, and refuse if that would destroy another run's."""
+def require_free(folder: str | os.PathLike[str], *, overwrite: bool) -> Path:
+    """Make `folder`, and refuse if a run's files there would destroy another run's."""
     path = Path(folder).expanduser()
     if not overwrite and any((path / name).exists() for name in (RESULT, SUMMARY)):
         raise InputError(
@@ -41,7 +42,7 @@ def claim_folder(folder: str | os.PathLike[str], *, overwrite: bool) -> Path:
         )
     try:
         path.mkdir(parents=True, exist_ok=True)
-        (path / SUMMARY).unlink(missing_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
     except OSError as error:
         raise InputError(
             f"output={folder} cannot be written ({error.strerror}); choose another folder."
@@ -50,7 +51,7 @@ def claim_folder(folder: str | os.PathLike[str], *, overwrite: bool) -> Path:
 
 
 def read_result(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Read a result file, or the one in a folder. Snapshots stay on disk until they are used."""
+    """Read a result file, or the one in a folder. The bulky arrays stay on disk until used."""
     file = Path(path).expanduser()
     file = file / RESULT if file.is_dir() else file
     if not file.is_file():
@@ -72,6 +73,6 @@ def read_result(path: str | os.PathLike[str]) -> xr.Dataset:
                 f"{FORMAT_VERSION}; upgrade meanfield."
             )
         for name, variable in dataset.variables.items():
-            if name != "density":
+            if not str(name).startswith(("density", "joint_")):
                 variable.load()
     return dataset

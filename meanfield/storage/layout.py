@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -40,9 +40,11 @@ def _plain(value: np.generic | np.ndarray) -> Any:
     return value.tolist()
 
 
-def pairs(dimensions: int) -> Iterator[tuple[int, int]]:
-    """The pairs of axes that have a joint marginal, in their stored order."""
-    return itertools.combinations(range(dimensions), 2)
+def pairs(dimensions: int) -> list[tuple[int, int]]:
+    """The pairs of axes that have a joint marginal: all, unless there would be more than six."""
+    if dimensions > 4:
+        return [(0, dimensions - 1)]
+    return list(itertools.combinations(range(dimensions), 2))
 
 
 def series(**values: Any) -> Record:

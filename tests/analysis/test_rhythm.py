@@ -47,17 +47,6 @@ def test_rhythms_that_last(values):
         wave(2.5),
         np.random.default_rng(0).normal(size=TIME.size),
     ],
-    ids=[
-        "flat",
-        "decay",
-        "rounding",
-        "damped",
-        "barely-damped",
-        "stops",
-        "too-slow",
-        "aliased",
-        "noise",
-    ],
 )
 def test_no_period_without_a_lasting_rhythm(values):
     assert rhythm(TIME, values).period is None

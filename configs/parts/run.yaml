@@ -1,3 +1,4 @@
+# @package _global_
 # What every command shares.
 precision: float32  # or float64
 output: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}  # a sweep's jobs go in numbered folders here

@@ -1,0 +1,26 @@
+defaults:
+  - converge_schema
+  - model: goodwin
+  - scheme: paper
+  - parts/grid
+  - parts/run
+  - _self_
+  - override hydra/job_logging: none
+
+grid:
+  window: fixed
+time:
+  end: 1
+  max_step: null
+meshes: [24, 32, 48, 64, 192]  # cells on the first axis
+exact: false  # false measures against the finest mesh; true needs a linear model
+
+hydra:
+  help:
+    header: |
+      usage: meanfield converge [key=value ...] [-m]
+
+      Measure the density's error and its order over a ladder of meshes. Examples:
+
+        meanfield converge 'meshes=[24,48,96,192]' scheme.reconstruction=constant
+        meanfield converge exact=true model.n=0 'meshes=[32,48,64]' grid.window=moving

@@ -1,0 +1,14 @@
+"""Building blocks for models."""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+
+def power(concentration: jax.Array, exponent: ArrayLike) -> jax.Array:
+    """`concentration ** exponent`, with negative concentrations taken as zero.
+
+    Unlike `**` it vectorises on a CPU, and its derivatives are finite at zero.
+    """
+    least = jnp.finfo(concentration.dtype).tiny
+    return jnp.exp(exponent * jnp.log(jnp.where(concentration < least, least, concentration)))

@@ -1,0 +1,1 @@
+"""The population as interacting cells."""

@@ -1,0 +1,171 @@
+"""The density against Monte Carlo runs of the same model."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from meanfield.analysis.divergence import kl_divergence
+from meanfield.analysis.remap import remap
+from meanfield.density.grid import MIN_CELLS, Grid
+from meanfield.density.scheme import Scheme
+from meanfield.errors import require_count
+from meanfield.models import Model
+from meanfield.particles.simulate import simulate
+from meanfield.result import Result
+from meanfield.run import Output
+from meanfield.storage import files
+from meanfield.validation import ladder
+
+LEAST_CELLS = 10
+"""Bins are pooled for the divergence until each expects this many cells."""
+
+
+def compare(
+    model: Model,
+    *,
+    sizes: Sequence[int] | None = None,
+    meshes: Sequence[int] | None = None,
+    end: float = 24.0,
+    save_every: float = 1.0,
+    discard: float | None = None,
+    max_step: float | None = None,
+    grid: Grid = Grid(),  # noqa: B008 (immutable)
+    scheme: Scheme | str = "paper",
+    count: int = 10_000,
+    replicas: int = 100,
+    precision: str = "float32",
+    output: Output = None,
+    overwrite: bool = False,
+    progress: bool = False,
+    **particles: Any,
+) -> Result:
+    """Run the density on several meshes and the cells in networks of several sizes, and compare.
+
+    Arguments that are not listed here are those of `solve` and `simulate`.
+
+    Args:
+        sizes: Network sizes to run beside `count`; by default 1, 3, 10, 30, … below it.
+        meshes: Cells on the first axis to run beside those of `grid`; by default ⅓, ½ and ¾ of it.
+
+    Returns:
+        The finest solve, with the largest network's `particles_*` arrays, the divergence `kl` of
+        each marginal at the time `end` by network `size`, and the means' `error` by `mesh`.
+    """
+    require_count("particles.count", count)
+    if sizes is None:
+        sizes = [n for k in range(10) for n in (10**k, 3 * 10**k) if n < count]
+    sizes = ladder.rungs("sizes", [*sizes, count], at_least=1)
+    scheme = Scheme.named(scheme) if isinstance(scheme, str) else scheme
+    cells = grid.shape(len(model.variables), default=scheme.default_cells)[0]
+    if meshes is None:
+        meshes = [max(MIN_CELLS, round(cells * share)) for share in (1 / 3, 1 / 2, 3 / 4)]
+    meshes = ladder.rungs("meshes", [*meshes, cells], at_least=MIN_CELLS)
+    grids = ladder.grids(model, grid, meshes, precision)
+    if output is not None:
+        files.require_free(output, overwrite=overwrite)
+
+    shared: dict[str, Any] = {
+        "end": end,
+        "save_every": save_every,
+        "discard": discard,
+        "max_step": max_step,
+        "precision": precision,
+        "progress": progress,
+    }
+    # The largest first, so that one which does not fit is refused at once.
+    networks = [
+        simulate(model, count=size, replicas=replicas, **shared, **particles)
+        for size in reversed(sizes)
+    ][::-1]
+    densities = [ladder.solve_quietly(model, grid=rung, scheme=scheme, **shared) for rung in grids]
+
+    largest = networks[-1]
+    arrays = xr.merge(
+        [
+            _particle_arrays(largest),
+            _divergences(networks, densities, sizes, replicas, 20 * grid.tail),
+            _mean_errors(largest, densities, meshes),
+        ],
+        compat="no_conflicts",
+        join="exact",
+    )
+    config = {key: largest.config[key] for key in ("particles", "seed")}
+    config["particles"]["step"] = largest.config["time"]["max_step"]
+    return ladder.gather(
+        "compare",
+        densities[-1],
+        [run.summary for run in (*networks, *densities)],
+        arrays,
+        config=config | {"sizes": sizes, "meshes": meshes},
+        findings=("variable", "size", "kl", "kl_floor", "norm", "mesh", "error"),
+        output=output,
+    )
+
+
+def _particle_arrays(network: Result) -> xr.Dataset:
+    """The network's moments over time, and its marginals at the end."""
+    names = ("mean", "variance", "mean_error")
+    arrays = xr.Dataset({f"particles_{name}": network[name] for name in names})
+    if network.config["particles"]["replicas"] == 1:
+        # There is no scatter to measure. This is the error of independent cells: a lower bound.
+        independent = np.sqrt(network.variance / network.config["particles"]["count"])
+        arrays["particles_mean_error"] = independent
+    for name, kind in itertools.product(network["variable"].values, ("centres", "marginal")):
+        arrays[f"particles_{kind}_{name}"] = ("bin", network[f"{kind}_{name}"].values[-1])
+    return arrays
+
+
+def _divergences(
+    networks: Sequence[Result],
+    densities: Sequence[Result],
+    sizes: Sequence[int],
+    replicas: int,
+    least_mass: float,
+) -> xr.Dataset:
+    """Each network's marginals against the finest density's, on the network's bins."""
+
+    def divergence(run: Result, name: str, samples: float) -> tuple[float, float]:
+        edges = ladder.edges(run.data, name)
+        error = _masses(run, name, "marginal_error") if samples < np.inf else 0 * edges[1:]
+        expected = remap(_masses(finest, name), ladder.edges(finest.data, name), edges)
+        least = max(LEAST_CELLS / samples, least_mass)
+        return kl_divergence(_masses(run, name), expected, error=error, least_mass=least)
+
+    finest = densities[-1]
+    names = finest["variable"].values
+    found = np.array(
+        [
+            [divergence(network, name, size * replicas) for name in names]
+            for network, size in zip(networks, sizes, strict=True)
+        ]
+    )
+    dims = ("size", "variable")
+    arrays = xr.Dataset({"kl": (dims, found[..., 0]), "kl_floor": (dims, found[..., 1])})
+    if len(densities) > 1:
+        arrays["kl_mesh"] = ("variable", [divergence(densities[-2], n, np.inf)[0] for n in names])
+    return arrays.assign_coords(size=list(sizes))
+
+
+def _masses(run: Result, name: str, kind: str = "marginal") -> np.ndarray:
+    return run[f"{kind}_{name}"].values[-1] * np.diff(ladder.edges(run.data, name))
+
+
+def _mean_errors(network: Result, densities: Sequence[Result], meshes: Sequence[int]) -> xr.Dataset:
+    """The L¹ and L∞ norms over time of each mesh's gap from the network's means.
+
+    They are relative to the same norm of the root mean square over cells. That is close to the mean
+    for a concentration, and unlike the mean it cannot be zero.
+    """
+    scale = (network.mean**2 + network.variance) ** 0.5
+
+    def norms(values: xr.DataArray) -> xr.DataArray:
+        pair = [values.sum("time") / scale.sum("time"), values.max("time") / scale.max("time")]
+        return xr.concat(pair, xr.DataArray(["L1", "Linf"], dims="norm", name="norm"))
+
+    gaps = [norms(abs(density.mean - network.mean)) for density in densities]
+    error = xr.concat(gaps, xr.DataArray(list(meshes), dims="mesh", name="mesh"))
+    floor = norms(_particle_arrays(network)["particles_mean_error"])
+    return xr.Dataset({"error": error.transpose("norm", "mesh", ...), "error_floor": floor})

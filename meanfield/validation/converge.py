@@ -1,0 +1,119 @@
+"""The solver's error over a ladder of meshes."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from meanfield.analysis.orders import observed_orders
+from meanfield.analysis.remap import remap
+from meanfield.density.grid import MIN_CELLS, Grid
+from meanfield.density.scheme import Scheme
+from meanfield.errors import require_number
+from meanfield.models import Model
+from meanfield.result import Result
+from meanfield.run import Output
+from meanfield.storage import files
+from meanfield.validation import ladder
+from meanfield.validation.exact import Density, linear_density
+
+
+def converge(
+    model: Model,
+    *,
+    meshes: Sequence[int] = (24, 32, 48, 64, 192),
+    exact: bool | Density = False,
+    end: float = 1.0,
+    max_step: float | None = None,
+    grid: Grid = Grid(window="fixed"),  # noqa: B008 (immutable)
+    scheme: Scheme | str = "paper",
+    precision: str = "float32",
+    output: Output = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Measure the density's L¹ and L∞ errors at the time `end`, and the order at which they fall.
+
+    Errors are relative to the same norm of the reference. Arguments that are not listed here are
+    those of `solve`.
+
+    Args:
+        meshes: The cells on the first axis. `grid.cells`, if given, sets the other axes' shares.
+        exact: `False` measures against the finest mesh, restricted conservatively. `True` works out
+            the exact solution of a linear model. A function `density(time, x, y, …)` is taken as
+            the exact solution.
+
+    Returns:
+        The finest solve, with `error`, `order` and `slope` by `mesh` and `norm`.
+    """
+    require_number("time.end", end, above=0)
+    meshes = ladder.rungs("meshes", meshes, at_least=MIN_CELLS, fewest=2 if exact else 3)
+    grids = ladder.grids(model, grid, meshes, precision)
+    density = linear_density(model, end) if exact is True else exact
+    if output is not None:
+        files.require_free(output, overwrite=overwrite)
+
+    runs = [
+        ladder.solve_quietly(
+            model,
+            end=end,
+            save_every=end,
+            snapshots=[end],
+            max_step=max_step,
+            grid=rung,
+            scheme=scheme,
+            precision=precision,
+            progress=progress,
+        )
+        for rung in grids
+    ]
+    finest, errors = runs[-1], []
+    for run in runs if density else runs[:-1]:
+        edges = [ladder.edges(run.data, name) for name in model.names]
+        reference = _averages(density, end, edges) if density else _restricted(finest, edges)
+        difference = np.abs(run["density"].values[0] - reference)
+        errors.append([difference.sum() / reference.sum(), difference.max() / reference.max()])
+
+    cells, by_norm = np.array(meshes[: len(errors)]), np.transpose(errors)
+    reference_cells = np.inf if density else meshes[-1]
+    dims = ("norm", "mesh")
+    arrays = xr.Dataset(
+        {
+            "error": (dims, by_norm),
+            "order": (dims, [observed_orders(cells, row, reference_cells) for row in by_norm]),
+            "slope": (dims, [observed_orders(cells, row) for row in by_norm]),
+        },
+        {"mesh": cells, "norm": ["L1", "Linf"]},
+    )
+    return ladder.gather(
+        "converge",
+        finest,
+        [run.summary for run in runs],
+        arrays,
+        config={"meshes": meshes, "exact": bool(density)},
+        findings=("norm", "mesh", "error", "order", "slope"),
+        output=output,
+    )
+
+
+def _restricted(finest: Result, edges: Sequence[np.ndarray]) -> np.ndarray:
+    """The finest density, averaged over the cells between `edges`."""
+    values = finest["density"].values[0]
+    for axis, name in enumerate(finest["variable"].values):
+        fine = ladder.edges(finest.data, name)
+        widening = (edges[axis][1] - edges[axis][0]) / (fine[1] - fine[0])
+        values = remap(values, fine, edges[axis], axis) / widening
+    return values
+
+
+def _averages(density: Density, time: float, edges: Sequence[np.ndarray]) -> np.ndarray:
+    """Cell averages by three-point Gauss quadrature, which is sixth order."""
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    total = np.zeros([len(axis) - 1 for axis in edges])
+    for picks in itertools.product(range(3), repeat=len(edges)):
+        points = [
+            e[:-1] + np.diff(e) * (1 + nodes[i]) / 2 for e, i in zip(edges, picks, strict=True)
+        ]
+        total += np.prod(weights[list(picks)] / 2) * density(time, *np.ix_(*points))
+    return total

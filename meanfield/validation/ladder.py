@@ -1,0 +1,90 @@
+"""What the two checks share: solves on a ladder of meshes, and a result that gathers them."""
+
+import dataclasses
+import json
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from meanfield import runtime
+from meanfield.density import checks
+from meanfield.density.grid import MIN_CELLS, Grid
+from meanfield.density.solve import solve
+from meanfield.errors import AccuracyWarning, InputError, require_count
+from meanfield.models import Model
+from meanfield.result import Result
+from meanfield.run import Output
+
+
+def rungs(key: str, values: Sequence[int], *, at_least: int, fewest: int = 1) -> list[int]:
+    """A list of sizes, checked and in rising order."""
+    for value in values:
+        require_count(key, value, at_least=at_least)
+    if len(set(values)) < fewest:
+        raise InputError(f"{key}={list(values)} is too short; give {fewest} or more sizes.")
+    return sorted(set(map(int, values)))
+
+
+def grids(model: Model, grid: Grid, meshes: Sequence[int], precision: str) -> list[Grid]:
+    """`grid` with each of the `meshes` on its first axis, and the other axes in proportion."""
+    shape = np.array(grid.shape(len(model.variables), default=max(meshes)))
+    shapes = [np.maximum(MIN_CELLS, np.round(shape * n / shape[0]).astype(int)) for n in meshes]
+    with runtime.working_precision(precision) as dtype:
+        # The finest comes last, and must not be refused only then.
+        checks.require_room(tuple(shapes[-1].tolist()), dtype, saves=2, snapshots=1, to_file=False)
+    return [dataclasses.replace(grid, cells=cells.tolist()) for cells in shapes]
+
+
+def solve_quietly(model: Model, **settings: Any) -> Result:
+    """A solve that keeps its warnings to itself, since coarse rungs are coarse on purpose."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)
+        return solve(model, **settings)
+
+
+def edges(data: xr.Dataset, name: str) -> np.ndarray:
+    """The edges of a variable's cells or bins at the last save."""
+    lower, upper = data["window"].sel(variable=name).values[-1].astype(float)
+    return np.linspace(lower, upper, data.sizes[f"cell_{name}"] + 1)
+
+
+def gather(
+    command: str,
+    finest: Result,
+    runs: Sequence[Mapping[str, Any]],
+    arrays: xr.Dataset,
+    *,
+    config: Mapping[str, Any],
+    findings: Sequence[str],
+    output: Output,
+) -> Result:
+    """The `finest` solve, with a check's `arrays` added and the `findings` among them summarised.
+
+    `runs` holds the summary of each run that went into it.
+    """
+    data = finest.data.drop_dims("snapshot", errors="ignore").merge(arrays, join="exact", compat="no_conflicts")
+    summary = {name: _strict(data[name].values.tolist()) for name in findings}
+    result = Result(
+        data.assign_attrs(
+            command=command,
+            config=json.dumps({**finest.config, **config}),
+            findings=json.dumps(summary),
+            steps=sum(run["steps"] for run in runs),
+            step_seconds=sum(run["step_seconds"] for run in runs),
+        )
+    )
+    if output is not None:
+        result.save(output, overwrite=True)
+    for message in result.warnings:
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return result
+
+
+def _strict(values: Any) -> Any:
+    """Nested lists with `None` for NaN, which JSON lacks."""
+    if isinstance(values, list):
+        return [_strict(value) for value in values]
+    return None if values != values else values
