@@ -5,6 +5,7 @@ output: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}  # a sweep's jobs go in numbe
 overwrite: false  # whether a result that is already there may be replaced
 plots: true
 progress: true
+cache: true  # keep compiled code between runs
 
 hydra:
   run:
@@ -22,7 +23,7 @@ hydra:
       $CONFIG
       Choices:
 
-        model=goodwin    scheme=paper
+        model=goodwin    scheme=paper or fifth (where there is a grid)
 
       Flags:
 

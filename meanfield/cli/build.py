@@ -10,7 +10,7 @@ from meanfield.errors import InputError, require_choice, suggestion
 
 def arguments(config: Mapping[str, Any]) -> dict[str, Any]:
     """The keyword arguments of a command's function, which bear the names of its keys."""
-    found = {key: value for key, value in config.items() if key not in ("plots", "output")}
+    found = {key: value for key, value in config.items() if key not in ("plots", "output", "cache")}
     found |= found.pop("time") | found.pop("particles", {})
     for key, make in {"grid": Grid, "scheme": Scheme}.items():
         if key in found:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from rich.table import Table
 
 import meanfield as mf
-from meanfield.cli import build, report, schema
+from meanfield.cli import build, cache, report, schema
 
 
 class Command(NamedTuple):
@@ -27,6 +27,8 @@ COMMANDS = {
 def run(name: str, config: Mapping[str, Any], folder: Path) -> None:
     command = COMMANDS[name]
     build.require_schema(config, schema.COMMANDS[name])
+    if config["cache"]:
+        cache.enable()
     result = command.function(**build.arguments(config), output=folder)
     if config["plots"]:
         result.plot(folder)

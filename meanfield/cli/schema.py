@@ -13,7 +13,7 @@ from meanfield import models
 class GridConfig:
     cells: Any = MISSING
     window: str = MISSING
-    tail: float = MISSING
+    tail: float | None = MISSING
     min_width: float = MISSING
 
 
@@ -21,6 +21,8 @@ class GridConfig:
 class SchemeConfig:
     reconstruction: str = MISSING
     diffusion: str = MISSING
+    integrator: str = MISSING
+    cap_fluxes: bool = MISSING
 
 
 @dataclasses.dataclass
@@ -58,6 +60,7 @@ class RunConfig:
     overwrite: bool = MISSING
     plots: bool = MISSING
     progress: bool = MISSING
+    cache: bool = MISSING
 
 
 @dataclasses.dataclass

@@ -1,6 +1,7 @@
 """The grid that a user asks for, and the mesh that it is at one moment."""
 
 import dataclasses
+import math
 import numbers
 from collections.abc import Iterable, Sequence
 from typing import Literal
@@ -22,7 +23,8 @@ class Grid:
     Attributes:
         cells: The count on every axis, or one per axis. By default, the scheme's choice.
         window: `"moving"` follows the density; `"fixed"` covers the model's domain.
-        tail: About how much mass the moving window leaves out at each end.
+        tail: About how much mass the moving window leaves out at each end. By default it
+            is 3e-5 with 32 cells to an axis, and falls with the fourth power of their number.
         min_width: The moving window's least width, as a fraction of the domain's. It keeps the
             step from vanishing when a density collapses to a point.
     """
@@ -30,7 +32,7 @@ class Grid:
     cells: int | Sequence[int] | None = None
     window: Literal["moving", "fixed"] = "moving"
     _: dataclasses.KW_ONLY
-    tail: float = 5e-6
+    tail: float | None = None
     min_width: float = 0.01
 
     def __post_init__(self) -> None:
@@ -40,7 +42,8 @@ class Grid:
             for count in self.cells if isinstance(self.cells, tuple) else (self.cells,):
                 require_count("grid.cells", count, at_least=MIN_CELLS)
         require_choice("grid.window", self.window, ("moving", "fixed"))
-        require_number("grid.tail", self.tail, at_least=1e-15, at_most=0.01)
+        if self.tail is not None:
+            require_number("grid.tail", self.tail, at_least=1e-15, at_most=0.01)
         require_number("grid.min_width", self.min_width, at_least=1e-9, at_most=1)
 
     def shape(self, dimensions: int, *, default: int) -> tuple[int, ...]:
@@ -60,6 +63,13 @@ class Grid:
                 f"give one number, or {dimensions}: one for each variable."
             )
         return tuple(map(int, cells))
+
+    def tail_for(self, shape: Sequence[int]) -> float:
+        """The mass to leave out on a mesh of this `shape`: a little less than it gets wrong."""
+        if self.tail is not None:
+            return self.tail
+        cells = math.prod(shape) ** (1 / len(shape))
+        return float(f"{min(max(3e-5 * (32 / cells) ** 4, 1e-9), 5e-5):.1e}")
 
 
 class Mesh(eqx.Module):

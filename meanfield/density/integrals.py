@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from meanfield.density.grid import Mesh
-from meanfield.density.lowering import stored
+from meanfield.lowering import stored
 from meanfield.models import Model
 
 

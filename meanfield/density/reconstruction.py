@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from meanfield.density.lowering import larger, smaller
+from meanfield.lowering import larger, smaller
 
 
 def constant(cell: jax.Array) -> jax.Array:
@@ -40,16 +40,33 @@ def centred(behind: jax.Array, cell: jax.Array, ahead: jax.Array) -> jax.Array:
     )
 
 
+def fifth(
+    far_behind: jax.Array,
+    behind: jax.Array,
+    cell: jax.Array,
+    ahead: jax.Array,
+    far_ahead: jax.Array,
+) -> jax.Array:
+    """Fifth order: the upwind-biased quartic through five cells, kept within 0 and 3 × the cell."""
+    value = (2 * far_behind - 13 * behind + 47 * cell + 27 * ahead - 3 * far_ahead) * (1 / 60)
+    return smaller(larger(value, 0), 3 * cell)
+
+
 class Reconstruction(NamedTuple):
     face_value: Callable[..., jax.Array]
     radius: int
     """The number of cells that it reads on each side of the upwind one."""
     resolution: float
     """The fewest cells per standard deviation at which it holds errors to a few percent."""
+    ceiling: float = 2.0
+    """The most that a face value can be, over its cell's average."""
+    linear: bool = True
+    """Whether a cell's two face values sum to twice its average."""
 
 
 RECONSTRUCTIONS = {
     "constant": Reconstruction(constant, 0, 20.0),
     "minmod": Reconstruction(minmod, 1, 2.5),
     "centred": Reconstruction(centred, 1, 1.8),
+    "fifth": Reconstruction(fifth, 2, 1.3, ceiling=3.0, linear=False),
 }

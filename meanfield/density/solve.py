@@ -14,6 +14,7 @@ from meanfield.density.grid import Grid
 from meanfield.density.observation import observe
 from meanfield.density.scheme import Scheme
 from meanfield.density.stepping import Interval, State
+from meanfield.lowering import COMPILER_OPTIONS
 from meanfield.models.base import Model, check_functions
 from meanfield.result import Result
 from meanfield.run import Output, Run
@@ -62,13 +63,13 @@ def solve(
     Warns:
         AccuracyWarning: The grid was too coarse, or the window swept up noticeable mass.
     """
-    scheme = Scheme.named(scheme) if isinstance(scheme, str) else scheme
+    scheme = Scheme.named(scheme)
     shape = grid.shape(len(model.variables), default=scheme.default_cells)
     times = timeline.save_times(end, save_every, snapshots)
     snapshot_saves = {int(np.abs(times - wanted).argmin()) for wanted in snapshots}
     max_step = timeline.step_limit(end, max_step)
     config = {
-        "grid": dataclasses.asdict(grid) | {"cells": shape},
+        "grid": dataclasses.asdict(grid) | {"cells": shape, "tail": grid.tail_for(shape)},
         "scheme": dataclasses.asdict(scheme),
         "time": timeline.describe(end, save_every, discard, max_step) | {"snapshots": [*snapshots]},
         "precision": precision,
@@ -119,7 +120,7 @@ class _Stepper:
         self._advance: Callable[..., State] = functools.partial(
             stepping.advance.lower(
                 parameters, state, self._interval(0, end), np.int32(0), grid=grid, scheme=scheme
-            ).compile(),
+            ).compile(COMPILER_OPTIONS),
             parameters,
         )
 

@@ -1,6 +1,7 @@
 """Time stepping: a pure step from state to state, and a loop of them that stays on the device."""
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -14,17 +15,16 @@ from meanfield.density.coefficients import face_coefficients
 from meanfield.density.fluxes import Transport
 from meanfield.density.grid import Grid, Mesh
 from meanfield.density.integrals import mean_field
+from meanfield.density.integrators import INTEGRATORS
 from meanfield.density.scheme import Scheme
+from meanfield.lowering import stored
 from meanfield.models import Model
 
-SAFETY = 0.9
+SAFETY = 0.95
 """A step takes this fraction of the positivity bound, which its later stages may find lower."""
 
 LIMIT = 0.99
 """A step is taken again if any stage passes this fraction. The rest is room for rounding."""
-
-SSPRK3 = ((0.0, 1.0), (1.0, 1 / 4), (1 / 2, 2 / 3))
-"""Each stage's time as a fraction of the step, and the weight of its Euler step."""
 
 
 class State(NamedTuple):
@@ -75,7 +75,7 @@ def start_from(masses: jax.Array, ends: jax.typing.ArrayLike) -> State:
 
 def initial_state(model: Model, grid: Grid, shape: tuple[int, ...], dtype: DTypeLike) -> State:
     """The model's initial law as exact cell masses, cut to the window and normalised."""
-    ends = window.initial_ends(model, grid)
+    ends = window.initial_ends(model, grid, shape)
     factors = []
     for name, (lower, upper), count in zip(model.names, ends, shape, strict=True):
         masses = model.initial[name].masses(np.linspace(lower, upper, count + 1))
@@ -95,7 +95,9 @@ def step(model: Model, state: State, interval: Interval, *, grid: Grid, scheme: 
     that Euler step obeys its bound. The first stage sets the step's length. If a later one finds
     that too long, the masses stay as they were and the next call tries a shorter step.
     """
+    euler_fraction, stages = INTEGRATORS[scheme.integrator]
     periodic = tuple(variable.periodic for variable in model.variables)
+    following = tuple(window.follows(grid, variable) for variable in model.variables)
     now = state.elapsed[0] + interval.start
     remaining = (interval.length - state.elapsed[0]) - state.elapsed[1]
 
@@ -104,24 +106,26 @@ def step(model: Model, state: State, interval: Interval, *, grid: Grid, scheme: 
         model, now, field, state.masses, state.mesh, grid
     )
     coefficients = face_coefficients(model, now, field, state.mesh, end_velocities)
-    transport = Transport(state.masses, coefficients, scheme, periodic)
-    rate = transport.rate()
+    transport = Transport(state.masses, coefficients, scheme, periodic, following)
+    rate = euler_fraction * transport.rate()
     allowed = 1 / jnp.maximum(jnp.maximum(rate / SAFETY, window_rate), 1 / interval.max_step)
     duration = jnp.minimum(jnp.minimum(allowed, state.ceiling), remaining)
 
-    masses = transport.euler_step(duration)
-    for fraction, weight in SSPRK3[1:]:
-        masses = lax.optimization_barrier(masses)
-        time, mesh = (
-            now + fraction * duration,
-            state.mesh.moved(fraction * duration * end_velocities),
-        )
-        field = mean_field(model, masses, mesh)
-        coefficients = face_coefficients(model, time, field, mesh, end_velocities)
-        transport = Transport(masses, coefficients, scheme, periodic)
-        rate = jnp.maximum(rate, transport.rate())
+    def stage(transport: Transport, weight: float) -> jax.Array:
+        moved = transport.euler_step(euler_fraction * duration)
         # Not (1 − w)u + wv: its rounded weights do not sum to 1, and mass would drift.
-        masses = state.masses + weight * (transport.euler_step(duration) - state.masses)
+        return moved if weight == 1 else state.masses + weight * (moved - state.masses)
+
+    for (_, weight), (fraction, _) in itertools.pairwise(stages):
+        masses = stored(functools.partial(stage, transport, weight), on_gpu=False)
+        time = now + fraction * duration
+        mesh = state.mesh.moved(fraction * duration * end_velocities)
+        # A GPU sums the field as it writes the masses. The barrier keeps it from fusing two stages.
+        masses, field = lax.optimization_barrier((masses, mean_field(model, masses, mesh)))
+        coefficients = face_coefficients(model, time, field, mesh, end_velocities)
+        transport = Transport(masses, coefficients, scheme, periodic, following)
+        rate = jnp.maximum(rate, euler_fraction * transport.rate())
+    masses = stage(transport, stages[-1][1])
 
     accepted = duration * rate <= LIMIT
     shorter = jnp.where(jnp.isfinite(rate), jnp.maximum(SAFETY / rate, duration / 8), duration / 8)

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from meanfield.density.grid import Grid, Mesh
 from meanfield.density.integrals import marginals, moments
-from meanfield.density.lowering import peak
+from meanfield.lowering import peak
 from meanfield.models import Model, Variable
 from meanfield.models.base import Field
 
@@ -26,12 +26,12 @@ def follows(grid: Grid, variable: Variable) -> bool:
     return grid.window == "moving" and not variable.periodic
 
 
-def initial_ends(model: Model, grid: Grid) -> np.ndarray:
+def initial_ends(model: Model, grid: Grid, shape: tuple[int, ...]) -> np.ndarray:
     """The ends of a window that holds the model's initial density."""
     ends = np.array([[variable.lower, variable.upper] for variable in model.variables], float)
     for axis, variable in enumerate(model.variables):
         if follows(grid, variable):
-            span = jnp.array(model.initial[variable.name].span(grid.tail), float)
+            span = jnp.array(model.initial[variable.name].span(grid.tail_for(shape)), float)
             ends[axis] = _confine(span, variable, grid)
     return ends
 
@@ -63,7 +63,7 @@ def steer(
         variable, ends = model.variables[axis], mesh.ends[axis]
         speed = jnp.asarray(travel[axis], ends.dtype)
         rate = _relaxation_rate(speed, drift[axis], diffusion[axis], ends, variable)
-        target = ends[0] + mesh.spacing(axis) * _tails(lines[axis], grid.tail)
+        target = ends[0] + mesh.spacing(axis) * _tails(lines[axis], grid.tail_for(mesh.shape))
         goal = _confine(target + speed / jnp.where(rate > 0, rate, 1), variable, grid)
         velocities = velocities.at[axis].set(rate * (goal - ends))
         rates = rates.at[axis].set(rate)

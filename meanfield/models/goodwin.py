@@ -48,11 +48,8 @@ class Goodwin(Model):
         x, y, z = state
         (m,) = field
         transcription = self.alpha / (1 + power(z, self.n))
-        return (
-            (transcription - x + self.K * (m - x)) / self.tau,
-            (x - y) / self.tau,
-            (y - z) / self.tau,
-        )
+        rates = (transcription - x + self.K * (m - x), x - y, y - z)
+        return tuple(rate * (1 / self.tau) for rate in rates)
 
     def diffusion(
         self, time: jax.Array, state: State, field: Field

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from meanfield.errors import DivergenceError, InputError
+from meanfield.lowering import COMPILER_OPTIONS
 from meanfield.models.base import Model, State
 from meanfield.particles import statistics, stepping
 from meanfield.particles.statistics import Spool, Tally
@@ -55,7 +56,7 @@ class Batches:
             np.int32(0),
             integrator=plan.integrator,
         )
-        self._advance = functools.partial(lowered.compile(), plan.model)
+        self._advance = functools.partial(lowered.compile(COMPILER_OPTIONS), plan.model)
 
     def complete(self) -> None:
         """Run every batch. The last one saves; if an earlier one stops, what it has is saved."""

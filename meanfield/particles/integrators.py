@@ -82,5 +82,5 @@ def confine(model: Model, cells: State) -> State:
             inside = x - length * jnp.floor((x - lower) / length)
         else:
             inside = jnp.where(x < lower, 2 * lower - x, jnp.where(x > upper, 2 * upper - x, x))
-        confined.append(jnp.where((x < lower - length) | (x > upper + length), jnp.nan, inside))
+        confined.append(jnp.where(jnp.abs(x - (lower + upper) / 2) > 1.5 * length, jnp.nan, inside))
     return confined

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
+from meanfield.lowering import stored
 from meanfield.models import Model
 from meanfield.models.base import State
 from meanfield.particles.integrators import INTEGRATORS, Noise, mean_field
@@ -65,7 +66,9 @@ def advance(
 
         def step(index: jax.Array, cells: State) -> State:
             time = index.astype(cells[0].dtype) * interval.step + interval.start
-            noise = _noise(model, time, cells, jax.random.fold_in(key, index))
+            noise = stored(
+                lambda: _noise(model, time, cells, jax.random.fold_in(key, index)), on_gpu=False
+            )
             return INTEGRATORS[integrator](model, time, cells, interval.step, noise)
 
         return lax.fori_loop(first, last, step, cells)

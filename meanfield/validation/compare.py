@@ -58,7 +58,7 @@ def compare(
     if sizes is None:
         sizes = [n for k in range(10) for n in (10**k, 3 * 10**k) if n < count]
     sizes = ladder.rungs("sizes", [*sizes, count], at_least=1)
-    scheme = Scheme.named(scheme) if isinstance(scheme, str) else scheme
+    scheme = Scheme.named(scheme)
     cells = grid.shape(len(model.variables), default=scheme.default_cells)[0]
     if meshes is None:
         meshes = [max(MIN_CELLS, round(cells * share)) for share in (1 / 3, 1 / 2, 3 / 4)]
@@ -86,7 +86,9 @@ def compare(
     arrays = xr.merge(
         [
             _particle_arrays(largest),
-            _divergences(networks, densities, sizes, replicas, 20 * grid.tail),
+            _divergences(
+                networks, densities, sizes, replicas, 20 * densities[-1].config["grid"]["tail"]
+            ),
             _mean_errors(largest, densities, meshes),
         ],
         compat="no_conflicts",

@@ -1,5 +1,6 @@
 """The solver's error over a ladder of meshes."""
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 
@@ -50,6 +51,9 @@ def converge(
     require_number("time.end", end, above=0)
     meshes = ladder.rungs("meshes", meshes, at_least=MIN_CELLS, fewest=2 if exact else 3)
     grids = ladder.grids(model, grid, meshes, precision)
+    # One tail for all, so that the windows agree and only the cells' size changes.
+    tail = grid.tail_for(grids[-1].shape(len(model.variables), default=meshes[-1]))
+    grids = [dataclasses.replace(rung, tail=tail) for rung in grids]
     density = linear_density(model, end) if exact is True else exact
     if output is not None:
         files.require_free(output, overwrite=overwrite)

@@ -65,7 +65,9 @@ def gather(
 
     `runs` holds the summary of each run that went into it.
     """
-    data = finest.data.drop_dims("snapshot", errors="ignore").merge(arrays, join="exact", compat="no_conflicts")
+    data = finest.data.drop_dims("snapshot", errors="ignore").merge(
+        arrays, join="exact", compat="no_conflicts"
+    )
     summary = {name: _strict(data[name].values.tolist()) for name in findings}
     result = Result(
         data.assign_attrs(

@@ -7,7 +7,7 @@ docs/performance.md.
 import functools
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,9 @@ from jax import lax
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
+
+COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+"""XLA stops at 256 bits unless asked. Processors without wider vectors, and GPUs, ignore this."""
 
 
 def smaller(a: ArrayLike, b: ArrayLike) -> jax.Array:
@@ -29,6 +32,8 @@ def larger(a: ArrayLike, b: ArrayLike) -> jax.Array:
 
 def stored(compute: Callable[[], T], *, on_gpu: bool = True) -> T:
     """`compute()`, kept in memory rather than worked out again inside each loop that reads it."""
+
+    compute = jax.jit(compute)  # so that it is traced once
 
     def in_a_branch() -> T:
         # JAX 0.10 drops barriers before it fuses for a CPU, but never fuses across a branch.
@@ -60,23 +65,6 @@ def peak(values: ArrayLike) -> jax.Array:
         return jnp.abs(flat).max()
 
     return plain() if flat.size < 4096 else lax.platform_dependent(cpu=folded, default=plain)
-
-
-def with_ghosts(masses: jax.Array, width: int, periodic: tuple[bool, ...]) -> jax.Array:
-    """Surround `masses` with `width` ghost cells: mirrored in a wall, or wrapped round.
-
-    The corners, which no stencil reads, are left undefined.
-    """
-
-    padded = jnp.pad(masses, width)
-    for axis, count in enumerate(masses.shape):
-        first = lax.slice_in_dim(masses, 0, width, axis=axis)
-        last = lax.slice_in_dim(masses, count - width, count, axis=axis)
-        ghosts = (last, first) if periodic[axis] else (jnp.flip(first, axis), jnp.flip(last, axis))
-        for ghost, start in zip(ghosts, (0, count + width), strict=True):
-            corner = [start if i == axis else width for i in range(masses.ndim)]
-            padded = lax.dynamic_update_slice(padded, ghost, corner)
-    return padded
 
 
 @jax.custom_jvp

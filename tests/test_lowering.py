@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from meanfield.density import lowering
+from meanfield import lowering
 
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])

@@ -1,0 +1,1 @@
+"""Speed and memory. Run `scripts/benchmark`; docs/performance.md gives the method."""

@@ -1,0 +1,64 @@
+"""Measure speed and memory on whatever device JAX finds, and write a report."""
+
+import argparse
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from benchmarks import density, figure, particles
+from benchmarks.timing import Table
+from meanfield import runtime
+
+
+def sections(quick: bool, yardstick: Path | None) -> dict[str, Callable[[], Table]]:
+    rounds, cells = (1, 32) if quick else (5, 128)
+    ladders = {
+        ("paper", "fixed"): [32, 48, 64],
+        ("fifth", "fixed"): [32, 48, 64],
+        ("paper", "moving"): [24, 32, 48, 64],
+        ("fifth", "moving"): [16, 24, 32, 48],
+    }
+    return {
+        "headline": lambda: density.headline(rounds, yardstick),
+        "accuracy": lambda: density.accuracy(
+            {k: v[:1] if quick else v for k, v in ladders.items()}
+        ),
+        "throughput": lambda: density.throughput([32] if quick else [32, 64, 128], rounds),
+        "rivals": lambda: density.rivals(cells, rounds, yardstick),
+        "models": lambda: density.models(cells, rounds),
+        "bandwidth": lambda: density.bandwidth(rounds),
+        "large": lambda: density.large_grid(48 if quick else 384, min(rounds, 2)),
+        "particles": lambda: particles.throughput(
+            [10**4] if quick else [10**4, 10**5, 10**6], rounds
+        ),
+    }
+
+
+def main() -> None:
+    names = list(sections(False, None))
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
+    parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
+    parser.add_argument("--one-core", action="store_true", help="pin to one core (Linux)")
+    parser.add_argument("--yardstick", type=Path, metavar="FILE.c", help="a C step to race")
+    parser.add_argument("--output", type=Path, default=Path("outputs/benchmark"), metavar="DIR")
+    options = parser.parse_args()
+    if options.one_core:
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})  # before JAX starts its threads
+
+    options.output.mkdir(parents=True, exist_ok=True)
+    report = [f"# {runtime.device_name()}, JAX {runtime.versions()['jax']}\n"]
+    print(report[0])
+    for name in options.only:
+        table = sections(options.quick, options.yardstick)[name]()
+        if table.rows:
+            report.append(table.markdown())
+            print(report[-1], flush=True)
+        if name == "accuracy":
+            figure.error_against_time(table, options.output / "accuracy.png")
+        (options.output / "report.md").write_text("\n".join(report), encoding="utf-8")
+    print(f"The report is in {options.output}")
+
+
+if __name__ == "__main__":
+    main()

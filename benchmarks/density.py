@@ -1,0 +1,181 @@
+"""The density solver: the speed of a step, time to a given accuracy, and memory."""
+
+import concurrent.futures
+import multiprocessing
+import resource
+import warnings
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import meanfield as mf
+from benchmarks import baselines, cases
+from benchmarks.timing import Entrant, Table, race, timed
+from meanfield import runtime
+from meanfield.density import stepping
+from meanfield.lowering import COMPILER_OPTIONS
+from meanfield.models import Goodwin, Model
+
+RATE = "million cell-steps/s"
+CENTRAL = mf.Scheme(diffusion="central")
+
+
+def stepper(
+    cells: int,
+    scheme: mf.Scheme = CENTRAL,
+    precision: str = "float32",
+    model: Model = baselines.MODEL,
+) -> Entrant:
+    """The solver's own time loop on the fixed box, with its step control."""
+    grid = mf.Grid(cells, "fixed")
+    work = 2e7 if jax.default_backend() == "cpu" else 2e9
+    steps = np.int32(np.clip(work / cells**3, 3, 2000))
+    with runtime.working_precision(precision) as dtype:
+        state = stepping.initial_state(model, grid, (cells,) * 3, dtype)
+        parameters, interval = model.astype(dtype), stepping.Interval(*np.array([0, 1e6, 1], dtype))
+        lowered = stepping.advance.lower(
+            parameters, state, interval, steps, grid=grid, scheme=scheme
+        )
+        advance = lowered.compile(COMPILER_OPTIONS)
+
+    def burst() -> stepping.State:
+        nonlocal state
+        with runtime.working_precision(precision):
+            state = advance(parameters, state, interval, steps)
+        if state.steps != steps:
+            raise RuntimeError("The benchmark's run stopped early.")
+        return state
+
+    return timed(burst, int(steps) * cells**3)
+
+
+def bandwidth(rounds: int) -> Table:
+    """Reading and writing an array that is far larger than any cache."""
+    values = jnp.ones(2**27, jnp.float32)
+    negate = jax.jit(jnp.negative, donate_argnums=0)
+
+    def sweep() -> jax.Array:
+        nonlocal values
+        values = negate(values)
+        return values
+
+    rate = race({"copy": timed(sweep, 2 * values.nbytes)}, rounds)["copy"]
+    bound = f"bound for 8 float32 passes, {RATE}"
+    return Table("Memory bandwidth", [{"GB/s": rate / 1e9, bound: rate / 32 / 1e6}])
+
+
+def throughput(sizes: list[int], rounds: int) -> Table:
+    rows = []
+    for cells in sizes:
+        entrants = {
+            f"{precision} {name}": stepper(cells, scheme, precision)
+            for precision in ("float32", "float64")
+            for name, scheme in {"central": CENTRAL, "log": mf.Scheme()}.items()
+        }
+        rates = {name: rate / 1e6 for name, rate in race(entrants, rounds).items()}
+        ratio = rates["float32 central"] / rates["float32 log"]
+        rows.append({"cells": f"{cells}³", **rates, "cost of log, float32": ratio})
+    return Table(f"Step of the paper's scheme, {RATE}", rows)
+
+
+def rivals(cells: int, rounds: int, yardstick: Path | None) -> Table:
+    small = min(cells, 32)
+    pairs = {}
+    if yardstick:
+        pairs[f"C, float32, {cells}³"] = baselines.yardstick(yardstick, cells, 20), stepper(cells)
+    if baselines.installed("pde"):
+        ours = stepper(cells, precision="float64")
+        pairs[f"py-pde, float64, {cells}³"] = baselines.py_pde(cells), ours
+    if baselines.installed("fipy"):
+        ours = stepper(small, precision="float64")
+        pairs[f"FiPy, float64, {small}³"] = baselines.fipy(small), ours
+    rows = []
+    for name, (theirs, ours) in pairs.items():
+        rates = race({"theirs": theirs, "meanfield": ours}, rounds)
+        ratio = rates["meanfield"] / rates["theirs"]
+        rows.append({"program": name, **{k: v / 1e6 for k, v in rates.items()}, "ratio": ratio})
+    return Table(f"Other programs, central diffusion, {RATE}", rows)
+
+
+def models(cells: int, rounds: int) -> Table:
+    entrants = {
+        name: stepper(cells, mf.Scheme(), model=m) for name, m in cases.OTHER_MODELS.items()
+    }
+    rates = race(entrants, rounds)
+    rows = [{"model": k, RATE: v / 1e6, "cost": rates["Goodwin"] / v} for k, v in rates.items()]
+    return Table(f"Other models, log diffusion, {cells}³", rows)
+
+
+def _solve(
+    scheme: str, grid: mf.Grid, model: Goodwin = cases.ACCURACY_CASE, **time: float
+) -> mf.Result:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mf.AccuracyWarning)
+        return mf.solve(model, scheme=scheme, grid=grid, **{"save_every": 2, **time})  # type: ignore[arg-type]
+
+
+def accuracy(ladders: dict[tuple[str, str], list[int]]) -> Table:
+    """Error against stepping time, for each scheme and window."""
+    rows = []
+    for (scheme, window), sizes in ladders.items():
+        for cells in sizes:
+            result = _solve(scheme, mf.Grid(cells, window))  # type: ignore[arg-type]
+            rows.append(
+                {
+                    "scheme": scheme,
+                    "window": window,
+                    "cells": cells,
+                    "error": cases.accuracy_error(result),
+                    "steps": result.summary["steps"],
+                    "seconds": result.summary["step_seconds"],
+                    "warns": bool(result.warnings),
+                }
+            )
+    return Table("Time to accuracy", rows)
+
+
+def headline(rounds: int, yardstick: Path | None) -> Table:
+    """The accuracy case with `scheme=fifth` and its default grid."""
+    entrants = {"solves": lambda: 1 / _solve("fifth", mf.Grid()).summary["step_seconds"]}
+    if yardstick:
+        entrants["C"] = baselines.yardstick(yardstick, 128, 160)
+    rates = race(entrants, rounds)
+    row = {
+        "error": cases.accuracy_error(_solve("fifth", mf.Grid())),
+        "seconds": 1 / rates["solves"],
+    }
+    if yardstick:
+        row["in steps of the C program at 128³"] = rates["C"] / 128**3 / rates["solves"]
+    return Table("The accuracy case with scheme=fifth", [row])
+
+
+def large_grid(cells: int, rounds: int) -> Table:
+    """Peak memory of a whole solve in a process of its own, and speed against a 128³ grid."""
+    rows = []
+    for name in ("paper", "fifth"):
+        with concurrent.futures.ProcessPoolExecutor(
+            1, multiprocessing.get_context("spawn")
+        ) as pool:
+            peak = pool.submit(_peak_memory, name, cells).result()
+        scheme = mf.Scheme.named(name)
+        rates = race({"large": stepper(cells, scheme), "128": stepper(128, scheme)}, rounds)
+        share = rates["large"] / rates["128"]
+        rows.append(
+            {"scheme": name, "peak GB": peak / 1e9, RATE: rates["large"] / 1e6, "of 128³": share}
+        )
+    return Table(f"{cells}³ in float32", rows)
+
+
+def _peak_memory(scheme: str, cells: int) -> int:
+    _solve(scheme, mf.Grid(cells), end=0.002, max_step=1)
+    statistics = runtime.device().memory_stats() or {}
+    return statistics.get("peak_bytes_in_use") or peak_resident_bytes()
+
+
+def peak_resident_bytes() -> int:
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's ru_maxrss would include the parent's peak
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

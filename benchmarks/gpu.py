@@ -1,0 +1,153 @@
+"""Compile the real time loops for an A100, with no GPU at hand, and count their memory traffic.
+
+Nothing is run. The speed that follows is a bound: what the card would reach if every kernel
+streamed at its full bandwidth and cost nothing to launch.
+"""
+
+import argparse
+import collections
+import math
+import re
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+import meanfield as mf
+from benchmarks.timing import Table
+from meanfield.density import stepping as density
+from meanfield.lowering import COMPILER_OPTIONS
+from meanfield.particles import stepping as particles
+
+A100 = {
+    "core_count": 108,
+    "fpus_per_core": 64,
+    "clock_rate_ghz": 1.41,
+    "device_memory_size": 85 * 10**9,
+    "memory_bandwidth": 2039 * 10**9,
+    "l2_cache_size": 40 * 2**20,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "registers_per_block_limit": 2**16,
+    "registers_per_core_limit": 2**16,
+    "shared_memory_per_block": 48 * 1024,
+    "shared_memory_per_block_optin": 163 * 1024,
+    "shared_memory_per_core": 164 * 1024,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "cuda_compute_capability": "{major: 8}",
+}
+
+
+def compile_for_a100(function: Any, *arguments: Any, **static: Any) -> Any:
+    card = " ".join(f"{key}: {value}" for key, value in A100.items())
+    target = f'platform_name: "CUDA" dnn_version_info {{major: 9}} gpu_device_info {{{card}}}'
+    topology = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
+    place = jax.sharding.SingleDeviceSharding(topology.devices[0])
+    shapes = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=place), arguments
+    )
+    # Autotuning would need a card to time its candidates on.
+    return function.lower(*shapes, **static).compile(
+        COMPILER_OPTIONS | {"xla_gpu_autotune_level": 0}
+    )
+
+
+def loop_traffic(hlo: str, size: int) -> tuple[int, int]:
+    """Kernels in one turn of the outermost loop, and their passes over arrays of about `size`."""
+    computations: dict[str, list[str]] = collections.defaultdict(list)
+    for line in hlo.splitlines():
+        if header := re.match(r"(ENTRY )?%(\S+) .*\{$", line):
+            name = "entry" if header[1] else header[2]
+        elif line.startswith("  "):
+            computations[name].append(line.partition(", metadata=")[0])
+
+    def large(shapes: str) -> int:
+        sizes = (
+            math.prod(map(int, dims.split(","))) for dims in re.findall(r"\[([\d,]+)\]", shapes)
+        )
+        return sum(round(found / size) for found in sizes)
+
+    def count(name: str) -> np.ndarray:
+        total, shapes = np.zeros(2, int), {}
+        for line in computations[name]:
+            parts = re.match(r"\s+(?:ROOT )?%(\S+) = (.*?) ([a-z-]+)\((.*?)\)(.*)", line)
+            assert parts, line
+            result, shape, operation, operands, rest = parts.groups()
+            shapes[result] = shape
+            if operation in ("fusion", "copy", "custom-call"):
+                reads = sum(
+                    large(shapes[operand]) for operand in re.findall(r"%([\w.-]+)", operands)
+                )
+                total += (1, reads + large(shape))
+            elif operation in ("call", "while", "conditional"):
+                total += sum(
+                    count(inner)
+                    for inner in re.findall(r"%([\w.-]+)", rest)
+                    if inner in computations
+                )
+        return total
+
+    (body,) = re.findall(r" while\(.*body=%([\w.-]+)", "\n".join(computations["entry"]))
+    kernels, passes = count(body)
+    return int(kernels), int(passes)
+
+
+def _row(name: str, compiled: Any, size: int) -> dict[str, Any]:
+    kernels, passes = loop_traffic(compiled.as_text(), size)
+    memory = compiled.memory_analysis()
+    held = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
+    return {
+        "loop": name,
+        "kernels": kernels,
+        "passes": passes,
+        "peak GB": (held + memory.temp_size_in_bytes) / 1e9,
+        "bound, million cell-steps/s": float(A100["memory_bandwidth"]) / (4 * passes) / 1e6,  # type: ignore[arg-type]
+    }
+
+
+def density_loops(cells: int) -> Table:
+    model, rows = mf.models.Goodwin().astype("float32"), []
+    masses = jax.ShapeDtypeStruct((cells,) * 3, "float32")
+    state = jax.eval_shape(density.start_from, masses, np.zeros((3, 2)))
+    interval = density.Interval(*np.zeros(3, "float32"))
+    for name, diffusion in (("paper", "central"), ("paper", "log"), ("fifth", "log")):
+        for grid in (mf.Grid(window="fixed"), mf.Grid(window="moving")):
+            scheme = mf.Scheme.named(name, diffusion=diffusion)
+            compiled = compile_for_a100(
+                density.advance, model, state, interval, np.int32(0), grid=grid, scheme=scheme
+            )
+            rows.append(_row(f"{name}, {diffusion}, {grid.window}", compiled, cells**3))
+    return Table(f"One step of the density at {cells}³, compiled for an A100 and not run", rows)
+
+
+def particle_loops(replicas: int, count: int) -> Table:
+    model, rows = mf.models.Goodwin().astype("float32"), []
+    keys = particles.replica_keys(0, np.arange(replicas))
+    cells = [jax.ShapeDtypeStruct((replicas, count), "float32")] * 3
+    zero = np.int32(0)
+    interval = particles.Interval(zero, np.float32(0), np.float32(0))
+    for name in ("euler", "heun"):
+        compiled = compile_for_a100(
+            particles.advance, model, cells, keys, interval, zero, zero, integrator=name
+        )
+        rows.append(_row(name, compiled, replicas * count))
+    title = f"One step of {replicas:,} × {count:,} cells, compiled for an A100 and not run"
+    return Table(title, rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/gpu-check", description=__doc__)
+    parser.add_argument("--cells", type=int, default=384)
+    options = parser.parse_args()
+    jax.config.update("jax_platforms", "cpu")
+    jax.devices()  # finds the CUDA plug-in, whose compiler is all that is used
+    print(density_loops(options.cells).markdown())
+    print(particle_loops(1600, 10_000).markdown())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,64 @@
+"""Each cell's neighbours along an axis, as shifted views of the whole density."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+
+class Neighbours:
+    """Masses that can be read `reach` cells past their ends: mirrored in a wall, or wrapped round.
+
+    A CPU is fastest with ghost cells written once around a copy, since any test in its inner loop
+    doubles the cost. A GPU is fastest with no copy at all, and has arithmetic to spare for tests.
+    """
+
+    def __init__(self, masses: jax.Array, reach: int, periodic: tuple[bool, ...]):
+        self.shape, self.reach, self.periodic = masses.shape, reach, periodic
+        self.padded = lax.platform_dependent(
+            masses, cpu=self._with_ghosts, default=self._with_zeros
+        )
+
+    def shifted(self, axis: int, shift: int, extra: int = 0) -> jax.Array:
+        """The mass `shift` cells along `axis` from each cell, and from `extra` more beyond.
+
+        Past a wall, the values are non-negative but otherwise undefined.
+        """
+        starts = [self.reach + shift * (i == axis) for i in range(self.padded.ndim)]
+        stops = [start + count for start, count in zip(starts, self.shape, strict=True)]
+        stops[axis] += extra
+        return lax.slice(self.padded, starts, stops)
+
+    def line(self, axis: int) -> list[jax.Array]:
+        """The masses from `reach` cells behind each cell to `reach` ahead, mirrored in walls."""
+        shifts = range(-self.reach, self.reach + 1)
+        raw = {shift: self.shifted(axis, shift) for shift in shifts}
+        if self.periodic[axis]:
+            return list(raw.values())
+
+        def mirrored(shift: int) -> jax.Array:
+            index = lax.broadcasted_iota(jnp.int32, self.shape, axis)
+            from_wall, sign = (index, 1) if shift < 0 else (self.shape[axis] - 1 - index, -1)
+            values = raw[shift]
+            for gap in range(abs(shift)):
+                values = jnp.where(from_wall == gap, raw[-shift - sign * (2 * gap + 1)], values)
+            return values
+
+        return lax.platform_dependent(
+            cpu=lambda: list(raw.values()), default=lambda: [mirrored(shift) for shift in shifts]
+        )
+
+    def _with_ghosts(self, masses: jax.Array) -> jax.Array:
+        padded = jnp.pad(masses, self.reach)
+        for axis, count in enumerate(masses.shape):
+            first = lax.slice_in_dim(masses, 0, self.reach, axis=axis)
+            last = lax.slice_in_dim(masses, count - self.reach, count, axis=axis)
+            wrapped, mirrored = (last, first), (jnp.flip(first, axis), jnp.flip(last, axis))
+            ghosts = wrapped if self.periodic[axis] else mirrored
+            for ghost, start in zip(ghosts, (0, count + self.reach), strict=True):
+                corner = [start if i == axis else self.reach for i in range(masses.ndim)]
+                padded = lax.dynamic_update_slice(padded, ghost, corner)
+        return padded
+
+    def _with_zeros(self, masses: jax.Array) -> jax.Array:
+        wrapped = jnp.pad(masses, [(self.reach * joined,) * 2 for joined in self.periodic], "wrap")
+        return jnp.pad(wrapped, [(self.reach * (not joined),) * 2 for joined in self.periodic])
