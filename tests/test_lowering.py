@@ -27,10 +27,3 @@ def test_peak_sees_every_entry(size):
     for place in {0, size // 3, size - 1}:
         assert peak(jnp.ones(size).at[place].set(-7)) == 7
         assert np.isnan(peak(jnp.ones(size).at[place].set(np.nan)))
-
-
-def test_ghost_cells_mirror_or_wrap():
-    masses = np.arange(20, dtype="float32").reshape(4, 5)
-    padded = lowering.with_ghosts(jnp.array(masses), 2, (False, True))
-    np.testing.assert_array_equal(padded[:, 2:-2], np.pad(masses, [(2, 2), (0, 0)], "symmetric"))
-    np.testing.assert_array_equal(padded[2:-2], np.pad(masses, [(0, 0), (2, 2)], "wrap"))

@@ -3,6 +3,8 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
+
 from tests.support import ROOT
 
 
@@ -38,3 +40,28 @@ def test_the_wheel_runs_from_an_empty_folder(tmp_path):
     out = python("-c", script, cwd=empty, env=os.environ | {"PYTHONPATH": str(site)})
     assert out.startswith(str(site / "meanfield" / "configs"))
     assert (empty / "run" / "result.h5").exists()
+
+
+def test_two_jobs_share_a_cold_cache_and_a_third_compiles_nothing(tmp_path):
+    def start(name):
+        arguments = f"-m meanfield solve grid.cells=8 time.end=1 plots=false output={name}".split()
+        settings = {
+            "XDG_CACHE_HOME": str(tmp_path),
+            "JAX_LOG_COMPILES": "1",
+            "PYTHONPATH": str(ROOT),
+        }
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+        return subprocess.Popen(
+            [sys.executable, *arguments], cwd=tmp_path, env=os.environ | settings, **pipes
+        )
+
+    for job in [start("first"), start("second")]:
+        assert "Warning" not in job.communicate()[0] and job.returncode == 0
+    assert "cache hit for 'jit_advance'" in start("third").communicate()[0]
+
+
+@pytest.mark.slow
+def test_the_benchmarks_run(tmp_path):
+    python("-m", "benchmarks", "--quick", "--output", tmp_path, cwd=ROOT)
+    assert "Time to accuracy" in (tmp_path / "report.md").read_text(encoding="utf-8")
+    assert (tmp_path / "accuracy.png").exists()

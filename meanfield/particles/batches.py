@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 import jax
 import numpy as np
 
-from meanfield.errors import DivergenceError, InputError
+from meanfield.errors import DivergenceError
 from meanfield.lowering import COMPILER_OPTIONS
 from meanfield.models.base import Model, State
 from meanfield.particles import statistics, stepping
@@ -23,6 +23,8 @@ class Plan:
 
     model: Model
     times: np.ndarray
+    steps: np.ndarray
+    """The number of steps to each save from the one before."""
     max_step: float
     integrator: str
     count: int
@@ -38,14 +40,7 @@ class Batches:
 
     def __init__(self, plan: Plan, run: Run, dtype: np.dtype):
         self._plan, self._run, self._number = plan, run, dtype.type
-        steps = np.maximum(1, np.ceil(np.diff(plan.times) / plan.max_step - 1e-9))
-        if steps.max() >= 2**31:
-            raise InputError(
-                f"time.max_step={plan.max_step:g} needs over 2³¹ steps between saves; "
-                "raise it, or lower time.save_every."
-            )
-        self._steps = steps.astype(int)
-        self._total_steps = self._steps.sum() * math.ceil(plan.replicas / plan.chunk)
+        self._total_steps = plan.steps.sum() * math.ceil(plan.replicas / plan.chunk)
         _, keys, cells = self._start(0)
         lowered = stepping.advance.lower(
             plan.model,
@@ -101,7 +96,7 @@ class Batches:
 
     def _to_save(self, cells: State, keys: jax.Array, index: int) -> State:
         """The cells at save number `index`, from those at the one before."""
-        run, interval, steps = self._run, self._interval(index), self._steps[index - 1]
+        run, interval, steps = self._run, self._interval(index), self._plan.steps[index - 1]
         done, most = 0, steps
         while done < steps:
             burst = min(run.burst, steps - done, most)
@@ -127,7 +122,7 @@ class Batches:
 
     def _interval(self, index: int) -> Interval:
         start, stop = self._plan.times[index - 1 : index + 1]
-        step = (stop - start) / self._steps[index - 1]
+        step = (stop - start) / self._plan.steps[index - 1]
         return Interval(np.int32(index), self._number(start), self._number(step))
 
     def _save(self, tallies: Iterable[Tally], first: int) -> None:

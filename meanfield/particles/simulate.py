@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from meanfield import runtime, timeline
 from meanfield.errors import InputError, require_choice, require_count
 from meanfield.models.base import Model, check_functions
@@ -73,10 +75,12 @@ def simulate(
         runtime.require_digits(model, dtype)
         chunk = _batch_size(count, replicas, chunk, len(model.variables) * dtype.itemsize)
         found = survey(model.astype(dtype), end)
+        max_step = min(longest, found.step) if max_step is None else longest
         plan = Plan(
             model=model.astype(dtype),
             times=times,
-            max_step=min(longest, found.step) if max_step is None else longest,
+            steps=_steps(times, max_step),
+            max_step=max_step,
             integrator=_integrator(integrator, noisy=found.noisy),
             count=count,
             replicas=replicas,
@@ -108,6 +112,16 @@ def _integrator(name: str, *, noisy: bool) -> str:
     if name == "rk4" and noisy:
         raise InputError("particles.integrator=rk4 cannot follow noise; use heun or euler.")
     return name
+
+
+def _steps(times: np.ndarray, max_step: float) -> np.ndarray:
+    steps = np.maximum(1, np.ceil(np.diff(times) / max_step - 1e-9))
+    if steps.max() >= 2**31:
+        raise InputError(
+            f"time.max_step={max_step:g} needs over 2³¹ steps between saves; "
+            "raise it, or lower time.save_every."
+        )
+    return steps.astype(int)
 
 
 def _batch_size(count: int, replicas: int, chunk: int | None, cell_bytes: int) -> int:

@@ -48,9 +48,11 @@ def test_a_periodic_axis_wraps_round():
     assert abs(result["mass"] - 1).max() < 1e-6
 
 
-def test_log_diffusion_is_stable_where_the_density_is_flat():
+@pytest.mark.parametrize("scheme", ["paper", "fifth"])
+def test_log_diffusion_is_stable_where_the_density_is_flat(scheme):
     model = line(lambda t, x, m: 0.0, 1.0, start=Uniform(-2, 3))
-    _, density = final_density(mf.solve(model, end=60, save_every=60, precision="float64"))
+    result = mf.solve(model, end=60, save_every=60, scheme=scheme, precision="float64")
+    _, density = final_density(result)
     np.testing.assert_allclose(density, 1 / 6, atol=1e-7)
 
 

@@ -42,9 +42,32 @@ def test_defaults_match_millions_of_particles_without_a_warning(case, tolerance)
     assert result.summary["period"] is not None
 
 
+@pytest.mark.parametrize(
+    ("case", "tolerance"), [(ACCURACY_CASE, 0.002), (TABLE_1, 0.002), (AGAINST_WALL, 0.006)]
+)
+def test_fifth_on_its_default_grid(case, tolerance):
+    result = mf.solve(Goodwin(**case), scheme="fifth")
+    assert error_in_mean_x(result, case) <= tolerance
+    assert abs(result["mass"] - 1).max() <= 5e-5
+    assert result["minimum"].min() >= 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("alpha", "K", "D"), [(1.8, 0.1, 0.007), (2, 0.1, 0.007), (2, 0.2, 0.02)])
+def test_fifth_with_weak_coupling(alpha, K, D):
+    model = Goodwin(alpha=alpha, K=K, D=D)
+    gap = (
+        mf.solve(model, scheme="fifth", grid=mf.Grid(48)).mean
+        - mf.simulate(model, count=10**6).mean
+    )
+    assert abs(gap).max() <= 0.006
+
+
 @coarse
-def test_mass_holds_in_float64():
-    result = mf.solve(Goodwin(**ACCURACY_CASE), grid=mf.Grid(24), precision="float64")
+@pytest.mark.parametrize("scheme", ["paper", "fifth"])
+def test_mass_holds_in_float64(scheme):
+    model = Goodwin(**ACCURACY_CASE)
+    result = mf.solve(model, grid=mf.Grid(24), scheme=scheme, precision="float64")
     assert abs(result["mass"] - 1).max() <= 1e-11
     assert result["minimum"].min() >= 0
 
@@ -63,7 +86,9 @@ def test_a_tight_window_warns_with_a_remedy():
 
 
 @coarse
-@pytest.mark.parametrize("window", ["moving", "fixed"])
+@pytest.mark.parametrize(
+    ("window", "scheme"), [("moving", "paper"), ("fixed", "paper"), ("moving", "fifth")]
+)
 @pytest.mark.parametrize(
     "changes",
     [
@@ -76,9 +101,9 @@ def test_a_tight_window_warns_with_a_remedy():
     ],
     ids=["tails", "box", "narrow", "point", "on the walls", "no noise"],
 )
-def test_awkward_starts_do_not_collapse_the_step(window, changes):
+def test_awkward_starts_do_not_collapse_the_step(window, scheme, changes):
     usual, awkward = (
-        mf.solve(model, end=48, grid=mf.Grid(16, window))
+        mf.solve(model, end=48, grid=mf.Grid(16, window), scheme=scheme)
         for model in (Goodwin(), Goodwin(**changes))
     )
     assert np.isfinite(awkward.mean).all() and awkward["minimum"].min() >= 0

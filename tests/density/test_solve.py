@@ -18,7 +18,12 @@ DECAY = line(lambda t, x, m: -x, 0.1, start=Gaussian(1, 0.1))
 
 @pytest.mark.parametrize(
     ("end", "save_every", "expected"),
-    [(3, 0.1, np.arange(31) / 10), (10, 3, [0, 3, 6, 9, 10]), (300, 0.01, np.arange(30001) / 100)],
+    [
+        (3, 0.1, np.arange(31) / 10),
+        (10, 3, [0, 3, 6, 9, 10]),
+        (1, 5, [0, 1]),
+        (300, 0.01, np.arange(30001) / 100),
+    ],
 )
 def test_saves_land_on_the_requested_times(end, save_every, expected):
     model = line(lambda t, x, m: 0.01, start=Gaussian(-1.5, 0.04))
@@ -106,6 +111,22 @@ def test_a_very_long_run_says_so_early_and_can_be_read_and_interrupted(monkeypat
 def test_refusals(call, message):
     with pytest.raises(mf.InputError, match=message):
         call()
+
+
+def test_a_sweep_over_parameters_compiles_nothing_new(caplog):
+    def sweep(K, mean, end):
+        model = Goodwin(K=K, initial={"x": Gaussian(mean, 0.05)})
+        mf.solve(model, end=end, grid=mf.Grid(32), scheme="fifth")
+        mf.simulate(model, end=end, count=100, seed=int(end))
+
+    def compilations(*settings):
+        caplog.clear()
+        with jax.log_compiles():
+            sweep(*settings)
+        return caplog.text.count("Compiling")
+
+    assert compilations(0.5, 1.0, 1) > 0
+    assert compilations(1, 1.1, 2.5) == 0
 
 
 def test_numpy_numbers_are_numbers(tmp_path):

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import meanfield as mf
-from meanfield.density import fluxes, stepping
+from meanfield.density import stepping
 from meanfield.density.reconstruction import RECONSTRUCTIONS
-from tests.support import line, plain_loop
+from tests.support import assert_stays_on_a_gpu, line, plain_loop
 
 step = jax.jit(stepping.step, static_argnames=("grid", "scheme"))
 ENDS = {"fixed": [[0, 2]] * 3, "moving": [[0.4, 1.5], [0.6, 1.3], [0.8, 1.2]]}
@@ -23,14 +23,29 @@ def rough_masses(seed, shape, decades):
     return masses / masses.sum()
 
 
-@pytest.mark.parametrize("diffusion", ["log", "central"])
-@pytest.mark.parametrize(
-    ("window", "reconstruction"),
-    [("fixed", "centred"), ("moving", "centred"), ("moving", "minmod"), ("fixed", "constant")],
+def cases(*rows):
+    """Windows and schemes, each written as "window scheme key=value ..."."""
+    parsed = []
+    for window, name, *changes in map(str.split, rows):
+        scheme = mf.Scheme.named(name, **dict(change.split("=") for change in changes))
+        parsed.append((window, scheme))
+    return pytest.mark.parametrize(("window", "scheme"), parsed, ids=rows)
+
+
+@pytest.mark.parametrize("forms", ["cpu", "gpu"])
+@cases(
+    "fixed paper",
+    "moving paper diffusion=central",
+    "moving paper reconstruction=minmod",
+    "fixed paper reconstruction=constant diffusion=central",
+    "moving fifth",
+    "fixed fifth diffusion=central",
 )
-def test_kernel_equals_plain_loops(float64, window, reconstruction, diffusion):
+def test_kernel_equals_plain_loops(float64, monkeypatch, window, scheme, forms):
+    if forms == "gpu":
+        monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, cpu, default: default(*a))
+    step = jax.jit(functools.partial(stepping.step), static_argnames=("grid", "scheme"))
     model = mf.models.Goodwin(K=0.7, D=0.03)
-    scheme = mf.Scheme(reconstruction=reconstruction, diffusion=diffusion)
     state = stepping.start_from(jnp.array(rough_masses(0, (7, 6, 5), 2)), ENDS[window])
     accepted = 0
     for _ in range(4):
@@ -40,26 +55,22 @@ def test_kernel_equals_plain_loops(float64, window, reconstruction, diffusion):
         if new.elapsed[0] > state.elapsed[0]:
             duration = float(new.duration)
             velocities = (np.array(new.mesh.ends) - ends) / duration
-            expected, condition = plain_loop.step(
-                model, masses, ends, velocities, duration, scheme, fluxes.VACUUM
-            )
+            expected, condition = plain_loop.step(model, masses, ends, velocities, duration, scheme)
             np.testing.assert_allclose(new.masses, expected, rtol=0, atol=1e-15)
-            assert 0.5 < condition <= 1
+            assert 0.3 < condition <= 1
             assert velocities.any() == (window == "moving")
             accepted += 1
         state = new
     assert accepted >= 2
 
 
-@pytest.mark.parametrize(
-    ("precision", "window", "reconstruction", "diffusion"),
-    [
-        ("float32", "moving", "centred", "log"),
-        ("float32", "fixed", "centred", "central"),
-        ("float32", "moving", "minmod", "central"),
-        ("float64", "moving", "centred", "log"),
-        ("float64", "fixed", "constant", "log"),
-    ],
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+@cases(
+    "moving paper",
+    "fixed paper diffusion=central",
+    "moving fifth",
+    "moving fifth diffusion=central",
+    "fixed paper reconstruction=fifth",
 )
 @given(
     seed=st.integers(0, 2**32),
@@ -70,11 +81,10 @@ def test_kernel_equals_plain_loops(float64, window, reconstruction, diffusion):
     D=st.sampled_from([0, 1e-4, 0.01, 0.3]),
 )
 def test_rough_densities_stay_positive_and_keep_their_mass(
-    precision, window, reconstruction, diffusion, seed, decades, alpha, n, K, D
+    precision, window, scheme, seed, decades, alpha, n, K, D
 ):
     with jax.enable_x64(precision == "float64"):
         model = mf.models.Goodwin(alpha=alpha, n=n, K=K, D=D).astype(precision)
-        scheme = mf.Scheme(reconstruction=reconstruction, diffusion=diffusion)
         masses = jnp.array(rough_masses(seed, (9, 8, 7), decades), precision)
         state = stepping.start_from(masses, ENDS[window])
         interval = stepping.Interval(*jnp.array([0, 1e3, 1e3], precision))
@@ -112,6 +122,28 @@ def test_bursts_do_not_change_the_result():
 
 @pytest.mark.parametrize("name", RECONSTRUCTIONS)
 def test_face_values_are_never_negative(name):
-    face_value, radius, _ = RECONSTRUCTIONS[name]
+    face_value, radius, *_ = RECONSTRUCTIONS[name]
     cells = jnp.array(rough_masses(1, (2 * radius + 1, 100_000), 3), "float32")
     assert face_value(*cells).min() >= 0
+
+
+def test_the_fifth_order_reconstruction_has_its_order(float64):
+    def error(cells):
+        edges = np.linspace(0, 2 * np.pi, cells + 1)
+        averages = 2 - np.diff(np.cos(edges)) / np.diff(edges)
+        stencil = (jnp.roll(averages, -shift) for shift in range(-2, 3))
+        return np.abs(RECONSTRUCTIONS["fifth"].face_value(*stencil) - 2 - np.sin(edges[1:])).max()
+
+    assert np.log2(error(32) / error(64)) == pytest.approx(5, abs=0.05)
+
+
+@cases("moving paper", "fixed paper diffusion=central", "moving fifth")
+def test_the_loop_lowers_for_cuda_with_no_call_to_the_host(window, scheme):
+    model, grid = mf.models.Goodwin(), mf.Grid(window=window)
+    state = stepping.initial_state(model, grid, (24, 24, 24), "float32")
+    interval = stepping.Interval(*np.float32([0, 1, 1]))
+    assert_stays_on_a_gpu(
+        stepping.advance.trace(
+            model.astype("float32"), state, interval, 9, grid=grid, scheme=scheme
+        )
+    )

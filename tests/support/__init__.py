@@ -1,5 +1,6 @@
 """Models with known solutions, and the reference data, shared by the tests and benchmarks."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -25,6 +26,14 @@ def reference(case):
 def error_in_mean_x(result, case):
     time, mean, _ = reference(case)
     return float(np.abs(result.mean.sel(variable="x", time=time) - mean[:, 0]).max())
+
+
+def assert_stays_on_a_gpu(traced):
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text
+    assert not re.search(r"callback|custom_call|infeed|outfeed|stablehlo\.(send|recv)", text)
+    # The CPU's way of storing an array would make the host wait for the device in every step.
+    assert not re.search(r"optimization_barrier.*: tensor<i1>", text)
 
 
 class Line(Model):

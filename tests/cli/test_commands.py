@@ -7,6 +7,7 @@ import yaml
 
 import meanfield as mf
 from meanfield.cli import build
+from meanfield.cli.commands import COMMANDS
 from meanfield.density.scheme import SCHEMES
 
 QUICK = ("grid.cells=8", "time.end=1", "plots=false")
@@ -87,7 +88,37 @@ def test_configured_settings_equal_the_python_defaults(meanfield, name):
     config = yaml.safe_load(meanfield("solve", f"scheme={name}", "--cfg", "job").out)
     assert config["scheme"] == dataclasses.asdict(SCHEMES[name])
     assert config["grid"] == dataclasses.asdict(mf.Grid())
-    defaults = inspect.signature(mf.solve).parameters
-    assert config["time"] == {key: defaults[key].default for key in config["time"]} | {
-        "snapshots": []
-    }
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_each_command_has_its_functions_defaults_and_help(meanfield, command):
+    configured = build.arguments(yaml.safe_load(meanfield(command, "--cfg", "job").out))
+    defaults = (
+        inspect.signature(mf.simulate).parameters
+        | inspect.signature(getattr(mf, command)).parameters
+    )
+    for key in configured.keys() - {"model", "scheme", "progress"}:
+        value = configured[key]
+        assert defaults[key].default == (tuple(value) if isinstance(value, list) else value), key
+    assert f"meanfield {command} " in meanfield(command, "--help").out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "figures"),
+    [
+        ("simulate particles.count=50", "means variances marginals joint traces"),
+        (
+            "compare particles.count=50 sizes=[] meshes=[] grid.cells=8",
+            "means marginals divergence errors",
+        ),
+        ("converge exact=true model.n=0 meshes=[8,12]", "convergence"),
+    ],
+)
+def test_the_other_commands_leave_their_files(meanfield, tmp_path, arguments, figures):
+    assert meanfield(*arguments.split(), "time.end=1", "output=run").code == 0
+    files = {"result.h5", "summary.json", *(f"{name}.png" for name in figures.split())}
+    assert {path.name for path in (tmp_path / "run").iterdir()} == files
+    summary = (tmp_path / "run" / "summary.json").read_text()
+    assert json.loads(summary, parse_constant=pytest.fail)["steps"] > 0
+    assert meanfield("plot", "run", "--output", "again").code == 0
+    assert "already holds a result" in meanfield(*arguments.split(), "output=run").err
