@@ -16,9 +16,11 @@ from jax.experimental import topologies
 
 import meanfield as mf
 from benchmarks.timing import Table
+from meanfield import runtime
 from meanfield.density import stepping as density
 from meanfield.lowering import COMPILER_OPTIONS
 from meanfield.particles import stepping as particles
+from meanfield.particles.network import Draw, Network
 
 A100 = {
     "core_count": 108,
@@ -125,15 +127,13 @@ def density_loops(cells: int) -> Table:
 
 
 def particle_loops(replicas: int, count: int) -> Table:
-    model, rows = mf.models.Goodwin().astype("float32"), []
-    keys = particles.replica_keys(0, np.arange(replicas))
-    cells = [jax.ShapeDtypeStruct((replicas, count), "float32")] * 3
-    zero = np.int32(0)
-    interval = particles.Interval(zero, np.float32(0), np.float32(0))
+    network = runtime.on_device(Network(mf.models.Goodwin()), np.dtype("float32"))
+    keys, rows, zero = particles.replica_keys(0, np.arange(replicas)), [], np.int32(0)
+    batch = particles.initial_batch.eval_shape(network, keys, count)
+    interval = particles.Interval(zero, *np.zeros(3, "float32"))
     for name in ("euler", "heun"):
-        compiled = compile_for_a100(
-            particles.advance, model, cells, keys, interval, zero, zero, integrator=name
-        )
+        arguments = (network, Draw({}, None), keys, batch, interval, zero, zero)
+        compiled = compile_for_a100(particles.advance, *arguments, integrator=name)
         rows.append(_row(name, compiled, replicas * count))
     title = f"One step of {replicas:,} × {count:,} cells, compiled for an A100 and not run"
     return Table(title, rows)

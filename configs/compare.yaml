@@ -1,6 +1,7 @@
 defaults:
   - compare_schema
   - model: goodwin
+  - light: dark
   - scheme: paper
   - parts/grid
   - parts/particles
@@ -12,6 +13,7 @@ defaults:
 time:
   end: 24
 particles:
+  count: 10000
   replicas: 100
 sizes: null  # network sizes to run beside particles.count; null is 1, 3, 10, 30, ...
 meshes: null  # cells to run beside grid.cells; null is a third, a half and three quarters of it

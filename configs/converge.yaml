@@ -1,6 +1,7 @@
 defaults:
   - converge_schema
   - model: goodwin
+  - light: dark
   - scheme: paper
   - parts/grid
   - parts/run

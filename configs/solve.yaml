@@ -1,6 +1,7 @@
 defaults:
   - solve_schema
   - model: goodwin
+  - light: dark
   - scheme: paper
   - parts/grid
   - parts/time

@@ -30,11 +30,11 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f"did you mean {by_lower_case[close[0]]}?" if close else f"use {', '.join(known)}."
 
 
-def require_choice(key: str, value: object, choices: Iterable[str]) -> None:
+def require_choice(key: str, value: object, choices: Iterable[object]) -> None:
     """Refuse a `value` that is not among the `choices`."""
     choices = list(choices)
     if value not in choices:
-        raise InputError(f"{key}={value} is not known; {suggestion(str(value), choices)}")
+        raise InputError(f"{key}={value} is not known; {suggestion(str(value), map(str, choices))}")
 
 
 def require_number(

@@ -1,5 +1,6 @@
 """What a run returns."""
 
+import functools
 import json
 import os
 from pathlib import Path
@@ -7,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from meanfield.analysis.rhythm import Rhythm, rhythm
+from meanfield.analysis.periods import Rhythm, rhythm
+from meanfield.analysis.summary import network_measures
 from meanfield.errors import require_choice
 from meanfield.storage import files
 
@@ -53,11 +55,12 @@ class Result:
     def warnings(self) -> list[str]:
         return json.loads(self.data.attrs.get("warnings", "[]"))
 
-    @property
+    @functools.cached_property
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
         return {
             **self.rhythm()._asdict(),
+            **network_measures(self.data, self.config),
             "steps": int(self.data.attrs.get("steps", 0)),
             "step_seconds": float(self.data.attrs.get("step_seconds", 0)),
             "warnings": self.warnings,
@@ -65,12 +68,12 @@ class Result:
         }
 
     def rhythm(self, variable: str | None = None, *, discard: float | None = None) -> Rhythm:
-        """The period and amplitude of a variable's mean; by default, of the first variable's."""
+        """The period and amplitude of a variable's mean; by default, of the model's readout."""
         names = self.data["variable"].values.tolist()
-        variable = names[0] if variable is None else variable
-        require_choice("variable", variable, names)
+        require_choice("variable", variable or names[0], names)
+        signal = self.mean.sel(variable=variable) if variable else self.data["readout"]
         discard = self.config["time"]["discard"] if discard is None else discard
-        return rhythm(self.time, self.mean.sel(variable=variable), discard=discard)
+        return rhythm(self.time, signal, discard=discard)
 
     def plot(self, folder: str | os.PathLike[str] | None = None) -> dict[str, "Figure"]:
         """Draw the run's figures, and return them by name.
@@ -83,7 +86,7 @@ class Result:
         return plotting.draw(self.data, folder)
 
     def animate(self, path: str | os.PathLike[str]) -> None:
-        """Write a GIF of the density as it moves."""
+        """Write a GIF of the tissue if there is one, and otherwise of the density."""
         from meanfield.plotting.animation import animate
 
         animate(self.data, Path(path))

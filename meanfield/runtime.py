@@ -34,6 +34,11 @@ def require_digits(model: Model, dtype: np.dtype) -> None:
             )
 
 
+def on_device(tree: Any, dtype: np.dtype) -> Any:
+    """A pytree of numbers, as device arrays of one floating-point type."""
+    return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf, dtype)), tree)
+
+
 def device() -> Any:
     """The device on which new arrays land."""
     (found,) = jax.device_put(0.0).devices()

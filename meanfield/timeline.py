@@ -1,7 +1,8 @@
-"""The times at which a run is saved."""
+"""The times at which a run is saved, and on which its steps land."""
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,22 @@ def save_times(end: float, save_every: float, snapshots: Sequence[float] = ()) -
     times = np.array([*multiples, end], float)
     extra = [time for time in snapshots if np.abs(times - time).min() > 1e-12 * end]
     return np.union1d(times, extra)
+
+
+class Stops(NamedTuple):
+    """The times on which steps must land, and which of them are saved."""
+
+    times: np.ndarray
+    saved: np.ndarray
+
+
+def stops(saves: np.ndarray, switches: np.ndarray) -> Stops:
+    """The `saves`, and those `switches` that fall between them by more than rounding."""
+    switches = np.unique(switches[(switches > 0) & (switches < saves[-1])])
+    after, tolerance = np.searchsorted(saves, switches), 1e-12 * saves[-1]
+    clear = np.minimum(saves[after] - switches, switches - saves[after - 1]) > tolerance
+    times = np.union1d(saves, switches[clear & (np.diff(switches, prepend=0) > tolerance)])
+    return Stops(times, np.isin(times, saves))
 
 
 def step_limit(end: float, max_step: float | None) -> float:

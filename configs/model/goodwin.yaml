@@ -8,6 +8,7 @@ alpha: 1.8  # transcription rate
 n: 20  # Hill exponent
 K: 0.5  # coupling strength
 D: 0.005  # noise intensity
+L: 0  # light
 tau: 6.4885  # hours per unit of the equations' time
 variables:
   x: [0, 2]

@@ -1,5 +1,6 @@
 # @package _global_
 # What every command shares.
+protocols: []  # such as [{parameter: K, value: 0.3, start: 84, stop: 168}]
 precision: float32  # or float64
 output: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}  # a sweep's jobs go in numbered folders here
 overwrite: false  # whether a result that is already there may be replaced
@@ -23,7 +24,10 @@ hydra:
       $CONFIG
       Choices:
 
-        model=goodwin    scheme=paper or fifth (where there is a grid)
+        model=goodwin, locke, gonze, bernard, kuramoto
+        light=dark, constant, sine, square, clipped_sine
+        scheme=paper, fifth (where there is a grid)
+        wiring=all, autocrine, random, nearest, core_shell, file (simulate)
 
       Flags:
 

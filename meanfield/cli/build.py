@@ -1,10 +1,20 @@
 """From a composed configuration to the objects that the Python interface takes."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from meanfield import Grid, Scheme, models
+from meanfield import (
+    Fluctuation,
+    Grid,
+    Light,
+    Protocol,
+    Scheme,
+    diversity,
+    models,
+    read_network,
+    wiring,
+)
 from meanfield.errors import InputError, require_choice, suggestion
 
 
@@ -12,10 +22,17 @@ def arguments(config: Mapping[str, Any]) -> dict[str, Any]:
     """The keyword arguments of a command's function, which bear the names of its keys."""
     found = {key: value for key, value in config.items() if key not in ("plots", "output", "cache")}
     found |= found.pop("time") | found.pop("particles", {})
-    for key, make in {"grid": Grid, "scheme": Scheme}.items():
-        if key in found:
-            found[key] = make(**found[key])
-    return found | {"model": model(config["model"])}
+    makers: dict[str, Callable[[Any], Any]] = {
+        "model": model,
+        "grid": lambda keys: Grid(**keys),
+        "scheme": lambda keys: Scheme(**keys),
+        "light": _light,
+        "protocols": lambda items: [_make("protocols", Protocol, keys) for keys in items],
+        "wiring": _wiring,
+        "diversity": _by_name("diversity", _diversity),
+        "fluctuations": _by_name("fluctuations", lambda key, keys: _make(key, Fluctuation, keys)),
+    }
+    return {key: makers[key](value) if key in makers else value for key, value in found.items()}
 
 
 def model(config: Mapping[str, Any]) -> models.Model:
@@ -27,7 +44,10 @@ def model(config: Mapping[str, Any]) -> models.Model:
     _require_keys("model.variables.", domains, default.names)
     return default.replace(
         variables=tuple(_variable(v, domains[v.name]) for v in default.variables),
-        initial={name: _law(f"model.initial.{name}", law) for name, law in laws.items()},
+        initial={
+            name: _law(f"model.initial.{name}", law, default.initial.get(name))
+            for name, law in laws.items()
+        },
         **parameters,
     )
 
@@ -53,13 +73,60 @@ def _variable(default: models.Variable, domain: Any) -> models.Variable:
     return dataclasses.replace(default, lower=domain[0], upper=domain[1])
 
 
-def _law(key: str, config: Any) -> models.Law:
-    """A uniform law if bounds are given, which win over the default Gaussian's keys."""
+def _law(key: str, config: Any, default: models.Law | None) -> models.Law:
+    """A law by its keys. Those of the other kind win over the `default` law's, which stay in."""
+    keys = _mapping(key, config)
+    _require_keys(f"{key}.", keys, ("mean", "variance", "lower", "upper"))
+    bounds = {name: keys.pop(name) for name in ("lower", "upper") if name in keys}
+    if bounds and not (keys and isinstance(default, models.Uniform)):
+        return _make(key, models.Uniform, bounds)
+    return _make(key, models.Gaussian, keys)
+
+
+def _light(config: Mapping[str, Any]) -> Light | None:
+    if config["shape"] is not None:
+        return Light(**config)
+    if config["level"] is not None or config["shifts"] or config["day"] is not None:
+        raise InputError("light=dark takes no other keys; choose a shape, such as light=square.")
+    return None
+
+
+def _wiring(config: Mapping[str, Any]) -> wiring.Wiring:
+    keys = dict(config)
+    kind = keys.pop("kind")
+    require_choice("wiring.kind", kind, wiring.KINDS)
+    if kind == "file":
+        if keys.get("file") is None:
+            raise InputError("wiring=file needs wiring.file=PATH.")
+        keys["weights"] = read_network(str(keys["file"]), first=keys.pop("first", None))
+    return _make("wiring", wiring.KINDS[kind], keys)
+
+
+def _diversity(key: str, config: Any) -> diversity.Diversity:
+    keys = _mapping(key, config)
+    law = keys.pop("law", "normal")
+    require_choice(f"{key}.law", law, diversity.LAWS)
+    if "parts" in keys:
+        parts = keys["parts"] if isinstance(keys["parts"], list) else [keys["parts"]]
+        keys["parts"] = [_diversity(f"{key}.parts", part) for part in parts]
+    return _make(key, diversity.LAWS[law], keys)
+
+
+def _by_name(key: str, make: Callable[[str, Any], Any]) -> Callable[[Any], Any]:
+    return lambda named: {name: make(f"{key}.{name}", keys) for name, keys in named.items()} or None
+
+
+def _make(key: str, kind: Any, config: Any) -> Any:
+    """The dataclass `kind`, from keys that bear the names of its fields."""
+    keys, fields = _mapping(key, config), dataclasses.fields(kind)
+    _require_keys(f"{key}.", keys, [field.name for field in fields])
+    for field in fields:
+        if field.name not in keys and field.default is dataclasses.MISSING:
+            raise InputError(f"{key}.{field.name} is missing; give it too.")
+    return kind(**keys)
+
+
+def _mapping(key: str, config: Any) -> dict[str, Any]:
     if not isinstance(config, Mapping):
-        raise InputError(f"{key}={config} is not a law; set {key}.mean and {key}.variance.")
-    _require_keys(f"{key}.", config, ("mean", "variance", "lower", "upper"))
-    law = models.Uniform if {"lower", "upper"} & config.keys() else models.Gaussian
-    needed = [field.name for field in dataclasses.fields(law)]
-    if not config.keys() >= set(needed):
-        raise InputError(f"{key} is incomplete; give both {' and '.join(needed)}.")
-    return law(*(config[name] for name in needed))
+        raise InputError(f"{key}={config} must be a set of keys, written {{key:value,...}}.")
+    return dict(config)

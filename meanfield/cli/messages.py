@@ -44,6 +44,8 @@ def explain(error: BaseException) -> str:
             known = [field.name for field in dataclasses.fields(cause.object_type)]
         else:
             known = list(cause.parent_node or ())
+        if str(cause.full_key).startswith(("diversity.", "fluctuations.")):
+            return f"{cause.full_key} is a new key; put + before it, as in +diversity.K.sd=0.1."
         return f"{cause.full_key} is not a key; {suggestion(str(cause.key), known)}"
     return f"{cause.full_key}: {_first_line(cause)}; see --help for the keys and their values."
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from meanfield.result import load
 from meanfield.storage.files import RESULT
 
-PURPOSE = "Redraw the figures of results, and animate their densities."
+PURPOSE = "Redraw the figures of results, and animate them."
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -17,7 +17,7 @@ def run(arguments: Sequence[str]) -> None:
         epilog="example: meanfield plot outputs/first/result.h5 --animate",
     )
     parser.add_argument("results", nargs="+", metavar="RESULT", help="a result.h5, or its folder")
-    parser.add_argument("--animate", action="store_true", help="also write density.gif")
+    parser.add_argument("--animate", action="store_true", help="also write a GIF")
     parser.add_argument(
         "--output",
         type=Path,
@@ -33,8 +33,8 @@ def run(arguments: Sequence[str]) -> None:
         folder = _folder(path, options.output, index if len(paths) > 1 else None)
         written = [f"{name}.png" for name in result.plot(folder)]
         if options.animate:
-            result.animate(folder / "density.gif")
-            written.append("density.gif")
+            written.append("tissue.gif" if "position" in result.data else "density.gif")
+            result.animate(folder / written[-1])
         print(f"Wrote {', '.join(written)} in {folder}")
 
 

@@ -20,10 +20,21 @@ def show(table: Table, warnings: Sequence[str], folder: Path) -> None:
 
 def run(result: Result) -> Table:
     summary, data = result.summary, result.data
-    name, period = data["variable"].values[0], summary["period"]
+    name, period = data.attrs["readout"], summary["period"]
+    name = f"cos {name}" if "order_parameter" in data else name
     table = Table(show_header=False, box=None)
     table.add_row("period", "no rhythm" if period is None else f"{period:.5g} {data.time_unit}")
     table.add_row(f"mean {name}, peak to trough", f"{summary['amplitude']:.4g}")
+    for key in (
+        "synchrony",
+        "order_parameter",
+        "cell_period",
+        "amplification",
+        "days_to_reentrain",
+    ):
+        if key in summary:
+            value = summary[key]
+            table.add_row(key.replace("_", " "), "none" if value is None else f"{value:.5g}")
     if "mass" in data:
         table.add_row("mass error", f"{abs(data['mass'] - 1).max():.1e}")
         table.add_row("least density", f"{data['minimum'].min():.3g}")

@@ -26,13 +26,28 @@ class SchemeConfig:
 
 
 @dataclasses.dataclass
+class LightConfig:
+    shape: str | None = MISSING
+    level: float | None = MISSING
+    period: float = MISSING
+    day: float | None = MISSING
+    shifts: list[Any] = MISSING
+    cells: Any = MISSING
+    parameter: str = MISSING
+
+
+@dataclasses.dataclass
 class ParticlesConfig:
-    count: int = MISSING
+    count: int | None = MISSING
     replicas: int = MISSING
     integrator: str = MISSING
     chunk: int | None = MISSING
     bins: int = MISSING
-    traces: int = MISSING
+
+
+@dataclasses.dataclass
+class TracedParticlesConfig(ParticlesConfig):
+    traces: int | None = MISSING
 
 
 @dataclasses.dataclass
@@ -55,6 +70,8 @@ class SolveTimeConfig(TimeConfig):
 @dataclasses.dataclass
 class RunConfig:
     model: Any = MISSING
+    light: LightConfig = dataclasses.field(default_factory=LightConfig)
+    protocols: list[Any] = MISSING
     precision: str = MISSING
     output: str = MISSING
     overwrite: bool = MISSING
@@ -75,14 +92,24 @@ class SolveConfig(DensityConfig):
 
 
 @dataclasses.dataclass
-class SimulateConfig(RunConfig):
+class CellsConfig(RunConfig):
     particles: ParticlesConfig = dataclasses.field(default_factory=ParticlesConfig)
     seed: int = MISSING
     time: TimeConfig = dataclasses.field(default_factory=TimeConfig)
 
 
 @dataclasses.dataclass
-class CompareConfig(DensityConfig, SimulateConfig):
+class SimulateConfig(CellsConfig):
+    particles: TracedParticlesConfig = dataclasses.field(default_factory=TracedParticlesConfig)
+    tissue: str | None = MISSING
+    wiring: Any = MISSING
+    diversity: dict[str, Any] = MISSING
+    fluctuations: dict[str, Any] = MISSING
+    common_noise: bool = MISSING
+
+
+@dataclasses.dataclass
+class CompareConfig(DensityConfig, CellsConfig):
     sizes: list[int] | None = MISSING
     meshes: list[int] | None = MISSING
 
@@ -104,9 +131,11 @@ COMMANDS = {
 
 def model_schema(model: type[models.Model]) -> type:
     """A model's keys: one number per parameter, the domain, and the start."""
+    default = model()  # type: ignore[call-arg]
     types = {
         "name": str,
-        **dict.fromkeys(model().parameters, float),  # type: ignore[call-arg]
+        **dict.fromkeys(default.parameters, float),
+        **dict.fromkeys(default.options, str),
         # OmegaConf refuses 1 for 1.0 inside nested containers, so the model checks these.
         "variables": dict[str, Any],
         "initial": dict[str, Any],

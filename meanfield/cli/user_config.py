@@ -1,7 +1,6 @@
 """Users' own configuration files, given with Hydra's --config-name, -path and -dir."""
 
 import argparse
-import codecs
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +10,13 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from meanfield.errors import InputError
+from meanfield.storage.text import read_lines
 
 MAX_BYTES = 2**18
 MAX_DEPTH = 20
 MAX_ALIASES = 20
-GROUPS = ("model", "scheme")
+GROUPS = {"model": "name", "scheme": None, "wiring": "kind", "light": "shape"}
+"""Each config group, and the key by which its settings say which choice they belong to."""
 
 
 def adopt(command: str, arguments: list[str]) -> tuple[str, list[str]]:
@@ -52,13 +53,7 @@ def adopt(command: str, arguments: list[str]) -> tuple[str, list[str]]:
 
 def read_yaml(file: Path) -> dict[Any, Any]:
     """A YAML mapping, in any Unicode encoding, with numbers such as 1e-2 read as numbers."""
-    if file.stat().st_size > MAX_BYTES:
-        raise InputError(f"{file} is larger than {MAX_BYTES // 1024} kB; give a config file.")
-    raw = file.read_bytes()
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    # Keys and numbers are ASCII, so a comment in a legacy code page does no harm.
-    text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-    text = "\n".join(line.rstrip() for line in text.replace("\xa0", " ").splitlines())
+    text = "\n".join(read_lines(file, max_bytes=MAX_BYTES))
     try:
         _require_modest(file, text)
         content = OmegaConf.to_container(OmegaConf.create(text))
@@ -103,12 +98,12 @@ def _over_defaults(content: dict[Any, Any], command: str) -> dict[Any, Any]:
     defaults = content.pop("defaults", None) or []
     if not isinstance(defaults, list):
         raise InputError(f"defaults: {defaults} must be a list, such as [{command}, _self_].")
-    for group in GROUPS:
+    for group, key in GROUPS.items():
         value = content.get(group)
         if isinstance(value, str):
             defaults.append({f"override {group}": content.pop(group)})
-        elif isinstance(value, dict) and "name" in value:
-            defaults.append({f"override {group}": value["name"]})
+        elif isinstance(value, dict) and value.get(key):
+            defaults.append({f"override {group}": value[key]})
     overrides = [item for item in defaults if str(item).startswith("{'override ")]
     others = [item for item in defaults if item not in overrides]
     head = [] if command in others else [command]

@@ -9,7 +9,8 @@ from meanfield import runtime
 from meanfield.density.grid import MIN_CELLS, Grid
 from meanfield.density.reconstruction import RECONSTRUCTIONS
 from meanfield.density.scheme import Scheme
-from meanfield.models import Model
+from meanfield.errors import InputError
+from meanfield.models import Light, Model
 from meanfield.storage import layout
 
 WORKING_ARRAYS = 7
@@ -40,6 +41,14 @@ def require_room(
         runtime.host_memory(),
         "raise time.save_every, or ask for fewer time.snapshots or grid.cells",
     )
+
+
+def require_even_light(light: Light | None) -> None:
+    """Refuse light on some cells only, which a single density cannot tell apart."""
+    if light is not None and light.cells != "all":
+        raise InputError(
+            f"light.cells={light.cells} needs single cells; use simulate, or light.cells=all."
+        )
 
 
 def coarse_grid(

@@ -1,6 +1,6 @@
 """What is saved of a density at each save time."""
 
-from collections.abc import Sequence
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 
 from meanfield.density import integrals
 from meanfield.density.stepping import State
+from meanfield.models import Model, Variable
 from meanfield.storage import layout
 
 
@@ -19,9 +20,10 @@ class Observation(NamedTuple):
     joints: list[jax.Array]
 
 
-def observe(state: State, names: Sequence[str], time: float, *, snapshot: bool) -> layout.Record:
+def observe(state: State, model: Model, time: float, *, snapshot: bool) -> layout.Record:
     """The record of one save."""
-    seen = jax.device_get(_reduce(state))
+    names, axis = model.names, model.readout_axis
+    seen = jax.device_get(_reduce(state, axis, model.variables[axis]))
     record = layout.series(time=np.float64(time), **seen.series)
     record |= layout.distributions(names, seen.ends, seen.marginals, seen.joints)
     if snapshot:
@@ -29,8 +31,8 @@ def observe(state: State, names: Sequence[str], time: float, *, snapshot: bool) 
     return record
 
 
-@jax.jit
-def _reduce(state: State) -> Observation:
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _reduce(state: State, readout: int, variable: Variable) -> Observation:
     masses, mesh = state.masses, state.mesh
     axes = range(masses.ndim)
     spacing = jnp.stack([mesh.spacing(axis) for axis in axes])
@@ -44,6 +46,12 @@ def _reduce(state: State) -> Observation:
         "swept_mass": state.swept,
         "resolution": jnp.stack([_resolution(masses, axis) for axis in axes]),
     }
+    seen, weights = variable.observed(mesh.centres()[readout].ravel()), marginals[readout]
+    series["readout"] = integrals.expectation(weights, seen.real)
+    if variable.periodic:
+        series["order_parameter"] = jnp.hypot(
+            series["readout"], integrals.expectation(weights, seen.imag)
+        )
     joints = [integrals.marginal(masses, *pair).squeeze() for pair in layout.pairs(masses.ndim)]
     return Observation(series, mesh.ends, marginals, joints)
 

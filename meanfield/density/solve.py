@@ -15,7 +15,9 @@ from meanfield.density.observation import observe
 from meanfield.density.scheme import Scheme
 from meanfield.density.stepping import Interval, State
 from meanfield.lowering import COMPILER_OPTIONS
+from meanfield.models import Light, Protocol
 from meanfield.models.base import Model, check_functions
+from meanfield.models.forcing import Forcing
 from meanfield.result import Result
 from meanfield.run import Output, Run
 from meanfield.storage import layout
@@ -29,6 +31,8 @@ def solve(
     discard: float | None = None,
     snapshots: Sequence[float] = (),
     max_step: float | None = None,
+    light: Light | None = None,
+    protocols: Sequence[Protocol] = (),
     grid: Grid = Grid(),  # noqa: B008 (immutable)
     scheme: Scheme | str = "paper",
     precision: str = "float32",
@@ -49,6 +53,8 @@ def solve(
         discard: The time that period and amplitude skip; by default a quarter of the run.
         snapshots: Times at which to keep the whole density.
         max_step: The longest step; by default `end / 200`. Positivity usually sets a shorter one.
+        light: A light schedule.
+        protocols: Parameters that change for a while. Steps land on these changes, and the light's.
         grid: The cells, and the window that they cover.
         scheme: The numerical method, or its name.
         precision: `"float32"` or `"float64"`.
@@ -68,11 +74,15 @@ def solve(
     times = timeline.save_times(end, save_every, snapshots)
     snapshot_saves = {int(np.abs(times - wanted).argmin()) for wanted in snapshots}
     max_step = timeline.step_limit(end, max_step)
+    forcing = Forcing.on(model, light, protocols)
+    checks.require_even_light(light)
+    stops = timeline.stops(times, forcing.switches(end))
     config = {
         "grid": dataclasses.asdict(grid) | {"cells": shape, "tail": grid.tail_for(shape)},
         "scheme": dataclasses.asdict(scheme),
         "time": timeline.describe(end, save_every, discard, max_step) | {"snapshots": [*snapshots]},
         "precision": precision,
+        **forcing.describe(),
     }
 
     with runtime.working_precision(precision) as dtype:
@@ -86,17 +96,21 @@ def solve(
             cells = " × ".join(map(str, shape))
             run.progress.say(f"Solving on {cells} cells in {dtype} on {header.attrs['device']}")
             state = stepping.initial_state(model, grid, shape, dtype)
-            run.save(observe(state, model.names, 0, snapshot=0 in snapshot_saves))
-
-            stepper = _Stepper(model, state, grid, scheme, max_step, end, run)
-            resolution, swept = [], []
-            for index in range(1, len(times)):
-                state = stepper.advance(state, times[index - 1], times[index])
-                record = observe(state, model.names, times[index], snapshot=index in snapshot_saves)
-                run.save(record)
-                resolution.append(record["resolution"][1])
-                swept.append(record["swept_mass"][1])
-            run.warnings += checks.coarse_grid(model, grid, scheme, shape, np.array(resolution))
+            stepper = _Stepper(model, forcing, state, grid, scheme, max_step, end, run)
+            lights = forcing.series(times)
+            resolution: list[np.ndarray] = []
+            swept: list[np.ndarray] = []
+            for stop, (time, saved) in enumerate(zip(*stops, strict=True)):
+                if stop > 0:
+                    state = stepper.advance(state, stops.times[stop - 1], time)
+                if saved:
+                    index = len(swept)
+                    record = observe(state, model, time, snapshot=index in snapshot_saves)
+                    run.save(record | layout.series(**lights[index]))
+                    resolution.append(record["resolution"][1])
+                    swept.append(record["swept_mass"][1])
+                    state = state.cleared("swept")
+            run.warnings += checks.coarse_grid(model, grid, scheme, shape, np.array(resolution[1:]))
             run.warnings += checks.swept_mass(model, np.array(swept))
     return run.result()
 
@@ -107,6 +121,7 @@ class _Stepper:
     def __init__(
         self,
         model: Model,
+        forcing: Forcing,
         state: State,
         grid: Grid,
         scheme: Scheme,
@@ -116,7 +131,7 @@ class _Stepper:
     ):
         self._number = state.masses.dtype.type
         self._max_step, self._end, self._run = max_step, end, run
-        parameters = model.astype(state.masses.dtype)
+        parameters, self._forcing = runtime.on_device((model, forcing), state.masses.dtype)
         self._advance: Callable[..., State] = functools.partial(
             stepping.advance.lower(
                 parameters, state, self._interval(0, end), np.int32(0), grid=grid, scheme=scheme
@@ -126,7 +141,7 @@ class _Stepper:
 
     def advance(self, state: State, start: float, stop: float) -> State:
         """The state at the time `stop`, from the one at `start`."""
-        interval, state = self._interval(start, stop), state.restarted()
+        interval, state = self._interval(start, stop), state.cleared("elapsed")
         while True:
             with self._run.stepping():
                 state = self._advance(state, interval, np.int32(self._run.burst))
@@ -147,4 +162,5 @@ class _Stepper:
                 return state
 
     def _interval(self, start: float, stop: float) -> Interval:
-        return Interval(*map(self._number, (start, stop - start, self._max_step)))
+        number = self._number
+        return Interval(number(start), number(stop - start), number(self._max_step), self._forcing)

@@ -19,6 +19,7 @@ from meanfield.density.integrators import INTEGRATORS
 from meanfield.density.scheme import Scheme
 from meanfield.lowering import stored
 from meanfield.models import Model
+from meanfield.models.forcing import Forcing
 
 SAFETY = 0.95
 """A step takes this fraction of the positivity bound, which its later stages may find lower."""
@@ -33,30 +34,32 @@ class State(NamedTuple):
     masses: jax.Array
     mesh: Mesh
     elapsed: jax.Array
-    """Time since the last save, as a sum and its rounding error, so that short steps add up."""
+    """Time since the last stop, as a sum and its rounding error, so that short steps add up."""
     ceiling: jax.Array
     """The longest step to try next: infinite until one is rejected, and NaN once none can work."""
     duration: jax.Array
-    """The length of the latest step, before it was cut to land on a save."""
+    """The length of the latest step, before it was cut to land on a stop."""
     swept: jax.Array
     """For each axis, the most mass that lay against the window's free ends since the last save."""
     steps: jax.Array
     """Steps in the latest call of `advance`, rejected ones included."""
 
-    def restarted(self) -> "State":
-        """The same state, at the start of a new interval between saves."""
-        return self._replace(
-            elapsed=jax.device_put(np.zeros(2, self.masses.dtype)),
-            swept=jax.device_put(np.zeros(self.swept.shape, self.masses.dtype)),
-        )
+    def cleared(self, name: str) -> "State":
+        """The same state, with `elapsed` or `swept` back at zero."""
+        old = getattr(self, name)
+        return self._replace(**{name: jax.device_put(np.zeros(old.shape, old.dtype))})
 
 
 class Interval(NamedTuple):
-    """The stretch of time up to the next save."""
+    """The stretch of time up to the next stop, which is a save or a switch of the forcing."""
 
     start: jax.typing.ArrayLike
     length: jax.typing.ArrayLike
     max_step: jax.typing.ArrayLike
+    forcing: Forcing = Forcing()
+
+    def model_at(self, model: Model, time: jax.Array) -> Model:
+        return self.forcing.apply(model, time, jnp.asarray(self.length) / 2 + self.start)
 
 
 def start_from(masses: jax.Array, ends: jax.typing.ArrayLike) -> State:
@@ -101,11 +104,12 @@ def step(model: Model, state: State, interval: Interval, *, grid: Grid, scheme: 
     now = state.elapsed[0] + interval.start
     remaining = (interval.length - state.elapsed[0]) - state.elapsed[1]
 
-    field = mean_field(model, state.masses, state.mesh)
+    present = interval.model_at(model, now)
+    field = mean_field(present, state.masses, state.mesh)
     end_velocities, window_rate, swept = window.steer(
-        model, now, field, state.masses, state.mesh, grid
+        present, now, field, state.masses, state.mesh, grid
     )
-    coefficients = face_coefficients(model, now, field, state.mesh, end_velocities)
+    coefficients = face_coefficients(present, now, field, state.mesh, end_velocities)
     transport = Transport(state.masses, coefficients, scheme, periodic, following)
     rate = euler_fraction * transport.rate()
     allowed = 1 / jnp.maximum(jnp.maximum(rate / SAFETY, window_rate), 1 / interval.max_step)
@@ -119,10 +123,11 @@ def step(model: Model, state: State, interval: Interval, *, grid: Grid, scheme: 
     for (_, weight), (fraction, _) in itertools.pairwise(stages):
         masses = stored(functools.partial(stage, transport, weight), on_gpu=False)
         time = now + fraction * duration
+        present = interval.model_at(model, time)
         mesh = state.mesh.moved(fraction * duration * end_velocities)
         # A GPU sums the field as it writes the masses. The barrier keeps it from fusing two stages.
-        masses, field = lax.optimization_barrier((masses, mean_field(model, masses, mesh)))
-        coefficients = face_coefficients(model, time, field, mesh, end_velocities)
+        masses, field = lax.optimization_barrier((masses, mean_field(present, masses, mesh)))
+        coefficients = face_coefficients(present, time, field, mesh, end_velocities)
         transport = Transport(masses, coefficients, scheme, periodic, following)
         rate = jnp.maximum(rate, euler_fraction * transport.rate())
     masses = stage(transport, stages[-1][1])

@@ -1,7 +1,7 @@
 """The interface between a model and the solvers."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
@@ -26,7 +26,8 @@ Parameter = float | jax.Array
 class Variable:
     """A coordinate of a cell's state, between walls that reflect or are joined (`periodic`).
 
-    `unit` labels figures. Write "1" for a dimensionless variable.
+    With `walls=False` cells may leave the range, which then bounds only a density and the bins of
+    a histogram. `unit` labels figures. Write "1" for a dimensionless variable.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Variable:
     upper: float
     _: dataclasses.KW_ONLY
     periodic: bool = False
+    walls: bool = True
     unit: str = ""
 
     def __post_init__(self) -> None:
@@ -45,6 +47,23 @@ class Variable:
     @property
     def length(self) -> float:
         return self.upper - self.lower
+
+    def observed(self, values: jax.Array) -> jax.Array:
+        """The values; or on a circle, where a plain mean means nothing, their phasors exp(iθ)."""
+        if not self.periodic:
+            return values
+        angle = values * (2 * np.pi / self.length)
+        return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+def domain(variables: Iterable[Variable]) -> Any:
+    """The `variables` field of a model, with its default."""
+    return eqx.field(static=True, converter=tuple, default=tuple(variables))
+
+
+def start(default: Mapping[str, Law]) -> Any:
+    """The `initial` field of a model. A caller gives only the laws that differ from `default`."""
+    return eqx.field(converter=lambda laws: {**default, **laws}, default_factory=dict)
 
 
 class Model(eqx.Module):
@@ -60,6 +79,12 @@ class Model(eqx.Module):
 
     time_unit: ClassVar[str] = ""
     calculus: ClassVar[Literal["ito", "stratonovich"]] = "ito"
+    readout: ClassVar[str] = ""
+    """The variable on which rhythm and synchrony are measured; by default the first."""
+    step: ClassVar[float | None] = None
+    """A step that is known to resolve a cell, where the domain's stiff corners suggest less."""
+    light_level: ClassVar[float | None] = None
+    """The default for `Light.level`."""
     nonnegative: ClassVar[tuple[str, ...]] = ()
     """Names of the parameters that may not be negative."""
     positive: ClassVar[tuple[str, ...]] = ()
@@ -102,6 +127,16 @@ class Model(eqx.Module):
         return tuple(variable.name for variable in self.variables)
 
     @property
+    def readout_axis(self) -> int:
+        return self.names.index(self.readout) if self.readout else 0
+
+    @property
+    def options(self) -> dict[str, str]:
+        """The fields that choose between forms of the equations."""
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, str)}
+
+    @property
     def parameters(self) -> dict[str, Any]:
         """The fields that hold numbers: all but the start and those declared static."""
         return {
@@ -117,6 +152,14 @@ class Model(eqx.Module):
             raise InputError(f"model.{name} is not a parameter; {suggestion(name, known)}")
         return dataclasses.replace(self, **changes)
 
+    def with_values(self, values: Mapping[str, Any]) -> Self:
+        """`replace` for use inside a solver: for parameters alone, and with no checks."""
+        if not values:
+            return self
+        return eqx.tree_at(
+            lambda m: [getattr(m, name) for name in values], self, [*values.values()]
+        )
+
     def astype(self, dtype: DTypeLike) -> Self:
         """A copy whose parameters are device arrays of one floating-point type."""
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self)
@@ -126,6 +169,7 @@ class Model(eqx.Module):
         return {
             "name": type(self).__name__.lower(),
             **jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), self.parameters),
+            **self.options,
             "variables": {v.name: [v.lower, v.upper] for v in self.variables},
             "initial": {name: self.initial[name].describe() for name in self.names},
         }
@@ -138,7 +182,7 @@ class Model(eqx.Module):
             raise InputError("Declare a model's `variables` field with eqx.field(static=True).")
         for name, value in self.parameters.items():
             if not isinstance(value, jax.core.Tracer):
-                self._check_parameter(name, value)
+                self.check_parameter(f"model.{name}", name, value)
         for name in self.initial:
             if name not in self.names:
                 raise InputError(
@@ -151,12 +195,13 @@ class Model(eqx.Module):
                 raise InputError(f"{key} needs a law, such as Gaussian(mean, variance).")
             law.check(key, variable.lower, variable.upper)
 
-    def _check_parameter(self, name: str, value: Any) -> None:
+    def check_parameter(self, key: str, name: str, value: Any) -> None:
+        """Refuse a `value`, given under `key`, that the parameter `name` cannot have."""
         for leaf in jax.tree.leaves(value, is_leaf=lambda node: node is None):
             extremes = (leaf.min().item(), leaf.max().item()) if eqx.is_array(leaf) else (leaf,)
             for number in extremes:
                 require_number(
-                    f"model.{name}",
+                    key,
                     number,
                     above=0 if name in self.positive else -np.inf,
                     at_least=0 if name in self.nonnegative else -np.inf,

@@ -12,3 +12,8 @@ def power(concentration: jax.Array, exponent: ArrayLike) -> jax.Array:
     """
     least = jnp.finfo(concentration.dtype).tiny
     return jnp.exp(exponent * jnp.log(jnp.where(concentration < least, least, concentration)))
+
+
+def saturation(concentration: jax.Array, half: ArrayLike) -> jax.Array:
+    """Michaelis and Menten's curve, which is ½ at `half` and tends to 1."""
+    return concentration / (concentration + half)

@@ -4,24 +4,19 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY
 from typing import ClassVar
 
-import equinox as eqx
 import jax
 
-from meanfield.models.base import Field, Model, Parameter, State, Variable
+from meanfield.models.base import Field, Model, Parameter, State, Variable, domain, start
 from meanfield.models.functions import power
 from meanfield.models.initial import Gaussian, Law
 
 
-def _over_table_1(initial: Mapping[str, Law]) -> dict[str, Law]:
-    return {"x": Gaussian(1.0, 0.05), "y": Gaussian(0.9, 0.02), "z": Gaussian(0.9, 0.01), **initial}
-
-
 class Goodwin(Model):
-    """dx = [α/(1+zⁿ) − x + K(m − x)] ds + √(2D) dW,  dy = (x − y) ds,  dz = (y − z) ds.
+    """dx = [α/(1+zⁿ) − x + K(m − x) + L] ds + √(2D) dW,  dy = (x − y) ds,  dz = (y − z) ds.
 
     A clock gene's mRNA x makes a protein y, whose active form z represses the gene. Cells are
-    pulled towards the population's mean mRNA, m. Time in hours is t = τs. The defaults are the
-    paper's Table 1; `initial` needs only the variables that start otherwise.
+    pulled towards the population's mean mRNA, m, and light L adds to transcription. Time in hours
+    is t = τs. The defaults are the paper's Table 1.
     """
 
     _: KW_ONLY
@@ -29,13 +24,12 @@ class Goodwin(Model):
     n: Parameter = 20.0
     K: Parameter = 0.5
     D: Parameter = 0.005
+    L: Parameter = 0.0
     tau: Parameter = 6.4885
-    variables: tuple[Variable, ...] = eqx.field(
-        static=True,
-        converter=tuple,
-        default=tuple(Variable(name, 0.0, 2.0, unit="1") for name in "xyz"),
+    variables: tuple[Variable, ...] = domain(Variable(name, 0.0, 2.0, unit="1") for name in "xyz")
+    initial: Mapping[str, Law] = start(
+        {"x": Gaussian(1.0, 0.05), "y": Gaussian(0.9, 0.02), "z": Gaussian(0.9, 0.01)}
     )
-    initial: Mapping[str, Law] = eqx.field(converter=_over_table_1, default_factory=dict)
 
     time_unit: ClassVar[str] = "h"
     nonnegative: ClassVar[tuple[str, ...]] = ("alpha", "n", "D")
@@ -48,7 +42,7 @@ class Goodwin(Model):
         x, y, z = state
         (m,) = field
         transcription = self.alpha / (1 + power(z, self.n))
-        rates = (transcription - x + self.K * (m - x), x - y, y - z)
+        rates = (transcription - x + self.K * (m - x) + self.L, x - y, y - z)
         return tuple(rate * (1 / self.tau) for rate in rates)
 
     def diffusion(

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield.models import Variable
+from meanfield.analysis.synchrony import History
+from meanfield.models import Model, Variable
 from meanfield.models.base import State
 from meanfield.particles import histograms
 from meanfield.particles.histograms import Histograms
@@ -19,88 +20,128 @@ from meanfield.storage import layout
 SPOOL_BYTES = 16 * 2**20
 """Tallies beyond this size wait for the next batch on disk."""
 
+NETWORK = ("readout", "order_parameter", "synchrony")
+
 
 class Tally(NamedTuple):
     """The statistics of one save, over the replicas that have reached it."""
 
     replicas: int
     origin: np.ndarray
-    """The first replica's mean. Sums are taken about it, so that they do not cancel."""
+    """The first replica's measures. Sums are taken about them, so that they do not cancel."""
     sums: np.ndarray
-    """Over replicas: of their means, of the squares of their means, and of their variances."""
+    """Over replicas: of each measure, and of its square."""
+    extremes: np.ndarray
+    """The least and the greatest value of each variable."""
     histograms: Histograms
     traces: np.ndarray
+    """The traced cells' variables, and then their readout."""
 
 
-def tally(
-    earlier: Tally | None,
-    cells: State,
-    variables: tuple[Variable, ...],
-    replicas: np.ndarray,
-    *,
-    bins: int,
-    traces: int,
-) -> Tally:
-    """Add a batch to the `earlier` ones. The last number in `replicas` may repeat, as padding."""
-    fresh = np.diff(replicas, prepend=-1) > 0
-    moments, counts, sample = jax.device_get(
-        _reduce(cells, replicas, fresh.astype(np.int32), variables, bins, traces)
-    )
-    mean, variance = moments[:, fresh].astype(float)
-    origin = mean[0] if earlier is None else earlier.origin
-    terms = np.stack([mean - origin, (mean - origin) ** 2, variance], axis=1)
-    if earlier is None:
-        return Tally(len(terms), origin, terms.cumsum(axis=0)[-1], counts, sample)
-    return earlier._replace(
-        replicas=earlier.replicas + len(terms),
-        # One by one, so that rounding does not depend on the batches.
-        sums=np.concatenate([earlier.sums[None], terms]).cumsum(axis=0)[-1],
-        histograms=earlier.histograms.joined(counts),
-    )
+class Observer:
+    """Adds one batch to the earlier ones. The last number in `replicas` may repeat, as padding."""
+
+    def __init__(self, model: Model, replicas: np.ndarray, bins: int, traces: int):
+        self._fresh = np.diff(replicas, prepend=-1) > 0
+        self._history: History | None = None
+        self._reduce = functools.partial(
+            _reduce,
+            replicas=jax.device_put(replicas),
+            weights=jax.device_put(self._fresh.astype(np.int32)),
+            variables=model.variables,
+            readout=model.readout_axis,
+            bins=bins,
+            traces=traces,
+        )
+
+    def tally(self, earlier: Tally | None, cells: State, *, measured: bool) -> Tally:
+        """The tally of one save, which counts towards the synchrony if it is `measured`."""
+        if self._history is None:
+            self._history = History.empty(cells[0].shape, cells[0].dtype)
+        history, reduced = self._reduce(cells, self._history)
+        if measured:
+            self._history = history
+        measures, extremes, counts, sample = jax.device_get(reduced)
+        measures = measures[self._fresh].astype(float)
+        origin = np.nan_to_num(measures[0]) if earlier is None else earlier.origin
+        terms = np.stack([measures - origin, (measures - origin) ** 2], axis=1)
+        if earlier is None:
+            return Tally(len(terms), origin, terms.cumsum(axis=0)[-1], extremes, counts, sample)
+        both = np.concatenate([earlier.extremes, extremes])
+        return earlier._replace(
+            replicas=earlier.replicas + len(terms),
+            # One by one, so that rounding does not depend on the batches.
+            sums=np.concatenate([earlier.sums[None], terms]).cumsum(axis=0)[-1],
+            extremes=np.stack([both.min(axis=0), both.max(axis=0)]),
+            histograms=earlier.histograms.joined(counts),
+        )
 
 
-@functools.partial(jax.jit, static_argnames=("variables", "bins", "traces"))
+@functools.partial(jax.jit, static_argnames=("variables", "readout", "bins", "traces"))
 def _reduce(
     cells: State,
+    history: History,
+    *,
     replicas: jax.Array,
     weights: jax.Array,
     variables: tuple[Variable, ...],
+    readout: int,
     bins: int,
     traces: int,
-) -> tuple[jax.Array, Histograms, jax.Array]:
-    moments = jnp.stack([jnp.stack([x.mean(axis=1), x.var(axis=1)]) for x in cells], axis=-1)
-    sample = jnp.stack([x[0, :traces] for x in cells], axis=-1)
-    return moments, histograms.count(cells, variables, replicas, weights, bins), sample
+) -> tuple[History, tuple]:
+    """Each replica's measures: the means, the variances, and then those named in `NETWORK`."""
+    state, seen = jnp.stack(cells), variables[readout].observed(cells[readout])
+    history = history.extended(seen.real)
+    phasor = seen.mean(axis=1)
+    network = jnp.stack([phasor.real, jnp.abs(phasor), history.variance_ratio()])
+    measures = jnp.concatenate([state.mean(axis=2), state.var(axis=2), network]).T
+    extremes = jnp.stack([state.min(axis=(1, 2)), state.max(axis=(1, 2))])
+    sample = jnp.stack([x[0, :traces] for x in (*cells, seen.real)], axis=-1)
+    counts = histograms.count(cells, variables, replicas, weights, bins)
+    return history, (measures, extremes, counts, sample)
 
 
-def record(tally: Tally, variables: tuple[Variable, ...], time: float) -> layout.Record:
+def record(tally: Tally, model: Model, time: float) -> layout.Record:
     """The record of one save."""
-    dtype, replicas = tally.traces.dtype, tally.replicas
-    shift, square, within = tally.sums / replicas
-    between = np.maximum(square - shift**2, 0)
+    dtype, replicas, size = tally.traces.dtype, tally.replicas, len(model.variables)
+    shift, square = tally.sums / replicas
+    mean, between = tally.origin + shift, np.maximum(square - shift**2, 0)
     error = np.sqrt(between / (replicas - 1)) if replicas > 1 else np.full_like(shift, np.nan)
-    saved = layout.series(
-        time=np.float64(time),
-        mean=(tally.origin + shift).astype(dtype),
-        variance=(within + between).astype(dtype),
-        mean_error=error.astype(dtype),
-        replicas=np.int64(replicas),
-    )
+    series = {
+        "mean": mean[:size],
+        "variance": mean[size : 2 * size] + between[:size],
+        "mean_error": error[:size],
+        **dict(zip(NETWORK, mean[2 * size :], strict=True)),
+        "synchrony_error": error[-1],
+    }
+    if not model.variables[model.readout_axis].periodic:
+        del series["order_parameter"]
+    series = {name: values.astype(dtype) for name, values in series.items()}
+    saved = layout.series(time=np.float64(time), replicas=np.int64(replicas), **series)
 
-    counts, names = tally.histograms, [variable.name for variable in variables]
-    total, ends = counts.marginals[0].sum(), counts.ends(variables)
+    counts = tally.histograms
+    total, ends = counts.marginals[0].sum(), counts.ends(model.variables)
     saved |= layout.distributions(
-        names,
+        model.names,
         ends.astype(dtype),
         [(groups.sum(axis=0) / total).astype(dtype) for groups in counts.marginals],
         [(joint / total).astype(dtype) for joint in counts.joints],
     )
-    for name, groups, (lower, upper) in zip(names, counts.marginals, ends, strict=True):
+    for name, groups, (lower, upper) in zip(model.names, counts.marginals, ends, strict=True):
         error = _mass_error(groups) * groups.shape[1] / (upper - lower)
         saved[f"marginal_error_{name}"] = (("time", f"cell_{name}"), error.astype(dtype))
     if tally.traces.size:
-        saved["trace"] = (("time", "cell", "variable"), tally.traces)
+        saved["trace"] = (("time", "cell", "variable"), tally.traces[:, :-1])
+        saved["trace_readout"] = (("time", "cell"), tally.traces[:, -1])
     return saved
+
+
+def runaway(tally: Tally, model: Model) -> str | None:
+    """A variable in which some cell is more than the domain's length outside it."""
+    for variable, (least, most) in zip(model.variables, tally.extremes.T, strict=True):
+        if max(variable.lower - least, most - variable.upper) > variable.length:
+            return variable.name
+    return None
 
 
 def _mass_error(groups: np.ndarray) -> np.ndarray:

@@ -10,76 +10,114 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.random import fold_in
 from jax.typing import ArrayLike
 
 from meanfield.lowering import stored
-from meanfield.models import Model
 from meanfield.models.base import State
-from meanfield.particles.integrators import INTEGRATORS, Noise, mean_field
+from meanfield.particles.integrators import INTEGRATORS, Noise
+from meanfield.particles.network import Draw, Network
+
+
+class Batch(NamedTuple):
+    """All that changes from one step to the next."""
+
+    cells: State
+    etas: dict[str, jax.Array]
+    """The state of each fluctuation."""
 
 
 class Interval(NamedTuple):
-    """The equal steps from one save to the next."""
+    """The equal steps from one stop to the next. A run stops at each save and each switch."""
 
-    save: ArrayLike
-    """The number of the save at its end. The start of the run draws its numbers under 0."""
+    stop: ArrayLike
+    """The number of the stop at its end. The start of the run draws its random numbers under 0."""
     start: ArrayLike
     step: ArrayLike
+    middle: ArrayLike
 
 
 @jax.jit
 def replica_keys(seed: ArrayLike, replicas: jax.Array) -> jax.Array:
     # On a CPU, Philox makes normal numbers in 60% of the time of JAX's default generator.
     key = jax.random.key(seed, impl="philox4x32")
-    return jax.vmap(functools.partial(jax.random.fold_in, key))(replicas)
+    return jax.vmap(functools.partial(fold_in, key))(replicas)
 
 
 @functools.partial(jax.jit, static_argnames="count")
-def initial_cells(model: Model, keys: jax.Array, count: int) -> State:
+def initial_batch(network: Network, keys: jax.Array, count: int) -> Batch:
     """`count` independent draws from the model's start, for each replica."""
+    model = network.model
 
-    def network(key: jax.Array) -> State:
-        levels = jax.random.uniform(jax.random.fold_in(key, 0), (len(model.variables), count))
-        return [
+    def replica(key: jax.Array) -> Batch:
+        key = fold_in(key, 0)
+        levels = stored(lambda: jax.random.uniform(key, (len(model.variables), count)))
+        cells = [
             model.initial[variable.name].quantile(level, variable.lower, variable.upper)
             for variable, level in zip(model.variables, levels, strict=True)
         ]
+        fluctuations = enumerate(network.fluctuations.items())
+        return Batch(cells, {name: f.draw(fold_in(key, i), count) for i, (name, f) in fluctuations})
 
-    return jax.vmap(network)(keys)
+    return jax.vmap(replica)(keys)
 
 
 @functools.partial(jax.jit, static_argnames="integrator")
 def advance(
-    model: Model,
-    cells: State,
+    network: Network,
+    draws: Draw,
     keys: jax.Array,
+    batch: Batch,
     interval: Interval,
     first: ArrayLike,
     last: ArrayLike,
     *,
     integrator: str,
-) -> tuple[State, jax.Array]:
+) -> tuple[Batch, jax.Array]:
     """Take the interval's steps from `first` up to `last`, and say if all cells stayed finite."""
 
-    def network(cells: State, key: jax.Array) -> State:
-        key = jax.random.fold_in(key, interval.save)
+    def replica(draw: Draw, key: jax.Array, batch: Batch) -> Batch:
+        own, key = network.drawn(draw), fold_in(key, interval.stop)
+        return lax.fori_loop(
+            first,
+            last,
+            lambda index, batch: _step(
+                own, batch, interval, index, fold_in(key, index), integrator
+            ),
+            batch,
+        )
 
-        def step(index: jax.Array, cells: State) -> State:
-            time = index.astype(cells[0].dtype) * interval.step + interval.start
-            noise = stored(
-                lambda: _noise(model, time, cells, jax.random.fold_in(key, index)), on_gpu=False
-            )
-            return INTEGRATORS[integrator](model, time, cells, interval.step, noise)
-
-        return lax.fori_loop(first, last, step, cells)
-
-    cells = jax.vmap(network)(cells, keys)
-    return cells, jnp.stack([jnp.isfinite(x).all() for x in cells]).all()
+    batch = jax.vmap(replica)(draws, keys, batch)
+    return batch, jnp.stack([jnp.isfinite(x).all() for x in batch.cells]).all()
 
 
-def _noise(model: Model, time: jax.Array, cells: State, key: jax.Array) -> Noise:
-    diffusion = model.diffusion(time, cells, mean_field(model, cells))
-    return [
-        None if spread is None else jax.random.normal(jax.random.fold_in(key, i), x.shape, x.dtype)
-        for i, (x, spread) in enumerate(zip(cells, diffusion, strict=True))
-    ]
+def _step(
+    network: Network,
+    batch: Batch,
+    interval: Interval,
+    index: jax.Array,
+    key: jax.Array,
+    integrator: str,
+) -> Batch:
+    cells = batch.cells
+    time = index.astype(cells[0].dtype) * interval.step + interval.start
+    _, diffusions = jax.eval_shape(network.terms, time, cells)
+    shape = () if network.common_noise else cells[0].shape
+
+    def draw() -> tuple[Noise, dict[str, jax.Array]]:
+        white = [
+            None
+            if terms is None or integrator == "rk4"
+            else jax.random.normal(fold_in(key, i), shape)
+            for i, terms in enumerate(diffusions)
+        ]
+        etas = {
+            name: fluctuation.advance(batch.etas[name], interval.step, fold_in(key, i))
+            for i, (name, fluctuation) in enumerate(network.fluctuations.items(), len(cells))
+        }
+        return white, etas
+
+    noise, etas = stored(draw, on_gpu=False)
+    halfway = {name: (eta + batch.etas[name]) / 2 for name, eta in etas.items()}
+    network = network.over_step(interval.middle, halfway)
+    return Batch(INTEGRATORS[integrator](network, time, cells, interval.step, noise), etas)

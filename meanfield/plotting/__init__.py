@@ -8,7 +8,7 @@ import matplotlib
 import xarray as xr
 from matplotlib.figure import Figure
 
-from meanfield.plotting import densities, series, style, validation
+from meanfield.plotting import actogram, cells, densities, series, style, validation
 
 Drawing = Callable[[Figure, xr.Dataset], None]
 
@@ -30,7 +30,13 @@ def drawings(data: xr.Dataset) -> dict[str, Drawing]:
     if data.sizes["variable"] > 1:
         found["joint"] = densities.joint
     if "trace" in data:
-        found["traces"] = series.traces
+        found["traces"] = cells.traces
+    if "trace" in data and min(data.sizes["time"], data.sizes["cell"]) > 1:
+        found["raster"] = cells.raster
+    if "position" in data:
+        found["tissue"] = cells.tissue
+    if actogram.day_length(data):
+        found["actogram"] = actogram.actogram
     return found
 
 

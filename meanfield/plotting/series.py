@@ -1,6 +1,7 @@
 """Moments against time."""
 
 import xarray as xr
+from matplotlib import rcsetup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -21,6 +22,7 @@ def _lines(figure: Figure, data: xr.Dataset, array: str, quantity: str, power: s
     axes = figure.subplots()
     units = {name: style.unit(data, name) for name in style.names(data)}
     shared = len(set(units.values())) == 1
+    axes.set_prop_cycle(rcsetup.cycler(linestyle=["-", "--"]) * rcsetup.cycler(color=style.COLOURS))
     for name, unit in units.items():
         label = name if shared else style.label(name, unit, power)
         axes.plot(data["time"], data[array].sel(variable=name), label=label)
@@ -29,15 +31,3 @@ def _lines(figure: Figure, data: xr.Dataset, array: str, quantity: str, power: s
     axes.margins(x=0)
     style.legend(figure, axes)
     return axes
-
-
-def traces(figure: Figure, data: xr.Dataset) -> None:
-    """A sample of single cells, with the population's mean."""
-    for axes, name in style.column(figure, data):
-        lines = axes.plot(
-            data["time"], data["trace"].sel(variable=name), color=style.COLOURS[5], linewidth=0.6
-        )
-        lines[0].set_label("single cells")
-        axes.plot(data["time"], data["mean"].sel(variable=name), "k", label="population mean")
-        axes.margins(x=0)
-    style.legend(figure, figure.axes[0])

@@ -66,5 +66,10 @@ def variable_label(data: xr.Dataset, name: str) -> str:
     return label(name, unit(data, name))
 
 
+def readout_label(data: xr.Dataset) -> str:
+    name = data.attrs["readout"]
+    return f"cos {name}" if "order_parameter" in data else variable_label(data, name)
+
+
 def moment(data: xr.Dataset, time: float) -> str:
     return literal(f"t = {time:.4g} {data.attrs['time_unit']}".rstrip())

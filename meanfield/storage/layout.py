@@ -29,6 +29,7 @@ def header(model: Model, command: str, config: Mapping[str, Any]) -> xr.Dataset:
             "command": command,
             "status": "running",
             "time_unit": model.time_unit,
+            "readout": model.names[model.readout_axis],
             "config": json.dumps({"model": model.describe(), **config}, default=_plain),
             "versions": json.dumps(runtime.versions()),
             "device": runtime.device_name(),
@@ -36,8 +37,9 @@ def header(model: Model, command: str, config: Mapping[str, Any]) -> xr.Dataset:
     )
 
 
-def _plain(value: np.generic | np.ndarray) -> Any:
-    return value.tolist()
+def _plain(value: Any) -> Any:
+    """Arrays as lists, and what JSON cannot hold, such as a function, by its name."""
+    return value.tolist() if hasattr(value, "tolist") else getattr(value, "__name__", repr(value))
 
 
 def pairs(dimensions: int) -> list[tuple[int, int]]:

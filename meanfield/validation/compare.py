@@ -9,10 +9,11 @@ import xarray as xr
 
 from meanfield.analysis.divergence import kl_divergence
 from meanfield.analysis.remap import remap
+from meanfield.density import checks
 from meanfield.density.grid import MIN_CELLS, Grid
 from meanfield.density.scheme import Scheme
 from meanfield.errors import require_count
-from meanfield.models import Model
+from meanfield.models import Light, Model, Protocol
 from meanfield.particles.simulate import simulate
 from meanfield.result import Result
 from meanfield.run import Output
@@ -32,15 +33,20 @@ def compare(
     save_every: float = 1.0,
     discard: float | None = None,
     max_step: float | None = None,
+    light: Light | None = None,
+    protocols: Sequence[Protocol] = (),
     grid: Grid = Grid(),  # noqa: B008 (immutable)
     scheme: Scheme | str = "paper",
     count: int = 10_000,
     replicas: int = 100,
+    seed: int = 0,
+    integrator: str = "auto",
+    chunk: int | None = None,
+    bins: int = 64,
     precision: str = "float32",
     output: Output = None,
     overwrite: bool = False,
     progress: bool = False,
-    **particles: Any,
 ) -> Result:
     """Run the density on several meshes and the cells in networks of several sizes, and compare.
 
@@ -64,6 +70,7 @@ def compare(
         meshes = [max(MIN_CELLS, round(cells * share)) for share in (1 / 3, 1 / 2, 3 / 4)]
     meshes = ladder.rungs("meshes", [*meshes, cells], at_least=MIN_CELLS)
     grids = ladder.grids(model, grid, meshes, precision)
+    checks.require_even_light(light)
     if output is not None:
         files.require_free(output, overwrite=overwrite)
 
@@ -72,12 +79,20 @@ def compare(
         "save_every": save_every,
         "discard": discard,
         "max_step": max_step,
+        "light": light,
+        "protocols": protocols,
         "precision": precision,
         "progress": progress,
     }
+    particles: dict[str, Any] = {
+        "seed": seed,
+        "integrator": integrator,
+        "chunk": chunk,
+        "bins": bins,
+    }
     # The largest first, so that one which does not fit is refused at once.
     networks = [
-        simulate(model, count=size, replicas=replicas, **shared, **particles)
+        simulate(model, count=size, replicas=replicas, traces=0, **shared, **particles)
         for size in reversed(sizes)
     ][::-1]
     densities = [ladder.solve_quietly(model, grid=rung, scheme=scheme, **shared) for rung in grids]

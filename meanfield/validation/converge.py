@@ -11,8 +11,8 @@ from meanfield.analysis.orders import observed_orders
 from meanfield.analysis.remap import remap
 from meanfield.density.grid import MIN_CELLS, Grid
 from meanfield.density.scheme import Scheme
-from meanfield.errors import require_number
-from meanfield.models import Model
+from meanfield.errors import InputError, require_number
+from meanfield.models import Light, Model, Protocol
 from meanfield.result import Result
 from meanfield.run import Output
 from meanfield.storage import files
@@ -27,6 +27,8 @@ def converge(
     exact: bool | Density = False,
     end: float = 1.0,
     max_step: float | None = None,
+    light: Light | None = None,
+    protocols: Sequence[Protocol] = (),
     grid: Grid = Grid(window="fixed"),  # noqa: B008 (immutable)
     scheme: Scheme | str = "paper",
     precision: str = "float32",
@@ -54,6 +56,8 @@ def converge(
     # One tail for all, so that the windows agree and only the cells' size changes.
     tail = grid.tail_for(grids[-1].shape(len(model.variables), default=meshes[-1]))
     grids = [dataclasses.replace(rung, tail=tail) for rung in grids]
+    if exact is True and (light or protocols):
+        raise InputError("exact=true cannot follow light or protocols; use exact=false.")
     density = linear_density(model, end) if exact is True else exact
     if output is not None:
         files.require_free(output, overwrite=overwrite)
@@ -65,6 +69,8 @@ def converge(
             save_every=end,
             snapshots=[end],
             max_step=max_step,
+            light=light,
+            protocols=protocols,
             grid=rung,
             scheme=scheme,
             precision=precision,

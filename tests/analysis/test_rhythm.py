@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from meanfield.analysis.rhythm import rhythm
+from meanfield.analysis.periods import rhythm
 
 TIME = np.arange(241.0)
 

@@ -106,7 +106,7 @@ def test_each_command_has_its_functions_defaults_and_help(meanfield, command):
 @pytest.mark.parametrize(
     ("arguments", "figures"),
     [
-        ("simulate particles.count=50", "means variances marginals joint traces"),
+        ("simulate particles.count=50", "means variances marginals joint traces raster"),
         (
             "compare particles.count=50 sizes=[] meshes=[] grid.cells=8",
             "means marginals divergence errors",

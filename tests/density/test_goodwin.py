@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate
 
 import meanfield as mf
-from meanfield.analysis.rhythm import rhythm
+from meanfield.analysis.periods import rhythm
 from meanfield.models import Gaussian, Goodwin, Uniform
 from tests.support import ACCURACY_CASE, AGAINST_WALL, TABLE_1, error_in_mean_x, reference
 

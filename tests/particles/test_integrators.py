@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from meanfield.particles.integrators import INTEGRATORS, confine
+from meanfield.particles.network import Network
 from tests.support import Line, StratonovichLine, line
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -17,7 +18,7 @@ def moments_at_time_1(model, integrator, steps):
     starts = np.array([1.0, 2.0, 3.0])
     cells, noise = (jnp.array(a.ravel()) for a in np.meshgrid(starts, NODES, indexing="ij"))
     (moved,) = INTEGRATORS[integrator](
-        model, jnp.array(0.0), [cells], jnp.array(1 / steps), [noise]
+        Network(model), jnp.array(0.0), [cells], jnp.array(1 / steps), [noise]
     )
     after = np.array(moved).reshape(3, -1, 1) ** np.arange(3)
     expected = np.einsum("snk,n->sk", after, WEIGHTS / WEIGHTS.sum())
@@ -51,7 +52,9 @@ def test_rk4_is_fourth_order_with_coupling_and_time():
     def error(steps):
         cells = [jnp.array([0.0, 2.0])]
         for index in range(steps):
-            cells = INTEGRATORS["rk4"](model, jnp.array(index / steps), cells, 1 / steps, [None])
+            cells = INTEGRATORS["rk4"](
+                Network(model), jnp.array(index / steps), cells, 1 / steps, [None]
+            )
         return abs(cells[0][1] - np.exp(np.sin(1)) - np.exp(-1))
 
     assert np.log2(error(16) / error(32)) == pytest.approx(4, abs=0.15)

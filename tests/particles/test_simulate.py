@@ -1,11 +1,16 @@
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
 
 import meanfield as mf
+from meanfield import runtime
 from meanfield.models import Gaussian, Goodwin, Uniform
+from meanfield.models.forcing import Forcing
 from meanfield.particles import batches, stepping
+from meanfield.particles.network import Draw, Links, Network
 from tests.support import (
     ACCURACY_CASE,
     AGAINST_WALL,
@@ -112,14 +117,14 @@ def test_divergence_names_the_time_and_keeps_the_saves(tmp_path, drift, time, ch
 
 
 def test_an_interrupted_run_keeps_the_batches_that_it_finished(monkeypatch, tmp_path):
-    to_save, calls = batches.Batches._to_save, iter(range(100))
+    to_save, calls = batches.Batches._to_stop, iter(range(100))
 
     def interrupted(*arguments):
         if next(calls) == 4:
             raise KeyboardInterrupt
         return to_save(*arguments)
 
-    monkeypatch.setattr(batches.Batches, "_to_save", interrupted)
+    monkeypatch.setattr(batches.Batches, "_to_stop", interrupted)
     with pytest.raises(KeyboardInterrupt):
         mf.simulate(DECAY, end=3, count=4, replicas=3, chunk=1, output=tmp_path)
     assert mf.load(tmp_path)["replicas"].values.tolist() == [2, 2, 1, 1]
@@ -145,8 +150,11 @@ def test_refusals_leave_nothing(tmp_path, settings, message):
 
 
 def test_the_loop_lowers_for_cuda_with_no_call_to_the_host():
-    model, keys = Goodwin().astype("float32"), stepping.replica_keys(0, np.arange(2))
-    cells, interval = [jnp.ones((2, 8))] * 3, stepping.Interval(1, 0.0, np.float32(0.1))
-    assert_stays_on_a_gpu(
-        stepping.advance.trace(model, cells, keys, interval, 0, 9, integrator="heun")
-    )
+    links = Links(jnp.arange(8), jnp.arange(8), jnp.ones(8))
+    forcing = Forcing.on(Goodwin(), mf.Light("square", 0.1), [mf.Protocol("K", 0.1, 1, 2)])
+    network = Network(Goodwin(), forcing, links=links, fluctuations={"K": mf.Fluctuation(0.1, 1)})
+    network, keys = runtime.on_device(network, "float32"), stepping.replica_keys(0, np.arange(2))
+    network = dataclasses.replace(network, links=links)
+    batch, interval = stepping.initial_batch(network, keys, 8), stepping.Interval(1, 0.0, 0.1, 0.5)
+    arguments = (network, Draw({"time_scale": jnp.ones((2, 8))}, None), keys, batch, interval, 0, 9)
+    assert_stays_on_a_gpu(stepping.advance.trace(*arguments, integrator="heun"))

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import equinox as eqx
 import numpy as np
+import pytest
 from scipy import linalg
 
 from meanfield.models import Gaussian, Model, Variable
@@ -103,3 +104,9 @@ def linear(dimensions):
         variables=tuple(Variable(name, -3, 3) for name in names),
         initial={name: Gaussian(0.6 - 0.3 * i, 0.06) for i, name in enumerate(names)},
     )
+
+
+def rows(names, quick, slow=()):
+    """Parametrise a test, with the `slow` rows marked as such."""
+    marked = [pytest.param(*row, marks=pytest.mark.slow) for row in slow]
+    return pytest.mark.parametrize(names, [*(pytest.param(*row) for row in quick), *marked])

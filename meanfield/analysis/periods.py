@@ -21,8 +21,8 @@ class Rhythm(NamedTuple):
 def rhythm(time: ArrayLike, values: ArrayLike, *, discard: float = 0.0) -> Rhythm:
     """Measure the rhythm of `values` after the time `discard`.
 
-    A period needs three swings or more, four samples to a cycle, cycles that agree in length to
-    25%, and swings that are not dying away.
+    A period needs three swings or more, four samples to a cycle, swings that are not dying away,
+    and three cycles in four within 25% of the median length. The period is the mean of those.
     """
     time, values = np.asarray(time, float), np.asarray(values, float)
     time, values = time[time >= discard], values[time >= discard]
@@ -45,11 +45,13 @@ def rhythm(time: ArrayLike, values: ArrayLike, *, discard: float = 0.0) -> Rhyth
         [_half_way(fine_time[a : b + 1], fine[a : b + 1]) for a, b in itertools.pairwise(turns)]
     )
     cycles = crossings[2:] - crossings[:-2]
-    period = float(cycles.mean())
-    regular = np.abs(cycles - period).max() < 0.25 * period
+    usual = np.abs(cycles / np.median(cycles) - 1) < 0.25
+    if usual.mean() < 0.75:
+        return Rhythm(None, amplitude)
+    period = float(cycles[usual].mean())
     sampled = period >= 4 * np.median(np.diff(time))
     lasts = time[-1] - fine_time[turns[-1]] < period and not _dying(swings)
-    return Rhythm(period if regular and sampled and lasts else None, amplitude)
+    return Rhythm(period if sampled and lasts else None, amplitude)
 
 
 def _turning_points(values: np.ndarray, prominence: float) -> np.ndarray:
@@ -83,3 +85,9 @@ def _dying(swings: np.ndarray) -> bool:
         return bool(earlier > later / 2)
     # Aitken's limit of a geometric approach.
     return bool(last - later**2 / (earlier - later) < last / 2)
+
+
+def cell_periods(time: ArrayLike, traces: ArrayLike, *, discard: float = 0.0) -> np.ndarray:
+    """The period of each column of `traces` (time × cell); NaN for a cell without a rhythm."""
+    periods = [rhythm(time, trace, discard=discard).period for trace in np.asarray(traces).T]
+    return np.array(periods, float)

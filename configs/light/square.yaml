@@ -1,0 +1,3 @@
+defaults: [dark, _self_]
+
+shape: square

@@ -1,0 +1,2 @@
+kind: all
+decay: null  # a length over which links weaken by a factor of e

@@ -1,0 +1,47 @@
+"""The measures that go into summary.json beside the period and the amplitude."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from meanfield.analysis.entrainment import days_to_reentrain, spectral_amplification
+from meanfield.analysis.periods import cell_periods
+from meanfield.analysis.synchrony import coherence
+
+
+def network_measures(data: xr.Dataset, config: Mapping[str, Any]) -> dict[str, Any]:
+    """Those measures that apply to the run. One that has no value is `None`."""
+    late = data.sel(time=slice(config["time"]["discard"], None))
+    if not late.sizes["time"]:
+        return {}
+    time, light = late["time"].values, config["light"]
+    found: dict[str, Any] = {}
+    if "order_parameter" in data:
+        found["order_parameter"] = late["order_parameter"].mean()
+    else:
+        seen = late.sel(variable=data.attrs["readout"])
+        found["coherence"] = coherence(seen["mean"], seen["variance"])
+    if "synchrony" in data:
+        found["synchrony"] = data["synchrony"][-1]
+    if "trace_readout" in data:
+        periods = cell_periods(time, late["trace_readout"])
+        alive = np.isfinite(periods)
+        found["cell_period"] = periods[alive].mean() if alive.any() else np.nan
+        found["rhythmic_cells"] = alive.mean()
+    if light and light["shape"] != "constant":
+        # Light enters the first variable of every built-in model.
+        lit = late["readout"] if "order_parameter" in data else late["mean"][:, 0]
+        found["amplification"] = spectral_amplification(time, lit, light["period"], light["level"])
+    found = {name: float(value) if np.isfinite(value) else None for name, value in found.items()}
+    if light and light["shifts"]:
+        shift_time, delay = max(light["shifts"])
+        found["days_to_reentrain"] = days_to_reentrain(
+            data["time"],
+            data["readout"],
+            shift_time=shift_time,
+            delay=delay,
+            period=light["period"],
+        )
+    return found

@@ -1,0 +1,28 @@
+"""Coloured noise on a parameter."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+
+class Fluctuation(eqx.Module):
+    """Multiplies a parameter by 1 + η, with η a stationary Ornstein–Uhlenbeck process.
+
+    Attributes:
+        sd: The standard deviation of η.
+        correlation_time: The time over which η forgets, by a factor of e.
+        common: Whether all cells of a network share one η.
+    """
+
+    sd: float
+    correlation_time: float
+    common: bool = eqx.field(static=True, default=False)
+
+    def draw(self, key: jax.Array, count: int) -> jax.Array:
+        """η from its stationary law."""
+        return self.sd * jax.random.normal(key, (1 if self.common else count,))
+
+    def advance(self, eta: jax.Array, step: jax.typing.ArrayLike, key: jax.Array) -> jax.Array:
+        """η a `step` later. Exact for any step."""
+        ratio = jnp.asarray(step) / self.correlation_time
+        return eta * jnp.exp(-ratio) + jnp.sqrt(-jnp.expm1(-2 * ratio)) * self.draw(key, eta.size)

@@ -1,0 +1,173 @@
+"""The make-up of a network as a user describes it, and the arrays that are drawn from that."""
+
+import dataclasses
+import numbers
+import zlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from meanfield import runtime
+from meanfield.errors import InputError, require_choice, require_count, require_number, suggestion
+from meanfield.models import Model
+from meanfield.models.forcing import Forcing
+from meanfield.particles.diversity import Diversity, Setting
+from meanfield.particles.fluctuation import Fluctuation
+from meanfield.particles.network import TIME_SCALE, Draw, Links, Network
+from meanfield.particles.tissue import Tissue, require_core
+from meanfield.particles.wiring import AllToAll, Custom, Wiring
+
+DEFAULT_COUNT = 10_000
+LINK_BYTES = 100
+"""What one link costs at the peak of building it."""
+
+
+def cell_count(count: int | None, tissue: Tissue | None, wiring: Wiring) -> int:
+    """The `count` asked for, or else the one that the tissue or the wiring implies."""
+    if tissue is not None and count not in (None, len(tissue)):
+        raise InputError(
+            f"particles.count={count} does not fit the tissue's {len(tissue)} cells; leave it out."
+        )
+    if count is None:
+        implied = wiring.weights.shape[0] if isinstance(wiring, Custom) else DEFAULT_COUNT
+        count = implied if tissue is None else len(tissue)
+    require_count("particles.count", count, at_most=2**30)
+    return int(count)
+
+
+@dataclasses.dataclass(frozen=True)
+class Population:
+    model: Model
+    count: int
+    seed: int
+    tissue: Tissue | None
+    wiring: Wiring
+    diversity: Mapping[str, Diversity]
+    fluctuations: Mapping[str, Fluctuation]
+    common_noise: bool
+    forcing: Forcing
+
+    def __post_init__(self) -> None:
+        known = [*self.model.parameters, TIME_SCALE]
+        for key, names in {"diversity": self.diversity, "fluctuations": self.fluctuations}.items():
+            for name in names.keys() - set(known):
+                raise InputError(f"{key}.{name} is not a parameter; {suggestion(name, known)}")
+        for name, law in self.diversity.items():
+            if not isinstance(law, Diversity):
+                raise InputError(f"diversity.{name} needs a law, such as Normal(sd=0.1).")
+        for name, fluctuation in self.fluctuations.items():
+            key = f"fluctuations.{name}"
+            require_number(f"{key}.sd", fluctuation.sd, at_least=0)
+            require_number(f"{key}.correlation_time", fluctuation.correlation_time, above=0)
+            require_choice(f"{key}.common", fluctuation.common, (True, False))
+        runtime.require_memory(
+            f"wiring={self.wiring.kind} on {self.count:,} cells",
+            LINK_BYTES * self.links,
+            runtime.host_memory(),
+            "use fewer cells or fewer links",
+        )
+
+    @property
+    def links(self) -> float:
+        """About how many links one network stores."""
+        return self.wiring.most_links(self.count, self.tissue)
+
+    def network(self, dtype: np.dtype) -> Network:
+        """What all replicas share."""
+        dense = isinstance(self.wiring, AllToAll) and self.wiring.decay is None
+        shared = None if dense or self.wiring.random else self._links([0], dtype)
+        model, forcing, lit = runtime.on_device((self.model, self.forcing, self._lit()), dtype)
+        return Network(
+            model,
+            forcing,
+            lit,
+            links=jax.tree.map(lambda array: array[0], shared),
+            fluctuations=runtime.on_device(dict(self.fluctuations), dtype),
+            common_noise=self.common_noise,
+        )
+
+    def draw(self, replicas: Sequence[int] | np.ndarray, dtype: np.dtype) -> Draw:
+        """What is particular to each of the numbered `replicas`."""
+        values = {
+            name: np.stack([self.values(name, r) for r in replicas]) for name in self.diversity
+        }
+        links = self._links(replicas, dtype) if self.wiring.random else None
+        return Draw(runtime.on_device(values, dtype), links)
+
+    def values(self, name: str, replica: int) -> np.ndarray:
+        """Each cell's value of a parameter. Where a negative one has no meaning, it becomes 0."""
+        key, positive = f"diversity.{name}", name == TIME_SCALE or name in self.model.positive
+        usual = 1.0 if name == TIME_SCALE else getattr(self.model, name)
+        setting = Setting(key, usual, positive, self.count, self.tissue, self._random(key, replica))
+        values = self.diversity[name].draw(np.arange(self.count), setting)
+        if not np.isfinite(values).all() or (positive and values.min() <= 0):
+            raise InputError(
+                f"{key} gives a cell the value {values.min():g}, which {name} cannot have; "
+                "narrow the law."
+            )
+        return np.maximum(values, 0) if name in self.model.nonnegative else values
+
+    def describe(self) -> dict[str, Any]:
+        """The population as plain data, in the shape of its configuration."""
+        return {
+            "tissue": None if self.tissue is None else self.tissue.name,
+            "wiring": self.wiring.describe(),
+            "diversity": {name: law.describe() for name, law in self.diversity.items()},
+            "fluctuations": {name: dataclasses.asdict(f) for name, f in self.fluctuations.items()},
+            "common_noise": self.common_noise,
+            **self.forcing.describe(),
+        }
+
+    def traced(self, traces: int) -> xr.Dataset:
+        """What does not change about the first `traces` cells of the first replica."""
+        arrays: dict[str, Any] = {
+            f"diversity_{n}": ("cell", self.values(n, 0)) for n in self.diversity
+        }
+        if self.tissue is not None:
+            arrays["position"] = (("cell", "axis"), self.tissue.positions)
+            arrays["core"] = ("cell", np.asarray(self.tissue.core, np.int8))
+        return xr.Dataset(arrays).head(cell=traces) if arrays and traces else xr.Dataset()
+
+    def _random(self, purpose: str, replica: int) -> np.random.Generator:
+        """A stream of its own, so that adding one random part leaves the others as they were."""
+        return np.random.default_rng([self.seed, replica, zlib.crc32(purpose.encode())])
+
+    def _links(self, replicas: Sequence[int] | np.ndarray, dtype: np.dtype) -> Links:
+        matrices = [
+            self.wiring.matrix(self.count, self.tissue, self._random("wiring", r)) for r in replicas
+        ]
+        size = max(1, *(matrix.nnz for matrix in matrices))
+        if self.wiring.random:
+            # Links of no weight round the size up, so that few batches need code of their own.
+            grain = 1 << max(0, size.bit_length() - 3)
+            size = -(-size // grain) * grain
+
+        def stacked(part: str, filler: int, kind: Any) -> jax.Array:
+            rows = [
+                np.pad(getattr(m, part), (0, size - m.nnz), constant_values=filler)
+                for m in matrices
+            ]
+            return jax.device_put(np.array(rows, kind))
+
+        last = self.count - 1
+        return Links(
+            stacked("row", last, np.int32),
+            stacked("col", last, np.int32),
+            stacked("data", 0, dtype),
+        )
+
+    def _lit(self) -> np.ndarray | float:
+        cells = "all" if self.forcing.light is None else self.forcing.light.cells
+        if cells == "all":
+            return 1.0
+        if cells == "core":
+            return require_core(self.tissue, "light.cells=core").astype(float)
+        numbered = np.arange(self.count)
+        if isinstance(cells, numbers.Real):
+            return (numbered < round(float(cells) * self.count)).astype(float)
+        for cell in cells:  # type: ignore[union-attr]
+            require_count("light.cells", cell, at_least=0, at_most=self.count - 1)
+        return np.isin(numbered, cells).astype(float)
