@@ -54,14 +54,14 @@ def comparison(result: Result) -> Table:
 
 
 def convergence(result: Result) -> Table:
-    table = Table("cells", "L1 error", "order", "Linf error", "order", box=None)
+    table = Table("cells", "L1 error", "slope", "order", "Linf error", "slope", "order", box=None)
     for cells in result["mesh"].values:
         row = [str(cells)]
         for norm in result["norm"].values:
             one = result.data.sel(mesh=cells, norm=norm)
-            row += [
-                f"{one['error']:.3e}",
-                "" if math.isnan(one["order"]) else f"{one['order']:.2f}",
-            ]
+            orders = (
+                "" if math.isnan(one[key]) else f"{one[key]:.2f}" for key in ("slope", "order")
+            )
+            row += [f"{one['error']:.3e}", *orders]
         table.add_row(*row)
     return table

@@ -1,11 +1,10 @@
 """The readout day under day, plotted twice so that a drifting phase can be followed."""
 
-import json
-
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from meanfield.models import Light
 from meanfield.plotting import style
 
 MAX_DAYS = 60
@@ -13,7 +12,7 @@ MAX_DAYS = 60
 
 def day_length(data: xr.Dataset) -> float | None:
     """The light's period, or 24 for a model in hours; `None` if the run is not four days long."""
-    light = json.loads(data.attrs["config"])["light"]
+    light = style.config(data)["light"]
     day = light["period"] if light else 24.0 if data.attrs["time_unit"] == "h" else None
     return day if day and data["time"][-1] >= 4 * day else None
 
@@ -24,8 +23,8 @@ def actogram(figure: Figure, data: xr.Dataset) -> None:
     assert day is not None
     last = int(np.ceil(time[-1] / day))
     days = np.arange(max(0, last - MAX_DAYS), last)
-    shown = values[time >= days[0] * day]
-    heights = np.maximum(values - shown.mean(), 0) / (shown.max() - shown.mean() or 1)
+    late = style.settled(data)["readout"].values
+    heights = np.clip((values - late.mean()) / (late.max() - late.mean() or 1), 0, 1)
     clock = np.linspace(0, 2 * day, 385)
 
     figure.set_size_inches(7.5, max(3.5, 1 + 0.16 * len(days)))
@@ -33,10 +32,7 @@ def actogram(figure: Figure, data: xr.Dataset) -> None:
     for row in days:
         named, now = row == days[0], row * day + clock
         if "light" in data:
-            saves = np.searchsorted(time, now, side="right") - 1
-            lit = (data["light"].values[saves] > data["light"].values.max() / 20) & (
-                now <= time[-1]
-            )
+            lit = _light(data, now) > data["light"].values.max() / 20
             label = "light" if named else None
             axes.fill_between(
                 clock, row, row + 1, lit, color="#F0E442", alpha=0.5, lw=0, label=label
@@ -54,3 +50,9 @@ def actogram(figure: Figure, data: xr.Dataset) -> None:
         ylabel="day",
     )
     style.legend(figure, axes)
+
+
+def _light(data: xr.Dataset, times: np.ndarray) -> np.ndarray:
+    """The light between the saves, where it may well have switched."""
+    light = Light(**style.config(data)["light"])
+    return np.where(times <= data["time"].values[-1], light.value(times, times), 0)

@@ -1,7 +1,5 @@
 """Single cells: their traces, a raster of all of them, and their places in a tissue."""
 
-import json
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -24,6 +22,9 @@ def traces(figure: Figure, data: xr.Dataset) -> None:
         lines[0].set_label("single cells")
         axes.plot(data["time"], data["mean"].sel(variable=name), "k", label="population mean")
         axes.margins(x=0)
+        late = style.settled(shown)["trace"].sel(variable=name).values
+        if 0 < 4 * np.ptp(late) < np.ptp(axes.get_ylim()):
+            axes.set_ylim(late.min() - np.ptp(late) / 4, late.max() + np.ptp(late) / 2)
     style.legend(figure, figure.axes[0])
 
 
@@ -41,6 +42,8 @@ def raster(figure: Figure, data: xr.Dataset) -> None:
     image = axes.pcolormesh(
         shown["time"], np.arange(len(order)), levels, cmap=style.DENSITY_COLOURS
     )
+    late = style.settled(shown)["trace_readout"].values
+    image.set_clim(late.min(), late.max())
     axes.set(xlabel=style.time_label(data), ylabel=f"cell ({meaning})")
     figure.colorbar(image, label=style.readout_label(data), pad=0.01)
 
@@ -48,7 +51,7 @@ def raster(figure: Figure, data: xr.Dataset) -> None:
 def tissue(figure: Figure, data: xr.Dataset) -> None:
     """The tissue by each cell's last level and, if there is a rhythm, by its phase."""
     time, levels = data["time"].values, data["trace_readout"].values
-    discard = json.loads(data.attrs["config"])["time"]["discard"]
+    discard = style.config(data)["time"]["discard"]
     period = rhythm(time, data["readout"], discard=discard).period
     figure.set_size_inches(6 if period is None else 12, 3.6)
     panels = figure.subplots(1, 1 if period is None else 2, squeeze=False)[0]

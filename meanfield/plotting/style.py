@@ -1,5 +1,6 @@
 """Colours and labels that all figures share."""
 
+import json
 from typing import Any
 
 import xarray as xr
@@ -20,6 +21,16 @@ SETTINGS: dict[Any, Any] = {
     "legend.frameon": False,
     "savefig.dpi": 130,
 }
+
+
+def config(data: xr.Dataset) -> dict[str, Any]:
+    return json.loads(data.attrs["config"])
+
+
+def settled(data: xr.Dataset) -> xr.Dataset:
+    """The saves after the transient, which may dwarf the rhythm; all of them if there are none."""
+    late = data.sel(time=slice(config(data)["time"]["discard"], None))
+    return late if late.sizes["time"] > 1 else data
 
 
 def names(data: xr.Dataset) -> list[str]:

@@ -1,7 +1,5 @@
 """Figures of the two checks: density against particles, and error against mesh."""
 
-import json
-
 import numpy as np
 import scipy
 import xarray as xr
@@ -17,7 +15,7 @@ NORMS = {"L1": ("L¹", "o"), "Linf": ("L∞", "s")}
 def means(figure: Figure, data: xr.Dataset) -> None:
     """The two solvers' means, and their difference within the particles' 95% confidence band."""
     names = style.names(data)
-    replicas = json.loads(data.attrs["config"])["particles"]["replicas"]
+    replicas = style.config(data)["particles"]["replicas"]
     factor = scipy.stats.t.ppf(0.975, replicas - 1) if replicas > 1 else 1.96
     band_name = "95% band" if replicas > 1 else "95% band, if cells\nwere independent"
     figure.set_size_inches(2.2 + 3.2 * len(names), 5)
@@ -102,7 +100,7 @@ def convergence(figure: Figure, data: xr.Dataset) -> None:
     for order, dashes in ((1, ":"), (2, "--")):
         guide = anchor * (cells[0] / cells) ** order
         axes.plot(cells, guide, dashes, color="grey", label=f"slope {order}")
-    config = json.loads(data.attrs["config"])
+    config = style.config(data)
     reference = "the exact solution" if config["exact"] else f"{config['meshes'][-1]} cells"
     axes.set_title(f"Against {reference}, at {style.moment(data, data['time'].values[-1])}")
     _mesh_axes(axes, data, "relative error of the density")

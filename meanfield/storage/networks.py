@@ -53,9 +53,14 @@ def _edge_list(path: Path, first: int | None) -> Any:
     if start is None:
         columns = _unnamed_columns(path, rows)
     else:
-        columns, rows = _named_columns(rows[start][1]), rows[start + 1 :]
+        header, rows = rows[start][1], rows[start + 1 :]
+        columns = _named_columns(header)
+        _require_understood(path, header, columns, rows)
     if not rows:
         raise InputError(f"{path} has no links; write source,target on each row.")
+    weights = " ".join(" ".join(fields[columns.get("weight", 0) :][:1]) for _, fields in rows)
+    if "," in weights and "." in weights:
+        raise InputError(f"{path} has weights with both decimal marks; use points throughout.")
 
     links: dict[tuple[float, float], float] = {}
     for row in rows:
@@ -110,6 +115,22 @@ def _named_columns(header: list[str]) -> dict[str, int]:
 
 def _is_header(fields: list[str]) -> bool:
     return {"source", "target"} <= _named_columns(fields).keys()
+
+
+def _require_understood(
+    path: Path, header: list[str], columns: dict[str, int], rows: list[Row]
+) -> None:
+    """Refuse values that would be dropped although they may be weights, or parts of them."""
+    for line, fields in rows:
+        if any(fields[len(header) :]):
+            raise InputError(f"{path}, line {line}: more values than names; use decimal points.")
+    for index, name in enumerate(header):
+        values = ("".join(fields[index : index + 1]) for _, fields in rows)
+        unread = name and index not in columns.values() and "weight" not in columns
+        if unread and all(re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", text) for text in values):
+            raise InputError(
+                f"{path} has numbers under {name[:40]!r}; name it weight, or remove the column."
+            )
 
 
 def _unnamed_columns(path: Path, rows: list[Row]) -> dict[str, int]:

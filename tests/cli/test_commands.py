@@ -2,6 +2,7 @@ import dataclasses
 import inspect
 import json
 
+import numpy as np
 import pytest
 import yaml
 
@@ -122,3 +123,62 @@ def test_the_other_commands_leave_their_files(meanfield, tmp_path, arguments, fi
     assert json.loads(summary, parse_constant=pytest.fail)["steps"] > 0
     assert meanfield("plot", "run", "--output", "again").code == 0
     assert "already holds a result" in meanfield(*arguments.split(), "output=run").err
+
+
+def test_every_part_of_a_network_from_the_command_line(meanfield):
+    run = meanfield(
+        *("simulate", "model=locke", "model.noise=additive", "model.D=0.1", "tissue=slice"),
+        *("wiring=core_shell", "wiring.decay=5", "common_noise=true"),
+        *("light=square", "light.level=1", "light.cells=core", "light.shifts=[[1,6]]"),
+        "protocols=[{parameter:g,value:0,start:0.5,stop:1}]",
+        "+diversity.tau={law:product,parts:[{sd:0},{law:regions,core:1.04,shell:1}]}",
+        "+diversity.g.sd=0.1",
+        "+fluctuations.time_scale={sd:0.03,correlation_time:12}",
+        *("+model.initial.X={mean:2,variance:0}", "time.end=2", "plots=false", "output=run"),
+    )
+    assert run.code == 0, run.err
+    result = mf.load("run")
+    np.testing.assert_allclose(result["diversity_tau"], 1 + 0.04 * result["core"])
+    assert result["light"].values.tolist() == [1, 0, 0]
+    assert result.mean[0, 0] == 2 and result.config["model"]["noise"] == "additive"
+
+
+def test_an_edge_list_from_the_command_line(meanfield, tmp_path):
+    (tmp_path / "my links.csv").write_text("source,target\n1,2\n2,3\n")
+    arguments = ("simulate", "wiring=file", "wiring.file=my links.csv", "time.end=1", "plots=false")
+    assert "wiring.first=1" in meanfield(*arguments).err
+    assert meanfield(*arguments, "wiring.first=1", "output=run").code == 0
+    assert mf.load("run").config["particles"]["count"] == 3
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("simulate wiring=nearest", "add tissue=slice"),
+        ("simulate wiring=file", "wiring.file=PATH"),
+        ("simulate wiring=random wiring.probability=2", "wiring.probability=2"),
+        ("simulate wiring=random particles.count=1000000", "GB of memory"),
+        ("simulate wiring=nearest wiring.radios=2", "did you mean radius?"),
+        ("simulate tissue=slice particles.count=10", "309 cells"),
+        ("simulate diversity.K.sd=0.1", "put + before it"),
+        ("simulate +diversity.k.sd=0.1", "did you mean K?"),
+        ("simulate +diversity.K=0.1", "diversity.K=0.1 must be a set of keys"),
+        ("simulate +diversity.K.law=uniform", "diversity.K.width is missing"),
+        ("simulate +diversity.K.sd=-1", "diversity.K.sd=-1"),
+        ("simulate +diversity.time_scale={law:uniform,width:3}", "narrow the law"),
+        ("simulate +fluctuations.K={sd:0.1,correlation_time:0}", "correlation_time=0"),
+        ("simulate model=locke model.noise=white", "model.noise=white"),
+        ("solve light=square", "light.level has no default"),
+        ("solve light.level=1", "light=square"),
+        ("solve light=square light.level=1 light.day=30", "light.day=30"),
+        ("solve light=square light.level=1 light.shifts=[84,12]", "must be pairs"),
+        ("solve light=square light.level=1 light.cells=0.5", "use simulate"),
+        ("solve protocols=[{parameter:D,value:-1}]", "protocols.value=-1"),
+        ("solve protocols=[{parameter:k,value:1}]", "did you mean K?"),
+        ("solve model=bernard", "a density can have 4 at most"),
+    ],
+)
+def test_bad_parts_get_one_message(meanfield, tmp_path, arguments, message):
+    run = meanfield(*arguments.split())
+    assert run.code == 2 and message in run.err and len(run.err.splitlines()) == 1
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]

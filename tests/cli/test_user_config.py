@@ -54,6 +54,20 @@ def test_a_printed_configuration_can_be_used_again(meanfield, tmp_path):
     assert composed(meanfield, "-cn", "again.yaml") == yaml.safe_load(printed)
 
 
+def test_a_file_chooses_among_the_groups(meanfield, tmp_path):
+    (tmp_path / "run.yaml").write_text(
+        "model: gonze\nwiring: {kind: nearest, radius: 2}\nlight: {shape: square, day: 8}\n"
+        "diversity: {time_scale: {sd: 5e-2}}\n"
+    )
+    config = yaml.safe_load(meanfield("simulate", "-cn", "run.yaml", "--cfg", "job").out)
+    assert (config["model"]["nuc"], config["wiring"]["radius"], config["light"]["day"]) == (
+        0.4,
+        2,
+        8,
+    )
+    assert config["diversity"] == {"time_scale": {"sd": 0.05}}
+
+
 def test_a_config_group_of_the_users_own(meanfield, tmp_path):
     (tmp_path / "mine" / "model").mkdir(parents=True)
     (tmp_path / "mine" / "model" / "weak.yaml").write_text("defaults: [goodwin, _self_]\nK: 0.1\n")

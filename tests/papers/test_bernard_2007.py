@@ -50,7 +50,7 @@ def test_one_cell_that_hears_itself(K, period):
 
 
 def test_an_uncoupled_cell_decays_to_zero():
-    result = run(Normal(0), K=0, count=1, end=240, discard=0, save_every=0.5)
+    result = mf.simulate(Bernard(K=0, initial=ON_CYCLE), count=1, end=240, discard=0)
     assert result.summary["period"] is None
     assert result["readout"].sel(time=slice(108, None)).max() < 0.04
 
@@ -82,10 +82,10 @@ def test_the_slice():
     assert spread == pytest.approx(6, abs=3)
 
 
-@pytest.mark.slow
-def test_autocrine_cells_on_the_slice():
-    result = run(SPREAD * Regions(1.04, 1), tissue="slice", wiring=wiring.Autocrine())
-    assert result.summary["cell_period"] == pytest.approx(24.39, abs=0.25)
+@rows("K, regions, period", [], [(0.9, Regions(1.04, 1), 24.39), (1, Regions(1, 0.96), 23.64)])
+def test_autocrine_cells_on_the_slice(K, regions, period):
+    result = run(SPREAD * regions, K=K, tissue="slice", wiring=wiring.Autocrine())
+    assert result.summary["cell_period"] == pytest.approx(period, abs=0.2)
 
 
 @pytest.mark.slow
@@ -109,6 +109,7 @@ def test_the_slice_is_damped_by_ttx_and_overshoots_after():
     "count, probability, R, tolerance",
     [(42, 0.1, 0.79, 0.12)],
     [
+        (27, 0.1, 0.43, 0.2),
         (63, 0.1, 0.93, 0.06),
         (101, 0.1, 0.97, 0.06),
         (12, 0.005, 0.77, 0.12),
@@ -118,7 +119,8 @@ def test_the_slice_is_damped_by_ttx_and_overshoots_after():
     ],
 )
 def test_random_networks(count, probability, R, tolerance):
-    result = run(count=count, wiring=wiring.Random(probability), replicas=40, traces=0)
+    replicas = 200 if count == 12 else 40  # R scatters by 0.17 between the smallest networks
+    result = run(count=count, wiring=wiring.Random(probability), replicas=replicas, traces=0)
     assert result.summary["synchrony"] == pytest.approx(R, abs=tolerance)
 
 

@@ -31,11 +31,23 @@ def summary(K, sd, light=None, *, count=200, discard=None):
         (0.6, 0.02, 31.35, 0.1),
         (0.6, 0.03, 30.48, 0.1),
         (0.6, 0.05, 28.89, 0.1),
-        (0.6, 0.07, 26.86, 0.1),
     ],
 )
 def test_periods_in_the_dark(K, sd, period, tolerance):
     assert summary(K, sd)["period"] == pytest.approx(period, abs=tolerance)
+
+
+@pytest.mark.slow
+def test_close_to_the_death_of_the_rhythm_transients_are_longer_still():
+    # After 1,200 h, eight starts give 26.7 to 27.2; after 9,600 h, all give 27.24.
+    assert summary(0.6, 0.07, discard=9600)["period"] == pytest.approx(27.24, abs=0.1)
+
+
+@pytest.mark.slow
+def test_cells_lock_to_the_light_between_5_5_and_7_5_percent_of_diversity():
+    free, locked = (summary(0.6, sd, SINE, count=100, discard=9600) for sd in (0.055, 0.075))
+    assert free["cell_period"] > 26
+    assert locked["cell_period"] == pytest.approx(24, abs=0.01)
 
 
 @pytest.mark.slow

@@ -34,3 +34,24 @@ def test_one_variable_with_an_awkward_unit(tmp_path):
     result.animate(tmp_path / "density.gif")
     with Image.open(tmp_path / "density.gif") as animation:
         assert animation.n_frames == 3
+
+
+@pytest.mark.parametrize("tissue", ["slice", "lobes"])
+def test_a_lit_tissue(tmp_path, tissue):
+    gradient = {"omega": mf.diversity.Gradient(0.25, 0.27)}
+    light = mf.Light("square", 0.2, day=7.5)
+    model = mf.models.Kuramoto(D=0)
+    result = mf.simulate(
+        model, tissue=tissue, diversity=gradient, light=light, end=144, save_every=3
+    )
+    figures = result.plot(tmp_path)
+    assert {"traces", "raster", "tissue", "actogram"} <= figures.keys()
+    level, phase = (axes.collections[0] for axes in figures["tissue"].axes[:2])
+    assert len(level.get_offsets()) == len(mf.Tissue.named(tissue))
+    # Faster cells, which are higher up, lag less.
+    assert np.corrcoef(phase.get_offsets()[:, 1], phase.get_array())[0, 1] < -0.8
+    first_day = figures["actogram"].axes[0].collections[0].get_paths()[0].vertices[:, 0]
+    assert first_day.max() == pytest.approx(7.5, abs=0.2)
+    mf.Result(result.data.isel(time=slice(4))).animate(tmp_path / "tissue.gif")
+    with Image.open(tmp_path / "tissue.gif") as animation:
+        assert animation.n_frames == 4

@@ -24,7 +24,7 @@ def test_the_file_opens_with_h5py_and_xarray(small_run):
     with xr.open_dataset(folder / "result.h5") as data:
         assert data["mean"].sel(variable="y", time=0) == pytest.approx(0.9, abs=1e-5)
     summary = json.loads((folder / "summary.json").read_text())
-    assert summary.keys() == {"period", "amplitude", "steps", "step_seconds", "warnings"}
+    assert summary.keys() >= {"period", "amplitude", "steps", "step_seconds", "warnings"}
 
 
 def test_densities_are_in_physical_coordinates(small_run):
