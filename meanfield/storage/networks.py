@@ -15,13 +15,15 @@ import scipy
 from meanfield.errors import InputError, require_choice
 from meanfield.storage.text import read_lines
 
-MAX_BYTES = 2**28
+MAX_BYTES = 2**25
 MAX_CELLS = 2**30
 COLUMNS = {
     "source": ("source", "from", "pre"),
     "target": ("target", "to", "post"),
     "weight": ("weight", "strength"),
 }
+REMARK = re.compile(r"\s*(sep=|#(?![A-Z]+[/!?]))")
+"""A comment, or Excel's note of its separator; but not a spreadsheet's error, such as #REF!."""
 Row = tuple[int, list[str]]
 
 
@@ -85,11 +87,7 @@ def _edge_list(path: Path, first: int | None) -> Any:
 def _rows(path: Path) -> Iterator[Row]:
     """The fields of each line that has any, with the line's number."""
     numbered = enumerate(read_lines(path, max_bytes=MAX_BYTES), 1)
-    lines = [
-        (n, line)
-        for n, line in numbered
-        if line.strip(' \t,;|"') and not re.match(r"\s*(#|sep=)", line)
-    ]
+    lines = [(n, line) for n, line in numbered if line.strip(' \t,;|"') and not REMARK.match(line)]
     if any("\0" in line for _, line in lines[:20]):
         raise InputError(f"{path} is not text; save the edge list as CSV, in UTF-8.")
     # A comma comes last, since beside another separator it is a decimal mark.
