@@ -22,8 +22,9 @@ def error_against_time(table: Table, path: Path) -> None:
                 color=style.COLOURS[scheme == "fifth"],
                 label=f"{scheme}, {window}",
             )
+            offset = (4, 4) if scheme == "fifth" else (-16, -11)
             for row, point in zip(rows, points, strict=True):
-                axes.annotate(f"{row['cells']}³", point, (4, 4), textcoords="offset points", size=8)
+                axes.annotate(f"{row['cells']}³", point, offset, textcoords="offset points", size=8)
         axes.axhline(2.4e-4, color="grey", linestyle=":", label="noise of the reference")
         axes.set(xlabel="stepping time (s)", ylabel="largest error in mean x (dimensionless)")
         style.legend(figure, axes)

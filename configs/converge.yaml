@@ -13,7 +13,7 @@ grid:
 time:
   end: 1
   max_step: null
-meshes: [24, 32, 48, 64, 192]  # cells on the first axis
+meshes: null  # cells on the first axis; null is 1/8, 1/6, 1/4, 1/3 and all of grid.cells, or of 192
 exact: false  # false measures against the finest mesh; true needs a linear model
 
 hydra:

@@ -117,7 +117,7 @@ class CompareConfig(DensityConfig, CellsConfig):
 @dataclasses.dataclass
 class ConvergeConfig(DensityConfig):
     time: SpanConfig = dataclasses.field(default_factory=SpanConfig)
-    meshes: list[int] = MISSING
+    meshes: list[int] | None = MISSING
     exact: bool = MISSING
 
 

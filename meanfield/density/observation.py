@@ -6,9 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from meanfield.density import integrals
 from meanfield.density.stepping import State
+from meanfield.lowering import stored
 from meanfield.models import Model, Variable
 from meanfield.storage import layout
 
@@ -62,5 +64,13 @@ def _resolution(masses: jax.Array, axis: int) -> jax.Array:
     A tilted sheet is far thinner than its marginals, so this comes from curvature: a Gaussian's
     second differences sum, in magnitude, to 0.968/σ² with σ in cells.
     """
-    curvature = jnp.abs(jnp.diff(masses, n=2, axis=axis)).sum()
+
+    def bends() -> jax.Array:
+        count = masses.shape[axis] - 2
+        left, middle, right = (lax.slice_in_dim(masses, i, i + count, axis=axis) for i in range(3))
+        return jnp.abs(left - 2 * middle + right)
+
+    curvature = stored(
+        bends, on_gpu=False
+    ).sum()  # else a CPU keeps each term, and doubles its peak
     return jnp.sqrt(0.968 / jnp.maximum(curvature, 1e-12))

@@ -15,6 +15,7 @@ from meanfield.storage.layout import FORMAT_VERSION
 
 RESULT = "result.h5"
 SUMMARY = "summary.json"
+EAGER_BYTES = 2**27
 
 
 @contextlib.contextmanager
@@ -51,19 +52,17 @@ def require_free(folder: str | os.PathLike[str], *, overwrite: bool) -> Path:
 
 
 def read_result(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Read a result file, or the one in a folder. The bulky arrays stay on disk until used."""
+    """Read a result file, or the one in a folder.
+
+    A large file stays open, and its bulky arrays are read when they are used. Opening it again by
+    name would not do: a running job may have replaced it by then.
+    """
     file = Path(path).expanduser()
     file = file / RESULT if file.is_dir() else file
     if not file.is_file():
         raise InputError(f"{file} does not exist; give a {RESULT} or the folder that holds one.")
-    try:
-        # Results are replaced whole and never changed, so locks add nothing but ways to fail.
-        dataset = xr.open_dataset(
-            file, engine="h5netcdf", phony_dims="access", driver_kwds={"locking": False}
-        )
-    except (OSError, ValueError) as error:
-        raise InputError(f"{file} is not a readable result ({error}); give a {RESULT}.") from None
-    with dataset:
+    with contextlib.ExitStack() as opened:
+        dataset = opened.enter_context(_open(file))
         version = dataset.attrs.get("format_version")
         if version is None or "time" not in dataset.variables:
             raise InputError(f"{file} was not written by meanfield; give a run's {RESULT}.")
@@ -72,7 +71,19 @@ def read_result(path: str | os.PathLike[str]) -> xr.Dataset:
                 f"{file} has format version {version}, and this meanfield reads up to "
                 f"{FORMAT_VERSION}; upgrade meanfield."
             )
-        for name, variable in dataset.variables.items():
-            if not str(name).startswith(("density", "joint_")):
-                variable.load()
-    return dataset
+        if dataset.nbytes <= EAGER_BYTES:
+            return dataset.load()
+        opened.pop_all()
+        return dataset
+
+
+def _open(file: Path) -> xr.Dataset:
+    # Results are replaced whole and never changed, so they need no lock. But if this process has
+    # the file open already, HDF5 insists on the same choice as then.
+    for locking in (False, None):
+        try:
+            options = {"phony_dims": "access", "driver_kwds": {"locking": locking}}
+            return xr.open_dataset(file, engine="h5netcdf", **options)  # type: ignore[arg-type]
+        except (OSError, ValueError) as error:
+            cause = error
+    raise InputError(f"{file} is not a readable result ({cause}); give a {RESULT}.")

@@ -23,7 +23,7 @@ from meanfield.validation.exact import Density, linear_density
 def converge(
     model: Model,
     *,
-    meshes: Sequence[int] = (24, 32, 48, 64, 192),
+    meshes: Sequence[int] | None = None,
     exact: bool | Density = False,
     end: float = 1.0,
     max_step: float | None = None,
@@ -42,7 +42,8 @@ def converge(
     those of `solve`.
 
     Args:
-        meshes: The cells on the first axis. `grid.cells`, if given, sets the other axes' shares.
+        meshes: The cells on the first axis, with the others in the proportions of `grid.cells`. By
+            default ⅛, ⅙, ¼, ⅓ and all of `grid.cells`, or of 192.
         exact: `False` measures against the finest mesh, restricted conservatively. `True` works out
             the exact solution of a linear model. A function `density(time, x, y, …)` is taken as
             the exact solution.
@@ -51,6 +52,9 @@ def converge(
         The finest solve, with `error`, `order` and `slope` by `mesh` and `norm`.
     """
     require_number("time.end", end, above=0)
+    if meshes is None:
+        most = grid.shape(len(model.variables), default=192)[0]
+        meshes = [max(MIN_CELLS, round(most / part)) for part in (8, 6, 4, 3, 1)]
     meshes = ladder.rungs("meshes", meshes, at_least=MIN_CELLS, fewest=2 if exact else 3)
     grids = ladder.grids(model, grid, meshes, precision)
     # One tail for all, so that the windows agree and only the cells' size changes.

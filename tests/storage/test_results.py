@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import meanfield as mf
-from meanfield.storage import recorder
+from meanfield.storage import files, recorder
 from tests.support import line, linear
 
 
@@ -81,3 +81,14 @@ def test_files_that_are_not_results_are_refused(small_run, tmp_path):
     }.items():
         with pytest.raises(mf.InputError, match=message):
             mf.load(tmp_path / name)
+
+
+@pytest.mark.parametrize("eager_bytes", [0, 2**30])
+def test_a_loaded_result_outlives_its_file(monkeypatch, tmp_path, eager_bytes):
+    monkeypatch.setattr(files, "EAGER_BYTES", eager_bytes)
+    expected = mf.solve(linear(2), end=1, snapshots=[1])
+    expected.save(tmp_path)
+    with h5py.File(tmp_path / "result.h5"):
+        loaded = mf.load(tmp_path)
+    mf.solve(linear(2), end=2, snapshots=[2], output=tmp_path, overwrite=True)
+    xr.testing.assert_equal(loaded.data, expected.data)
