@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import density, figure, particles
+from benchmarks import density, figure, networks, particles
 from benchmarks.timing import Table
 from meanfield import runtime
 
@@ -31,6 +31,8 @@ def sections(quick: bool, yardstick: Path | None) -> dict[str, Callable[[], Tabl
         "particles": lambda: particles.throughput(
             [10**4] if quick else [10**4, 10**5, 10**6], rounds
         ),
+        "nucleus": lambda: networks.whole_nucleus([500] if quick else [5000, 20_000], 312),
+        "scipy": lambda: networks.against_scipy(1000, 48 if quick else 2400, rounds),
     }
 
 

@@ -1,8 +1,5 @@
 """The density solver: the speed of a step, time to a given accuracy, and memory."""
 
-import concurrent.futures
-import multiprocessing
-import resource
 import warnings
 from pathlib import Path
 
@@ -12,7 +9,7 @@ import numpy as np
 
 import meanfield as mf
 from benchmarks import baselines, cases
-from benchmarks.timing import Entrant, Table, race, timed
+from benchmarks.timing import Entrant, Table, in_own_process, peak_memory, race, timed
 from meanfield import runtime
 from meanfield.density import stepping
 from meanfield.lowering import COMPILER_OPTIONS
@@ -155,10 +152,7 @@ def large_grid(cells: int, rounds: int) -> Table:
     """Peak memory of a whole solve in a process of its own, and speed against a 128³ grid."""
     rows = []
     for name in ("paper", "fifth"):
-        with concurrent.futures.ProcessPoolExecutor(
-            1, multiprocessing.get_context("spawn")
-        ) as pool:
-            peak = pool.submit(_peak_memory, name, cells).result()
+        peak = in_own_process(_peak_memory, name, cells)
         scheme = mf.Scheme.named(name)
         rates = race({"large": stepper(cells, scheme), "128": stepper(128, scheme)}, rounds)
         share = rates["large"] / rates["128"]
@@ -170,12 +164,4 @@ def large_grid(cells: int, rounds: int) -> Table:
 
 def _peak_memory(scheme: str, cells: int) -> int:
     _solve(scheme, mf.Grid(cells), end=0.002, max_step=1)
-    statistics = runtime.device().memory_stats() or {}
-    return statistics.get("peak_bytes_in_use") or peak_resident_bytes()
-
-
-def peak_resident_bytes() -> int:
-    status = Path("/proc/self/status")
-    if status.exists():  # Linux's ru_maxrss would include the parent's peak
-        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak_memory()

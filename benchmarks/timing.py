@@ -1,10 +1,16 @@
-"""Timing on machines whose speed drifts, and tables of the outcome."""
+"""Timing on machines whose speed drifts, peak memory, and tables of the outcome."""
 
+import concurrent.futures
+import multiprocessing
+import resource
 import time
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+
+from meanfield import runtime
 
 Entrant = Callable[[], float]
 """Does a fixed piece of work, and returns how much of it it does in a second."""
@@ -45,3 +51,19 @@ def race(entrants: Mapping[str, Entrant], rounds: int) -> dict[str, float]:
         for name, entrant in entrants.items():
             best[name] = max(best[name], entrant())
     return best
+
+
+def in_own_process(work: Callable[..., Any], *arguments: Any) -> Any:
+    """`work(*arguments)`, in a process whose peak memory owes nothing to earlier work."""
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has held: on its device, or else in main memory."""
+    if statistics := runtime.device().memory_stats():
+        return statistics["peak_bytes_in_use"]
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's ru_maxrss would include the parent's peak
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -92,3 +92,8 @@ def _log_ratio_jvp(
 ) -> tuple[jax.Array, jax.Array]:
     (a, b), (da, db) = primals, tangents
     return log_ratio(a, b), da / a - db / b
+
+
+def logarithm(x: jax.Array) -> jax.Array:
+    """log x for a normal number or NaN. XLA's own does not vectorise in float64 on a CPU."""
+    return log_ratio(x, jnp.ones_like(x)) + 0 * x if x.dtype == jnp.float64 else jnp.log(x)

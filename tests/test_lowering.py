@@ -27,3 +27,8 @@ def test_peak_sees_every_entry(size):
     for place in {0, size // 3, size - 1}:
         assert peak(jnp.ones(size).at[place].set(-7)) == 7
         assert np.isnan(peak(jnp.ones(size).at[place].set(np.nan)))
+
+
+def test_logarithm_over_the_whole_range(float64):
+    x = np.array([np.finfo(float).tiny, 1e-200, 0.3, 1, 1 + 1e-9, 7, 1e300, np.nan])
+    np.testing.assert_allclose(lowering.logarithm(jnp.array(x)), np.log(x), rtol=1e-15)

@@ -70,7 +70,6 @@ def _resolution(masses: jax.Array, axis: int) -> jax.Array:
         left, middle, right = (lax.slice_in_dim(masses, i, i + count, axis=axis) for i in range(3))
         return jnp.abs(left - 2 * middle + right)
 
-    curvature = stored(
-        bends, on_gpu=False
-    ).sum()  # else a CPU keeps each term, and doubles its peak
+    # Unless the sum's terms are stored, a CPU keeps each of their parts and doubles its peak.
+    curvature = stored(bends, on_gpu=False).sum()
     return jnp.sqrt(0.968 / jnp.maximum(curvature, 1e-12))

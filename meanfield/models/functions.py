@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from meanfield.lowering import logarithm
+
 
 def power(concentration: jax.Array, exponent: ArrayLike) -> jax.Array:
     """`concentration ** exponent`, with negative concentrations taken as zero.
@@ -11,7 +13,8 @@ def power(concentration: jax.Array, exponent: ArrayLike) -> jax.Array:
     Unlike `**` it vectorises on a CPU, and its derivatives are finite at zero.
     """
     least = jnp.finfo(concentration.dtype).tiny
-    return jnp.exp(exponent * jnp.log(jnp.where(concentration < least, least, concentration)))
+    positive = jnp.where(concentration < least, least, concentration)
+    return jnp.exp(exponent * logarithm(positive))
 
 
 def saturation(concentration: jax.Array, half: ArrayLike) -> jax.Array:

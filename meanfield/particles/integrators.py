@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 
+from meanfield.lowering import stored
 from meanfield.models import Model
 from meanfield.models.base import State
 from meanfield.particles.network import Network
@@ -41,7 +42,8 @@ def rk4(network: Network, time: jax.Array, cells: State, step: jax.Array, noise:
             if previous is None
             else confine(network.model, _moved(cells, previous, fraction * step))
         )
-        return network.terms(time + fraction * step, at)[0]
+        # Else a CPU works out parts of each slope again in every later stage.
+        return stored(lambda: network.terms(time + fraction * step, at)[0], on_gpu=False)
 
     k1 = slope(0, None)
     k2 = slope(0.5, k1)

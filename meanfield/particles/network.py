@@ -13,20 +13,13 @@ from meanfield.models import Model
 from meanfield.models.base import Field, State
 from meanfield.models.forcing import Forcing
 from meanfield.particles.fluctuation import Fluctuation
+from meanfield.particles.links import Links
 
 TIME_SCALE = "time_scale"
 """A value that any model's cells can have. It divides their drift and their diffusion."""
 
 LEAST_FACTOR = 0.05
 """The most that a fluctuation can shrink something that must stay positive."""
-
-
-class Links(NamedTuple):
-    """A sparse matrix, in the order of its `targets`."""
-
-    targets: jax.Array
-    sources: jax.Array
-    weights: jax.Array
 
 
 class Draw(NamedTuple):
@@ -89,12 +82,4 @@ class Network(eqx.Module):
         signals = [jnp.asarray(signal, cells[0].dtype) for signal in model.signal(cells)]
         if self.links is None:
             return [signal.mean() for signal in signals]
-        targets, sources, weights = self.links
-        count = cells[0].size
-        heard = (
-            jnp.broadcast_to(s, count).at[sources].get(mode="promise_in_bounds") for s in signals
-        )
-        return [
-            jax.ops.segment_sum(weights * signal, targets, count, indices_are_sorted=True)
-            for signal in heard
-        ]
+        return [self.links.heard(signal, cells[0].size) for signal in signals]

@@ -16,9 +16,10 @@ from meanfield.models import Model
 from meanfield.models.forcing import Forcing
 from meanfield.particles.diversity import Diversity, Setting
 from meanfield.particles.fluctuation import Fluctuation
-from meanfield.particles.network import TIME_SCALE, Draw, Links, Network
+from meanfield.particles.links import Links, best_width, bundled
+from meanfield.particles.network import TIME_SCALE, Draw, Network
 from meanfield.particles.tissue import Tissue, require_core
-from meanfield.particles.wiring import AllToAll, Custom, Wiring
+from meanfield.particles.wiring import AllToAll, Custom, Matrix, Wiring
 
 DEFAULT_COUNT = 10_000
 LINK_BYTES = 100
@@ -135,29 +136,14 @@ class Population:
         """A stream of its own, so that adding one random part leaves the others as they were."""
         return np.random.default_rng([self.seed, replica, zlib.crc32(purpose.encode())])
 
+    def _matrix(self, replica: int) -> Matrix:
+        return self.wiring.matrix(self.count, self.tissue, self._random("wiring", replica))
+
     def _links(self, replicas: Sequence[int] | np.ndarray, dtype: np.dtype) -> Links:
-        matrices = [
-            self.wiring.matrix(self.count, self.tissue, self._random("wiring", r)) for r in replicas
-        ]
-        size = max(1, *(matrix.nnz for matrix in matrices))
-        if self.wiring.random:
-            # Links of no weight round the size up, so that few batches need code of their own.
-            grain = 1 << max(0, size.bit_length() - 3)
-            size = -(-size // grain) * grain
-
-        def stacked(part: str, filler: int, kind: Any) -> jax.Array:
-            rows = [
-                np.pad(getattr(m, part), (0, size - m.nnz), constant_values=filler)
-                for m in matrices
-            ]
-            return jax.device_put(np.array(rows, kind))
-
-        last = self.count - 1
-        return Links(
-            stacked("row", last, np.int32),
-            stacked("col", last, np.int32),
-            stacked("data", 0, dtype),
-        )
+        matrices = [self._matrix(replica) for replica in replicas]
+        # Always the first replica's width, so that rounding does not depend on the batch.
+        first = matrices[0] if replicas[0] == 0 else self._matrix(0)
+        return bundled(matrices, best_width(first), dtype)
 
     def _lit(self) -> np.ndarray | float:
         cells = "all" if self.forcing.light is None else self.forcing.light.cells

@@ -1,5 +1,6 @@
 """Wiring, diversity and noise."""
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -9,6 +10,7 @@ import meanfield as mf
 from meanfield import wiring
 from meanfield.models import Gaussian, Model, Variable
 from meanfield.particles.diversity import Gradient, Mixture, Normal, Regions, Uniform, Values
+from meanfield.particles.links import best_width, bundled
 
 SLICE, LOBES = mf.Tissue.named("slice"), mf.Tissue.named("lobes")
 
@@ -149,3 +151,14 @@ def test_random_parts_differ_between_replicas_but_not_with_the_chunk():
     whole = run(replicas=5)
     xr.testing.assert_allclose(run(replicas=5, chunk=2).data, whole.data, rtol=1e-5, atol=1e-6)
     assert whole["mean_error"][-1] > 1.5 * whole["mean_error"][0]
+
+
+@pytest.mark.parametrize("width", [None, 1, 7])
+def test_bundled_links_equal_the_sparse_product(width):
+    random = np.random.default_rng(1)
+    dense = random.random((3, 30, 30)) * (random.random((3, 30, 30)) < 0.1)
+    dense[:, 4], dense[:, 9], dense[2] = 1, 0, 0  # a hub, a deaf cell, and no links at all
+    matrices, signal = [sparse.coo_array(weights) for weights in dense], random.random(30)
+    links = bundled(matrices, width or best_width(matrices[0]), np.float32)
+    heard = jax.vmap(lambda own: own.heard(signal.astype(np.float32), 30))(links)
+    np.testing.assert_allclose(heard, dense @ signal, rtol=1e-6)

@@ -10,7 +10,8 @@ from meanfield import runtime
 from meanfield.models import Gaussian, Goodwin, Uniform
 from meanfield.models.forcing import Forcing
 from meanfield.particles import batches, stepping
-from meanfield.particles.network import Draw, Links, Network
+from meanfield.particles.links import Links
+from meanfield.particles.network import Draw, Network
 from tests.support import (
     ACCURACY_CASE,
     AGAINST_WALL,
@@ -150,7 +151,7 @@ def test_refusals_leave_nothing(tmp_path, settings, message):
 
 
 def test_the_loop_lowers_for_cuda_with_no_call_to_the_host():
-    links = Links(jnp.arange(8), jnp.arange(8), jnp.ones(8))
+    links = Links(jnp.arange(8), jnp.arange(8)[:, None], jnp.ones((8, 1)))
     forcing = Forcing.on(Goodwin(), mf.Light("square", 0.1), [mf.Protocol("K", 0.1, 1, 2)])
     network = Network(Goodwin(), forcing, links=links, fluctuations={"K": mf.Fluctuation(0.1, 1)})
     network, keys = runtime.on_device(network, "float32"), stepping.replica_keys(0, np.arange(2))

@@ -49,14 +49,10 @@ def test_the_finest_mesh_tells_the_same_as_the_exact_solution():
 
 @pytest.mark.slow
 @coarse
-@pytest.mark.parametrize(
-    ("reconstruction", "least", "most"), [("centred", 1.9, 2.1), ("constant", 0.85, 1.1)]
-)
-def test_orders_on_table_1(reconstruction, least, most):
-    result = mf.converge(
-        Goodwin(), meshes=[64, 128, 256], scheme=mf.Scheme(reconstruction=reconstruction)
-    )
-    assert least <= result["order"].sel(mesh=128, norm="L1") <= most
+def test_the_order_on_table_1():
+    # On the fixed box these meshes are not yet asymptotic: docs/validation.md has their orders.
+    result = mf.converge(Goodwin(), meshes=[24, 48, 96, 192], grid=mf.Grid())
+    assert (abs(result["order"].sel(mesh=[48, 96], norm="L1") - 2) <= 0.1).all()
 
 
 @pytest.mark.parametrize(

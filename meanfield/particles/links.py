@@ -1,0 +1,63 @@
+"""A sparse matrix of weights, laid out so that its product with a signal is quick on any device."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from meanfield.lowering import stored
+from meanfield.particles.wiring import Matrix
+
+SCATTER_COST = 4
+"""Adding into a target costs about as much as reading this many sources."""
+
+
+class Links(NamedTuple):
+    """Each cell's inputs, cut into bundles of equal width and padded with links of no weight.
+
+    Dense sums over bundles take a quarter of the time of one scatter over all links, and unlike
+    rows of equal length they let one cell have far more inputs than the rest.
+    """
+
+    targets: jax.Array
+    """The cell that each bundle feeds, in rising order."""
+    sources: jax.Array
+    weights: jax.Array
+
+    def heard(self, signal: jax.Array, count: int) -> jax.Array:
+        """Each of `count` cells' weighted sum of the `signal`."""
+        # Unless it is stored, XLA works the signal out again for every link.
+        picked = stored(lambda: jnp.broadcast_to(signal, count)).at[self.sources]
+        sent = picked.get(mode="promise_in_bounds", wrap_negative_indices=False)
+        # Under `vmap`, a CPU takes twenty times as long over a product and a sum.
+        sums = jnp.einsum("ij,ij->i", self.weights, sent, precision="highest")
+        return jax.ops.segment_sum(sums, self.targets, count, indices_are_sorted=True)
+
+
+def best_width(matrix: Matrix) -> int:
+    """The width of bundle that makes the least work of `matrix`."""
+    inputs, cells = np.unique(np.bincount(matrix.row, minlength=1), return_counts=True)
+    widths = np.arange(1, min(max(inputs[-1], 1), 256) + 1)
+    bundles = -(-inputs // widths[:, None]) @ cells
+    return int(widths[np.argmin(bundles * (widths + SCATTER_COST))])
+
+
+def bundled(matrices: Sequence[Matrix], width: int, dtype: np.dtype) -> Links:
+    """Matrices whose entries are in the order of their rows, stacked along a leading axis."""
+    count = matrices[0].shape[0]
+    inputs = [np.bincount(matrix.row, minlength=count) for matrix in matrices]
+    size = max(1, *(int((-(-numbers // width)).sum()) for numbers in inputs))
+    grain = 1 << max(0, size.bit_length() - 4)  # so that few batches need code of their own
+    size = -(-size // grain) * grain
+    targets = np.full((len(matrices), size), count - 1, np.int32)
+    sources, weights = (np.zeros((len(matrices), size * width), kind) for kind in (np.int32, dtype))
+    for index, (matrix, numbers) in enumerate(zip(matrices, inputs, strict=True)):
+        bundles = -(-numbers // width)
+        padding = bundles * width - numbers
+        places = np.arange(matrix.nnz) + (padding.cumsum() - padding)[matrix.row]
+        targets[index, : bundles.sum()] = np.arange(count).repeat(bundles)
+        sources[index, places], weights[index, places] = matrix.col, matrix.data
+    shape = (*targets.shape, width)
+    return jax.device_put(Links(targets, sources.reshape(shape), weights.reshape(shape)))
