@@ -12,6 +12,7 @@ from benchmarks import baselines, cases
 from benchmarks.timing import Entrant, Table, in_own_process, peak_memory, race, timed
 from meanfield import runtime
 from meanfield.density import stepping
+from meanfield.density.start import initial_state
 from meanfield.lowering import COMPILER_OPTIONS
 from meanfield.models import Goodwin, Model
 
@@ -30,7 +31,7 @@ def stepper(
     work = 2e7 if jax.default_backend() == "cpu" else 2e9
     steps = np.int32(np.clip(work / cells**3, 3, 2000))
     with runtime.working_precision(precision) as dtype:
-        state = stepping.initial_state(model, grid, (cells,) * 3, dtype)
+        state = initial_state(model, grid, (cells,) * 3, dtype)
         parameters, interval = model.astype(dtype), stepping.Interval(*np.array([0, 1e6, 1], dtype))
         lowered = stepping.advance.lower(
             parameters, state, interval, steps, grid=grid, scheme=scheme

@@ -8,7 +8,7 @@ import scipy
 import meanfield as mf
 from benchmarks.timing import Table, in_own_process, peak_memory, race, timed
 from meanfield.models import Bernard, Gaussian, Gonze
-from meanfield.particles.diversity import Normal, Values
+from meanfield.models.diversity import Normal, Values
 
 START = {"X": 0.1, "Y": 0.3, "Z": 2.0, "V": 0.05}
 """Near the cycle, and the same for every cell, so that both programs solve one problem."""

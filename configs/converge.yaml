@@ -15,6 +15,7 @@ time:
   max_step: null
 meshes: null  # cells on the first axis; null is 1/8, 1/6, 1/4, 1/3 and all of grid.cells, or of 192
 exact: false  # false measures against the finest mesh; true needs a linear model
+protocols: []
 
 hydra:
   help:

@@ -5,16 +5,15 @@ defaults:
   - wiring: all
   - parts/particles
   - parts/time
+  - parts/network
   - parts/run
+  - parts/long
   - _self_
   - override hydra/job_logging: none
 
 particles:
   traces: null  # cells whose paths are saved; null is all of a small network, or else 16
-tissue: null  # or slice, or lobes
-diversity: {}  # laws for per-cell values, such as +diversity.time_scale.sd=0.05
-fluctuations: {}  # coloured noise, such as +fluctuations.K={sd:0.03,correlation_time:12}
-common_noise: false  # whether all cells of a network feel the same white noise
+protocols: []  # such as [{parameter: K, value: 0.3, start: 84, stop: 168}]
 
 hydra:
   help:

@@ -18,6 +18,17 @@ class DivergenceError(MeanfieldError, ArithmeticError):
     """A run stopped being finite. The message names the time."""
 
 
+class ConvergenceError(MeanfieldError, ArithmeticError):
+    """An iteration found no answer. The message says what to try."""
+
+
+class Interrupted(SystemExit):
+    """A signal asked the run to stop, and it has written its checkpoint. Uncaught, it exits."""
+
+    def __init__(self, signal: int):
+        super().__init__(128 + signal)
+
+
 class AccuracyWarning(UserWarning):
     """A run finished, but its result may be far from the equation's solution."""
 
@@ -25,6 +36,8 @@ class AccuracyWarning(UserWarning):
 def suggestion(name: str, known: Iterable[str]) -> str:
     """Say which of the `known` names was probably meant, or else list them."""
     known = list(known)
+    if not known:
+        return "there are none."
     by_lower_case = {option.lower(): option for option in known}
     close = difflib.get_close_matches(name.lower(), by_lower_case, n=1)
     return f"did you mean {by_lower_case[close[0]]}?" if close else f"use {', '.join(known)}."
@@ -35,6 +48,16 @@ def require_choice(key: str, value: object, choices: Iterable[object]) -> None:
     choices = list(choices)
     if value not in choices:
         raise InputError(f"{key}={value} is not known; {suggestion(str(value), map(str, choices))}")
+
+
+def require_keys(
+    prefix: str, given: Iterable[str], known: Iterable[str], what: str = "key"
+) -> None:
+    """Refuse a `given` name that is not among the `known` ones."""
+    known = list(known)
+    for name in given:
+        if name not in known:
+            raise InputError(f"{prefix}{name} is not a {what}; {suggestion(str(name), known)}")
 
 
 def require_number(

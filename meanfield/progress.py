@@ -3,6 +3,7 @@
 import datetime
 import math
 import time
+from collections.abc import Callable
 from types import TracebackType
 from typing import Self
 
@@ -11,6 +12,12 @@ from rich.console import Console
 
 LINE_SECONDS = 30.0
 """The time between lines when the output is a log file rather than a terminal."""
+
+
+def speaker(show: bool) -> Callable[[str], None]:
+    """A function that prints a line on standard error, or does nothing."""
+    console = Console(stderr=True, quiet=not show, markup=False, highlight=False)
+    return lambda text: console.print(text, soft_wrap=True)
 
 
 class Progress:

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from meanfield.analysis.periods import Rhythm, rhythm
-from meanfield.analysis.summary import network_measures
+from meanfield.analysis.summary import measures
 from meanfield.errors import require_choice
 from meanfield.storage import files
+from meanfield.storage.export import write_series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,9 +59,11 @@ class Result:
     @functools.cached_property
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
+        found = dict.fromkeys(Rhythm._fields)
+        if "readout" in self.data and self.data["readout"].dims == ("time",):
+            found = measures(self.data, self.config)
         return {
-            **self.rhythm()._asdict(),
-            **network_measures(self.data, self.config),
+            **found,
             "steps": int(self.data.attrs.get("steps", 0)),
             "step_seconds": float(self.data.attrs.get("step_seconds", 0)),
             "warnings": self.warnings,
@@ -91,11 +94,16 @@ class Result:
 
         animate(self.data, Path(path))
 
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write the time series to a CSV file."""
+        write_series(self.data, Path(path).expanduser())
+
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write result.h5 and summary.json into `folder`."""
         path = files.require_free(folder, overwrite=overwrite)
-        with files.replacing(path / files.RESULT) as temporary:
-            self.data.drop_encoding().to_netcdf(temporary, engine="h5netcdf")
+        with files.replacing(path / files.RESULT) as temporary, files.writable(temporary) as stream:
+            self.data.drop_encoding().to_netcdf(stream, engine="h5netcdf")
+        (path / files.CHECKPOINT).unlink(missing_ok=True)  # it was another result's
         files.write_json(path / files.SUMMARY, self.summary)
 
 

@@ -2,19 +2,24 @@
 
 import contextlib
 import json
+import math
 import os
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import TracebackType
-from typing import Self
+from typing import Any, Self
 
 import xarray as xr
 
-from meanfield.errors import AccuracyWarning, DivergenceError
+from meanfield import devices
+from meanfield.errors import AccuracyWarning, DivergenceError, require_number
+from meanfield.interruption import Interruption
 from meanfield.progress import Progress
 from meanfield.result import Result
-from meanfield.storage import files, layout
+from meanfield.storage import checkpoints, files, layout
+from meanfield.storage.checkpoints import Checkpoint
+from meanfield.storage.layout import Pieces
 from meanfield.storage.recorder import FileRecorder, Recorder
 
 Output = str | os.PathLike[str] | None
@@ -24,45 +29,62 @@ BURST_SECONDS = 0.5
 
 
 class Run:
-    """A run in progress. However its block ends, what it has saved is kept."""
+    """A run in progress, from its beginning or from a `start`. However it ends, its saves are kept.
+
+    Across hosts every process has one, and only the first writes.
+    """
 
     def __init__(
         self,
         header: xr.Dataset,
-        *,
         end: float,
         output: Output,
         overwrite: bool,
         progress: bool,
+        checkpoint_every: float | None,
+        start: Checkpoint | None,
     ):
-        self.steps = 0
-        self.step_seconds = 0.0
-        self.burst = 1
-        self._burst_seconds = 0.0
-        self.warnings: list[str] = []
-        self._unit = header.attrs["time_unit"]
-        self.progress = Progress(end, self._unit, show=progress)
-        self._folder = None if output is None else files.require_free(output, overwrite=overwrite)
-        if self._folder is not None:
-            (self._folder / files.SUMMARY).unlink(missing_ok=True)  # it marks a finished run
-        self._recorder = (
-            Recorder(header) if self._folder is None else FileRecorder(header, self._folder)
-        )
+        if checkpoint_every is not None:
+            require_number("checkpoint_every", checkpoint_every, at_least=0)
+        facts = start.facts if start else {}
+        self.steps: int = facts.get("steps", 0)
+        self.step_seconds: float = facts.get("step_seconds", 0.0)
+        self.warnings: list[str] = facts.get("warnings", [])
+        self.burst, self._burst_seconds = 1, 0.0
+        self._end, self._unit = end, header.attrs["time_unit"]
+        self.progress = Progress(end, self._unit, show=progress and devices.leads())
+        self._every = None if output is None else checkpoint_every
+        self._checkpointed = time.monotonic()
+        self._interruption = Interruption(active=output is not None)
+        self._folder, self._recorder = None, Recorder(header, snapshots=devices.leads())
+        if output is not None and devices.leads():
+            self._folder = files.require_free(output, overwrite=overwrite)
+            files.clear(self._folder, keep_checkpoint=start is not None)
+            self._recorder = FileRecorder(header, self._folder, facts.get("saves", {}))
+        if start:
+            self.progress.say(
+                f"Resuming from the checkpoint in {output}, after {self.steps:,} steps"
+            )
 
     def __enter__(self) -> Self:
         self.progress.__enter__()
+        self._interruption.__enter__()
         return self
 
     def __exit__(
         self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
         self.progress.__exit__(kind, error, traceback)
-        self._recorder.close(
-            status="finished" if error is None else f"stopped: {str(error) or repr(error)}",
-            steps=self.steps,
-            step_seconds=self.step_seconds,
-            warnings=json.dumps(self.warnings),
-        )
+        cause = str(error) if isinstance(error, Exception) else "interrupted"
+        try:
+            self._recorder.close(
+                status="finished" if error is None else f"stopped: {cause}",
+                steps=self.steps,
+                step_seconds=self.step_seconds,
+                warnings=json.dumps(self.warnings),
+            )
+        finally:
+            self._interruption.__exit__()
 
     @contextlib.contextmanager
     def stepping(self) -> Iterator[None]:
@@ -81,10 +103,31 @@ class Run:
     def save(self, record: layout.Record) -> None:
         self._recorder.add(record)
 
-    def report(self, now: float, steps_left: float) -> None:
-        """Show that the run has reached `now`, and bring its file up to date."""
+    def report(self, now: float, steps_left: float, state: Callable[[], Checkpoint]) -> None:
+        """Show that the run has reached `now`, and write or stop if it is time to."""
         self.progress.update(now, self.steps, steps_left)
         self._recorder.poll()
+        due = self._every is not None and time.monotonic() - self._checkpointed >= self._every
+        self.burst, agreed, signal = devices.greatest(self.burst, due, self._interruption.pending)
+        if agreed or signal:
+            self.checkpoint(state)
+        if signal:
+            self._interruption.deliver(signal)
+
+    def checkpoint(self, state: Callable[[], Checkpoint]) -> None:
+        """Publish the saves, and only then the solver's `state`, which counts on them."""
+        if self._every is None:
+            return
+        facts, arrays = state()
+        arrays = {k: a if isinstance(a, Pieces) else devices.streamed(a) for k, a in arrays.items()}
+        if isinstance(self._recorder, FileRecorder) and self._folder is not None:
+            own = {name: getattr(self, name) for name in ("steps", "step_seconds", "warnings")}
+            facts |= own | {"end": self._end, "saves": self._recorder.publish()}
+            checkpoints.write(self._folder, Checkpoint(facts, arrays))
+        for array in arrays.values():
+            if isinstance(array, Pieces):
+                array.discard()
+        self._checkpointed = time.monotonic()
 
     def diverged(self, now: float, cause: str) -> DivergenceError:
         """The error that ends a run which cannot go past the time `now`."""
@@ -99,4 +142,46 @@ class Run:
             files.write_json(self._folder / files.SUMMARY, result.summary)
         for message in self.warnings:
             warnings.warn(message, AccuracyWarning, stacklevel=3)
+        if self._interruption.pending:  # it came too late to cut the run short
+            self._interruption.deliver(self._interruption.pending)
         return result
+
+
+def reserve(output: Output, *, overwrite: bool) -> None:
+    """Refuse an `output` that cannot take a result, before the work that would fill it."""
+    if output is not None:
+        files.require_free(output, overwrite=overwrite)
+
+
+def finish(
+    data: xr.Dataset,
+    findings: Mapping[str, Any],
+    notes: Sequence[str],
+    steps: int,
+    seconds: float,
+    output: Output,
+) -> Result:
+    """The result of a command that writes only when it ends. `findings` go in its summary."""
+    result = Result(
+        data.assign_attrs(
+            status="finished",
+            findings=json.dumps(_strict(findings), allow_nan=False),
+            warnings=json.dumps(list(notes)),
+            steps=steps,
+            step_seconds=seconds,
+        )
+    )
+    if output is not None:
+        result.save(output, overwrite=True)
+    for message in notes:
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return result
+
+
+def _strict(values: Any) -> Any:
+    """Nested data with `None` for what is not finite, which JSON lacks."""
+    if isinstance(values, Mapping):
+        return {key: _strict(value) for key, value in values.items()}
+    if isinstance(values, list | tuple):
+        return [_strict(value) for value in values]
+    return None if isinstance(values, float) and not math.isfinite(values) else values

@@ -23,6 +23,15 @@ def working_precision(precision: str) -> Iterator[np.dtype]:
         yield np.dtype(precision)
 
 
+def default_dtype() -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def batch_cells() -> int:
+    """Cells to a batch: what fits in a CPU's cache, or enough to fill any other device."""
+    return 2**16 if device().platform == "cpu" else 2**24
+
+
 def require_digits(model: Model, dtype: np.dtype) -> None:
     """Refuse a domain so far from zero that `dtype` cannot tell its points apart."""
     for variable in model.variables:
@@ -35,8 +44,13 @@ def require_digits(model: Model, dtype: np.dtype) -> None:
 
 
 def on_device(tree: Any, dtype: np.dtype) -> Any:
-    """A pytree of numbers, as device arrays of one floating-point type."""
-    return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf, dtype)), tree)
+    """A pytree of numbers, as device arrays of one floating-point type. Indices are kept."""
+
+    def converted(leaf: Any) -> Any:
+        indices = isinstance(leaf, jax.Array) and leaf.dtype == np.int32
+        return leaf if indices else np.asarray(leaf, dtype)
+
+    return jax.device_put(jax.tree.map(converted, tree))
 
 
 def device() -> Any:
@@ -45,8 +59,10 @@ def device() -> Any:
     return found
 
 
-def device_name() -> str:
+def device_name(count: int = 1) -> str:
     found = device()
+    if count > 1:
+        return f"{count} × {found.platform} ({found.device_kind})"
     return f"{found.platform}:{found.id} ({found.device_kind})"
 
 

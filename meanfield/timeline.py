@@ -56,6 +56,17 @@ def step_limit(end: float, max_step: float | None) -> float:
     return float(max_step)
 
 
+def steps(times: np.ndarray, max_step: float) -> np.ndarray:
+    """The fewest equal steps from each of the `times` to the next."""
+    counts = np.maximum(1, np.ceil(np.diff(times) / max_step - 1e-9))
+    if counts.max() >= 2**31:
+        raise InputError(
+            f"time.max_step={max_step:g} needs over 2³¹ steps between saves; "
+            "raise it, or lower time.save_every."
+        )
+    return counts.astype(int)
+
+
 def describe(end: float, save_every: float, discard: float | None, max_step: float) -> dict:
     """The `time` section of a result's configuration."""
     discard = _transient(end, discard)

@@ -1,4 +1,4 @@
-"""The measures that go into summary.json beside the period and the amplitude."""
+"""The measures that go into summary.json."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,12 +7,17 @@ import numpy as np
 import xarray as xr
 
 from meanfield.analysis.entrainment import days_to_reentrain, spectral_amplification
-from meanfield.analysis.periods import cell_periods
+from meanfield.analysis.periods import cell_periods, rhythm
 from meanfield.analysis.synchrony import coherence
 
 
-def network_measures(data: xr.Dataset, config: Mapping[str, Any]) -> dict[str, Any]:
+def measures(data: xr.Dataset, config: Mapping[str, Any]) -> dict[str, Any]:
     """Those measures that apply to the run. One that has no value is `None`."""
+    found = rhythm(data["time"], data["readout"], discard=config["time"]["discard"])
+    return found._asdict() | _of_network(data, config)
+
+
+def _of_network(data: xr.Dataset, config: Mapping[str, Any]) -> dict[str, Any]:
     late = data.sel(time=slice(config["time"]["discard"], None))
     if not late.sizes["time"]:
         return {}
@@ -25,7 +30,7 @@ def network_measures(data: xr.Dataset, config: Mapping[str, Any]) -> dict[str, A
         found["coherence"] = coherence(seen["mean"], seen["variance"])
     if "synchrony" in data:
         found["synchrony"] = data["synchrony"][-1]
-    if "trace_readout" in data:
+    if data.sizes.get("cell") and "trace_readout" in data:
         periods = cell_periods(time, late["trace_readout"])
         alive = np.isfinite(periods)
         found["cell_period"] = periods[alive].mean() if alive.any() else np.nan

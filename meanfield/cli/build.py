@@ -1,7 +1,7 @@
 """From a composed configuration to the objects that the Python interface takes."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from meanfield import (
@@ -13,15 +13,21 @@ from meanfield import (
     diversity,
     models,
     read_network,
+    start_from,
     wiring,
 )
-from meanfield.errors import InputError, require_choice, suggestion
+from meanfield.errors import InputError, require_choice, require_keys
+from meanfield.models.initial import law_from
+
+NOT_ARGUMENTS = ("plots", "output", "cache", "device", "hosts", "resume", "start")
+NOT_THE_RUNS = ("plots", "output", "cache", "device", "resume", "overwrite", "progress")
+"""Keys that have no bearing on a result."""
 
 
 def arguments(config: Mapping[str, Any]) -> dict[str, Any]:
     """The keyword arguments of a command's function, which bear the names of its keys."""
-    found = {key: value for key, value in config.items() if key not in ("plots", "output", "cache")}
-    found |= found.pop("time") | found.pop("particles", {})
+    found = {key: value for key, value in config.items() if key not in NOT_ARGUMENTS}
+    found |= found.pop("time", {}) | found.pop("particles", {})
     makers: dict[str, Callable[[Any], Any]] = {
         "model": model,
         "grid": lambda keys: Grid(**keys),
@@ -32,22 +38,26 @@ def arguments(config: Mapping[str, Any]) -> dict[str, Any]:
         "diversity": _by_name("diversity", _diversity),
         "fluctuations": _by_name("fluctuations", lambda key, keys: _make(key, Fluctuation, keys)),
     }
-    return {key: makers[key](value) if key in makers else value for key, value in found.items()}
+    found = {key: makers[key](value) if key in makers else value for key, value in found.items()}
+    if config.get("start"):
+        found["model"] = start_from(found["model"], config["start"])
+    return found
 
 
 def model(config: Mapping[str, Any]) -> models.Model:
     parameters = dict(config)
-    name = parameters.pop("name")
+    name, domains, laws = (parameters.pop(key, {}) for key in ("name", "variables", "initial"))
+    if name == "equations":
+        if "equations" not in config:
+            raise InputError("model=equations has none; give model=FILE, a YAML file of equations.")
+        starts = {name: _law(f"model.initial.{name}", law) for name, law in laws.items()}
+        return models.Equations.from_description({**config, "initial": starts})
     require_choice("model.name", name, models.BUILT_IN)
     default = models.BUILT_IN[name]()  # type: ignore[call-arg]
-    domains, laws = parameters.pop("variables"), parameters.pop("initial")
-    _require_keys("model.variables.", domains, default.names)
+    require_keys("model.variables.", domains, default.names)
     return default.replace(
         variables=tuple(_variable(v, domains[v.name]) for v in default.variables),
-        initial={
-            name: _law(f"model.initial.{name}", law, default.initial.get(name))
-            for name, law in laws.items()
-        },
+        initial={name: _law(f"model.initial.{name}", law) for name, law in laws.items()},
         **parameters,
     )
 
@@ -55,16 +65,10 @@ def model(config: Mapping[str, Any]) -> models.Model:
 def require_schema(config: Mapping[str, Any], schema: type, prefix: str = "") -> None:
     """Refuse keys that `+key=value` has slipped past the `schema`: nothing would read them."""
     kinds = {field.name: field.type for field in dataclasses.fields(schema)}
-    _require_keys(prefix, config, list(kinds))
+    require_keys(prefix, config, list(kinds))
     for name, kind in kinds.items():
         if isinstance(kind, type) and dataclasses.is_dataclass(kind):
             require_schema(config[name], kind, f"{prefix}{name}.")
-
-
-def _require_keys(prefix: str, given: Iterable[str], known: Sequence[str]) -> None:
-    for name in given:
-        if name not in known:
-            raise InputError(f"{prefix}{name} is not a key; {suggestion(name, known)}")
 
 
 def _variable(default: models.Variable, domain: Any) -> models.Variable:
@@ -73,14 +77,12 @@ def _variable(default: models.Variable, domain: Any) -> models.Variable:
     return dataclasses.replace(default, lower=domain[0], upper=domain[1])
 
 
-def _law(key: str, config: Any, default: models.Law | None) -> models.Law:
-    """A law by its keys. Those of the other kind win over the `default` law's, which stay in."""
-    keys = _mapping(key, config)
-    _require_keys(f"{key}.", keys, ("mean", "variance", "lower", "upper"))
-    bounds = {name: keys.pop(name) for name in ("lower", "upper") if name in keys}
-    if bounds and not (keys and isinstance(default, models.Uniform)):
-        return _make(key, models.Uniform, bounds)
-    return _make(key, models.Gaussian, keys)
+def _law(key: str, config: Any) -> models.Law:
+    """A law by its keys. Hydra keeps the default's beside new ones, and the later kind wins."""
+    if isinstance(config, Mapping) and len(config) > 2:
+        require_keys(f"{key}.", config, ("mean", "variance", "lower", "upper"))
+        config = dict(list(config.items())[2:])
+    return law_from(key, config)
 
 
 def _light(config: Mapping[str, Any]) -> Light | None:
@@ -119,7 +121,7 @@ def _by_name(key: str, make: Callable[[str, Any], Any]) -> Callable[[Any], Any]:
 def _make(key: str, kind: Any, config: Any) -> Any:
     """The dataclass `kind`, from keys that bear the names of its fields."""
     keys, fields = _mapping(key, config), dataclasses.fields(kind)
-    _require_keys(f"{key}.", keys, [field.name for field in fields])
+    require_keys(f"{key}.", keys, [field.name for field in fields])
     for field in fields:
         if field.name not in keys and field.default is dataclasses.MISSING:
             raise InputError(f"{key}.{field.name} is missing; give it too.")

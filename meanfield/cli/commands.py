@@ -1,5 +1,6 @@
 """The commands that Hydra configures: each is a function of the Python interface and a table."""
 
+import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,13 +8,18 @@ from typing import Any, NamedTuple
 from rich.table import Table
 
 import meanfield as mf
-from meanfield.cli import build, cache, report, schema
+from meanfield import devices, resuming
+from meanfield.cli import build, cache, hardware, report, schema
+from meanfield.storage import files
+
+REQUEST = ".request.json"
+"""The configuration of a finished command that has no checkpoints, for `resume=true` to compare."""
 
 
 class Command(NamedTuple):
     purpose: str
-    function: Callable[..., mf.Result]
-    table: Callable[[mf.Result], Table]
+    function: Callable[..., Any]
+    table: Callable[[Any], Table]
 
 
 COMMANDS = {
@@ -21,15 +27,42 @@ COMMANDS = {
     "simulate": Command("Run the population as interacting cells.", mf.simulate, report.run),
     "compare": Command("Check the density against the cells.", mf.compare, report.comparison),
     "converge": Command("Measure the error over several meshes.", mf.converge, report.convergence),
+    "bifurcate": Command("Find where stability changes.", mf.bifurcate, report.crossings),
+    "scan": Command("Run over a grid of one or two settings.", mf.scan, report.scan),
+    "fit": Command("Fit parameters to a recording.", mf.fit, report.estimates),
+    "reproduce": Command("Regenerate the five papers.", mf.reproduce, report.claims),
 }
 
 
-def run(name: str, config: Mapping[str, Any], folder: Path) -> None:
+def run(name: str, config: Mapping[str, Any], folder: Path, *, slot: int | None = None) -> None:
+    """Run a command in `folder`. In a parallel sweep, `slot` numbers this worker."""
     command = COMMANDS[name]
     build.require_schema(config, schema.COMMANDS[name])
     if config["cache"]:
         cache.enable()
-    result = command.function(**build.arguments(config), output=folder)
-    if config["plots"]:
-        result.plot(folder)
-    report.show(command.table(result), result.warnings, folder)
+    with hardware.chosen(config, slot):
+        arguments = build.arguments(config) | {"output": folder}
+        if name == "reproduce":
+            summary = command.function(**arguments, plots=config["plots"])
+            report.show(command.table(summary), summary["warnings"], folder / "report.html")
+            return
+        if "checkpoint_every" in config:
+            result = command.function(**arguments, resume=config["resume"])
+        else:
+            result = _unless_finished(name, config, arguments, folder)
+        if devices.leads():
+            if config["plots"]:
+                result.plot(folder)
+            report.show(command.table(result), result.warnings, folder)
+
+
+def _unless_finished(
+    name: str, config: Mapping[str, Any], arguments: dict[str, Any], folder: Path
+) -> mf.Result:
+    request = {"command": name} | {k: v for k, v in config.items() if k not in build.NOT_THE_RUNS}
+    if config["resume"] and (folder / REQUEST).exists() and (folder / files.SUMMARY).exists():
+        resuming.require_equal(json.loads((folder / REQUEST).read_text()), request, folder)
+        return mf.load(folder)
+    result = COMMANDS[name].function(**arguments)
+    files.write_json(folder / REQUEST, request)
+    return result

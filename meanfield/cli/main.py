@@ -5,12 +5,16 @@ import sys
 from collections.abc import Sequence
 
 from meanfield import runtime
-from meanfield.cli import commands, launch, messages, plot
-from meanfield.errors import InputError, MeanfieldError, suggestion
+from meanfield.cli import check, commands, export, launch, messages, plot
+from meanfield.errors import InputError, Interrupted, MeanfieldError, suggestion
+
+TOOLS = {"plot": plot, "export": export, "check": check}
+"""The commands that Hydra does not configure."""
 
 USAGE = """\
 usage: meanfield COMMAND [key=value ...] [-m]
        meanfield plot RESULT...
+       meanfield export RESULT
 
 commands:
 {commands}
@@ -25,22 +29,25 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _dispatch(list(sys.argv[1:] if arguments is None else arguments))
     except (MeanfieldError, OSError) as error:
         messages.fail(error)
-    except KeyboardInterrupt:
-        print("Interrupted. What was saved is kept.", file=sys.stderr)
-        sys.exit(130)
+    except (KeyboardInterrupt, Interrupted) as stop:
+        print(
+            "Interrupted. To go on, run it again with the same output and resume=true.",
+            file=sys.stderr,
+        )
+        sys.exit(getattr(stop, "code", 130))
 
 
 def _dispatch(arguments: list[str]) -> None:
     name, *rest = arguments or ["--help"]
     purposes = {name: command.purpose for name, command in commands.COMMANDS.items()}
-    purposes["plot"] = plot.PURPOSE
+    purposes |= {name: tool.PURPOSE for name, tool in TOOLS.items()}
     if name in ("-h", "--help"):
-        lines = (f"  {name:<10}{purpose}" for name, purpose in purposes.items())
+        lines = (f"  {name:<11}{purpose}" for name, purpose in purposes.items())
         print(USAGE.format(commands="\n".join(lines)))
     elif name == "--version":
         print("meanfield", runtime.versions()["meanfield"])
-    elif name == "plot":
-        plot.run(rest)
+    elif name in TOOLS:
+        TOOLS[name].run(rest)
     elif name in commands.COMMANDS:
         launch.launch(name, rest)
     else:

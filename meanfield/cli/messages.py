@@ -1,6 +1,7 @@
 """Failures, said in one line that names the key and the remedy."""
 
 import dataclasses
+import errno
 import re
 import sys
 from typing import NoReturn
@@ -11,13 +12,21 @@ from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBase
 from meanfield.errors import InputError, suggestion
 
 
+def describe(error: Exception) -> str:
+    if not isinstance(error, OSError):
+        return str(error)
+    place = f" ({error.filename})" if error.filename else ""
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return (
+            f"{error.strerror}{place}. What was written before is whole; make room, and "
+            "add resume=true."
+        )
+    return f"{error.strerror or error}{place}; check the path and its permissions."
+
+
 def fail(error: Exception) -> NoReturn:
     """Print the error and exit: with 2 for bad input, and otherwise with 1."""
-    message = str(error)
-    if isinstance(error, OSError):
-        place = f" ({error.filename})" if error.filename else ""
-        message = f"{error.strerror or error}{place}; check that output= can be written to."
-    print(f"error: {message}", file=sys.stderr)
+    print(f"error: {describe(error)}", file=sys.stderr)
     sys.exit(2 if isinstance(error, InputError) else 1)
 
 
@@ -26,13 +35,16 @@ def explain(error: BaseException) -> str:
     if isinstance(error, OverrideParseException):
         return (
             f"{error.override!r} cannot be read; write key=value, and quote a value that holds "
-            """brackets, commas or accents, as in "output='run (2)'"."""
+            """brackets or commas, as in "output='run (2)'"."""
         )
     if isinstance(error, MissingConfigException) and error.options:
-        group, _, name = (error.missing_cfg_file or "").partition("/")
+        group, _, name = (error.missing_cfg_file or "").rpartition("/")
         return f"{group}={name} is not known; {suggestion(name, error.options)}"
     if match := re.match(r"Ambiguous value for argument '(.*)'", str(error)):
         return f"{match[1]} gives several values; add -m to sweep them, or use [ ] for a list."
+
+    if match := re.search(r"InputError raised while resolving interpolation: (.*)", str(error)):
+        return f"{match[1]}."
 
     cause: BaseException | None = error
     while cause is not None and not isinstance(cause, OmegaConfBaseException):
@@ -44,8 +56,8 @@ def explain(error: BaseException) -> str:
             known = [field.name for field in dataclasses.fields(cause.object_type)]
         else:
             known = list(cause.parent_node or ())
-        if str(cause.full_key).startswith(("diversity.", "fluctuations.")):
-            return f"{cause.full_key} is a new key; put + before it, as in +diversity.K.sd=0.1."
+        if str(cause.full_key).startswith(("diversity.", "fluctuations.", "bounds.")):
+            return f"{cause.full_key} is a new key; put + before it."
         return f"{cause.full_key} is not a key; {suggestion(str(cause.key), known)}"
     return f"{cause.full_key}: {_first_line(cause)}; see --help for the keys and their values."
 

@@ -2,13 +2,17 @@
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from rich.console import Console
 from rich.table import Table
 
 from meanfield.result import Result
+
+SHOWN = ("period", "amplitude", "synchrony", "order_parameter", "amplification")
+MAX_ROWS = 40
 
 
 def show(table: Table, warnings: Sequence[str], folder: Path) -> None:
@@ -64,4 +68,73 @@ def convergence(result: Result) -> Table:
             )
             row += [f"{one['error']:.3e}", *orders]
         table.add_row(*row)
+    return table
+
+
+def crossings(result: Result) -> Table:
+    name, unit = result.config["parameter"], result.data.attrs["time_unit"]
+    table = Table("crossing", name, "error", f"period ({unit})" if unit else "period", box=None)
+    groups = [("", result.summary["bifurcations"])]
+    for entry in result.summary.get("thresholds", []):
+        place = f" at {result.config['second_parameter']} = {entry['second_value']:g}"
+        groups.append((place, entry["bifurcations"]))
+    for place, found in groups:
+        for one in found:
+            period = "" if one["period"] is None else f"{one['period']:.5g}"
+            table.add_row(one["kind"] + place, f"{one['value']:.6g}", f"{one['error']:.1g}", period)
+        if not found:
+            table.add_row("none" + place)
+    return table
+
+
+def scan(result: Result) -> Table:
+    keys = [result.config[key] for key in ("parameter", "second_parameter") if result.config[key]]
+    names = [name for name in SHOWN if name in result.data]
+    frame = result.data[names].to_dataframe().reset_index()
+    return _numbers(
+        [*keys, *names], frame[["value", "second_value"][: len(keys)] + names].values.tolist()
+    )
+
+
+def sweep(rows: Sequence[Mapping[str, Any]]) -> Table:
+    measured = (
+        name for row in rows for name, value in row["measures"].items() if value is not None
+    )
+    names = [n for n in dict.fromkeys(measured) if n.startswith((*SHOWN, "bifurcation", "fitted_"))]
+    lines = [
+        [row["job"], *row["settings"].values(), *map(row["measures"].get, names)] for row in rows
+    ]
+    return _numbers(["job", *rows[0]["settings"], *names], lines)
+
+
+def _numbers(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> Table:
+    table = Table(*header, box=None)
+    for row in rows[:MAX_ROWS]:
+        table.add_row(
+            *(
+                "none" if v is None or v != v else v if isinstance(v, str) else f"{v:.5g}"
+                for v in row
+            )
+        )
+    if len(rows) > MAX_ROWS:
+        table.add_row(f"and {len(rows) - MAX_ROWS} more")
+    return table
+
+
+def estimates(result: Result) -> Table:
+    summary, table = result.summary, Table(show_header=False, box=None)
+    for name, value in summary["parameters"].items():
+        table.add_row(name, f"{value:.5g} ± {summary['uncertainties'][name]:.2g}")
+    for key in ("period", "data_period"):
+        value, unit = summary[key], result.data.attrs["time_unit"]
+        table.add_row(key.replace("_", " "), "none" if value is None else f"{value:.4g} {unit}")
+    table.add_row("residual, root mean square", f"{summary['residual']:.3g}")
+    table.add_row("variance explained", f"{summary['explained']:.2%}")
+    return table
+
+
+def claims(summary: Mapping[str, Any]) -> Table:
+    table = Table("study", "claims", "reproduced", box=None)
+    for name, listed in summary["claims"].items():
+        table.add_row(name, str(len(listed)), str(sum(claim["reproduced"] for claim in listed)))
     return table

@@ -15,6 +15,7 @@ class GridConfig:
     window: str = MISSING
     tail: float | None = MISSING
     min_width: float = MISSING
+    nodes: int = MISSING
 
 
 @dataclasses.dataclass
@@ -37,8 +38,18 @@ class LightConfig:
 
 
 @dataclasses.dataclass
-class ParticlesConfig:
+class CountConfig:
     count: int | None = MISSING
+
+
+@dataclasses.dataclass
+class ScanParticlesConfig(CountConfig):
+    integrator: str = MISSING
+    traces: int = MISSING
+
+
+@dataclasses.dataclass
+class ParticlesConfig(CountConfig):
     replicas: int = MISSING
     integrator: str = MISSING
     chunk: int | None = MISSING
@@ -68,57 +79,150 @@ class SolveTimeConfig(TimeConfig):
 
 
 @dataclasses.dataclass
-class RunConfig:
-    model: Any = MISSING
-    light: LightConfig = dataclasses.field(default_factory=LightConfig)
-    protocols: list[Any] = MISSING
-    precision: str = MISSING
+class OpenEndConfig:
+    end: float | None = MISSING
+
+
+@dataclasses.dataclass
+class HostsConfig:
+    count: int = MISSING
+    rank: int | None = MISSING
+    coordinator: str | None = MISSING
+
+
+def _section(kind: type) -> Any:
+    return dataclasses.field(default_factory=kind)
+
+
+@dataclasses.dataclass
+class JobConfig:
+    device: str = MISSING
     output: str = MISSING
     overwrite: bool = MISSING
+    resume: bool = MISSING
     plots: bool = MISSING
     progress: bool = MISSING
     cache: bool = MISSING
 
 
 @dataclasses.dataclass
-class DensityConfig(RunConfig):
-    grid: GridConfig = dataclasses.field(default_factory=GridConfig)
-    scheme: SchemeConfig = dataclasses.field(default_factory=SchemeConfig)
+class RunConfig(JobConfig):
+    model: Any = MISSING
+    start: str | None = MISSING
+    diversity: dict[str, Any] = MISSING
+    precision: str = MISSING
 
 
 @dataclasses.dataclass
-class SolveConfig(DensityConfig):
-    time: SolveTimeConfig = dataclasses.field(default_factory=SolveTimeConfig)
+class ForcedConfig(RunConfig):
+    light: LightConfig = _section(LightConfig)
+    protocols: list[Any] = MISSING
+
+
+@dataclasses.dataclass
+class DensityConfig(RunConfig):
+    grid: GridConfig = _section(GridConfig)
+    scheme: SchemeConfig = _section(SchemeConfig)
 
 
 @dataclasses.dataclass
 class CellsConfig(RunConfig):
-    particles: ParticlesConfig = dataclasses.field(default_factory=ParticlesConfig)
+    particles: CountConfig = _section(CountConfig)
     seed: int = MISSING
-    time: TimeConfig = dataclasses.field(default_factory=TimeConfig)
 
 
 @dataclasses.dataclass
-class SimulateConfig(CellsConfig):
-    particles: TracedParticlesConfig = dataclasses.field(default_factory=TracedParticlesConfig)
+class WiredConfig(CellsConfig):
     tissue: str | None = MISSING
     wiring: Any = MISSING
-    diversity: dict[str, Any] = MISSING
+
+
+@dataclasses.dataclass
+class NetworkConfig(WiredConfig):
     fluctuations: dict[str, Any] = MISSING
     common_noise: bool = MISSING
 
 
 @dataclasses.dataclass
-class CompareConfig(DensityConfig, CellsConfig):
+class LongConfig(RunConfig):
+    checkpoint_every: float | None = MISSING
+    devices: int = MISSING
+    hosts: HostsConfig = _section(HostsConfig)
+
+
+@dataclasses.dataclass
+class PlaneConfig(RunConfig):
+    parameter: str = MISSING
+    range: list[Any] = MISSING
+    points: int = MISSING
+    second_parameter: str | None = MISSING
+    second_values: list[Any] = MISSING
+    system: str = MISSING
+
+
+@dataclasses.dataclass
+class SolveConfig(LongConfig, ForcedConfig, DensityConfig):
+    time: SolveTimeConfig = _section(SolveTimeConfig)
+
+
+@dataclasses.dataclass
+class SimulateConfig(LongConfig, ForcedConfig, NetworkConfig):
+    particles: TracedParticlesConfig = _section(TracedParticlesConfig)
+    time: TimeConfig = _section(TimeConfig)
+
+
+@dataclasses.dataclass
+class CompareConfig(ForcedConfig, DensityConfig, CellsConfig):
+    particles: ParticlesConfig = _section(ParticlesConfig)
+    time: TimeConfig = _section(TimeConfig)
     sizes: list[int] | None = MISSING
     meshes: list[int] | None = MISSING
 
 
 @dataclasses.dataclass
-class ConvergeConfig(DensityConfig):
-    time: SpanConfig = dataclasses.field(default_factory=SpanConfig)
+class ConvergeConfig(ForcedConfig, DensityConfig):
+    time: SpanConfig = _section(SpanConfig)
     meshes: list[int] | None = MISSING
     exact: bool = MISSING
+
+
+@dataclasses.dataclass
+class BifurcateConfig(PlaneConfig, DensityConfig, WiredConfig):
+    eigenvalues: int = MISSING
+    cycles: bool = MISSING
+    time: OpenEndConfig = _section(OpenEndConfig)
+
+
+@dataclasses.dataclass
+class ScanConfig(PlaneConfig, ForcedConfig, DensityConfig, NetworkConfig):
+    values: list[Any] = MISSING
+    particles: ScanParticlesConfig = _section(ScanParticlesConfig)
+    time: TimeConfig = _section(TimeConfig)
+
+
+@dataclasses.dataclass
+class FitConfig(ForcedConfig, DensityConfig, CellsConfig):
+    data: str | None = MISSING
+    column: str | None = MISSING
+    time_column: str | None = MISSING
+    time_range: Any = MISSING
+    time_unit: str | None = MISSING
+    decimal: str | None = MISSING
+    day_first: bool | None = MISSING
+    sheet: str | None = MISSING
+    free: Any = MISSING
+    bounds: dict[str, Any] = MISSING
+    observed: str | None = MISSING
+    calibrate: bool = MISSING
+    trend: int = MISSING
+    iterations: int = MISSING
+    system: str = MISSING
+
+
+@dataclasses.dataclass
+class ReproduceConfig(JobConfig):
+    study: Any = MISSING
+    full: bool = MISSING
 
 
 COMMANDS = {
@@ -126,6 +230,10 @@ COMMANDS = {
     "simulate": SimulateConfig,
     "compare": CompareConfig,
     "converge": ConvergeConfig,
+    "bifurcate": BifurcateConfig,
+    "scan": ScanConfig,
+    "fit": FitConfig,
+    "reproduce": ReproduceConfig,
 }
 
 

@@ -4,17 +4,12 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-import yaml
 from hydra.core.config_store import ConfigStore
-from omegaconf import OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
+from meanfield.cli.overrides import model_choice
 from meanfield.errors import InputError
-from meanfield.storage.text import read_lines
+from meanfield.storage.yaml_files import read_yaml
 
-MAX_BYTES = 2**18
-MAX_DEPTH = 20
-MAX_ALIASES = 20
 GROUPS = {"model": "name", "scheme": None, "wiring": "kind", "light": "shape"}
 """Each config group, and the key by which its settings say which choice they belong to."""
 
@@ -51,39 +46,6 @@ def adopt(command: str, arguments: list[str]) -> tuple[str, list[str]]:
     return "user_file", [*rest, f"--config-dir={folder if options.folder else file.parent}"]
 
 
-def read_yaml(file: Path) -> dict[Any, Any]:
-    """A YAML mapping, in any Unicode encoding, with numbers such as 1e-2 read as numbers."""
-    text = "\n".join(read_lines(file, max_bytes=MAX_BYTES))
-    try:
-        _require_modest(file, text)
-        content = OmegaConf.to_container(OmegaConf.create(text))
-    except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{file}{line}: {error.problem}; correct the YAML there.") from None
-    except (yaml.YAMLError, OmegaConfBaseException, AssertionError):
-        content = None
-    if not isinstance(content, dict) or not content:
-        raise InputError(
-            f"{file} is empty or not a config file; write `key: value` lines, in UTF-8."
-        )
-    if "\ufffd" in str(content):
-        raise InputError(f"{file} has a value that is not UTF-8 text; save it as UTF-8.")
-    return content
-
-
-def _require_modest(file: Path, text: str) -> None:
-    depth = aliases = 0
-    for event in yaml.parse(text, yaml.SafeLoader):
-        depth += isinstance(event, yaml.CollectionStartEvent)
-        depth -= isinstance(event, yaml.CollectionEndEvent)
-        aliases += isinstance(event, yaml.AliasEvent)
-        if depth > MAX_DEPTH or aliases > MAX_ALIASES:
-            raise InputError(
-                f"{file} is too intricate; nest at most {MAX_DEPTH} deep, "
-                f"and use at most {MAX_ALIASES} aliases."
-            )
-
-
 def _find(stem: Path) -> Path | None:
     candidates = (stem, Path(f"{stem}.yaml"), Path(f"{stem}.yml"))
     return next((path for path in candidates if path.is_file()), None)
@@ -101,7 +63,9 @@ def _over_defaults(content: dict[Any, Any], command: str) -> dict[Any, Any]:
     for group, key in GROUPS.items():
         value = content.get(group)
         if isinstance(value, str):
-            defaults.append({f"override {group}": content.pop(group)})
+            choice = model_choice(value) if group == "model" else value
+            defaults.append({f"override {group}": choice})
+            del content[group]
         elif isinstance(value, dict) and value.get(key):
             defaults.append({f"override {group}": value[key]})
     overrides = [item for item in defaults if str(item).startswith("{'override ")]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from meanfield import runtime
@@ -20,24 +21,32 @@ SWEPT_MASS_LIMIT = 1e-3
 
 
 def require_room(
-    shape: tuple[int, ...], dtype: np.dtype, *, saves: int, snapshots: int, to_file: bool
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    *,
+    nodes: int = 1,
+    devices: int = 1,
+    saves: int = 1,
+    snapshots: int = 0,
 ) -> None:
-    """Refuse a grid or a result that will not fit in memory."""
-    cell_bytes = WORKING_ARRAYS * dtype.itemsize
-    free = runtime.device_memory()
+    """Refuse a grid or a result that will not fit in memory. `snapshots` are those kept there."""
+    cell_bytes = WORKING_ARRAYS * dtype.itemsize * nodes
+    # The CPU devices of one host share its memory.
+    free = runtime.device_memory() * (
+        jax.process_count() if runtime.device().platform == "cpu" else devices
+    )
     largest = max(MIN_CELLS, int((0.9 * free / cell_bytes) ** (1 / len(shape))))
     runtime.require_memory(
-        f"grid.cells={list(shape)}",
+        f"grid.cells={list(shape)}" + (f" at {nodes} nodes" if nodes > 1 else ""),
         math.prod(shape) * cell_bytes,
         free,
         f"use grid.cells={largest} or fewer",
     )
     per_save = 2 * sum(shape) + sum(shape[i] * shape[j] for i, j in layout.pairs(len(shape)))
     # Saves that stay in memory are copied once when they are joined.
-    held = saves * per_save if to_file else 2 * (saves * per_save + snapshots * math.prod(shape))
     runtime.require_memory(
         f"A result of {saves:,} saves",
-        held * dtype.itemsize,
+        2 * (saves * per_save + snapshots * math.prod(shape)) * dtype.itemsize,
         runtime.host_memory(),
         "raise time.save_every, or ask for fewer time.snapshots or grid.cells",
     )

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from meanfield.density.fields import sampled
 from meanfield.density.grid import Mesh
 from meanfield.lowering import stored
 from meanfield.models import Model
@@ -26,22 +27,22 @@ def face_coefficients(
     model: Model, time: jax.Array, field: Field, mesh: Mesh, end_velocities: jax.Array
 ) -> list[Coefficients]:
     """The coefficients on each axis, as seen from a mesh whose ends move."""
-    axes = range(len(mesh.shape))
-    return stored(lambda: [_on_axis(model, time, field, mesh, i, end_velocities[i]) for i in axes])
+    return stored(
+        lambda: [_on_axis(model, time, field, mesh, i, end_velocities[i]) for i in mesh.axes]
+    )
 
 
 def _on_axis(
     model: Model, time: jax.Array, field: Field, mesh: Mesh, axis: int, end_velocity: jax.Array
 ) -> Coefficients:
-    count, spacing, faces = mesh.shape[axis], mesh.spacing(axis), mesh.faces(axis)
-    index = mesh.index(axis, count + 1)
+    # A periodic axis's two ends are one face, which must not have two fluxes.
+    periodic = model.variables[axis].periodic
+    faces, field = mesh.faces(axis, wrap=periodic), sampled(field, mesh, axis, wrap=periodic)
+    count, spacing, index = mesh.shape[axis], mesh.spacing(axis), mesh.index(axis, faces=True)
 
     def close_ends(values: ArrayLike) -> jax.Array:
         values = jnp.asarray(values, index.dtype) + jnp.zeros_like(index)
-        if model.variables[axis].periodic:
-            # The two ends are one face. Rounding must not give it two fluxes.
-            return jnp.where(index == count, jax.lax.slice_in_dim(values, 0, 1, axis=axis), values)
-        return jnp.where((index > 0) & (index < count), values, 0)
+        return values if periodic else jnp.where((index > 0) & (index < count), values, 0)
 
     mesh_velocity = end_velocity[0] + (end_velocity[1] - end_velocity[0]) * index / count
     velocity = model.drift(time, faces, field)[axis] - mesh_velocity

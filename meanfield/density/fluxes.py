@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from meanfield.density import slabs
 from meanfield.density.coefficients import Coefficients
 from meanfield.density.neighbours import Neighbours
 from meanfield.density.reconstruction import RECONSTRUCTIONS
 from meanfield.density.scheme import Scheme
-from meanfield.lowering import larger, log_ratio, peak, smaller, stored
+from meanfield.lowering import larger, log_ratio, smaller, stored
 
 VACUUM = 1e-5
 """What the logarithm adds to each cell's mass, as a fraction of the mean mass of a cell."""
@@ -78,7 +79,9 @@ class _Axis:
         self._cap = None
         if scheme.cap_fluxes:
             # On an axis that stands still, the bulk of the mass may move at the greatest speed.
-            self._cap = (CAP if following else self._reconstruction.ceiling) * peak(self._drift)
+            self._cap = (CAP if following else self._reconstruction.ceiling) * slabs.peak(
+                self._drift
+            )
             if self._log:
                 self._cap += CAP * self._spreading()
 
@@ -96,13 +99,13 @@ class _Axis:
     def _carried(self) -> jax.Array:
         """The part of `rate` that is due to the velocity."""
         if self._cap is None and self._reconstruction.linear:
-            return 2 * peak(self._velocity)
+            return 2 * slabs.peak(self._velocity)
         outward = (-self._on_side(self._velocity, 0), self._on_side(self._velocity, 1))
         losses = [jnp.clip(self._reconstruction.ceiling * v, 0, self._cap) for v in outward]
-        return peak(losses[0] + losses[1])
+        return slabs.peak(losses[0] + losses[1])
 
     def _spreading(self) -> jax.Array | float:
-        return 0.0 if self._diffusivity is None else peak(self._diffusivity)
+        return 0.0 if self._diffusivity is None else slabs.peak(self._diffusivity)
 
     def net_outflow(self) -> jax.Array:
         line = self._cells.line(self._axis)
@@ -138,6 +141,6 @@ class _Axis:
     def _log_velocity(self, left: jax.Array, right: jax.Array, side: int | None) -> jax.Array:
         """v − D Δlog ρ between the masses `left` and `right`: on one `side`, or on all faces."""
         assert self._diffusivity is not None
-        floor = VACUUM / math.prod(self._cells.shape)
+        floor = VACUUM / (math.prod(self._cells.shape) * slabs.count())
         slope = log_ratio(right + floor, left + floor)
         return self._on_side(self._drift, side) - self._on_side(self._diffusivity, side) * slope

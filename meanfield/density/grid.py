@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from meanfield.density import slabs
 from meanfield.errors import InputError, require_choice, require_count, require_number
 
 MIN_CELLS = 4
@@ -27,6 +28,7 @@ class Grid:
             is 3e-5 with 32 cells to an axis, and falls with the fourth power of their number.
         min_width: The moving window's least width, as a fraction of the domain's. It keeps the
             step from vanishing when a density collapses to a point.
+        nodes: The nodes of the Gauss rule for each diverse parameter.
     """
 
     cells: int | Sequence[int] | None = None
@@ -34,6 +36,7 @@ class Grid:
     _: dataclasses.KW_ONLY
     tail: float | None = None
     min_width: float = 0.01
+    nodes: int = 8
 
     def __post_init__(self) -> None:
         if isinstance(self.cells, Iterable) and not isinstance(self.cells, str):
@@ -45,6 +48,7 @@ class Grid:
         if self.tail is not None:
             require_number("grid.tail", self.tail, at_least=1e-15, at_most=0.01)
         require_number("grid.min_width", self.min_width, at_least=1e-9, at_most=1)
+        require_count("grid.nodes", self.nodes, at_most=100)
 
     def shape(self, dimensions: int, *, default: int) -> tuple[int, ...]:
         """The number of cells on each of `dimensions` axes."""
@@ -65,7 +69,7 @@ class Grid:
         return tuple(map(int, cells))
 
     def tail_for(self, shape: Sequence[int]) -> float:
-        """The mass to leave out on a mesh of this `shape`: a little less than it gets wrong."""
+        """The mass to leave out with these cells on the axes: a little less than their error."""
         if self.tail is not None:
             return self.tail
         cells = math.prod(shape) ** (1 / len(shape))
@@ -73,29 +77,44 @@ class Grid:
 
 
 class Mesh(eqx.Module):
-    """Equal cells between two ends on each axis. `ends[axis]` holds the lower and the upper."""
+    """Equal cells between two ends on each axis. `ends[axis]` holds the lower and the upper.
+
+    The `shape` is that of all the masses, so with diversity it ends in the number of nodes.
+    Coordinates are those of this device's slab.
+    """
 
     ends: jax.Array
     shape: tuple[int, ...] = eqx.field(static=True)
 
+    @property
+    def axes(self) -> range:
+        return range(len(self.ends))
+
     def spacing(self, axis: int) -> jax.Array:
         return (self.ends[axis, 1] - self.ends[axis, 0]) / self.shape[axis]
 
-    def index(self, axis: int, count: int) -> jax.Array:
-        """0, 1, …, count − 1, laid along `axis` so as to broadcast against the mesh."""
-        shape = [count if other == axis else 1 for other in range(len(self.shape))]
-        return jnp.arange(count, dtype=self.ends.dtype).reshape(shape)
+    def volume(self) -> jax.Array:
+        """Of one cell."""
+        return jnp.stack([self.spacing(axis) for axis in self.axes]).prod()
+
+    def along(self, axis: int, values: jax.Array) -> jax.Array:
+        """Flat `values`, laid along `axis` so as to broadcast against the masses."""
+        return values.reshape([-1 if other == axis else 1 for other in range(len(self.shape))])
+
+    def index(self, axis: int, *, faces: bool = False, wrap: bool = False) -> jax.Array:
+        """The numbers of the cells or the faces along `axis`. With `wrap`, the last face is 0."""
+        parts, rank = (slabs.count(), slabs.rank()) if axis == 0 else (1, 0)
+        count = self.shape[axis] // parts
+        index = jnp.arange(count + faces, dtype=jnp.int32) + rank * count
+        return self.along(axis, index % self.shape[axis] if wrap else index).astype(self.ends.dtype)
 
     def centres(self) -> tuple[jax.Array, ...]:
         """The cells' centres, each coordinate in its broadcast shape."""
-        return tuple(
-            self.ends[axis, 0] + self.spacing(axis) * (self.index(axis, count) + 0.5)
-            for axis, count in enumerate(self.shape)
-        )
+        return tuple(self.ends[i, 0] + self.spacing(i) * (self.index(i) + 0.5) for i in self.axes)
 
-    def faces(self, axis: int) -> tuple[jax.Array, ...]:
+    def faces(self, axis: int, *, wrap: bool = False) -> tuple[jax.Array, ...]:
         """The centres of the faces across `axis`, walls included, in broadcast shape."""
-        edges = self.ends[axis, 0] + self.spacing(axis) * self.index(axis, self.shape[axis] + 1)
+        edges = self.ends[axis, 0] + self.spacing(axis) * self.index(axis, faces=True, wrap=wrap)
         return tuple(edges if i == axis else centres for i, centres in enumerate(self.centres()))
 
     def moved(self, displacement: jax.Array) -> "Mesh":

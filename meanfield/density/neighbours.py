@@ -2,7 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+
+from meanfield.density import slabs
 
 
 class Neighbours:
@@ -14,6 +17,9 @@ class Neighbours:
 
     def __init__(self, masses: jax.Array, reach: int, periodic: tuple[bool, ...]):
         self.shape, self.reach, self.periodic = masses.shape, reach, periodic
+        # An axis of nodes, after the variables' axes, needs no neighbours.
+        self._margins = [reach * (axis < len(periodic)) for axis in range(masses.ndim)]
+        self._halos = slabs.halos(masses, reach, periodic[0]) if slabs.count() > 1 else None
         self.padded = lax.platform_dependent(
             masses, cpu=self._with_ghosts, default=self._with_zeros
         )
@@ -23,7 +29,7 @@ class Neighbours:
 
         Past a wall, the values are non-negative but otherwise undefined.
         """
-        starts = [self.reach + shift * (i == axis) for i in range(self.padded.ndim)]
+        starts = [margin + shift * (i == axis) for i, margin in enumerate(self._margins)]
         stops = [start + count for start, count in zip(starts, self.shape, strict=True)]
         stops[axis] += extra
         return lax.slice(self.padded, starts, stops)
@@ -32,7 +38,7 @@ class Neighbours:
         """The masses from `reach` cells behind each cell to `reach` ahead, mirrored in walls."""
         shifts = range(-self.reach, self.reach + 1)
         raw = {shift: self.shifted(axis, shift) for shift in shifts}
-        if self.periodic[axis]:
+        if self.periodic[axis] or (axis == 0 and self._halos):
             return list(raw.values())
 
         def mirrored(shift: int) -> jax.Array:
@@ -48,17 +54,22 @@ class Neighbours:
         )
 
     def _with_ghosts(self, masses: jax.Array) -> jax.Array:
-        padded = jnp.pad(masses, self.reach)
-        for axis, count in enumerate(masses.shape):
+        padded = jnp.pad(masses, [(margin, margin) for margin in self._margins])
+        for axis, count in enumerate(masses.shape[: len(self.periodic)]):
             first = lax.slice_in_dim(masses, 0, self.reach, axis=axis)
             last = lax.slice_in_dim(masses, count - self.reach, count, axis=axis)
             wrapped, mirrored = (last, first), (jnp.flip(first, axis), jnp.flip(last, axis))
             ghosts = wrapped if self.periodic[axis] else mirrored
+            if axis == 0 and self._halos:
+                ghosts = self._halos
             for ghost, start in zip(ghosts, (0, count + self.reach), strict=True):
-                corner = [start if i == axis else self.reach for i in range(masses.ndim)]
+                corner = [start if i == axis else margin for i, margin in enumerate(self._margins)]
                 padded = lax.dynamic_update_slice(padded, ghost, corner)
         return padded
 
     def _with_zeros(self, masses: jax.Array) -> jax.Array:
-        wrapped = jnp.pad(masses, [(self.reach * joined,) * 2 for joined in self.periodic], "wrap")
-        return jnp.pad(wrapped, [(self.reach * (not joined),) * 2 for joined in self.periodic])
+        margins = np.array([self._margins] * 2).T
+        if self._halos:
+            masses, margins[0] = jnp.concatenate([self._halos[0], masses, self._halos[1]]), 0
+        joined = np.array([*self.periodic, False])[: masses.ndim, None]
+        return jnp.pad(jnp.pad(masses, margins * joined, "wrap"), margins * ~joined)

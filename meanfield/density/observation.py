@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from meanfield import devices
 from meanfield.density import integrals
 from meanfield.density.stepping import State
 from meanfield.lowering import stored
@@ -25,37 +26,54 @@ class Observation(NamedTuple):
 def observe(state: State, model: Model, time: float, *, snapshot: bool) -> layout.Record:
     """The record of one save."""
     names, axis = model.names, model.readout_axis
-    seen = jax.device_get(_reduce(state, axis, model.variables[axis]))
+    seen = devices.fetch(_reduce(state, axis, model.variables[axis]))
     record = layout.series(time=np.float64(time), **seen.series)
     record |= layout.distributions(names, seen.ends, seen.marginals, seen.joints)
     if snapshot:
-        record |= layout.snapshot(names, time, seen.ends, np.asarray(state.masses))
+        record |= layout.snapshot(names, time, devices.streamed(_density(state)))
     return record
+
+
+def moments(state: State, readout: int, variable: Variable) -> dict[str, jax.Array]:
+    """The means, the variances, and the mean of the `variable` that is the model's `readout`."""
+    mesh, marginals = state.mesh, integrals.marginals(state.masses)
+    spacing = jnp.stack([mesh.spacing(axis) for axis in mesh.axes])
+    mean, variance = jnp.array([integrals.moments(marginals[axis]) for axis in mesh.axes]).T
+    series = {"mean": mesh.ends[:, 0] + spacing * mean, "variance": spacing**2 * variance}
+    seen, weights = variable.observed(mesh.centres()[readout].ravel()), marginals[readout]
+    series["readout"] = integrals.expectation(weights, seen.real)
+    if variable.periodic:
+        across = integrals.expectation(weights, seen.imag)
+        series["order_parameter"] = jnp.hypot(series["readout"], across)
+    return series
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _reduce(state: State, readout: int, variable: Variable) -> Observation:
-    masses, mesh = state.masses, state.mesh
-    axes = range(masses.ndim)
-    spacing = jnp.stack([mesh.spacing(axis) for axis in axes])
+    masses, mesh = without_nodes(state), state.mesh
     marginals = integrals.marginals(masses)
-    mean, variance = jnp.array([integrals.moments(weights) for weights in marginals]).T
-    series = {
-        "mean": mesh.ends[:, 0] + spacing * mean,
-        "variance": spacing**2 * variance,
+    series = moments(state, readout, variable) | {
         "mass": marginals[0].sum(),
-        "minimum": masses.min() / spacing.prod(),
+        "minimum": masses.min() / mesh.volume(),
         "swept_mass": state.swept,
-        "resolution": jnp.stack([_resolution(masses, axis) for axis in axes]),
+        "resolution": resolution(state),
     }
-    seen, weights = variable.observed(mesh.centres()[readout].ravel()), marginals[readout]
-    series["readout"] = integrals.expectation(weights, seen.real)
-    if variable.periodic:
-        series["order_parameter"] = jnp.hypot(
-            series["readout"], integrals.expectation(weights, seen.imag)
-        )
     joints = [integrals.marginal(masses, *pair).squeeze() for pair in layout.pairs(masses.ndim)]
     return Observation(series, mesh.ends, marginals, joints)
+
+
+@jax.jit
+def _density(state: State) -> jax.Array:
+    return without_nodes(state) / state.mesh.volume()
+
+
+def without_nodes(state: State) -> jax.Array:
+    """The masses of all the cells, whatever their own parameters."""
+    return state.masses.sum(-1) if state.masses.ndim > len(state.mesh.axes) else state.masses
+
+
+def resolution(state: State) -> jax.Array:
+    return jnp.stack([_resolution(state.masses, axis) for axis in state.mesh.axes])
 
 
 def _resolution(masses: jax.Array, axis: int) -> jax.Array:

@@ -37,9 +37,8 @@ class Scheme:
             require_choice("scheme", name, SCHEMES)
         return dataclasses.replace(SCHEMES[name] if isinstance(name, str) else name, **changes)
 
-    @property
-    def default_cells(self) -> int:
-        return 32 if self.reconstruction == "fifth" else 48
+    def default_cells(self, dimensions: int) -> int:
+        return {1: 128, 2: 64, 3: 32 if self.reconstruction == "fifth" else 48}.get(dimensions, 24)
 
 
 SCHEMES = {

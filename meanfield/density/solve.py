@@ -1,24 +1,23 @@
 """The density solver's driver: from a model to a result."""
 
 import dataclasses
-import functools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 
-import jax
 import numpy as np
 
+from meanfield import devices as hardware
 from meanfield import runtime, timeline
-from meanfield.density import checks, stepping
+from meanfield.density import checks
 from meanfield.density.grid import Grid
-from meanfield.density.observation import observe
+from meanfield.density.march import March, Plan
+from meanfield.density.nodes import quadrature
 from meanfield.density.scheme import Scheme
-from meanfield.density.stepping import Interval, State
-from meanfield.lowering import COMPILER_OPTIONS
 from meanfield.models import Light, Protocol
 from meanfield.models.base import Model, check_functions
+from meanfield.models.diversity import Diversity
 from meanfield.models.forcing import Forcing
-from meanfield.result import Result
+from meanfield.result import Result, load
+from meanfield.resuming import earlier_run
 from meanfield.run import Output, Run
 from meanfield.storage import layout
 
@@ -33,11 +32,15 @@ def solve(
     max_step: float | None = None,
     light: Light | None = None,
     protocols: Sequence[Protocol] = (),
+    diversity: Mapping[str, Diversity] | None = None,
     grid: Grid = Grid(),  # noqa: B008 (immutable)
     scheme: Scheme | str = "paper",
     precision: str = "float32",
+    devices: int = 1,
     output: Output = None,
     overwrite: bool = False,
+    resume: bool = False,
+    checkpoint_every: float | None = 300.0,
     progress: bool = False,
 ) -> Result:
     """Solve ∂ρ/∂t + Σᵢ ∂ᵢ(driftᵢ ρ) = Σᵢ ∂ᵢ²(diffusionᵢ ρ) for the density of a model's cells.
@@ -55,11 +58,16 @@ def solve(
         max_step: The longest step; by default `end / 200`. Positivity usually sets a shorter one.
         light: A light schedule.
         protocols: Parameters that change for a while. Steps land on these changes, and the light's.
+        diversity: Laws for per-cell values. Each multiplies the cost by `grid.nodes`.
         grid: The cells, and the window that they cover.
         scheme: The numerical method, or its name.
         precision: `"float32"` or `"float64"`.
+        devices: How many share the density, each holding a slab of the first axis.
         output: A folder for result.h5, which is written as the run goes, and summary.json.
         overwrite: Whether a result that is already in `output` may be replaced.
+        resume: Whether to go on from the run in `output`, if there is one, perhaps to a later end.
+        checkpoint_every: Seconds between checkpoints, which are also written at the end and when
+            a signal stops the run. `None` writes none.
         progress: Whether to show progress and the time left on standard error.
 
     Raises:
@@ -69,98 +77,60 @@ def solve(
     Warns:
         AccuracyWarning: The grid was too coarse, or the window swept up noticeable mass.
     """
-    scheme = Scheme.named(scheme)
-    shape = grid.shape(len(model.variables), default=scheme.default_cells)
-    times = timeline.save_times(end, save_every, snapshots)
-    snapshot_saves = {int(np.abs(times - wanted).argmin()) for wanted in snapshots}
-    max_step = timeline.step_limit(end, max_step)
-    forcing = Forcing.on(model, light, protocols)
+    scheme, size = Scheme.named(scheme), len(model.variables)
+    shape = grid.shape(size, default=scheme.default_cells(size))
+    forcing, nodes = Forcing.on(model, light, protocols), quadrature(model, diversity, grid.nodes)
     checks.require_even_light(light)
-    stops = timeline.stops(times, forcing.switches(end))
-    config = {
-        "grid": dataclasses.asdict(grid) | {"cells": shape, "tail": grid.tail_for(shape)},
-        "scheme": dataclasses.asdict(scheme),
-        "time": timeline.describe(end, save_every, discard, max_step) | {"snapshots": [*snapshots]},
-        "precision": precision,
-        **forcing.describe(),
-    }
 
-    with runtime.working_precision(precision) as dtype:
+    with (
+        runtime.working_precision(precision) as dtype,
+        earlier_run(output, resume=resume) as earlier,
+    ):
+        ends = earlier.ends(end)
+        times = timeline.save_times(end, save_every, [*snapshots, *ends])
+        max_step = timeline.step_limit(end, earlier.setting("time.max_step", max_step))
+        span = timeline.describe(end, save_every, discard, max_step)
+        config = {
+            "grid": dataclasses.asdict(grid) | {"cells": shape, "tail": grid.tail_for(shape)},
+            "scheme": dataclasses.asdict(scheme),
+            "time": span | {"snapshots": [*snapshots], "earlier_ends": ends},
+            "precision": precision,
+            "devices": devices,
+            "diversity": {name: law.describe() for name, law in (diversity or {}).items()},
+            **forcing.describe(),
+        }
+        plan = Plan(
+            model=model,
+            forcing=forcing,
+            nodes=nodes,
+            grid=grid,
+            shape=shape,
+            scheme=scheme,
+            stops=timeline.stops(times, forcing.switches(end)),
+            snapshots={int(np.abs(times - wanted).argmin()) for wanted in snapshots},
+            max_step=max_step,
+            mesh=hardware.mesh(devices),
+        )
         check_functions(model)
         runtime.require_digits(model, dtype)
+        hardware.require_even("grid.cells", shape[0], devices, least=3)
         checks.require_room(
-            shape, dtype, saves=len(times), snapshots=len(snapshot_saves), to_file=bool(output)
+            shape,
+            dtype,
+            nodes=nodes.weights.size,
+            devices=devices,
+            saves=len(times),
+            snapshots=0 if output else len(plan.snapshots),
         )
         header = layout.header(model, "solve", config)
-        with Run(header, end=end, output=output, overwrite=overwrite, progress=progress) as run:
-            cells = " × ".join(map(str, shape))
+        earlier.require_same(header, free=["time.discard"])
+        if earlier.finished(end):
+            return load(output or "")
+        start = earlier.checkpoint
+        with Run(
+            header, end, output, overwrite or resume, progress, checkpoint_every, start
+        ) as run:
+            cells = " × ".join(map(str, shape + nodes.shape))
             run.progress.say(f"Solving on {cells} cells in {dtype} on {header.attrs['device']}")
-            state = stepping.initial_state(model, grid, shape, dtype)
-            stepper = _Stepper(model, forcing, state, grid, scheme, max_step, end, run)
-            lights = forcing.series(times)
-            resolution: list[np.ndarray] = []
-            swept: list[np.ndarray] = []
-            for stop, (time, saved) in enumerate(zip(*stops, strict=True)):
-                if stop > 0:
-                    state = stepper.advance(state, stops.times[stop - 1], time)
-                if saved:
-                    index = len(swept)
-                    record = observe(state, model, time, snapshot=index in snapshot_saves)
-                    run.save(record | layout.series(**lights[index]))
-                    resolution.append(record["resolution"][1])
-                    swept.append(record["swept_mass"][1])
-                    state = state.cleared("swept")
-            run.warnings += checks.coarse_grid(model, grid, scheme, shape, np.array(resolution[1:]))
-            run.warnings += checks.swept_mass(model, np.array(swept))
+            March(plan, run, dtype, start).complete()
     return run.result()
-
-
-class _Stepper:
-    """Runs the compiled time loop in bursts that are short enough to report between."""
-
-    def __init__(
-        self,
-        model: Model,
-        forcing: Forcing,
-        state: State,
-        grid: Grid,
-        scheme: Scheme,
-        max_step: float,
-        end: float,
-        run: Run,
-    ):
-        self._number = state.masses.dtype.type
-        self._max_step, self._end, self._run = max_step, end, run
-        parameters, self._forcing = runtime.on_device((model, forcing), state.masses.dtype)
-        self._advance: Callable[..., State] = functools.partial(
-            stepping.advance.lower(
-                parameters, state, self._interval(0, end), np.int32(0), grid=grid, scheme=scheme
-            ).compile(COMPILER_OPTIONS),
-            parameters,
-        )
-
-    def advance(self, state: State, start: float, stop: float) -> State:
-        """The state at the time `stop`, from the one at `start`."""
-        interval, state = self._interval(start, stop), state.cleared("elapsed")
-        while True:
-            with self._run.stepping():
-                state = self._advance(state, interval, np.int32(self._run.burst))
-                elapsed, ceiling, duration, taken = jax.device_get(
-                    (state.elapsed, state.ceiling, state.duration, state.steps)
-                )
-            self._run.count(int(taken))
-
-            now = start + float(elapsed[0])
-            if math.isnan(ceiling):
-                raise self._run.diverged(
-                    now,
-                    "the drift or diffusion is NaN or infinite, or the diffusion is negative, "
-                    "somewhere on the grid. Check the model's parameters and domain",
-                )
-            self._run.report(now, max(0, self._end - now) / float(duration))
-            if elapsed[0] >= interval.length:
-                return state
-
-    def _interval(self, start: float, stop: float) -> Interval:
-        number = self._number
-        return Interval(number(start), number(stop - start), number(self._max_step), self._forcing)

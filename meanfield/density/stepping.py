@@ -2,21 +2,24 @@
 
 import functools
 import itertools
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import DTypeLike
+from jax.sharding import PartitionSpec
 
 from meanfield.density import window
 from meanfield.density.coefficients import face_coefficients
+from meanfield.density.fields import mean_field
 from meanfield.density.fluxes import Transport
 from meanfield.density.grid import Grid, Mesh
-from meanfield.density.integrals import mean_field
 from meanfield.density.integrators import INTEGRATORS
+from meanfield.density.nodes import at_nodes, slowed
 from meanfield.density.scheme import Scheme
+from meanfield.devices import AXIS
 from meanfield.lowering import stored
 from meanfield.models import Model
 from meanfield.models.forcing import Forcing
@@ -47,7 +50,8 @@ class State(NamedTuple):
     def cleared(self, name: str) -> "State":
         """The same state, with `elapsed` or `swept` back at zero."""
         old = getattr(self, name)
-        return self._replace(**{name: jax.device_put(np.zeros(old.shape, old.dtype))})
+        zeros: Any = np.zeros(old.shape, old.dtype)
+        return self._replace(**{name: zeros})
 
 
 class Interval(NamedTuple):
@@ -57,9 +61,12 @@ class Interval(NamedTuple):
     length: jax.typing.ArrayLike
     max_step: jax.typing.ArrayLike
     forcing: Forcing = Forcing()
+    nodes: Mapping[str, jax.Array] | None = None
+    """The values of diverse parameters."""
 
     def model_at(self, model: Model, time: jax.Array) -> Model:
-        return self.forcing.apply(model, time, jnp.asarray(self.length) / 2 + self.start)
+        middle, nodes = jnp.asarray(self.length) / 2 + self.start, self.nodes or {}
+        return slowed(self.forcing.apply(at_nodes(model, nodes), time, middle), nodes)
 
 
 def start_from(masses: jax.Array, ends: jax.typing.ArrayLike) -> State:
@@ -71,24 +78,9 @@ def start_from(masses: jax.Array, ends: jax.typing.ArrayLike) -> State:
         elapsed=jnp.zeros(2, dtype),
         ceiling=jnp.full((), jnp.inf, dtype),
         duration=jnp.zeros((), dtype),
-        swept=jnp.zeros(masses.ndim, dtype),
+        swept=jnp.zeros(np.shape(ends)[0], dtype),
         steps=jnp.zeros((), jnp.int32),
     )
-
-
-def initial_state(model: Model, grid: Grid, shape: tuple[int, ...], dtype: DTypeLike) -> State:
-    """The model's initial law as exact cell masses, cut to the window and normalised."""
-    ends = window.initial_ends(model, grid, shape)
-    factors = []
-    for name, (lower, upper), count in zip(model.names, ends, shape, strict=True):
-        masses = model.initial[name].masses(np.linspace(lower, upper, count + 1))
-        factors.append((masses / masses.sum()).astype(dtype))
-    return start_from(_outer_product(factors), ends)
-
-
-@jax.jit
-def _outer_product(factors: list[jax.Array]) -> jax.Array:
-    return functools.reduce(lambda product, factor: product[..., None] * factor, factors)
 
 
 def step(model: Model, state: State, interval: Interval, *, grid: Grid, scheme: Scheme) -> State:
@@ -113,6 +105,8 @@ def step(model: Model, state: State, interval: Interval, *, grid: Grid, scheme: 
     transport = Transport(state.masses, coefficients, scheme, periodic, following)
     rate = euler_fraction * transport.rate()
     allowed = 1 / jnp.maximum(jnp.maximum(rate / SAFETY, window_rate), 1 / interval.max_step)
+    # A step's length moves the result only by the third-order error in time.
+    allowed = lax.stop_gradient(allowed)
     duration = jnp.minimum(jnp.minimum(allowed, state.ceiling), remaining)
 
     def stage(transport: Transport, weight: float) -> jax.Array:
@@ -132,6 +126,7 @@ def step(model: Model, state: State, interval: Interval, *, grid: Grid, scheme: 
         rate = jnp.maximum(rate, euler_fraction * transport.rate())
     masses = stage(transport, stages[-1][1])
 
+    rate = lax.stop_gradient(rate)
     accepted = duration * rate <= LIMIT
     shorter = jnp.where(jnp.isfinite(rate), jnp.maximum(SAFETY / rate, duration / 8), duration / 8)
     ceiling = jnp.where(accepted, 2 * state.ceiling, shorter)
@@ -157,7 +152,7 @@ def _add(total: jax.Array, term: jax.Array) -> jax.Array:
     return jnp.stack([rounded, term - (rounded - total[0])])
 
 
-@functools.partial(jax.jit, static_argnames=("grid", "scheme"), donate_argnames="state")
+@functools.partial(jax.jit, static_argnames=("grid", "scheme", "mesh"), donate_argnames="state")
 def advance(
     model: Model,
     state: State,
@@ -166,21 +161,28 @@ def advance(
     *,
     grid: Grid,
     scheme: Scheme,
+    mesh: jax.sharding.Mesh | None = None,
 ) -> State:
     """Step until the interval ends, `max_steps` are taken, or no step can work.
 
-    The result does not depend on how an interval is split into calls. `state` is used up.
+    The result does not depend on how an interval is split into calls. `state` is used up. With
+    a `mesh` of devices, each steps its own slab of the masses.
     """
 
-    def unfinished(state: State) -> jax.Array:
-        return (
-            (state.elapsed[0] < interval.length)
-            & (state.steps < max_steps)
-            & ~jnp.isnan(state.ceiling)
+    def loop(model: Model, state: State, interval: Interval, max_steps: jax.Array) -> State:
+        return lax.while_loop(
+            lambda now: (
+                (now.elapsed[0] < interval.length)
+                & (now.steps < max_steps)
+                & ~jnp.isnan(now.ceiling)
+            ),
+            lambda now: step(model, now, interval, grid=grid, scheme=scheme),
+            state._replace(steps=jnp.zeros_like(state.steps)),
         )
 
-    return lax.while_loop(
-        unfinished,
-        lambda state: step(model, state, interval, grid=grid, scheme=scheme),
-        state._replace(steps=jnp.zeros_like(state.steps)),
-    )
+    if mesh is not None:
+        whole = PartitionSpec()
+        parts = State(PartitionSpec(AXIS), *[whole] * (len(state) - 1))  # type: ignore[arg-type]
+        specs = (whole, parts, whole, whole)
+        loop = jax.shard_map(loop, mesh=mesh, in_specs=specs, out_specs=parts, check_vma=False)
+    return loop(model, state, interval, jnp.asarray(max_steps))

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from meanfield.density.fields import sampled
 from meanfield.density.grid import Grid, Mesh
-from meanfield.density.integrals import marginals, moments
-from meanfield.lowering import peak
+from meanfield.density.integrals import expectation, marginals, moments
+from meanfield.density.slabs import peak
 from meanfield.models import Model, Variable
 from meanfield.models.base import Field
 
@@ -28,11 +29,11 @@ def follows(grid: Grid, variable: Variable) -> bool:
 
 def initial_ends(model: Model, grid: Grid, shape: tuple[int, ...]) -> np.ndarray:
     """The ends of a window that holds the model's initial density."""
-    ends = np.array([[variable.lower, variable.upper] for variable in model.variables], float)
+    ends = model.walls
     for axis, variable in enumerate(model.variables):
         if follows(grid, variable):
             span = jnp.array(model.initial[variable.name].span(grid.tail_for(shape)), float)
-            ends[axis] = _confine(span, variable, grid)
+            ends[axis] = confine(span, variable, grid)
     return ends
 
 
@@ -54,17 +55,20 @@ def steer(
     if not axes:
         return velocities, rates.max(), swept
 
-    lines = marginals(masses)
-    means = [mesh.ends[i, 0] + mesh.spacing(i) * moments(line)[0] for i, line in enumerate(lines)]
-    travel = model.drift(time, means, field)
+    lines, field = marginals(masses), sampled(field, mesh)
+    tail = grid.tail_for(mesh.shape[: len(mesh.axes)])
+    means = [mesh.ends[i, 0] + mesh.spacing(i) * moments(lines[i])[0] for i in mesh.axes]
+    travel = model.drift(time, means, [expectation(masses, f) if f.ndim else f for f in field])
     drift = model.drift(time, mesh.centres(), field)
     diffusion = model.diffusion(time, mesh.centres(), field)
     for axis in axes:
         variable, ends = model.variables[axis], mesh.ends[axis]
         speed = jnp.asarray(travel[axis], ends.dtype)
+        if speed.ndim:  # it differs between the nodes
+            speed = (speed * lines[-1]).sum()
         rate = _relaxation_rate(speed, drift[axis], diffusion[axis], ends, variable)
-        target = ends[0] + mesh.spacing(axis) * _tails(lines[axis], grid.tail_for(mesh.shape))
-        goal = _confine(target + speed / jnp.where(rate > 0, rate, 1), variable, grid)
+        target = ends[0] + mesh.spacing(axis) * _tails(lines[axis], tail)
+        goal = confine(target + speed / jnp.where(rate > 0, rate, 1), variable, grid)
         velocities = velocities.at[axis].set(rate * (goal - ends))
         rates = rates.at[axis].set(rate)
         swept = swept.at[axis].set(_swept_mass(lines[axis], ends, variable))
@@ -73,7 +77,7 @@ def steer(
 
 def within_walls(model: Model, ends: jax.Array) -> jax.Array:
     """Undo the rounding that can carry an end just past its wall."""
-    walls = jnp.array([[v.lower, v.upper] for v in model.variables], ends.dtype)
+    walls = jnp.array(model.walls, ends.dtype)
     return jnp.clip(ends, walls[:, :1], walls[:, 1:])
 
 
@@ -89,8 +93,14 @@ def _tails(weights: jax.Array, tail: float) -> jax.Array:
     tilt = 2 * math.sqrt(-2 * math.log(tail))
     sign = jnp.array([-1, 1], weights.dtype)
     z = sign[:, None] * (jnp.arange(weights.size, dtype=weights.dtype) + 0.5 - mean) / deviation
-    cumulant = jax.nn.logsumexp(tilt * z + jnp.log(weights + 1e-30), axis=1, where=weights > 0)
+    cumulant = jax.nn.logsumexp(tilt * z + _log_or_less(weights), axis=1)
     return mean + sign * deviation * (cumulant - math.log(tail)) / tilt
+
+
+def _log_or_less(weights: jax.Array) -> jax.Array:
+    """log(weights), which for an empty cell is too low to count and has a finite derivative."""
+    filled = weights > 1e-30
+    return jnp.where(filled, jnp.log(jnp.where(filled, weights, 1)), -1e30)
 
 
 def _relaxation_rate(
@@ -110,7 +120,7 @@ def _relaxation_rate(
     return AGILITY * (deformation / width + jnp.abs(speed) / variable.length)
 
 
-def _confine(ends: jax.Array, variable: Variable, grid: Grid) -> jax.Array:
+def confine(ends: jax.Array, variable: Variable, grid: Grid) -> jax.Array:
     """The nearest ends that lie in the domain and are far enough apart."""
     least = grid.min_width * variable.length / 2
     lower, upper = jnp.clip(ends, variable.lower, variable.upper)

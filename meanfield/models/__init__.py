@@ -2,20 +2,24 @@
 
 from meanfield.models.base import Model, Variable
 from meanfield.models.bernard import Bernard
+from meanfield.models.desai_zwanzig import DesaiZwanzig
+from meanfield.models.equations import Equations
 from meanfield.models.forcing import Protocol
 from meanfield.models.gonze import Gonze
 from meanfield.models.goodwin import Goodwin
-from meanfield.models.initial import Gaussian, Law, Uniform
+from meanfield.models.initial import Gaussian, Law, Mixture, Uniform
 from meanfield.models.kuramoto import Kuramoto
 from meanfield.models.light import Light
 from meanfield.models.locke import Locke
 
 BUILT_IN: dict[str, type[Model]] = {
-    model.__name__.lower(): model for model in (Goodwin, Locke, Gonze, Bernard, Kuramoto)
+    model.label(): model for model in (Goodwin, Locke, Gonze, Bernard, Kuramoto, DesaiZwanzig)
 }
 
 __all__ = [
     "Bernard",
+    "DesaiZwanzig",
+    "Equations",
     "Gaussian",
     "Gonze",
     "Goodwin",
@@ -23,6 +27,7 @@ __all__ = [
     "Law",
     "Light",
     "Locke",
+    "Mixture",
     "Model",
     "Protocol",
     "Uniform",

@@ -1,6 +1,7 @@
 """The interface between a model and the solvers."""
 
 import dataclasses
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Literal, Self
 
@@ -10,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from meanfield.errors import InputError, require_choice, require_number, suggestion
+from meanfield.errors import InputError, require_choice, require_keys, require_number
 from meanfield.models.initial import Law
 
 State = Sequence[jax.Array]
 """One array per variable. They broadcast against each other, on a grid and over cells alike."""
 
 Field = Sequence[jax.Array]
-"""The population's mean of each signal."""
+"""The population's mean of each signal, and then of each interaction kernel."""
 
 Parameter = float | jax.Array
 
@@ -47,6 +48,10 @@ class Variable:
     @property
     def length(self) -> float:
         return self.upper - self.lower
+
+    def nearest(self, offset: jax.Array) -> jax.Array:
+        """The `offset` between two values; on a circle, taken the short way round."""
+        return offset - self.length * jnp.round(offset / self.length) if self.periodic else offset
 
     def observed(self, values: jax.Array) -> jax.Array:
         """The values; or on a circle, where a plain mean means nothing, their phasors exp(iθ)."""
@@ -94,6 +99,13 @@ class Model(eqx.Module):
         """What a cell emits, one entry per field. By default cells are uncoupled."""
         return ()
 
+    def interaction(self, offset: State) -> Sequence[ArrayLike]:
+        """Bounded kernels W of the `offset` x − x′ between a cell and another.
+
+        Each adds the field (W⋆ρ)(x) = E[W(x − X)], after those of the signals.
+        """
+        return ()
+
     def drift(self, time: jax.Array, state: State, field: Field) -> Sequence[ArrayLike]:
         """The rate of change of each variable, per `time_unit`."""
         raise NotImplementedError(f"{type(self).__name__} must define drift(time, state, field).")
@@ -122,6 +134,29 @@ class Model(eqx.Module):
         # A diffusion such as √x has no slope where it vanishes.
         return jnp.where(value < 0, jnp.nan, value), jnp.where(value > 0, slope, 0)
 
+    def kernels(self, offset: State) -> list[jax.Array]:
+        """`interaction`, for the solvers: as arrays, and with offsets on a circle wrapped."""
+        zero = jnp.zeros((), offset[0].dtype)
+        if any(jnp.ndim(kernel) for kernel in self.interaction([zero] * len(offset))):
+            raise InputError("A kernel's parameters must be the same for all cells.")
+        offset = [v.nearest(x) for v, x in zip(self.variables, offset, strict=True)]
+        return [jnp.asarray(kernel, zero.dtype) for kernel in self.interaction(offset)]
+
+    def lone_field(self, state: State) -> list[jax.Array]:
+        """The field of a population whose cells are all in one `state`."""
+        signals = [jnp.asarray(signal, state[0].dtype) for signal in self.signal(state)]
+        return signals + self.kernels([0 * x for x in state])
+
+    @classmethod
+    def label(cls) -> str:
+        """The model's name in a configuration."""
+        return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", cls.__name__).lower()
+
+    @property
+    def walls(self) -> np.ndarray:
+        """The domain, by variable and end."""
+        return np.array([[variable.lower, variable.upper] for variable in self.variables], float)
+
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(variable.name for variable in self.variables)
@@ -148,8 +183,7 @@ class Model(eqx.Module):
     def replace(self, **changes: Any) -> Self:
         """A copy with other values for the named parameters, `variables` or `initial`."""
         known = [field.name for field in dataclasses.fields(self)]
-        for name in changes.keys() - set(known):
-            raise InputError(f"model.{name} is not a parameter; {suggestion(name, known)}")
+        require_keys("model.", changes, known, "parameter")
         return dataclasses.replace(self, **changes)
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
@@ -160,6 +194,13 @@ class Model(eqx.Module):
             lambda m: [getattr(m, name) for name in values], self, [*values.values()]
         )
 
+    def with_traced(self, values: Mapping[str, Any], *, fixed: Iterable[str]) -> Self:
+        """`with_values` for a caller's numbers, which may not be those of `fixed` parameters."""
+        require_keys("", values, self.parameters, "parameter")
+        for name in values.keys() & set(fixed):
+            raise InputError(f"{name} is diverse, so it has no one value; vary its law with scan.")
+        return self.with_values({name: jnp.asarray(value, float) for name, value in values.items()})
+
     def astype(self, dtype: DTypeLike) -> Self:
         """A copy whose parameters are device arrays of one floating-point type."""
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self)
@@ -167,7 +208,7 @@ class Model(eqx.Module):
     def describe(self) -> dict[str, Any]:
         """The model as plain data, in the shape of its configuration."""
         return {
-            "name": type(self).__name__.lower(),
+            "name": self.label(),
             **jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), self.parameters),
             **self.options,
             "variables": {v.name: [v.lower, v.upper] for v in self.variables},
@@ -183,11 +224,7 @@ class Model(eqx.Module):
         for name, value in self.parameters.items():
             if not isinstance(value, jax.core.Tracer):
                 self.check_parameter(f"model.{name}", name, value)
-        for name in self.initial:
-            if name not in self.names:
-                raise InputError(
-                    f"model.initial.{name} is not a variable; {suggestion(name, self.names)}"
-                )
+        require_keys("model.initial.", self.initial, self.names, "variable")
         for variable in self.variables:
             key = f"model.initial.{variable.name}"
             law = self.initial.get(variable.name)
@@ -213,7 +250,9 @@ def check_functions(model: Model) -> None:
 
     def evaluate(time: jax.Array) -> None:
         state = (time,) * len(model.variables)
-        field = [jnp.asarray(signal) for signal in entries("signal", model.signal(state))]
+        signals = entries("signal", model.signal(state))
+        kernels = entries("interaction", model.interaction(state))
+        field = [*[time] * len(signals), *[jnp.full(2, time)] * len(kernels)]
         for name in ("drift", "diffusion"):
             count = len(entries(name, getattr(model, name)(time, state, field)))
             if count != len(state):
@@ -221,6 +260,8 @@ def check_functions(model: Model) -> None:
                     f"{type(model).__name__}.{name} returns {count} entries; "
                     f"return one for each of {', '.join(model.names)}."
                 )
+        if any(jnp.shape(d) == (2,) for d in model.diffusion(time, state, field) if d is not None):
+            raise InputError("A diffusion cannot depend on a kernel's field; use it in the drift.")
 
     def entries(name: str, values: Any) -> Sequence[Any]:
         if not isinstance(values, tuple | list):

@@ -61,11 +61,11 @@ class Forcing(eqx.Module):
             active = jnp.asarray(during) >= protocol.start
             if protocol.stop is not None:
                 active &= jnp.asarray(during) < protocol.stop
-            usual = values.get(protocol.parameter, getattr(model, protocol.parameter))
+            usual = values.get(protocol.parameter, model.parameters[protocol.parameter])
             values[protocol.parameter] = jnp.where(active, protocol.value, usual)
         if self.light is not None:
             name = self.light.parameter
-            usual = values.get(name, getattr(model, name))
+            usual = values.get(name, model.parameters[name])
             values[name] = usual + lit * self.light.value(time, during)
         return model.with_values(values)
 

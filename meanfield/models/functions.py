@@ -20,3 +20,8 @@ def power(concentration: jax.Array, exponent: ArrayLike) -> jax.Array:
 def saturation(concentration: jax.Array, half: ArrayLike) -> jax.Array:
     """Michaelis and Menten's curve, which is ½ at `half` and tends to 1."""
     return concentration / (concentration + half)
+
+
+def root(x: jax.Array) -> jax.Array:
+    """√x, with a derivative of 0 at 0 rather than one that would turn every gradient into NaN."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))

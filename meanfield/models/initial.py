@@ -3,6 +3,8 @@
 import abc
 import dataclasses
 import math
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from meanfield.errors import InputError, require_number
+from meanfield.errors import InputError, require_keys, require_number
 
 
 class Law(eqx.Module):
@@ -21,8 +23,8 @@ class Law(eqx.Module):
         """The exact probability between each pair of neighbouring `edges`."""
 
     @abc.abstractmethod
-    def quantile(self, probability: jax.Array, lower: float, upper: float) -> jax.Array:
-        """The inverse distribution function of the law cut to `lower` and `upper`."""
+    def draw(self, levels: jax.Array, lower: float, upper: float) -> jax.Array:
+        """Samples of the law cut to `lower` and `upper`, from uniform `levels` between 0 and 1."""
 
     @abc.abstractmethod
     def span(self, tail: float) -> tuple[float, float]:
@@ -32,7 +34,7 @@ class Law(eqx.Module):
     def check(self, key: str, lower: float, upper: float) -> None:
         """Refuse a law that makes no sense on the domain from `lower` to `upper`."""
 
-    def describe(self) -> dict[str, float]:
+    def describe(self) -> Any:
         return {field.name: float(getattr(self, field.name)) for field in dataclasses.fields(self)}
 
 
@@ -48,14 +50,14 @@ class Gaussian(Law):
         # Each tail is differenced from its own side, where it does not round to 1.
         return np.where(z[1:] <= 0, np.diff(special.ndtr(z)), np.diff(-special.ndtr(-z)))
 
-    def quantile(self, probability: jax.Array, lower: float, upper: float) -> jax.Array:
+    def draw(self, levels: jax.Array, lower: float, upper: float) -> jax.Array:
         deviation = jnp.sqrt(self.variance)
         scale = jnp.where(deviation > 0, deviation, 1)
         first, last = (
             jax.scipy.special.ndtr((wall - self.mean) / scale) for wall in (lower, upper)
         )
-        tiny = jnp.finfo(probability.dtype).eps / 2
-        level = jnp.clip(first + probability * (last - first), tiny, 1 - tiny)
+        tiny = jnp.finfo(levels.dtype).eps / 2
+        level = jnp.clip(first + levels * (last - first), tiny, 1 - tiny)
         return jnp.clip(self.mean + deviation * jax.scipy.special.ndtri(level), lower, upper)
 
     def span(self, tail: float) -> tuple[float, float]:
@@ -81,9 +83,9 @@ class Uniform(Law):
     def masses(self, edges: np.ndarray) -> np.ndarray:
         return np.diff(np.clip(edges, self.lower, self.upper)) / (self.upper - self.lower)
 
-    def quantile(self, probability: jax.Array, lower: float, upper: float) -> jax.Array:
+    def draw(self, levels: jax.Array, lower: float, upper: float) -> jax.Array:
         first, last = jnp.maximum(self.lower, lower), jnp.minimum(self.upper, upper)
-        return first + probability * (last - first)
+        return first + levels * (last - first)
 
     def span(self, tail: float) -> tuple[float, float]:
         # Diffusion rounds the corners at once, and needs room to do so.
@@ -98,3 +100,55 @@ class Uniform(Law):
                 f"{key} starts outside the domain; "
                 f"make it overlap {lower:g} to {upper:g}, or widen model.variables."
             )
+
+
+class Mixture(Law):
+    """The `parts`, in proportion to their `weights`."""
+
+    parts: Sequence[Law] = eqx.field(static=True, converter=tuple)
+    weights: Sequence[float] = eqx.field(static=True, converter=tuple)
+
+    def masses(self, edges: np.ndarray) -> np.ndarray:
+        return np.average([part.masses(edges) for part in self.parts], 0, self.weights)
+
+    def draw(self, levels: jax.Array, lower: float, upper: float) -> jax.Array:
+        inside = [part.masses(np.array([lower, upper]))[0] for part in self.parts]
+        bounds = np.append(0, np.cumsum(np.multiply(inside, self.weights)))
+        bounds, samples = (bounds / bounds[-1]).tolist(), levels
+        for part, first, last in zip(self.parts, bounds, bounds[1:], strict=False):
+            within = part.draw((levels - first) / (last - first), lower, upper)
+            samples = jnp.where(levels >= first, within, samples)
+        return samples
+
+    def span(self, tail: float) -> tuple[float, float]:
+        spans = np.array([part.span(tail) for part in self.parts])
+        return spans.min(), spans.max()
+
+    def check(self, key: str, lower: float, upper: float) -> None:
+        if not self.parts or len(self.parts) != len(self.weights):
+            raise InputError(f"{key} needs one or more parts, and a weight for each.")
+        for index, (part, weight) in enumerate(zip(self.parts, self.weights, strict=True)):
+            require_number(f"{key}.{index}.weight", weight, above=0)
+            part.check(f"{key}.{index}", lower, upper)
+
+    def describe(self) -> Any:
+        pairs = zip(self.parts, self.weights, strict=True)
+        return [{**part.describe(), "weight": weight} for part, weight in pairs]
+
+
+def law_from(key: str, keys: Any) -> Law:
+    """A law from the form that `describe` gives. A single number is a start at that point."""
+    if isinstance(keys, Law):
+        return keys
+    if isinstance(keys, list | tuple) and all(isinstance(part, Mapping) for part in keys):
+        parts = [dict(part) for part in keys]
+        weights = [part.pop("weight", 1.0) for part in parts]
+        return Mixture([law_from(f"{key}.{i}", part) for i, part in enumerate(parts)], weights)
+    if not isinstance(keys, Mapping):
+        keys = {"mean": keys, "variance": 0.0} if isinstance(keys, int | float) else {}
+    require_keys(f"{key}.", keys, ("mean", "variance", "lower", "upper"))
+    if keys.keys() == {"mean", "variance"}:
+        return Gaussian(**keys)
+    if keys.keys() == {"lower", "upper"}:
+        return Uniform(**keys)
+    raise InputError(f"{key} needs mean and variance, or lower and upper, or a list of such parts.")

@@ -1,21 +1,28 @@
 """Taking replicas through a run a batch at a time, so that memory does not grow with them."""
 
+import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from meanfield.errors import DivergenceError
+from meanfield import devices
+from meanfield.analysis.synchrony import History
+from meanfield.errors import DivergenceError, Interrupted
 from meanfield.lowering import COMPILER_OPTIONS
 from meanfield.particles import statistics, stepping
-from meanfield.particles.network import Network
+from meanfield.particles.ledger import Ledger
+from meanfield.particles.network import Draw, Network
 from meanfield.particles.population import Population
-from meanfield.particles.statistics import Spool, Tally
+from meanfield.particles.statistics import Tally
 from meanfield.particles.stepping import Batch, Interval
 from meanfield.run import Run
 from meanfield.storage import layout
+from meanfield.storage.checkpoints import Checkpoint
 from meanfield.timeline import Stops
 
 
@@ -35,6 +42,20 @@ class Plan:
     chunk: int
     bins: int
     traces: int
+    mesh: jax.sharding.Mesh | None
+    split_axis: int
+    """What the devices share out: 0 for the replicas, 1 for the cells."""
+
+
+class Place(NamedTuple):
+    """How far a run has come."""
+
+    first: int = 0
+    """The first replica of the batch in hand."""
+    stop: int = 0
+    """The stop that it is heading for, and has not yet saved."""
+    done: int = 0
+    """Steps on the way there."""
 
 
 class Batches:
@@ -45,51 +66,100 @@ class Batches:
         self._total_steps = plan.steps.sum() * math.ceil(plan.replicas / plan.chunk)
         self._times = plan.stops.times[plan.stops.saved]
         self._forcing = plan.population.forcing.series(self._times)
-        self._runaway = False
+        self._place, self._ledger = Place(), Ledger()
+        self._split = devices.sharding(plan.mesh, plan.split_axis)
 
-    def complete(self) -> None:
+    def complete(self, checkpoint: Checkpoint | None) -> None:
         """Run every batch. The last one saves; if an earlier one stops, what it has is saved."""
-        plan, earlier = self._plan, Spool().drain()
-        for first in range(0, plan.replicas, plan.chunk):
-            final, spool, index = first + plan.chunk >= plan.replicas, Spool(), 0
-            try:
-                for tally in self._batch(first, earlier):
-                    if final:
-                        self._save([tally], index)
-                    else:
-                        spool.append(tally)
-                    index += 1
-            except (DivergenceError, KeyboardInterrupt) as error:
-                self._save(spool.drain(), 0)
-                # After a divergence, the earlier batches are only the ones that survived.
-                if isinstance(error, KeyboardInterrupt):
-                    self._save(earlier, index)
-                raise
-            earlier = spool.drain()
+        plan = self._plan
+        if checkpoint:
+            self._place = Place(**checkpoint.facts["place"])
+            self._ledger = Ledger(checkpoint.arrays["tallies"])
+        with contextlib.closing(self._ledger):
+            for first in range(self._place.first, plan.replicas, plan.chunk):
+                final = first + plan.chunk >= plan.replicas
+                self._place = self._place if checkpoint else Place(first)
+                try:
+                    self._batch(checkpoint, final)
+                except (DivergenceError, KeyboardInterrupt, Interrupted) as error:
+                    reached = int(plan.stops.saved[: self._place.stop].sum())
+                    # After a divergence, the earlier batches are only the ones that survived.
+                    last = reached if isinstance(error, DivergenceError) else len(self._ledger)
+                    for index in range(reached if final else 0, last):
+                        self._save(self._ledger[index], index)
+                    raise
+                checkpoint = None
 
-    def _batch(self, first: int, earlier: Iterator[Tally]) -> Iterator[Tally]:
-        plan, population = self._plan, self._plan.population
+    def _batch(self, checkpoint: Checkpoint | None, final: bool) -> None:
+        plan, first = self._plan, self._place.first
         replicas = np.minimum(first + np.arange(plan.chunk, dtype=np.int32), plan.replicas - 1)
-        keys = stepping.replica_keys(np.uint32(population.seed), replicas)
-        fixed = (plan.network, population.draw(replicas, self._dtype), keys)
-        batch = stepping.initial_batch(plan.network, keys, population.count)
+        fixed, batch, history = self._start(replicas, checkpoint)
         lowered = stepping.advance.lower(
             *fixed, batch, self._interval(1), np.int32(0), np.int32(0), integrator=plan.integrator
         )
         advance = functools.partial(lowered.compile(COMPILER_OPTIONS), *fixed)
-        observer = statistics.Observer(population.model, replicas, plan.bins, plan.traces)
-        for stop, (time, saved) in enumerate(zip(*plan.stops, strict=True)):
+        observer = statistics.Observer(
+            plan.population.model, replicas, plan.bins, plan.traces, history
+        )
+        index = int(plan.stops.saved[: self._place.stop].sum())
+        for stop in range(self._place.stop, len(plan.stops.times)):
             if stop > 0:
-                batch = self._to_stop(advance, batch, stop)
-            if saved:
-                yield observer.tally(
-                    next(earlier, None), batch.cells, measured=time >= plan.discard
+                batch = self._to_stop(advance, batch, observer)
+            if plan.stops.saved[stop]:
+                earlier = self._ledger[index] if first else None
+                tally = observer.tally(
+                    earlier, batch.cells, measured=plan.stops.times[stop] >= plan.discard
                 )
+                if final:
+                    self._save(tally, index)
+                else:
+                    self._ledger[index] = tally
+                index += 1
+            self._place = Place(first, stop + 1)
+        if final and not first:
+            self._run.checkpoint(lambda: self._checkpoint(batch, observer))
 
-    def _to_stop(self, advance: Callable[..., tuple], batch: Batch, stop: int) -> Batch:
-        """The batch at stop number `stop`, from that at the one before."""
-        run, interval, steps = self._run, self._interval(stop), self._plan.steps[stop - 1]
-        done, most = 0, steps
+    def _start(
+        self, replicas: np.ndarray, checkpoint: Checkpoint | None
+    ) -> tuple[tuple, Batch, History]:
+        """What stays the same through a batch, and its cells and their history so far."""
+        plan, population = self._plan, self._plan.population
+        keys = stepping.replica_keys(np.uint32(population.seed), replicas)
+        fixed = (plan.network, population.draw(replicas, self._dtype), keys)
+        start = functools.partial(stepping.initial_batch, count=population.count)
+        if plan.mesh is not None:
+            whole = devices.sharding(plan.mesh)
+            by_replica = self._split if plan.split_axis == 0 else whole
+            places = (whole, Draw(self._split, by_replica), by_replica)  # type: ignore[arg-type]
+            fixed = jax.jit(lambda *parts: parts, out_shardings=places)(*fixed)
+            start = jax.jit(start, out_shardings=Batch(self._split, by_replica))  # type: ignore[arg-type,assignment]
+        batch = start(fixed[0], fixed[2])
+        if not checkpoint:
+            return fixed, batch, History.empty(batch.cells[0].shape, self._dtype)
+
+        def restored(name: str, like: jax.Array) -> jax.Array:
+            return devices.put(checkpoint.arrays[name], plan.mesh and like.sharding)  # type: ignore[arg-type]
+
+        cells = [restored(f"cells/{axis}", x) for axis, x in enumerate(batch.cells)]
+        etas = {name: restored(f"fluctuations/{name}", eta) for name, eta in batch.etas.items()}
+        history = History(*(checkpoint.arrays[f"history/{name}"][...] for name in History._fields))
+        return fixed, Batch(cells, etas), history
+
+    def _checkpoint(self, batch: Batch, observer: statistics.Observer) -> Checkpoint:
+        arrays = {f"cells/{axis}": x for axis, x in enumerate(batch.cells)}
+        arrays |= {f"fluctuations/{name}": eta for name, eta in batch.etas.items()}
+        arrays |= {f"history/{name}": part for name, part in observer.history._asdict().items()}
+        return Checkpoint(
+            {"place": self._place._asdict()}, {**arrays, "tallies": self._ledger.rows()}
+        )
+
+    def _to_stop(
+        self, advance: Callable[..., tuple], batch: Batch, observer: statistics.Observer
+    ) -> Batch:
+        """The batch at the stop that it is heading for."""
+        run, (_, stop, done) = self._run, self._place
+        interval, steps = self._interval(stop), int(self._plan.steps[stop - 1])
+        most = steps
         while done < steps:
             burst = min(run.burst, steps - done, most)
             with run.stepping():
@@ -98,8 +168,12 @@ class Batches:
             now = np.interp(done + burst, [0, steps], self._plan.stops.times[stop - 1 : stop + 1])
             if finite:
                 batch, done = moved, done + burst
-                run.count(int(burst))
-                run.report(float(now), self._total_steps - run.steps)
+                if self._split is not None:
+                    batch = batch._replace(cells=jax.device_put(batch.cells, self._split))
+                self._place = self._place._replace(done=done)
+                run.count(burst)
+                saving = functools.partial(self._checkpoint, batch, observer)
+                run.report(float(now), self._total_steps - run.steps, saving)
             elif burst > 1:
                 most = burst // 2  # go over it again in shorter bursts, to find the step
             else:
@@ -116,18 +190,15 @@ class Batches:
         step = (end - start) / self._plan.steps[stop - 1]
         return Interval(np.int32(stop), *np.array([start, step, (start + end) / 2], self._dtype))
 
-    def _save(self, tallies: Iterable[Tally], first: int) -> None:
-        model = self._plan.population.model
-        for index, tally in enumerate(tallies, first):
-            time = self._times[index]
-            self._run.save(
-                statistics.record(tally, model, time) | layout.series(**self._forcing[index])
+    def _save(self, tally: Tally, index: int) -> None:
+        model, time = self._plan.population.model, self._times[index]
+        self._run.save(
+            statistics.record(tally, model, time) | layout.series(**self._forcing[index])
+        )
+        if not self._run.warnings and (name := statistics.runaway(tally, model)):
+            self._run.warnings.append(
+                f"At t = {time:g} some cell's {name} was far outside the model's domain. A few "
+                "such cells can dominate the means, and the marginals hold them in their outer "
+                f"bins. Use weaker noise, or if such values are sound, "
+                f"widen model.variables.{name}."
             )
-            if not self._runaway and (name := statistics.runaway(tally, model)):
-                self._runaway = True
-                self._run.warnings.append(
-                    f"At t = {time:g} some cell's {name} was far outside the model's domain. A few "
-                    "such cells can dominate the means, and the marginals hold them in their outer "
-                    "bins. Use weaker noise, or if such values are sound, "
-                    f"widen model.variables.{name}."
-                )

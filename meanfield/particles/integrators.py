@@ -5,9 +5,11 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 
+from meanfield.errors import InputError, require_choice
 from meanfield.lowering import stored
 from meanfield.models import Model
 from meanfield.models.base import State
+from meanfield.models.functions import root
 from meanfield.particles.network import Network
 
 Noise = Sequence[jax.Array | None]
@@ -56,6 +58,15 @@ def rk4(network: Network, time: jax.Array, cells: State, step: jax.Array, noise:
 INTEGRATORS: dict[str, Callable[..., State]] = {"euler": euler, "heun": heun, "rk4": rk4}
 
 
+def chosen(name: str, *, noisy: bool) -> str:
+    require_choice("particles.integrator", name, ["auto", *INTEGRATORS])
+    if name == "auto":
+        return "heun" if noisy else "rk4"
+    if name == "rk4" and noisy:
+        raise InputError("particles.integrator=rk4 cannot follow noise; use heun or euler.")
+    return name
+
+
 def _increment(
     network: Network, time: jax.Array, cells: State, step: jax.Array, noise: Noise, calculus: str
 ) -> list[jax.Array]:
@@ -66,7 +77,7 @@ def _increment(
         if terms is None or normal is None:
             continue
         diffusion, slope = terms
-        increments[axis] += jnp.sqrt(2 * diffusion * step) * normal
+        increments[axis] += root(2 * diffusion * step) * normal
         if network.model.calculus != calculus:
             # Itô's drift is Stratonovich's plus ½σσ′, which is half the diffusion's slope.
             increments[axis] += slope * step / (2 if calculus == "ito" else -2)

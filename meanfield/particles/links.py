@@ -31,6 +31,11 @@ class Links(NamedTuple):
         # Unless it is stored, XLA works the signal out again for every link.
         picked = stored(lambda: jnp.broadcast_to(signal, count)).at[self.sources]
         sent = picked.get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return self.summed(sent, count)
+
+    def summed(self, sent: jax.Array, count: int) -> jax.Array:
+        """Each cell's weighted sum of what is `sent` along its links."""
+        sent = jnp.broadcast_to(sent, self.weights.shape)
         # Under `vmap`, a CPU takes twenty times as long over a product and a sum.
         sums = jnp.einsum("ij,ij->i", self.weights, sent, precision="highest")
         return jax.ops.segment_sum(sums, self.targets, count, indices_are_sorted=True)
@@ -60,4 +65,4 @@ def bundled(matrices: Sequence[Matrix], width: int, dtype: np.dtype) -> Links:
         targets[index, : bundles.sum()] = np.arange(count).repeat(bundles)
         sources[index, places], weights[index, places] = matrix.col, matrix.data
     shape = (*targets.shape, width)
-    return jax.device_put(Links(targets, sources.reshape(shape), weights.reshape(shape)))
+    return Links(*jax.device_put((targets, sources.reshape(shape), weights.reshape(shape))))

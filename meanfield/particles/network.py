@@ -11,12 +11,11 @@ from jax.typing import ArrayLike
 
 from meanfield.models import Model
 from meanfield.models.base import Field, State
+from meanfield.models.diversity import TIME_SCALE
 from meanfield.models.forcing import Forcing
 from meanfield.particles.fluctuation import Fluctuation
+from meanfield.particles.kernels import kernel_fields
 from meanfield.particles.links import Links
-
-TIME_SCALE = "time_scale"
-"""A value that any model's cells can have. It divides their drift and their diffusion."""
 
 LEAST_FACTOR = 0.05
 """The most that a fluctuation can shrink something that must stay positive."""
@@ -66,7 +65,7 @@ class Network(eqx.Module):
         slowing = factors.pop(TIME_SCALE, 1.0) * (
             1.0 if self.time_scale is None else self.time_scale
         )
-        model = model.with_values({name: getattr(model, name) * f for name, f in factors.items()})
+        model = model.with_values({name: model.parameters[name] * f for name, f in factors.items()})
 
         field = self._field(model, cells)
         drift = [jnp.asarray(rate, cells[0].dtype) for rate in model.drift(time, cells, field)]
@@ -81,5 +80,7 @@ class Network(eqx.Module):
     def _field(self, model: Model, cells: State) -> Field:
         signals = [jnp.asarray(signal, cells[0].dtype) for signal in model.signal(cells)]
         if self.links is None:
-            return [signal.mean() for signal in signals]
-        return [self.links.heard(signal, cells[0].size) for signal in signals]
+            means = [signal.mean() for signal in signals]
+        else:
+            means = [self.links.heard(signal, cells[0].size) for signal in signals]
+        return means + kernel_fields(model, cells, self.links)

@@ -11,14 +11,14 @@ import numpy as np
 import xarray as xr
 
 from meanfield import runtime
-from meanfield.errors import InputError, require_choice, require_count, require_number, suggestion
-from meanfield.models import Model
+from meanfield.errors import InputError, require_choice, require_count, require_keys, require_number
+from meanfield.models import Light, Model, Protocol
+from meanfield.models.diversity import TIME_SCALE, Diversity, Setting, admissible, check_names
 from meanfield.models.forcing import Forcing
-from meanfield.particles.diversity import Diversity, Setting
+from meanfield.models.tissue import Tissue, require_core
 from meanfield.particles.fluctuation import Fluctuation
 from meanfield.particles.links import Links, best_width, bundled
-from meanfield.particles.network import TIME_SCALE, Draw, Network
-from meanfield.particles.tissue import Tissue, require_core
+from meanfield.particles.network import Draw, Network
 from meanfield.particles.wiring import AllToAll, Custom, Matrix, Wiring
 
 DEFAULT_COUNT = 10_000
@@ -26,7 +26,7 @@ LINK_BYTES = 100
 """What one link costs at the peak of building it."""
 
 
-def cell_count(count: int | None, tissue: Tissue | None, wiring: Wiring) -> int:
+def _cell_count(count: int | None, tissue: Tissue | None, wiring: Wiring) -> int:
     """The `count` asked for, or else the one that the tissue or the wiring implies."""
     if tissue is not None and count not in (None, len(tissue)):
         raise InputError(
@@ -51,14 +51,32 @@ class Population:
     common_noise: bool
     forcing: Forcing
 
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        *,
+        count: int | None = None,
+        seed: int = 0,
+        tissue: Tissue | str | None = None,
+        wiring: Wiring = AllToAll(),  # noqa: B008 (immutable)
+        diversity: Mapping[str, Diversity] | None = None,
+        fluctuations: Mapping[str, Fluctuation] | None = None,
+        common_noise: bool = False,
+        light: Light | None = None,
+        protocols: Sequence[Protocol] = (),
+    ) -> "Population":
+        """The population that these arguments of `simulate` describe."""
+        require_count("seed", seed, at_least=0, at_most=2**32 - 1)
+        tissue = Tissue.named(tissue) if isinstance(tissue, str) else tissue
+        count, forcing = _cell_count(count, tissue, wiring), Forcing.on(model, light, protocols)
+        parts = (wiring, diversity or {}, fluctuations or {}, common_noise, forcing)
+        return cls(model, count, seed, tissue, *parts)
+
     def __post_init__(self) -> None:
+        check_names(self.model, self.diversity)
         known = [*self.model.parameters, TIME_SCALE]
-        for key, names in {"diversity": self.diversity, "fluctuations": self.fluctuations}.items():
-            for name in names.keys() - set(known):
-                raise InputError(f"{key}.{name} is not a parameter; {suggestion(name, known)}")
-        for name, law in self.diversity.items():
-            if not isinstance(law, Diversity):
-                raise InputError(f"diversity.{name} needs a law, such as Normal(sd=0.1).")
+        require_keys("fluctuations.", self.fluctuations, known, "parameter")
         for name, fluctuation in self.fluctuations.items():
             key = f"fluctuations.{name}"
             require_number(f"{key}.sd", fluctuation.sd, at_least=0)
@@ -99,17 +117,12 @@ class Population:
         return Draw(runtime.on_device(values, dtype), links)
 
     def values(self, name: str, replica: int) -> np.ndarray:
-        """Each cell's value of a parameter. Where a negative one has no meaning, it becomes 0."""
-        key, positive = f"diversity.{name}", name == TIME_SCALE or name in self.model.positive
-        usual = 1.0 if name == TIME_SCALE else getattr(self.model, name)
-        setting = Setting(key, usual, positive, self.count, self.tissue, self._random(key, replica))
+        """Each cell's value of a parameter."""
+        setting = Setting.of(self.model, name)
+        random = self._random(setting.key, replica)
+        setting = setting._replace(cells=self.count, tissue=self.tissue, random=random)
         values = self.diversity[name].draw(np.arange(self.count), setting)
-        if not np.isfinite(values).all() or (positive and values.min() <= 0):
-            raise InputError(
-                f"{key} gives a cell the value {values.min():g}, which {name} cannot have; "
-                "narrow the law."
-            )
-        return np.maximum(values, 0) if name in self.model.nonnegative else values
+        return admissible(self.model, name, values)
 
     def describe(self) -> dict[str, Any]:
         """The population as plain data, in the shape of its configuration."""

@@ -3,27 +3,23 @@
 import math
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
+from meanfield import devices as hardware
 from meanfield import runtime, timeline
-from meanfield.errors import InputError, require_choice, require_count
+from meanfield.errors import require_count
 from meanfield.models import Light, Protocol
 from meanfield.models.base import Model, check_functions
-from meanfield.models.forcing import Forcing
+from meanfield.models.diversity import Diversity
+from meanfield.models.tissue import Tissue
 from meanfield.particles.batches import Batches, Plan
-from meanfield.particles.diversity import Diversity
 from meanfield.particles.fluctuation import Fluctuation
-from meanfield.particles.integrators import INTEGRATORS
-from meanfield.particles.population import Population, cell_count
+from meanfield.particles.integrators import chosen
+from meanfield.particles.population import Population
 from meanfield.particles.survey import survey
-from meanfield.particles.tissue import Tissue
 from meanfield.particles.wiring import AllToAll, Wiring
-from meanfield.result import Result
+from meanfield.result import Result, load
+from meanfield.resuming import earlier_run
 from meanfield.run import Output, Run
 from meanfield.storage import layout
-
-BATCH_CELLS = {"cpu": 2**16}
-"""Cells to a batch: what fits in a CPU's cache. Any other device gets enough to fill it."""
 
 WORKING_ARRAYS = 6
 """How many copies of a batch's state a step holds at its peak, rounded up."""
@@ -51,8 +47,11 @@ def simulate(
     light: Light | None = None,
     protocols: Sequence[Protocol] = (),
     precision: str = "float32",
+    devices: int = 1,
     output: Output = None,
     overwrite: bool = False,
+    resume: bool = False,
+    checkpoint_every: float | None = 300.0,
     progress: bool = False,
 ) -> Result:
     """Integrate dXᵢ = drift(t, Xᵢ, m) dt + √(2 diffusion) dWᵢ, with m the signal that i hears.
@@ -75,6 +74,7 @@ def simulate(
         diversity: Laws for per-cell values, by the name of a parameter or `"time_scale"`.
         fluctuations: Coloured noise, by the same names.
         common_noise: Whether the model's white noise is the same for all cells of a network.
+        devices: How many share the replicas; or if there are too few of those, the cells.
 
     Raises:
         InputError: A setting cannot be used.
@@ -82,31 +82,40 @@ def simulate(
     """
     require_count("particles.replicas", replicas, at_most=2**30)
     require_count("particles.bins", bins, at_least=4, at_most=1024)
-    require_count("seed", seed, at_least=0, at_most=2**32 - 1)
-    require_choice("particles.integrator", integrator, ["auto", *INTEGRATORS])
-    tissue = Tissue.named(tissue) if isinstance(tissue, str) else tissue
-    count = cell_count(count, tissue, wiring)
-    forcing = Forcing.on(model, light, protocols)
-    population = Population(
+    population = Population.of(
         model,
-        count,
-        seed,
-        tissue,
-        wiring,
-        diversity or {},
-        fluctuations or {},
-        common_noise,
-        forcing,
+        count=count,
+        seed=seed,
+        tissue=tissue,
+        wiring=wiring,
+        diversity=diversity,
+        fluctuations=fluctuations,
+        common_noise=common_noise,
+        light=light,
+        protocols=protocols,
     )
-    times = timeline.save_times(end, save_every)
-    stops = timeline.stops(times, forcing.switches(end))
-    span = timeline.describe(end, save_every, discard, timeline.step_limit(end, max_step))
+    count, forcing = population.count, population.forcing
 
-    with runtime.working_precision(precision) as dtype:
+    with (
+        runtime.working_precision(precision) as dtype,
+        earlier_run(output, resume=resume) as earlier,
+    ):
+        ends = earlier.ends(end)
+        times = timeline.save_times(end, save_every, ends)
+        stops = timeline.stops(times, forcing.switches(end))
+        max_step, discard = (
+            earlier.setting("time.max_step", max_step),
+            earlier.setting("time.discard", discard),
+        )
+        span = timeline.describe(end, save_every, discard, timeline.step_limit(end, max_step))
         check_functions(model)
         runtime.require_digits(model, dtype)
+        mesh, by_replica = hardware.mesh(devices), replicas >= devices
+        if not by_replica:
+            hardware.require_even("particles.count", count, devices)
         cell_bytes = (len(model.variables) + 1) * dtype.itemsize
-        chunk = _batch_size(population, replicas, chunk, cell_bytes)
+        chunk = earlier.setting("particles.chunk", chunk)
+        chunk = _batch_size(population, replicas, chunk, cell_bytes, devices)
         network = population.network(dtype)
         found = survey(population, network, stops.times, replicas)
         if max_step is None:
@@ -115,49 +124,45 @@ def simulate(
             population=population,
             network=network,
             stops=stops,
-            steps=_steps(stops.times, span["max_step"]),
+            steps=timeline.steps(stops.times, span["max_step"]),
             discard=span["discard"],
             max_step=span["max_step"],
-            integrator=_integrator(integrator, noisy=found.noisy),
+            integrator=chosen(integrator, noisy=found.noisy),
             replicas=replicas,
             chunk=chunk,
             bins=bins,
-            traces=_traced(traces, count, len(times) * cell_bytes),
+            traces=_traced(
+                earlier.setting("particles.traces", traces), count, len(times) * cell_bytes
+            ),
+            mesh=mesh,
+            split_axis=0 if by_replica else 1,
         )
         settings = ("replicas", "integrator", "chunk", "bins", "traces")
         config = {
             "particles": {"count": count} | {name: getattr(plan, name) for name in settings},
-            "time": span,
+            "time": span | {"earlier_ends": ends},
             "seed": seed,
             "precision": precision,
+            "devices": devices,
             **population.describe(),
         }
         header = layout.header(model, "simulate", config).assign(population.traced(plan.traces))
-        with Run(header, end=end, output=output, overwrite=overwrite, progress=progress) as run:
+        earlier.require_same(header)
+        if earlier.finished(end):
+            return load(output or "")
+        # Only the batch in hand is ever kept, so several of them must start again to go further.
+        start = earlier.checkpoint
+        if start and chunk < replicas and start.facts["end"] != end:
+            start = None
+        with Run(
+            header, end, output, overwrite or resume, progress, checkpoint_every, start
+        ) as run:
             run.progress.say(
                 f"Simulating {replicas:,} × {count:,} cells with {plan.integrator} steps of up to "
                 f"{plan.max_step:g} in {dtype} on {header.attrs['device']}"
             )
-            Batches(plan, run, dtype).complete()
+            Batches(plan, run, dtype).complete(start)
     return run.result()
-
-
-def _integrator(name: str, *, noisy: bool) -> str:
-    if name == "auto":
-        return "heun" if noisy else "rk4"
-    if name == "rk4" and noisy:
-        raise InputError("particles.integrator=rk4 cannot follow noise; use heun or euler.")
-    return name
-
-
-def _steps(times: np.ndarray, max_step: float) -> np.ndarray:
-    steps = np.maximum(1, np.ceil(np.diff(times) / max_step - 1e-9))
-    if steps.max() >= 2**31:
-        raise InputError(
-            f"time.max_step={max_step:g} needs over 2³¹ steps between saves; "
-            "raise it, or lower time.save_every."
-        )
-    return steps.astype(int)
 
 
 def _traced(traces: int | None, count: int, path_bytes: int) -> int:
@@ -174,16 +179,20 @@ def _traced(traces: int | None, count: int, path_bytes: int) -> int:
     return traces
 
 
-def _batch_size(population: Population, replicas: int, chunk: int | None, cell_bytes: int) -> int:
+def _batch_size(
+    population: Population, replicas: int, chunk: int | None, cell_bytes: int, devices: int
+) -> int:
     """The replicas in a batch, evened out so that the last batch needs little padding."""
     count, links = population.count, population.links
     if chunk is None:
-        chunk = max(1, int(BATCH_CELLS.get(runtime.device().platform, 2**24) / (count + links / 8)))
+        chunk = max(1, int(devices * runtime.batch_cells() / (count + links / 8)))
     require_count("particles.chunk", chunk)
     chunk = math.ceil(replicas / math.ceil(replicas / chunk))
+    if replicas >= devices:
+        chunk = devices * math.ceil(chunk / devices)
     runtime.require_memory(
         f"particles.count={count}" + (f" with particles.chunk={chunk}" if chunk > 1 else ""),
-        chunk * (WORKING_ARRAYS * count * cell_bytes + 32 * links),
+        chunk * (WORKING_ARRAYS * count * cell_bytes + 32 * links) / devices,
         runtime.device_memory(),
         "use a smaller particles.chunk" if chunk > 1 else "use fewer cells and more replicas",
     )

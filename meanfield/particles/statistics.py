@@ -1,24 +1,19 @@
 """What is saved of the cells at each save time, gathered one batch of replicas after another."""
 
 import functools
-import pickle
-import tempfile
-from collections.abc import Iterator
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from meanfield import devices
 from meanfield.analysis.synchrony import History
 from meanfield.models import Model, Variable
 from meanfield.models.base import State
 from meanfield.particles import histograms
 from meanfield.particles.histograms import Histograms
 from meanfield.storage import layout
-
-SPOOL_BYTES = 16 * 2**20
-"""Tallies beyond this size wait for the next batch on disk."""
 
 NETWORK = ("readout", "order_parameter", "synchrony")
 
@@ -41,13 +36,15 @@ class Tally(NamedTuple):
 class Observer:
     """Adds one batch to the earlier ones. The last number in `replicas` may repeat, as padding."""
 
-    def __init__(self, model: Model, replicas: np.ndarray, bins: int, traces: int):
+    def __init__(
+        self, model: Model, replicas: np.ndarray, bins: int, traces: int, history: History
+    ):
         self._fresh = np.diff(replicas, prepend=-1) > 0
-        self._history: History | None = None
+        self.history = history
         self._reduce = functools.partial(
             _reduce,
-            replicas=jax.device_put(replicas),
-            weights=jax.device_put(self._fresh.astype(np.int32)),
+            replicas=replicas,
+            weights=self._fresh.astype(np.int32),
             variables=model.variables,
             readout=model.readout_axis,
             bins=bins,
@@ -56,12 +53,10 @@ class Observer:
 
     def tally(self, earlier: Tally | None, cells: State, *, measured: bool) -> Tally:
         """The tally of one save, which counts towards the synchrony if it is `measured`."""
-        if self._history is None:
-            self._history = History.empty(cells[0].shape, cells[0].dtype)
-        history, reduced = self._reduce(cells, self._history)
+        history, reduced = self._reduce(cells, self.history)
         if measured:
-            self._history = history
-        measures, extremes, counts, sample = jax.device_get(reduced)
+            self.history = history
+        measures, extremes, counts, sample = devices.fetch(reduced)
         measures = measures[self._fresh].astype(float)
         origin = np.nan_to_num(measures[0]) if earlier is None else earlier.origin
         terms = np.stack([measures - origin, (measures - origin) ** 2], axis=1)
@@ -157,21 +152,3 @@ def _mass_error(groups: np.ndarray) -> np.ndarray:
         return np.sqrt(mass * (1 - mass) / sizes.sum())
     scatter = (sizes * (groups / sizes - mass) ** 2).sum(axis=0) / (len(groups) - 1)
     return np.sqrt(scatter / sizes.sum())
-
-
-class Spool:
-    """A batch's tallies in the order of time, kept for the next batch to add to."""
-
-    def __init__(self) -> None:
-        self._file: IO[bytes] = tempfile.SpooledTemporaryFile(SPOOL_BYTES)  # noqa: SIM115
-        self._length = 0
-
-    def append(self, tally: Tally) -> None:
-        pickle.dump(tally, self._file)
-        self._length += 1
-
-    def drain(self) -> Iterator[Tally]:
-        with self._file:
-            self._file.seek(0)
-            for _ in range(self._length):
-                yield pickle.load(self._file)

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from meanfield.lowering import stored
 from meanfield.models.base import State
+from meanfield.models.table import joint_table
 from meanfield.particles.integrators import INTEGRATORS, Noise
 from meanfield.particles.network import Draw, Network
 
@@ -53,9 +54,11 @@ def initial_batch(network: Network, keys: jax.Array, count: int) -> Batch:
         key = fold_in(key, 0)
         levels = stored(lambda: jax.random.uniform(key, (len(model.variables), count)))
         cells = [
-            model.initial[variable.name].quantile(level, variable.lower, variable.upper)
+            model.initial[variable.name].draw(level, variable.lower, variable.upper)
             for variable, level in zip(model.variables, levels, strict=True)
         ]
+        if table := joint_table(model.initial, model.names):
+            cells = table.draw(key, count, model.walls)
         fluctuations = enumerate(network.fluctuations.items())
         return Batch(cells, {name: f.draw(fold_in(key, i), count) for i, (name, f) in fluctuations})
 
@@ -77,13 +80,11 @@ def advance(
     """Take the interval's steps from `first` up to `last`, and say if all cells stayed finite."""
 
     def replica(draw: Draw, key: jax.Array, batch: Batch) -> Batch:
-        own, key = network.drawn(draw), fold_in(key, interval.stop)
+        own = network.drawn(draw)
         return lax.fori_loop(
             first,
             last,
-            lambda index, batch: _step(
-                own, batch, interval, index, fold_in(key, index), integrator
-            ),
+            lambda index, batch: step(own, batch, interval, index, key, integrator),
             batch,
         )
 
@@ -91,7 +92,7 @@ def advance(
     return batch, jnp.stack([jnp.isfinite(x).all() for x in batch.cells]).all()
 
 
-def _step(
+def step(
     network: Network,
     batch: Batch,
     interval: Interval,
@@ -99,7 +100,8 @@ def _step(
     key: jax.Array,
     integrator: str,
 ) -> Batch:
-    cells = batch.cells
+    """The step numbered `index` in its interval, for the one replica whose `key` it is."""
+    cells, key = batch.cells, fold_in(fold_in(key, interval.stop), index)
     time = index.astype(cells[0].dtype) * interval.step + interval.start
     _, diffusions = jax.eval_shape(network.terms, time, cells)
     shape = () if network.common_noise else cells[0].shape

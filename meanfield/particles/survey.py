@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield.particles.network import TIME_SCALE, Draw, Network
+from meanfield.models.diversity import TIME_SCALE
+from meanfield.particles.network import Draw, Network
 from meanfield.particles.population import Population
 
 POINTS = 2048
@@ -70,7 +71,7 @@ def _local_terms(
     ) -> tuple[jax.Array, ...]:
         own = network.drawn(Draw(values, None))
         model = own.forcing.apply(own.model, time, time)
-        field = [jnp.asarray(signal, point.dtype) for signal in model.signal(list(point))]
+        field = model.lone_field(list(point))
 
         def drift(point: jax.Array) -> jax.Array:
             return jnp.array(model.drift(time, list(point), field), point.dtype)

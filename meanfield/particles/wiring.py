@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from meanfield.errors import InputError, require_number
-from meanfield.particles.tissue import Tissue, require_core, require_tissue
+from meanfield.models.tissue import Tissue, require_core, require_tissue
 
 Matrix = Any
 """A SciPy sparse array. SciPy's sparse package is slow to import, so it is not named here."""

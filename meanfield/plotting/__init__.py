@@ -8,13 +8,30 @@ import matplotlib
 import xarray as xr
 from matplotlib.figure import Figure
 
-from meanfield.plotting import actogram, cells, densities, series, style, validation
+from meanfield.plotting import (
+    actogram,
+    bifurcations,
+    cells,
+    densities,
+    fits,
+    scans,
+    series,
+    style,
+    validation,
+)
 
 Drawing = Callable[[Figure, xr.Dataset], None]
 
 
 def drawings(data: xr.Dataset) -> dict[str, Drawing]:
     """The figures that suit `data`, by name."""
+    if data.attrs["command"] == "bifurcate":
+        curve: dict[str, Drawing] = {"thresholds": bifurcations.thresholds}
+        return {"bifurcations": bifurcations.diagram, **(curve if "threshold" in data else {})}
+    if data.attrs["command"] == "scan":
+        return {"scan": scans.scan}
+    if data.attrs["command"] == "fit":
+        return {"fit": fits.fit}
     if data.attrs["command"] == "converge":
         return {"convergence": validation.convergence}
     if data.attrs["command"] == "compare":

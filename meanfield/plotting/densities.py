@@ -15,23 +15,27 @@ MAX_COLUMNS = 600
 
 def marginals(figure: Figure, data: xr.Dataset) -> None:
     """Each variable's density against time, with its mean."""
-    shown = thinned(data, MAX_COLUMNS)
     for axes, name in style.column(figure, data):
-        centres, density = shown[f"centres_{name}"].values, shown[f"marginal_{name}"].values
-        time = np.broadcast_to(shown["time"].values[:, None], centres.shape)
-        image = axes.pcolormesh(
-            time,
-            centres,
-            density,
-            shading="gouraud",
-            cmap=style.DENSITY_COLOURS,
-            vmin=0,
-            vmax=_colour_limit(density),
-        )
-        axes.plot(data["time"], data["mean"].sel(variable=name), "w", linewidth=1, label="mean")
-        axes.set(facecolor=_vacuum(), ylim=occupied(shown, name))
-        figure.colorbar(image, ax=axes, label=f"density of {name}", pad=0.01, aspect=10)
+        marginal_panel(axes, data, name)
     figure.axes[0].legend(loc="upper right", labelcolor="w")
+
+
+def marginal_panel(axes: Axes, data: xr.Dataset, name: str) -> None:
+    shown = thinned(data, MAX_COLUMNS)
+    centres, density = shown[f"centres_{name}"].values, shown[f"marginal_{name}"].values
+    time = np.broadcast_to(shown["time"].values[:, None], centres.shape)
+    image = axes.pcolormesh(
+        time,
+        centres,
+        density,
+        shading="gouraud",
+        cmap=style.DENSITY_COLOURS,
+        vmin=0,
+        vmax=_colour_limit(density),
+    )
+    axes.plot(data["time"], data["mean"].sel(variable=name), "w", linewidth=1, label="mean")
+    axes.set(facecolor=_vacuum(), ylim=occupied(shown, name))
+    axes.figure.colorbar(image, ax=axes, label=f"density of {name}", pad=0.01, aspect=10)
 
 
 def joint(figure: Figure, data: xr.Dataset) -> None:

@@ -1,6 +1,7 @@
 """Writing files so that a reader or a crash never meets half of one, and opening results."""
 
 import contextlib
+import io
 import json
 import os
 import tempfile
@@ -15,6 +16,7 @@ from meanfield.storage.layout import FORMAT_VERSION
 
 RESULT = "result.h5"
 SUMMARY = "summary.json"
+CHECKPOINT = "checkpoint.h5"
 EAGER_BYTES = 2**27
 
 
@@ -24,9 +26,68 @@ def replacing(path: Path) -> Iterator[Path]:
     temporary = path.with_name(f".{path.name}.{os.getpid()}.tmp")
     try:
         yield temporary
-        temporary.replace(path)
+        commit(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def commit(temporary: Path, path: Path) -> None:
+    """Rename a file once it is on the disk, so that even a power cut leaves one version whole."""
+    with temporary.open("r+b") as file:
+        os.fsync(file.fileno())
+    temporary.replace(path)
+
+
+class _Forgiving(io.FileIO):
+    """Keeps a failed write to itself. HDF5 cannot close a file after one, and may crash."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        view = memoryview(data).cast("B")
+        left = view
+        try:
+            while left and not self.failure:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.failure = error
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return size or 0
+
+
+@contextlib.contextmanager
+def writable(path: Path, *, fresh: bool = True) -> Iterator[io.FileIO]:
+    """A stream for HDF5 to write to. It takes no lock, and a full disk raises a plain `OSError`."""
+    with _Forgiving(path, "w+" if fresh else "r+") as stream:
+        try:
+            yield stream
+        finally:
+            if stream.failure:
+                raise OSError(stream.failure.errno, stream.failure.strerror, str(path.parent))
+
+
+def clear(folder: Path, *, keep_checkpoint: bool) -> None:
+    """Remove the mark of a finished run, what killed runs left half written, and a stale state."""
+    stale = [
+        folder / SUMMARY,
+        *(p for name in (RESULT, CHECKPOINT) for p in folder.glob(f".{name}.*.tmp*")),
+    ]
+    for path in stale if keep_checkpoint else [*stale, folder / CHECKPOINT]:
+        path.unlink(missing_ok=True)
+
+
+def require_known_format(path: Path, version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this meanfield reads up to "
+            f"{FORMAT_VERSION}; upgrade meanfield."
+        )
 
 
 def write_json(path: Path, content: Any) -> None:
@@ -37,9 +98,10 @@ def write_json(path: Path, content: Any) -> None:
 def require_free(folder: str | os.PathLike[str], *, overwrite: bool) -> Path:
     """Make `folder`, and refuse if a run's files there would destroy another run's."""
     path = Path(folder).expanduser()
-    if not overwrite and any((path / name).exists() for name in (RESULT, SUMMARY)):
+    if not overwrite and any((path / name).exists() for name in (RESULT, SUMMARY, CHECKPOINT)):
         raise InputError(
-            f"output={folder} already holds a result; choose another folder, or add overwrite=true."
+            f"output={folder} already holds a result; choose another folder, or add "
+            "resume=true or overwrite=true."
         )
     try:
         path.mkdir(parents=True, exist_ok=True)
@@ -51,6 +113,15 @@ def require_free(folder: str | os.PathLike[str], *, overwrite: bool) -> Path:
     return path
 
 
+def require_file(path: str | os.PathLike[str], wanted: str) -> Path:
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise InputError(
+            f"{file} {'is a folder' if file.is_dir() else 'does not exist'}; give {wanted}."
+        )
+    return file
+
+
 def read_result(path: str | os.PathLike[str]) -> xr.Dataset:
     """Read a result file, or the one in a folder.
 
@@ -58,19 +129,14 @@ def read_result(path: str | os.PathLike[str]) -> xr.Dataset:
     name would not do: a running job may have replaced it by then.
     """
     file = Path(path).expanduser()
-    file = file / RESULT if file.is_dir() else file
-    if not file.is_file():
-        raise InputError(f"{file} does not exist; give a {RESULT} or the folder that holds one.")
+    wanted = f"a {RESULT} or the folder that holds one"
+    file = require_file(file / RESULT if file.is_dir() else file, wanted)
     with contextlib.ExitStack() as opened:
         dataset = opened.enter_context(_open(file))
         version = dataset.attrs.get("format_version")
-        if version is None or "time" not in dataset.variables:
+        if version is None or "command" not in dataset.attrs:
             raise InputError(f"{file} was not written by meanfield; give a run's {RESULT}.")
-        if version > FORMAT_VERSION:
-            raise InputError(
-                f"{file} has format version {version}, and this meanfield reads up to "
-                f"{FORMAT_VERSION}; upgrade meanfield."
-            )
+        require_known_format(file, version)
         if dataset.nbytes <= EAGER_BYTES:
             return dataset.load()
         opened.pop_all()

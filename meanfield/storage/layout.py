@@ -2,8 +2,8 @@
 
 import itertools
 import json
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,8 +13,31 @@ from meanfield.models import Model
 
 FORMAT_VERSION = 1
 
-Record = dict[str, tuple[tuple[str, ...], np.ndarray]]
+Record = dict[str, tuple[tuple[str, ...], Any]]
 """One save. Each array comes with its dimensions, led by the one along which saves are stacked."""
+
+
+class Pieces(NamedTuple):
+    """An array that arrives in pieces along its first axis, so that no host need hold it whole."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    parts: Iterator[np.ndarray]
+
+    def fill(self, target: Any, *leading: int) -> None:
+        """Write the pieces into `target[leading]`."""
+        start = 0
+        for part in self.parts:
+            target[(*leading, slice(start, start + len(part)))] = part
+            start += len(part)
+
+    def whole(self) -> np.ndarray:
+        return np.concatenate(list(self.parts))
+
+    def discard(self) -> None:
+        """Go through the pieces, as every host must, but keep none."""
+        for _ in self.parts:
+            pass
 
 
 def header(model: Model, command: str, config: Mapping[str, Any]) -> xr.Dataset:
@@ -30,14 +53,14 @@ def header(model: Model, command: str, config: Mapping[str, Any]) -> xr.Dataset:
             "status": "running",
             "time_unit": model.time_unit,
             "readout": model.names[model.readout_axis],
-            "config": json.dumps({"model": model.describe(), **config}, default=_plain),
+            "config": json.dumps({"model": model.describe(), **config}, default=plain),
             "versions": json.dumps(runtime.versions()),
-            "device": runtime.device_name(),
+            "device": runtime.device_name(config.get("devices", 1)),
         },
     )
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Arrays as lists, and what JSON cannot hold, such as a function, by its name."""
     return value.tolist() if hasattr(value, "tolist") else getattr(value, "__name__", repr(value))
 
@@ -79,12 +102,11 @@ def distributions(
     return record
 
 
-def snapshot(names: Sequence[str], time: float, ends: np.ndarray, masses: np.ndarray) -> Record:
+def snapshot(names: Sequence[str], time: float, density: Any) -> Record:
     """The whole density. Its coordinates are the `centres_*` at the same time."""
-    volume = np.prod(ends[:, 1] - ends[:, 0]) / masses.size
     return {
         "snapshot": (("snapshot",), np.asarray(time, float)),
-        "density": (("snapshot", *(f"cell_{name}" for name in names)), masses / volume),
+        "density": (("snapshot", *(f"cell_{name}" for name in names)), density),
     }
 
 

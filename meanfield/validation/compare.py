@@ -1,7 +1,7 @@
 """The density against Monte Carlo runs of the same model."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,10 @@ from meanfield.density.grid import MIN_CELLS, Grid
 from meanfield.density.scheme import Scheme
 from meanfield.errors import require_count
 from meanfield.models import Light, Model, Protocol
+from meanfield.models.diversity import Diversity
 from meanfield.particles.simulate import simulate
 from meanfield.result import Result
-from meanfield.run import Output
-from meanfield.storage import files
+from meanfield.run import Output, reserve
 from meanfield.validation import ladder
 
 LEAST_CELLS = 10
@@ -35,6 +35,7 @@ def compare(
     max_step: float | None = None,
     light: Light | None = None,
     protocols: Sequence[Protocol] = (),
+    diversity: Mapping[str, Diversity] | None = None,
     grid: Grid = Grid(),  # noqa: B008 (immutable)
     scheme: Scheme | str = "paper",
     count: int = 10_000,
@@ -65,14 +66,13 @@ def compare(
         sizes = [n for k in range(10) for n in (10**k, 3 * 10**k) if n < count]
     sizes = ladder.rungs("sizes", [*sizes, count], at_least=1)
     scheme = Scheme.named(scheme)
-    cells = grid.shape(len(model.variables), default=scheme.default_cells)[0]
+    cells = grid.shape(len(model.variables), default=scheme.default_cells(len(model.names)))[0]
     if meshes is None:
         meshes = [max(MIN_CELLS, round(cells * share)) for share in (1 / 3, 1 / 2, 3 / 4)]
     meshes = ladder.rungs("meshes", [*meshes, cells], at_least=MIN_CELLS)
     grids = ladder.grids(model, grid, meshes, precision)
     checks.require_even_light(light)
-    if output is not None:
-        files.require_free(output, overwrite=overwrite)
+    reserve(output, overwrite=overwrite)
 
     shared: dict[str, Any] = {
         "end": end,
@@ -81,6 +81,7 @@ def compare(
         "max_step": max_step,
         "light": light,
         "protocols": protocols,
+        "diversity": diversity,
         "precision": precision,
         "progress": progress,
     }

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -13,9 +13,9 @@ from meanfield.density.grid import MIN_CELLS, Grid
 from meanfield.density.scheme import Scheme
 from meanfield.errors import InputError, require_number
 from meanfield.models import Light, Model, Protocol
+from meanfield.models.diversity import Diversity
 from meanfield.result import Result
-from meanfield.run import Output
-from meanfield.storage import files
+from meanfield.run import Output, reserve
 from meanfield.validation import ladder
 from meanfield.validation.exact import Density, linear_density
 
@@ -29,6 +29,7 @@ def converge(
     max_step: float | None = None,
     light: Light | None = None,
     protocols: Sequence[Protocol] = (),
+    diversity: Mapping[str, Diversity] | None = None,
     grid: Grid = Grid(window="fixed"),  # noqa: B008 (immutable)
     scheme: Scheme | str = "paper",
     precision: str = "float32",
@@ -60,11 +61,10 @@ def converge(
     # One tail for all, so that the windows agree and only the cells' size changes.
     tail = grid.tail_for(grids[-1].shape(len(model.variables), default=meshes[-1]))
     grids = [dataclasses.replace(rung, tail=tail) for rung in grids]
-    if exact is True and (light or protocols):
-        raise InputError("exact=true cannot follow light or protocols; use exact=false.")
+    if exact is True and (light or protocols or diversity):
+        raise InputError("exact=true cannot follow light, protocols or diversity; use exact=false.")
     density = linear_density(model, end) if exact is True else exact
-    if output is not None:
-        files.require_free(output, overwrite=overwrite)
+    reserve(output, overwrite=overwrite)
 
     runs = [
         ladder.solve_quietly(
@@ -75,6 +75,7 @@ def converge(
             max_step=max_step,
             light=light,
             protocols=protocols,
+            diversity=diversity,
             grid=rung,
             scheme=scheme,
             precision=precision,

@@ -34,7 +34,7 @@ def linear_density(model: Model, end: float) -> Density:
         source, initial = 2 * np.diag(diffusion).ravel(), np.diag(start[:, 1]).ravel()
         return mean, _flow(covariance_rates, source, initial, time).reshape(size, size)
 
-    walls = np.array([[variable.lower, variable.upper] for variable in model.variables]).T
+    walls = model.walls.T
     for mean, covariance in map(moments, np.linspace(0, end, 33)):
         clearance = (walls - mean) * [[-1], [1]] / np.sqrt(np.diag(covariance))
         if scipy.special.ndtr(-clearance.min()) > WALL_MASS:
@@ -68,6 +68,7 @@ def _coefficients(model: Model, end: float) -> tuple[np.ndarray, ...]:
     def terms(time: jax.Array, point: jax.Array) -> list[jax.Array]:
         state = list(point[:size])
         field = [jnp.asarray(signal, float) for signal in model.signal(list(point[size:]))]
+        field += model.kernels(list(point[:size] - point[size:]))
         diffusion = [0.0 if d is None else d for d in model.diffusion(time, state, field)]
         return [jnp.array(x, float) for x in (model.drift(time, state, field), diffusion, field)]
 

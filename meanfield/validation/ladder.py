@@ -16,7 +16,7 @@ from meanfield.density.solve import solve
 from meanfield.errors import AccuracyWarning, InputError, require_count
 from meanfield.models import Model
 from meanfield.result import Result
-from meanfield.run import Output
+from meanfield.run import Output, finish
 
 
 def rungs(key: str, values: Sequence[int], *, at_least: int, fewest: int = 1) -> list[int]:
@@ -34,7 +34,7 @@ def grids(model: Model, grid: Grid, meshes: Sequence[int], precision: str) -> li
     shapes = [np.maximum(MIN_CELLS, np.round(shape * n / shape[0]).astype(int)) for n in meshes]
     with runtime.working_precision(precision) as dtype:
         # The finest comes last, and must not be refused only then.
-        checks.require_room(tuple(shapes[-1].tolist()), dtype, saves=2, snapshots=1, to_file=False)
+        checks.require_room(tuple(shapes[-1].tolist()), dtype, saves=2, snapshots=1)
     return [dataclasses.replace(grid, cells=cells.tolist()) for cells in shapes]
 
 
@@ -68,25 +68,11 @@ def gather(
     data = finest.data.drop_dims("snapshot", errors="ignore").merge(
         arrays, join="exact", compat="no_conflicts"
     )
-    summary = {name: _strict(data[name].values.tolist()) for name in findings}
-    result = Result(
-        data.assign_attrs(
-            command=command,
-            config=json.dumps({**finest.config, **config}),
-            findings=json.dumps(summary),
-            steps=sum(run["steps"] for run in runs),
-            step_seconds=sum(run["step_seconds"] for run in runs),
-        )
+    return finish(
+        data.assign_attrs(command=command, config=json.dumps({**finest.config, **config})),
+        {name: data[name].values.tolist() for name in findings},
+        finest.warnings,
+        sum(run["steps"] for run in runs),
+        sum(run["step_seconds"] for run in runs),
+        output,
     )
-    if output is not None:
-        result.save(output, overwrite=True)
-    for message in result.warnings:
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
-    return result
-
-
-def _strict(values: Any) -> Any:
-    """Nested lists with `None` for NaN, which JSON lacks."""
-    if isinstance(values, list):
-        return [_strict(value) for value in values]
-    return None if values != values else values

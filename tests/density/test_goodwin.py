@@ -10,6 +10,8 @@ from meanfield.models import Gaussian, Goodwin, Uniform
 from tests.support import ACCURACY_CASE, AGAINST_WALL, TABLE_1, error_in_mean_x, reference
 
 coarse = pytest.mark.filterwarnings("ignore:The grid is too coarse")
+# With 16 cells to an axis, the outermost alone holds enough mass for the window to warn as well.
+very_coarse = pytest.mark.filterwarnings("ignore::meanfield.AccuracyWarning")
 
 
 @coarse
@@ -85,7 +87,7 @@ def test_a_tight_window_warns_with_a_remedy():
         mf.solve(Goodwin(), end=6, grid=mf.Grid(24, tail=0.01))
 
 
-@coarse
+@very_coarse
 @pytest.mark.parametrize(
     ("window", "scheme"), [("moving", "paper"), ("fixed", "paper"), ("moving", "fifth")]
 )
@@ -111,7 +113,7 @@ def test_awkward_starts_do_not_collapse_the_step(window, scheme, changes):
     assert awkward.summary["steps"] < 4 * usual.summary["steps"]
 
 
-@coarse
+@very_coarse
 def test_a_point_without_noise_follows_one_cells_orbit():
     def cell(_, state):
         x, y, z = state

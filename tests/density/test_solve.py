@@ -81,7 +81,7 @@ def test_a_very_long_run_says_so_early_and_can_be_read_and_interrupted(monkeypat
     ((steps, status),) = seen
     assert steps == pytest.approx(1000 * 2 * 100 / 0.006**2 / 0.9, rel=0.5)
     assert status == "running"
-    assert mf.load(tmp_path).data.attrs["status"] == "stopped: KeyboardInterrupt()"
+    assert mf.load(tmp_path).data.attrs["status"] == "stopped: interrupted"
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import meanfield as mf
 from meanfield.density import stepping
 from meanfield.density.reconstruction import RECONSTRUCTIONS
+from meanfield.density.start import initial_state
 from tests.support import assert_stays_on_a_gpu, line, plain_loop
 
 step = jax.jit(stepping.step, static_argnames=("grid", "scheme"))
@@ -100,7 +101,7 @@ def test_rough_densities_stay_positive_and_keep_their_mass(
 def test_a_later_stage_that_breaks_the_bound_rejects_the_step(float64):
     model = line(lambda t, x, m: jnp.where(t > 0.1, 50.0, 0.0))
     grid = mf.Grid(32, "fixed")
-    start = stepping.initial_state(model, grid, (32,), "float64")
+    start = initial_state(model, grid, (32,), "float64")
     state = step(model, start, stepping.Interval(0.0, 1.0, 1.0), grid=grid, scheme=mf.Scheme())
     np.testing.assert_array_equal(state.masses, start.masses)
     assert state.elapsed[0] == 0 and state.ceiling < 0.2
@@ -112,8 +113,8 @@ def test_bursts_do_not_change_the_result():
         stepping.advance, model.astype("float32"), grid=grid, scheme=mf.Scheme()
     )
     interval = stepping.Interval(*np.float32([0, 3, 1]))
-    whole = advance(stepping.initial_state(model, grid, (8, 8, 8), "float32"), interval, 10**6)
-    parts = stepping.initial_state(model, grid, (8, 8, 8), "float32")
+    whole = advance(initial_state(model, grid, (8, 8, 8), "float32"), interval, 10**6)
+    parts = initial_state(model, grid, (8, 8, 8), "float32")
     for _ in range(int(whole.steps)):
         parts = advance(parts, interval, 1)
     assert whole.elapsed[0] == parts.elapsed[0] == 3
@@ -140,7 +141,7 @@ def test_the_fifth_order_reconstruction_has_its_order(float64):
 @cases("moving paper", "fixed paper diffusion=central", "moving fifth")
 def test_the_loop_lowers_for_cuda_with_no_call_to_the_host(window, scheme):
     model, grid = mf.models.Goodwin(), mf.Grid(window=window)
-    state = stepping.initial_state(model, grid, (24, 24, 24), "float32")
+    state = initial_state(model, grid, (24, 24, 24), "float32")
     interval = stepping.Interval(*np.float32([0, 1, 1]))
     assert_stays_on_a_gpu(
         stepping.advance.trace(

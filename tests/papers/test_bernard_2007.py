@@ -14,7 +14,7 @@ from meanfield.analysis import (
 )
 from meanfield.models import Bernard, Gaussian
 from meanfield.models.bernard import MEANS
-from meanfield.particles.diversity import Mixture, Normal, Regions, Values
+from meanfield.models.diversity import Mixture, Normal, Regions, Values
 from tests.support import rows
 
 PERIOD = 24.0918

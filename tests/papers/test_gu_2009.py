@@ -5,7 +5,7 @@ import pytest
 
 import meanfield as mf
 from meanfield.models import Kuramoto, Locke
-from meanfield.particles.diversity import Normal, Uniform, Values
+from meanfield.models.diversity import Normal, Uniform, Values
 from tests.support import rows
 
 PERIODS = {

@@ -4,7 +4,7 @@ import pytest
 
 import meanfield as mf
 from meanfield.models import Gonze
-from meanfield.particles.diversity import Normal
+from meanfield.models.diversity import Normal
 from tests.support import rows
 
 SINE = mf.Light("sine", 0.005)

@@ -9,7 +9,7 @@ from scipy import linalg, sparse, spatial, stats
 import meanfield as mf
 from meanfield import wiring
 from meanfield.models import Gaussian, Model, Variable
-from meanfield.particles.diversity import Gradient, Mixture, Normal, Regions, Uniform, Values
+from meanfield.models.diversity import Gradient, Mixture, Normal, Regions, Uniform, Values
 from meanfield.particles.links import best_width, bundled
 
 SLICE, LOBES = mf.Tissue.named("slice"), mf.Tissue.named("lobes")

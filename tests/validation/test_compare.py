@@ -10,7 +10,9 @@ from tests.support import line
 def result():
     model = line(lambda t, x, m: -3 * x + 2 * m, 0.1, start=Gaussian(1, 0.1))
     settings = {"sizes": [1, 4], "count": 500, "replicas": 4000, "meshes": [6, 10]}
-    return mf.compare(model, end=1, save_every=0.25, grid=mf.Grid(128), **settings)
+    return mf.compare(
+        model, end=1, save_every=0.25, max_step=0.025, grid=mf.Grid(128, "fixed"), **settings
+    )
 
 
 def test_kl_falls_by_the_finite_size_law_until_it_meets_the_floor(result):

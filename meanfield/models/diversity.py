@@ -2,14 +2,21 @@
 
 import abc
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
-from meanfield.errors import InputError, require_choice, require_number
-from meanfield.particles.tissue import Tissue, require_core, require_tissue
+from meanfield.errors import InputError, require_choice, require_keys, require_number
+from meanfield.models.base import Model
+from meanfield.models.tissue import Tissue, require_core, require_tissue
+
+TIME_SCALE = "time_scale"
+"""A value that any model's cells can have. It divides their drift and their diffusion."""
+
+Measure = tuple[np.ndarray, np.ndarray]
+"""Values, and their weights."""
 
 
 class Setting(NamedTuple):
@@ -19,9 +26,38 @@ class Setting(NamedTuple):
     usual: float
     """The model's own value."""
     positive: bool
-    count: int  # type: ignore[assignment]
+    cells: int
     tissue: Tissue | None
     random: np.random.Generator
+
+    @classmethod
+    def of(cls, model: Model, name: str) -> "Setting":
+        """The setting of a parameter, as yet without cells."""
+        usual = 1.0 if name == TIME_SCALE else model.parameters[name]
+        positive = name == TIME_SCALE or name in model.positive
+        return cls(f"diversity.{name}", usual, positive, 0, None, np.random.default_rng(0))
+
+
+def check_names(model: Model, diversity: Mapping[str, "Diversity"]) -> None:
+    require_keys("diversity.", diversity, [*model.parameters, TIME_SCALE], "parameter")
+    for name, law in diversity.items():
+        if not isinstance(law, Diversity):
+            raise InputError(f"diversity.{name} needs a law, such as Normal(sd=0.1).")
+
+
+def admissible(model: Model, name: str, values: np.ndarray) -> np.ndarray:
+    """The `values` of a parameter. Where a negative one has no meaning, it becomes 0."""
+    if not np.isfinite(values).all() or (Setting.of(model, name).positive and values.min() <= 0):
+        raise InputError(
+            f"diversity.{name} gives a cell the value {values.min():g}, which {name} cannot have; "
+            "narrow the law."
+        )
+    return np.maximum(values, 0) if name in model.nonnegative else values
+
+
+def _legendre(lower: float, upper: float) -> Measure:
+    points, weights = scipy.special.roots_legendre(200)
+    return (lower + upper) / 2 + points * (upper - lower) / 2, weights / 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +67,10 @@ class Diversity(abc.ABC):
     @abc.abstractmethod
     def draw(self, cells: np.ndarray, setting: Setting) -> np.ndarray:
         """A value for each of the numbered `cells`."""
+
+    def measure(self, setting: Setting) -> Measure:
+        """The law of infinitely many cells, as a fine quadrature rule whose weights sum to 1."""
+        raise InputError(f"{setting.key} needs cells with positions; use simulate, or another law.")
 
     def __mul__(self, other: "Diversity") -> "Product":
         return Product((self, other))
@@ -73,6 +113,14 @@ class Normal(_Spread):
         levels = cut + (1 - cut) * self._levels(len(cells), setting)
         return centre + self.sd * scipy.special.ndtri(levels)
 
+    def measure(self, setting: Setting) -> Measure:
+        require_number(f"{setting.key}.sd", self.sd, at_least=0)
+        centre = self._centre(setting)
+        cut = -centre / self.sd if setting.positive and self.sd > 0 else -np.inf
+        z, weights = _legendre(max(cut, -9), 9)
+        weights = weights * np.exp(-(z**2) / 2)
+        return centre + self.sd * z, weights / weights.sum()
+
 
 @dataclasses.dataclass(frozen=True)
 class Uniform(_Spread):
@@ -84,6 +132,11 @@ class Uniform(_Spread):
         require_number(f"{setting.key}.width", self.width, at_least=0)
         return self._centre(setting) + self.width * (self._levels(len(cells), setting) - 0.5)
 
+    def measure(self, setting: Setting) -> Measure:
+        require_number(f"{setting.key}.width", self.width, at_least=0)
+        offsets, weights = _legendre(-self.width / 2, self.width / 2)
+        return self._centre(setting) + offsets, weights
+
 
 @dataclasses.dataclass(frozen=True)
 class Mixture(Diversity):
@@ -92,14 +145,22 @@ class Mixture(Diversity):
     parts: Sequence[Diversity]
     weights: Sequence[float]
 
-    def draw(self, cells: np.ndarray, setting: Setting) -> np.ndarray:
+    def _shares(self, setting: Setting) -> np.ndarray:
         key = f"{setting.key}.weights"
         if np.shape(self.weights) != (len(self.parts),):
             raise InputError(f"{key}={self.weights} needs one number for each of the parts.")
         for weight in self.weights:
             require_number(key, weight, at_least=0)
         require_number(f"The sum of {key}", sum(self.weights), above=0)
-        bounds = np.round(np.cumsum(self.weights) / sum(self.weights) * len(cells)).astype(int)
+        return np.divide(self.weights, sum(self.weights))
+
+    def measure(self, setting: Setting) -> Measure:
+        values, weights = zip(*(part.measure(setting) for part in self.parts), strict=True)
+        shared = [share * w for share, w in zip(self._shares(setting), weights, strict=True)]
+        return np.concatenate(values), np.concatenate(shared)
+
+    def draw(self, cells: np.ndarray, setting: Setting) -> np.ndarray:
+        bounds = np.round(self._shares(setting).cumsum() * len(cells)).astype(int)
         groups = np.split(setting.random.permutation(len(cells)), bounds[:-1])
         values = np.empty(len(cells))
         for part, group in zip(self.parts, groups, strict=True):
@@ -145,11 +206,15 @@ class Values(Diversity):
 
     def draw(self, cells: np.ndarray, setting: Setting) -> np.ndarray:
         values = np.asarray(self.values)
-        if values.shape != (setting.count,) or values.dtype.kind not in "iuf":
+        if values.shape != (setting.cells,) or values.dtype.kind not in "iuf":
             raise InputError(
-                f"{setting.key}.values needs one number for each of {setting.count} cells."
+                f"{setting.key}.values needs one number for each of {setting.cells} cells."
             )
         return values[cells].astype(float)
+
+    def measure(self, setting: Setting) -> Measure:
+        count = max(1, np.size(self.values))
+        return self.draw(np.arange(count), setting._replace(cells=count)), np.full(count, 1 / count)
 
 
 @dataclasses.dataclass(frozen=True)

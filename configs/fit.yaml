@@ -1,0 +1,39 @@
+defaults:
+  - fit_schema
+  - model: goodwin
+  - light: dark
+  - scheme: fifth
+  - parts/grid
+  - parts/run
+  - _self_
+  - override hydra/job_logging: none
+
+data: null  # a CSV, TSV or xlsx file
+column: null  # the signal's header or position; null is the one after the time
+time_column: null  # null is the first
+time_range: null  # [first,last], in hours
+time_unit: null  # ms, s, min, h, d or w; null is the header's, or hours
+decimal: null  # point or comma, where the file leaves it open
+day_first: null  # likewise, whether 01/02 is in February
+sheet: null  # of a workbook
+free: [K]
+bounds: {}  # such as +bounds.K=[0.1,1]; by default a factor of ten each way
+observed: null  # the variable whose mean was recorded; null is the model's readout
+calibrate: true  # whether to fit scale, offset, trend, starting phase and the clock's rate too
+trend: 2  # the degree of the baseline
+iterations: 20
+system: auto  # or density, or cells
+protocols: []
+particles:
+  count: null
+seed: 0
+
+hydra:
+  help:
+    header: |
+      usage: meanfield fit data=FILE [key=value ...] [-m]
+
+      Fit a model's parameters to a recording. Examples:
+
+        meanfield fit data=plate.xlsx column=B3 'time_range=[8,72]' 'free=[K,D]'
+        meanfield fit data=means.csv 'free=[K]' calibrate=false model.D=0.01

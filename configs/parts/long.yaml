@@ -1,0 +1,7 @@
+# @package _global_
+checkpoint_every: 300  # seconds; null writes no checkpoint, not even at the end
+devices: 1  # on all hosts together
+hosts:
+  count: 1
+  rank: null  # this process's number, from 0; Slurm and Open MPI supply it
+  coordinator: null  # host:port of rank 0; they supply this too

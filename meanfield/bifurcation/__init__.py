@@ -1,0 +1,1 @@
+"""Stationary states, their stability, and where it changes."""

@@ -1,0 +1,152 @@
+"""Linear systems and eigenvalues of an equation's Jacobian J, from automatic differentiation.
+
+A small J is formed whole. A large one is only ever applied, inside exp(JT), which RK4 works out on
+the device. That map turns the few slow modes into its few large eigenvalues, so Krylov methods need
+tens of products with it, where with J itself they would need thousands.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+
+from meanfield import runtime
+from meanfield.bifurcation.system import Equation, NotConverged
+from meanfield.lowering import COMPILER_OPTIONS, stored
+
+DENSE_SIZE = 1000
+KRYLOV_SIZE = 60
+
+
+class Spectrum(NamedTuple):
+    values: np.ndarray
+    """By falling real part. Of a complex pair, the upper comes first."""
+    vectors: np.ndarray
+
+
+@jax.jit
+def rate(equation: Equation, state: np.ndarray) -> jax.Array:
+    return equation.rate(jnp.asarray(state))
+
+
+@jax.jit
+def scales(equation: Equation, state: np.ndarray) -> tuple[jax.Array, jax.Array]:
+    return equation.scales(jnp.asarray(state))
+
+
+@jax.jit
+def _matrix(equation: Equation, state: jax.Array) -> jax.Array:
+    return jax.jacfwd(equation.rate)(state)
+
+
+@functools.partial(jax.jit, compiler_options=COMPILER_OPTIONS)
+def _flow(
+    equation: Equation,
+    state: jax.Array,
+    start: jax.Array,
+    source: jax.Array,
+    step: float,
+    stages: int,
+) -> jax.Array:
+    """v′ = Jv + source, by RK4 in Horner's form, so that the loop holds a single product."""
+
+    _, product = jax.linearize(equation.rate, state)
+
+    def stage(index: jax.Array, pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        base, latest = pair
+        slope = product(latest) + source
+        latest = stored(lambda: base + step / (4 - index % 4).astype(float) * slope, on_gpu=False)
+        return jnp.where(index % 4 == 3, latest, base), latest
+
+    return jax.lax.fori_loop(0, stages, stage, (start, start))[1]
+
+
+class Jacobian:
+    def __init__(self, equation: Equation, state: np.ndarray):
+        self.size = state.size
+        self.step, self.horizon = map(float, scales(equation, state))
+        self._dense = np.asarray(_matrix(equation, state)) if self.size <= DENSE_SIZE else None
+        if not np.isfinite(self.horizon if self._dense is None else self._dense).all():
+            raise NotConverged("the drift or its derivative is not finite")
+        if self._dense is None:
+            self._about = runtime.on_device((equation, state), np.dtype("float32"))
+
+    def _flow(self, start: np.ndarray, source: np.ndarray, step: float, stages: int) -> np.ndarray:
+        # Newton's method takes its residual in float64, and corrects what float32 loses here.
+        with jax.enable_x64(False):
+            vectors = start.astype(np.float32), source.astype(np.float32)
+            return np.asarray(_flow(*self._about, *vectors, step, stages), float)
+
+    def flow(self, start: np.ndarray, source: np.ndarray | None = None) -> np.ndarray:
+        """exp(JT)·start + ∫exp(Jt)dt·source, over the time T of the `horizon`."""
+        stages = 4 * int(np.ceil(self.horizon / self.step))
+        source = np.zeros(self.size) if source is None else source
+        found = self._flow(start, source, self.step, stages)
+        if not np.isfinite(found).all():
+            raise NotConverged("the linearised equation overflowed")
+        return found
+
+    def product(self, vector: np.ndarray) -> np.ndarray:
+        """J·vector: the first of RK4's stages holds it."""
+        return (self._flow(vector, 0 * vector, 4 * self.horizon, 1) - vector) / self.horizon
+
+    def solve(self, column: np.ndarray, row: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The solution of J bordered by a last `column` and `row`. The corner ends the `row`."""
+        if self._dense is not None:
+            bordered = np.vstack([np.column_stack([self._dense, column]), row])
+            return scipy.linalg.lstsq(bordered, right, 1e-13, lapack_driver="gelsy")[0]
+
+        # ∫exp(Jt)dt turns J into exp(JT) − 1. The last unknown is scaled like the others.
+        zero = np.zeros(self.size)
+        column = self.flow(zero, column) if row[:-1].any() else zero
+        unit = np.linalg.norm(column) or 1.0
+        row = np.append(row[:-1], row[-1] / unit)
+        length = np.linalg.norm(row)
+
+        def apply(x: np.ndarray) -> np.ndarray:
+            return np.append(x[:-1] - self.flow(x[:-1]) - column * x[-1] / unit, row @ x / length)
+
+        found, unfinished = scipy.sparse.linalg.gmres(
+            scipy.sparse.linalg.LinearOperator((row.size,) * 2, apply, dtype=float),
+            np.append(-self.flow(zero, right[:-1]), right[-1] / length),
+            rtol=1e-3,
+            restart=KRYLOV_SIZE,
+            maxiter=2,
+        )
+        if unfinished:
+            raise NotConverged("GMRES did not converge")
+        return np.append(found[:-1], found[-1] / unit)
+
+    def spectrum(self, count: int, hint: np.ndarray | None = None) -> Spectrum:
+        """The `count` eigenvalues of greatest real part. A `hint` is rich in their vectors."""
+        if self._dense is not None:
+            values, vectors = np.linalg.eig(self._dense)
+        else:
+            values, vectors = self._arnoldi(count, hint)
+        # A repeated real eigenvalue may come out as a pair that differs by rounding.
+        values = np.where(np.abs(values.imag) * self.horizon < 1e-6, values.real, values)
+        order = np.lexsort((-values.imag, -values.real))[:count]
+        return Spectrum(values[order].astype(complex), vectors[:, order].astype(complex))
+
+    def _arnoldi(self, count: int, hint: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        start = self.flow(np.random.default_rng(0).normal(size=self.size))
+        if hint is not None:
+            start = hint / np.linalg.norm(hint) + 1e-2 * start / np.linalg.norm(start)
+        try:
+            _, vectors = scipy.sparse.linalg.eigs(
+                scipy.sparse.linalg.LinearOperator((self.size,) * 2, self.flow, dtype=float),
+                count,
+                v0=start,
+                ncv=2 * count + 8,
+                tol=1e-4,
+                maxiter=60,
+            )
+        except scipy.sparse.linalg.ArpackError:
+            raise NotConverged("Arnoldi's iteration did not converge") from None
+        # The logarithm of the map's eigenvalues is ambiguous; J on their subspace is not.
+        basis = scipy.linalg.orth(np.hstack([vectors.real, vectors.imag]), 1e-8)
+        values, mixes = np.linalg.eig(basis.T @ np.column_stack([self.product(v) for v in basis.T]))
+        return values, basis @ mixes

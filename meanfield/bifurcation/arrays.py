@@ -1,0 +1,56 @@
+"""Diagrams as the arrays of a result. docs/bifurcations.md describes them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from meanfield.bifurcation.diagram import Diagram
+from meanfield.bifurcation.rhythms import Cycle
+
+
+def listed(diagram: Diagram) -> list[dict[str, Any]]:
+    return [
+        {"kind": c.kind, "value": float(c.value), "period": c.period, "error": float(c.error)}
+        for c in diagram.crossings
+    ]
+
+
+def of_diagram(diagram: Diagram, cycles: Mapping[int, Cycle], variables: int) -> xr.Dataset:
+    states, by_variable = diagram.states, ("point", "variable")
+    count = min(len(state.spectrum.values) for state in states)
+    spectra = np.array([state.spectrum.values[:count] for state in states])
+    peaks, troughs = np.full((2, len(states), variables), np.nan)
+    periods = np.full(len(states), np.nan)
+    for index, cycle in cycles.items():
+        peaks[index], troughs[index], periods[index], _ = cycle
+    return xr.Dataset(
+        {
+            "value": ("point", [state.point.value for state in states]),
+            "branch": ("point", [i for i, branch in enumerate(diagram.branches) for _ in branch]),
+            "stable": ("point", np.array([state.stable for state in states], np.int8)),
+            "mean": (by_variable, [state.moments[0] for state in states]),
+            "variance": (by_variable, [state.moments[1] ** 2 for state in states]),
+            "growth_rate": (("point", "eigenvalue"), spectra.real),
+            "frequency": (("point", "eigenvalue"), spectra.imag),
+            "peak": (by_variable, peaks),
+            "trough": (by_variable, troughs),
+            "period": ("point", periods),
+            "bifurcation_mean": (
+                ("bifurcation", "variable"),
+                np.reshape([c.state.moments[0] for c in diagram.crossings], (-1, variables)),
+            ),
+        }
+    )
+
+
+def of_curve(diagrams: Sequence[Diagram], values: Sequence[float]) -> xr.Dataset:
+    most = max(1, *(len(diagram.crossings) for diagram in diagrams))
+    table = np.full((len(diagrams), most, 3), np.nan)
+    for row, diagram in zip(table, diagrams, strict=True):
+        for entry, crossing in zip(row, diagram.crossings, strict=False):
+            entry[:] = crossing.value, crossing.error, crossing.period or np.nan
+    names, dims = ("threshold", "threshold_error", "threshold_period"), ("second_value", "crossing")
+    arrays = {name: (dims, table[..., index]) for index, name in enumerate(names)}
+    return xr.Dataset(arrays, {"second_value": np.array(values, float)})

@@ -1,0 +1,181 @@
+"""The driver: from a model and a range to a bifurcation diagram."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from meanfield import runtime
+from meanfield.bifurcation import arrays, rhythms, systems
+from meanfield.bifurcation.diagram import Diagram, follow
+from meanfield.density.grid import Grid
+from meanfield.density.scheme import Scheme
+from meanfield.errors import (
+    ConvergenceError,
+    InputError,
+    require_choice,
+    require_count,
+    require_number,
+)
+from meanfield.models import Model
+from meanfield.models.diversity import Diversity
+from meanfield.models.tissue import Tissue
+from meanfield.particles.wiring import AllToAll, Wiring
+from meanfield.progress import speaker
+from meanfield.result import Result
+from meanfield.run import Output, finish, reserve
+from meanfield.storage import layout
+from meanfield.variation import varied
+
+
+def bifurcate(
+    model: Model,
+    *,
+    parameter: str = "K",
+    range: Sequence[float] = (0.1, 1.0),
+    points: int = 9,
+    second_parameter: str | None = None,
+    second_values: Sequence[float] = (),
+    system: str = "auto",
+    eigenvalues: int = 4,
+    cycles: bool = True,
+    end: float | None = None,
+    grid: Grid = Grid(),  # noqa: B008 (immutable)
+    scheme: Scheme | str = "fifth",
+    precision: str = "float32",
+    count: int | None = None,
+    seed: int = 0,
+    tissue: Tissue | str | None = None,
+    wiring: Wiring = AllToAll(),  # noqa: B008 (immutable)
+    diversity: Mapping[str, Diversity] | None = None,
+    output: Output = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Follow the stationary state along a parameter, and find where its stability changes.
+
+    Unstable states are found as well as stable ones. The algebra is always in float64. Arguments
+    that are not listed here are those of `solve` and `simulate`.
+
+    Args:
+        parameter: A parameter of the model, or a key such as `"diversity.time_scale.sd"`.
+        range: Its first and last value.
+        points: The fewest states across the range. Two crossings between neighbours may be missed.
+        second_parameter: Another key. The crossings are found again at each of `second_values`.
+        system: `"density"`, or `"cells"` with the random term dropped. `"auto"` takes the density
+            if the model has noise and no network is described.
+        eigenvalues: How many leading eigenvalues to follow.
+        cycles: Whether to trace the rhythm round each unstable focus, by a direct run.
+        end: The length of those runs. By default it follows from the growth rate.
+        grid: The mesh of the branch. Crossings are located again with half as many cells more.
+        scheme: That of a density's direct runs, as is the `precision`.
+        count: The cells of a network: by default the tissue's, 100 if diverse, and otherwise 1.
+
+    Raises:
+        ConvergenceError: No stationary state was found at either end of the range.
+
+    Warns:
+        AccuracyWarning: Part of the range is missing, or it holds no crossing.
+    """
+    if np.shape(range) != (2,) or range[0] == range[1]:
+        raise InputError(f"range={list(range)} must be two different numbers, such as [0.1,1].")
+    for key, values in {"range": range, "second_values": second_values}.items():
+        for value in values:
+            require_number(key, value)
+    require_count("points", points, at_least=2, at_most=1000)
+    require_count("eigenvalues", eigenvalues, at_least=2, at_most=40)
+    require_choice("precision", precision, ("float32", "float64"))
+    if end is not None:
+        require_number("time.end", end, above=0)
+    if bool(second_parameter) != bool(len(second_values)) or second_parameter == parameter:
+        raise InputError("Give second_values together with a second_parameter of its own.")
+    settings: dict[str, Any] = {"model": model, "diversity": diversity, "wiring": wiring}
+    settings |= {"count": count, "seed": seed, "tissue": tissue}
+    others = [varied(settings, second_parameter or "", float(value)) for value in second_values]
+    direct = {"scheme": Scheme.named(scheme), "precision": precision}
+    say, started = speaker(progress), time.perf_counter()
+
+    with runtime.working_precision("float64"):
+        span = (float(range[0]), float(range[1]))
+        problems = [
+            systems.pose(each, parameter, span, system, grid, direct, points)
+            for each in (settings, *others)
+        ]
+        config = {
+            "parameter": parameter,
+            "range": span,
+            "points": points,
+            "second_parameter": second_parameter,
+            "second_values": list(second_values),
+            "eigenvalues": eigenvalues,
+            "cycles": cycles,
+            "time": {"end": end},
+            "scheme": dataclasses.asdict(direct["scheme"]),  # type: ignore[call-overload]
+            "precision": precision,
+            **problems[0].config,
+        }
+        header = layout.header(model, "bifurcate", config)
+        reserve(output, overwrite=overwrite)
+        say(f"Following {problems[0].name} along {parameter} on {header.attrs['device']}")
+        diagrams = []
+        for index, problem in enumerate(problems):
+            if index:
+                say(f"At {second_parameter} = {second_values[index - 1]:g}:")
+            diagrams.append(
+                follow(
+                    problem.system,
+                    parameter,
+                    problem.span,
+                    points=points,
+                    eigenvalues=eigenvalues,
+                    say=say,
+                )
+            )
+            if not diagrams[0].branches:
+                raise ConvergenceError(
+                    f"{diagrams[0].failures[0]} Try another range, a model.initial that is nearer "
+                    "to the state, or more grid.cells."
+                )
+        main, *curve = diagrams
+        traced = _cycles(main, end, say) if cycles else {}
+
+    notes = [*problems[0].notes, *_notes(main, parameter, traced)]
+    for value, diagram in zip(second_values, curve, strict=True):
+        notes += [f"At {second_parameter}={value:g}: {failure}" for failure in diagram.failures]
+    data = header.merge(arrays.of_diagram(main, traced, len(model.names)), compat="no_conflicts")
+    findings = {"bifurcations": arrays.listed(main)}
+    if curve:
+        data = data.merge(arrays.of_curve(curve, second_values), compat="no_conflicts")
+        findings["thresholds"] = [
+            {"second_value": value, "bifurcations": arrays.listed(diagram)}
+            for value, diagram in zip(second_values, curve, strict=True)
+        ]
+    steps = sum(len(diagram.states) for diagram in diagrams)
+    return finish(data, findings, notes, steps, time.perf_counter() - started, output)
+
+
+def _cycles(diagram: Diagram, end: float | None, say: Callable) -> dict[int, rhythms.Cycle]:
+    found = {}
+    for index, state in enumerate(diagram.states):
+        if cycle := rhythms.cycle(diagram.system, state, end):
+            say(f"cycle at {state.point.value:.5g}: period {cycle.period:.5g}")
+            found[index] = cycle
+    return found
+
+
+def _notes(diagram: Diagram, name: str, traced: Mapping[int, rhythms.Cycle]) -> list[str]:
+    notes, states = list(diagram.failures), diagram.states
+    if not diagram.crossings and not notes:
+        stable = all(state.stable for state in states)
+        notes.append(
+            f"There is no crossing in this range of {name}: the stationary state is "
+            f"{'stable' if stable else 'unstable'} throughout. Widen the range to find one."
+        )
+    if unsettled := [states[i].point.value for i, cycle in traced.items() if not cycle.settled]:
+        notes.append(
+            f"The rhythm's amplitude was still changing at {name}="
+            f"{', '.join(f'{value:.4g}' for value in unsettled)}. Use a longer time.end."
+        )
+    return notes

@@ -1,0 +1,139 @@
+"""Where on a branch an eigenvalue crosses the imaginary axis, or the branch turns back."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from meanfield.bifurcation.algebra import DENSE_SIZE
+from meanfield.bifurcation.continuation import Continuation, Stationary
+from meanfield.bifurcation.system import NotConverged
+
+
+class Bracket(NamedTuple):
+    """Two states between which the eigenvalue numbered `mode` crosses, or three round a turn."""
+
+    states: Sequence[Stationary]
+    mode: int = 0
+
+
+class Crossing(NamedTuple):
+    state: Stationary
+    mode: int
+    value: float
+    error: float
+    slope: float
+    """Of the eigenvalue's real part against the parameter; NaN where the branch turns."""
+
+    @property
+    def period(self) -> float | None:
+        frequency = abs(self.state.spectrum.values[self.mode].imag)
+        return float(2 * np.pi / frequency) if frequency and not np.isnan(self.slope) else None
+
+    @property
+    def kind(self) -> str:
+        return "real" if self.period is None else "hopf"
+
+
+def brackets(branch: Sequence[Stationary]) -> Iterator[Bracket]:
+    strides = np.diff([state.place[-1] for state in branch])
+    turns = {int(i) + 1 for i in np.flatnonzero(strides[1:] * strides[:-1] < 0)}
+    for i in sorted(turns):
+        yield Bracket(branch[i - 1 : i + 2])
+    for i, (a, b) in enumerate(itertools.pairwise(branch)):
+        for mode, (before, after) in enumerate(zip(a.growing, b.growing, strict=False)):
+            frequency = (a if before else b).spectrum.values[mode].imag
+            # A pair counts once, and the real eigenvalue that vanishes at a turn not again.
+            if before != after and (frequency > 0 or (frequency == 0 and not {i, i + 1} & turns)):
+                yield Bracket((a, b), mode)
+
+
+def locate(continuation: Continuation, bracket: Bracket, finer: Continuation | None) -> Crossing:
+    """The crossing in a bracket; if there is a `finer` mesh, on that one."""
+    if len(bracket.states) == 2:
+        found = _root(continuation, bracket, rough=finer is not None)
+        return found if finer is None else _refined(finer, found)
+    found = _turning_point(continuation, *bracket.states)
+    if finer is None:
+        return found
+    normal = np.append((bracket.states[2].place - bracket.states[0].place)[:-1], 0)
+    points = [finer.corrected(finer.system.adopted(s.point), normal) for s in bracket.states]
+    better = _turning_point(finer, *map(finer.examined, points))
+    return better._replace(error=max(better.error, abs(better.value - found.value)))
+
+
+def _root(continuation: Continuation, bracket: Bracket, *, rough: bool) -> Crossing:
+    """Brent's method along the chord, with every trial on one mesh."""
+    (a, b), index = bracket
+    chord, tried = b.place - a.place, {0.0: a, 1.0: b}
+    normal = chord if abs(chord[-1]) < 0.7 * np.linalg.norm(chord) else None
+
+    def growth(share: float) -> float:
+        if share not in tried:
+            point = continuation.corrected(continuation.between(a, b, share), normal)
+            tried[share] = continuation.examined(point, b, index + 2)
+        return tried[share].spectrum.values[index].real
+
+    tolerance = 0.03 if rough else 1e-9 if a.point.state.size <= DENSE_SIZE else 1e-4
+    share = float(abs(growth(1)) < abs(growth(0)))
+    if growth(0) * growth(1) < 0:
+        share = scipy.optimize.brentq(growth, 0, 1, xtol=tolerance)
+    state = tried[share]
+    other = min((s for s in tried if abs(s - share) > 1e-3), key=lambda s: abs(s - share))
+    slope = (growth(other) - growth(share)) / (tried[other].point.value - state.point.value)
+    error = max(tolerance * abs(b.point.value - a.point.value), 1e-12 * abs(state.point.value))
+    return Crossing(state, index, state.point.value - growth(share) / slope, error, slope)
+
+
+def _turning_point(
+    continuation: Continuation, a: Stationary, b: Stationary, c: Stationary
+) -> Crossing:
+    """The extreme of the parameter near `b`: a fold, or the tip of a pitchfork."""
+    normal = np.append((c.place - a.place)[:-1], 0)
+    for _ in range(3):
+        heights, values = zip(*((normal @ s.place, s.point.value) for s in (a, b, c)), strict=True)
+        parabola = np.polynomial.Polynomial.fit(heights, values, 2)
+        tip = float(parabola.deriv().roots()[0].real)
+        # Not at the tip itself, where another branch may cross.
+        gap = (heights[2] - heights[0]) / 8
+        a, b, c = (_at_height(continuation, (a, b, c), normal, tip + k * gap) for k in (-1, 0.4, 1))
+    heights, values = zip(*((normal @ s.place, s.point.value) for s in (a, b, c)), strict=True)
+    final = np.polynomial.Polynomial.fit(heights, values, 2)
+    value = float(final(final.deriv().roots()[0].real))
+    index = int(np.abs(b.spectrum.values).argmin())
+    return Crossing(b, index, value, abs(value - float(parabola(tip))), np.nan)
+
+
+def _at_height(
+    continuation: Continuation, states: Sequence[Stationary], normal: np.ndarray, height: float
+) -> Stationary:
+    frame = states[1].point.frame
+    rows = [np.append(continuation.system.carried(s.point, frame), s.point.value) for s in states]
+    guess = scipy.interpolate.BarycentricInterpolator([normal @ s.place for s in states], rows)(
+        height
+    )
+    point = states[1].point._replace(value=float(guess[-1]), state=guess[:-1])
+    return continuation.examined(continuation.corrected(point, normal), states[1])
+
+
+def _refined(finer: Continuation, crossing: Crossing) -> Crossing:
+    """The crossing on a finer mesh, by the secant method. Its error is how far it has moved."""
+    state, value, slope, last = crossing.state, crossing.value, crossing.slope, None
+    point, width = finer.system.adopted(state.point), abs(finer.span[1] - finer.span[0])
+    for _ in range(8):
+        point = finer.corrected(point._replace(value=finer.inside(value)))
+        state = finer.examined(point, state, crossing.mode + 2)
+        growth = state.spectrum.values[crossing.mode].real
+        if last is not None and point.value != last[0]:
+            slope = (growth - last[1]) / (point.value - last[0])
+        value, moved = point.value - growth / slope, abs(growth / slope)
+        # The slope is good to a few percent, and so is a step that follows it.
+        if moved < max(
+            0.3 * abs(value - crossing.value), 1e-3 * width
+        ) or point.value == finer.inside(value):
+            error = max(abs(value - crossing.value), moved)
+            return Crossing(state, crossing.mode, value, error, slope)
+        last = point.value, growth
+    raise NotConverged("the finer mesh has no crossing near it")

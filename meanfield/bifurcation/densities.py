@@ -1,0 +1,175 @@
+"""The stationary problem of a density, on a window that is fitted to its solution."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from meanfield import runtime
+from meanfield.analysis.remap import remap
+from meanfield.bifurcation import stencil
+from meanfield.bifurcation.system import Equation, Point, System
+from meanfield.density import integrals, window
+from meanfield.density.fields import mean_field
+from meanfield.density.grid import Grid, Mesh
+from meanfield.density.nodes import at_nodes, quadrature, slowed
+from meanfield.density.solve import solve
+from meanfield.density.start import cell_masses
+from meanfield.errors import AccuracyWarning
+from meanfield.lowering import stored
+from meanfield.models import Model, Uniform
+
+TAIL = 1e-5
+"""The mass that the window leaves out at each end, unless `grid.tail` says otherwise."""
+
+SLACK = 0.1
+"""The window is fitted again once an end is off by this fraction of its width."""
+
+
+class DensityEquation(Equation):
+    model: Model
+    nodes: Mapping[str, jax.Array]
+    weights: jax.Array
+    mesh: Mesh
+    restoring: jax.Array
+    """The rate at which each node's mass returns to its weight.
+
+    Conservation of mass gives the Jacobian an eigenvalue of zero. This term moves it far to the
+    left, and leaves the stationary states and all other eigenvalues as they are.
+    """
+
+    def rate(self, state: jax.Array) -> jax.Array:
+        masses = state.reshape(self.mesh.shape)
+        periodic = tuple(variable.periodic for variable in self.model.variables)
+        axes, lines = self._terms(masses), integrals.marginals(masses)
+        growth = self.restoring * (1 - (lines[-1] if self.nodes else lines[0].sum()) / self.weights)
+        # Stored in its own shape, since a loop over a flat index would not vectorise.
+        return stored(lambda: growth * masses - stencil.outflow(masses, axes, periodic)).ravel()
+
+    def moments(self, state: jax.Array) -> jax.Array:
+        mesh, lines = self.mesh, integrals.marginals(state.reshape(self.mesh.shape))
+        mean, variance = jnp.array([integrals.moments(lines[axis]) for axis in mesh.axes]).T
+        spacing = jnp.array([mesh.spacing(axis) for axis in mesh.axes])
+        return jnp.stack([mesh.ends[:, 0] + spacing * mean, spacing * jnp.sqrt(jnp.abs(variance))])
+
+    def scales(self, state: jax.Array) -> tuple[jax.Array, jax.Array]:
+        axes = self._terms(state.reshape(self.mesh.shape))
+        crossing = [
+            jnp.abs(axis.velocity).max() / count + 30 * axis.diffusivity.max() / count**2
+            for axis, count in zip(axes, self.mesh.shape, strict=False)
+        ]
+        fastest = sum((axis.fastest for axis in axes), self.restoring / 2.7)
+        return 1 / fastest, 3 / jnp.array(crossing).mean()
+
+    def _terms(self, masses: jax.Array) -> list[stencil.Terms]:
+        model = slowed(at_nodes(self.model, self.nodes), self.nodes)
+        return stencil.terms(model, mean_field(model, masses, self.mesh), self.mesh)
+
+
+class DensitySystem(System):
+    """`settings(value)` gives the `model` and the `diversity` at a value of the parameter."""
+
+    patience, last_step = 4.0, 1e-2
+
+    def __init__(
+        self,
+        settings: Callable[[float], dict[str, Any]],
+        grid: Grid,
+        direct: Mapping[str, Any],
+        value: float,
+    ):
+        self._settings, self.grid, self._direct, self._value = settings, grid, direct, value
+        self._model = model = settings(value)["model"]
+        self.shape = grid.shape(len(model.names), default=0)
+        self.lengths = np.ptp(model.walls, axis=1)
+        start = self.guess(value)
+        first = self._equation(value, start.frame, 0.0)
+        self._restoring = 0.1 / float(jax.jit(DensityEquation.scales)(first, start.state)[0])
+
+    def finer(self) -> "DensitySystem":
+        return DensitySystem(self._settings, self._scaled(1.5), self._direct, self._value)
+
+    def _scaled(self, factor: float) -> Grid:
+        return dataclasses.replace(self.grid, cells=[round(factor * count) for count in self.shape])
+
+    def equation(self, value: float, frame: Mesh) -> DensityEquation:
+        return self._equation(value, frame, self._restoring)
+
+    def _equation(self, value: float, mesh: Mesh, restoring: float) -> DensityEquation:
+        model, nodes = self._nodes(value)
+        weights = nodes.weights if nodes.shape else 1.0
+        parts = (model, nodes.values, weights, mesh, restoring)
+        return DensityEquation(*runtime.on_device(parts, np.dtype(float)))
+
+    def _nodes(self, value: float) -> tuple[Model, Any]:
+        settings = self._settings(value)
+        model = settings["model"]
+        return model, quadrature(model, settings["diversity"], self.grid.nodes)
+
+    def guess(self, value: float) -> Point:
+        model, nodes = self._nodes(value)
+        # On a circle, a state that is not uniform may be one of a whole ring of them.
+        even = {v.name: Uniform(v.lower, v.upper) for v in model.variables if v.periodic}
+        model = model.replace(initial={**model.initial, **even})
+        ends = window.initial_ends(model, dataclasses.replace(self.grid, tail=1e-7), self.shape)
+        masses = cell_masses(model, ends, self.shape, float, nodes)
+        return Point(value, np.ravel(masses), Mesh(ends, masses.shape))  # type: ignore[arg-type]
+
+    def reframed(self, point: Point) -> Point | None:
+        masses, ends = point.state.reshape(point.frame.shape), point.frame.ends
+        wanted = np.array(ends)
+        for axis, variable in enumerate(self._model.variables):
+            if window.follows(self.grid, variable):
+                line = masses.sum(tuple(i for i in range(masses.ndim) if i != axis))
+                span = jnp.array(ends[axis, 0] + np.ptp(ends[axis]) * self._span(line))
+                wanted[axis] = window.confine(span, variable, self.grid)
+        if (np.abs(wanted - ends) <= SLACK * np.ptp(ends, axis=1, keepdims=True)).all():
+            return None
+        frame = Mesh(wanted, masses.shape)  # type: ignore[arg-type]
+        return Point(point.value, self.carried(point, frame), frame)
+
+    def _span(self, line: np.ndarray) -> np.ndarray:
+        """Where the tails end, as fractions of the window; beyond it if mass presses on an end."""
+        tail, reaches = self.grid.tail or TAIL, []
+        for inward in (line, line[::-1]):
+            # Ripples of either sign may lie in the tails, and cancel in the sum.
+            edge = np.argmax(inward.cumsum() > max(tail, -3 * inward.cumsum().min()))
+            pressing = np.log10(max(abs(inward[0]) / (10 * tail), 1))
+            reaches.append(edge / line.size - 0.03 - (0.1 + 0.08 * pressing) * (pressing > 0))
+        return np.array([reaches[0], 1 - reaches[1]])
+
+    def carried(self, point: Point, frame: Mesh) -> np.ndarray:
+        masses = point.state.reshape(point.frame.shape)
+        for axis in frame.axes:
+            masses = remap(masses, _edges(point.frame, axis), _edges(frame, axis), axis)
+        return masses.ravel()
+
+    def adopted(self, point: Point) -> Point:
+        frame = Mesh(point.frame.ends, self.shape + point.frame.shape[len(self.shape) :])
+        return Point(point.value, self.carried(point, frame), frame)
+
+    def sound(self, point: Point) -> bool:
+        return bool(np.abs(point.state).sum() < 1.5)
+
+    def run(self, point: Point, mode: np.ndarray, end: float, samples: int) -> np.ndarray:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)
+            given = self._settings(point.value)
+            found = solve(
+                given["model"],
+                end=end,
+                save_every=end / samples,
+                diversity=given["diversity"],
+                grid=self._scaled(1.2),
+                **self._direct,
+            )
+        return np.column_stack([found.mean, found["readout"]])
+
+
+def _edges(mesh: Mesh, axis: int) -> np.ndarray:
+    lower, upper = np.asarray(mesh.ends)[axis]
+    return np.linspace(lower, upper, mesh.shape[axis] + 1)

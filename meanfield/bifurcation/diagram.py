@@ -1,0 +1,86 @@
+"""The branches and crossings along one parameter."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from meanfield.bifurcation import crossings
+from meanfield.bifurcation.continuation import Continuation, Stationary
+from meanfield.bifurcation.crossings import Crossing
+from meanfield.bifurcation.densities import DensitySystem
+from meanfield.bifurcation.system import NotConverged, System
+
+
+@dataclasses.dataclass
+class Diagram:
+    system: System
+    branches: list[list[Stationary]] = dataclasses.field(default_factory=list)
+    crossings: list[Crossing] = dataclasses.field(default_factory=list)
+    failures: list[str] = dataclasses.field(default_factory=list)
+
+    @property
+    def states(self) -> list[Stationary]:
+        return [state for branch in self.branches for state in branch]
+
+
+def follow(
+    system: System,
+    name: str,
+    span: tuple[float, float],
+    *,
+    points: int,
+    eigenvalues: int,
+    say: Callable[[str], Any],
+) -> Diagram:
+    """Follow a branch from the range's start and, unless it gets to the end, another from there."""
+    continuation, diagram = Continuation(system, span, eigenvalues), Diagram(system)
+    for end in (0, 1):
+        branch: list[Stationary] = []
+        try:
+            for state in continuation.branch(end, points):
+                say(f"{name} = {state.point.value:.5g}: eigenvalue {state.spectrum.values[0]:.4g}")
+                branch.append(state)
+        except NotConverged as cause:
+            place = (
+                f"beyond {name}={branch[-1].point.value:.6g}"
+                if branch
+                else f"at {name}={span[end]:g}"
+            )
+            diagram.failures.append(f"No stationary state was found {place}: {cause}.")
+        if branch:
+            diagram.branches.append(branch)
+        if branch and branch[-1].place[-1] > 1 - 1e-9:
+            break
+
+    finer = None
+    if isinstance(system, DensitySystem):
+        finer = Continuation(system.finer(), span, eigenvalues)
+    for branch in diagram.branches:
+        for bracket in crossings.brackets(branch):
+            try:
+                found = crossings.locate(continuation, bracket, finer)
+            except NotConverged as cause:
+                ends = sorted(state.point.value for state in bracket.states)
+                diagram.failures.append(
+                    f"Stability changes near {name}={ends[0]:.6g} to {ends[-1]:.6g}, but the "
+                    f"crossing could not be located: {cause}."
+                )
+            else:
+                say(f"{found.kind} crossing at {name} = {found.value:.6g} ± {found.error:.1g}")
+                _add(diagram.crossings, found, abs(span[1] - span[0]))
+    diagram.crossings.sort(key=lambda crossing: crossing.value)
+    return diagram
+
+
+def _add(known: list[Crossing], new: Crossing, width: float) -> None:
+    """Branches meet at a pitchfork, and symmetry repeats eigenvalues: keep the best sighting."""
+    for index, old in enumerate(known):
+        same_place = np.linalg.norm(old.state.place - new.state.place) < 0.1
+        close = abs(old.value - new.value) <= old.error + new.error + 1e-4 * width
+        if old.kind == new.kind and same_place and close:
+            if np.isnan(old.slope):
+                known[index] = new
+            return
+    known.append(new)

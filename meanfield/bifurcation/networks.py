@@ -1,0 +1,114 @@
+"""The stationary problem of cells without noise."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+
+from meanfield.bifurcation.system import Equation, NotConverged, Point, System
+from meanfield.particles.network import Network
+from meanfield.particles.population import Population
+
+
+class NetworkEquation(Equation):
+    """The drift of every cell, in Itô's reading: what is left when the random term is dropped."""
+
+    network: Network
+
+    def rate(self, state: jax.Array) -> jax.Array:
+        cells = list(self._cells(state))
+        drifts, noises = self.network.terms(jnp.zeros(()), cells)
+        if self.network.model.calculus == "stratonovich":
+            drifts = [f if n is None else f + n[1] / 2 for f, n in zip(drifts, noises, strict=True)]
+        return jnp.concatenate([jnp.broadcast_to(f, cells[0].shape) for f in drifts])
+
+    def moments(self, state: jax.Array) -> jax.Array:
+        mean = self._cells(state).mean(axis=1)
+        return jnp.stack([mean, jnp.sqrt(self._cells(state).var(axis=1) + 1e-12 * mean**2 + 1e-30)])
+
+    def scales(self, state: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def power(direction: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+            image = jax.jvp(self.rate, (state,), (direction,))[1]
+            return image / (jnp.linalg.norm(image) + 1e-300), jnp.linalg.norm(image)
+
+        start = jax.random.normal(jax.random.key(0), state.shape)
+        step = 1 / jax.lax.scan(power, start, length=40)[1][20:].max()
+        return step, 200 * step
+
+    def _cells(self, state: jax.Array) -> jax.Array:
+        return state.reshape(len(self.network.model.variables), -1)
+
+
+class NetworkSystem(System):
+    """`population(value)` gives the cells at a value of the parameter."""
+
+    patience, last_step = 20.0, 1e-5
+
+    def __init__(self, population: Callable[[float], Population], value: float):
+        self._population, self._model = population, population(value).model
+        self.lengths = np.ptp(self._model.walls, axis=1)
+        self.size = self.lengths.sum() * population(value).count
+        self._at = functools.lru_cache(4)(self._build)
+
+    def equation(self, value: float, frame: Any = None) -> NetworkEquation:
+        return self._at(value)
+
+    def _build(self, value: float) -> NetworkEquation:
+        population, dtype = self._population(value), np.dtype(float)
+        draw = jax.tree.map(lambda array: array[0], population.draw([0], dtype))
+        return NetworkEquation(population.network(dtype).drawn(draw))
+
+    def guess(self, value: float) -> Point:
+        """The mean over time of a run, which a cycle leaves close to the state that it circles."""
+        population = self._population(value)
+        model, middle = population.model, jnp.full(1, 0.5)
+        start = [model.initial[v.name].draw(middle, v.lower, v.upper) for v in model.variables]
+        state = np.repeat(np.concatenate(start), population.count)
+        equation = self.equation(value)
+        end = 10 * float(jax.jit(NetworkEquation.scales)(equation, state)[1])
+        if not np.isfinite(end):
+            return Point(value, state)
+        return Point(value, _path(equation, state, end, 400, 1e-4)[300:].mean(axis=0))
+
+    def sound(self, point: Point) -> bool:
+        cells, walls = point.state.reshape(len(self.lengths), -1), self._model.walls
+        margins = [
+            np.inf if v.periodic else v.length * (1e-9 if v.walls else 1e-2)
+            for v in self._model.variables
+        ]
+        below = (walls[:, 0] - cells.min(axis=1) > margins).any()
+        above = (cells.max(axis=1) - walls[:, 1] > margins) & [
+            v.walls for v in self._model.variables
+        ]
+        return not (below or above.any())
+
+    def run(self, point: Point, mode: np.ndarray, end: float, samples: int) -> np.ndarray:
+        kick = (mode / mode[np.abs(mode).argmax()]).real
+        size = 0.05 * (np.abs(point.state) @ np.abs(kick) / (kick @ kick) or self.lengths.min())
+        path = _path(self.equation(point.value), point.state + size * kick, end, samples, 1e-7)
+        cells, axis = path.reshape(samples + 1, len(self.lengths), -1), self._model.readout_axis
+        seen = self._model.variables[axis].observed(jnp.array(cells[:, axis])).real
+        return np.column_stack([cells.mean(axis=2), seen.mean(axis=1)])
+
+
+def _path(
+    equation: NetworkEquation, state: np.ndarray, end: float, samples: int, tolerance: float
+) -> np.ndarray:
+    # With its arrays built in, a call costs a tenth as much; it compiles in less than a run takes.
+    rate = jax.jit(lambda u: equation.rate(u))
+    found = scipy.integrate.solve_ivp(
+        lambda _, u: rate(u),
+        (0, end),
+        state,
+        "DOP853",
+        np.linspace(0, end, samples + 1),
+        rtol=tolerance,
+        atol=tolerance * 1e-3 * (np.abs(state).mean() or 1),
+    )
+    if not found.success:
+        raise NotConverged("a direct run diverged")
+    return found.y.T

@@ -1,0 +1,49 @@
+"""The rhythm that replaces a stationary state which has turned unstable, from a direct run."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from meanfield.analysis.periods import rhythm
+from meanfield.bifurcation.continuation import Stationary
+from meanfield.bifurcation.system import NotConverged, System
+from meanfield.errors import DivergenceError
+
+SAMPLES = 48
+"""To a cycle."""
+
+MEASURED = 4
+"""Cycles at the end of the run."""
+
+
+class Cycle(NamedTuple):
+    peaks: np.ndarray
+    troughs: np.ndarray
+    period: float
+    settled: bool
+
+
+def cycle(system: System, state: Stationary, end: float | None) -> Cycle | None:
+    """The cycle round `state`; `None` unless it is an unstable focus and a run finds one."""
+    leading = state.spectrum.values[0]
+    if leading.real <= 0 or leading.imag == 0:
+        return None
+    guess = 2 * np.pi / leading.imag
+    if end is None:
+        end = guess * np.clip(system.patience / leading.real / guess, 12, 8 * system.patience)
+    samples = int(SAMPLES * end / guess) + 1
+    try:
+        means = system.run(state.point, state.spectrum.vectors[:, 0], end, samples)
+    except (NotConverged, DivergenceError):
+        return None
+    time = np.linspace(0, end, samples + 1)
+    period = rhythm(time, means[:, -1], discard=end / 2).period
+    if period is None:
+        return None
+    last, earlier = (
+        means[(time >= end - (back + 1) * period) & (time <= end - back * period)]
+        for back in (0, min(MEASURED, int(end / 2 / period)))
+    )
+    settled = abs(np.ptp(last[:, -1]) / np.ptp(earlier[:, -1]) - 1) < 0.02
+    period = rhythm(time, means[:, -1], discard=end - MEASURED * period).period or period
+    return Cycle(last[:, :-1].max(axis=0), last[:, :-1].min(axis=0), period, bool(settled))

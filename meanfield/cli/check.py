@@ -1,0 +1,65 @@
+"""`meanfield check`: what a node has, and whether the solvers are right on it."""
+
+import argparse
+import warnings
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+import meanfield as mf
+from meanfield import runtime
+from meanfield.cli import hardware
+
+PURPOSE = "List the devices and versions, and test the solvers on each device."
+
+MODEL = mf.models.Goodwin(D=0.01)
+MEANS = (1.009408, 1.099820, 1.037873)
+"""At 12 h on the fixed 48³ box, from an independent program of the paper's scheme."""
+
+
+def run(arguments: Sequence[str]) -> None:
+    parser = argparse.ArgumentParser(
+        prog="meanfield check", description=PURPOSE, epilog="example: meanfield check device=gpu"
+    )
+    choices = [f"device={kind}" for kind in ("auto", "cpu", "gpu")]
+    parser.add_argument("device", nargs="?", choices=choices, default=choices[0])
+    found = hardware.of_kind(parser.parse_args(arguments).device.removeprefix("device="))
+    print(", ".join(f"{name} {version}" for name, version in runtime.versions().items()))
+    if found[0].platform == "cpu" and hardware.gpus():
+        print("This node has GPUs that JAX is not using.")
+    passed = []
+    for device in found:
+        with jax.default_device(device):
+            print(f"{runtime.device_name()}, {runtime.device_memory() / 1e9:.1f} GB")
+            passed.append(_verdict("the paper's scheme", _fixed_box(1), 2e-5))
+            passed.append(_verdict("cells against the density", _cells(), 5e-3))
+    if len(found) > 1:
+        count = max(n for n in range(2, min(len(found), 16) + 1) if 48 % n == 0)
+        with jax.default_device(found[0]):
+            print(f"{count} devices together")
+            passed.append(_verdict("the paper's scheme", _fixed_box(count), 2e-5))
+    if not all(passed):
+        raise mf.MeanfieldError("A check failed, so results from this node cannot be trusted.")
+
+
+def _fixed_box(devices: int) -> float:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mf.AccuracyWarning)
+        result = mf.solve(MODEL, end=12, save_every=12, grid=mf.Grid(48, "fixed"), devices=devices)
+    return float(np.abs(result.mean[-1] - MEANS).max())
+
+
+def _cells() -> float:
+    density = mf.solve(MODEL, end=12, save_every=12, scheme="fifth")
+    cells = mf.simulate(MODEL, end=12, save_every=12, count=100_000)
+    return float(abs(density.mean - cells.mean).max())
+
+
+def _verdict(name: str, error: float, tolerance: float) -> bool:
+    passed = error <= tolerance
+    print(
+        f"  {name}: off by {error:.1e} of {tolerance:.0e} allowed: {'ok' if passed else 'FAILED'}",
+        flush=True,
+    )
+    return passed

@@ -1,0 +1,32 @@
+"""`meanfield export`."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from meanfield.errors import InputError
+from meanfield.result import load
+from meanfield.storage.files import RESULT
+
+PURPOSE = "Write the time series of a result to a CSV file."
+
+
+def run(arguments: Sequence[str]) -> None:
+    parser = argparse.ArgumentParser(
+        prog="meanfield export",
+        description=PURPOSE,
+        epilog="example: meanfield export outputs/first",
+    )
+    parser.add_argument("result", type=Path, metavar="RESULT", help="a result.h5, or its folder")
+    parser.add_argument("--output", type=Path, metavar="FILE", help="default: series.csv beside it")
+    parser.add_argument("--overwrite", action="store_true", help="replace a file that is there")
+    options = parser.parse_args(arguments)
+
+    path = options.result.expanduser()
+    result, file = load(path), path / RESULT if path.is_dir() else path
+    beside = file.with_name("series.csv") if file.name == RESULT else file.with_suffix(".csv")
+    target = (options.output or beside).expanduser()
+    if target.exists() and not options.overwrite:
+        raise InputError(f"{target} exists; choose another --output, or add --overwrite.")
+    result.export(target)
+    print(f"Wrote {target}")

@@ -1,0 +1,81 @@
+"""What Hydra's overrides cannot say as typed: a model file's path, and names beyond ASCII."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from hydra.core.config_store import ConfigStore
+
+from meanfield.models import BUILT_IN
+from meanfield.storage.models import read_model
+
+
+def translated(argument: str) -> str:
+    key, equals, value = argument.partition("=")
+    if not equals or key.startswith("-"):
+        return argument
+    if key == "model":
+        names = [value] if is_model_file(value) and Path(value).is_file() else value.split(",")
+        return f"model={','.join(map(model_choice, names))}"
+    if not (value.isascii() or value.startswith(("'", '"'))):
+        value = re.sub(r"[^\[\]{},:]*[^\x00-\x7f][^\[\]{},:]*", _quoted, value)
+    if not key.isascii():
+        key = "++" + _escaped(key.lstrip("+"))
+    return f"{key}={value}"
+
+
+def _quoted(match: re.Match[str]) -> str:
+    text = match[0].strip()
+    if text.startswith(("'", '"')):
+        return text
+    is_key = match.string[match.end() : match.end() + 1] == ":" and "{" in match.string
+    return _escaped(text) if is_key else "'" + text.replace("'", r"\'") + "'"
+
+
+def is_model_file(name: str) -> bool:
+    return name.lower().endswith((".yaml", ".yml")) or (
+        name not in BUILT_IN and Path(name).expanduser().is_file()
+    )
+
+
+def model_choice(name: str) -> str:
+    """The name under which Hydra finds a model. A file's equations are stored under a new one."""
+    name = name.strip("'\"")
+    if not is_model_file(name):
+        return name
+    choice = re.sub(r"[^A-Za-z0-9]", _code, name)
+    described = read_model(name).describe()
+    ConfigStore.instance().store(group="model", name=choice, node=_literal(described))
+    return choice
+
+
+def _literal(node: Any) -> Any:
+    """Text that OmegaConf will not take for an interpolation."""
+    if isinstance(node, Mapping):
+        return {key: _literal(value) for key, value in node.items()}
+    return node.replace("${", r"\${") if isinstance(node, str) else node
+
+
+def _code(match: re.Match[str]) -> str:
+    return f"_u{ord(match[0]):04x}_"
+
+
+def _escaped(text: str) -> str:
+    return re.sub(r"[^\x00-\x7f]", _code, text)
+
+
+def unescaped(text: str) -> str:
+    return re.sub(r"_u([0-9a-f]{4,6})_", lambda match: chr(int(match[1], 16)), text)
+
+
+def restored(config: Any) -> Any:
+    """The configuration, with what was set under an escaped key merged into the real one."""
+    if not isinstance(config, Mapping):
+        return config
+    merged: dict[Any, Any] = {}
+    for key, value in config.items():
+        name, value = unescaped(str(key)), restored(value)
+        both = isinstance(value, dict) and isinstance(merged.get(name), dict)
+        merged[name] = merged[name] | value if both else value
+    return merged

@@ -1,0 +1,105 @@
+"""Several devices, in one process or across the processes that `jax.distributed` has joined."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from meanfield import runtime
+from meanfield.errors import InputError, require_count
+from meanfield.storage.layout import Pieces
+
+AXIS = "devices"
+
+
+def mesh(count: int) -> Mesh | None:
+    """`count` devices of the kind in use, or `None` for one alone."""
+    require_count("devices", count)
+    found = jax.devices(runtime.device().platform)
+    if jax.process_count() > 1 and count != len(found):
+        raise InputError(f"devices={count} leaves out some of the hosts; give {len(found)}.")
+    if count > len(found):
+        raise InputError(
+            f"devices={count} is more than the {len(found)} {found[0].platform} that JAX finds; "
+            "ask for fewer, or see `meanfield check`."
+        )
+    return Mesh(np.array(found[:count]), (AXIS,)) if count > 1 else None
+
+
+def sharding(mesh: Mesh | None, axis: int | None = None) -> NamedSharding | None:
+    """Split along `axis`, or by default copied to every device."""
+    spec = PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, AXIS)
+    return None if mesh is None else NamedSharding(mesh, spec)
+
+
+def require_even(key: str, size: int, devices: int, *, least: int = 1) -> None:
+    """Refuse a `size` that does not give each device the same share, of `least` or more."""
+    if devices > 1 and (size % devices or size < least * devices):
+        nearest = devices * max(least, int(size / devices + 0.5))
+        raise InputError(
+            f"{key}={size} does not divide among devices={devices}, with {least} or more to "
+            f"each; the nearest that does is {nearest}."
+        )
+
+
+def put(tree: Any, where: NamedSharding | None) -> Any:
+    """Arrays, or datasets of a file, on the devices. Each host reads only its own parts."""
+
+    def one(leaf: Any) -> jax.Array:
+        if where is None:
+            return jax.device_put(leaf if isinstance(leaf, jax.Array) else leaf[...])
+        return jax.make_array_from_callback(leaf.shape, where, lambda index: leaf[index])
+
+    return jax.tree.map(one, tree)
+
+
+def fetch(tree: Any) -> Any:
+    """Small arrays on the host, wherever their parts are."""
+
+    def one(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) and not (
+            leaf.is_fully_addressable or leaf.is_fully_replicated
+        ):
+            return multihost_utils.process_allgather(leaf, tiled=True)
+        return leaf
+
+    return jax.device_get(jax.tree.map(one, tree))
+
+
+def streamed(array: Any) -> np.ndarray | Pieces:
+    """A large array for a file: whole if this host holds it, else one device's part at a time.
+
+    Every host must go through the pieces.
+    """
+    if not isinstance(array, jax.Array) or array.is_fully_addressable:
+        return np.asarray(array)
+    mesh = array.sharding.mesh  # type: ignore[attr-defined]
+    if len(array) % mesh.size:
+        return fetch(array)
+    parts = (np.asarray(_part(array, index, mesh)) for index in range(mesh.size))
+    return Pieces(array.shape, array.dtype, parts)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _part(array: jax.Array, index: int, mesh: Mesh) -> jax.Array:
+    def shared(own: jax.Array, index: int) -> jax.Array:
+        return jax.lax.psum(jnp.where(jax.lax.axis_index(AXIS) == index, own, 0), AXIS)
+
+    specs = (PartitionSpec(AXIS), PartitionSpec())
+    return jax.shard_map(shared, mesh=mesh, in_specs=specs, out_specs=specs[1])(array, index)
+
+
+def leads() -> bool:
+    """Whether this is the process that writes files and reports."""
+    return jax.process_index() == 0
+
+
+def greatest(*numbers: int) -> list[int]:
+    """The greatest of each number over the processes, whose clocks and signals differ."""
+    if jax.process_count() == 1:
+        return list(numbers)
+    return multihost_utils.process_allgather(np.array(numbers, np.int32)).max(axis=0).tolist()

@@ -1,0 +1,1 @@
+"""Fitting a model to a recording, by derivatives through the solvers."""

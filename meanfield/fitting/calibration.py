@@ -1,0 +1,83 @@
+"""From a model's mean to what an instrument records: clock, scale, offset and trend."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from meanfield.analysis.periodogram import polynomials
+
+
+class Prediction(NamedTuple):
+    rhythm: jax.Array
+    baseline: jax.Array
+    scale: jax.Array
+
+
+class Calibration(eqx.Module):
+    """data(t) ≈ scale · mean(shift + t/stretch) + polynomial(t).
+
+    A `clock` holds the shift, in `period`s of the model, and the logarithm of the stretch. The
+    scale and the polynomial are linear, and are solved for at every evaluation.
+    """
+
+    time: np.ndarray
+    data: np.ndarray
+    trends: np.ndarray | None
+    """Orthonormal polynomials at the data's times. Without them the data are the mean itself."""
+    save_every: float
+    period: float
+
+    @classmethod
+    def of(
+        cls,
+        time: np.ndarray,
+        data: np.ndarray,
+        degree: int | None,
+        save_every: float,
+        period: float,
+    ) -> "Calibration":
+        return cls(
+            time, data, None if degree is None else polynomials(time, degree), save_every, period
+        )
+
+    def predict(self, mean: jax.Array, clock: jax.Array) -> Prediction:
+        moments = clock[0] * self.period + self.time * jnp.exp(-clock[1])
+        curve = _cubic(mean, moments / self.save_every)
+        if self.trends is None:
+            return Prediction(curve, 0 * curve, jnp.ones(()))
+        wiggle = curve - self.trends @ (self.trends.T @ curve)
+        scale = wiggle @ self.data / (wiggle @ wiggle + 1e-14 * (curve @ curve) + 1e-300)
+        return Prediction(
+            scale * curve, self.trends @ (self.trends.T @ (self.data - scale * curve)), scale
+        )
+
+    def residuals(self, mean: jax.Array, clock: jax.Array) -> jax.Array:
+        rhythm, baseline, _ = self.predict(mean, clock)
+        return self.data - rhythm - baseline
+
+    def best_shift(self, mean: np.ndarray, stretch: float) -> float:
+        """The best of many starting phases. Those that need the signal upside down do not count."""
+
+        def misfit(shift: jax.Array) -> jax.Array:
+            clock = jnp.stack([shift, jnp.log(stretch)])
+            upright = self.predict(jnp.asarray(mean), clock).scale > 0
+            return jnp.where(
+                upright, (self.residuals(jnp.asarray(mean), clock) ** 2).sum(), jnp.inf
+            )
+
+        shifts = np.linspace(0, 1.25, 61)
+        return float(shifts[np.argmin(jax.jit(jax.vmap(misfit))(shifts))])
+
+
+def _cubic(values: jax.Array, positions: jax.Array) -> jax.Array:
+    """Lagrange's cubic through the four nearest of evenly spaced `values`."""
+    positions = jnp.clip(positions, 0, len(values) - 1)
+    first = jnp.clip(jnp.floor(positions) - 1, 0, len(values) - 4)
+    a, b, c, d = (values[first.astype(int) + i] for i in range(4))
+    x = positions - first
+    return (x - 2) * (x - 3) * (b * x / 2 - a * (x - 1) / 6) + x * (x - 1) * (
+        d * (x - 2) / 6 - c * (x - 3) / 2
+    )

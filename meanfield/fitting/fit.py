@@ -1,0 +1,153 @@
+"""The driver: from a model and a recording to estimates."""
+
+import dataclasses
+import os
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from meanfield import runtime
+from meanfield.analysis.periodogram import dominant_period
+from meanfield.density.grid import Grid
+from meanfield.density.pure import pure_solve
+from meanfield.density.scheme import Scheme
+from meanfield.errors import InputError, require_choice, require_count
+from meanfield.fitting import optimiser, starting
+from meanfield.fitting.optimiser import Iterate
+from meanfield.fitting.outcome import outcome
+from meanfield.fitting.samples import selected
+from meanfield.fitting.solver import Solver
+from meanfield.fitting.unknowns import Unknowns
+from meanfield.models import Light, Model, Protocol
+from meanfield.models.diversity import Diversity
+from meanfield.models.forcing import Forcing
+from meanfield.models.probing import depends_on_time, has_noise
+from meanfield.particles.pure import pure_simulate
+from meanfield.progress import speaker
+from meanfield.result import Result
+from meanfield.run import Output, finish, reserve
+from meanfield.storage import layout
+from meanfield.storage.tables import Recording
+
+
+def fit(
+    model: Model,
+    data: str | os.PathLike[str] | Recording | tuple[Any, Any],
+    *,
+    free: Sequence[str] = ("K",),
+    bounds: Mapping[str, Sequence[float]] | None = None,
+    observed: str | None = None,
+    calibrate: bool = True,
+    trend: int = 2,
+    time_range: Sequence[float] | None = None,
+    iterations: int = 20,
+    system: str = "auto",
+    grid: Grid = Grid(),  # noqa: B008 (immutable)
+    scheme: Scheme | str = "fifth",
+    count: int | None = None,
+    seed: int = 0,
+    light: Light | None = None,
+    protocols: Sequence[Protocol] = (),
+    diversity: Mapping[str, Diversity] | None = None,
+    precision: str = "float32",
+    output: Output = None,
+    overwrite: bool = False,
+    progress: bool = False,
+    **table: Any,
+) -> Result:
+    """Fit the `free` parameters so that the population's mean follows a recording.
+
+    Arguments that are not listed here are those of `solve`, `simulate` and `read_table`.
+
+    Args:
+        model: Its values are the start of the search.
+        data: A table's file, what `read_table` gave, or a pair of times and values.
+        bounds: `[lower, upper]` by name; by default a tenth of the start and ten times it.
+        observed: The variable whose mean was recorded; by default the model's readout.
+        calibrate: Whether to fit a scale, an offset, a trend, the starting phase and the clock's
+            rate too. Without, the data are the mean itself, from the model's own start.
+        trend: The degree of the baseline's polynomial.
+        time_range: The first and last time to use.
+        iterations: The most runs of the solver.
+        system: `"density"` or `"cells"`. `"auto"` takes the density if the model has noise and at
+            most three variables, and no `count` is given.
+
+    Warns:
+        AccuracyWarning: The data cannot tell parameters apart, or the fit is poor or unfinished.
+    """
+    unknowns, scheme = Unknowns(model, free, bounds or {}), Scheme.named(scheme)
+    require_choice("observed", observed or model.names[0], model.names)
+    require_choice("system", system, ("auto", "density", "cells"))
+    require_count("trend", trend, at_least=0, at_most=10)
+    require_count("iterations", iterations)
+    forcing = Forcing.on(model, light, protocols)
+    recording = selected(data, table, time_range, len(unknowns.names) + calibrate * (trend + 4))
+    say, started = speaker(progress), time.perf_counter()
+    # Forcing ties the model to the recording's own clock.
+    timed = not calibrate or bool(light or protocols) or depends_on_time(model)
+    if timed and recording.time[0] < 0:
+        raise InputError("The data begin before the model's time 0; cut them with time_range.")
+
+    noisy = has_noise(model.replace(**{name: max(ends) for name, ends in unknowns.bounds.items()}))
+    dense = system == "density" or (
+        system == "auto" and noisy and not count and len(model.names) <= 3
+    )
+    settings: dict[str, Any] = {"light": light, "protocols": protocols, "diversity": diversity}
+    if dense:
+        settings |= {"grid": grid, "scheme": scheme}
+    else:
+        settings |= {"count": count or (1000 if noisy or diversity else 1), "seed": seed}
+        settings |= {"integrator": "heun" if noisy else "rk4", "traces": 0}
+    solver = Solver(
+        pure_solve if dense else pure_simulate, model, settings, unknowns, observed, precision
+    )
+    reserve(output, overwrite=overwrite)
+    say(
+        f"Fitting {', '.join(unknowns.names)} to {recording.time.size:,} samples on "
+        f"{runtime.device_name()}"
+    )
+
+    data_period = dominant_period(recording.time, recording.values, trend=trend)
+    with runtime.working_precision("float64"):
+        calibration, first, box = starting.start(
+            solver, recording, trend if calibrate else None, data_period, timed
+        )
+
+        def report(at: Iterate) -> None:
+            values = ", ".join(f"{k} = {v:.5g}" for k, v in unknowns.values(at.point).items())
+            say(f"{values}: residual {at.loss**0.5:.4g}")
+
+        best, runs, converged = optimiser.minimise(
+            solver, calibration, first, box, iterations, report
+        )
+        arrays, findings, notes = outcome(calibration, best, box, unknowns, trend)
+    notes = [*recording.notes, *notes, *solver.warnings()]
+    if not converged:
+        notes.append(f"The fit had not converged after iterations={iterations}; raise it.")
+
+    config = {
+        "free": unknowns.names,
+        "bounds": unknowns.bounds,
+        "observed": observed,
+        "calibrate": calibrate,
+        "trend": trend,
+        "time_range": time_range,
+        "data": str(data) if isinstance(data, str | os.PathLike) else None,
+        "table": table,
+        "system": "density" if dense else "cells",
+        "precision": precision,
+        "diversity": {name: law.describe() for name, law in (diversity or {}).items()},
+        **forcing.describe(),
+    }
+    if dense:
+        config |= {"grid": dataclasses.asdict(grid), "scheme": dataclasses.asdict(scheme)}
+    else:
+        config |= {"particles": {"count": settings["count"]}, "seed": seed}
+    header = layout.header(model.replace(**findings["parameters"]), "fit", config)
+    result = (
+        header.assign(arrays).assign_coords(time=recording.time).assign_attrs(signal=recording.name)
+    )
+    if not timed:
+        result.attrs["time_unit"] = "h"  # the recording's, whatever the model's
+    findings |= {"data_period": data_period, "converged": converged}
+    return finish(result, findings, notes, runs + 1, time.perf_counter() - started, output)

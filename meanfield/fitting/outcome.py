@@ -1,0 +1,59 @@
+"""What a fit reports."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from meanfield.analysis.periodogram import dominant_period
+from meanfield.fitting import optimiser, uncertainty
+from meanfield.fitting.calibration import Calibration
+from meanfield.fitting.optimiser import Iterate
+from meanfield.fitting.starting import Box
+from meanfield.fitting.unknowns import Unknowns
+
+
+def outcome(
+    calibration: Calibration, best: Iterate, box: Box, unknowns: Unknowns, trend: int
+) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
+    """The result's arrays, its findings and its warnings."""
+    names, count, data = unknowns.names, len(unknowns.names), calibration.data
+    predicted = jax.jit(Calibration.predict)(calibration, best.mean, best.point[-2:])
+    rhythm, baseline, scale = map(np.asarray, predicted)
+    residuals, trends = data - rhythm - baseline, calibration.trends
+    linearised = functools.partial(optimiser.linearised, calibration, best)
+    jacobian = np.asarray(jax.jit(jax.jacfwd(linearised))(jnp.array(best.point)))[
+        :, box[1] > box[0]
+    ]
+    covariance = uncertainty.covariance(jacobian, residuals, 0 if trends is None else trend + 2)
+    errors = np.sqrt(np.diag(covariance))[:count] * unknowns.slopes(best.point[:count])
+    at_bound = np.minimum(best.point - box[0], box[1] - best.point) < 5e-3
+    notes = uncertainty.doubts(names, covariance, at_bound)
+
+    # Against the trend alone, which would flatter any fit to a fading recording.
+    rest = data - (data.mean() if trends is None else trends @ (trends.T @ data))
+    explained = 1 - residuals @ residuals / (rest @ rest)
+    if explained < 0.5:
+        notes.append(f"The fit is poor: it explains {explained:.0%} of what the baseline leaves.")
+    findings: dict[str, Any] = {
+        "period": dominant_period(calibration.time, rhythm, trend=trend, least_share=0.3),
+        "amplitude": float(np.ptp(rhythm)),
+        "parameters": {name: float(value) for name, value in unknowns.values(best.point).items()},
+        "uncertainties": dict(zip(names, errors.tolist(), strict=True)),
+        "correlation": uncertainty.correlation(covariance)[:count, :count].tolist(),
+        "residual": float(np.sqrt(best.loss)),
+        "explained": float(explained),
+    }
+    if trends is not None:
+        findings["calibration"] = {
+            "scale": float(scale),
+            "baseline": np.polynomial.polynomial.polyfit(
+                calibration.time, baseline, trend
+            ).tolist(),
+            "shift": float(best.point[-2] * calibration.period),
+            "stretch": float(np.exp(best.point[-1])),
+        }
+    series = {"data": data, "fit": rhythm + baseline, "baseline": baseline, "residual": residuals}
+    return {name: ("time", values) for name, values in series.items()}, findings, notes

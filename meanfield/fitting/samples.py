@@ -1,0 +1,46 @@
+"""The samples that a fit uses."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from meanfield.errors import InputError, require_number
+from meanfield.storage.tables import Recording, read_table
+
+
+def selected(
+    data: Any, table: Mapping[str, Any], span: Sequence[float] | None, unknowns: int
+) -> Recording:
+    """The finite samples of `data` within the `span`, in order, if they are enough to fit."""
+    if data is None:
+        raise InputError("data is missing; give data=FILE, a table of times and values.")
+    if isinstance(data, str | os.PathLike):
+        data = read_table(data, **table)
+    elif table := {key: value for key, value in table.items() if value is not None}:
+        raise InputError(f"{next(iter(table))} is not an argument, unless data is a file.")
+    recording = Recording(*data)
+    time, values = np.asarray(recording.time, float), np.asarray(recording.values, float)
+    if time.ndim != 1 or time.shape != values.shape:
+        raise InputError("data needs a flat array of times, and one of values as long.")
+    kept = np.isfinite(time) & np.isfinite(values)
+    if span is not None:
+        if np.shape(span) != (2,):
+            raise InputError(f"time_range={span} must be [first,last].")
+        require_number("time_range", span[0])
+        require_number("time_range", span[1], above=span[0])
+        kept &= (time >= span[0]) & (time <= span[1])
+    order = np.argsort(time[kept], kind="stable")
+    time, values = time[kept][order], values[kept][order]
+    if len(np.unique(time)) < unknowns + 4:
+        raise InputError(
+            f"The data have {time.size} samples{' in time_range' * (span is not None)}, and this "
+            f"fit needs {unknowns + 4} or more."
+        )
+    if not np.ptp(values) or abs(np.corrcoef(time, values)[0, 1]) > 1 - 1e-7:
+        raise InputError(
+            f"The signal {recording.name[:40]!r} is a straight line, like a count of frames; "
+            "choose another with column=NAME."
+        )
+    return recording._replace(time=time, values=values)

@@ -1,0 +1,69 @@
+"""Runs of the model for a fit, with their derivatives in forward mode.
+
+With a few parameters that costs less than reverse mode, and gives the whole Jacobian.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from meanfield import runtime
+from meanfield.density import checks
+from meanfield.density.pure import PureSolve
+from meanfield.fitting.unknowns import Unknowns
+from meanfield.lowering import COMPILER_OPTIONS
+from meanfield.models import Model
+
+
+@dataclasses.dataclass
+class Solver:
+    make: Callable[..., Any]
+    model: Model
+    settings: Mapping[str, Any]
+    unknowns: Unknowns
+    observed: str | None
+    precision: str
+
+    def __post_init__(self) -> None:
+        self._with_slopes = jax.jit(
+            jax.jacfwd(self._mean, 1, has_aux=True), compiler_options=COMPILER_OPTIONS
+        )
+        self.cover(1.0, 1.0)  # so that bad settings are refused at once
+
+    def cover(self, end: float, save_every: float) -> None:
+        """Make later runs last until `end` or just beyond."""
+        self.save_every, end = save_every, save_every * np.ceil(end / save_every)
+        with runtime.working_precision(self.precision):
+            self._run = self.make(
+                self.model, end=end, save_every=save_every, mode="forward", **self.settings
+            )
+
+    def mean(self, point: np.ndarray) -> np.ndarray:
+        with runtime.working_precision(self.precision) as dtype:
+            plain = jax.jit(self._mean, compiler_options=COMPILER_OPTIONS)
+            return np.asarray(plain(self._run, point.astype(dtype))[0], float)
+
+    def __call__(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with runtime.working_precision(self.precision) as dtype:
+            slopes, (mean, self._resolution) = self._with_slopes(self._run, point.astype(dtype))
+        return np.asarray(mean, float), np.asarray(slopes, float)
+
+    def warnings(self) -> list[str]:
+        """Those of the latest run."""
+        run = self._run
+        if not isinstance(run, PureSolve):
+            return []
+        shape = run.start.masses.shape[: len(self.model.names)]
+        return checks.coarse_grid(
+            self.model, run.grid, run.scheme, shape, np.array(self._resolution)[1:]
+        )
+
+    def _mean(self, run: Any, point: jax.Array) -> tuple[jax.Array, tuple]:
+        series = run(self.unknowns.values(point))
+        mean = series["readout"]
+        if self.observed is not None:
+            mean = series["mean"][:, self.model.names.index(self.observed)]
+        return mean, (mean, series.get("resolution"))

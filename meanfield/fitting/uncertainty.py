@@ -1,0 +1,48 @@
+"""How well the data determine what was fitted."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+TRADE_OFF = 0.95
+
+
+def covariance(jacobian: np.ndarray, residuals: np.ndarray, linear: int) -> np.ndarray:
+    """σ²(JᵀJ)⁻¹, beside `linear` coefficients that were eliminated.
+
+    Neighbouring residuals of a recording are alike, so there are fewer independent ones than
+    samples. This allows for that as for a first-order autoregression.
+    """
+    count, unknowns = jacobian.shape
+    likeness = np.clip(
+        residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-300), 0, 1 - 2 / count
+    )
+    variance = residuals @ residuals / (count - unknowns - linear) * (1 + likeness) / (1 - likeness)
+    _, strengths, directions = np.linalg.svd(jacobian, full_matrices=False)
+    strengths = np.maximum(strengths, 1e-8 * strengths[0] + 1e-100)
+    return (variance + 1e-200) * (directions.T / strengths**2) @ directions
+
+
+def correlation(covariance: np.ndarray) -> np.ndarray:
+    deviations = np.sqrt(np.diag(covariance))
+    return covariance / np.outer(deviations, deviations)
+
+
+def doubts(names: Sequence[str], covariance: np.ndarray, at_bound: np.ndarray) -> list[str]:
+    """Warnings about the free parameters, whose coordinates come first in the `covariance`."""
+    related, notes = correlation(covariance), []
+    for (i, first), (j, second) in itertools.combinations(enumerate(names), 2):
+        if abs(related[i, j]) > TRADE_OFF:
+            notes.append(
+                f"The data cannot tell {first} and {second} apart: their estimates have "
+                f"correlation {related[i, j]:.3f}. Fix one of them, or record for longer."
+            )
+    for index, name in enumerate(names):
+        if at_bound[index]:
+            notes.append(
+                f"{name} ended on a bound, so its uncertainty means little. Widen bounds.{name}."
+            )
+        elif covariance[index, index] > 0.5**2:
+            notes.append(f"The data hardly determine {name}. Fix it, or record for longer.")
+    return notes

@@ -1,0 +1,65 @@
+"""Each cell's mean of a kernel over the cells that it hears: (1/N) Σⱼ W(Xᵢ − Xⱼ)."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.signal import fftconvolve
+
+from meanfield.models import Model
+from meanfield.models.base import State
+from meanfield.particles.links import Links
+
+DIRECT_CELLS = 512
+"""Up to this many cells, every pair is summed."""
+
+POINTS = {1: 1024, 2: 128, 3: 32, 4: 14}
+"""Beyond that, the points on each axis of a lattice, by the number of axes that a kernel reads."""
+
+
+def kernel_fields(model: Model, cells: State, links: Links | None) -> list[jax.Array]:
+    count = cells[0].size
+    if links is not None:
+        offsets = [x[links.targets, None] - x[links.sources] for x in cells]
+        return [links.summed(kernel, count) for kernel in model.kernels(offsets)]
+    reads = _axes_read(model)
+    if count <= DIRECT_CELLS or any(len(axes) > max(POINTS) for axes in reads):
+        pairs = model.kernels([x[:, None] - x for x in cells])
+        return [jnp.broadcast_to(kernel, (count, count)).mean(axis=1) for kernel in pairs]
+    return [_on_lattice(model, index, axes, cells) for index, axes in enumerate(reads)]
+
+
+def _axes_read(model: Model) -> list[list[int]]:
+    axes = range(len(model.variables))
+    probes = [jax.ShapeDtypeStruct([1 + (i == j) for j in axes], jnp.zeros(()).dtype) for i in axes]
+    shapes = jax.eval_shape(lambda offsets: model.kernels(offsets), probes)
+    return [[axis for axis, size in enumerate(found.shape) if size > 1] for found in shapes]
+
+
+def _on_lattice(model: Model, index: int, axes: list[int], cells: State) -> jax.Array:
+    """Cloud in cell: share the cells among lattice points, convolve by FFT, and interpolate back.
+
+    The lattice spans the cells, and the error is second order in its spacing.
+    """
+    offsets = [jnp.zeros((), cells[0].dtype)] * len(cells)
+    if not axes:
+        return model.kernels(offsets)[index]
+    points, sides = POINTS[len(axes)], []
+    for place, axis in enumerate(axes):
+        x = cells[axis]
+        spacing = jnp.maximum(jnp.ptp(x), 1e-6 * model.variables[axis].length) / (points - 1)
+        position = (x - x.min()) / spacing
+        below = jnp.clip(jnp.floor(position), 0, points - 2)
+        share, point = position - below, below.astype(jnp.int32)
+        sides.append([(point, 1 - share), (point + 1, share)])
+        steps = jnp.arange(1 - points, points, dtype=x.dtype)
+        offsets[axis] = spacing * steps.reshape([-1 if i == place else 1 for i in range(len(axes))])
+    corners = [
+        (tuple(point for point, _ in corner), jnp.stack([s for _, s in corner]).prod(axis=0))
+        for corner in itertools.product(*sides)
+    ]
+    masses = jnp.zeros((points,) * len(axes), cells[0].dtype)
+    for where, share in corners:
+        masses = masses.at[where].add(share / cells[0].size)
+    field = fftconvolve(model.kernels(offsets)[index], masses, "valid")
+    return jnp.stack([share * field[where] for where, share in corners]).sum(axis=0)

@@ -1,0 +1,111 @@
+"""Bifurcation diagrams, their eigenvalues, and thresholds against a second parameter."""
+
+import json
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from meanfield.plotting import style
+
+KINDS = {"hopf": ("Hopf", "o"), "real": ("real crossing", "D")}
+
+
+def diagram(figure: Figure, data: xr.Dataset) -> None:
+    """The readout's stationary mean with the rhythm round it, the eigenvalues, and the period."""
+    rhythmic = bool(np.isfinite(data["period"]).any())
+    figure.set_size_inches(8, 4.8 + 1.7 * rhythmic)
+    heights = [2, 1, 1][: 2 + rhythmic]
+    panels = figure.subplots(len(heights), sharex=True, height_ratios=heights)
+    branches(panels[0], data, data.attrs["readout"])
+    for _, branch in data[["value", "growth_rate", "branch"]].groupby("branch"):
+        panels[1].plot(branch["value"], branch["growth_rate"], color="0.7", linewidth=0.8)
+        panels[1].plot(branch["value"], branch["growth_rate"][:, 0], ".-", color=style.COLOURS[0])
+    leading = data["growth_rate"].values[:, 0]
+    reach = 1.3 * np.abs(leading).max() or 1
+    panels[1].axhline(0, color="k", linewidth=0.6)
+    unit = data.attrs["time_unit"]
+    panels[1].set(ylim=(-reach, reach), ylabel=style.label("leading Re λ", unit and f"1/{unit}"))
+    if rhythmic:
+        periods(panels[2], data)
+    for axes in panels:
+        axes.label_outer()
+    panels[-1].set_xlabel(parameter(data))
+    style.legend(figure, panels[0])
+
+
+def branches(axes: Axes, data: xr.Dataset, name: str, label: str = "", colour: str = "") -> None:
+    """One variable's stationary mean, dashed where unstable, with the rhythm's extremes.
+
+    With a `label` and a `colour`, it is one of several diagrams on the `axes`.
+    """
+    one = data.sel(variable=name)
+    crossings, level = _crossings(data), one["bifurcation_mean"].values
+    values, means, stable, branch = (one[k].values for k in ("value", "mean", "stable", "branch"))
+    growth, named = one["growth_rate"].values[:, 0], set()
+
+    def once(text: str) -> str | None:
+        fresh = text not in named and not label
+        named.add(text)
+        return text if fresh else None
+
+    pieces: dict[bool, list[np.ndarray]] = {True: [], False: []}
+    for i in np.flatnonzero(np.diff(branch) == 0):
+        a, b = np.array([values[i : i + 2], means[i : i + 2]]).T
+        share = 0.5 if stable[i] == stable[i + 1] else growth[i] / (growth[i] - growth[i + 1])
+        for side, piece in enumerate(([a, a + share * (b - a)], [a + share * (b - a), b])):
+            line = pieces[bool(stable[i + side])]
+            line += piece if line and (line[-1] == piece[0]).all() else [a * np.nan, *piece]
+    for steady, line in pieces.items():
+        if line:
+            text = once("stable state" if steady else "unstable state")
+            axes.plot(*np.transpose(line), "-" if steady else "--", color=colour or "k", label=text)
+
+    traced = np.isfinite(one["period"].values)
+    hopfs = [(c["value"], y) for c, y in zip(crossings, level, strict=True) if c["kind"] == "hopf"]
+    for extreme in ("peak", "trough") if traced.any() else ():
+        points = sorted([*zip(values[traced], one[extreme].values[traced], strict=True), *hopfs])
+        text = once("peaks and troughs")
+        axes.plot(*np.transpose(points), ".-", color=colour or style.COLOURS[0], label=text)
+    for crossing, y in zip(crossings, level, strict=True):
+        kind, marker = KINDS[crossing["kind"]]
+        text = None if label else f"{kind} at {crossing['value']:.4g}"
+        axes.plot(crossing["value"], y, marker, color=colour or style.COLOURS[1], label=text)
+    if label:
+        axes.plot([], [], color=colour, label=label)
+    axes.set(xlabel=parameter(data), ylabel=style.label(f"mean {name}", style.unit(data, name)))
+
+
+def periods(axes: Axes, data: xr.Dataset) -> None:
+    traced = np.isfinite(data["period"].values)
+    onsets = [(c["value"], c["period"]) for c in _crossings(data) if c["period"]]
+    points = sorted(
+        [*zip(data["value"].values[traced], data["period"].values[traced], strict=True), *onsets]
+    )
+    axes.plot(*np.reshape(points, (-1, 2)).T, ".-", color=style.COLOURS[0])
+    axes.plot(*np.reshape(onsets, (-1, 2)).T, "o", color=style.COLOURS[1])
+    axes.set(xlabel=parameter(data), ylabel=style.label("period", data.attrs["time_unit"]))
+
+
+def thresholds(figure: Figure, data: xr.Dataset) -> None:
+    threshold_curve(figure.subplots(), data)
+
+
+def threshold_curve(axes: Axes, data: xr.Dataset) -> None:
+    data = data.sortby("second_value")
+    for number in range(data.sizes["crossing"]):
+        one = data.isel(crossing=number)
+        axes.errorbar(
+            one["second_value"], one["threshold"], one["threshold_error"], fmt="o-", capsize=3
+        )
+    second = style.literal(style.config(data)["second_parameter"])
+    axes.set(xlabel=second, ylabel=f"{parameter(data)} at the crossing")
+
+
+def parameter(data: xr.Dataset) -> str:
+    return style.literal(style.config(data)["parameter"])
+
+
+def _crossings(data: xr.Dataset) -> list[dict]:
+    return json.loads(data.attrs["findings"])["bifurcations"]

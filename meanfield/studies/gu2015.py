@@ -1,0 +1,152 @@
+"""Locke cells with multiplicative noise."""
+
+import numpy as np
+import xarray as xr
+
+from meanfield.bifurcation.bifurcate import bifurcate
+from meanfield.models import Locke
+from meanfield.particles.simulate import simulate
+from meanfield.plotting import scans
+from meanfield.result import Result
+from meanfield.scanning import scan
+from meanfield.studies import drawing
+from meanfield.studies.study import Study, falling, hopf, rising, shown
+
+TITLE = "Gu, Xu, Rohling, Yang and Liu (2015): Noise induces oscillation and synchronization"
+
+SQUARED = "A noise of amplitude D² rather than D would give about the paper's value."
+
+
+def run(study: Study) -> None:
+    _strong(study)
+    _weak(study)
+    _stability(study)
+
+
+def _series(study: Study, number: int, g: float, noises: list[float], end: float) -> list[Result]:
+    settings = {"count": study.pick(100, 500), "end": end, "traces": 4, "bins": 4}
+    runs = [study.run(f"series-g{g}-D{D}", simulate, Locke(g=g, D=D), **settings) for D in noises]
+    caption = f"Four cells and the mean field at g = {g}, until the end or until a cell runs away."
+    for axes, D, result in zip(
+        study.figure(number, caption, 1, len(runs)), noises, runs, strict=True
+    ):
+        last = float(result.time[-1])
+        drawing.cells(axes, result, last - 120, last, f"D = {D}{', diverged' * (last < end)}", 4)
+    drawing.legend(axes)
+    return runs
+
+
+def _scan(
+    study: Study, name: str, couplings: list[float], noises: list[float], end: float
+) -> xr.Dataset:
+    plane = {
+        "parameter": "D",
+        "values": noises,
+        "second_parameter": "g",
+        "second_values": couplings,
+    }
+    times = {"end": end, "discard": 0.45 * end, "save_every": 2, "max_step": study.pick(0.05, 0.02)}
+    return study.run(
+        name, scan, Locke(), **plane, **times, count=study.pick(100, 500), traces=0
+    ).data
+
+
+def _curves(study: Study, number: int, caption: str, data: xr.Dataset) -> None:
+    left, right = study.figure(number, caption, 1, 2, sharex=True)
+    scans.lines(left, data["synchrony"], "synchrony R", "D", "g")
+    scans.lines(right, data["period"], "period (h)", "D", "g")
+    drawing.legend(left)
+
+
+def _strong(study: Study) -> None:
+    *_, noisy = _series(study, 2, 1.0, [0, 0.2, 0.4], 1000)
+    last = float(noisy.time[-1])
+    study.claim(
+        "The network runs at D = 0.4, with g = 1",
+        "yes, and up to D = 1",
+        "it does" if last == 1000 else f"it diverges after {last:g} h",
+        last == 1000,
+        "Degradation saturates and the noise does not, so the stated model is unbounded.",
+    )
+    noises = study.pick([0, 0.1, 0.2], [0, 0.05, 0.1, 0.15, 0.2, 0.25])
+    data = _scan(study, "strong", [0.9, 1.0], noises, 1000)
+    _curves(study, 3, "Synchrony and period against the noise, with strong coupling.", data)
+    R, T = (data[name].sel(second_value=1.0).values for name in ("synchrony", "period"))
+    study.near("Period without noise at g = 1, in hours", 24, T[0], 0.1)
+    study.claim(
+        "Noise lowers synchrony at g = 1", "falls", f"{shown(R)} at D = {shown(noises)}", falling(R)
+    )
+    reason = "It rises with multiplicative noise in either calculus, and falls with additive noise."
+    study.claim("Noise shortens the period at g = 1", "falls", shown(T, 4), falling(T), reason)
+
+
+def _weak(study: Study) -> None:
+    end = study.pick(2000, 4000)
+    _series(study, 4, 0.79, [0, 0.2, 0.4], end)
+    noises = study.pick([0.05, 0.12, 0.2, 0.25], [0.05, 0.08, 0.11, 0.14, 0.17, 0.2, 0.25, 0.3])
+    couplings = study.pick([0.75, 0.79], [0.75, 0.77, 0.78, 0.79])
+    data = _scan(study, "weak", couplings, noises, end)
+    _curves(study, 5, "Synchrony and period against the noise, with weak coupling.", data)
+    swings = data["amplitude"].sel(second_value=0.79, value=[0.05, 0.2]).values
+    ours = f"swing of the mean at D = 0.05 and 0.2: {shown(swings, 2)}"
+    study.claim("Noise induces a rhythm at g = 0.79", "yes", ours, swings[1] > 5 * swings[0])
+
+    least = [_onset(data["synchrony"].sel(second_value=g)) for g in couplings]
+    axes = study.figure(
+        6, "The least noise at which R reaches 0.5. A cross marks where it never does."
+    )
+    axes.plot(couplings, least, "o-")
+    axes.plot(couplings, np.where(np.isnan(least), max(noises), np.nan), "kx")
+    axes.set(xlabel="g", ylabel="least D for R = 0.5", ylim=(0, None))
+    study.near("Least noise for R = 0.5, at g = 0.79", 0.36, least[-1], 0.04, SQUARED)
+    best = float(data["synchrony"].sel(second_value=0.75).max())
+    reason = "Strong enough noise makes cells run away before they synchronise."
+    study.claim(
+        "At g = 0.75, more noise synchronises too",
+        "R reaches 0.5",
+        f"R reaches {best:.2f}",
+        best >= 0.5,
+        reason,
+    )
+
+
+def _onset(synchrony: xr.DataArray) -> float:
+    reached = np.flatnonzero(synchrony.values >= 0.5)
+    if not reached.size:
+        return np.nan
+    around = synchrony[max(0, reached[0] - 1) : reached[0] + 1]
+    return float(np.interp(0.5, around.values, around["value"].values))
+
+
+def _stability(study: Study) -> None:
+    """The paper's own analysis: one cell, with the noise's mean drift and no random term."""
+    cell = {"system": "cells", "cycles": False}
+    caption = "The fixed point and its leading eigenvalue. The paper plots 1 + Re λ."
+    left, right = study.figure(7, caption, 1, 2)
+    levels = []
+    for D in (0, 0.1, 0.2, 0.4):
+        found = study.run(
+            f"along-g-D{D}", bifurcate, Locke(D=D), parameter="g", range=(0.6, 1.0), **cell
+        )
+        levels.append(found.mean.sel(variable="V").values)
+        left.plot(found["value"], levels[-1], ".-", label=f"D = {D}")
+        right.plot(found["value"], found["growth_rate"][:, 0], ".-")
+        if D == 0:
+            study.near("Threshold in g without noise", 0.8, hopf(found), 0.01)
+    left.set(xlabel="g", ylabel="V at the fixed point (nM)")
+    right.set(xlabel="g", ylabel="leading Re λ (1/h)")
+    right.axhline(0, color="k", linewidth=0.6)
+    drawing.legend(left)
+    holds = rising(levels) and rising(np.transpose(levels))
+    study.claim(
+        "The fixed point rises with g and D",
+        "yes",
+        f"V from {np.min(levels):.3f} to {np.max(levels):.3f}",
+        holds,
+    )
+    for g, paper in ((0.79, 0.12), (0.75, 0.22)):
+        found = study.run(
+            f"along-D-g{g}", bifurcate, Locke(g=g), parameter="D", range=(0, 0.4), **cell
+        )
+        reason = "The paper's value is this one, rounded up to a grid of 0.02."
+        study.near(f"Noise at which g = {g} loses stability", paper, hopf(found), 0.01, reason)

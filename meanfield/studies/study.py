@@ -1,0 +1,122 @@
+"""What a paper's module works with: runs that are kept, and the figures and claims it gathers."""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from meanfield.errors import DivergenceError
+from meanfield.models import Model
+from meanfield.result import Result, load
+from meanfield.storage import files
+
+T = TypeVar("T")
+
+
+class Claim(NamedTuple):
+    claim: str
+    paper: str
+    ours: str
+    reproduced: bool
+    reason: str
+    """Why it probably does not reproduce; empty if it does."""
+
+    @property
+    def verdict(self) -> str:
+        return "reproduced" if self.reproduced else "not reproduced"
+
+
+class Panel(NamedTuple):
+    number: int
+    caption: str
+    figure: Figure
+
+
+@dataclasses.dataclass
+class Study:
+    name: str
+    title: str
+    folder: Path
+    full: bool
+    say: Callable[[str], None]
+    claims: list[Claim] = dataclasses.field(default_factory=list)
+    figures: list[Panel] = dataclasses.field(default_factory=list)
+    notes: list[str] = dataclasses.field(default_factory=list)
+    """The warnings of its runs."""
+    runs: int = 0
+
+    def pick(self, quick: T, full: T) -> T:
+        return full if self.full else quick
+
+    def run(
+        self, name: str, command: Callable[..., Result], model: Model, **settings: Any
+    ) -> Result:
+        """The result of `command`: from the study's folder, if it has finished there before.
+
+        Of a run that diverges, it is what was saved until then.
+        """
+        described = json.dumps([command.__name__, model.describe(), settings], default=repr)
+        folder = (
+            self.folder / "runs" / f"{name}-{hashlib.sha256(described.encode()).hexdigest()[:8]}"
+        )
+        finished = (folder / files.SUMMARY).exists()
+        self.say(f"{self.name}: {name}{' (done before)' * finished}")
+        if not finished:
+            if command.__name__ in ("solve", "simulate"):
+                settings = settings | {"resume": True}
+            try:
+                command(model, **settings, output=folder, overwrite=True)
+            except DivergenceError:
+                self.say(f"{self.name}: {name} diverged")
+        result = load(folder)
+        self.notes += [f"{name}: {message}" for message in result.warnings]
+        self.runs += 1
+        return result
+
+    def figure(
+        self, number: int, caption: str, rows: int = 1, columns: int = 1, **options: Any
+    ) -> Any:
+        """The axes of a new figure, which stands for the one with this `number` in the paper."""
+        figure = self.blank(number, caption)
+        figure.set_size_inches(max(7, 1 + 3.4 * columns), 0.5 + 2.7 * rows)
+        return figure.subplots(rows, columns, **options)
+
+    def blank(self, number: int, caption: str) -> Figure:
+        self.figures.append(Panel(number, caption, Figure()))
+        return self.figures[-1].figure
+
+    def claim(self, claim: str, paper: str, ours: str, holds: Any, reason: str = "") -> None:
+        if not holds and not reason:
+            reason = self.pick("The quick setting may be too coarse or too short.", "Not known.")
+        self.claims.append(Claim(claim, paper, ours, bool(holds), "" if holds else reason))
+
+    def near(self, claim: str, paper: float, ours: Any, tolerance: float, reason: str = "") -> None:
+        """A claim that is a number, which ours must meet within the `tolerance`."""
+        value = np.nan if ours is None else float(ours)
+        holds = abs(value - paper) <= tolerance
+        self.claim(claim, f"{paper:g} (within {tolerance:g})", shown(value, 4), holds, reason)
+
+
+def shown(values: Any, digits: int = 3) -> str:
+    numbers = np.ravel(np.array(values, float))
+    return ", ".join(f"{x:.{digits}g}" if np.isfinite(x) else "none" for x in numbers)
+
+
+def rising(values: ArrayLike) -> bool:
+    return bool((np.diff(values) > 0).all())
+
+
+def falling(values: ArrayLike) -> bool:
+    return bool((np.diff(values) < 0).all())
+
+
+def hopf(result: Result) -> float:
+    """The first Hopf point of a bifurcation diagram, or NaN."""
+    found = [c["value"] for c in result.summary["bifurcations"] if c["kind"] == "hopf"]
+    return found[0] if found else np.nan

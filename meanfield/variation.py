@@ -1,0 +1,41 @@
+"""Changing one setting of a run by its key, as continuation and scans do."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from meanfield.errors import InputError, require_keys
+
+WHOLE = {"seed": "seed", "particles.count": "count"}
+PARTS = ("diversity", "fluctuations", "light", "wiring")
+
+
+def varied(settings: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
+    """A solver's keyword `settings`, with a new `value` under the command line's `key`.
+
+    A model's parameter may also go by its bare name.
+    """
+    head, *path = key.split(".")
+    model, name = settings["model"], key.removeprefix("model.")
+    if name in model.parameters:
+        return {**settings, "model": model.replace(**{name: value})}
+    if WHOLE.get(key) in settings:
+        return {**settings, WHOLE[key]: value}
+    if head not in PARTS or not path:
+        require_keys("", [name], model.parameters, "parameter")
+    if not settings.get(head):
+        raise InputError(f"{key} cannot vary in a run without {head}; set that too.")
+    return {**settings, head: _replaced(settings[head], path, value, head)}
+
+
+def _replaced(part: Any, path: list[str], value: Any, key: str) -> Any:
+    if not path:
+        return value
+    name, *rest = path
+    if isinstance(part, Mapping):
+        require_keys(f"{key}.", [name], part)
+        return {**part, name: _replaced(part[name], rest, value, f"{key}.{name}")}
+    fields = dataclasses.fields(part) if dataclasses.is_dataclass(part) else ()
+    require_keys(f"{key}.", [name], [field.name for field in fields])
+    changed = _replaced(getattr(part, name), rest, value, f"{key}.{name}")
+    return dataclasses.replace(part, **{name: changed})
