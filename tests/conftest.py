@@ -4,6 +4,7 @@ import matplotlib
 import pytest
 
 import meanfield as mf
+from meanfield.cli import cache
 
 matplotlib.use("agg")
 hypothesis.settings.register_profile(
@@ -16,9 +17,12 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 @pytest.fixture(autouse=True, scope="session")
 def private_cache(tmp_path_factory):
-    """Keep the command line's compiled code out of the user's own cache."""
+    """Share compiled code between the workers and their subprocesses, but not with the user."""
+    shared = tmp_path_factory.getbasetemp()
+    shared = shared.parent if shared.name.startswith("popen-") else shared
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("XDG_CACHE_HOME", str(shared / "cache"))
+        cache.enable()
         yield
 
 

@@ -1,6 +1,6 @@
 # @package _global_
 # What every command shares.
-device: auto  # or cpu, or gpu, which is an error where there is none
+device: ${oc.env:MEANFIELD_DEVICE,auto}  # auto, cpu, or gpu, which is an error where there is none
 output: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}  # a sweep's jobs go in numbered folders here
 overwrite: false  # whether a result that is already there may be replaced
 resume: false  # whether to go on from what is there

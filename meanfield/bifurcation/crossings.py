@@ -54,7 +54,9 @@ def locate(continuation: Continuation, bracket: Bracket, finer: Continuation | N
     """The crossing in a bracket; if there is a `finer` mesh, on that one."""
     if len(bracket.states) == 2:
         found = _root(continuation, bracket, rough=finer is not None)
-        return found if finer is None else _refined(finer, found)
+        if finer is None:
+            return found
+        return _refined(finer, found) if found.kind == "hopf" else _straddled(finer, found)
     found = _turning_point(continuation, *bracket.states)
     if finer is None:
         return found
@@ -79,12 +81,18 @@ def _root(continuation: Continuation, bracket: Bracket, *, rough: bool) -> Cross
     tolerance = 0.03 if rough else 1e-9 if a.point.state.size <= DENSE_SIZE else 1e-4
     share = float(abs(growth(1)) < abs(growth(0)))
     if growth(0) * growth(1) < 0:
-        share = scipy.optimize.brentq(growth, 0, 1, xtol=tolerance)
+        try:
+            share = scipy.optimize.brentq(growth, 0, 1, xtol=tolerance)
+        except NotConverged:  # the Jacobian is singular at a real crossing
+            share = min(tried, key=lambda trial: abs(growth(trial)))
+            if share in (0, 1) and not rough:
+                raise
     state = tried[share]
     other = min((s for s in tried if abs(s - share) > 1e-3), key=lambda s: abs(s - share))
     slope = (growth(other) - growth(share)) / (tried[other].point.value - state.point.value)
-    error = max(tolerance * abs(b.point.value - a.point.value), 1e-12 * abs(state.point.value))
-    return Crossing(state, index, state.point.value - growth(share) / slope, error, slope)
+    rest = growth(share) / slope
+    error = max(tolerance * abs(b.point.value - a.point.value), abs(rest))
+    return Crossing(state, index, state.point.value - rest, error, slope)
 
 
 def _turning_point(
@@ -116,6 +124,19 @@ def _at_height(
     )
     point = states[1].point._replace(value=float(guess[-1]), state=guess[:-1])
     return continuation.examined(continuation.corrected(point, normal), states[1])
+
+
+def _straddled(finer: Continuation, crossing: Crossing) -> Crossing:
+    """A real crossing on a finer mesh, from each side of it.
+
+    At a pitchfork itself, the least asymmetry of the mesh leaves no solution nearby.
+    """
+    point, gap = finer.system.adopted(crossing.state.point), 0.01 * (finer.span[1] - finer.span[0])
+    values = [finer.inside(crossing.value + side * gap) for side in (-1, 1)]
+    states = [finer.examined(finer.corrected(point._replace(value=value))) for value in values]
+    before, after = (state.spectrum.values[crossing.mode].real for state in states)
+    value = values[0] + (values[1] - values[0]) * before / (before - after)
+    return crossing._replace(value=value, error=max(abs(value - crossing.value), abs(gap) / 100))
 
 
 def _refined(finer: Continuation, crossing: Crossing) -> Crossing:

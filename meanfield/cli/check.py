@@ -1,6 +1,7 @@
 """`meanfield check`: what a node has, and whether the solvers are right on it."""
 
 import argparse
+import os
 import warnings
 from collections.abc import Sequence
 
@@ -22,8 +23,9 @@ def run(arguments: Sequence[str]) -> None:
     parser = argparse.ArgumentParser(
         prog="meanfield check", description=PURPOSE, epilog="example: meanfield check device=gpu"
     )
+    usual = os.environ.get("MEANFIELD_DEVICE", "auto")
     choices = [f"device={kind}" for kind in ("auto", "cpu", "gpu")]
-    parser.add_argument("device", nargs="?", choices=choices, default=choices[0])
+    parser.add_argument("device", nargs="?", choices=choices, default=f"device={usual}")
     found = hardware.of_kind(parser.parse_args(arguments).device.removeprefix("device="))
     print(", ".join(f"{name} {version}" for name, version in runtime.versions().items()))
     if found[0].platform == "cpu" and hardware.gpus():

@@ -12,7 +12,7 @@ from meanfield.errors import InputError, require_choice, require_count
 
 NO_GPU = (
     "there is no GPU that JAX can use; install meanfield with its [cuda] extra, "
-    "and see `meanfield check`"
+    "and in Docker add --gpus all"
 )
 
 

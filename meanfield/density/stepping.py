@@ -105,8 +105,6 @@ def step(model: Model, state: State, interval: Interval, *, grid: Grid, scheme: 
     transport = Transport(state.masses, coefficients, scheme, periodic, following)
     rate = euler_fraction * transport.rate()
     allowed = 1 / jnp.maximum(jnp.maximum(rate / SAFETY, window_rate), 1 / interval.max_step)
-    # A step's length moves the result only by the third-order error in time.
-    allowed = lax.stop_gradient(allowed)
     duration = jnp.minimum(jnp.minimum(allowed, state.ceiling), remaining)
 
     def stage(transport: Transport, weight: float) -> jax.Array:
@@ -126,7 +124,7 @@ def step(model: Model, state: State, interval: Interval, *, grid: Grid, scheme: 
         rate = jnp.maximum(rate, euler_fraction * transport.rate())
     masses = stage(transport, stages[-1][1])
 
-    rate = lax.stop_gradient(rate)
+    rate = lax.stop_gradient(rate)  # from here it only decides on a retry, and may be 0
     accepted = duration * rate <= LIMIT
     shorter = jnp.where(jnp.isfinite(rate), jnp.maximum(SAFETY / rate, duration / 8), duration / 8)
     ceiling = jnp.where(accepted, 2 * state.ceiling, shorter)

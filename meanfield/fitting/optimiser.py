@@ -87,7 +87,8 @@ def minimise(
     def search(at: Iterate, radius: float) -> np.ndarray:
         reach = np.append(np.full(at.point.size - 2, radius), [0.25, 0.1])
         box = np.maximum(bounds[0], at.point - reach), np.minimum(bounds[1], at.point + reach)
-        return np.asarray(_best_within(calibration, at, *box))
+        with jax.numpy_dtype_promotion("standard"):  # Optax mixes integer types
+            return np.asarray(_best_within(calibration, at, *box))
 
     def clocked(at: Iterate) -> Iterate:
         """With the clock set right for this very mean, which needs no new run."""

@@ -43,7 +43,11 @@ def lines(axes: Axes, array: xr.DataArray, quantity: str, first: str, second: st
     """An array against `value`, with a line for each `second_value`."""
     rows = array if "second_value" in array.dims else array.expand_dims(second_value=[""])
     for index, value in enumerate(rows["second_value"].values.tolist()):
-        label = style.literal(f"{second} = {value}") if second else None
+        label = (
+            style.literal(f"{second} = {value if isinstance(value, str) else format(value, 'g')}")
+            if second
+            else None
+        )
         one = rows.isel(second_value=index)
         axes.plot(
             one["value"].values,

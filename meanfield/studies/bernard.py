@@ -16,6 +16,7 @@ from meanfield.bifurcation.bifurcate import bifurcate
 from meanfield.models import Bernard, Equations, Gaussian, Light, Protocol
 from meanfield.models.bernard import MEANS
 from meanfield.models.diversity import Diversity, Mixture, Normal, Regions, Values
+from meanfield.models.tissue import Tissue
 from meanfield.particles.simulate import simulate
 from meanfield.particles.wiring import Autocrine, CoreShell, Nearest, Random
 from meanfield.plotting import cells, style
@@ -34,6 +35,7 @@ ON_CYCLE = {name: Gaussian(mean, 0) for name, mean in MEANS.items()}
 
 
 def run(study: Study) -> None:
+    _wirings(study)
     sliced = _slice(study)
     _few_cells(study)
     _random_networks(study)
@@ -78,6 +80,22 @@ def _snapshots(study: Study, number: int, result: Result, start: float) -> None:
         axes.set_title(f"t = {time:g} h")
         axes.label_outer()
     axes.figure.colorbar(dots, ax=grid, label="Y1 (nM)")
+
+
+def _wirings(study: Study) -> None:
+    tissue = Tissue.named("slice")
+    wirings = {"random": Random(0.1), "nearest neighbours": Nearest(), "core to shell": CoreShell()}
+    listener = int(np.abs(tissue.positions - [7, 3]).sum(axis=1).argmin())
+    grid = study.figure(2, "The three wirings: one cell's inputs, and every link.", 2, 3)
+    for (top, bottom), (name, wiring) in zip(grid.T, wirings.items(), strict=True):
+        links = wiring.matrix(len(tissue), tissue, np.random.default_rng(0))
+        top.plot(*tissue.positions.T, ".", color="0.8")
+        top.plot(*tissue.positions[links.col[links.row == listener]].T, ".", label="its inputs")
+        top.plot(*tissue.positions[listener], "*", markersize=10, label="the cell")
+        top.set(title=name, aspect="equal", xlabel="x (cell spacings)", ylabel="y")
+        bottom.plot(links.col, links.row, "k,")
+        bottom.set(xlabel="source cell", ylabel="target cell")
+    drawing.legend(top)
 
 
 def _slice(study: Study) -> Result:

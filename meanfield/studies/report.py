@@ -26,6 +26,7 @@ figure { margin: 2rem 0 } img { max-width: 100% }
 def save_figures(study: Study) -> None:
     for index, (_, _, figure) in enumerate(study.figures):
         figure.savefig(_image(study, index), dpi=100)
+        figure.clear()  # the page needs only the file
 
 
 def write(path: Path, studies: Sequence[Study]) -> None:

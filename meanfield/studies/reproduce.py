@@ -1,7 +1,6 @@
 """Regenerating the papers."""
 
 import importlib
-import json
 import os
 import time
 import warnings
@@ -9,12 +8,20 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from meanfield import runtime
 from meanfield.errors import AccuracyWarning, require_choice
 from meanfield.progress import speaker
 from meanfield.storage import files
 
 STUDIES = ("abo", "gu2015", "gu2009", "komin", "bernard")
+LONGEST_FIRST = ("abo", "bernard", "gu2015", "komin", "gu2009")
+CACHE_SETTINGS = (
+    "jax_compilation_cache_dir",
+    "jax_compilation_cache_max_size",
+    "jax_persistent_cache_min_compile_time_secs",
+)
 REPORT = "report.html"
 MARK = ".reproduce"
 
@@ -41,11 +48,9 @@ def reproduce(
     Returns:
         The content of summary.json, with each study's `claims`.
     """
-    import matplotlib  # slow to import, as is every study through it
+    import joblib
 
-    from meanfield.plotting import style
-    from meanfield.studies import report
-    from meanfield.studies.study import Study
+    from meanfield.studies import report  # imports Matplotlib, which is slow
 
     names = list(STUDIES) if study == "all" else [study] if isinstance(study, str) else list(study)
     for name in names or [""]:
@@ -54,17 +59,20 @@ def reproduce(
     folder = files.require_free(output, overwrite=overwrite or ours)
     (folder / MARK).touch()
     speaker(progress)(f"Running on {runtime.device_name()}; finished runs are kept in {folder}")
-    started, done = time.perf_counter(), []
-    with matplotlib.rc_context(style.SETTINGS), warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)  # the report lists them
-        for name in dict.fromkeys(names):
-            paper = importlib.import_module(f"meanfield.studies.{name}")
-            done.append(Study(name, paper.TITLE, folder / name, full, speaker(progress)))
-            paper.run(done[-1])
-            if not plots:
-                done[-1].figures.clear()
-            report.save_figures(done[-1])
-            report.write(folder / REPORT, done)
+    started = time.perf_counter()
+    done: list[Any] = []
+    # Much of a study is compiling, which uses one core. A GPU's memory is left to one process.
+    alone = runtime.device().platform != "cpu"
+    workers = 1 if alone else min(len(set(names)), joblib.cpu_count())
+    cache = {key: value for key, value in jax.config.values.items() if key in CACHE_SETTINGS}
+    jobs = (
+        joblib.delayed(_study)(name, folder, full, plots, progress, cache if workers > 1 else {})
+        for name in LONGEST_FIRST
+        if name in names
+    )
+    for finished in joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)(jobs):
+        done = sorted([*done, finished], key=lambda each: STUDIES.index(each.name))
+        report.write(folder / REPORT, done)
     summary = {
         "period": None,
         "amplitude": None,
@@ -74,4 +82,26 @@ def reproduce(
         "claims": {each.name: [claim._asdict() for claim in each.claims] for each in done},
     }
     files.write_json(folder / files.SUMMARY, summary)
-    return json.loads(json.dumps(summary))
+    return summary
+
+
+def _study(
+    name: str, folder: Path, full: bool, plots: bool, progress: bool, settings: dict[str, Any]
+) -> Any:
+    """One paper's finished `Study`. A worker process is given its parent's `settings` of JAX."""
+    import matplotlib
+
+    from meanfield.plotting import style
+    from meanfield.studies import report
+    from meanfield.studies.study import Study
+
+    for key, value in settings.items():
+        jax.config.update(key, value)
+    paper = importlib.import_module(f"meanfield.studies.{name}")
+    study = Study(name, paper.TITLE, folder / name, full, progress)
+    with matplotlib.rc_context(style.SETTINGS), warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)  # the report lists them
+        paper.run(study)
+        study.figures = study.figures if plots else []
+        report.save_figures(study)
+    return study

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from meanfield.errors import DivergenceError
 from meanfield.models import Model
+from meanfield.progress import speaker
 from meanfield.result import Result, load
 from meanfield.storage import files
 
@@ -44,7 +45,7 @@ class Study:
     title: str
     folder: Path
     full: bool
-    say: Callable[[str], None]
+    progress: bool
     claims: list[Claim] = dataclasses.field(default_factory=list)
     figures: list[Panel] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
@@ -65,15 +66,16 @@ class Study:
         folder = (
             self.folder / "runs" / f"{name}-{hashlib.sha256(described.encode()).hexdigest()[:8]}"
         )
+        say = speaker(self.progress)
         finished = (folder / files.SUMMARY).exists()
-        self.say(f"{self.name}: {name}{' (done before)' * finished}")
+        say(f"{self.name}: {name}{' (done before)' * finished}")
         if not finished:
             if command.__name__ in ("solve", "simulate"):
                 settings = settings | {"resume": True}
             try:
                 command(model, **settings, output=folder, overwrite=True)
             except DivergenceError:
-                self.say(f"{self.name}: {name} diverged")
+                say(f"{self.name}: {name} diverged")
         result = load(folder)
         self.notes += [f"{name}: {message}" for message in result.warnings]
         self.runs += 1

@@ -20,7 +20,12 @@ def test_a_run_leaves_its_files_in_a_new_dated_folder(meanfield, tmp_path):
     assert run.code == 0 and str(folder) in run.out and "period" in run.out
     assert run.err.count("too coarse") == 1
     figures = {"means.png", "variances.png", "marginals.png", "joint.png"}
-    assert {path.name for path in folder.iterdir()} == {"result.h5", "summary.json", *figures}
+    assert {path.name for path in folder.iterdir()} == {
+        "result.h5",
+        "summary.json",
+        "checkpoint.h5",
+        *figures,
+    }
     config = mf.load(folder).config
     assert (config["model"]["K"], config["model"]["D"]) == (1, 0.01)
     assert config["grid"]["cells"] == [12, 8, 8]
@@ -95,11 +100,11 @@ def test_configured_settings_equal_the_python_defaults(meanfield, name):
 def test_each_command_has_its_functions_defaults_and_help(meanfield, command):
     configured = build.arguments(yaml.safe_load(meanfield(command, "--cfg", "job").out))
     defaults = (
-        inspect.signature(mf.simulate).parameters
+        inspect.signature(mf.read_table).parameters
         | inspect.signature(getattr(mf, command)).parameters
     )
-    for key in configured.keys() - {"model", "scheme", "progress"}:
-        value = configured[key]
+    for key in configured.keys() - {"model", "data", "scheme", "progress"}:
+        value = configured[key] if configured[key] != {} else None
         assert defaults[key].default == (tuple(value) if isinstance(value, list) else value), key
     assert f"meanfield {command} " in meanfield(command, "--help").out
 
@@ -118,7 +123,7 @@ def test_each_command_has_its_functions_defaults_and_help(meanfield, command):
 def test_the_other_commands_leave_their_files(meanfield, tmp_path, arguments, figures):
     assert meanfield(*arguments.split(), "time.end=1", "output=run").code == 0
     files = {"result.h5", "summary.json", *(f"{name}.png" for name in figures.split())}
-    assert {path.name for path in (tmp_path / "run").iterdir()} == files
+    assert {path.name for path in (tmp_path / "run").glob("[!.]*")} - {"checkpoint.h5"} == files
     summary = (tmp_path / "run" / "summary.json").read_text()
     assert json.loads(summary, parse_constant=pytest.fail)["steps"] > 0
     assert meanfield("plot", "run", "--output", "again").code == 0

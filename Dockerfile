@@ -1,0 +1,25 @@
+# For NVIDIA GPUs:  docker build -t meanfield .
+# For CPUs alone:   docker build -t meanfield --build-arg DEVICE=cpu .
+FROM python:3.12-slim-bookworm
+
+# JAX's wheels bring CUDA's libraries, and the container runtime brings the driver.
+ARG DEVICE=gpu
+ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility \
+    MEANFIELD_DEVICE=${DEVICE} \
+    MPLCONFIGDIR=/tmp/matplotlib \
+    XDG_CACHE_HOME=/work/.cache \
+    PYTHONUNBUFFERED=1
+
+COPY pyproject.toml README.md /source/
+COPY configs /source/configs
+COPY meanfield /source/meanfield
+RUN if [ "$DEVICE" = gpu ]; then extras="[cuda]"; else extras=""; fi \
+    && pip install --no-cache-dir "/source$extras" \
+    && useradd --create-home --uid 1000 meanfield \
+    && install --directory --owner meanfield /work
+
+USER 1000
+WORKDIR /work
+VOLUME /work
+ENTRYPOINT ["meanfield"]
+CMD ["solve"]

@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+
+import meanfield as mf
+from meanfield.analysis.periodogram import dominant_period
+from meanfield.models import Equations, Goodwin
+from tests.support import ACCURACY_CASE, AGAINST_WALL, ROOT, TABLE_1
+
+RING = Equations(
+    variables={"x": [-4, 4], "y": [-4, 4]},
+    parameters={"a": 0.01, "b": 0.01, "pace": 1},
+    drift={"x": "pace*(-(a + b)*x - 0.3*y)", "y": "pace*(0.3*x - (a + b)*y)"},
+    initial={"x": 1, "y": 0},
+)
+TIME = np.sort(np.random.default_rng(0).uniform(5, 120, 400))
+
+
+def recording(decay, period, noise=2.0):
+    wave = 300 * np.exp(-decay * TIME) * np.cos(2 * np.pi * (TIME - 9) / period)
+    return TIME, 900 - 2 * TIME + wave + np.random.default_rng(1).normal(0, noise, TIME.size)
+
+
+def test_the_periodogram_sees_through_a_trend_and_makes_nothing_up():
+    assert dominant_period(*recording(0, 26.5)) == pytest.approx(26.5, abs=0.02)
+    assert dominant_period(TIME, np.exp(-TIME / 90)) is None
+    assert dominant_period(TIME, np.random.default_rng(0).normal(size=400), least_share=0.3) is None
+
+
+def test_calibration_finds_the_clock_and_the_error_bar_covers_the_truth(tmp_path):
+    result = mf.fit(RING, recording(0.02, 26), free=["a"], trend=1, output=tmp_path)
+    summary, stretch = result.summary, 26 * 0.3 / (2 * np.pi)
+    assert 0 < summary["uncertainties"]["a"] < 2e-4
+    assert (
+        abs(summary["parameters"]["a"] - (0.02 * stretch - 0.01))
+        < 3 * summary["uncertainties"]["a"]
+    )
+    assert summary["calibration"]["stretch"] == pytest.approx(stretch, rel=1e-3)
+    assert summary["calibration"]["baseline"] == pytest.approx([900 - 2 * TIME[0], -2], rel=0.01)
+    assert (summary["residual"], summary["period"]) == pytest.approx((2, 26), abs=0.3)
+    assert set(mf.load(tmp_path).plot(tmp_path)) == {"fit"}
+    result.export(tmp_path / "fit.csv")
+    table = np.genfromtxt(tmp_path / "fit.csv", delimiter=",", names=True)
+    np.testing.assert_array_equal([table["time"], table["data"]], recording(0.02, 26))
+
+
+@pytest.mark.slow
+def test_a_free_time_scale_takes_the_place_of_the_stretch():
+    summary = mf.fit(RING, recording(0.02, 26), free=["pace", "a"]).summary
+    assert summary["parameters"]["pace"] == pytest.approx(2 * np.pi / 26 / 0.3, rel=1e-3)
+    assert summary["calibration"]["stretch"] == 1
+
+
+def test_parameters_that_trade_off_are_named():
+    data = TIME, np.exp(-0.03 * TIME) * np.cos(0.3 * TIME) + 1e-3 * np.sin(1e3 * TIME)
+    with pytest.warns(mf.AccuracyWarning) as caught:
+        found = mf.fit(RING, data, free=["a", "b"], calibrate=False).summary["parameters"]
+    assert "cannot tell a and b apart" in str(caught[0].message)
+    assert found["a"] + found["b"] == pytest.approx(0.03, rel=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The grid is too coarse")
+@pytest.mark.parametrize("case", [ACCURACY_CASE, TABLE_1, AGAINST_WALL], ids=str)
+@pytest.mark.parametrize(
+    ("name", "factor", "tolerance"), [("K", 0.7, 0.1), ("D", 1.3, 0.1), ("alpha", 1.1, 0.02)]
+)
+def test_parameters_come_back_from_the_mean_of_millions_of_particles(case, name, factor, tolerance):
+    file = ROOT / "tests" / "reference" / "goodwin_alpha{alpha}_K{K}_D{D}.csv".format(**case)
+    result = mf.fit(
+        Goodwin(**case | {name: factor * case[name]}), file, free=[name], calibrate=False
+    )
+    assert result.summary["parameters"][name] == pytest.approx(case[name], rel=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"free": ["k"]}, "did you mean K"),
+        ({"free": ["L"]}, r"\+bounds.L"),
+        ({"bounds": {"K": [0.6, 1]}}, "starts outside bounds.K"),
+        ({"free": ["D"], "bounds": {"D": [-1, 1]}}, "bounds.D=-1"),
+        ({"observed": "w"}, "observed=w"),
+        ({"time_range": [0, 6]}, "samples in time_range"),
+        ({"data": (TIME, 2 * TIME)}, "straight line"),
+        ({"data": None}, "data=FILE"),
+    ],
+)
+def test_refusals(settings, message):
+    with pytest.raises(mf.InputError, match=message):
+        mf.fit(Goodwin(), **{"data": recording(0, 24)} | settings)

@@ -1,0 +1,45 @@
+"""The command line in processes of its own, and comparing what they leave."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+
+import meanfield as mf
+from tests.support import ROOT
+
+
+def start(arguments, folder, *, before="", **environment):
+    """`before` is Python that runs first."""
+    script = f"{before}\nfrom meanfield.cli.main import main; main()"
+    return subprocess.Popen(
+        [sys.executable, "-c", script, *map(str, arguments), "plots=false"],
+        cwd=folder,
+        env=os.environ | {"PYTHONPATH": str(ROOT)} | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+
+
+def finish(process, code=0):
+    try:
+        output = process.communicate(timeout=400)[0]
+    finally:
+        process.kill()
+    assert process.returncode == code, output
+    return output
+
+
+def assert_same(first, second, tolerance=0.0):
+    """Two results hold the same arrays: bit for bit, or to a fraction of each array's size."""
+    a, b = (mf.load(folder).data for folder in (first, second))
+    assert a.variables.keys() == b.variables.keys() and a.attrs["status"] == b.attrs["status"]
+    assert a.attrs["steps"] == b.attrs["steps"]
+    for name, array in a.variables.items():
+        if tolerance and array.dtype.kind == "f" and np.isfinite(array).any():
+            most = tolerance * max(np.nanmax(np.abs(array)), 1e-3)
+            np.testing.assert_allclose(b[name], array, rtol=0, atol=most, err_msg=name)
+        else:
+            np.testing.assert_array_equal(b[name], array, err_msg=name, strict=True)

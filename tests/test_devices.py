@@ -1,0 +1,63 @@
+import socket
+
+import pytest
+
+import meanfield as mf
+from tests.support import ROOT, rows
+from tests.support.processes import assert_same, finish, start
+
+SHORT = "precision=float64 time.end=1 time.save_every=0.5"
+GOODWIN = f"solve grid.cells=[12,8,8] scheme=fifth time.snapshots=[1] {SHORT}"
+RING = (
+    f"solve model={ROOT}/examples/aggregation.yaml grid.cells=24 +diversity.A.sd=0.1 "
+    f"grid.nodes=2 {SHORT}"
+)
+CELLS = f"simulate model=kuramoto particles.count=40 +diversity.K.sd=0.1 {SHORT}"
+REPLICAS = f"{CELLS} particles.replicas=7 wiring=random"
+
+
+@rows(
+    "command, counts",
+    [(GOODWIN, "1,4"), (CELLS, "1,2")],
+    [(RING, "1,2,4"), (REPLICAS, "1,2,4"), (f"{GOODWIN} scheme=paper grid.window=fixed", "1,2")],
+)
+def test_several_devices_give_the_result_of_one(tmp_path, command, counts):
+    finish(start([*command.split(), "-m", f"devices={counts}", "output=run"], tmp_path))
+    for job in range(1, counts.count(",") + 1):
+        assert "× cpu" in mf.load(tmp_path / "run" / str(job)).data.attrs["device"]
+        assert_same(tmp_path / "run" / "0", tmp_path / "run" / str(job), 1e-12)
+
+
+@rows(
+    "command",
+    [(f"solve model=desai_zwanzig grid.cells=24 time.snapshots=[0.5] {SHORT}",)],
+    [(GOODWIN,), (CELLS,), (REPLICAS,)],
+)
+def test_two_processes_give_the_result_of_one_and_can_resume(tmp_path, command):
+    def together(*more):
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            hosts = ["hosts.count=2", f"hosts.coordinator=127.0.0.1:{probe.getsockname()[1]}"]
+        arguments = [*command.split(), *more, *hosts, "devices=2", "output=two"]
+        processes = [start([*arguments, f"hosts.rank={rank}"], tmp_path) for rank in (0, 1)]
+        try:
+            return [finish(process) for process in processes]
+        finally:
+            processes[1].kill()
+
+    longer = ["time.end=2", "time.max_step=0.005", "time.discard=0.25"]
+    finish(start([*command.split(), *longer, "output=one"], tmp_path))
+    first, second = together()
+    assert "Results are in" in first and "Results are in" not in second
+    assert "Resuming" in together(*longer, "resume=true")[0]
+    assert_same(tmp_path / "one", tmp_path / "two", 1e-12)
+
+
+def test_refusals_name_what_would_work(monkeypatch):
+    with pytest.raises(mf.InputError, match="devices=4000 is more than the"):
+        mf.solve(mf.models.Goodwin(), devices=4000)
+    monkeypatch.setattr(mf.devices, "mesh", lambda count: None)
+    with pytest.raises(mf.InputError, match=r"grid.cells=50 .* the nearest that does is 48"):
+        mf.solve(mf.models.Goodwin(), grid=mf.Grid(50), devices=8)
+    with pytest.raises(mf.InputError, match=r"particles.count=11 .* the nearest that does is 12"):
+        mf.simulate(mf.models.Goodwin(), count=11, devices=4)

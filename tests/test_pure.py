@@ -1,0 +1,92 @@
+"""The solvers as pure functions: their gradients, and scans of them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import meanfield as mf
+from meanfield.models import DesaiZwanzig, Gaussian, Goodwin, Kuramoto, Locke, Uniform
+from tests.support import rows
+
+
+def assert_gradient_matches_differences(run, point):
+    def loss(values):
+        series = run(dict(zip(point, values, strict=True)))
+        return (series["mean"] ** 2).sum() + 10 * series["variance"][-1].sum()
+
+    values, both = np.array([*point.values()]), jax.jit(jax.value_and_grad(loss))
+    steps = 1e-6 * np.diag(values)
+    differences = [(both(values + h)[0] - both(values - h)[0]) / (2 * h.sum()) for h in steps]
+    np.testing.assert_allclose(both(values)[1], differences, rtol=1e-4)
+
+
+@rows(
+    "scheme, window",
+    [],
+    [("paper", "moving"), ("fifth", "fixed"), ("fifth", "moving"), ("paper", "fixed")],
+)
+def test_gradients_of_the_goodwin_density(float64, scheme, window):
+    run = mf.pure_solve(Goodwin(), end=6, save_every=2, grid=mf.Grid(16, window), scheme=scheme)
+    assert_gradient_matches_differences(run, {"K": 0.4, "D": 0.01, "alpha": 1.8})
+
+
+def test_gradients_through_the_limiter_the_logarithm_and_vacuum(float64):
+    model = DesaiZwanzig(initial={"x": Uniform(0.4, 0.9)})
+    run = mf.pure_solve(model, end=1, save_every=0.5, grid=mf.Grid(32), scheme="fifth")
+    assert_gradient_matches_differences(run, {"D": 0.05, "theta": 0.7})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["paper", "fifth"])
+def test_float32_gradients_are_finite_from_a_point_and_without_noise(scheme):
+    model = Goodwin(initial=dict.fromkeys("xyz", Gaussian(1, 0)))
+    run = mf.pure_solve(model, end=3, grid=mf.Grid(12), scheme=scheme)
+    slopes = jax.jit(jax.vmap(jax.grad(lambda p: run({"K": p[0], "D": p[1]})["variance"][-1, 0])))
+    found = slopes(jnp.array([[0.5, 0.01], [0.5, 0.0]]))
+    assert np.isfinite(found).all() and found[0, 0] < 0 < found[0, 1]
+
+
+def test_gradients_of_the_cells(float64):
+    run = mf.pure_simulate(Locke(), end=4, save_every=2, count=12, wiring=mf.wiring.Random(0.3))
+    assert_gradient_matches_differences(run, {"g": 0.9, "D": 0.1})
+
+
+@pytest.mark.slow
+def test_memory_of_a_gradient_does_not_grow_with_the_run():
+    def held(end):
+        run = mf.pure_solve(Kuramoto(), end=end, grid=mf.Grid(2048))
+        gradient = jax.jit(jax.grad(lambda K: run({"K": K})["order_parameter"][-1]))
+        return gradient.lower(0.3).compile().memory_analysis().temp_size_in_bytes
+
+    assert held(300) < 1.5 * held(30)
+
+
+def test_a_scan_of_densities_meets_the_exact_order_parameters(tmp_path):
+    plane = {"values": [0.3, 0.4], "second_parameter": "D", "second_values": [0.1, 0.3]}
+    result = mf.scan(Kuramoto(), **plane, end=240, discard=160, grid=mf.Grid(96), output=tmp_path)
+    np.testing.assert_allclose(
+        result["order_parameter"], [[0.7241587, 0], [0.8314620, 0]], atol=1e-3
+    )
+    assert result.summary["scan"]["period"][1] == [pytest.approx(24, abs=0.03), None]
+    assert set(mf.load(tmp_path).plot(tmp_path)) == {"scan"}
+    result.export(tmp_path / "scan.csv")
+    table = np.genfromtxt(tmp_path / "scan.csv", delimiter=",", names=True)
+    assert table[-1][["value", "second_value", "time"]].tolist() == (0.4, 0.3, 240)
+    assert table["readout"][241] == pytest.approx(float(result["readout"][0, 1, 0]))
+
+
+def test_a_scan_of_cells_equals_single_runs_and_survives_a_divergence():
+    settings = {
+        "count": 20,
+        "end": 48,
+        "max_step": 0.02,
+        "seed": 3,
+        "light": mf.Light("square", 0.1, day=7.3),
+    }
+    with pytest.warns(mf.AccuracyWarning, match="At D=30: the run diverged"):
+        result = mf.scan(Locke(), parameter="D", values=[0.1, 30], **settings)
+    single = mf.simulate(Locke(D=0.1), **settings)
+    np.testing.assert_allclose(result.mean[0], single.mean, rtol=1e-4)
+    assert result["synchrony"][0] == pytest.approx(single.summary["synchrony"], rel=1e-4)
+    assert np.isnan(result["synchrony"][1])

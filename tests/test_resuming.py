@@ -1,0 +1,160 @@
+import signal
+import time
+
+import numpy as np
+import pytest
+
+import meanfield as mf
+from meanfield import run
+from meanfield.models import DesaiZwanzig, Kuramoto
+from tests.support import rows
+from tests.support.processes import assert_same, finish, start
+
+SOLVE = (
+    "solve model=kuramoto time.end=30 time.snapshots=[2,29] light=square "
+    "light.level=0.1 light.day=7.5"
+)
+CELLS = (
+    "simulate model=kuramoto time.end=20 particles.count=40 "
+    "+fluctuations.K={sd:0.1,correlation_time:3}"
+)
+BATCHES = f"{CELLS} particles.replicas=5 particles.chunk=2"
+
+KILL_IN_A_WRITE = """
+import itertools, os, signal
+from meanfield.storage import files
+writes, write = itertools.count(), files._Forgiving.write
+def dying(self, data):
+    if {name!r} in str(self.name) and next(writes) == {count}:
+        write(self, bytes(data)[: len(data) // 2])
+        os.kill(os.getpid(), signal.SIGKILL)
+    return write(self, data)
+files._Forgiving.write = dying
+"""
+
+
+def wait_for(condition, process):
+    while not condition():
+        assert process.poll() is None, process.communicate()[0]
+        time.sleep(0.005)
+
+
+@rows("command", [(SOLVE,)], [(CELLS,), (BATCHES,)])
+def test_a_run_that_is_killed_again_and_again_ends_as_an_unbroken_one(tmp_path, command):
+    random, checkpoint = np.random.default_rng(5), tmp_path / "broken" / "checkpoint.h5"
+    finish(start([*command.split(), "output=whole"], tmp_path))
+    arguments = [*command.split(), "output=broken", "resume=true", "checkpoint_every=0"]
+
+    process = start(arguments, tmp_path)
+    wait_for(checkpoint.exists, process)
+    time.sleep(random.uniform(0.02, 0.1))
+    process.kill()
+    finish(process, -signal.SIGKILL)
+    for name in ("checkpoint", "draft"):
+        dying = KILL_IN_A_WRITE.format(name=name, count=random.integers(40, 120))
+        finish(start(arguments, tmp_path, before=dying), -signal.SIGKILL)
+
+    assert "Resuming from the checkpoint" in finish(start(arguments, tmp_path))
+    assert_same(tmp_path / "whole", tmp_path / "broken")
+    assert len(list(checkpoint.parent.iterdir())) == 3  # nothing half written is left
+
+
+@pytest.fixture
+def signalling(monkeypatch):
+    """Send this process a signal at a numbered burst."""
+
+    def arm(number, burst):
+        count, bursts = run.Run.count, iter(range(10**9))
+
+        def counted(self, steps):
+            count(self, steps)
+            if next(bursts) == burst:
+                signal.raise_signal(number)
+
+        monkeypatch.setattr(run.Run, "count", counted)
+
+    return arm
+
+
+@pytest.mark.parametrize(
+    ("number", "solver", "settings", "burst"),
+    [
+        (signal.SIGTERM, mf.solve, {"snapshots": [0, 3]}, 3),
+        (signal.SIGINT, mf.simulate, {"count": 40}, 2),
+        *(
+            (signal.SIGUSR1, mf.simulate, {"count": 40, "replicas": 3, "chunk": 1}, b)
+            for b in (2, 8, 13)
+        ),
+    ],
+)
+def test_a_signal_leaves_a_checkpoint(tmp_path, signalling, number, solver, settings, burst):
+    settings = {"model": Kuramoto(), "end": 4, **settings}
+    solver(**settings, output=tmp_path / "whole")
+    signalling(number, burst)
+    with pytest.raises((KeyboardInterrupt, SystemExit)):
+        solver(**settings, output=tmp_path / "broken")
+    assert mf.load(tmp_path / "broken").data.attrs["status"] == "stopped: interrupted"
+    assert (tmp_path / "broken" / "checkpoint.h5").exists()
+    solver(**settings, output=tmp_path / "broken", resume=True)
+    assert_same(tmp_path / "whole", tmp_path / "broken")
+
+
+def test_a_handler_such_as_submitits_runs_after_the_checkpoint(tmp_path, signalling):
+    seen = []
+    earlier = signal.signal(
+        signal.SIGUSR2, lambda *_: seen.append((tmp_path / "checkpoint.h5").exists())
+    )
+    try:
+        signalling(signal.SIGUSR2, 2)
+        mf.solve(Kuramoto(), end=4, output=tmp_path)
+    finally:
+        signal.signal(signal.SIGUSR2, earlier)
+    assert seen == [True]
+
+
+@pytest.mark.parametrize(
+    ("solver", "settings"),
+    [
+        (mf.solve, {}),
+        (mf.simulate, {"count": 40}),
+        (mf.simulate, {"count": 40, "replicas": 3, "chunk": 1}),
+    ],
+)
+def test_a_finished_run_is_extended_or_left_alone(tmp_path, solver, settings):
+    settings = {"model": Kuramoto(), "discard": 1, "max_step": 0.02, **settings}
+    solver(**settings, end=7, output=tmp_path / "whole")
+    settings |= {"output": tmp_path / "parts", "resume": True}
+    solver(**settings, end=4)
+    solver(**settings, end=7)
+    assert_same(tmp_path / "whole", tmp_path / "parts")
+    written = (tmp_path / "parts" / "result.h5").stat().st_mtime_ns
+    solver(**settings, end=7)
+    for changes, message in [
+        ({"model": Kuramoto(K=0.5)}, "model.K was 0.4 and is now 0.5"),
+        ({"model": DesaiZwanzig()}, "model.name was kuramoto"),
+        ({"end": 5}, "give 7 or more"),
+        (
+            {"grid": mf.Grid(64)} if solver is mf.solve else {"seed": 1},
+            r"grid.cells was \[128\]|seed was 0",
+        ),
+    ]:
+        with pytest.raises(mf.InputError, match=message):
+            solver(**{**settings, "end": 9, **changes})
+    assert (tmp_path / "parts" / "result.h5").stat().st_mtime_ns == written
+
+
+def test_an_end_between_two_saves_stays_in_the_extended_run(tmp_path):
+    for end in (1.5, 2.5, 4):
+        result = mf.solve(Kuramoto(), end=end, output=tmp_path, resume=True)
+    assert result.time.values.tolist() == [0, 1, 1.5, 2, 2.5, 3, 4]
+
+
+def test_a_full_disk_is_named_and_spoils_nothing(tmp_path):
+    arguments = [*SOLVE.split(), "time.save_every=0.2", "resume=true", "checkpoint_every=0"]
+    finish(start([*arguments, "output=whole", "checkpoint_every=null"], tmp_path))
+    most = (tmp_path / "whole" / "result.h5").stat().st_size - 30_000
+    limit = f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({most}, {most}))"
+    output = finish(start([*arguments, "output=full"], tmp_path, before=limit), 1)
+    assert "make room, and add resume=true" in output and "Traceback" not in output
+    assert "Resuming" in finish(start([*arguments, "output=full", "checkpoint_every=9"], tmp_path))
+    assert_same(tmp_path / "whole", tmp_path / "full")
