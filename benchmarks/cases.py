@@ -50,6 +50,7 @@ class NoisyEverywhere(Goodwin):
 
 OTHER_MODELS = {
     "Goodwin": Goodwin(),
+    "Goodwin, as equations": mf.read_model(Path(__file__).parents[1] / "examples/goodwin.yaml"),
     "uncoupled": Uncoupled(),
     "all terms depend on all variables": Entangled(),
     "varying noise on all axes": NoisyEverywhere(),

@@ -16,7 +16,7 @@ from jax.experimental import topologies
 
 import meanfield as mf
 from benchmarks.timing import Table
-from meanfield import runtime
+from meanfield import devices, runtime
 from meanfield.density import stepping as density
 from meanfield.lowering import COMPILER_OPTIONS
 from meanfield.particles import stepping as particles
@@ -44,14 +44,25 @@ A100 = {
 }
 
 
-def compile_for_a100(function: Any, *arguments: Any, **static: Any) -> Any:
+def a100s(count: int) -> list[Any]:
     card = " ".join(f"{key}: {value}" for key, value in A100.items())
     target = f'platform_name: "CUDA" dnn_version_info {{major: 9}} gpu_device_info {{{card}}}'
-    topology = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
-    place = jax.sharding.SingleDeviceSharding(topology.devices[0])
-    shapes = jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=place), arguments
-    )
+    shape = f"1x1x{count}"
+    return topologies.get_topology_desc(
+        platform="cuda", target_config=target, topology=shape
+    ).devices
+
+
+def compile_for_a100(function: Any, *arguments: Any, **static: Any) -> Any:
+    """With a `mesh` among the `static` arguments, arrays of three axes are split over it."""
+    mesh = static.get("mesh")
+
+    def placed(leaf: Any) -> jax.ShapeDtypeStruct:
+        place = devices.sharding(mesh, 0 if leaf.ndim == 3 else None) or one
+        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=place)
+
+    one = jax.sharding.SingleDeviceSharding(a100s(1)[0])
+    shapes = jax.tree.map(placed, arguments)
     # Autotuning would need a card to time its candidates on.
     return function.lower(*shapes, **static).compile(
         COMPILER_OPTIONS | {"xla_gpu_autotune_level": 0}
@@ -98,30 +109,56 @@ def loop_traffic(hlo: str, size: int) -> tuple[int, int]:
     return int(kernels), int(passes)
 
 
-def _row(name: str, compiled: Any, size: int) -> dict[str, Any]:
-    kernels, passes = loop_traffic(compiled.as_text(), size)
+def _peak(compiled: Any) -> int:
     memory = compiled.memory_analysis()
     held = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
+    return held + memory.temp_size_in_bytes
+
+
+def _row(name: str, compiled: Any, size: int) -> dict[str, Any]:
+    kernels, passes = loop_traffic(compiled.as_text(), size)
     return {
         "loop": name,
         "kernels": kernels,
         "passes": passes,
-        "peak GB": (held + memory.temp_size_in_bytes) / 1e9,
+        "peak GB": _peak(compiled) / 1e9,
         "bound, million cell-steps/s": float(A100["memory_bandwidth"]) / (4 * passes) / 1e6,  # type: ignore[arg-type]
     }
 
 
-def density_loops(cells: int) -> Table:
-    model, rows = mf.models.Goodwin().astype("float32"), []
-    masses = jax.ShapeDtypeStruct((cells,) * 3, "float32")
+def _density_loop(cells: int, **static: Any) -> Any:
+    model, masses = (
+        mf.models.Goodwin().astype("float32"),
+        jax.ShapeDtypeStruct((cells,) * 3, "float32"),
+    )
     state = jax.eval_shape(density.start_from, masses, np.zeros((3, 2)))
     interval = density.Interval(*np.zeros(3, "float32"))
+    return compile_for_a100(density.advance, model, state, interval, np.int32(0), **static)
+
+
+def split_loops(cells: int, count: int) -> Table:
+    """What `count` cards send each other in a step. The largest part shows if a density is among
+    it.
+    """
+    mesh, rows = jax.sharding.Mesh(np.array(a100s(count)), (devices.AXIS,)), []
+    for name in ("paper", "fifth"):
+        compiled = _density_loop(cells, grid=mf.Grid(), scheme=mf.Scheme.named(name), mesh=mesh)
+        row: dict[str, Any] = {"scheme": name}
+        for kind in ("collective-permute", "all-reduce", "all-gather", "all-to-all"):
+            shapes = re.findall(rf" = (.*?) {kind}(?:-start)?\(", compiled.as_text())
+            dims = re.findall(r"\[([\d,]+)\]", " ".join(shapes))
+            largest = max((math.prod(map(int, d.split(","))) for d in dims), default=0)
+            row[kind] = f"{len(shapes)}, of up to {largest / cells**2:.2g} planes" if shapes else 0
+        rows.append(row | {"peak GB a card": _peak(compiled) / 1e9})
+    return Table(f"One step at {cells}³, compiled for {count} A100s and not run", rows)
+
+
+def density_loops(cells: int) -> Table:
+    rows = []
     for name, diffusion in (("paper", "central"), ("paper", "log"), ("fifth", "log")):
         for grid in (mf.Grid(window="fixed"), mf.Grid(window="moving")):
             scheme = mf.Scheme.named(name, diffusion=diffusion)
-            compiled = compile_for_a100(
-                density.advance, model, state, interval, np.int32(0), grid=grid, scheme=scheme
-            )
+            compiled = _density_loop(cells, grid=grid, scheme=scheme)
             rows.append(_row(f"{name}, {diffusion}, {grid.window}", compiled, cells**3))
     return Table(f"One step of the density at {cells}³, compiled for an A100 and not run", rows)
 
@@ -146,6 +183,7 @@ def main() -> None:
     jax.config.update("jax_platforms", "cpu")
     jax.devices()  # finds the CUDA plug-in, whose compiler is all that is used
     print(density_loops(options.cells).markdown())
+    print(split_loops(options.cells, 4).markdown())
     print(particle_loops(1600, 10_000).markdown())
 
 

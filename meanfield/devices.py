@@ -1,6 +1,8 @@
 """Several devices, in one process or across the processes that `jax.distributed` has joined."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -34,6 +36,20 @@ def sharding(mesh: Mesh | None, axis: int | None = None) -> NamedSharding | None
     """Split along `axis`, or by default copied to every device."""
     spec = PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, AXIS)
     return None if mesh is None else NamedSharding(mesh, spec)
+
+
+@contextlib.contextmanager
+def partitioning_noise(mesh: Mesh | None) -> Iterator[None]:
+    """Use the older partitioner under JAX 0.10, whose newer one cannot compile Philox."""
+    usual = jax.config.values["jax_use_shardy_partitioner"]
+    if mesh is None or jax.__version_info__ >= (0, 11):
+        yield
+        return
+    jax.config.update("jax_use_shardy_partitioner", False)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_use_shardy_partitioner", usual)
 
 
 def require_even(key: str, size: int, devices: int, *, least: int = 1) -> None:
@@ -78,7 +94,7 @@ def streamed(array: Any) -> np.ndarray | Pieces:
     if not isinstance(array, jax.Array) or array.is_fully_addressable:
         return np.asarray(array)
     mesh = array.sharding.mesh  # type: ignore[attr-defined]
-    if len(array) % mesh.size:
+    if array.is_fully_replicated or array.sharding.spec[0] != AXIS:  # type: ignore[attr-defined]
         return fetch(array)
     parts = (np.asarray(_part(array, index, mesh)) for index in range(mesh.size))
     return Pieces(array.shape, array.dtype, parts)

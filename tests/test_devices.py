@@ -8,6 +8,7 @@ from tests.support.processes import assert_same, finish, start
 
 SHORT = "precision=float64 time.end=1 time.save_every=0.5"
 GOODWIN = f"solve grid.cells=[12,8,8] scheme=fifth time.snapshots=[1] {SHORT}"
+PLANE = f"solve model={ROOT}/examples/kramers.yaml grid.cells=[12,8] time.snapshots=[1] {SHORT}"
 RING = (
     f"solve model={ROOT}/examples/aggregation.yaml grid.cells=24 +diversity.A.sd=0.1 "
     f"grid.nodes=2 {SHORT}"
@@ -18,8 +19,14 @@ REPLICAS = f"{CELLS} particles.replicas=7 wiring=random"
 
 @rows(
     "command, counts",
-    [(GOODWIN, "1,4"), (CELLS, "1,2")],
-    [(RING, "1,2,4"), (REPLICAS, "1,2,4"), (f"{GOODWIN} scheme=paper grid.window=fixed", "1,2")],
+    [(PLANE, "1,4")],
+    [
+        (GOODWIN, "1,2,4"),
+        (CELLS, "1,2,4"),
+        (RING, "1,2,4"),
+        (REPLICAS, "1,2,4"),
+        (f"{GOODWIN} scheme=paper grid.window=fixed", "1,2"),
+    ],
 )
 def test_several_devices_give_the_result_of_one(tmp_path, command, counts):
     finish(start([*command.split(), "-m", f"devices={counts}", "output=run"], tmp_path))
@@ -30,8 +37,8 @@ def test_several_devices_give_the_result_of_one(tmp_path, command, counts):
 
 @rows(
     "command",
-    [(f"solve model=desai_zwanzig grid.cells=24 time.snapshots=[0.5] {SHORT}",)],
-    [(GOODWIN,), (CELLS,), (REPLICAS,)],
+    [],
+    [(PLANE,), (GOODWIN,), (CELLS,), (REPLICAS,)],
 )
 def test_two_processes_give_the_result_of_one_and_can_resume(tmp_path, command):
     def together(*more):

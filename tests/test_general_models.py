@@ -145,6 +145,7 @@ def test_diverse_cells_share_one_field():
     np.testing.assert_allclose(result["density"][0], result["marginal_x"][-1], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_run_starts_from_an_array_or_where_another_ended(tmp_path):
     model = linear(2)
     x = np.linspace(-3, 3, 241)[:-1] + 1 / 80
@@ -189,6 +190,7 @@ def test_bad_starts(source, message):
         mf.start_from(Goodwin(), source)
 
 
+@pytest.mark.slow
 def test_desai_zwanzig_settles_on_its_self_consistent_mean():
     x, mean = np.linspace(-3, 3, 2001), 1.0
     for _ in range(200):
@@ -206,13 +208,14 @@ def test_kramers_settles_to_the_boltzmann_density():
 @coarse
 @rows(
     "name, end, tolerance, cells",
-    [("aggregation", 10, 0.03, None), ("fitzhugh_nagumo", 10, 0.05, None), ("locke", 6, 0.06, 16)],
-    [("locke", 48, 0.1, 28)],
+    [("aggregation", 10, 0.03, None)],
+    [("fitzhugh_nagumo", 10, 0.05, None), ("locke", 6, 0.06, 16), ("locke", 48, 0.1, 28)],
 )
 def test_the_examples_in_both_solvers(name, end, tolerance, cells):
     assert_solvers_agree(example(name), end, tolerance, solve={"grid": mf.Grid(cells)})
 
 
+@pytest.mark.slow
 @coarse
 def test_goodwin_as_equations_gives_the_built_in_result(small_run):
     result = mf.solve(example("goodwin"), end=3, grid=mf.Grid([32, 28, 24]), snapshots=[1.5])

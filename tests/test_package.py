@@ -42,6 +42,7 @@ def test_the_wheel_runs_from_an_empty_folder(tmp_path):
     assert (empty / "run" / "result.h5").exists()
 
 
+@pytest.mark.slow
 def test_two_jobs_share_a_cold_cache_and_a_third_compiles_nothing(tmp_path):
     def start(name):
         arguments = f"-m meanfield solve grid.cells=8 time.end=1 plots=false output={name}".split()

@@ -47,6 +47,7 @@ def test_float32_gradients_are_finite_from_a_point_and_without_noise(scheme):
     assert np.isfinite(found).all() and found[0, 0] < 0 < found[0, 1]
 
 
+@pytest.mark.slow
 def test_gradients_of_the_cells(float64):
     run = mf.pure_simulate(Locke(), end=4, save_every=2, count=12, wiring=mf.wiring.Random(0.3))
     assert_gradient_matches_differences(run, {"g": 0.9, "D": 0.1})
@@ -62,6 +63,7 @@ def test_memory_of_a_gradient_does_not_grow_with_the_run():
     assert held(300) < 1.5 * held(30)
 
 
+@pytest.mark.slow
 def test_a_scan_of_densities_meets_the_exact_order_parameters(tmp_path):
     plane = {"values": [0.3, 0.4], "second_parameter": "D", "second_values": [0.1, 0.3]}
     result = mf.scan(Kuramoto(), **plane, end=240, discard=160, grid=mf.Grid(96), output=tmp_path)

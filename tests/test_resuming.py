@@ -54,7 +54,9 @@ def test_a_run_that_is_killed_again_and_again_ends_as_an_unbroken_one(tmp_path, 
         dying = KILL_IN_A_WRITE.format(name=name, count=random.integers(40, 120))
         finish(start(arguments, tmp_path, before=dying), -signal.SIGKILL)
 
-    assert "Resuming from the checkpoint" in finish(start(arguments, tmp_path))
+    assert "Resuming from the checkpoint" in finish(
+        start([*arguments, "checkpoint_every=9"], tmp_path)
+    )
     assert_same(tmp_path / "whole", tmp_path / "broken")
     assert len(list(checkpoint.parent.iterdir())) == 3  # nothing half written is left
 
@@ -149,6 +151,7 @@ def test_an_end_between_two_saves_stays_in_the_extended_run(tmp_path):
     assert result.time.values.tolist() == [0, 1, 1.5, 2, 2.5, 3, 4]
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_named_and_spoils_nothing(tmp_path):
     arguments = [*SOLVE.split(), "time.save_every=0.2", "resume=true", "checkpoint_every=0"]
     finish(start([*arguments, "output=whole", "checkpoint_every=null"], tmp_path))

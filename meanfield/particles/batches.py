@@ -75,7 +75,7 @@ class Batches:
         if checkpoint:
             self._place = Place(**checkpoint.facts["place"])
             self._ledger = Ledger(checkpoint.arrays["tallies"])
-        with contextlib.closing(self._ledger):
+        with contextlib.closing(self._ledger), devices.partitioning_noise(plan.mesh):
             for first in range(self._place.first, plan.replicas, plan.chunk):
                 final = first + plan.chunk >= plan.replicas
                 self._place = self._place if checkpoint else Place(first)

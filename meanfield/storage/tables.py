@@ -76,6 +76,8 @@ class _Table:
             )
         # Data that come before a stray row are data all the same, unless a header follows them.
         heads = [i for i in range(start) if not sound[i] and self._could_head(rows[i])]
+        # Channels may be numbered, but a row of numbers under a header is data with a spoilt time.
+        heads = [i for i in heads if i == heads[0] or not self._looks_spoilt(rows[i])]
         start = heads[-1] + 1 if heads else sound.index(True)
         self.headers = [
             rows[i] for i in heads if i >= start - 3 and set(range(i, start)) <= set(heads)
@@ -115,7 +117,8 @@ class _Table:
         ]
         if not later:
             raise InputError("there is no column of values beside the times.")
-        signal = later[0] if column is None else self._find("column", column)
+        numeric = [i for i in later if i in self.numeric] or later
+        signal = numeric[0] if column is None else self._find("column", column)
 
         timed = [row for row in self.body if all(numerals.is_value(row.cell(i)) for i in clock)]
         for row in self.body:
@@ -154,6 +157,11 @@ class _Table:
     def _could_head(self, row: Row) -> bool:
         cells = [row.cell(i) for i in self.numeric]
         return not numerals.is_value(cells[0]) and (any(cells[1:]) or clocks.names_time(cells[0]))
+
+    def _looks_spoilt(self, row: Row) -> bool:
+        first, *others = (row.cell(i) for i in self.numeric)
+        counted = others == [str(n + 1) for n in range(len(others))] and len(others) > 1
+        return all(map(numerals.is_value, others)) and not (counted or clocks.names_time(first))
 
     def _require_even(self) -> None:
         """Refuse rows whose cells may have slid into the wrong columns."""

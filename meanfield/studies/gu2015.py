@@ -32,6 +32,7 @@ def _series(study: Study, number: int, g: float, noises: list[float], end: float
     ):
         last = float(result.time[-1])
         drawing.cells(axes, result, last - 120, last, f"D = {D}{', diverged' * (last < end)}", 4)
+        axes.set_ylim(0, max(2.5, axes.get_ylim()[1]))
     drawing.legend(axes)
     return runs
 
@@ -91,6 +92,14 @@ def _weak(study: Study) -> None:
     ours = f"swing of the mean at D = 0.05 and 0.2: {shown(swings, 2)}"
     study.claim("Noise induces a rhythm at g = 0.79", "yes", ours, swings[1] > 5 * swings[0])
 
+    if study.full:
+        data = xr.concat(
+            [data, _scan(study, "near-threshold", [0.785, 0.795], noises[:6], end)],
+            "second_value",
+            data_vars="minimal",
+            join="outer",
+        ).sortby("second_value")
+        couplings = data["second_value"].values.tolist()
     least = [_onset(data["synchrony"].sel(second_value=g)) for g in couplings]
     axes = study.figure(
         6, "The least noise at which R reaches 0.5. A cross marks where it never does."
@@ -98,7 +107,9 @@ def _weak(study: Study) -> None:
     axes.plot(couplings, least, "o-")
     axes.plot(couplings, np.where(np.isnan(least), max(noises), np.nan), "kx")
     axes.set(xlabel="g", ylabel="least D for R = 0.5", ylim=(0, None))
-    study.near("Least noise for R = 0.5, at g = 0.79", 0.36, least[-1], 0.04, SQUARED)
+    study.near(
+        "Least noise for R = 0.5, at g = 0.79", 0.36, least[couplings.index(0.79)], 0.04, SQUARED
+    )
     best = float(data["synchrony"].sel(second_value=0.75).max())
     reason = "Strong enough noise makes cells run away before they synchronise."
     study.claim(

@@ -147,7 +147,7 @@ def _maps(study: Study) -> None:
     figures: dict[int, tuple[str, list[xr.DataArray], dict[str, Any]]] = {
         number: (MEASURES[name], [each[name] for each in maps], options)
         for number, name, options in (
-            (1, "coherence", {"vmin": 0.985, "vmax": 1}),
+            (1, "coherence", {"vmin": 0.96, "vmax": 1}),
             (4, "cell_period", {"vmin": 23.5, "vmax": 32}),
             (5, "amplification", {"norm": colors.LogNorm(1, 300)}),
         )
@@ -166,7 +166,8 @@ def _maps(study: Study) -> None:
             study.figure(number, caption, 1, 3), COUPLINGS, arrays, growth, strict=True
         ):
             scans.colour_map(axes, array, quantity, "σ", "L₀ (nM/h)", **options)
-            axes.contour(spreads, levels, rate.T, [0], colors="k")
+            for colour, width in (("w", 3.5), ("k", 1.5)):  # so that it shows on dark and on light
+                axes.contour(spreads, levels, rate.T, [0], colors=colour, linewidths=width)
             axes.set_title(f"K = {K}")
 
     weak = maps[0]["cell_period"].sel(value=0).values

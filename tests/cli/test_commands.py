@@ -10,6 +10,7 @@ import meanfield as mf
 from meanfield.cli import build
 from meanfield.cli.commands import COMMANDS
 from meanfield.density.scheme import SCHEMES
+from tests.support import first_quick
 
 QUICK = ("grid.cells=8", "time.end=1", "plots=false")
 
@@ -35,12 +36,14 @@ def test_a_run_leaves_its_files_in_a_new_dated_folder(meanfield, tmp_path):
     assert {path.name for path in (tmp_path / "again").iterdir()} == {"density.gif", *figures}
 
 
+@pytest.mark.slow
 def test_a_sweep_over_both_precisions(meanfield):
     run = meanfield("solve", "precision=float64,float32", "-m", *QUICK, "output=my sweep")
     assert run.code == 0
     assert [mf.load(f"my sweep/{job}").mean.dtype for job in (0, 1)] == ["float64", "float32"]
 
 
+@pytest.mark.slow
 def test_a_uniform_start_and_another_domain(meanfield):
     overrides = ("+model.initial.x={lower:1,upper:2}", "model.variables.x=[0,3]")
     assert meanfield("solve", *QUICK, *overrides, "output=run").code == 0
@@ -109,7 +112,7 @@ def test_each_command_has_its_functions_defaults_and_help(meanfield, command):
     assert f"meanfield {command} " in meanfield(command, "--help").out
 
 
-@pytest.mark.parametrize(
+@first_quick(
     ("arguments", "figures"),
     [
         ("simulate particles.count=50", "means variances marginals joint traces raster"),
@@ -148,6 +151,7 @@ def test_every_part_of_a_network_from_the_command_line(meanfield):
     assert result.mean[0, 0] == 2 and result.config["model"]["noise"] == "additive"
 
 
+@pytest.mark.slow
 def test_an_edge_list_from_the_command_line(meanfield, tmp_path):
     (tmp_path / "my links.csv").write_text("source,target\n1,2\n2,3\n")
     arguments = ("simulate", "wiring=file", "wiring.file=my links.csv", "time.end=1", "plots=false")

@@ -45,6 +45,7 @@ def test_a_files_parameters_are_overridden_and_swept_like_any_others(meanfield, 
     np.testing.assert_array_equal(table["mean_on"], mf.load("again").mean[:, 0])
 
 
+@pytest.mark.slow
 def test_a_finished_command_without_checkpoints_is_skipped_on_resuming(meanfield, tmp_path, file):
     arguments = (
         "bifurcate",

@@ -7,7 +7,7 @@ from scipy import stats
 
 import meanfield as mf
 from meanfield.models import Gaussian, Uniform
-from tests.support import Line, StratonovichLine, line, linear
+from tests.support import Line, StratonovichLine, first_quick, line, linear
 
 coarse = pytest.mark.filterwarnings("ignore:The grid is too coarse")
 windows = pytest.mark.parametrize("window", ["moving", "fixed"])
@@ -17,9 +17,10 @@ def final_density(result):
     return result["centres_x"].values[-1], result["marginal_x"].values[-1]
 
 
-@pytest.mark.parametrize(
+@first_quick(
     ("dimensions", "cells", "tolerance"),
     [(1, 96, 5e-4), (2, 64, 1e-3), (3, 40, 2e-3), (4, 20, 1e-2)],
+    2,
 )
 def test_linear_drift_in_one_to_four_variables(dimensions, cells, tolerance):
     model = linear(dimensions)
@@ -30,7 +31,7 @@ def test_linear_drift_in_one_to_four_variables(dimensions, cells, tolerance):
 
 
 @pytest.mark.parametrize(("kind", "power"), [(Line, 1), (StratonovichLine, 0.5)])
-@pytest.mark.parametrize("diffusion", ["log", "central"])
+@first_quick("diffusion", ["log", "central"])
 def test_steady_state_with_a_diffusion_that_varies(kind, power, diffusion):
     model = line(lambda t, x, m: -2 * x, lambda t, x: 1 + x**2, kind=kind)
     result = mf.solve(model, end=6, grid=mf.Grid(96), scheme=mf.Scheme(diffusion=diffusion))
@@ -48,7 +49,7 @@ def test_a_periodic_axis_wraps_round():
     assert abs(result["mass"] - 1).max() < 1e-6
 
 
-@pytest.mark.parametrize("scheme", ["paper", "fifth"])
+@first_quick("scheme", ["paper", "fifth"])
 def test_log_diffusion_is_stable_where_the_density_is_flat(scheme):
     model = line(lambda t, x, m: 0.0, 1.0, start=Uniform(-2, 3))
     result = mf.solve(model, end=60, save_every=60, scheme=scheme, precision="float64")
@@ -93,7 +94,7 @@ def test_opposite_drifts_give_mirror_images_even_against_the_walls(window):
 
 
 @windows
-@pytest.mark.parametrize("save_every", [0.5, 2])
+@first_quick("save_every", [0.5, 2])
 def test_a_drift_that_switches_on(window, save_every):
     model = line(lambda t, x, m: jnp.where(t > 1, 1.0, 0.0))
     result = mf.solve(model, end=2, save_every=save_every, grid=mf.Grid(128, window))
@@ -102,7 +103,7 @@ def test_a_drift_that_switches_on(window, save_every):
 
 
 @windows
-@pytest.mark.parametrize("scale", [1e-11, 1e11])
+@first_quick("scale", [1e-11, 1e11])
 def test_the_unit_of_time_does_not_matter(window, scale):
     def run(unit):
         model = line(

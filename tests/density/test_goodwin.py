@@ -7,7 +7,14 @@ from scipy import integrate
 import meanfield as mf
 from meanfield.analysis.periods import rhythm
 from meanfield.models import Gaussian, Goodwin, Uniform
-from tests.support import ACCURACY_CASE, AGAINST_WALL, TABLE_1, error_in_mean_x, reference
+from tests.support import (
+    ACCURACY_CASE,
+    AGAINST_WALL,
+    TABLE_1,
+    error_in_mean_x,
+    first_quick,
+    reference,
+)
 
 coarse = pytest.mark.filterwarnings("ignore:The grid is too coarse")
 # With 16 cells to an axis, the outermost alone holds enough mass for the window to warn as well.
@@ -31,7 +38,7 @@ def test_fidelity_to_the_papers_scheme(diffusion, expected):
     np.testing.assert_allclose(result.mean[-1], expected, rtol=0, atol=2e-5)
 
 
-@pytest.mark.parametrize(
+@first_quick(
     ("case", "tolerance"), [(ACCURACY_CASE, 0.003), (TABLE_1, 0.012), (AGAINST_WALL, 0.012)]
 )
 def test_defaults_match_millions_of_particles_without_a_warning(case, tolerance):
@@ -44,7 +51,7 @@ def test_defaults_match_millions_of_particles_without_a_warning(case, tolerance)
     assert result.summary["period"] is not None
 
 
-@pytest.mark.parametrize(
+@first_quick(
     ("case", "tolerance"), [(ACCURACY_CASE, 0.002), (TABLE_1, 0.002), (AGAINST_WALL, 0.006)]
 )
 def test_fifth_on_its_default_grid(case, tolerance):
@@ -66,7 +73,7 @@ def test_fifth_with_weak_coupling(alpha, K, D):
 
 
 @coarse
-@pytest.mark.parametrize("scheme", ["paper", "fifth"])
+@first_quick("scheme", ["paper", "fifth"])
 def test_mass_holds_in_float64(scheme):
     model = Goodwin(**ACCURACY_CASE)
     result = mf.solve(model, grid=mf.Grid(24), scheme=scheme, precision="float64")
@@ -81,6 +88,7 @@ def test_a_coarse_fixed_box_warns_with_a_remedy():
     assert len(result.summary["warnings"]) == 1
 
 
+@pytest.mark.slow
 @coarse
 def test_a_tight_window_warns_with_a_remedy():
     with pytest.warns(mf.AccuracyWarning, match="swept up.*grid.tail"):
@@ -88,9 +96,7 @@ def test_a_tight_window_warns_with_a_remedy():
 
 
 @very_coarse
-@pytest.mark.parametrize(
-    ("window", "scheme"), [("moving", "paper"), ("fixed", "paper"), ("moving", "fifth")]
-)
+@first_quick(("window", "scheme"), [("moving", "paper"), ("fixed", "paper"), ("moving", "fifth")])
 @pytest.mark.parametrize(
     "changes",
     [
@@ -113,6 +119,7 @@ def test_awkward_starts_do_not_collapse_the_step(window, scheme, changes):
     assert awkward.summary["steps"] < 4 * usual.summary["steps"]
 
 
+@pytest.mark.slow
 @very_coarse
 def test_a_point_without_noise_follows_one_cells_orbit():
     def cell(_, state):

@@ -11,12 +11,12 @@ import pytest
 import meanfield as mf
 from meanfield import progress
 from meanfield.models import Gaussian, Goodwin
-from tests.support import line
+from tests.support import first_quick, line
 
 DECAY = line(lambda t, x, m: -x, 0.1, start=Gaussian(1, 0.1))
 
 
-@pytest.mark.parametrize(
+@first_quick(
     ("end", "save_every", "expected"),
     [
         (3, 0.1, np.arange(31) / 10),
@@ -24,6 +24,7 @@ DECAY = line(lambda t, x, m: -x, 0.1, start=Gaussian(1, 0.1))
         (1, 5, [0, 1]),
         (300, 0.01, np.arange(30001) / 100),
     ],
+    3,
 )
 def test_saves_land_on_the_requested_times(end, save_every, expected):
     model = line(lambda t, x, m: 0.01, start=Gaussian(-1.5, 0.04))
@@ -33,7 +34,7 @@ def test_saves_land_on_the_requested_times(end, save_every, expected):
 
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])
-@pytest.mark.parametrize("outside", [False, True])
+@first_quick("outside", [False, True])
 def test_precision_is_the_one_asked_for_and_does_not_leak(precision, outside):
     with jax.enable_x64(outside):
         result = mf.solve(DECAY, end=1, precision=precision)
@@ -41,7 +42,7 @@ def test_precision_is_the_one_asked_for_and_does_not_leak(precision, outside):
     assert result.mean.dtype == result["marginal_x"].dtype == precision
 
 
-@pytest.mark.parametrize(
+@first_quick(
     "model",
     [
         line(lambda t, x, m: jnp.where(t > 1.3, jnp.nan, -x), 0.1),
@@ -113,6 +114,7 @@ def test_refusals(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_a_sweep_over_parameters_compiles_nothing_new(caplog):
     def sweep(K, mean, end):
         model = Goodwin(K=K, initial={"x": Gaussian(mean, 0.05)})

@@ -11,7 +11,7 @@ import meanfield as mf
 from meanfield.density import stepping
 from meanfield.density.reconstruction import RECONSTRUCTIONS
 from meanfield.density.start import initial_state
-from tests.support import assert_stays_on_a_gpu, line, plain_loop
+from tests.support import assert_stays_on_a_gpu, first_quick, line, plain_loop
 
 step = jax.jit(stepping.step, static_argnames=("grid", "scheme"))
 ENDS = {"fixed": [[0, 2]] * 3, "moving": [[0.4, 1.5], [0.6, 1.3], [0.8, 1.2]]}
@@ -24,23 +24,24 @@ def rough_masses(seed, shape, decades):
     return masses / masses.sum()
 
 
-def cases(*rows):
+def cases(*rows, quick=1):
     """Windows and schemes, each written as "window scheme key=value ..."."""
     parsed = []
     for window, name, *changes in map(str.split, rows):
         scheme = mf.Scheme.named(name, **dict(change.split("=") for change in changes))
         parsed.append((window, scheme))
-    return pytest.mark.parametrize(("window", "scheme"), parsed, ids=rows)
+    return first_quick(("window", "scheme"), parsed, quick, ids=rows)
 
 
 @pytest.mark.parametrize("forms", ["cpu", "gpu"])
 @cases(
     "fixed paper",
+    "moving fifth",
     "moving paper diffusion=central",
     "moving paper reconstruction=minmod",
     "fixed paper reconstruction=constant diffusion=central",
-    "moving fifth",
     "fixed fifth diffusion=central",
+    quick=2,
 )
 def test_kernel_equals_plain_loops(float64, monkeypatch, window, scheme, forms):
     if forms == "gpu":

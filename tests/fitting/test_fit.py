@@ -50,6 +50,7 @@ def test_a_free_time_scale_takes_the_place_of_the_stretch():
     assert summary["calibration"]["stretch"] == 1
 
 
+@pytest.mark.slow
 def test_parameters_that_trade_off_are_named():
     data = TIME, np.exp(-0.03 * TIME) * np.cos(0.3 * TIME) + 1e-3 * np.sin(1e3 * TIME)
     with pytest.warns(mf.AccuracyWarning) as caught:

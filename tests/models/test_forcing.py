@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import meanfield as mf
 from meanfield import timeline
 from meanfield.models import Gaussian, Goodwin, Model, Variable
+from tests.support import first_quick
 
 
 class Meter(Model):
@@ -42,7 +43,7 @@ def test_steps_land_on_every_switch(forcing, dose):
         assert float(result.mean[-1, 0] - result.mean[0, 0]) == pytest.approx(dose, abs=tolerance)
 
 
-@pytest.mark.parametrize(("cells", "lit"), [(0.5, [1, 1, 0, 0]), ([1, 3], [0, 1, 0, 1])])
+@first_quick(("cells", "lit"), [(0.5, [1, 1, 0, 0]), ([1, 3], [0, 1, 0, 1])])
 def test_light_on_some_cells(cells, lit):
     result = mf.simulate(Meter(), count=4, end=1, light=mf.Light("constant", 1, cells=cells))
     np.testing.assert_allclose(result["trace_readout"].diff("time")[0], lit, atol=1e-4)
@@ -60,6 +61,7 @@ def test_a_square_wave_is_constant_between_its_stops(day, shifts):
     assert not np.ptp(np.asarray(light.value(inside, inside)), axis=0).any()
 
 
+@pytest.mark.slow
 def test_the_density_and_the_cells_agree_under_light_and_a_drug():
     forcing = {"light": mf.Light("square", 0.2), "protocols": [mf.Protocol("K", 0.1, 10.5, 30)]}
     density = mf.solve(Goodwin(), scheme="fifth", end=48, **forcing)

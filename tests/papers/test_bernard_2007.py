@@ -49,12 +49,14 @@ def test_one_cell_that_hears_itself(K, period):
         np.testing.assert_allclose(means, list(MEANS.values()), rtol=0.005)
 
 
+@pytest.mark.slow
 def test_an_uncoupled_cell_decays_to_zero():
     result = mf.simulate(Bernard(K=0, initial=ON_CYCLE), count=1, end=240, discard=0)
     assert result.summary["period"] is None
     assert result["readout"].sel(time=slice(108, None)).max() < 0.04
 
 
+@pytest.mark.slow
 @rows("hours, recovers", [(84, True), (120, False)])
 def test_one_cell_recovers_from_a_short_block_but_not_a_long_one(hours, recovers):
     block = [mf.Protocol("K", 0.3, start=84, stop=84 + hours)]
@@ -62,6 +64,7 @@ def test_one_cell_recovers_from_a_short_block_but_not_a_long_one(hours, recovers
     assert (result.summary["period"] is not None) == recovers
 
 
+@pytest.mark.slow
 @rows(
     "links, periods",
     [(wiring.AllToAll(), [24.183, 24.183]), (wiring.Autocrine(), [23.13, 25.06])],
@@ -97,6 +100,7 @@ def test_three_dimensions_synchronise_better_than_two():
     assert whole.summary["synchrony"] > max(0.9, sliced.summary["synchrony"])
 
 
+@pytest.mark.slow
 def test_the_slice_is_damped_by_ttx_and_overshoots_after():
     ttx = [mf.Protocol("K", 0.3, start=84, stop=168)]
     result = run(SPREAD * Regions(1.04, 1), tissue="slice", wiring=wiring.Nearest(), protocols=ttx)
@@ -105,6 +109,7 @@ def test_the_slice_is_damped_by_ttx_and_overshoots_after():
     assert ranges == pytest.approx([1.06, 0.65, 0.28, 0.18, 2.76, 1.83, 1.38], rel=0.2)
 
 
+@pytest.mark.slow
 @rows(
     "count, probability, R, tolerance",
     [(42, 0.1, 0.79, 0.12)],
@@ -124,6 +129,7 @@ def test_random_networks(count, probability, R, tolerance):
     assert result.summary["synchrony"] == pytest.approx(R, abs=tolerance)
 
 
+@pytest.mark.slow
 @rows("slow, excess", [(0.5, 0.40)], [(0.1, 0.16), (0.2, 0.33), (0.8, 0.21)])
 def test_slow_cells_pull_harder_on_the_period(slow, excess):
     parts = [Normal(0.1 / PERIOD, mean=period / PERIOD) for period in (20, 24)]
@@ -134,6 +140,7 @@ def test_slow_cells_pull_harder_on_the_period(slow, excess):
     assert np.mean(synchronies) > 0.8
 
 
+@pytest.mark.slow
 def test_slow_cells_swing_further_and_lag():
     result = run(count=100, wiring=wiring.Random(0.1))
     time, traces = levels(result, 168, None)
@@ -155,6 +162,7 @@ def jet_lag(projection):
     return time, traces[:, core].mean(axis=1), traces[:, ~core].mean(axis=1)
 
 
+@pytest.mark.slow
 def test_the_shell_follows_the_core_after_jet_lag_but_more_slowly():
     time, core, shell = jet_lag(0.5)
     assert rhythm(time[:720], shell[:720], discard=240).period == pytest.approx(24, abs=0.02)

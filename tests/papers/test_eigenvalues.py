@@ -32,6 +32,7 @@ def test_the_locke_threshold():
     assert leading(result)[0] == pytest.approx(-0.002228 + 0.258191j, abs=1e-5)
 
 
+@pytest.mark.slow
 @rows(
     "g, onset, rates, levels",
     [(0.79, 0.10143, None, (1.03051, 1.07129)), (1, None, (0.03148, 0.06399), (1.08679, 1.12094))],

@@ -25,6 +25,7 @@ def summary(g=1.0, *, end=1200, count=101, **diversity):
     return mf.simulate(Locke(g=g), count=count, diversity=diversity, **settings).summary
 
 
+@pytest.mark.slow
 @rows("g, sd, period, R", TABLE[3::8], [row for row in TABLE if row not in TABLE[3::8]])
 def test_period_and_synchrony_against_the_spread(g, sd, period, R):
     found = summary(g, spread=Normal(sd, quantiles=True))
@@ -32,6 +33,7 @@ def test_period_and_synchrony_against_the_spread(g, sd, period, R):
     assert found["synchrony"] == pytest.approx(R, abs=0.02)
 
 
+@pytest.mark.slow
 @rows(
     "g, law, period",
     [(1, Uniform(1, quantiles=True), 23.109)],
@@ -58,6 +60,7 @@ def test_with_diverse_periods_too(sd, period):
     assert found["period"] == pytest.approx(period, abs=0.15)
 
 
+@pytest.mark.slow
 @rows(
     "rule, factor, period",
     [("tau", 1.1, 27.266), ("time_scale", 1.1, 26.405)],
@@ -89,6 +92,7 @@ def test_locked_phases_turn_at_the_harmonic_mean(K, law, period):
     assert formula == pytest.approx(period, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("K", "r"), [(0.3, 0.7241587), (0.4, 0.8314620), (0.1, 0)])
 def test_noisy_phases_reach_the_exact_order_parameter(K, r):
     model, settings = Kuramoto(K=K, D=0.1), {"end": 240, "discard": 160}

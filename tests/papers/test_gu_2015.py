@@ -16,6 +16,7 @@ def network(end, discard, *, settings=None, **parameters):
     return mf.simulate(Locke(**parameters), **options, **(settings or {}))
 
 
+@pytest.mark.slow
 def test_one_cell():
     result = mf.simulate(Locke(), count=1, end=600, discard=400, save_every=0.5)
     assert result.summary["period"] == pytest.approx(24.00489, abs=0.005)
@@ -24,6 +25,7 @@ def test_one_cell():
     assert float(late.max()) == pytest.approx(2.20475, abs=0.005)
 
 
+@pytest.mark.slow
 def test_below_the_threshold_the_rhythm_dies_however_slowly():
     assert mf.simulate(Locke(g=0.79), count=1, end=1500, save_every=2).summary["period"] is None
 
@@ -76,6 +78,7 @@ def test_weaker_coupling_never_synchronises_well(D, R):
     assert network(3500, 1500, g=0.75, D=D).summary["synchrony"] == pytest.approx(R, abs=0.08)
 
 
+@pytest.mark.slow
 @rows("D, period", [(0.4, 23.75)], [(0.2, 23.97)])
 def test_additive_noise_shortens_the_period_and_takes_X_below_zero(D, period):
     model = Locke(D=D, noise="additive")
@@ -91,6 +94,7 @@ def test_strong_noise_is_reported_as_divergence(tmp_path):
     assert np.isfinite(kept.mean).all() and "far outside" in kept.warnings[0]
 
 
+@pytest.mark.slow
 def test_common_noise_keeps_identical_cells_in_step():
     summary = network(1000, 400, D=0.1, settings={"common_noise": True}).summary
     assert summary["synchrony"] == pytest.approx(1, abs=1e-3)

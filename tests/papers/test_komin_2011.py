@@ -24,6 +24,7 @@ def summary(K, sd, light=None, *, count=200, discard=None):
     ).summary
 
 
+@pytest.mark.slow
 @rows(
     "K, sd, period, tolerance",
     [(0.5, 0.05, 27.14, 0.05), (0.6, 0, 32.05, 0.1)],
@@ -55,6 +56,7 @@ def test_one_uncoupled_cell():
     assert summary(0, 0, count=1, discard=7200)["period"] == pytest.approx(23.5398, abs=0.005)
 
 
+@pytest.mark.slow
 def test_wide_diversity_kills_the_rhythm_and_no_period_is_made_up():
     found = summary(0.6, 0.1)
     assert found["period"] is found["cell_period"] is None
@@ -84,6 +86,7 @@ def test_diversity_helps_light_to_entrain(sd, rho, period, gain):
     assert found["cell_period"] == pytest.approx(period, abs=0.2)
 
 
+@pytest.mark.slow
 @rows("day, gain", [(8, 40.9)], [(12, 42.8), (16, 27.8)])
 def test_square_waves(day, gain):
     found = summary(0.6, 0.1, mf.Light("square", 0.005, day=day), count=100)

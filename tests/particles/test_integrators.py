@@ -6,7 +6,7 @@ import pytest
 
 from meanfield.particles.integrators import INTEGRATORS, confine
 from meanfield.particles.network import Network
-from tests.support import Line, StratonovichLine, line
+from tests.support import Line, StratonovichLine, first_quick, line
 
 pytestmark = pytest.mark.usefixtures("float64")
 WIDE = (-1e3, 1e3)
@@ -38,7 +38,7 @@ def test_weak_order_with_additive_noise(integrator, order):
     np.testing.assert_allclose(weak_orders(model, integrator, exact), order, atol=0.03)
 
 
-@pytest.mark.parametrize("integrator", ["euler", "heun"])
+@first_quick("integrator", ["euler", "heun"])
 @pytest.mark.parametrize(("kind", "growth"), [(Line, -1), (StratonovichLine, -1 + 0.18)])
 def test_weak_order_1_with_multiplicative_noise_in_either_calculus(integrator, kind, growth):
     model = line(lambda t, x, m: -x, lambda t, x: 0.18 * x**2, domain=WIDE, kind=kind)
@@ -46,6 +46,7 @@ def test_weak_order_1_with_multiplicative_noise_in_either_calculus(integrator, k
     assert (weak_orders(model, integrator, exact) > 0.9).all()
 
 
+@pytest.mark.slow
 def test_rk4_is_fourth_order_with_coupling_and_time():
     model = line(lambda t, x, m: jnp.cos(t) * m + (m - x), domain=WIDE)
 

@@ -11,6 +11,7 @@ from meanfield import wiring
 from meanfield.models import Gaussian, Model, Variable
 from meanfield.models.diversity import Gradient, Mixture, Normal, Regions, Uniform, Values
 from meanfield.particles.links import best_width, bundled
+from tests.support import first_quick
 
 SLICE, LOBES = mf.Tissue.named("slice"), mf.Tissue.named("lobes")
 
@@ -124,6 +125,7 @@ def test_values_without_meaning_are_kept_out():
     assert drawn("time_scale", Normal(0.5, quantiles=True), count=1000).min() > 0
 
 
+@pytest.mark.slow
 def test_time_scale_slows_the_noise_too():
     result = mf.simulate(
         Follower(D=2), diversity={"time_scale": Normal(0, mean=4)}, end=1, count=10**5
@@ -131,7 +133,7 @@ def test_time_scale_slows_the_noise_too():
     assert float(result.variance[-1, 0] - result.variance[0, 0]) == pytest.approx(1, rel=0.03)
 
 
-@pytest.mark.parametrize("common", [False, True])
+@first_quick("common", [False, True])
 def test_a_fluctuation_integrates_to_the_ornstein_uhlenbeck_variance(common):
     noise = {"a": mf.Fluctuation(0.3, 2, common=common)}
     result = mf.simulate(Follower(a=1), fluctuations=noise, end=4, count=2, replicas=20_000)
@@ -141,6 +143,7 @@ def test_a_fluctuation_integrates_to_the_ornstein_uhlenbeck_variance(common):
     assert (np.ptp(gaps.values) < 1e-4) == common
 
 
+@pytest.mark.slow
 def test_random_parts_differ_between_replicas_but_not_with_the_chunk():
     def run(**settings):
         parts = {"diversity": {"a": Normal(1)}, "fluctuations": {"K": mf.Fluctuation(0.2, 1)}}

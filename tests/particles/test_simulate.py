@@ -19,6 +19,7 @@ from tests.support import (
     StratonovichLine,
     assert_stays_on_a_gpu,
     error_in_mean_x,
+    first_quick,
     line,
     linear,
     reference,
@@ -28,14 +29,14 @@ DECAY = line(lambda t, x, m: -2 * x + m, 0.1, start=Gaussian(1, 0.1))
 
 
 @pytest.mark.parametrize("count", [10**5, pytest.param(10**6, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("case", [ACCURACY_CASE, TABLE_1, AGAINST_WALL])
+@first_quick("case", [ACCURACY_CASE, TABLE_1, AGAINST_WALL])
 def test_goodwin_matches_the_reference(case, count):
     result = mf.simulate(Goodwin(**case), count=count, save_every=2)
     assert error_in_mean_x(result, case) <= 0.003 * (10**6 / count) ** 0.5
     np.testing.assert_allclose(result.variance, reference(case)[2], rtol=0.04)
 
 
-@pytest.mark.parametrize("precision", ["float32", "float64"])
+@first_quick("precision", ["float32", "float64"])
 def test_a_seed_fixes_the_result_whatever_the_chunk(precision):
     def run(**settings):
         return mf.simulate(linear(2), end=1, count=50, replicas=7, precision=precision, **settings)
@@ -65,7 +66,7 @@ def test_small_networks_have_the_exact_finite_size_statistics():
     assert last["replicas"] == replicas and last["trace"].shape == (count,)
 
 
-@pytest.mark.parametrize(
+@first_quick(
     "model",
     [
         line(lambda t, x, m: -2 * x, lambda t, x: 1 + x**2, start=Uniform(0, 2)),
@@ -83,12 +84,14 @@ def test_cells_agree_with_the_density(model):
     np.testing.assert_allclose(cells.variance, density.variance, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_without_noise_one_cell_has_the_known_period():
     result = mf.simulate(Goodwin(D=0), count=1, end=960, discard=480)
     assert result.config["particles"]["integrator"] == "rk4"
     assert result.summary["period"] == pytest.approx(23.544, abs=0.002)
 
 
+@pytest.mark.slow
 def test_the_unit_of_time_does_not_matter():
     def run(unit):
         model = line(lambda t, x, m: -x / unit, 0.1 / unit, start=Gaussian(1, 0.1))
@@ -100,7 +103,7 @@ def test_the_unit_of_time_does_not_matter():
 
 
 @pytest.mark.parametrize("chunk", [1, 3])
-@pytest.mark.parametrize(
+@first_quick(
     ("drift", "time"),
     [
         (lambda t, x, m: jnp.where(t > 1.295, jnp.nan, -x), r"1\.3:"),

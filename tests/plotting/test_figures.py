@@ -4,7 +4,7 @@ from matplotlib import pyplot
 from PIL import Image
 
 import meanfield as mf
-from tests.support import line
+from tests.support import first_quick, line
 
 
 def test_figures_show_the_data_with_units(small_run):
@@ -36,7 +36,7 @@ def test_one_variable_with_an_awkward_unit(tmp_path):
         assert animation.n_frames == 3
 
 
-@pytest.mark.parametrize("tissue", ["slice", "lobes"])
+@first_quick("tissue", ["slice", "lobes"])
 def test_a_lit_tissue(tmp_path, tissue):
     gradient = {"omega": mf.diversity.Gradient(0.25, 0.27)}
     light = mf.Light("square", 0.2, day=7.5)

@@ -110,3 +110,13 @@ def rows(names, quick, slow=()):
     """Parametrise a test, with the `slow` rows marked as such."""
     marked = [pytest.param(*row, marks=pytest.mark.slow) for row in slow]
     return pytest.mark.parametrize(names, [*(pytest.param(*row) for row in quick), *marked])
+
+
+def first_quick(names, values, count=1, **options):
+    """Parametrise a test. Each row compiles a solver, so all but the first `count` are slow."""
+    several = not isinstance(names, str) or "," in names
+    marks = [() if index < count else pytest.mark.slow for index in range(len(values))]
+    params = [
+        pytest.param(*(v if several else [v]), marks=m) for v, m in zip(values, marks, strict=True)
+    ]
+    return pytest.mark.parametrize(names, params, **options)

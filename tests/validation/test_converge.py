@@ -5,7 +5,7 @@ from scipy import stats
 import meanfield as mf
 from meanfield.models import Gaussian, Goodwin, Uniform
 from meanfield.validation.exact import linear_density
-from tests.support import line, linear
+from tests.support import first_quick, line, linear
 
 coarse = pytest.mark.filterwarnings("ignore:The grid is too coarse")
 
@@ -17,7 +17,7 @@ def test_the_linear_solution_matches_one_worked_out_separately():
 
 
 @coarse
-@pytest.mark.parametrize(
+@first_quick(
     ("scheme", "window", "least", "most"),
     [
         (mf.Scheme(), "fixed", 1.9, 2.3),
@@ -34,6 +34,7 @@ def test_orders_on_an_exact_solution(scheme, window, least, most):
     assert least - 0.1 <= result["order"].sel(mesh=192, norm="Linf") <= most
 
 
+@pytest.mark.slow
 def test_the_finest_mesh_tells_the_same_as_the_exact_solution():
     model = line(lambda t, x, m: -x, 0.1, start=Gaussian(0.5, 0.1))
 
