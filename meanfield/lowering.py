@@ -48,6 +48,7 @@ def stored(compute: Callable[[], T], *, on_gpu: bool = True) -> T:
     return lax.platform_dependent(cpu=in_a_branch, default=elsewhere)
 
 
+@jax.custom_jvp
 def peak(values: ArrayLike) -> jax.Array:
     """The largest magnitude in `values`, or NaN if any is NaN."""
     flat = jnp.ravel(values)
@@ -65,6 +66,15 @@ def peak(values: ArrayLike) -> jax.Array:
         return jnp.abs(flat).max()
 
     return plain() if flat.size < 4096 else lax.platform_dependent(cpu=folded, default=plain)
+
+
+@peak.defjvp
+def _peak_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    # JAX's own rule divides by the number of values that equal the peak. That is 0 whenever XLA
+    # works them out again with other rounding.
+    values, changes = jnp.ravel(primals[0]), jnp.ravel(tangents[0])
+    place = jnp.abs(values).argmax()
+    return jnp.abs(values[place]), jnp.sign(values[place]) * changes[place]
 
 
 @jax.custom_jvp

@@ -8,7 +8,10 @@ from tests.support.processes import assert_same, finish, start
 
 SHORT = "precision=float64 time.end=1 time.save_every=0.5"
 GOODWIN = f"solve grid.cells=[12,8,8] scheme=fifth time.snapshots=[1] {SHORT}"
-PLANE = f"solve model={ROOT}/examples/kramers.yaml grid.cells=[12,8] time.snapshots=[1] {SHORT}"
+PLANE = (
+    f"solve model={ROOT}/examples/kramers.yaml grid.cells=[12,8] model.initial.v.mean=1 "
+    f"time.snapshots=[1] {SHORT}"
+)
 RING = (
     f"solve model={ROOT}/examples/aggregation.yaml grid.cells=24 +diversity.A.sd=0.1 "
     f"grid.nodes=2 {SHORT}"

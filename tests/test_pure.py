@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import meanfield as mf
-from meanfield.models import DesaiZwanzig, Gaussian, Goodwin, Kuramoto, Locke, Uniform
+from meanfield.models import DesaiZwanzig, Equations, Gaussian, Goodwin, Kuramoto, Locke, Uniform
 from tests.support import rows
 
 
@@ -45,6 +45,30 @@ def test_float32_gradients_are_finite_from_a_point_and_without_noise(scheme):
     slopes = jax.jit(jax.vmap(jax.grad(lambda p: run({"K": p[0], "D": p[1]})["variance"][-1, 0])))
     found = slopes(jnp.array([[0.5, 0.01], [0.5, 0.0]]))
     assert np.isfinite(found).all() and found[0, 0] < 0 < found[0, 1]
+
+
+@pytest.mark.slow
+def test_a_rejected_step_leaves_later_derivatives_finite():
+    # The drift switches on in the middle of a long step, which is taken again.
+    model = Equations(
+        variables={"x": [-3, 3]},
+        parameters={"a": 1},
+        drift={"x": "a*heav(t - 0.3)*(1 - x)"},
+        diffusion={"x": 0.01},
+        initial={"x": {"mean": 0, "variance": 0.01}},
+    )
+    run = mf.pure_solve(model, end=4, save_every=4, max_step=1, grid=mf.Grid(48), mode="forward")
+    slope = jax.jacfwd(lambda a: run({"a": a})["mean"][-1, 0])(1.0)
+    assert slope == pytest.approx(3.7 * np.exp(-3.7), rel=0.03)
+
+
+@pytest.mark.slow
+def test_derivatives_in_float32_over_five_days():
+    run = mf.pure_solve(
+        Goodwin(D=0.01), end=120, save_every=6, scheme="fifth", grid=mf.Grid(24), mode="forward"
+    )
+    both = jax.jit(lambda K: jax.jvp(lambda K: run({"K": K})["readout"], (K,), (1.0,)))
+    np.testing.assert_allclose(both(0.5)[1], (both(0.51)[0] - both(0.49)[0]) / 0.02, atol=5e-3)
 
 
 @pytest.mark.slow

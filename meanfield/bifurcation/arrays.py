@@ -22,9 +22,9 @@ def of_diagram(diagram: Diagram, cycles: Mapping[int, Cycle], variables: int) ->
     count = min(len(state.spectrum.values) for state in states)
     spectra = np.array([state.spectrum.values[:count] for state in states])
     peaks, troughs = np.full((2, len(states), variables), np.nan)
-    periods = np.full(len(states), np.nan)
+    periods, settled = np.full(len(states), np.nan), np.zeros(len(states), np.int8)
     for index, cycle in cycles.items():
-        peaks[index], troughs[index], periods[index], _ = cycle
+        peaks[index], troughs[index], periods[index], settled[index] = cycle
     return xr.Dataset(
         {
             "value": ("point", [state.point.value for state in states]),
@@ -37,6 +37,7 @@ def of_diagram(diagram: Diagram, cycles: Mapping[int, Cycle], variables: int) ->
             "peak": (by_variable, peaks),
             "trough": (by_variable, troughs),
             "period": ("point", periods),
+            "settled": ("point", settled),
             "bifurcation_mean": (
                 ("bifurcation", "variable"),
                 np.reshape([c.state.moments[0] for c in diagram.crossings], (-1, variables)),

@@ -68,6 +68,7 @@ class _Axis:
         self._reconstruction = RECONSTRUCTIONS[scheme.reconstruction]
         self._drift, self._diffusivity = terms
         self._log = scheme.diffusion == "log" and terms.diffusivity is not None
+        self._floor = VACUUM / (math.prod(cells.shape) * slabs.count())
         self._velocity = self._drift
         if self._log:
             self._velocity = stored(
@@ -125,10 +126,20 @@ class _Axis:
             )
 
         stencil = [jnp.where(velocity > 0, line[i], line[-1 - i]) for i in range(2 * radius + 1)]
-        flux = velocity * self._reconstruction.face_value(*stencil)
+        face = self._reconstruction.face_value(*stencil)
+        if self._log and self._cap is not None:
+            # On a cliff the logarithm responds faster than a capped step can follow. The cap holds
+            # the masses there, but nothing would hold their derivatives.
+            assert self._diffusivity is not None
+            response = self._on_side(self._diffusivity, side) * face
+            most = 2 * self._cap * (smaller(left, right) + self._floor)
+            velocity = _damped(velocity, jnp.where(response > most, most / response, 1))
+        flux = velocity * face
         if self._cap is not None:
             most = self._cap * stencil[radius]
             flux = larger(smaller(flux, most), -most)
+        # In an empty cell all of the limiter's branches tie, and some have unstable derivatives.
+        flux = _damped(flux, (stencil[radius] > 1e-20).astype(flux.dtype))
         if self._diffusivity is not None and not self._log:
             flux -= self._on_side(self._diffusivity, side) * (right - left)
         return flux
@@ -141,6 +152,18 @@ class _Axis:
     def _log_velocity(self, left: jax.Array, right: jax.Array, side: int | None) -> jax.Array:
         """v − D Δlog ρ between the masses `left` and `right`: on one `side`, or on all faces."""
         assert self._diffusivity is not None
-        floor = VACUUM / (math.prod(self._cells.shape) * slabs.count())
-        slope = log_ratio(right + floor, left + floor)
+        slope = log_ratio(right + self._floor, left + self._floor)
         return self._on_side(self._drift, side) - self._on_side(self._diffusivity, side) * slope
+
+
+@jax.custom_jvp
+def _damped(values: jax.Array, share: jax.Array) -> jax.Array:
+    """The `values`, with only a `share` of their derivative. It costs nothing until one is taken."""
+    return values
+
+
+@_damped.defjvp
+def _damped_jvp(
+    primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
+) -> tuple[jax.Array, jax.Array]:
+    return primals[0], primals[1] * tangents[0]

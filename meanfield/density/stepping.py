@@ -124,10 +124,10 @@ def step(model: Model, state: State, interval: Interval, *, grid: Grid, scheme: 
         rate = jnp.maximum(rate, euler_fraction * transport.rate())
     masses = stage(transport, stages[-1][1])
 
-    rate = lax.stop_gradient(rate)  # from here it only decides on a retry, and may be 0
     accepted = duration * rate <= LIMIT
     shorter = jnp.where(jnp.isfinite(rate), jnp.maximum(SAFETY / rate, duration / 8), duration / 8)
-    ceiling = jnp.where(accepted, 2 * state.ceiling, shorter)
+    # It doubles until it is infinite, and so would its derivative.
+    ceiling = lax.stop_gradient(jnp.where(accepted, 2 * state.ceiling, shorter))
     hopeless = ~accepted & ~((allowed > 0) & (ceiling > 1e-12 * allowed))
     arrival = jnp.stack([jnp.asarray(interval.length), jnp.zeros_like(duration)])
     elapsed = jnp.where(duration == remaining, arrival, _add(state.elapsed, duration))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from meanfield import lowering
 from meanfield.density.fields import sampled
 from meanfield.density.grid import Grid, Mesh
 from meanfield.density.integrals import expectation, marginals, moments
@@ -72,7 +73,7 @@ def steer(
         velocities = velocities.at[axis].set(rate * (goal - ends))
         rates = rates.at[axis].set(rate)
         swept = swept.at[axis].set(_swept_mass(lines[axis], ends, variable))
-    return velocities, rates.max(), swept
+    return velocities, lowering.peak(rates), swept
 
 
 def within_walls(model: Model, ends: jax.Array) -> jax.Array:

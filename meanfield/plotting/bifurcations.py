@@ -14,7 +14,7 @@ KINDS = {"hopf": ("Hopf", "o"), "real": ("real crossing", "D")}
 
 def diagram(figure: Figure, data: xr.Dataset) -> None:
     """The readout's stationary mean with the rhythm round it, the eigenvalues, and the period."""
-    rhythmic = bool(np.isfinite(data["period"]).any())
+    rhythmic = bool(data["settled"].any())
     figure.set_size_inches(8, 4.8 + 1.7 * rhythmic)
     heights = [2, 1, 1][: 2 + rhythmic]
     panels = figure.subplots(len(heights), sharex=True, height_ratios=heights)
@@ -62,7 +62,10 @@ def branches(axes: Axes, data: xr.Dataset, name: str, label: str = "", colour: s
             text = once("stable state" if steady else "unstable state")
             axes.plot(*np.transpose(line), "-" if steady else "--", color=colour or "k", label=text)
 
-    traced = np.isfinite(one["period"].values)
+    traced = one["settled"].values == 1
+    for extreme in ("peak", "trough") if np.isfinite(one["period"][~traced]).any() else ():
+        marks = {"color": colour or style.COLOURS[0], "label": once("still changing")}
+        axes.plot(values[~traced], one[extreme].values[~traced], "x", **marks)
     hopfs = [(c["value"], y) for c, y in zip(crossings, level, strict=True) if c["kind"] == "hopf"]
     for extreme in ("peak", "trough") if traced.any() else ():
         points = sorted([*zip(values[traced], one[extreme].values[traced], strict=True), *hopfs])
@@ -78,7 +81,7 @@ def branches(axes: Axes, data: xr.Dataset, name: str, label: str = "", colour: s
 
 
 def periods(axes: Axes, data: xr.Dataset) -> None:
-    traced = np.isfinite(data["period"].values)
+    traced = data["settled"].values == 1
     onsets = [(c["value"], c["period"]) for c in _crossings(data) if c["period"]]
     points = sorted(
         [*zip(data["value"].values[traced], data["period"].values[traced], strict=True), *onsets]
