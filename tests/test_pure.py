@@ -10,13 +10,13 @@ from meanfield.models import DesaiZwanzig, Equations, Gaussian, Goodwin, Kuramot
 from tests.support import rows
 
 
-def assert_gradient_matches_differences(run, point):
+def assert_gradient_matches_differences(run, point, step=1e-7):
     def loss(values):
         series = run(dict(zip(point, values, strict=True)))
         return (series["mean"] ** 2).sum() + 10 * series["variance"][-1].sum()
 
     values, both = np.array([*point.values()]), jax.jit(jax.value_and_grad(loss))
-    steps = 1e-6 * np.diag(values)
+    steps = step * np.diag(values)
     differences = [(both(values + h)[0] - both(values - h)[0]) / (2 * h.sum()) for h in steps]
     np.testing.assert_allclose(both(values)[1], differences, rtol=1e-4)
 
@@ -27,13 +27,16 @@ def assert_gradient_matches_differences(run, point):
     [("paper", "moving"), ("fifth", "fixed"), ("fifth", "moving"), ("paper", "fixed")],
 )
 def test_gradients_of_the_goodwin_density(float64, scheme, window):
-    run = mf.pure_solve(Goodwin(), end=6, save_every=2, grid=mf.Grid(16, window), scheme=scheme)
-    assert_gradient_matches_differences(run, {"K": 0.4, "D": 0.01, "alpha": 1.8})
+    # A difference must be short enough to miss the jumps of the paper's limiter, but long enough
+    # to average over the chatter of capped fluxes.
+    cells, step = (16, 1e-7) if scheme == "paper" else (32, 1e-4)
+    run = mf.pure_solve(Goodwin(), end=6, save_every=2, grid=mf.Grid(cells, window), scheme=scheme)
+    assert_gradient_matches_differences(run, {"K": 0.4, "D": 0.01, "alpha": 1.8}, step)
 
 
 def test_gradients_through_the_limiter_the_logarithm_and_vacuum(float64):
     model = DesaiZwanzig(initial={"x": Uniform(0.4, 0.9)})
-    run = mf.pure_solve(model, end=1, save_every=0.5, grid=mf.Grid(32), scheme="fifth")
+    run = mf.pure_solve(model, end=1, save_every=0.5, grid=mf.Grid(32))
     assert_gradient_matches_differences(run, {"D": 0.05, "theta": 0.7})
 
 

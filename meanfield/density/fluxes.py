@@ -158,7 +158,7 @@ class _Axis:
 
 @jax.custom_jvp
 def _damped(values: jax.Array, share: jax.Array) -> jax.Array:
-    """The `values`, with only a `share` of their derivative. It costs nothing until one is taken."""
+    """The `values`, with only a `share` of their derivative."""
     return values
 
 
