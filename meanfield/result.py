@@ -10,7 +10,7 @@ import xarray as xr
 
 from meanfield.analysis.periods import Rhythm, rhythm
 from meanfield.analysis.summary import measures
-from meanfield.errors import require_choice
+from meanfield.errors import InputError, require_choice
 from meanfield.storage import files
 from meanfield.storage.export import write_series
 
@@ -92,6 +92,9 @@ class Result:
         """Write a GIF of the tissue if there is one, and otherwise of the density."""
         from meanfield.plotting.animation import animate
 
+        if "window" not in self.data:
+            raise InputError(f"A result of {self.data.attrs['command']} has no density to animate.")
+
         animate(self.data, Path(path))
 
     def export(self, path: str | os.PathLike[str]) -> None:
@@ -103,7 +106,7 @@ class Result:
         path = files.require_free(folder, overwrite=overwrite)
         with files.replacing(path / files.RESULT) as temporary, files.writable(temporary) as stream:
             self.data.drop_encoding().to_netcdf(stream, engine="h5netcdf")
-        (path / files.CHECKPOINT).unlink(missing_ok=True)  # it was another result's
+        files.clear(path, keep_checkpoint=False)  # they were another result's
         files.write_json(path / files.SUMMARY, self.summary)
 
 

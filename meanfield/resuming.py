@@ -19,12 +19,13 @@ FREE = ("time.end", "time.earlier_ends", "devices")
 class Earlier:
     """The run that `resume=true` goes on from. Without one, every method changes nothing."""
 
-    def __init__(self, folder: Path | None, checkpoint: Checkpoint | None):
+    def __init__(self, command: str, folder: Path | None, checkpoint: Checkpoint | None):
         self.folder, self.checkpoint = folder, checkpoint
         self._attributes: Mapping[str, Any] = {}
         if folder is not None and (checkpoint or (folder / files.RESULT).exists()):
             with files.read_result(folder) as data:
                 self._attributes = data.attrs
+            require_equal({"command": data.attrs["command"]}, {"command": command}, folder)
         self._config = json.loads(self._attributes.get("config", "{}"))
 
     def setting(self, key: str, given: Any) -> Any:
@@ -45,10 +46,10 @@ class Earlier:
         if not self._attributes:
             return
         old, new = (
-            _flat({"command": attributes["command"], **json.loads(attributes["config"])})
+            _flat(json.loads(attributes["config"]))
             for attributes in (self._attributes, header.attrs)
         )
-        if "time.snapshots" in new and "time.end" in old:
+        if "time.snapshots" in new:
             new["time.snapshots"] = [t for t in new["time.snapshots"] if t <= old["time.end"]]
         require_equal(old, new, self.folder, free=(*FREE, *free))
 
@@ -60,13 +61,13 @@ class Earlier:
 
 
 @contextlib.contextmanager
-def earlier_run(output: Any, *, resume: bool) -> Iterator[Earlier]:
+def earlier_run(command: str, output: Any, *, resume: bool) -> Iterator[Earlier]:
     if resume and output is None:
         raise InputError("resume=true needs the output folder of the run.")
     folder = Path(output).expanduser() if resume else None
     found = folder is not None and checkpoints.exists(folder)
     with checkpoints.opened(folder) if found and folder else contextlib.nullcontext() as checkpoint:
-        yield Earlier(folder, checkpoint)
+        yield Earlier(command, folder, checkpoint)
 
 
 def require_equal(

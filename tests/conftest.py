@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import hypothesis
 import jax
 import matplotlib
@@ -5,6 +7,7 @@ import pytest
 
 import meanfield as mf
 from meanfield.cli import cache
+from meanfield.cli.main import main
 
 matplotlib.use("agg")
 hypothesis.settings.register_profile(
@@ -40,3 +43,20 @@ def small_run(tmp_path_factory):
         mf.models.Goodwin(), end=3, grid=mf.Grid([32, 28, 24]), snapshots=[0, 1.5], output=folder
     )
     return result, folder
+
+
+@pytest.fixture
+def meanfield(capsys, monkeypatch, tmp_path):
+    """Run the command line in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        try:
+            main([str(argument) for argument in arguments])
+            code = 0
+        except SystemExit as stop:
+            code = stop.code or 0
+        out, err = capsys.readouterr()
+        return SimpleNamespace(code=code, out=out, err=err)
+
+    return run

@@ -12,9 +12,6 @@ from meanfield import devices, resuming
 from meanfield.cli import build, cache, hardware, report, schema
 from meanfield.storage import files
 
-REQUEST = ".request.json"
-"""The configuration of a finished command that has no checkpoints, for `resume=true` to compare."""
-
 
 class Command(NamedTuple):
     purpose: str
@@ -60,9 +57,9 @@ def _unless_finished(
     name: str, config: Mapping[str, Any], arguments: dict[str, Any], folder: Path
 ) -> mf.Result:
     request = {"command": name} | {k: v for k, v in config.items() if k not in build.NOT_THE_RUNS}
-    if config["resume"] and (folder / REQUEST).exists() and (folder / files.SUMMARY).exists():
-        resuming.require_equal(json.loads((folder / REQUEST).read_text()), request, folder)
+    if config["resume"] and (folder / files.REQUEST).exists() and (folder / files.SUMMARY).exists():
+        resuming.require_equal(json.loads((folder / files.REQUEST).read_text()), request, folder)
         return mf.load(folder)
     result = COMMANDS[name].function(**arguments)
-    files.write_json(folder / REQUEST, request)
+    files.write_json(folder / files.REQUEST, request)
     return result

@@ -72,6 +72,9 @@ def launch(command: str, arguments: list[str]) -> None:
             application()
         except (HydraException, OmegaConfBaseException) as error:
             raise InputError(messages.explain(error)) from None
+        except (KeyboardInterrupt, SystemExit):
+            sweeps.opened.clear()  # a scheduler's jobs go on, and still need their notes
+            raise
         finally:
             for sweep in sweeps.opened:
                 _conclude(sweep, plots="plots=false" not in map(str.lower, arguments))

@@ -36,12 +36,12 @@ class Job:
 
     def __init__(self, sweep: Path, number: int, folder: Path, settings: dict[str, Any]):
         self._path = sweep / JOBS / f"{number}.json"
-        self._path.parent.mkdir(exist_ok=True)
         self.requeued = self._path.exists()
         self._note = {"job": number, "folder": str(folder), "settings": settings}
         self.end("it was stopped")
 
     def end(self, error: str | None) -> None:
+        self._path.parent.mkdir(exist_ok=True)
         files.write_json(self._path, self._note | {"error": error})
 
 

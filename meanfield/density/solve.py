@@ -84,7 +84,7 @@ def solve(
 
     with (
         runtime.working_precision(precision) as dtype,
-        earlier_run(output, resume=resume) as earlier,
+        earlier_run("solve", output, resume=resume) as earlier,
     ):
         ends = earlier.ends(end)
         times = timeline.save_times(end, save_every, [*snapshots, *ends])

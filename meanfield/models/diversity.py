@@ -70,7 +70,7 @@ class Diversity(abc.ABC):
 
     def measure(self, setting: Setting) -> Measure:
         """The law of infinitely many cells, as a fine quadrature rule whose weights sum to 1."""
-        raise InputError(f"{setting.key} needs cells with positions; use simulate, or another law.")
+        raise InputError(f"{setting.key} has a law that needs single cells; use simulate.")
 
     def __mul__(self, other: "Diversity") -> "Product":
         return Product((self, other))

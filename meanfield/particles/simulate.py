@@ -98,7 +98,7 @@ def simulate(
 
     with (
         runtime.working_precision(precision) as dtype,
-        earlier_run(output, resume=resume) as earlier,
+        earlier_run("simulate", output, resume=resume) as earlier,
     ):
         ends = earlier.ends(end)
         times = timeline.save_times(end, save_every, ends)

@@ -64,8 +64,8 @@ def branches(axes: Axes, data: xr.Dataset, name: str, label: str = "", colour: s
 
     traced = one["settled"].values == 1
     for extreme in ("peak", "trough") if np.isfinite(one["period"][~traced]).any() else ():
-        marks = {"color": colour or style.COLOURS[0], "label": once("still changing")}
-        axes.plot(values[~traced], one[extreme].values[~traced], "x", **marks)
+        heights, text = one[extreme].values[~traced], once("still changing")
+        axes.plot(values[~traced], heights, "x", color=colour or style.COLOURS[0], label=text)
     hopfs = [(c["value"], y) for c, y in zip(crossings, level, strict=True) if c["kind"] == "hopf"]
     for extreme in ("peak", "trough") if traced.any() else ():
         points = sorted([*zip(values[traced], one[extreme].values[traced], strict=True), *hopfs])

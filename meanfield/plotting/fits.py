@@ -13,8 +13,10 @@ def fit(figure: Figure, data: xr.Dataset) -> None:
     top.plot(time, data["data"], ".", label="data", **dots)
     top.plot(time, data["fit"], color=style.COLOURS[1], label="fit")
     if style.config(data)["calibrate"]:
-        top.plot(time, data["baseline"], "--", color="0.4", label="baseline")
-    top.set_ylabel(style.literal(data.attrs["signal"][:60]))
+        trend = data["baseline"] + (data["fit"] - data["baseline"]).mean()
+        top.plot(time, trend, "--", color="0.4", label="trend")
+    name = style.literal(data.attrs["signal"][:60])
+    top.set_ylabel(f"channel {name}" if name.isdecimal() else name)
     bottom.axhline(0, color="k", linewidth=0.6)
     bottom.plot(time, data["residual"], ".", **dots)
     bottom.set(xlabel=style.time_label(data), ylabel="data − fit")

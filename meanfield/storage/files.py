@@ -17,6 +17,9 @@ from meanfield.storage.layout import FORMAT_VERSION
 RESULT = "result.h5"
 SUMMARY = "summary.json"
 CHECKPOINT = "checkpoint.h5"
+REQUEST = ".request.json"
+"""The keys of a finished command that has no checkpoints, for `resume=true` to compare."""
+
 EAGER_BYTES = 2**27
 
 
@@ -76,6 +79,7 @@ def clear(folder: Path, *, keep_checkpoint: bool) -> None:
     """Remove the mark of a finished run, what killed runs left half written, and a stale state."""
     stale = [
         folder / SUMMARY,
+        folder / REQUEST,
         *(p for name in (RESULT, CHECKPOINT) for p in folder.glob(f".{name}.*.tmp*")),
     ]
     for path in stale if keep_checkpoint else [*stale, folder / CHECKPOINT]:

@@ -39,10 +39,11 @@ def start_from(model: M, source: object) -> M:
     """
     folder = None
     if isinstance(source, str | os.PathLike) and Path(source).suffix == ".npy":
+        file = files.require_file(source, "a .npy file")
         try:
-            source = np.load(files.require_file(source, "a .npy file"), allow_pickle=False)
+            source = np.load(file, allow_pickle=False)
         except (ValueError, EOFError):
-            raise InputError(f"start={source} is not an array; write it with numpy.save.") from None
+            raise InputError(f"start={file} is not an array; write it with numpy.save.") from None
     elif isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         source, folder = files.read_result(path), path if path.is_dir() else path.parent

@@ -44,6 +44,12 @@ def test_one_goodwin_cell_against_the_closed_form(tmp_path):
         [result["peak"][-1], result["trough"][-1]], [orbit.max(1), orbit.min(1)], atol=2e-3
     )
     assert set(mf.load(tmp_path).plot(tmp_path)) == {"bifurcations", "thresholds"}
+    result.export(tmp_path / "points.csv")
+    assert np.genfromtxt(tmp_path / "points.csv", delimiter=",", names=True)["value"][-1] == 1.8
+    with pytest.raises(mf.InputError, match="no density to animate"):
+        result.animate(tmp_path / "none.gif")
+    with pytest.raises(mf.InputError, match="command was bifurcate and is now solve"):
+        mf.solve(Goodwin(), output=tmp_path, resume=True)
 
 
 def test_a_branch_is_followed_round_both_folds():
@@ -122,6 +128,30 @@ def test_thresholds_from_growth_rates_of_a_million_particles(
 ):
     result = mf.bifurcate(Goodwin(**fixed), parameter=name, range=span, points=4, cycles=False)
     assert crossings(result) == [("hopf", pytest.approx(expected, abs=tolerance))]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::meanfield.AccuracyWarning")
+@pytest.mark.parametrize(
+    ("fixed", "name", "below", "above", "quiet"),
+    [
+        ({"D": 0.01}, "K", 0.29, 0.34, 400),
+        ({"K": 0.6, "D": 0.01}, "alpha", 1.71, 1.73, 300),
+        ({"K": 0.6, "D": 0.025}, "alpha", 1.83, 1.87, 200),
+        ({"K": 0.6, "D": 0.05}, "alpha", 2.06, 2.11, 140),
+        ({"K": 0.6}, "D", 0.0205, 0.018, 200),
+        ({"K": 0.6, "alpha": 3}, "D", 0.118, 0.104, 100),
+    ],
+)
+def test_direct_runs_decay_and_grow_on_either_side(fixed, name, below, above, quiet):
+    def growth(value):
+        # A spell without coupling leaves a swing that is small enough to be linear.
+        model, uncoupled = Goodwin(**fixed, **{name: value}), [mf.Protocol("K", 0, 0, quiet)]
+        run = mf.solve(model, end=quiet + 240, scheme="fifth", protocols=uncoupled)["readout"]
+        early, late = (np.ptp(run.values[quiet + t : quiet + t + 48]) for t in (72, 192))
+        return late / early
+
+    assert growth(below) < 1 < growth(above)
 
 
 def test_no_stationary_state_is_an_error_and_not_a_number():

@@ -112,6 +112,7 @@ def test_each_command_has_its_functions_defaults_and_help(meanfield, command):
     assert f"meanfield {command} " in meanfield(command, "--help").out
 
 
+@pytest.mark.slow
 @first_quick(
     ("arguments", "figures"),
     [

@@ -81,7 +81,7 @@ def test_a_config_group_of_the_users_own(meanfield, tmp_path):
         ("model:\n  K: 0,5", "model.K"),
         ("model:\n\tK: 1", "line 2"),
         ("model: {K: 1}\nmodel: {D: 1}", "duplicate key"),
-        ("- 1\n- 2", "not a config file"),
+        ("- 1\n- 2", "empty or not YAML"),
         ("defaults: 3", "defaults"),
         ("a: " + "[" * 5000, "nest at most"),
         ("a: &a [1]\nb: [" + "*a," * 100 + "]", "aliases"),

@@ -38,6 +38,7 @@ def test_fidelity_to_the_papers_scheme(diffusion, expected):
     np.testing.assert_allclose(result.mean[-1], expected, rtol=0, atol=2e-5)
 
 
+@pytest.mark.slow
 @first_quick(
     ("case", "tolerance"), [(ACCURACY_CASE, 0.003), (TABLE_1, 0.012), (AGAINST_WALL, 0.012)]
 )

@@ -36,6 +36,7 @@ def test_one_variable_with_an_awkward_unit(tmp_path):
         assert animation.n_frames == 3
 
 
+@pytest.mark.slow
 @first_quick("tissue", ["slice", "lobes"])
 def test_a_lit_tissue(tmp_path, tissue):
     gradient = {"omega": mf.diversity.Gradient(0.25, 0.27)}

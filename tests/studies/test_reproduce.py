@@ -25,7 +25,7 @@ def test_verdicts_come_from_runs_which_are_kept(meanfield, monkeypatch, tmp_path
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("study", "figures"), zip(STUDIES, [(1, 14), (2, 7), (1, 4), (1, 7), (2, 7)], strict=True)
+    ("study", "figures"), [*zip(STUDIES, [(1, 14), (2, 7), (1, 4), (1, 7), (2, 7)], strict=True)]
 )
 def test_the_quick_setting_draws_every_figure(tmp_path, study, figures):
     claims = mf.reproduce(study, output=tmp_path)["claims"][study]

@@ -11,7 +11,7 @@ def result():
     model = line(lambda t, x, m: -3 * x + 2 * m, 0.1, start=Gaussian(1, 0.1))
     settings = {"sizes": [1, 4], "count": 500, "replicas": 4000, "meshes": [6, 10]}
     return mf.compare(
-        model, end=1, save_every=0.25, max_step=0.025, grid=mf.Grid(128, "fixed"), **settings
+        model, end=1, save_every=0.25, max_step=0.025, grid=mf.Grid(384, "fixed"), **settings
     )
 
 
@@ -30,5 +30,5 @@ def test_the_means_agree_within_the_band(result):
 
 def test_errors_fall_with_the_mesh(result):
     errors = result["error"].sel(norm="Linf", variable="x")
-    assert errors["mesh"].values.tolist() == [6, 10, 128]
+    assert errors["mesh"].values.tolist() == [6, 10, 384]
     assert errors[0] > errors[1] > errors[2] > 0
