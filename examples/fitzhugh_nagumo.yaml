@@ -1,5 +1,4 @@
-# Excitable neurons, coupled through their voltage. Each is at rest without noise; with it, the
-# population fires in rhythm.
+# Excitable neurons, coupled through their voltage. Each is at rest until noise makes it fire.
 variables:
   v: [-3, 3]
   w: [-1.5, 1.5]

@@ -73,7 +73,7 @@ class DensityEquation(Equation):
 class DensitySystem(System):
     """`settings(value)` gives the `model` and the `diversity` at a value of the parameter."""
 
-    patience, last_step = 4.0, 1e-2
+    patience, last_step = 2.0, 1e-2
 
     def __init__(
         self,

@@ -15,7 +15,7 @@ import optax
 from meanfield.fitting.calibration import Calibration
 
 FIRST_RADIUS = 0.4
-LAST_STEP = 2e-3
+LAST_STEP = 1e-4
 
 
 class Iterate(NamedTuple):
