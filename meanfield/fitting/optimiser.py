@@ -4,6 +4,7 @@ A run of the solver costs seconds and the calibration microseconds. So each iter
 with its derivatives, and Optax's L-BFGS then solves the whole problem with the model linearised.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -53,17 +54,19 @@ def _best_within(
     solver = optax.lbfgs()
 
     def step(_: int, carried: tuple) -> tuple:
-        angles, state = carried
+        angles, state, best, least = carried
         value, gradient = optax.value_and_grad_from_state(loss)(angles, state=state)
         change, state = solver.update(
             gradient, state, angles, value=value, grad=gradient, value_fn=loss
         )
-        moved = optax.apply_updates(angles, change)
-        return jnp.where(jnp.isfinite(jnp.asarray(moved)).all(), jnp.asarray(moved), angles), state
+        # Once it has converged, a failed line search may throw it anywhere.
+        best, least = jnp.where(value < least, angles, best), jnp.fmin(value, least)
+        return optax.apply_updates(angles, change), state, best, least
 
     # The sine keeps the search in its box. It starts off the walls, where it has no slope.
     start = jnp.arcsin(jnp.clip((at.point - middle) / jnp.where(half > 0, half, 1), -0.99, 0.99))
-    return middle + half * jnp.sin(jax.lax.fori_loop(0, 80, step, (start, solver.init(start)))[0])
+    _, _, best, _ = jax.lax.fori_loop(0, 80, step, (start, solver.init(start), start, loss(start)))
+    return middle + half * jnp.sin(best)
 
 
 def evaluated(
@@ -101,7 +104,9 @@ def minimise(
     best = clocked(best)
     for count in range(iterations):
         report(best)
-        point = search(best, radius)
+        # In a wide box the linearised model has false minima, which a narrow one keeps out.
+        candidates = (search(best, share * radius) for share in (1, 0.25))
+        point = min(candidates, key=functools.partial(_loss, calibration, best))
         step = np.abs(point - best.point)[:-2].max()
         promised = best.loss - float(_loss(calibration, best, point))
         if step < LAST_STEP or promised < 1e-3 * best.loss * min(1, radius / FIRST_RADIUS):
