@@ -80,7 +80,7 @@ def _one_cell(study: Study) -> None:
 
 def _coupling(study: Study) -> None:
     noises = study.pick([0.02], [0.015, 0.02])
-    plane = {"second_parameter": "D", "second_values": noises}
+    plane = {"second_parameter": "D", "second_values": noises, "end": study.pick(300, 750)}
     diagram = _diagram(study, "along-K", Goodwin(D=0.01), parameter="K", range=(0.1, 1), **plane)
     _diagram_figure(
         study, 3, "The means and the period against the coupling, at D = 0.01.", diagram
