@@ -10,6 +10,9 @@ from meanfield.analysis.entrainment import days_to_reentrain, spectral_amplifica
 from meanfield.analysis.periods import cell_periods, rhythm
 from meanfield.analysis.synchrony import coherence
 
+HEADLINE = ("period", "amplitude", "synchrony", "order_parameter", "amplification")
+"""The measures that the tables and figures of several runs show."""
+
 
 def measures(data: xr.Dataset, config: Mapping[str, Any]) -> dict[str, Any]:
     """Those measures that apply to the run. One that has no value is `None`."""

@@ -9,9 +9,9 @@ from typing import Any
 from rich.console import Console
 from rich.table import Table
 
+from meanfield.analysis.summary import HEADLINE
 from meanfield.result import Result
 
-SHOWN = ("period", "amplitude", "synchrony", "order_parameter", "amplification")
 MAX_ROWS = 40
 
 
@@ -89,7 +89,7 @@ def crossings(result: Result) -> Table:
 
 def scan(result: Result) -> Table:
     keys = [result.config[key] for key in ("parameter", "second_parameter") if result.config[key]]
-    names = [name for name in SHOWN if name in result.data]
+    names = [name for name in HEADLINE if name in result.data]
     frame = result.data[names].to_dataframe().reset_index()
     return _numbers(
         [*keys, *names], frame[["value", "second_value"][: len(keys)] + names].values.tolist()
@@ -100,7 +100,9 @@ def sweep(rows: Sequence[Mapping[str, Any]]) -> Table:
     measured = (
         name for row in rows for name, value in row["measures"].items() if value is not None
     )
-    names = [n for n in dict.fromkeys(measured) if n.startswith((*SHOWN, "bifurcation", "fitted_"))]
+    names = [
+        n for n in dict.fromkeys(measured) if n.startswith((*HEADLINE, "bifurcation", "fitted_"))
+    ]
     lines = [
         [row["job"], *row["settings"].values(), *map(row["measures"].get, names)] for row in rows
     ]

@@ -14,12 +14,12 @@ import xarray as xr
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from meanfield.analysis.summary import HEADLINE
 from meanfield.storage import files
 from meanfield.storage.export import write_csv
 
 JOBS = ".jobs"
 TABLE = "sweep.csv"
-BOOKKEEPING = ("steps", "step_seconds")
 
 opened: list[Path] = []
 """The folder of the sweep that this process has launched."""
@@ -103,7 +103,7 @@ def draw(sweep: Path, rows: list[dict[str, Any]]) -> None:
     from meanfield.plotting import scans, style
 
     keys = sorted(rows[0]["settings"], key=lambda key: isinstance(rows[0]["settings"][key], str))
-    wanted = (*scans.MEASURES, "bifurcation", "fitted_")
+    wanted = (*HEADLINE, "bifurcation", "fitted_")
     names = list(
         dict.fromkeys(
             n

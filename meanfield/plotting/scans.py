@@ -7,9 +7,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from meanfield.analysis.summary import HEADLINE
 from meanfield.plotting import style
 
-MEASURES = ("period", "amplitude", "synchrony", "order_parameter", "amplification")
 MAX_LINES = len(style.COLOURS)
 MARKERS = "osD^v<>"
 
@@ -17,7 +17,7 @@ MARKERS = "osD^v<>"
 def scan(figure: Figure, data: xr.Dataset) -> None:
     config = style.config(data)
     keys = {"value": config["parameter"], "second_value": config["second_parameter"]}
-    panels(figure, data[[name for name in MEASURES if name in data]], keys, units(data))
+    panels(figure, data[[name for name in HEADLINE if name in data]], keys, units(data))
 
 
 def units(data: xr.Dataset) -> dict[str, str]:

@@ -13,8 +13,6 @@ from meanfield.errors import InputError
 from meanfield.storage import files, layout
 from meanfield.storage.layout import Pieces
 
-CHECKPOINT = files.CHECKPOINT
-
 
 class Checkpoint(NamedTuple):
     facts: dict[str, Any]
@@ -23,13 +21,13 @@ class Checkpoint(NamedTuple):
 
 
 def exists(folder: Path) -> bool:
-    return (folder / CHECKPOINT).is_file()
+    return (folder / files.CHECKPOINT).is_file()
 
 
 def write(folder: Path, checkpoint: Checkpoint) -> None:
     """Replace the folder's checkpoint in one step. Arrays may come in `Pieces`."""
     with (
-        files.replacing(folder / CHECKPOINT) as temporary,
+        files.replacing(folder / files.CHECKPOINT) as temporary,
         files.writable(temporary) as stream,
         h5py.File(stream, "w") as file,
     ):
@@ -45,7 +43,7 @@ def write(folder: Path, checkpoint: Checkpoint) -> None:
 @contextlib.contextmanager
 def opened(folder: Path) -> Iterator[Checkpoint]:
     """The folder's checkpoint, whose arrays are read as they are sliced."""
-    path = folder / CHECKPOINT
+    path = folder / files.CHECKPOINT
     with contextlib.ExitStack() as stack:
         try:
             file = stack.enter_context(h5py.File(stack.enter_context(path.open("rb")), "r"))
