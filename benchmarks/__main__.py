@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks import density, figure, networks, particles
 from benchmarks.timing import Table
-from meanfield import runtime
+from meanfield.core import runtime
 
 
 def sections(quick: bool, yardstick: Path | None) -> dict[str, Callable[[], Table]]:

@@ -10,10 +10,10 @@ import numpy as np
 import meanfield as mf
 from benchmarks import baselines, cases
 from benchmarks.timing import Entrant, Table, in_own_process, peak_memory, race, timed
-from meanfield import runtime
+from meanfield.core import runtime
+from meanfield.core.lowering import COMPILER_OPTIONS
 from meanfield.density import stepping
 from meanfield.density.start import initial_state
-from meanfield.lowering import COMPILER_OPTIONS
 from meanfield.models import Goodwin, Model
 
 RATE = "million cell-steps/s"
@@ -27,12 +27,15 @@ def stepper(
     model: Model = baselines.MODEL,
 ) -> Entrant:
     """The solver's own time loop on the fixed box, with its step control."""
-    grid = mf.Grid(cells, "fixed")
+    grid = mf.Grid([cells] * 3, "fixed")
     work = 2e7 if jax.default_backend() == "cpu" else 2e9
     steps = np.int32(np.clip(work / cells**3, 3, 2000))
     with runtime.working_precision(precision) as dtype:
-        state = initial_state(model, grid, (cells,) * 3, dtype)
-        parameters, interval = model.astype(dtype), stepping.Interval(*np.array([0, 1e6, 1], dtype))
+        state = initial_state(model, grid, dtype)
+        parameters, interval = (
+            runtime.on_device(model, dtype),
+            stepping.Interval(*np.array([0, 1e6, 1], dtype)),
+        )
         lowered = stepping.advance.lower(
             parameters, state, interval, steps, grid=grid, scheme=scheme
         )
@@ -110,7 +113,7 @@ def _solve(
     scheme: str, grid: mf.Grid, model: Goodwin = cases.ACCURACY_CASE, **time: float
 ) -> mf.Result:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", mf.AccuracyWarning)
+        warnings.simplefilter("ignore", mf.errors.AccuracyWarning)
         return mf.solve(model, scheme=scheme, grid=grid, **{"save_every": 2, **time})  # type: ignore[arg-type]
 
 

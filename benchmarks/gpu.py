@@ -16,9 +16,9 @@ from jax.experimental import topologies
 
 import meanfield as mf
 from benchmarks.timing import Table
-from meanfield import devices, runtime
+from meanfield.core import parallel, runtime
+from meanfield.core.lowering import COMPILER_OPTIONS
 from meanfield.density import stepping as density
-from meanfield.lowering import COMPILER_OPTIONS
 from meanfield.particles import stepping as particles
 from meanfield.particles.network import Draw, Network
 
@@ -54,11 +54,11 @@ def a100s(count: int) -> list[Any]:
 
 
 def compile_for_a100(function: Any, *arguments: Any, **static: Any) -> Any:
-    """With a `mesh` among the `static` arguments, arrays of three axes are split over it."""
-    mesh = static.get("mesh")
+    """With `devices` among the `static` arguments, arrays of three axes are split over them."""
+    mesh = static.get("devices")
 
     def placed(leaf: Any) -> jax.ShapeDtypeStruct:
-        place = devices.sharding(mesh, 0 if leaf.ndim == 3 else None) or one
+        place = parallel.sharding(mesh, 0 if leaf.ndim == 3 else None) or one
         return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=place)
 
     one = jax.sharding.SingleDeviceSharding(a100s(1)[0])
@@ -128,10 +128,10 @@ def _row(name: str, compiled: Any, size: int) -> dict[str, Any]:
 
 def _density_loop(cells: int, **static: Any) -> Any:
     model, masses = (
-        mf.models.Goodwin().astype("float32"),
+        runtime.on_device(mf.models.Goodwin(), np.dtype("float32")),
         jax.ShapeDtypeStruct((cells,) * 3, "float32"),
     )
-    state = jax.eval_shape(density.start_from, masses, np.zeros((3, 2)))
+    state = jax.eval_shape(density.starting, masses, np.zeros((3, 2)))
     interval = density.Interval(*np.zeros(3, "float32"))
     return compile_for_a100(density.advance, model, state, interval, np.int32(0), **static)
 
@@ -140,9 +140,9 @@ def split_loops(cells: int, count: int) -> Table:
     """What `count` cards send each other in a step. The largest part shows if a density is among
     it.
     """
-    mesh, rows = jax.sharding.Mesh(np.array(a100s(count)), (devices.AXIS,)), []
+    mesh, rows = jax.sharding.Mesh(np.array(a100s(count)), (parallel.AXIS,)), []
     for name in ("paper", "fifth"):
-        compiled = _density_loop(cells, grid=mf.Grid(), scheme=mf.Scheme.named(name), mesh=mesh)
+        compiled = _density_loop(cells, grid=mf.Grid(), scheme=mf.Scheme.named(name), devices=mesh)
         row: dict[str, Any] = {"scheme": name}
         for kind in ("collective-permute", "all-reduce", "all-gather", "all-to-all"):
             shapes = re.findall(rf" = (.*?) {kind}(?:-start)?\(", compiled.as_text())

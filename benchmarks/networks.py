@@ -7,8 +7,8 @@ import scipy
 
 import meanfield as mf
 from benchmarks.timing import Table, in_own_process, peak_memory, race, timed
-from meanfield.models import Bernard, Gaussian, Gonze
-from meanfield.models.diversity import Normal, Values
+from meanfield.diversity import Normal, Values
+from meanfield.models import Bernard, Gonze
 
 START = {"X": 0.1, "Y": 0.3, "Z": 2.0, "V": 0.05}
 """Near the cycle, and the same for every cell, so that both programs solve one problem."""
@@ -41,7 +41,7 @@ def _nucleus(count: int, end: float) -> dict[str, float | str]:
 def against_scipy(count: int, end: float, rounds: int) -> Table:
     """Diverse Gonze cells in float64. SciPy gets the loosest tolerance that matches our error."""
     scales = 1 + 0.05 * scipy.special.ndtri((np.arange(count) + 0.5) / count)
-    model = Gonze(initial={name: Gaussian(value, 0) for name, value in START.items()})
+    model = Gonze(initial=START)
     times = np.linspace(0, end, 11)
 
     def ours() -> mf.Result:

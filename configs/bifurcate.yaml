@@ -2,7 +2,7 @@ defaults:
   - bifurcate_schema
   - model: goodwin
   - scheme: fifth  # of the direct runs, as is the precision
-  - wiring: all
+  - wiring: all_to_all
   - parts/plane
   - parts/grid
   - parts/run

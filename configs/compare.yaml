@@ -15,8 +15,8 @@ time:
 particles:
   count: 10000
   replicas: 100
-sizes: null  # network sizes to run beside particles.count; null is 1, 3, 10, 30, ...
-meshes: null  # cells to run beside grid.cells; null is a third, a half and three quarters of it
+counts: null  # network sizes to run beside particles.count; null is 1, 3, 10, 30, ...
+grids: null  # cells to run beside grid.cells; null is a third, a half and three quarters of it
 protocols: []
 
 hydra:

@@ -18,11 +18,11 @@ day_first: null  # likewise, whether 01/02 is in February
 sheet: null  # of a workbook
 free: [K]
 bounds: {}  # such as +bounds.K=[0.1,1]; by default a factor of ten each way
-observed: null  # the variable whose mean was recorded; null is the model's readout
+readout: null  # the variable whose mean was recorded; null is the model's readout
 calibrate: true  # whether to fit scale, offset, trend, starting phase and the clock's rate too
 trend: 2  # the degree of the baseline
 iterations: 20
-system: auto  # or density, or cells
+system: auto  # or density, or particles
 protocols: []
 particles:
   count: null

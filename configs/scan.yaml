@@ -3,7 +3,7 @@ defaults:
   - model: goodwin
   - light: dark
   - scheme: fifth
-  - wiring: all
+  - wiring: all_to_all
   - parts/plane
   - parts/grid
   - parts/time

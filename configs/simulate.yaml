@@ -2,7 +2,7 @@ defaults:
   - simulate_schema
   - model: goodwin
   - light: dark
-  - wiring: all
+  - wiring: all_to_all
   - parts/particles
   - parts/time
   - parts/network

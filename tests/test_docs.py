@@ -58,7 +58,7 @@ def test_commands_have_keys_that_exist(page, folder, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::meanfield.AccuracyWarning")
+@pytest.mark.filterwarnings("ignore::meanfield.errors.AccuracyWarning")
 @pages("python")
 def test_python_samples_run(page, folder):
     for sample in blocks(page, "python"):

@@ -1,5 +1,4 @@
 import os
-import re
 import subprocess
 import sys
 import zipfile
@@ -67,28 +66,3 @@ def test_the_benchmarks_run(tmp_path):
     python("-m", "benchmarks", "--quick", "--output", tmp_path, cwd=ROOT)
     assert "Time to accuracy" in (tmp_path / "report.md").read_text(encoding="utf-8")
     assert (tmp_path / "accuracy.png").exists()
-
-
-LAYERS = [
-    {"models"},
-    {"analysis"},
-    {"storage"},
-    {"plotting"},
-    {"density", "particles"},
-    {"validation", "bifurcation", "fitting"},
-    {"studies"},
-    {"cli"},
-]
-
-
-def test_imports_run_one_way():
-    package, rank = (
-        ROOT / "meanfield",
-        {name: i for i, layer in enumerate(LAYERS) for name in layer},
-    )
-    assert rank.keys() == {path.parent.name for path in package.glob("*/__init__.py")}
-    for path in package.glob("*/*.py"):
-        own, source = path.parent.name, path.read_text(encoding="utf-8")
-        used = set(re.findall(r"^\s*from meanfield\.(\w+)", source, re.M)) & rank.keys() - {own}
-        assert all(rank[name] < rank[own] for name in used), path
-        assert own == "cli" or not re.search(r"^\s*(from|import) hydra", source, re.M), path

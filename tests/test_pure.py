@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import meanfield as mf
-from meanfield.models import DesaiZwanzig, Equations, Gaussian, Goodwin, Kuramoto, Locke, Uniform
+from meanfield.initial import Normal, Uniform
+from meanfield.models import DesaiZwanzig, Equations, Goodwin, Kuramoto, Locke
 from tests.support import rows
 
 
@@ -43,7 +44,7 @@ def test_gradients_through_the_limiter_the_logarithm_and_vacuum(float64):
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["paper", "fifth"])
 def test_float32_gradients_are_finite_from_a_point_and_without_noise(scheme):
-    model = Goodwin(initial=dict.fromkeys("xyz", Gaussian(1, 0)))
+    model = Goodwin(initial=dict.fromkeys("xyz", Normal(1, variance=0)))
     run = mf.pure_solve(model, end=3, grid=mf.Grid(12), scheme=scheme)
     slopes = jax.jit(jax.vmap(jax.grad(lambda p: run({"K": p[0], "D": p[1]})["variance"][-1, 0])))
     found = slopes(jnp.array([[0.5, 0.01], [0.5, 0.0]]))
@@ -113,7 +114,7 @@ def test_a_scan_of_cells_equals_single_runs_and_survives_a_divergence():
         "seed": 3,
         "light": mf.Light("square", 0.1, day=7.3),
     }
-    with pytest.warns(mf.AccuracyWarning, match="At D=30: the run diverged"):
+    with pytest.warns(mf.errors.AccuracyWarning, match="At D=30: the run diverged"):
         result = mf.scan(Locke(), parameter="D", values=[0.1, 30], **settings)
     single = mf.simulate(Locke(D=0.1), **settings)
     np.testing.assert_allclose(result.mean[0], single.mean, rtol=1e-4)

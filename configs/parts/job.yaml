@@ -30,7 +30,7 @@ hydra:
         model=goodwin, locke, gonze, bernard, kuramoto, desai_zwanzig, or a YAML file
         light=dark, constant, sine, square, clipped_sine
         scheme=paper, fifth
-        wiring=all, autocrine, random, nearest, core_shell, file
+        wiring=all_to_all, autocrine, random, nearest, core_shell, custom
         hydra/launcher=cores, gpus, slurm (with -m)
 
       Flags:

@@ -3,4 +3,4 @@ parameter: K  # or a key, such as diversity.time_scale.sd
 range: [0.1, 1.0]
 second_parameter: null
 second_values: []
-system: auto  # or density, or cells
+system: auto  # or density, or particles

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from meanfield import runtime
 from meanfield.bifurcation.system import Equation, NotConverged
-from meanfield.lowering import COMPILER_OPTIONS, stored
+from meanfield.core import runtime
+from meanfield.core.lowering import COMPILER_OPTIONS, stored
 
 DENSE_SIZE = 1000
 KRYLOV_SIZE = 60

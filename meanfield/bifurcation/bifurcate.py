@@ -5,29 +5,22 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from meanfield import runtime
 from meanfield.bifurcation import arrays, rhythms, systems
 from meanfield.bifurcation.diagram import Diagram, follow
+from meanfield.core import runtime
+from meanfield.core.refusals import require_choice, require_count, require_number
 from meanfield.density.grid import Grid
 from meanfield.density.scheme import Scheme
-from meanfield.errors import (
-    ConvergenceError,
-    InputError,
-    require_choice,
-    require_count,
-    require_number,
-)
+from meanfield.errors import ConvergenceError
 from meanfield.models import Model
 from meanfield.models.diversity import Diversity
 from meanfield.models.tissue import Tissue
 from meanfield.particles.wiring import AllToAll, Wiring
-from meanfield.progress import speaker
-from meanfield.result import Result
-from meanfield.run import Output, finish, reserve
+from meanfield.runs.progress import speaker
+from meanfield.runs.result import Result
+from meanfield.runs.run import Output, finish, reserve
+from meanfield.runs.variation import check_plane, varied
 from meanfield.storage import layout
-from meanfield.variation import varied
 
 
 def bifurcate(
@@ -42,13 +35,13 @@ def bifurcate(
     eigenvalues: int = 4,
     cycles: bool = True,
     end: float | None = None,
-    grid: Grid = Grid(),  # noqa: B008 (immutable)
+    grid: Grid = Grid(),
     scheme: Scheme | str = "fifth",
     precision: str = "float32",
     count: int | None = None,
     seed: int = 0,
     tissue: Tissue | str | None = None,
-    wiring: Wiring = AllToAll(),  # noqa: B008 (immutable)
+    wiring: Wiring = AllToAll(),
     diversity: Mapping[str, Diversity] | None = None,
     output: Output = None,
     overwrite: bool = False,
@@ -64,12 +57,12 @@ def bifurcate(
         range: Its first and last value.
         points: The fewest states across the range. Two crossings between neighbours may be missed.
         second_parameter: Another key. The crossings are found again at each of `second_values`.
-        system: `"density"`, or `"cells"` with the random term dropped. `"auto"` takes the density
-            if the model has noise and no network is described.
+        system: `"density"`, or `"particles"` with the random term dropped. `"auto"` takes the
+            density if the model has noise and at most four variables, and no network is described.
         eigenvalues: How many leading eigenvalues to follow.
         cycles: Whether to trace the rhythm round each unstable focus, by a direct run.
         end: The length of those runs. By default it follows from the growth rate.
-        grid: The mesh of the branch. Crossings are located again with half as many cells more.
+        grid: That of the branch. Crossings are located again with half as many cells more.
         scheme: That of a density's direct runs, as is the `precision`.
         count: The cells of a network: by default the tissue's, 100 if diverse, and otherwise 1.
 
@@ -79,22 +72,16 @@ def bifurcate(
     Warns:
         AccuracyWarning: Part of the range is missing, or it holds no crossing.
     """
-    if np.shape(range) != (2,) or range[0] == range[1]:
-        raise InputError(f"range={list(range)} must be two different numbers, such as [0.1,1].")
-    for key, values in {"range": range, "second_values": second_values}.items():
-        for value in values:
-            require_number(key, value)
+    check_plane(parameter, range, second_parameter, second_values)
     require_count("points", points, at_least=2, at_most=1000)
     require_count("eigenvalues", eigenvalues, at_least=2, at_most=40)
     require_choice("precision", precision, ("float32", "float64"))
     if end is not None:
         require_number("time.end", end, above=0)
-    if bool(second_parameter) != bool(len(second_values)) or second_parameter == parameter:
-        raise InputError("Give second_values together with a second_parameter of its own.")
     settings: dict[str, Any] = {"model": model, "diversity": diversity, "wiring": wiring}
     settings |= {"count": count, "seed": seed, "tissue": tissue}
     others = [varied(settings, second_parameter or "", float(value)) for value in second_values]
-    direct = {"scheme": Scheme.named(scheme), "precision": precision}
+    direct: dict[str, Any] = {"scheme": Scheme.named(scheme), "precision": precision}
     say, started = speaker(progress), time.perf_counter()
 
     with runtime.working_precision("float64"):
@@ -112,7 +99,7 @@ def bifurcate(
             "eigenvalues": eigenvalues,
             "cycles": cycles,
             "time": {"end": end},
-            "scheme": dataclasses.asdict(direct["scheme"]),  # type: ignore[call-overload]
+            "scheme": dataclasses.asdict(direct["scheme"]),
             "precision": precision,
             **problems[0].config,
         }

@@ -60,7 +60,7 @@ class Continuation:
                 break
             guess = better
         if not self.system.sound(found):
-            raise NotConverged("the only one is outside the domain, or too thin for the mesh")
+            raise NotConverged("the only one is outside the domain, or too thin for the grid")
         return found
 
     def corrected(self, guess: Point, normal: np.ndarray | None = None) -> Point:

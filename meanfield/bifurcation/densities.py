@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield import runtime
 from meanfield.analysis.remap import remap
 from meanfield.bifurcation import stencil
 from meanfield.bifurcation.system import Equation, Point, System
+from meanfield.core import runtime
+from meanfield.core.lowering import stored
 from meanfield.density import integrals, window
 from meanfield.density.fields import mean_field
 from meanfield.density.grid import Grid, Mesh
@@ -20,8 +21,8 @@ from meanfield.density.nodes import at_nodes, quadrature, slowed
 from meanfield.density.solve import solve
 from meanfield.density.start import cell_masses
 from meanfield.errors import AccuracyWarning
-from meanfield.lowering import stored
-from meanfield.models import Model, Uniform
+from meanfield.models import Model
+from meanfield.models.initial import Uniform
 
 TAIL = 1e-5
 """The mass that the window leaves out at each end, unless `grid.tail` says otherwise."""
@@ -84,8 +85,8 @@ class DensitySystem(System):
     ):
         self._settings, self.grid, self._direct, self._value = settings, grid, direct, value
         self._model = model = settings(value)["model"]
-        self.shape = grid.shape(len(model.names), default=0)
-        self.lengths = np.ptp(model.walls, axis=1)
+        self.shape = grid.shape
+        self.lengths = np.ptp(model.domain, axis=1)
         start = self.guess(value)
         first = self._equation(value, start.frame, 0.0)
         self._restoring = 0.1 / float(jax.jit(DensityEquation.scales)(first, start.state)[0])
@@ -115,7 +116,7 @@ class DensitySystem(System):
         # On a circle, a state that is not uniform may be one of a whole ring of them.
         even = {v.name: Uniform(v.lower, v.upper) for v in model.variables if v.periodic}
         model = model.replace(initial={**model.initial, **even})
-        ends = window.initial_ends(model, dataclasses.replace(self.grid, tail=1e-7), self.shape)
+        ends = window.initial_ends(model, dataclasses.replace(self.grid, tail=1e-7))
         masses = cell_masses(model, ends, self.shape, float, nodes)
         return Point(value, np.ravel(masses), Mesh(ends, masses.shape))  # type: ignore[arg-type]
 

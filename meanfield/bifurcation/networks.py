@@ -50,7 +50,7 @@ class NetworkSystem(System):
 
     def __init__(self, population: Callable[[float], Population], value: float):
         self._population, self._model = population, population(value).model
-        self.lengths = np.ptp(self._model.walls, axis=1)
+        self.lengths = np.ptp(self._model.domain, axis=1)
         self.size = self.lengths.sum() * population(value).count
         self._at = functools.lru_cache(4)(self._build)
 
@@ -75,7 +75,7 @@ class NetworkSystem(System):
         return Point(value, _path(equation, state, end, 400, 1e-4)[300:].mean(axis=0))
 
     def sound(self, point: Point) -> bool:
-        cells, walls = point.state.reshape(len(self.lengths), -1), self._model.walls
+        cells, walls = point.state.reshape(len(self.lengths), -1), self._model.domain
         margins = [
             np.inf if v.periodic else v.length * (1e-9 if v.walls else 1e-2)
             for v in self._model.variables

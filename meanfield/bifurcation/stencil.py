@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from meanfield.core.lowering import stored
 from meanfield.density.fields import sampled
 from meanfield.density.grid import Mesh
 from meanfield.density.neighbours import Neighbours
-from meanfield.lowering import stored
 from meanfield.models import Model
 from meanfield.models.base import Field
 

@@ -4,20 +4,14 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from meanfield import (
-    Fluctuation,
-    Grid,
-    Light,
-    Protocol,
-    Scheme,
-    diversity,
-    models,
-    read_network,
-    start_from,
-    wiring,
-)
-from meanfield.errors import InputError, require_choice, require_keys
-from meanfield.models.initial import law_from
+from meanfield import Fluctuation, Grid, Light, Protocol, Scheme, models
+from meanfield.core.refusals import require_choice, require_keys
+from meanfield.errors import InputError
+from meanfield.models import diversity
+from meanfield.models.initial import Law, law_from
+from meanfield.particles import wiring
+from meanfield.storage.networks import read_network
+from meanfield.storage.starts import start_from
 
 NOT_ARGUMENTS = ("plots", "output", "cache", "device", "hosts", "resume", "start")
 NOT_THE_RUNS = ("plots", "output", "cache", "device", "resume", "overwrite", "progress")
@@ -77,7 +71,7 @@ def _variable(default: models.Variable, domain: Any) -> models.Variable:
     return dataclasses.replace(default, lower=domain[0], upper=domain[1])
 
 
-def _law(key: str, config: Any) -> models.Law:
+def _law(key: str, config: Any) -> Law:
     """A law by its keys. Hydra keeps the default's beside new ones, and the later kind wins."""
     if isinstance(config, Mapping) and len(config) > 2:
         require_keys(f"{key}.", config, ("mean", "variance", "lower", "upper"))
@@ -97,9 +91,9 @@ def _wiring(config: Mapping[str, Any]) -> wiring.Wiring:
     keys = dict(config)
     kind = keys.pop("kind")
     require_choice("wiring.kind", kind, wiring.KINDS)
-    if kind == "file":
+    if kind == "custom":
         if keys.get("file") is None:
-            raise InputError("wiring=file needs wiring.file=PATH.")
+            raise InputError("wiring=custom needs wiring.file=PATH.")
         keys["weights"] = read_network(str(keys["file"]), first=keys.pop("first", None))
     return _make("wiring", wiring.KINDS[kind], keys)
 

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 import meanfield as mf
-from meanfield import runtime
 from meanfield.cli import hardware
+from meanfield.core import runtime
 
 PURPOSE = "List the devices and versions, and test the solvers on each device."
 
@@ -42,12 +42,14 @@ def run(arguments: Sequence[str]) -> None:
             print(f"{count} devices together")
             passed.append(_verdict("the paper's scheme", _fixed_box(count), 2e-5))
     if not all(passed):
-        raise mf.MeanfieldError("A check failed, so results from this node cannot be trusted.")
+        raise mf.errors.MeanfieldError(
+            "A check failed, so results from this node cannot be trusted."
+        )
 
 
 def _fixed_box(devices: int) -> float:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", mf.AccuracyWarning)
+        warnings.simplefilter("ignore", mf.errors.AccuracyWarning)
         result = mf.solve(MODEL, end=12, save_every=12, grid=mf.Grid(48, "fixed"), devices=devices)
     return float(np.abs(result.mean[-1] - MEANS).max())
 

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 from rich.table import Table
 
 import meanfield as mf
-from meanfield import devices, resuming
 from meanfield.cli import build, cache, hardware, report, schema
+from meanfield.core import parallel
+from meanfield.runs import resuming
 from meanfield.storage import files
 
 
@@ -23,7 +24,7 @@ COMMANDS = {
     "solve": Command("Solve for the population's density.", mf.solve, report.run),
     "simulate": Command("Run the population as interacting cells.", mf.simulate, report.run),
     "compare": Command("Check the density against the cells.", mf.compare, report.comparison),
-    "converge": Command("Measure the error over several meshes.", mf.converge, report.convergence),
+    "converge": Command("Measure the error over several grids.", mf.converge, report.convergence),
     "bifurcate": Command("Find where stability changes.", mf.bifurcate, report.crossings),
     "scan": Command("Run over a grid of one or two settings.", mf.scan, report.scan),
     "fit": Command("Fit parameters to a recording.", mf.fit, report.estimates),
@@ -47,7 +48,7 @@ def run(name: str, config: Mapping[str, Any], folder: Path, *, slot: int | None 
             result = command.function(**arguments, resume=config["resume"])
         else:
             result = _unless_finished(name, config, arguments, folder)
-        if devices.leads():
+        if parallel.leads():
             if config["plots"]:
                 result.plot(folder)
             report.show(command.table(result), result.warnings, folder)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from meanfield.errors import InputError
-from meanfield.result import load
+from meanfield.runs.result import load
 from meanfield.storage.files import RESULT
 
 PURPOSE = "Write the time series of a result to a CSV file."

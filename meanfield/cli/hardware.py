@@ -8,7 +8,8 @@ from typing import Any
 
 import jax
 
-from meanfield.errors import InputError, require_choice, require_count
+from meanfield.core.refusals import require_choice, require_count
+from meanfield.errors import InputError
 
 NO_GPU = (
     "there is no GPU that JAX can use; install meanfield with its [cuda] extra, "

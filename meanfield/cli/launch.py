@@ -27,8 +27,8 @@ from meanfield.cli import (
     hardware,
     messages,
     overrides,
-    report,
     schema,
+    sweep_summary,
     sweeps,
     user_config,
 )
@@ -77,7 +77,7 @@ def launch(command: str, arguments: list[str]) -> None:
             raise
         finally:
             for sweep in sweeps.opened:
-                _conclude(sweep, plots="plots=false" not in map(str.lower, arguments))
+                sweep_summary.conclude(sweep, sweeps.collect(sweep))
 
 
 def _run(command: str, config: DictConfig) -> None:
@@ -87,7 +87,7 @@ def _run(command: str, config: DictConfig) -> None:
     folder, job, slot = Path(own.runtime.output_dir), None, None
     if own.mode == RunMode.MULTIRUN:
         sweep = Path(own.sweep.dir).resolve()
-        job = sweeps.Job(sweep, own.job.num, folder, _settings(own.overrides.task))
+        job = sweeps.Job(sweep, own.job.num, folder, _settings(own.overrides.task), config.plots)
         slot = sweeps.slot(sweep) if "joblib" in own.launcher._target_ else None
     try:
         plain = overrides.restored(
@@ -125,17 +125,3 @@ def _settings(task: Sequence[str]) -> dict[str, Any]:
         )
         found[key] = value if number else overrides.unescaped(str(value))
     return found
-
-
-def _conclude(sweep: Path, *, plots: bool) -> None:
-    rows = sweeps.gather(sweep)
-    failed = [row for row in rows if row["error"]]
-    # A rerun that was refused as a whole leaves the first run's table alone.
-    if len(failed) < len(rows):
-        sweeps.write(sweep, rows)
-        if plots:
-            sweeps.draw(sweep, rows)
-        report.show(report.sweep(rows), [], sweep / sweeps.TABLE)
-    if failed:
-        lines = "".join(f"\n  job {row['job']}: {row['error']}" for row in failed)
-        raise MeanfieldError(f"{len(failed)} of {len(rows)} jobs failed.{lines}")

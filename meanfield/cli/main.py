@@ -4,9 +4,10 @@ import io
 import sys
 from collections.abc import Sequence
 
-from meanfield import runtime
 from meanfield.cli import check, commands, export, launch, messages, plot
-from meanfield.errors import InputError, Interrupted, MeanfieldError, suggestion
+from meanfield.core import runtime
+from meanfield.core.refusals import suggestion
+from meanfield.errors import InputError, Interrupted, MeanfieldError
 
 TOOLS = {"plot": plot, "export": export, "check": check}
 """The commands that Hydra does not configure."""

@@ -9,7 +9,8 @@ from typing import NoReturn
 from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
 
-from meanfield.errors import InputError, suggestion
+from meanfield.core.refusals import suggestion
+from meanfield.errors import InputError
 
 
 def describe(error: Exception) -> str:

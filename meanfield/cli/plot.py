@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from meanfield.result import load
+from meanfield.runs.result import load
 from meanfield.storage.files import RESULT
 
 PURPOSE = "Redraw the figures of results, and animate them."
@@ -27,13 +27,15 @@ def run(arguments: Sequence[str]) -> None:
     )
     options = parser.parse_intermixed_args(arguments)
 
+    from meanfield.plotting import animation  # Matplotlib is slow to import
+
     paths = [Path(name).expanduser() for name in options.results]
     results = [load(path) for path in paths]
     for index, (path, result) in enumerate(zip(paths, results, strict=True)):
         folder = _folder(path, options.output, index if len(paths) > 1 else None)
         written = [f"{name}.png" for name in result.plot(folder)]
         if options.animate:
-            written.append("tissue.gif" if "position" in result.data else "density.gif")
+            written.append(f"{animation.subject(result.data)}.gif")
             result.animate(folder / written[-1])
         print(f"Wrote {', '.join(written)} in {folder}")
 

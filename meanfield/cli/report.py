@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 
 from meanfield.analysis.summary import HEADLINE
-from meanfield.result import Result
+from meanfield.runs.result import Result
 
 MAX_ROWS = 40
 
@@ -47,10 +47,10 @@ def run(result: Result) -> Table:
 
 
 def comparison(result: Result) -> Table:
-    """The finest mesh against the largest network."""
+    """The finest grid against the largest network."""
     table = Table("", "largest gap in mean", "standard error", "KL", "KL floor", box=None)
     for name in result["variable"].values:
-        one = result.data.sel(variable=name).isel(size=-1)
+        one = result.data.sel(variable=name).isel(count=-1)
         gap = abs(one["mean"] - one["particles_mean"]).max()
         values = (gap, one["particles_mean_error"].max(), one["kl"], one["kl_floor"])
         table.add_row(name, *(f"{value:.2e}" for value in values))
@@ -59,10 +59,10 @@ def comparison(result: Result) -> Table:
 
 def convergence(result: Result) -> Table:
     table = Table("cells", "L1 error", "slope", "order", "Linf error", "slope", "order", box=None)
-    for cells in result["mesh"].values:
+    for cells in result["grid"].values:
         row = [str(cells)]
         for norm in result["norm"].values:
-            one = result.data.sel(mesh=cells, norm=norm)
+            one = result.data.sel(grid=cells, norm=norm)
             orders = (
                 "" if math.isnan(one[key]) else f"{one[key]:.2f}" for key in ("slope", "order")
             )
@@ -91,25 +91,12 @@ def scan(result: Result) -> Table:
     keys = [result.config[key] for key in ("parameter", "second_parameter") if result.config[key]]
     names = [name for name in HEADLINE if name in result.data]
     frame = result.data[names].to_dataframe().reset_index()
-    return _numbers(
+    return numbers(
         [*keys, *names], frame[["value", "second_value"][: len(keys)] + names].values.tolist()
     )
 
 
-def sweep(rows: Sequence[Mapping[str, Any]]) -> Table:
-    measured = (
-        name for row in rows for name, value in row["measures"].items() if value is not None
-    )
-    names = [
-        n for n in dict.fromkeys(measured) if n.startswith((*HEADLINE, "bifurcation", "fitted_"))
-    ]
-    lines = [
-        [row["job"], *row["settings"].values(), *map(row["measures"].get, names)] for row in rows
-    ]
-    return _numbers(["job", *rows[0]["settings"], *names], lines)
-
-
-def _numbers(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> Table:
+def numbers(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> Table:
     table = Table(*header, box=None)
     for row in rows[:MAX_ROWS]:
         table.add_row(

@@ -175,14 +175,14 @@ class SimulateConfig(LongConfig, ForcedConfig, NetworkConfig):
 class CompareConfig(ForcedConfig, DensityConfig, CellsConfig):
     particles: ParticlesConfig = _section(ParticlesConfig)
     time: TimeConfig = _section(TimeConfig)
-    sizes: list[int] | None = MISSING
-    meshes: list[int] | None = MISSING
+    counts: list[int] | None = MISSING
+    grids: list[int] | None = MISSING
 
 
 @dataclasses.dataclass
 class ConvergeConfig(ForcedConfig, DensityConfig):
     time: SpanConfig = _section(SpanConfig)
-    meshes: list[int] | None = MISSING
+    grids: list[int] | None = MISSING
     exact: bool = MISSING
 
 
@@ -212,7 +212,7 @@ class FitConfig(ForcedConfig, DensityConfig, CellsConfig):
     sheet: str | None = MISSING
     free: Any = MISSING
     bounds: dict[str, Any] = MISSING
-    observed: str | None = MISSING
+    readout: str | None = MISSING
     calibrate: bool = MISSING
     trend: int = MISSING
     iterations: int = MISSING

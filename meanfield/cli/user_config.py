@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
 from meanfield.cli.overrides import model_choice
 from meanfield.errors import InputError
@@ -41,9 +43,18 @@ def adopt(command: str, arguments: list[str]) -> tuple[str, list[str]]:
         raise InputError(
             f"{folder / options.config_name} does not exist; give --config-name a YAML file."
         )
-    ConfigStore.instance().store(name="user_file", node=_over_defaults(read_yaml(file), command))
+    content = _over_defaults(read_yaml(file, _as_hydra_reads), command)
+    ConfigStore.instance().store(name="user_file", node=content)
     # Its neighbours are its config groups. One named after the command stays behind the shipped.
     return "user_file", [*rest, f"--config-dir={folder if options.folder else file.parent}"]
+
+
+def _as_hydra_reads(text: str) -> Any:
+    """Unlike plain YAML, this takes 1e-2 for a number."""
+    try:
+        return OmegaConf.to_container(OmegaConf.create(text))
+    except (OmegaConfBaseException, AssertionError):
+        return None
 
 
 def _find(stem: Path) -> Path | None:

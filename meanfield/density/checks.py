@@ -6,12 +6,11 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from meanfield import runtime
+from meanfield.core import runtime
 from meanfield.density.grid import MIN_CELLS, Grid
 from meanfield.density.reconstruction import RECONSTRUCTIONS
 from meanfield.density.scheme import Scheme
-from meanfield.errors import InputError
-from meanfield.models import Light, Model
+from meanfield.models import Model
 from meanfield.storage import layout
 
 WORKING_ARRAYS = 7
@@ -52,26 +51,16 @@ def require_room(
     )
 
 
-def require_even_light(light: Light | None) -> None:
-    """Refuse light on some cells only, which a single density cannot tell apart."""
-    if light is not None and light.cells != "all":
-        raise InputError(
-            f"light.cells={light.cells} needs single cells; use simulate, or light.cells=all."
-        )
-
-
-def coarse_grid(
-    model: Model, grid: Grid, scheme: Scheme, shape: tuple[int, ...], resolution: np.ndarray
-) -> list[str]:
+def coarse_grid(model: Model, grid: Grid, scheme: Scheme, resolution: np.ndarray) -> list[str]:
     """A warning if, at most saves, some axis had too few cells across the density."""
-    typical = np.median(resolution, axis=0)
+    typical = np.median(resolution[1:], axis=0)  # the start is exact on any grid
     needed = RECONSTRUCTIONS[scheme.reconstruction].resolution
     if typical.min() >= needed:
         return []
     # A coarse grid smears the density and so flatters itself; hence the margin.
     cells = [
         count if found >= needed else 8 * math.ceil(count * (needed / found) ** 1.5 / 8)
-        for count, found in zip(shape, typical, strict=True)
+        for count, found in zip(grid.shape, typical, strict=True)
     ]
     remedy = f"grid.cells=[{','.join(map(str, cells))}] or more"
     if grid.window == "fixed":

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from meanfield.core.lowering import stored
 from meanfield.density.fields import sampled
 from meanfield.density.grid import Mesh
-from meanfield.lowering import stored
 from meanfield.models import Model
 from meanfield.models.base import Field
 

@@ -23,7 +23,7 @@ def mean_field(model: Model, masses: jax.Array, mesh: Mesh) -> list[jax.Array]:
         * (mesh.spacing(axis) / 2)
         for axis, count in zip(mesh.axes, mesh.shape, strict=False)
     ]
-    return means + [_convolved(kernel, masses) for kernel in model.kernels(offsets)]
+    return means + [_convolved(kernel, masses) for kernel in model.wrapped_kernels(offsets)]
 
 
 def sampled(field: Field, mesh: Mesh, across: int | None = None, *, wrap: bool = False) -> Field:

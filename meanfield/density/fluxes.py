@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from meanfield.core.lowering import larger, log_ratio, smaller, stored
 from meanfield.density import slabs
 from meanfield.density.coefficients import Coefficients
 from meanfield.density.neighbours import Neighbours
 from meanfield.density.reconstruction import RECONSTRUCTIONS
 from meanfield.density.scheme import Scheme
-from meanfield.lowering import larger, log_ratio, smaller, stored
 
 VACUUM = 1e-5
 """What the logarithm adds to each cell's mass, as a fraction of the mean mass of a cell."""

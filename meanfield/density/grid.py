@@ -2,16 +2,16 @@
 
 import dataclasses
 import math
-import numbers
 from collections.abc import Iterable, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from meanfield.core.refusals import require_choice, require_count, require_number
 from meanfield.density import slabs
-from meanfield.errors import InputError, require_choice, require_count, require_number
+from meanfield.errors import InputError
 
 MIN_CELLS = 4
 MAX_VARIABLES = 4
@@ -50,23 +50,27 @@ class Grid:
         require_number("grid.min_width", self.min_width, at_least=1e-9, at_most=1)
         require_count("grid.nodes", self.nodes, at_most=100)
 
-    def shape(self, dimensions: int, *, default: int) -> tuple[int, ...]:
-        """The number of cells on each of `dimensions` axes."""
+    def filled(self, dimensions: int, default: int) -> "Grid":
+        """The grid with a count on each of `dimensions` axes, which is `default` if it has none."""
         if dimensions > MAX_VARIABLES:
             raise InputError(
                 f"model.variables has {dimensions} variables; a density can have "
                 f"{MAX_VARIABLES} at most."
             )
-        cells = default if self.cells is None else self.cells
-        if isinstance(cells, numbers.Integral):
-            return (int(cells),) * dimensions
-        assert isinstance(cells, tuple)
+        given: Any = default if self.cells is None else self.cells
+        cells = given if isinstance(given, tuple) else (given,) * dimensions
         if len(cells) != dimensions:
             raise InputError(
                 f"grid.cells={list(cells)} has {len(cells)} entries; "
                 f"give one number, or {dimensions}: one for each variable."
             )
-        return tuple(map(int, cells))
+        return dataclasses.replace(self, cells=tuple(map(int, cells)))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The cells on each axis of a grid that is `filled`."""
+        assert isinstance(self.cells, tuple)
+        return self.cells
 
     def tail_for(self, shape: Sequence[int]) -> float:
         """The mass to leave out with these cells on the axes: a little less than their error."""

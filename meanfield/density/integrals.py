@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from meanfield.core.lowering import stored
 from meanfield.density import slabs
-from meanfield.lowering import stored
 
 
 def marginal(masses: jax.Array, *keep: int) -> jax.Array:

@@ -8,21 +8,18 @@ from collections.abc import Collection
 import jax
 import numpy as np
 
-from meanfield import devices, runtime
+from meanfield.core import parallel, runtime
+from meanfield.core.lowering import COMPILER_OPTIONS
+from meanfield.core.timeline import Stops
 from meanfield.density import checks, stepping
-from meanfield.density.grid import Grid, Mesh
-from meanfield.density.nodes import Nodes
+from meanfield.density.grid import Mesh
 from meanfield.density.observation import observe
-from meanfield.density.scheme import Scheme
+from meanfield.density.problem import Problem
 from meanfield.density.start import initial_state
 from meanfield.density.stepping import Interval, State
-from meanfield.lowering import COMPILER_OPTIONS
-from meanfield.models import Model
-from meanfield.models.forcing import Forcing
-from meanfield.run import Run
+from meanfield.runs.run import Run
 from meanfield.storage import layout
 from meanfield.storage.checkpoints import Checkpoint
-from meanfield.timeline import Stops
 
 SMALL = ("elapsed", "ceiling", "duration", "swept", "steps")
 WATCHED = ("resolution", "swept_mass")
@@ -33,57 +30,54 @@ WATCHED = ("resolution", "swept_mass")
 class Plan:
     """The settings of `solve`, with every default worked out."""
 
-    model: Model
-    forcing: Forcing
-    nodes: Nodes
-    grid: Grid
-    shape: tuple[int, ...]
-    scheme: Scheme
+    problem: Problem
     stops: Stops
     snapshots: Collection[int]
     """The numbers of the saves that keep the whole density."""
     max_step: float
-    mesh: jax.sharding.Mesh | None
+    devices: jax.sharding.Mesh | None
 
 
 class March:
     def __init__(self, plan: Plan, run: Run, dtype: np.dtype, checkpoint: Checkpoint | None):
         self._plan, self._run, self._number = plan, run, dtype.type
+        problem = plan.problem
         self._stop: int = checkpoint.facts["stop"] if checkpoint else 0
         """The stop that the density is heading for, and has not yet saved."""
         self._watched = {k: list(checkpoint.arrays[k][...]) if checkpoint else [] for k in WATCHED}
 
-        split, whole = devices.sharding(plan.mesh, 0), devices.sharding(plan.mesh)
+        split, whole = parallel.sharding(plan.devices, 0), parallel.sharding(plan.devices)
         if checkpoint:
             masses, ends = checkpoint.arrays["masses"], checkpoint.arrays["ends"][...]
             small = {name: checkpoint.arrays[name][...] for name in SMALL}
-            state = State(devices.put(masses, split), Mesh(ends, masses.shape), **small)
+            state = State(parallel.put(masses, split), Mesh(ends, masses.shape), **small)
         else:
-            state = initial_state(plan.model, plan.grid, plan.shape, dtype, plan.nodes, split)
-        self._state = devices.put(state._replace(masses=None), whole)._replace(masses=state.masses)  # type: ignore[arg-type]
-        given = runtime.on_device((plan.model, plan.forcing, plan.nodes.values), dtype)
-        parameters, *self._given = devices.put(given, whole)
+            state = initial_state(problem.model, problem.grid, dtype, problem.nodes, split)
+        self._state = parallel.put(state._replace(masses=None), whole)._replace(masses=state.masses)  # type: ignore[arg-type]
+        given = runtime.on_device((problem.model, problem.forcing, problem.nodes.values), dtype)
+        parameters, *self._given = parallel.put(given, whole)
         lowered = stepping.advance.lower(
             parameters,
             self._state,
             self._interval(1),
             np.int32(0),
-            grid=plan.grid,
-            scheme=plan.scheme,
-            mesh=plan.mesh,
+            grid=problem.grid,
+            scheme=problem.scheme,
+            devices=plan.devices,
         )
         self._advance = functools.partial(lowered.compile(COMPILER_OPTIONS), parameters)
 
     def complete(self) -> None:
         plan, (times, saved) = self._plan, self._plan.stops
-        lights = plan.forcing.series(times[saved])
+        problem = plan.problem
+        lights = problem.forcing.series(times[saved])
         while self._stop < len(times):
             if self._stop > 0:
                 self._to_stop()
             if saved[self._stop]:
                 index = len(self._watched["resolution"])
                 record = observe(
-                    self._state, plan.model, times[self._stop], snapshot=index in plan.snapshots
+                    self._state, problem.model, times[self._stop], snapshot=index in plan.snapshots
                 )
                 self._run.save(record | layout.series(**lights[index]))
                 for name, series in self._watched.items():
@@ -93,9 +87,9 @@ class March:
         self._run.checkpoint(self._checkpoint)
         resolution, swept = (np.array(self._watched[name]) for name in WATCHED)
         self._run.warnings += checks.coarse_grid(
-            plan.model, plan.grid, plan.scheme, plan.shape, resolution[1:]
+            problem.model, problem.grid, problem.scheme, resolution
         )
-        self._run.warnings += checks.swept_mass(plan.model, swept)
+        self._run.warnings += checks.swept_mass(problem.model, swept)
 
     def _to_stop(self) -> None:
         run, interval, times = self._run, self._interval(self._stop), self._plan.stops.times

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from meanfield import devices
+from meanfield.core import parallel
+from meanfield.core.lowering import stored
 from meanfield.density import integrals
 from meanfield.density.stepping import State
-from meanfield.lowering import stored
 from meanfield.models import Model, Variable
 from meanfield.storage import layout
 
@@ -26,11 +26,11 @@ class Observation(NamedTuple):
 def observe(state: State, model: Model, time: float, *, snapshot: bool) -> layout.Record:
     """The record of one save."""
     names, axis = model.names, model.readout_axis
-    seen = devices.fetch(_reduce(state, axis, model.variables[axis]))
+    seen = parallel.fetch(_reduce(state, axis, model.variables[axis]))
     record = layout.series(time=np.float64(time), **seen.series)
     record |= layout.distributions(names, seen.ends, seen.marginals, seen.joints)
     if snapshot:
-        record |= layout.snapshot(names, time, devices.streamed(_density(state)))
+        record |= layout.snapshot(names, time, parallel.streamed(_density(state)))
     return record
 
 

@@ -8,18 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield import loops, runtime, timeline
+from meanfield.core import loops, runtime, timeline
+from meanfield.core.refusals import require_choice
 from meanfield.density import checks, observation, stepping
 from meanfield.density.grid import Grid
-from meanfield.density.nodes import quadrature
+from meanfield.density.problem import Problem
 from meanfield.density.scheme import Scheme
 from meanfield.density.start import initial_state
 from meanfield.density.stepping import Interval, State
-from meanfield.errors import require_choice
-from meanfield.models import Light, Model, Protocol
-from meanfield.models.base import check_functions
+from meanfield.models import Model
+from meanfield.models.base import check_digits
 from meanfield.models.diversity import Diversity
-from meanfield.models.forcing import Forcing
+from meanfield.models.forcing import Forcing, Protocol
+from meanfield.models.light import Light
 
 
 class PureSolve(eqx.Module):
@@ -58,6 +59,11 @@ class PureSolve(eqx.Module):
         series["time"] = jnp.asarray(self.intervals.start) + self.intervals.length
         return {name: values[self.saved] for name, values in series.items()}
 
+    def warnings(self, series: Mapping[str, Any]) -> list[str]:
+        """What `solve` would say of the grid, given the `series` that a call returned."""
+        resolution = np.asarray(series["resolution"])
+        return checks.coarse_grid(self.model, self.grid, self.scheme, resolution)
+
 
 def pure_solve(
     model: Model,
@@ -68,7 +74,7 @@ def pure_solve(
     light: Light | None = None,
     protocols: Sequence[Protocol] = (),
     diversity: Mapping[str, Diversity] | None = None,
-    grid: Grid = Grid(),  # noqa: B008 (immutable)
+    grid: Grid = Grid(),
     scheme: Scheme | str = "paper",
     mode: str = "reverse",
 ) -> PureSolve:
@@ -83,12 +89,12 @@ def pure_solve(
             run; or `"forward"` for `jax.jvp` and `jax.jacfwd`, which suit a few parameters.
     """
     require_choice("mode", mode, loops.MODES)
-    check_functions(model)
-    checks.require_even_light(light)
-    scheme, dtype, size = Scheme.named(scheme), runtime.default_dtype(), len(model.names)
-    shape = grid.shape(size, default=scheme.default_cells(size))
-    forcing, nodes = Forcing.on(model, light, protocols), quadrature(model, diversity, grid.nodes)
-    checks.require_room(shape, dtype, nodes=nodes.weights.size)
+    problem = Problem.of(
+        model, grid=grid, scheme=scheme, light=light, protocols=protocols, diversity=diversity
+    )
+    forcing, nodes, dtype = problem.forcing, problem.nodes, runtime.default_dtype()
+    check_digits(model, dtype)
+    checks.require_room(problem.grid.shape, dtype, nodes=nodes.weights.size)
     stops = timeline.stops(timeline.save_times(end, save_every), forcing.switches(end))
     starts = np.append(0, stops.times[:-1])
     limits = np.full(starts.size, timeline.step_limit(end, max_step))
@@ -96,10 +102,10 @@ def pure_solve(
         model=runtime.on_device(model, dtype),
         forcing=runtime.on_device(forcing, dtype),
         nodes=runtime.on_device(nodes.values, dtype),
-        start=initial_state(model, grid, shape, dtype, nodes),
+        start=initial_state(model, problem.grid, dtype, nodes),
         intervals=runtime.on_device(Interval(starts, stops.times - starts, limits), dtype),
         saved=np.flatnonzero(stops.saved),
-        grid=grid,
-        scheme=scheme,
+        grid=problem.grid,
+        scheme=problem.scheme,
         mode=mode,
     )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from meanfield.lowering import larger, smaller
+from meanfield.core.lowering import larger, smaller
 
 
 def constant(cell: jax.Array) -> jax.Array:

@@ -3,9 +3,9 @@
 import dataclasses
 from typing import Any, Literal
 
+from meanfield.core.refusals import require_choice
 from meanfield.density.integrators import INTEGRATORS
 from meanfield.density.reconstruction import RECONSTRUCTIONS
-from meanfield.errors import require_choice
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from meanfield import lowering
-from meanfield.devices import AXIS
+from meanfield.core import lowering
+from meanfield.core.parallel import AXIS
 
 
 def count() -> int:

@@ -1,24 +1,22 @@
 """The density solver's driver: from a model to a result."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from meanfield import devices as hardware
-from meanfield import runtime, timeline
+from meanfield.core import parallel, runtime, timeline
 from meanfield.density import checks
 from meanfield.density.grid import Grid
 from meanfield.density.march import March, Plan
-from meanfield.density.nodes import quadrature
+from meanfield.density.problem import Problem
 from meanfield.density.scheme import Scheme
-from meanfield.models import Light, Protocol
-from meanfield.models.base import Model, check_functions
+from meanfield.models.base import Model, check_digits
 from meanfield.models.diversity import Diversity
-from meanfield.models.forcing import Forcing
-from meanfield.result import Result, load
-from meanfield.resuming import earlier_run
-from meanfield.run import Output, Run
+from meanfield.models.forcing import Protocol
+from meanfield.models.light import Light
+from meanfield.runs.result import Result, load
+from meanfield.runs.resuming import earlier_run
+from meanfield.runs.run import Output, Run
 from meanfield.storage import layout
 
 
@@ -33,7 +31,7 @@ def solve(
     light: Light | None = None,
     protocols: Sequence[Protocol] = (),
     diversity: Mapping[str, Diversity] | None = None,
-    grid: Grid = Grid(),  # noqa: B008 (immutable)
+    grid: Grid = Grid(),
     scheme: Scheme | str = "paper",
     precision: str = "float32",
     devices: int = 1,
@@ -77,10 +75,10 @@ def solve(
     Warns:
         AccuracyWarning: The grid was too coarse, or the window swept up noticeable mass.
     """
-    scheme, size = Scheme.named(scheme), len(model.variables)
-    shape = grid.shape(size, default=scheme.default_cells(size))
-    forcing, nodes = Forcing.on(model, light, protocols), quadrature(model, diversity, grid.nodes)
-    checks.require_even_light(light)
+    problem = Problem.of(
+        model, grid=grid, scheme=scheme, light=light, protocols=protocols, diversity=diversity
+    )
+    shape, nodes = problem.grid.shape, problem.nodes
 
     with (
         runtime.working_precision(precision) as dtype,
@@ -90,30 +88,20 @@ def solve(
         times = timeline.save_times(end, save_every, [*snapshots, *ends])
         max_step = timeline.step_limit(end, earlier.setting("time.max_step", max_step))
         span = timeline.describe(end, save_every, discard, max_step)
-        config = {
-            "grid": dataclasses.asdict(grid) | {"cells": shape, "tail": grid.tail_for(shape)},
-            "scheme": dataclasses.asdict(scheme),
+        config = problem.describe() | {
             "time": span | {"snapshots": [*snapshots], "earlier_ends": ends},
             "precision": precision,
             "devices": devices,
-            "diversity": {name: law.describe() for name, law in (diversity or {}).items()},
-            **forcing.describe(),
         }
         plan = Plan(
-            model=model,
-            forcing=forcing,
-            nodes=nodes,
-            grid=grid,
-            shape=shape,
-            scheme=scheme,
-            stops=timeline.stops(times, forcing.switches(end)),
+            problem=problem,
+            stops=timeline.stops(times, problem.forcing.switches(end)),
             snapshots={int(np.abs(times - wanted).argmin()) for wanted in snapshots},
             max_step=max_step,
-            mesh=hardware.mesh(devices),
+            devices=parallel.mesh(devices),
         )
-        check_functions(model)
-        runtime.require_digits(model, dtype)
-        hardware.require_even("grid.cells", shape[0], devices, least=3)
+        check_digits(model, dtype)
+        parallel.require_even("grid.cells", shape[0], devices, least=3)
         checks.require_room(
             shape,
             dtype,

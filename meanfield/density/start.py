@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from meanfield.density import window
 from meanfield.density.grid import Grid
 from meanfield.density.nodes import Nodes
-from meanfield.density.stepping import State, start_from
+from meanfield.density.stepping import State, starting
 from meanfield.models import Model
 from meanfield.models.table import joint_table
 
@@ -18,14 +18,13 @@ from meanfield.models.table import joint_table
 def initial_state(
     model: Model,
     grid: Grid,
-    shape: tuple[int, ...],
     dtype: DTypeLike,
     nodes: Nodes | None = None,
     sharding: Any = None,
 ) -> State:
     """The model's initial law as exact cell masses, cut to the window and normalised."""
-    ends = window.initial_ends(model, grid, shape)
-    return start_from(cell_masses(model, ends, shape, dtype, nodes, sharding), ends)
+    ends = window.initial_ends(model, grid)
+    return starting(cell_masses(model, ends, grid.shape, dtype, nodes, sharding), ends)
 
 
 def cell_masses(

@@ -11,6 +11,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import PartitionSpec
 
+from meanfield.core.lowering import stored
+from meanfield.core.parallel import AXIS
 from meanfield.density import window
 from meanfield.density.coefficients import face_coefficients
 from meanfield.density.fields import mean_field
@@ -19,8 +21,6 @@ from meanfield.density.grid import Grid, Mesh
 from meanfield.density.integrators import INTEGRATORS
 from meanfield.density.nodes import at_nodes, slowed
 from meanfield.density.scheme import Scheme
-from meanfield.devices import AXIS
-from meanfield.lowering import stored
 from meanfield.models import Model
 from meanfield.models.forcing import Forcing
 
@@ -69,7 +69,7 @@ class Interval(NamedTuple):
         return slowed(self.forcing.apply(at_nodes(model, nodes), time, middle), nodes)
 
 
-def start_from(masses: jax.Array, ends: jax.typing.ArrayLike) -> State:
+def starting(masses: jax.Array, ends: jax.typing.ArrayLike) -> State:
     """The state with the given cell `masses`, which sum to 1, between the given `ends`."""
     dtype = masses.dtype
     return State(
@@ -150,7 +150,7 @@ def _add(total: jax.Array, term: jax.Array) -> jax.Array:
     return jnp.stack([rounded, term - (rounded - total[0])])
 
 
-@functools.partial(jax.jit, static_argnames=("grid", "scheme", "mesh"), donate_argnames="state")
+@functools.partial(jax.jit, static_argnames=("grid", "scheme", "devices"), donate_argnames="state")
 def advance(
     model: Model,
     state: State,
@@ -159,12 +159,12 @@ def advance(
     *,
     grid: Grid,
     scheme: Scheme,
-    mesh: jax.sharding.Mesh | None = None,
+    devices: jax.sharding.Mesh | None = None,
 ) -> State:
     """Step until the interval ends, `max_steps` are taken, or no step can work.
 
     The result does not depend on how an interval is split into calls. `state` is used up. With
-    a `mesh` of devices, each steps its own slab of the masses.
+    several `devices`, each steps its own slab of the masses.
     """
 
     def loop(model: Model, state: State, interval: Interval, max_steps: jax.Array) -> State:
@@ -178,9 +178,9 @@ def advance(
             state._replace(steps=jnp.zeros_like(state.steps)),
         )
 
-    if mesh is not None:
+    if devices is not None:
         whole = PartitionSpec()
         parts = State(PartitionSpec(AXIS), *[whole] * (len(state) - 1))  # type: ignore[arg-type]
         specs = (whole, parts, whole, whole)
-        loop = jax.shard_map(loop, mesh=mesh, in_specs=specs, out_specs=parts, check_vma=False)
+        loop = jax.shard_map(loop, mesh=devices, in_specs=specs, out_specs=parts, check_vma=False)
     return loop(model, state, interval, jnp.asarray(max_steps))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from meanfield import lowering
+from meanfield.core import lowering
 from meanfield.density.fields import sampled
 from meanfield.density.grid import Grid, Mesh
 from meanfield.density.integrals import expectation, marginals, moments
@@ -28,12 +28,12 @@ def follows(grid: Grid, variable: Variable) -> bool:
     return grid.window == "moving" and not variable.periodic
 
 
-def initial_ends(model: Model, grid: Grid, shape: tuple[int, ...]) -> np.ndarray:
+def initial_ends(model: Model, grid: Grid) -> np.ndarray:
     """The ends of a window that holds the model's initial density."""
-    ends = model.walls
+    ends = model.domain
     for axis, variable in enumerate(model.variables):
         if follows(grid, variable):
-            span = jnp.array(model.initial[variable.name].span(grid.tail_for(shape)), float)
+            span = jnp.array(model.initial[variable.name].span(grid.tail_for(grid.shape)), float)
             ends[axis] = confine(span, variable, grid)
     return ends
 
@@ -78,7 +78,7 @@ def steer(
 
 def within_walls(model: Model, ends: jax.Array) -> jax.Array:
     """Undo the rounding that can carry an end just past its wall."""
-    walls = jnp.array(model.walls, ends.dtype)
+    walls = jnp.array(model.domain, ends.dtype)
     return jnp.clip(ends, walls[:, :1], walls[:, 1:])
 
 

@@ -1,48 +1,60 @@
 """The driver: from a model and a recording to estimates."""
 
-import dataclasses
 import os
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from meanfield import runtime
 from meanfield.analysis.periodogram import dominant_period
+from meanfield.core import runtime
+from meanfield.core.refusals import require_choice, require_count
 from meanfield.density.grid import Grid
+from meanfield.density.problem import Problem
 from meanfield.density.pure import pure_solve
 from meanfield.density.scheme import Scheme
-from meanfield.errors import InputError, require_choice, require_count
+from meanfield.errors import InputError
 from meanfield.fitting import optimiser, starting
 from meanfield.fitting.optimiser import Iterate
 from meanfield.fitting.outcome import outcome
 from meanfield.fitting.samples import selected
 from meanfield.fitting.solver import Solver
 from meanfield.fitting.unknowns import Unknowns
-from meanfield.models import Light, Model, Protocol
+from meanfield.models import Model
 from meanfield.models.diversity import Diversity
-from meanfield.models.forcing import Forcing
+from meanfield.models.forcing import Protocol
+from meanfield.models.light import Light
 from meanfield.models.probing import depends_on_time, has_noise
+from meanfield.particles.population import Population
 from meanfield.particles.pure import pure_simulate
-from meanfield.progress import speaker
-from meanfield.result import Result
-from meanfield.run import Output, finish, reserve
+from meanfield.runs.choice import chosen_system
+from meanfield.runs.progress import speaker
+from meanfield.runs.result import Result
+from meanfield.runs.run import Output, finish, reserve
 from meanfield.storage import layout
 from meanfield.storage.tables import Recording
+
+NOISY_CELLS = 1000
 
 
 def fit(
     model: Model,
     data: str | os.PathLike[str] | Recording | tuple[Any, Any],
     *,
+    column: str | int | None = None,
+    time_column: str | int | None = None,
+    time_unit: str | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    sheet: str | None = None,
     free: Sequence[str] = ("K",),
     bounds: Mapping[str, Sequence[float]] | None = None,
-    observed: str | None = None,
+    readout: str | None = None,
     calibrate: bool = True,
     trend: int = 2,
     time_range: Sequence[float] | None = None,
     iterations: int = 20,
     system: str = "auto",
-    grid: Grid = Grid(),  # noqa: B008 (immutable)
+    grid: Grid = Grid(),
     scheme: Scheme | str = "fifth",
     count: int | None = None,
     seed: int = 0,
@@ -53,7 +65,6 @@ def fit(
     output: Output = None,
     overwrite: bool = False,
     progress: bool = False,
-    **table: Any,
 ) -> Result:
     """Fit the `free` parameters so that the population's mean follows a recording.
 
@@ -63,24 +74,24 @@ def fit(
         model: Its values are the start of the search.
         data: A table's file, what `read_table` gave, or a pair of times and values.
         bounds: `[lower, upper]` by name; by default a tenth of the start and ten times it.
-        observed: The variable whose mean was recorded; by default the model's readout.
+        readout: The variable whose mean was recorded; by default the model's own readout.
         calibrate: Whether to fit a scale, an offset, a trend, the starting phase and the clock's
             rate too. Without, the data are the mean itself, from the model's own start.
         trend: The degree of the baseline's polynomial.
         time_range: The first and last time to use.
         iterations: The most runs of the solver.
-        system: `"density"` or `"cells"`. `"auto"` takes the density if the model has noise and at
-            most three variables, and no `count` is given.
+        system: `"density"` or `"particles"`. `"auto"` takes the density if the model has noise and
+            at most three variables, and no `count` is given.
 
     Warns:
         AccuracyWarning: The data cannot tell parameters apart, or the fit is poor or unfinished.
     """
-    unknowns, scheme = Unknowns(model, free, bounds or {}), Scheme.named(scheme)
-    require_choice("observed", observed or model.names[0], model.names)
-    require_choice("system", system, ("auto", "density", "cells"))
+    unknowns = Unknowns(model, free, bounds or {})
+    require_choice("readout", readout or model.names[0], model.names)
     require_count("trend", trend, at_least=0, at_most=10)
     require_count("iterations", iterations)
-    forcing = Forcing.on(model, light, protocols)
+    table: dict[str, Any] = {"column": column, "time_column": time_column, "time_unit": time_unit}
+    table |= {"decimal": decimal, "day_first": day_first, "sheet": sheet}
     recording = selected(data, table, time_range, len(unknowns.names) + calibrate * (trend + 4))
     say, started = speaker(progress), time.perf_counter()
     # Forcing ties the model to the recording's own clock.
@@ -88,19 +99,20 @@ def fit(
     if timed and recording.time[0] < 0:
         raise InputError("The data begin before the model's time 0; cut them with time_range.")
 
-    noisy = has_noise(model.replace(**{name: max(ends) for name, ends in unknowns.bounds.items()}))
-    dense = system == "density" or (
-        system == "auto" and noisy and not count and len(model.names) <= 3
-    )
+    widest = model.replace(**{name: max(ends) for name, ends in unknowns.bounds.items()})
+    system = chosen_system(system, [widest], network=bool(count))
     settings: dict[str, Any] = {"light": light, "protocols": protocols, "diversity": diversity}
-    if dense:
+    if system == "density":
         settings |= {"grid": grid, "scheme": scheme}
+        config = Problem.of(model, **settings).describe()
     else:
-        settings |= {"count": count or (1000 if noisy or diversity else 1), "seed": seed}
+        noisy = has_noise(widest)
+        settings |= {"count": count or (NOISY_CELLS if noisy or diversity else 1), "seed": seed}
+        config = Population.of(model, **settings).describe()
+        config |= {"particles": {"count": settings["count"]}, "seed": seed}
         settings |= {"integrator": "heun" if noisy else "rk4", "traces": 0}
-    solver = Solver(
-        pure_solve if dense else pure_simulate, model, settings, unknowns, observed, precision
-    )
+    make = pure_solve if system == "density" else pure_simulate
+    solver = Solver(make, model, settings, unknowns, readout, precision)
     reserve(output, overwrite=overwrite)
     say(
         f"Fitting {', '.join(unknowns.names)} to {recording.time.size:,} samples on "
@@ -125,24 +137,18 @@ def fit(
     if not converged:
         notes.append(f"The fit had not converged after iterations={iterations}; raise it.")
 
-    config = {
+    config |= {
         "free": unknowns.names,
         "bounds": unknowns.bounds,
-        "observed": observed,
+        "readout": readout,
         "calibrate": calibrate,
         "trend": trend,
         "time_range": time_range,
         "data": str(data) if isinstance(data, str | os.PathLike) else None,
-        "table": table,
-        "system": "density" if dense else "cells",
+        **table,
+        "system": system,
         "precision": precision,
-        "diversity": {name: law.describe() for name, law in (diversity or {}).items()},
-        **forcing.describe(),
     }
-    if dense:
-        config |= {"grid": dataclasses.asdict(grid), "scheme": dataclasses.asdict(scheme)}
-    else:
-        config |= {"particles": {"count": settings["count"]}, "seed": seed}
     header = layout.header(model.replace(**findings["parameters"]), "fit", config)
     result = (
         header.assign(arrays).assign_coords(time=recording.time).assign_attrs(signal=recording.name)

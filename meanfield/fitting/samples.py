@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from meanfield.errors import InputError, require_number
+from meanfield.core.refusals import require_number
+from meanfield.errors import InputError
 from meanfield.storage.tables import Recording, read_table
 
 
@@ -19,7 +20,9 @@ def selected(
     if isinstance(data, str | os.PathLike):
         data = read_table(data, **table)
     elif table := {key: value for key, value in table.items() if value is not None}:
-        raise InputError(f"{next(iter(table))} is not an argument, unless data is a file.")
+        raise InputError(
+            f"{next(iter(table))} has no meaning, unless data is a file; leave it out."
+        )
     recording = Recording(*data)
     time, values = np.asarray(recording.time, float), np.asarray(recording.values, float)
     if time.ndim != 1 or time.shape != values.shape:

@@ -10,11 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from meanfield import runtime
-from meanfield.density import checks
+from meanfield.core import runtime
+from meanfield.core.lowering import COMPILER_OPTIONS
 from meanfield.density.pure import PureSolve
 from meanfield.fitting.unknowns import Unknowns
-from meanfield.lowering import COMPILER_OPTIONS
 from meanfield.models import Model
 
 
@@ -24,7 +23,7 @@ class Solver:
     model: Model
     settings: Mapping[str, Any]
     unknowns: Unknowns
-    observed: str | None
+    readout: str | None
     precision: str
 
     def __post_init__(self) -> None:
@@ -48,22 +47,16 @@ class Solver:
 
     def __call__(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with runtime.working_precision(self.precision) as dtype:
-            slopes, (mean, self._resolution) = self._with_slopes(self._run, point.astype(dtype))
+            slopes, (mean, self._series) = self._with_slopes(self._run, point.astype(dtype))
         return np.asarray(mean, float), np.asarray(slopes, float)
 
     def warnings(self) -> list[str]:
         """Those of the latest run."""
-        run = self._run
-        if not isinstance(run, PureSolve):
-            return []
-        shape = run.start.masses.shape[: len(self.model.names)]
-        return checks.coarse_grid(
-            self.model, run.grid, run.scheme, shape, np.array(self._resolution)[1:]
-        )
+        return self._run.warnings(self._series) if isinstance(self._run, PureSolve) else []
 
     def _mean(self, run: Any, point: jax.Array) -> tuple[jax.Array, tuple]:
         series = run(self.unknowns.values(point))
         mean = series["readout"]
-        if self.observed is not None:
-            mean = series["mean"][:, self.model.names.index(self.observed)]
-        return mean, (mean, series.get("resolution"))
+        if self.readout is not None:
+            mean = series["mean"][:, self.model.names.index(self.readout)]
+        return mean, (mean, series)

@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield.errors import InputError, require_choice, require_keys, require_number
+from meanfield.core.refusals import require_choice, require_keys, require_number
+from meanfield.errors import InputError
 from meanfield.models import Model
 
 

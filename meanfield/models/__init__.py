@@ -4,12 +4,9 @@ from meanfield.models.base import Model, Variable
 from meanfield.models.bernard import Bernard
 from meanfield.models.desai_zwanzig import DesaiZwanzig
 from meanfield.models.equations import Equations
-from meanfield.models.forcing import Protocol
 from meanfield.models.gonze import Gonze
 from meanfield.models.goodwin import Goodwin
-from meanfield.models.initial import Gaussian, Law, Mixture, Uniform
 from meanfield.models.kuramoto import Kuramoto
-from meanfield.models.light import Light
 from meanfield.models.locke import Locke
 
 BUILT_IN: dict[str, type[Model]] = {
@@ -20,16 +17,10 @@ __all__ = [
     "Bernard",
     "DesaiZwanzig",
     "Equations",
-    "Gaussian",
     "Gonze",
     "Goodwin",
     "Kuramoto",
-    "Law",
-    "Light",
     "Locke",
-    "Mixture",
     "Model",
-    "Protocol",
-    "Uniform",
     "Variable",
 ]

@@ -9,16 +9,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 
-from meanfield.errors import InputError, require_choice, require_keys, require_number
-from meanfield.models.initial import Law
+from meanfield.core.refusals import require_choice, require_keys, require_number
+from meanfield.errors import InputError
+from meanfield.models.initial import Law, law_from
 
 State = Sequence[jax.Array]
 """One array per variable. They broadcast against each other, on a grid and over cells alike."""
 
 Field = Sequence[jax.Array]
-"""The population's mean of each signal, and then of each interaction kernel."""
+"""The population's mean of each signal, and then of each kernel."""
 
 Parameter = float | jax.Array
 
@@ -61,14 +62,21 @@ class Variable:
         return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
 
 
-def domain(variables: Iterable[Variable]) -> Any:
+def variables_field(variables: Iterable[Variable]) -> Any:
     """The `variables` field of a model, with its default."""
     return eqx.field(static=True, converter=tuple, default=tuple(variables))
 
 
-def start(default: Mapping[str, Law]) -> Any:
-    """The `initial` field of a model. A caller gives only the laws that differ from `default`."""
-    return eqx.field(converter=lambda laws: {**default, **laws}, default_factory=dict)
+def initial_field(default: Mapping[str, Law]) -> Any:
+    """The `initial` field of a model. A caller gives only the laws that differ from `default`.
+
+    They may also be written as in a configuration, so that a number is a start at that point.
+    """
+
+    def completed(given: Mapping[str, Any]) -> dict[str, Law]:
+        return {**default, **{k: law_from(f"model.initial.{k}", law) for k, law in given.items()}}
+
+    return eqx.field(converter=completed, default_factory=dict)
 
 
 class Model(eqx.Module):
@@ -86,7 +94,7 @@ class Model(eqx.Module):
     calculus: ClassVar[Literal["ito", "stratonovich"]] = "ito"
     readout: ClassVar[str] = ""
     """The variable on which rhythm and synchrony are measured; by default the first."""
-    step: ClassVar[float | None] = None
+    max_step: ClassVar[float | None] = None
     """A step that is known to resolve a cell, where the domain's stiff corners suggest less."""
     light_level: ClassVar[float | None] = None
     """The default for `Light.level`."""
@@ -99,7 +107,7 @@ class Model(eqx.Module):
         """What a cell emits, one entry per field. By default cells are uncoupled."""
         return ()
 
-    def interaction(self, offset: State) -> Sequence[ArrayLike]:
+    def kernel(self, offset: State) -> Sequence[ArrayLike]:
         """Bounded kernels W of the `offset` x − x′ between a cell and another.
 
         Each adds the field (W⋆ρ)(x) = E[W(x − X)], after those of the signals.
@@ -134,18 +142,18 @@ class Model(eqx.Module):
         # A diffusion such as √x has no slope where it vanishes.
         return jnp.where(value < 0, jnp.nan, value), jnp.where(value > 0, slope, 0)
 
-    def kernels(self, offset: State) -> list[jax.Array]:
-        """`interaction`, for the solvers: as arrays, and with offsets on a circle wrapped."""
+    def wrapped_kernels(self, offset: State) -> list[jax.Array]:
+        """`kernel`, for the solvers: as arrays, and with offsets on a circle wrapped."""
         zero = jnp.zeros((), offset[0].dtype)
-        if any(jnp.ndim(kernel) for kernel in self.interaction([zero] * len(offset))):
+        if any(jnp.ndim(kernel) for kernel in self.kernel([zero] * len(offset))):
             raise InputError("A kernel's parameters must be the same for all cells.")
         offset = [v.nearest(x) for v, x in zip(self.variables, offset, strict=True)]
-        return [jnp.asarray(kernel, zero.dtype) for kernel in self.interaction(offset)]
+        return [jnp.asarray(kernel, zero.dtype) for kernel in self.kernel(offset)]
 
     def lone_field(self, state: State) -> list[jax.Array]:
         """The field of a population whose cells are all in one `state`."""
         signals = [jnp.asarray(signal, state[0].dtype) for signal in self.signal(state)]
-        return signals + self.kernels([0 * x for x in state])
+        return signals + self.wrapped_kernels([0 * x for x in state])
 
     @classmethod
     def label(cls) -> str:
@@ -153,8 +161,8 @@ class Model(eqx.Module):
         return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", cls.__name__).lower()
 
     @property
-    def walls(self) -> np.ndarray:
-        """The domain, by variable and end."""
+    def domain(self) -> np.ndarray:
+        """The lower and the upper end of each variable."""
         return np.array([[variable.lower, variable.upper] for variable in self.variables], float)
 
     @property
@@ -201,10 +209,6 @@ class Model(eqx.Module):
             raise InputError(f"{name} is diverse, so it has no one value; vary its law with scan.")
         return self.with_values({name: jnp.asarray(value, float) for name, value in values.items()})
 
-    def astype(self, dtype: DTypeLike) -> Self:
-        """A copy whose parameters are device arrays of one floating-point type."""
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self)
-
     def describe(self) -> dict[str, Any]:
         """The model as plain data, in the shape of its configuration."""
         return {
@@ -229,7 +233,7 @@ class Model(eqx.Module):
             key = f"model.initial.{variable.name}"
             law = self.initial.get(variable.name)
             if not isinstance(law, Law):
-                raise InputError(f"{key} needs a law, such as Gaussian(mean, variance).")
+                raise InputError(f"{key} needs a law, such as Normal(0, variance=1).")
             law.check(key, variable.lower, variable.upper)
 
     def check_parameter(self, key: str, name: str, value: Any) -> None:
@@ -251,7 +255,7 @@ def check_functions(model: Model) -> None:
     def evaluate(time: jax.Array) -> None:
         state = (time,) * len(model.variables)
         signals = entries("signal", model.signal(state))
-        kernels = entries("interaction", model.interaction(state))
+        kernels = entries("kernel", model.kernel(state))
         field = [*[time] * len(signals), *[jnp.full(2, time)] * len(kernels)]
         for name in ("drift", "diffusion"):
             count = len(entries(name, getattr(model, name)(time, state, field)))
@@ -269,3 +273,14 @@ def check_functions(model: Model) -> None:
         return values
 
     jax.eval_shape(evaluate, 0.0)
+
+
+def check_digits(model: Model, dtype: np.dtype) -> None:
+    """Refuse a domain so far from zero that `dtype` cannot tell its points apart."""
+    for variable in model.variables:
+        size = max(abs(variable.lower), abs(variable.upper))
+        if variable.length < 1e4 * np.finfo(dtype).eps * size:
+            raise InputError(
+                f"model.variables.{variable.name} is too narrow for its distance from 0 in "
+                f"{dtype}; shift the variable, or use precision=float64."
+            )

@@ -2,13 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 
-from meanfield.models.base import Field, Model, Parameter, State, Variable, domain, start
+from meanfield.models.base import (
+    Field,
+    Model,
+    Parameter,
+    State,
+    Variable,
+    initial_field,
+    variables_field,
+)
 from meanfield.models.functions import power, saturation
-from meanfield.models.initial import Law, Uniform
+from meanfield.models.initial import Uniform
 
 MEANS = {
     "Y1": 1.1856,  # Per/Cry mRNA
@@ -68,14 +76,16 @@ class Bernard(Model):
     kx2: Parameter = 0.25
     X2T: Parameter = 15.0
     kdx2: Parameter = 10.0
-    variables: tuple[Variable, ...] = domain(
+    variables: tuple[Variable, ...] = variables_field(
         Variable(name, 0.0, float(round(14 * mean)), walls=False, unit="nM")
         for name, mean in MEANS.items()
     )
-    initial: Mapping[str, Law] = start({name: Uniform(0.0, 2 * m) for name, m in MEANS.items()})
+    initial: Mapping[str, Any] = initial_field(
+        {name: Uniform(0.0, 2 * m) for name, m in MEANS.items()}
+    )
 
     time_unit: ClassVar[str] = "h"
-    step: ClassVar[float | None] = 0.1
+    max_step: ClassVar[float | None] = 0.1
     light_level: ClassVar[float | None] = 0.22
     positive: ClassVar[tuple[str, ...]] = ("k1b", "k1i", "k4b")
     nonnegative: ClassVar[tuple[str, ...]] = (

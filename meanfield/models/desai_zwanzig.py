@@ -2,12 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 
-from meanfield.models.base import Field, Model, Parameter, State, Variable, domain, start
-from meanfield.models.initial import Gaussian, Law
+from meanfield.models.base import (
+    Field,
+    Model,
+    Parameter,
+    State,
+    Variable,
+    initial_field,
+    variables_field,
+)
+from meanfield.models.initial import Normal
 
 
 class DesaiZwanzig(Model):
@@ -21,8 +29,8 @@ class DesaiZwanzig(Model):
     D: Parameter = 0.3
     theta: Parameter = 1.0
     L: Parameter = 0.0
-    variables: tuple[Variable, ...] = domain([Variable("x", -3.0, 3.0, unit="1")])
-    initial: Mapping[str, Law] = start({"x": Gaussian(0.5, 0.1)})
+    variables: tuple[Variable, ...] = variables_field([Variable("x", -3.0, 3.0, unit="1")])
+    initial: Mapping[str, Any] = initial_field({"x": Normal(0.5, variance=0.1)})
 
     nonnegative: ClassVar[tuple[str, ...]] = ("D",)
 

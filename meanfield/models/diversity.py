@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from meanfield.errors import InputError, require_choice, require_keys, require_number
+from meanfield.core.refusals import require_choice, require_keys, require_number
+from meanfield.errors import InputError
 from meanfield.models.base import Model
 from meanfield.models.tissue import Tissue, require_core, require_tissue
 
@@ -43,6 +44,10 @@ def check_names(model: Model, diversity: Mapping[str, "Diversity"]) -> None:
     for name, law in diversity.items():
         if not isinstance(law, Diversity):
             raise InputError(f"diversity.{name} needs a law, such as Normal(sd=0.1).")
+
+
+def described(diversity: Mapping[str, "Diversity"] | None) -> dict[str, Any]:
+    return {name: law.describe() for name, law in (diversity or {}).items()}
 
 
 def admissible(model: Model, name: str, values: np.ndarray) -> np.ndarray:

@@ -7,7 +7,8 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 
-from meanfield.errors import InputError, require_choice, require_keys
+from meanfield.core.refusals import require_choice, require_keys
+from meanfield.errors import InputError
 from meanfield.models.base import Field, Model, State, Variable
 from meanfield.models.expressions import Expression, evaluate, names_in, number, parse
 from meanfield.models.initial import Law, Uniform, law_from
@@ -106,7 +107,7 @@ class Equations(Model):
     def signal(self, state: State) -> list[Any]:
         return self._evaluate(self.program.fields, state)
 
-    def interaction(self, offset: State) -> list[Any]:
+    def kernel(self, offset: State) -> list[Any]:
         return self._evaluate(self.program.kernels, offset)
 
     def drift(self, time: jax.Array, state: State, field: Field) -> list[Any]:

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield.errors import InputError, suggestion
+from meanfield.core.refusals import suggestion
+from meanfield.errors import InputError
 from meanfield.models.functions import power, root
 
 MAX_LENGTH = 4000

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from meanfield.errors import InputError, require_choice, require_number
+from meanfield.core.refusals import require_choice, require_number
+from meanfield.errors import InputError
 from meanfield.models.base import Model
 from meanfield.models.light import Light
 

@@ -2,13 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 
-from meanfield.models.base import Field, Model, Parameter, State, Variable, domain, start
+from meanfield.models.base import (
+    Field,
+    Model,
+    Parameter,
+    State,
+    Variable,
+    initial_field,
+    variables_field,
+)
 from meanfield.models.functions import power, saturation
-from meanfield.models.initial import Law, Uniform
+from meanfield.models.initial import Uniform
 
 RANGES = {"X": 3.0, "Y": 12.0, "Z": 300.0, "V": 2.0}
 """Wide enough for the start, from which Z overshoots its cycle a hundredfold."""
@@ -42,14 +50,14 @@ class Gonze(Model):
     K8: Parameter = 1.0
     nuc: Parameter = 0.4
     Kc: Parameter = 1.0
-    variables: tuple[Variable, ...] = domain(
+    variables: tuple[Variable, ...] = variables_field(
         Variable(name, 0.0, upper, walls=False, unit="nM") for name, upper in RANGES.items()
     )
-    initial: Mapping[str, Law] = start(dict.fromkeys(RANGES, Uniform(0.0, 1.0)))
+    initial: Mapping[str, Any] = initial_field(dict.fromkeys(RANGES, Uniform(0.0, 1.0)))
 
     time_unit: ClassVar[str] = "h"
     readout: ClassVar[str] = "V"
-    step: ClassVar[float | None] = 0.25
+    max_step: ClassVar[float | None] = 0.25
     light_level: ClassVar[float | None] = 0.005
     positive: ClassVar[tuple[str, ...]] = ("K1", "K2", "K4", "K6", "K8", "Kc")
     nonnegative: ClassVar[tuple[str, ...]] = (

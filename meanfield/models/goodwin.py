@@ -2,13 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 
-from meanfield.models.base import Field, Model, Parameter, State, Variable, domain, start
+from meanfield.models.base import (
+    Field,
+    Model,
+    Parameter,
+    State,
+    Variable,
+    initial_field,
+    variables_field,
+)
 from meanfield.models.functions import power
-from meanfield.models.initial import Gaussian, Law
+from meanfield.models.initial import Normal
 
 
 class Goodwin(Model):
@@ -26,9 +34,15 @@ class Goodwin(Model):
     D: Parameter = 0.005
     L: Parameter = 0.0
     tau: Parameter = 6.4885
-    variables: tuple[Variable, ...] = domain(Variable(name, 0.0, 2.0, unit="1") for name in "xyz")
-    initial: Mapping[str, Law] = start(
-        {"x": Gaussian(1.0, 0.05), "y": Gaussian(0.9, 0.02), "z": Gaussian(0.9, 0.01)}
+    variables: tuple[Variable, ...] = variables_field(
+        Variable(name, 0.0, 2.0, unit="1") for name in "xyz"
+    )
+    initial: Mapping[str, Any] = initial_field(
+        {
+            "x": Normal(1.0, variance=0.05),
+            "y": Normal(0.9, variance=0.02),
+            "z": Normal(0.9, variance=0.01),
+        }
     )
 
     time_unit: ClassVar[str] = "h"

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import math
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from meanfield.errors import InputError, require_keys, require_number
+from meanfield.core.refusals import require_keys, require_number
+from meanfield.errors import InputError
 
 
 class Law(eqx.Module):
@@ -38,10 +40,11 @@ class Law(eqx.Module):
         return {field.name: float(getattr(self, field.name)) for field in dataclasses.fields(self)}
 
 
-class Gaussian(Law):
+class Normal(Law):
     """The normal law. With `variance=0`, every cell starts at `mean`."""
 
     mean: float
+    _: dataclasses.KW_ONLY  # so that nobody gives a standard deviation by position
     variance: float
 
     def masses(self, edges: np.ndarray) -> np.ndarray:
@@ -145,10 +148,10 @@ def law_from(key: str, keys: Any) -> Law:
         weights = [part.pop("weight", 1.0) for part in parts]
         return Mixture([law_from(f"{key}.{i}", part) for i, part in enumerate(parts)], weights)
     if not isinstance(keys, Mapping):
-        keys = {"mean": keys, "variance": 0.0} if isinstance(keys, int | float) else {}
+        keys = {"mean": keys, "variance": 0.0} if isinstance(keys, numbers.Real) else {}
     require_keys(f"{key}.", keys, ("mean", "variance", "lower", "upper"))
     if keys.keys() == {"mean", "variance"}:
-        return Gaussian(**keys)
+        return Normal(**keys)
     if keys.keys() == {"lower", "upper"}:
         return Uniform(**keys)
     raise InputError(f"{key} needs mean and variance, or lower and upper, or a list of such parts.")

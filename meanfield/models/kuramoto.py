@@ -3,13 +3,21 @@
 import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
-from meanfield.models.base import Field, Model, Parameter, State, Variable, domain, start
-from meanfield.models.initial import Gaussian, Law
+from meanfield.models.base import (
+    Field,
+    Model,
+    Parameter,
+    State,
+    Variable,
+    initial_field,
+    variables_field,
+)
+from meanfield.models.initial import Normal
 
 
 class Kuramoto(Model):
@@ -25,10 +33,10 @@ class Kuramoto(Model):
     L: Parameter = 0.0
     omega: Parameter = 2 * math.pi / 24
     b: Parameter = 0.0
-    variables: tuple[Variable, ...] = domain(
+    variables: tuple[Variable, ...] = variables_field(
         [Variable("theta", -math.pi, math.pi, periodic=True, unit="rad")]
     )
-    initial: Mapping[str, Law] = start({"theta": Gaussian(0.0, 1.0)})
+    initial: Mapping[str, Any] = initial_field({"theta": Normal(0.0, variance=1.0)})
 
     time_unit: ClassVar[str] = "h"
     nonnegative: ClassVar[tuple[str, ...]] = ("D",)

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from meanfield.errors import InputError, require_choice, require_count, require_number
+from meanfield.core.refusals import require_choice, require_count, require_number
+from meanfield.errors import InputError
 
 SHAPES = ("constant", "sine", "square", "clipped_sine")
 MAX_DAYS = 500_000

@@ -2,15 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax
 
-from meanfield.errors import require_choice
-from meanfield.models.base import Field, Model, Parameter, State, Variable, domain, start
+from meanfield.core.refusals import require_choice
+from meanfield.models.base import (
+    Field,
+    Model,
+    Parameter,
+    State,
+    Variable,
+    initial_field,
+    variables_field,
+)
 from meanfield.models.functions import power, saturation
-from meanfield.models.initial import Law, Uniform
+from meanfield.models.initial import Uniform
 
 RANGES = {"X": 16.0, "Y": 16.0, "Z": 16.0, "V": 10.0}
 
@@ -50,14 +58,14 @@ class Locke(Model):
     kc: Parameter = 4.8283
     noise: Literal["multiplicative", "additive"] = eqx.field(static=True, default="multiplicative")
     calculus: Literal["ito", "stratonovich"] = eqx.field(static=True, default="stratonovich")  # type: ignore[misc]
-    variables: tuple[Variable, ...] = domain(
+    variables: tuple[Variable, ...] = variables_field(
         Variable(name, 0.0, upper, walls=False, unit="nM") for name, upper in RANGES.items()
     )
-    initial: Mapping[str, Law] = start(dict.fromkeys(RANGES, Uniform(0.0, 1.0)))
+    initial: Mapping[str, Any] = initial_field(dict.fromkeys(RANGES, Uniform(0.0, 1.0)))
 
     time_unit: ClassVar[str] = "h"
     readout: ClassVar[str] = "V"
-    step: ClassVar[float | None] = 0.02
+    max_step: ClassVar[float | None] = 0.02
     positive: ClassVar[tuple[str, ...]] = ("tau", "k1", "k2", "k4", "k6", "k8", "kc")
     nonnegative: ClassVar[tuple[str, ...]] = (
         *("g", "D", "n", "k3", "k5", "k7"),

@@ -20,7 +20,7 @@ def depends_on_time(model: Model) -> bool:
 
 def _terms(model: Model, times: np.ndarray) -> np.ndarray:
     check_functions(model)
-    lower, upper = model.walls.T
+    lower, upper = model.domain.T
     points = np.random.default_rng(0).uniform(lower, upper, (POINTS, lower.size))
     return np.asarray(
         _evaluate(jax.tree.map(lambda leaf: np.asarray(leaf, float), model), times, points)

@@ -5,7 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from meanfield.errors import InputError, require_choice
+from meanfield.core.refusals import require_choice
+from meanfield.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

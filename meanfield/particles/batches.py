@@ -10,20 +10,20 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from meanfield import devices
 from meanfield.analysis.synchrony import History
+from meanfield.core import parallel
+from meanfield.core.lowering import COMPILER_OPTIONS
+from meanfield.core.timeline import Stops
 from meanfield.errors import DivergenceError, Interrupted
-from meanfield.lowering import COMPILER_OPTIONS
 from meanfield.particles import statistics, stepping
 from meanfield.particles.ledger import Ledger
 from meanfield.particles.network import Draw, Network
 from meanfield.particles.population import Population
 from meanfield.particles.statistics import Tally
 from meanfield.particles.stepping import Batch, Interval
-from meanfield.run import Run
+from meanfield.runs.run import Run
 from meanfield.storage import layout
 from meanfield.storage.checkpoints import Checkpoint
-from meanfield.timeline import Stops
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Plan:
     chunk: int
     bins: int
     traces: int
-    mesh: jax.sharding.Mesh | None
+    devices: jax.sharding.Mesh | None
     split_axis: int
     """What the devices share out: 0 for the replicas, 1 for the cells."""
 
@@ -67,7 +67,7 @@ class Batches:
         self._times = plan.stops.times[plan.stops.saved]
         self._forcing = plan.population.forcing.series(self._times)
         self._place, self._ledger = Place(), Ledger()
-        self._split = devices.sharding(plan.mesh, plan.split_axis)
+        self._split = parallel.sharding(plan.devices, plan.split_axis)
 
     def complete(self, checkpoint: Checkpoint | None) -> None:
         """Run every batch. The last one saves; if an earlier one stops, what it has is saved."""
@@ -75,7 +75,7 @@ class Batches:
         if checkpoint:
             self._place = Place(**checkpoint.facts["place"])
             self._ledger = Ledger(checkpoint.arrays["tallies"])
-        with contextlib.closing(self._ledger), devices.partitioning_noise(plan.mesh):
+        with contextlib.closing(self._ledger), parallel.partitioning_noise(plan.devices):
             for first in range(self._place.first, plan.replicas, plan.chunk):
                 final = first + plan.chunk >= plan.replicas
                 self._place = self._place if checkpoint else Place(first)
@@ -127,8 +127,8 @@ class Batches:
         keys = stepping.replica_keys(np.uint32(population.seed), replicas)
         fixed = (plan.network, population.draw(replicas, self._dtype), keys)
         start = functools.partial(stepping.initial_batch, count=population.count)
-        if plan.mesh is not None:
-            whole = devices.sharding(plan.mesh)
+        if plan.devices is not None:
+            whole = parallel.sharding(plan.devices)
             by_replica = self._split if plan.split_axis == 0 else whole
             places = (whole, Draw(self._split, by_replica), by_replica)  # type: ignore[arg-type]
             fixed = jax.jit(lambda *parts: parts, out_shardings=places)(*fixed)
@@ -138,7 +138,7 @@ class Batches:
             return fixed, batch, History.empty(batch.cells[0].shape, self._dtype)
 
         def restored(name: str, like: jax.Array) -> jax.Array:
-            return devices.put(checkpoint.arrays[name], plan.mesh and like.sharding)  # type: ignore[arg-type]
+            return parallel.put(checkpoint.arrays[name], plan.devices and like.sharding)  # type: ignore[arg-type]
 
         cells = [restored(f"cells/{axis}", x) for axis, x in enumerate(batch.cells)]
         etas = {name: restored(f"fluctuations/{name}", eta) for name, eta in batch.etas.items()}

@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 
-from meanfield.errors import InputError, require_choice
-from meanfield.lowering import stored
+from meanfield.core.lowering import stored
+from meanfield.core.refusals import require_choice
+from meanfield.errors import InputError
 from meanfield.models import Model
 from meanfield.models.base import State
 from meanfield.models.functions import root

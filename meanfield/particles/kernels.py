@@ -21,10 +21,10 @@ def kernel_fields(model: Model, cells: State, links: Links | None) -> list[jax.A
     count = cells[0].size
     if links is not None:
         offsets = [x[links.targets, None] - x[links.sources] for x in cells]
-        return [links.summed(kernel, count) for kernel in model.kernels(offsets)]
+        return [links.summed(kernel, count) for kernel in model.wrapped_kernels(offsets)]
     reads = _axes_read(model)
     if count <= DIRECT_CELLS or any(len(axes) > max(POINTS) for axes in reads):
-        pairs = model.kernels([x[:, None] - x for x in cells])
+        pairs = model.wrapped_kernels([x[:, None] - x for x in cells])
         return [jnp.broadcast_to(kernel, (count, count)).mean(axis=1) for kernel in pairs]
     return [_on_lattice(model, index, axes, cells) for index, axes in enumerate(reads)]
 
@@ -32,7 +32,7 @@ def kernel_fields(model: Model, cells: State, links: Links | None) -> list[jax.A
 def _axes_read(model: Model) -> list[list[int]]:
     axes = range(len(model.variables))
     probes = [jax.ShapeDtypeStruct([1 + (i == j) for j in axes], jnp.zeros(()).dtype) for i in axes]
-    shapes = jax.eval_shape(lambda offsets: model.kernels(offsets), probes)
+    shapes = jax.eval_shape(lambda offsets: model.wrapped_kernels(offsets), probes)
     return [[axis for axis, size in enumerate(found.shape) if size > 1] for found in shapes]
 
 
@@ -43,7 +43,7 @@ def _on_lattice(model: Model, index: int, axes: list[int], cells: State) -> jax.
     """
     offsets = [jnp.zeros((), cells[0].dtype)] * len(cells)
     if not axes:
-        return model.kernels(offsets)[index]
+        return model.wrapped_kernels(offsets)[index]
     points, sides = POINTS[len(axes)], []
     for place, axis in enumerate(axes):
         x = cells[axis]
@@ -61,5 +61,5 @@ def _on_lattice(model: Model, index: int, axes: list[int], cells: State) -> jax.
     masses = jnp.zeros((points,) * len(axes), cells[0].dtype)
     for where, share in corners:
         masses = masses.at[where].add(share / cells[0].size)
-    field = fftconvolve(model.kernels(offsets)[index], masses, "valid")
+    field = fftconvolve(model.wrapped_kernels(offsets)[index], masses, "valid")
     return jnp.stack([share * field[where] for where, share in corners]).sum(axis=0)

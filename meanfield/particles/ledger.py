@@ -7,9 +7,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from meanfield.core.pieces import Pieces
 from meanfield.particles.histograms import Histograms
 from meanfield.particles.statistics import Tally
-from meanfield.storage.layout import Pieces
 
 MEMORY_BYTES = 16 * 2**20
 

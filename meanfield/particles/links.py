@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield.lowering import stored
+from meanfield.core.lowering import stored
 from meanfield.particles.wiring import Matrix
 
 SCATTER_COST = 4

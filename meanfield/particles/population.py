@@ -10,11 +10,20 @@ import jax
 import numpy as np
 import xarray as xr
 
-from meanfield import runtime
-from meanfield.errors import InputError, require_choice, require_count, require_keys, require_number
-from meanfield.models import Light, Model, Protocol
-from meanfield.models.diversity import TIME_SCALE, Diversity, Setting, admissible, check_names
-from meanfield.models.forcing import Forcing
+from meanfield.core import runtime
+from meanfield.core.refusals import require_choice, require_count, require_keys, require_number
+from meanfield.errors import InputError
+from meanfield.models import Model
+from meanfield.models.diversity import (
+    TIME_SCALE,
+    Diversity,
+    Setting,
+    admissible,
+    check_names,
+    described,
+)
+from meanfield.models.forcing import Forcing, Protocol
+from meanfield.models.light import Light
 from meanfield.models.tissue import Tissue, require_core
 from meanfield.particles.fluctuation import Fluctuation
 from meanfield.particles.links import Links, best_width, bundled
@@ -39,6 +48,12 @@ def _cell_count(count: int | None, tissue: Tissue | None, wiring: Wiring) -> int
     return int(count)
 
 
+def is_network(settings: Mapping[str, Any]) -> bool:
+    """Whether a command's keyword `settings` ask for something that only single cells have."""
+    particular = any(map(settings.get, ("count", "tissue", "fluctuations", "common_noise")))
+    return particular or settings.get("wiring", AllToAll()) != AllToAll()
+
+
 @dataclasses.dataclass(frozen=True)
 class Population:
     model: Model
@@ -59,7 +74,7 @@ class Population:
         count: int | None = None,
         seed: int = 0,
         tissue: Tissue | str | None = None,
-        wiring: Wiring = AllToAll(),  # noqa: B008 (immutable)
+        wiring: Wiring = AllToAll(),
         diversity: Mapping[str, Diversity] | None = None,
         fluctuations: Mapping[str, Fluctuation] | None = None,
         common_noise: bool = False,
@@ -129,7 +144,7 @@ class Population:
         return {
             "tissue": None if self.tissue is None else self.tissue.name,
             "wiring": self.wiring.describe(),
-            "diversity": {name: law.describe() for name, law in self.diversity.items()},
+            "diversity": described(self.diversity),
             "fluctuations": {name: dataclasses.asdict(f) for name, f in self.fluctuations.items()},
             "common_noise": self.common_noise,
             **self.forcing.describe(),

@@ -1,7 +1,7 @@
 """The particle simulator as a pure function of the model's parameters."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,17 +9,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield import loops, runtime, timeline
 from meanfield.analysis.synchrony import History
-from meanfield.errors import require_choice, require_count
+from meanfield.core import loops, runtime, timeline
+from meanfield.core.refusals import require_choice, require_count
 from meanfield.models import Model
-from meanfield.models.base import check_functions
+from meanfield.models.base import check_digits, check_functions
+from meanfield.models.diversity import Diversity
+from meanfield.models.forcing import Protocol
+from meanfield.models.light import Light
+from meanfield.models.tissue import Tissue
 from meanfield.particles import stepping
+from meanfield.particles.fluctuation import Fluctuation
 from meanfield.particles.integrators import INTEGRATORS
 from meanfield.particles.network import Draw, Network
 from meanfield.particles.population import Population
 from meanfield.particles.stepping import Batch, Interval
 from meanfield.particles.survey import survey
+from meanfield.particles.wiring import AllToAll, Wiring
 
 
 class PureSimulate(eqx.Module):
@@ -84,21 +90,43 @@ def pure_simulate(
     save_every: float = 1.0,
     discard: float | None = None,
     max_step: float | None = None,
+    count: int | None = None,
+    seed: int = 0,
     integrator: str = "heun",
     traces: int = 16,
+    tissue: Tissue | str | None = None,
+    wiring: Wiring = AllToAll(),
+    diversity: Mapping[str, Diversity] | None = None,
+    fluctuations: Mapping[str, Fluctuation] | None = None,
+    common_noise: bool = False,
+    light: Light | None = None,
+    protocols: Sequence[Protocol] = (),
     mode: str = "reverse",
-    **population: Any,
 ) -> PureSimulate:
     """`simulate`, for one network, as a function that JAX can transform: see `pure_solve`.
 
     The random numbers and the step stay the same whatever parameters it is given, so gradients are
-    those of one sample path. `population` takes `simulate`'s `count`, `seed`, `wiring` and so on.
+    those of one sample path. The default `integrator` can follow noise, which those
+    parameters may switch on.
     """
     require_choice("mode", mode, loops.MODES)
     require_choice("particles.integrator", integrator, INTEGRATORS)
     require_count("particles.traces", traces, at_least=0)
     check_functions(model)
-    cells, dtype = Population.of(model, **population), runtime.default_dtype()
+    cells = Population.of(
+        model,
+        count=count,
+        seed=seed,
+        tissue=tissue,
+        wiring=wiring,
+        diversity=diversity,
+        fluctuations=fluctuations,
+        common_noise=common_noise,
+        light=light,
+        protocols=protocols,
+    )
+    dtype = runtime.default_dtype()
+    check_digits(model, dtype)
     times = timeline.save_times(end, save_every)
     stops, network = timeline.stops(times, cells.forcing.switches(end)), cells.network(dtype)
     span = timeline.describe(end, save_every, discard, timeline.step_limit(end, max_step))

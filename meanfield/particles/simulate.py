@@ -3,12 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from meanfield import devices as hardware
-from meanfield import runtime, timeline
-from meanfield.errors import require_count
-from meanfield.models import Light, Protocol
-from meanfield.models.base import Model, check_functions
+from meanfield.core import parallel, runtime, timeline
+from meanfield.core.refusals import require_count
+from meanfield.models.base import Model, check_digits, check_functions
 from meanfield.models.diversity import Diversity
+from meanfield.models.forcing import Protocol
+from meanfield.models.light import Light
 from meanfield.models.tissue import Tissue
 from meanfield.particles.batches import Batches, Plan
 from meanfield.particles.fluctuation import Fluctuation
@@ -16,9 +16,9 @@ from meanfield.particles.integrators import chosen
 from meanfield.particles.population import Population
 from meanfield.particles.survey import survey
 from meanfield.particles.wiring import AllToAll, Wiring
-from meanfield.result import Result, load
-from meanfield.resuming import earlier_run
-from meanfield.run import Output, Run
+from meanfield.runs.result import Result, load
+from meanfield.runs.resuming import earlier_run
+from meanfield.runs.run import Output, Run
 from meanfield.storage import layout
 
 WORKING_ARRAYS = 6
@@ -40,7 +40,7 @@ def simulate(
     bins: int = 64,
     traces: int | None = None,
     tissue: Tissue | str | None = None,
-    wiring: Wiring = AllToAll(),  # noqa: B008 (immutable)
+    wiring: Wiring = AllToAll(),
     diversity: Mapping[str, Diversity] | None = None,
     fluctuations: Mapping[str, Fluctuation] | None = None,
     common_noise: bool = False,
@@ -109,10 +109,10 @@ def simulate(
         )
         span = timeline.describe(end, save_every, discard, timeline.step_limit(end, max_step))
         check_functions(model)
-        runtime.require_digits(model, dtype)
-        mesh, by_replica = hardware.mesh(devices), replicas >= devices
+        check_digits(model, dtype)
+        mesh, by_replica = parallel.mesh(devices), replicas >= devices
         if not by_replica:
-            hardware.require_even("particles.count", count, devices)
+            parallel.require_even("particles.count", count, devices)
         cell_bytes = (len(model.variables) + 1) * dtype.itemsize
         chunk = earlier.setting("particles.chunk", chunk)
         chunk = _batch_size(population, replicas, chunk, cell_bytes, devices)
@@ -134,7 +134,7 @@ def simulate(
             traces=_traced(
                 earlier.setting("particles.traces", traces), count, len(times) * cell_bytes
             ),
-            mesh=mesh,
+            devices=mesh,
             split_axis=0 if by_replica else 1,
         )
         settings = ("replicas", "integrator", "chunk", "bins", "traces")

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield import devices
 from meanfield.analysis.synchrony import History
+from meanfield.core import parallel
 from meanfield.models import Model, Variable
 from meanfield.models.base import State
 from meanfield.particles import histograms
@@ -56,7 +56,7 @@ class Observer:
         history, reduced = self._reduce(cells, self.history)
         if measured:
             self.history = history
-        measures, extremes, counts, sample = devices.fetch(reduced)
+        measures, extremes, counts, sample = parallel.fetch(reduced)
         measures = measures[self._fresh].astype(float)
         origin = np.nan_to_num(measures[0]) if earlier is None else earlier.origin
         terms = np.stack([measures - origin, (measures - origin) ** 2], axis=1)

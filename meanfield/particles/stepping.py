@@ -13,7 +13,7 @@ from jax import lax
 from jax.random import fold_in
 from jax.typing import ArrayLike
 
-from meanfield.lowering import stored
+from meanfield.core.lowering import stored
 from meanfield.models.base import State
 from meanfield.models.table import joint_table
 from meanfield.particles.integrators import INTEGRATORS, Noise
@@ -58,7 +58,7 @@ def initial_batch(network: Network, keys: jax.Array, count: int) -> Batch:
             for variable, level in zip(model.variables, levels, strict=True)
         ]
         if table := joint_table(model.initial, model.names):
-            cells = table.draw(key, count, model.walls)
+            cells = table.draw(key, count, model.domain)
         fluctuations = enumerate(network.fluctuations.items())
         return Batch(cells, {name: f.draw(fold_in(key, i), count) for i, (name, f) in fluctuations})
 

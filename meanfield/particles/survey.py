@@ -33,7 +33,7 @@ class Survey(NamedTuple):
 def survey(population: Population, network: Network, stops: np.ndarray, replicas: int) -> Survey:
     """Evaluate the equations at fixed, scattered states, times and cells."""
     model, random = population.model, np.random.default_rng(0)
-    lower, length = np.array([[v.lower, v.length] for v in model.variables]).T
+    lower, length = model.domain[:, 0], np.ptp(model.domain, axis=1)
     points = lower + length * random.random((POINTS, len(lower)))
     # Half are spread over time and half over the stops, so that a brief protocol is seen too.
     anywhere, by_stop = random.random((2, POINTS // 2))
@@ -51,11 +51,11 @@ def survey(population: Population, network: Network, stops: np.ndarray, replicas
     )
     finite = np.isfinite(jacobians).all(axis=(1, 2))
     turning = np.abs(np.linalg.eigvals(jacobians[finite])).max(axis=1)
-    if model.step is None:
+    if model.max_step is None:
         travel = (np.abs(drifts) / (STRIDE * length)).max(axis=1)
         rates = [turning / TURN, travel, (2 * diffusions / (STRIDE * length) ** 2).max(axis=1)]
     else:
-        rates = [turning / STABLE, np.full(POINTS, 1 / model.step)]
+        rates = [turning / STABLE, np.full(POINTS, 1 / model.max_step)]
     fastest = max(np.quantile([0, *rate[np.isfinite(rate)]], 0.99) for rate in rates) / shortest
     fastest = max([fastest, *(5 / f.correlation_time for f in population.fluctuations.values())])
     step = float(f"{1 / fastest:.2g}") if fastest > 0 else np.inf

@@ -12,7 +12,8 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy
 
-from meanfield.errors import InputError, require_number
+from meanfield.core.refusals import require_number
+from meanfield.errors import InputError
 from meanfield.models.tissue import Tissue, require_core, require_tissue
 
 Matrix = Any
@@ -62,7 +63,7 @@ class Wiring(abc.ABC):
 class AllToAll(Wiring):
     """Every cell hears all, itself included. Without `decay`, no links are stored."""
 
-    kind: ClassVar[str] = "all"
+    kind: ClassVar[str] = "all_to_all"
 
     def links(self, count: int, tissue: Tissue | None, random: np.random.Generator) -> Matrix:
         return scipy.sparse.csr_array(np.full((count, count), 1 / count))
@@ -183,7 +184,7 @@ class Custom(Wiring):
     file: str | None = None
     """Where the weights came from, for the record."""
 
-    kind: ClassVar[str] = "file"
+    kind: ClassVar[str] = "custom"
 
     def __post_init__(self) -> None:
         super().__post_init__()

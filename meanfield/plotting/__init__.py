@@ -1,6 +1,5 @@
 """Figures, drawn from a result's data alone."""
 
-import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -57,7 +56,7 @@ def drawings(data: xr.Dataset) -> dict[str, Drawing]:
     return found
 
 
-def draw(data: xr.Dataset, folder: str | os.PathLike[str] | None) -> dict[str, Figure]:
+def draw(data: xr.Dataset, folder: Path | None) -> dict[str, Figure]:
     """Draw every figure: into PNG files in `folder`, or else into pyplot."""
     figures = {}
     with matplotlib.rc_context(style.SETTINGS):
@@ -70,7 +69,7 @@ def draw(data: xr.Dataset, folder: str | os.PathLike[str] | None) -> dict[str, F
                 figure = Figure()
             drawing(figure, data)
             if folder is not None:
-                Path(folder).mkdir(parents=True, exist_ok=True)
-                figure.savefig(Path(folder) / f"{name}.png")
+                folder.mkdir(parents=True, exist_ok=True)
+                figure.savefig(folder / f"{name}.png")
             figures[name] = figure
     return figures

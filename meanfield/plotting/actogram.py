@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from meanfield.models import Light
+from meanfield.models.light import Light
 from meanfield.plotting import style
 
 MAX_DAYS = 60

@@ -1,4 +1,4 @@
-"""Figures of the two checks: density against particles, and error against mesh."""
+"""Figures of the two checks: density against particles, and error against grid."""
 
 import numpy as np
 import scipy
@@ -60,50 +60,50 @@ def marginals(figure: Figure, data: xr.Dataset) -> None:
 
 
 def divergence(figure: Figure, data: xr.Dataset) -> None:
-    """Each marginal's divergence against network size, over what noise and the mesh explain."""
+    """Each marginal's divergence against network size, over what noise and the grid explain."""
     for axes, name in _row(figure, data):
-        one = data.sel(variable=name, size=data["kl_floor"].sel(variable=name).values > 0)
-        axes.plot(one["size"], one["kl"], "o-", label="particles from density")
-        axes.plot(one["size"], one["kl_floor"], "k--", label="sampling floor")
-        if "kl_mesh" in one and one["kl_mesh"] > 0:
-            mesh = float(one["kl_mesh"])
-            axes.axhline(mesh, color=style.COLOURS[1], linestyle=":", label="two finest meshes")
+        one = data.sel(variable=name, count=data["kl_floor"].sel(variable=name).values > 0)
+        axes.plot(one["count"], one["kl"], "o-", label="particles from density")
+        axes.plot(one["count"], one["kl_floor"], "k--", label="sampling floor")
+        if "kl_grid" in one and one["kl_grid"] > 0:
+            grid = float(one["kl_grid"])
+            axes.axhline(grid, color=style.COLOURS[1], linestyle=":", label="two finest grids")
         axes.set(xlabel="cells in a network", ylabel=f"KL divergence of {name} (nats)")
-        if one.sizes["size"]:
+        if one.sizes["count"]:
             axes.set(xscale="log", yscale="log")
     figure.suptitle(style.moment(data, data["time"].values[-1]))
     style.legend(figure, figure.axes[0])
 
 
 def mean_errors(figure: Figure, data: xr.Dataset) -> None:
-    """The means' relative gap from the particles' against the mesh."""
+    """The means' relative gap from the particles' against the grid."""
     for axes, name in _row(figure, data):
         one = data.sel(variable=name)
         for colour, (norm, (label, marker)) in zip(style.COLOURS, NORMS.items(), strict=False):
             axes.plot(
-                one["mesh"], one["error"].sel(norm=norm), color=colour, marker=marker, label=label
+                one["grid"], one["error"].sel(norm=norm), color=colour, marker=marker, label=label
             )
             floor = float(one["error_floor"].sel(norm=norm))
             axes.axhline(floor, color=colour, linestyle="--", label=f"{label} sampling error")
-        _mesh_axes(axes, data, f"relative error of mean {name}")
+        _grid_axes(axes, data, f"relative error of mean {name}")
     style.legend(figure, figure.axes[0])
 
 
 def convergence(figure: Figure, data: xr.Dataset) -> None:
-    """The density's error against the mesh, with first- and second-order slopes."""
-    axes, cells = figure.subplots(), data["mesh"].values
+    """The density's error against the grid, with first- and second-order slopes."""
+    axes, cells = figure.subplots(), data["grid"].values
     for norm, (label, marker) in NORMS.items():
         order = data["order"].sel(norm=norm).values[-1]
         text = label if np.isnan(order) else f"{label}, order {order:.2f}"
         axes.plot(cells, data["error"].sel(norm=norm), marker=marker, label=text)
-    anchor = 0.7 * float(data["error"].isel(mesh=0).min())
+    anchor = 0.7 * float(data["error"].isel(grid=0).min())
     for order, dashes in ((1, ":"), (2, "--")):
         guide = anchor * (cells[0] / cells) ** order
         axes.plot(cells, guide, dashes, color="grey", label=f"slope {order}")
     config = style.config(data)
-    reference = "the exact solution" if config["exact"] else f"{config['meshes'][-1]} cells"
+    reference = "the exact solution" if config["exact"] else f"{config['grids'][-1]} cells"
     axes.set_title(f"Against {reference}, at {style.moment(data, data['time'].values[-1])}")
-    _mesh_axes(axes, data, "relative error of the density")
+    _grid_axes(axes, data, "relative error of the density")
     style.legend(figure, axes)
 
 
@@ -113,9 +113,9 @@ def _row(figure: Figure, data: xr.Dataset) -> list[tuple[Axes, str]]:
     return list(zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True))
 
 
-def _mesh_axes(axes: Axes, data: xr.Dataset, quantity: str) -> None:
+def _grid_axes(axes: Axes, data: xr.Dataset, quantity: str) -> None:
     axes.set(xscale="log", xlabel=f"cells along {style.names(data)[0]}", ylabel=quantity)
     if (data["error"] > 0).any():
         axes.set_yscale("log")
-    axes.set_xticks(data["mesh"].values, data["mesh"].values.astype(str))
+    axes.set_xticks(data["grid"].values, data["grid"].values.astype(str))
     axes.xaxis.set_minor_locator(ticker.NullLocator())

@@ -7,7 +7,8 @@ import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from meanfield.errors import InputError, require_choice
+from meanfield.core.refusals import require_choice
+from meanfield.errors import InputError
 from meanfield.storage import numerals
 from meanfield.storage.text import read_lines
 

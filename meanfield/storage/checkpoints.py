@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
+from meanfield.core.pieces import Pieces
 from meanfield.errors import InputError
 from meanfield.storage import files, layout
-from meanfield.storage.layout import Pieces
 
 
 class Checkpoint(NamedTuple):

@@ -18,6 +18,7 @@ ACROSS = {"variable", "cell", "eigenvalue"}
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Excel reads a byte-order mark as UTF-8, and other programs do best without one."""
     table = [list(map(_cell, row)) for row in (header, *rows)]
+    path.parent.mkdir(parents=True, exist_ok=True)
     plain = all(cell.isascii() for row in table for cell in row)
     with (
         files.replacing(path) as temporary,

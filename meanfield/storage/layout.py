@@ -2,42 +2,19 @@
 
 import itertools
 import json
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from meanfield import runtime
+from meanfield.core import runtime
 from meanfield.models import Model
 
 FORMAT_VERSION = 1
 
 Record = dict[str, tuple[tuple[str, ...], Any]]
 """One save. Each array comes with its dimensions, led by the one along which saves are stacked."""
-
-
-class Pieces(NamedTuple):
-    """An array that arrives in pieces along its first axis, so that no host need hold it whole."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    parts: Iterator[np.ndarray]
-
-    def fill(self, target: Any, *leading: int) -> None:
-        """Write the pieces into `target[leading]`."""
-        start = 0
-        for part in self.parts:
-            target[(*leading, slice(start, start + len(part)))] = part
-            start += len(part)
-
-    def whole(self) -> np.ndarray:
-        return np.concatenate(list(self.parts))
-
-    def discard(self) -> None:
-        """Go through the pieces, as every host must, but keep none."""
-        for _ in self.parts:
-            pass
 
 
 def header(model: Model, command: str, config: Mapping[str, Any]) -> xr.Dataset:

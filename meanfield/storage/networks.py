@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from meanfield.errors import InputError, require_choice
+from meanfield.core.refusals import require_choice
+from meanfield.errors import InputError
 from meanfield.storage.text import read_lines
 
 MAX_BYTES = 2**25

@@ -13,9 +13,10 @@ import h5netcdf
 import h5py
 import xarray as xr
 
+from meanfield.core.pieces import Pieces
 from meanfield.errors import InputError
 from meanfield.storage import files, layout
-from meanfield.storage.layout import Pieces, Record
+from meanfield.storage.layout import Record
 
 BUFFER_BYTES = 64 * 2**20
 PUBLISH_SECONDS = 1.0

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meanfield.errors import InputError, require_choice, suggestion
+from meanfield.core.refusals import require_choice, suggestion
+from meanfield.errors import InputError
 from meanfield.storage import clocks, files, numerals
 from meanfield.storage.cells import Row, read_rows
 

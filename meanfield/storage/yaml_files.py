@@ -1,11 +1,10 @@
 """YAML files as users write them."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import yaml
-from omegaconf import OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
 from meanfield.errors import InputError
 from meanfield.storage.text import read_lines
@@ -29,19 +28,20 @@ class _TextLoader(yaml.BaseLoader):
         return super().construct_mapping(node, deep)
 
 
-def read_yaml(file: Path, *, as_text: bool = False) -> dict[Any, Any]:
-    """A mapping, in any Unicode encoding. Unless `as_text`, numbers such as 1e-2 are numbers."""
+def _as_text(text: str) -> Any:
+    return yaml.load(text, _TextLoader)
+
+
+def read_yaml(file: Path, parse: Callable[[str], Any] = _as_text) -> dict[Any, Any]:
+    """A mapping, in any Unicode encoding. By default its values are all text."""
     text = "\n".join(read_lines(file, max_bytes=MAX_BYTES))
     try:
         _require_modest(file, text)
-        if as_text:
-            content = yaml.load(text, _TextLoader)
-        else:
-            content = OmegaConf.to_container(OmegaConf.create(text))
+        content = parse(text)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{file}{line}: {error.problem}; correct the YAML there.") from None
-    except (yaml.YAMLError, OmegaConfBaseException, AssertionError):
+    except yaml.YAMLError:
         content = None
     if not isinstance(content, dict) or not content:
         raise InputError(f"{file} is empty or not YAML; write `key: value` lines, in UTF-8.")

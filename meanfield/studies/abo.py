@@ -10,8 +10,8 @@ from meanfield.density.solve import solve
 from meanfield.models import Equations, Goodwin
 from meanfield.particles.simulate import simulate
 from meanfield.plotting import bifurcations, densities, scans, style, validation
-from meanfield.result import Result
-from meanfield.scanning import scan
+from meanfield.runs.result import Result
+from meanfield.scanning.scan import scan
 from meanfield.studies.drawing import legend
 from meanfield.studies.study import Study, falling, hopf, rising, shown
 from meanfield.validation.compare import compare
@@ -38,8 +38,8 @@ def _density(study: Study, end: float = 240, **parameters: Any) -> Result:
 
 
 def _diagram(study: Study, name: str, model: Goodwin, **settings: Any) -> Result:
-    mesh = study.pick({"grid": Grid(14), "points": 4, "end": 300}, {})
-    return study.run(name, bifurcate, model, **mesh | settings)
+    grid = study.pick({"grid": Grid(14), "points": 4, "end": 300}, {})
+    return study.run(name, bifurcate, model, **grid | settings)
 
 
 def _one_cell(study: Study) -> None:
@@ -203,8 +203,8 @@ def _noise(study: Study) -> None:
 
 
 def _checks(study: Study) -> None:
-    meshes = study.pick([24, 48, 96], [12, 24, 48, 96, 192])
-    ladder = study.run("converge", converge, Goodwin(), meshes=meshes)
+    grids = study.pick([24, 48, 96], [12, 24, 48, 96, 192])
+    ladder = study.run("converge", converge, Goodwin(), grids=grids)
     caption = "The error of the paper's scheme on the fixed box."
     validation.convergence(study.blank(12, caption), ladder.data)
     study.near("Order of the scheme in L¹", 2, ladder["order"].sel(norm="L1")[-1], 0.2)
@@ -237,9 +237,9 @@ def _checks(study: Study) -> None:
     sizes = {
         "count": count,
         "replicas": count,
-        "sizes": study.pick([1, 10], [1, 3, 10, 30, 100, 1000]),
+        "counts": study.pick([1, 10], [1, 3, 10, 30, 100, 1000]),
     }
-    grid = {"grid": Grid(study.pick(48, 128)), "meshes": study.pick([16], [16, 32, 64])}
+    grid = {"grid": Grid(study.pick(48, 128)), "grids": study.pick([16], [16, 32, 64])}
     both = study.run(
         "compare", compare, Goodwin(), **sizes, **grid, end=1, save_every=0.5, max_step=0.05
     )
@@ -249,14 +249,14 @@ def _checks(study: Study) -> None:
     validation.divergence(
         study.blank(14, "Their divergence against the networks' size."), both.data
     )
-    validation.mean_errors(study.blank(14, "The error of the means against the mesh."), both.data)
+    validation.mean_errors(study.blank(14, "The error of the means against the grid."), both.data)
     kl = both["kl"].sel(variable="x").values
     study.claim(
         "The divergence falls as networks grow", "yes", f"in x: {shown(kl, 2)}", kl[-1] < kl[0] / 3
     )
     errors = both["error"].sel(norm="Linf", variable="x").values
     study.claim(
-        "The means' error falls with the mesh",
+        "The means' error falls with the grid",
         "yes",
         f"in x: {shown(errors, 2)}",
         errors[-1] < errors[0] / 4,

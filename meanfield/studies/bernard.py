@@ -13,15 +13,17 @@ from meanfield.analysis import (
     variance_ratio,
 )
 from meanfield.bifurcation.bifurcate import bifurcate
-from meanfield.models import Bernard, Equations, Gaussian, Light, Protocol
+from meanfield.models import Bernard, Equations
 from meanfield.models.bernard import MEANS
 from meanfield.models.diversity import Diversity, Mixture, Normal, Regions, Values
+from meanfield.models.forcing import Protocol
+from meanfield.models.light import Light
 from meanfield.models.tissue import Tissue
 from meanfield.particles.simulate import simulate
 from meanfield.particles.wiring import Autocrine, CoreShell, Nearest, Random
 from meanfield.plotting import cells, style
-from meanfield.result import Result
-from meanfield.scanning import scan
+from meanfield.runs.result import Result
+from meanfield.scanning.scan import scan
 from meanfield.studies import drawing
 from meanfield.studies.study import Study, shown
 
@@ -31,7 +33,6 @@ PERIOD = 24.0918
 """Of one cell that hears itself, at K = 0.9."""
 
 SPREAD = Normal(0.05)
-ON_CYCLE = {name: Gaussian(mean, 0) for name, mean in MEANS.items()}
 
 
 def run(study: Study) -> None:
@@ -106,7 +107,7 @@ def _slice(study: Study) -> Result:
     alone = _run(study, "autocrine", scales, **tissue, wiring=Autocrine())
     blocked = _run(study, "ttx", scales, **tissue, wiring=Nearest(), protocols=ttx)
     faint = _run(
-        study, "vpac2", scales, Bernard(K=0.45, initial=ON_CYCLE), **tissue, wiring=Nearest(1.01)
+        study, "vpac2", scales, Bernard(K=0.45, initial=MEANS), **tissue, wiring=Nearest(1.01)
     )
     _snapshots(study, 3, coupled, 72)
     periods = cell_periods(*_levels(alone, 72, None))

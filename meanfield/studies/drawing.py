@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from meanfield.plotting import style
-from meanfield.result import Result
+from meanfield.runs.result import Result
 
 
 def cells(

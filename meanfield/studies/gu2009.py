@@ -10,10 +10,10 @@ from meanfield.models import Kuramoto, Locke
 from meanfield.models.diversity import Normal, Uniform
 from meanfield.particles.population import Population
 from meanfield.plotting import scans
-from meanfield.scanning import scan
+from meanfield.runs.variation import varied
+from meanfield.scanning.scan import scan
 from meanfield.studies.drawing import legend
 from meanfield.studies.study import Study, falling, rising, shown
-from meanfield.variation import varied
 
 TITLE = "Gu, Wang and Liu (2009): The free-running period and the distribution of coupling"
 

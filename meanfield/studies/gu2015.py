@@ -7,8 +7,8 @@ from meanfield.bifurcation.bifurcate import bifurcate
 from meanfield.models import Locke
 from meanfield.particles.simulate import simulate
 from meanfield.plotting import scans
-from meanfield.result import Result
-from meanfield.scanning import scan
+from meanfield.runs.result import Result
+from meanfield.scanning.scan import scan
 from meanfield.studies import drawing
 from meanfield.studies.study import Study, falling, hopf, rising, shown
 
@@ -131,7 +131,7 @@ def _onset(synchrony: xr.DataArray) -> float:
 
 def _stability(study: Study) -> None:
     """The paper's own analysis: one cell, with the noise's mean drift and no random term."""
-    cell = {"system": "cells", "cycles": False}
+    cell = {"system": "particles", "cycles": False}
     caption = "The fixed point and its leading eigenvalue. The paper plots 1 + Re λ."
     left, right = study.figure(7, caption, 1, 2)
     levels = []

@@ -7,12 +7,13 @@ import xarray as xr
 from matplotlib import colors
 
 from meanfield.bifurcation.bifurcate import bifurcate
-from meanfield.models import Gaussian, Gonze, Light
+from meanfield.models import Gonze
 from meanfield.models.diversity import Normal
+from meanfield.models.light import Light
 from meanfield.particles.simulate import simulate
 from meanfield.plotting import scans
-from meanfield.result import Result
-from meanfield.scanning import scan
+from meanfield.runs.result import Result
+from meanfield.scanning.scan import scan
 from meanfield.studies import drawing
 from meanfield.studies.study import Study, hopf, shown
 
@@ -22,7 +23,7 @@ SPREAD = "diversity.time_scale.sd"
 LEVEL = 0.005
 COUPLINGS = (0.2, 0.4, 0.6)
 MEASURES = {"coherence": "coherence ρ", "cell_period": "mean period (h)", "amplification": "gain R"}
-NEAR_CYCLE = {name: Gaussian(x, 0) for name, x in zip("XYZV", (0.1, 0.3, 2.0, 0.05), strict=True)}
+NEAR_CYCLE = {"X": 0.1, "Y": 0.3, "Z": 2.0, "V": 0.05}
 """The paper gives no start. This one spares a transient of several hundred hours."""
 
 

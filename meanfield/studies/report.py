@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 
-from meanfield import runtime
+from meanfield.core import runtime
 from meanfield.storage import files
 from meanfield.studies.study import Claim, Study
 

@@ -10,9 +10,10 @@ from typing import Any
 
 import jax
 
-from meanfield import runtime
-from meanfield.errors import AccuracyWarning, require_choice
-from meanfield.progress import speaker
+from meanfield.core import runtime
+from meanfield.core.refusals import require_choice
+from meanfield.errors import AccuracyWarning
+from meanfield.runs.progress import speaker
 from meanfield.storage import files
 
 STUDIES = ("abo", "gu2015", "gu2009", "komin", "bernard")

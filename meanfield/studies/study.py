@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from meanfield.errors import DivergenceError
 from meanfield.models import Model
-from meanfield.progress import speaker
-from meanfield.result import Result, load
+from meanfield.runs.progress import speaker
+from meanfield.runs.result import Result, load
 from meanfield.storage import files
 
 T = TypeVar("T")

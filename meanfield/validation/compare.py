@@ -9,15 +9,17 @@ import xarray as xr
 
 from meanfield.analysis.divergence import kl_divergence
 from meanfield.analysis.remap import remap
-from meanfield.density import checks
+from meanfield.core.refusals import require_count
 from meanfield.density.grid import MIN_CELLS, Grid
+from meanfield.density.problem import Problem
 from meanfield.density.scheme import Scheme
-from meanfield.errors import require_count
-from meanfield.models import Light, Model, Protocol
+from meanfield.models import Model
 from meanfield.models.diversity import Diversity
+from meanfield.models.forcing import Protocol
+from meanfield.models.light import Light
 from meanfield.particles.simulate import simulate
-from meanfield.result import Result
-from meanfield.run import Output, reserve
+from meanfield.runs.result import Result
+from meanfield.runs.run import Output, reserve
 from meanfield.validation import ladder
 
 LEAST_CELLS = 10
@@ -27,8 +29,8 @@ LEAST_CELLS = 10
 def compare(
     model: Model,
     *,
-    sizes: Sequence[int] | None = None,
-    meshes: Sequence[int] | None = None,
+    counts: Sequence[int] | None = None,
+    grids: Sequence[int] | None = None,
     end: float = 24.0,
     save_every: float = 1.0,
     discard: float | None = None,
@@ -36,7 +38,7 @@ def compare(
     light: Light | None = None,
     protocols: Sequence[Protocol] = (),
     diversity: Mapping[str, Diversity] | None = None,
-    grid: Grid = Grid(),  # noqa: B008 (immutable)
+    grid: Grid = Grid(),
     scheme: Scheme | str = "paper",
     count: int = 10_000,
     replicas: int = 100,
@@ -49,29 +51,28 @@ def compare(
     overwrite: bool = False,
     progress: bool = False,
 ) -> Result:
-    """Run the density on several meshes and the cells in networks of several sizes, and compare.
+    """Run the density on several grids and the cells in networks of several sizes, and compare.
 
     Arguments that are not listed here are those of `solve` and `simulate`.
 
     Args:
-        sizes: Network sizes to run beside `count`; by default 1, 3, 10, 30, … below it.
-        meshes: Cells on the first axis to run beside those of `grid`; by default ⅓, ½ and ¾ of it.
+        counts: Cells in a network to run beside `count`; by default 1, 3, 10, 30, … below it.
+        grids: Cells on the first axis to run beside those of `grid`; by default ⅓, ½ and ¾ of it.
 
     Returns:
         The finest solve, with the largest network's `particles_*` arrays, the divergence `kl` of
-        each marginal at the time `end` by network `size`, and the means' `error` by `mesh`.
+        each marginal at the time `end` by `count` of cells, and the means' `error` by `grid`.
     """
     require_count("particles.count", count)
-    if sizes is None:
-        sizes = [n for k in range(10) for n in (10**k, 3 * 10**k) if n < count]
-    sizes = ladder.rungs("sizes", [*sizes, count], at_least=1)
-    scheme = Scheme.named(scheme)
-    cells = grid.shape(len(model.variables), default=scheme.default_cells(len(model.names)))[0]
-    if meshes is None:
-        meshes = [max(MIN_CELLS, round(cells * share)) for share in (1 / 3, 1 / 2, 3 / 4)]
-    meshes = ladder.rungs("meshes", [*meshes, cells], at_least=MIN_CELLS)
-    grids = ladder.grids(model, grid, meshes, precision)
-    checks.require_even_light(light)
+    if counts is None:
+        counts = [n for k in range(10) for n in (10**k, 3 * 10**k) if n < count]
+    counts = ladder.rising("counts", [*counts, count], at_least=1)
+    forced: dict[str, Any] = {"light": light, "protocols": protocols, "diversity": diversity}
+    cells = Problem.of(model, grid=grid, scheme=scheme, **forced).grid.shape[0]
+    if grids is None:
+        grids = [max(MIN_CELLS, round(cells * share)) for share in (1 / 3, 1 / 2, 3 / 4)]
+    grids = ladder.rising("grids", [*grids, cells], at_least=MIN_CELLS)
+    rungs = ladder.scaled(model, grid, grids, precision)
     reserve(output, overwrite=overwrite)
 
     shared: dict[str, Any] = {
@@ -79,9 +80,7 @@ def compare(
         "save_every": save_every,
         "discard": discard,
         "max_step": max_step,
-        "light": light,
-        "protocols": protocols,
-        "diversity": diversity,
+        **forced,
         "precision": precision,
         "progress": progress,
     }
@@ -94,31 +93,31 @@ def compare(
     # The largest first, so that one which does not fit is refused at once.
     networks = [
         simulate(model, count=size, replicas=replicas, traces=0, **shared, **particles)
-        for size in reversed(sizes)
+        for size in reversed(counts)
     ][::-1]
-    densities = [ladder.solve_quietly(model, grid=rung, scheme=scheme, **shared) for rung in grids]
+    densities = [ladder.solve_quietly(model, grid=rung, scheme=scheme, **shared) for rung in rungs]
 
     largest = networks[-1]
     arrays = xr.merge(
         [
             _particle_arrays(largest),
             _divergences(
-                networks, densities, sizes, replicas, 20 * densities[-1].config["grid"]["tail"]
+                networks, densities, counts, replicas, 20 * densities[-1].config["grid"]["tail"]
             ),
-            _mean_errors(largest, densities, meshes),
+            _mean_errors(largest, densities, grids),
         ],
         compat="no_conflicts",
         join="exact",
     )
     config = {key: largest.config[key] for key in ("particles", "seed")}
-    config["particles"]["step"] = largest.config["time"]["max_step"]
+    config["particles"]["max_step"] = largest.config["time"]["max_step"]
     return ladder.gather(
         "compare",
         densities[-1],
         [run.summary for run in (*networks, *densities)],
         arrays,
-        config=config | {"sizes": sizes, "meshes": meshes},
-        findings=("variable", "size", "kl", "kl_floor", "norm", "mesh", "error"),
+        config=config | {"counts": counts, "grids": grids},
+        findings=("variable", "count", "kl", "kl_floor", "norm", "grid", "error"),
         output=output,
     )
 
@@ -139,7 +138,7 @@ def _particle_arrays(network: Result) -> xr.Dataset:
 def _divergences(
     networks: Sequence[Result],
     densities: Sequence[Result],
-    sizes: Sequence[int],
+    counts: Sequence[int],
     replicas: int,
     least_mass: float,
 ) -> xr.Dataset:
@@ -157,22 +156,22 @@ def _divergences(
     found = np.array(
         [
             [divergence(network, name, size * replicas) for name in names]
-            for network, size in zip(networks, sizes, strict=True)
+            for network, size in zip(networks, counts, strict=True)
         ]
     )
-    dims = ("size", "variable")
+    dims = ("count", "variable")
     arrays = xr.Dataset({"kl": (dims, found[..., 0]), "kl_floor": (dims, found[..., 1])})
     if len(densities) > 1:
-        arrays["kl_mesh"] = ("variable", [divergence(densities[-2], n, np.inf)[0] for n in names])
-    return arrays.assign_coords(size=list(sizes))
+        arrays["kl_grid"] = ("variable", [divergence(densities[-2], n, np.inf)[0] for n in names])
+    return arrays.assign_coords(count=list(counts))
 
 
 def _masses(run: Result, name: str, kind: str = "marginal") -> np.ndarray:
     return run[f"{kind}_{name}"].values[-1] * np.diff(ladder.edges(run.data, name))
 
 
-def _mean_errors(network: Result, densities: Sequence[Result], meshes: Sequence[int]) -> xr.Dataset:
-    """The L¹ and L∞ norms over time of each mesh's gap from the network's means.
+def _mean_errors(network: Result, densities: Sequence[Result], grids: Sequence[int]) -> xr.Dataset:
+    """The L¹ and L∞ norms over time of each grid's gap from the network's means.
 
     They are relative to the same norm of the root mean square over cells. That is close to the mean
     for a concentration, and unlike the mean it cannot be zero.
@@ -184,6 +183,6 @@ def _mean_errors(network: Result, densities: Sequence[Result], meshes: Sequence[
         return xr.concat(pair, xr.DataArray(["L1", "Linf"], dims="norm", name="norm"))
 
     gaps = [norms(abs(density.mean - network.mean)) for density in densities]
-    error = xr.concat(gaps, xr.DataArray(list(meshes), dims="mesh", name="mesh"))
+    error = xr.concat(gaps, xr.DataArray(list(grids), dims="grid", name="grid"))
     floor = norms(_particle_arrays(network)["particles_mean_error"])
-    return xr.Dataset({"error": error.transpose("norm", "mesh", ...), "error_floor": floor})
+    return xr.Dataset({"error": error.transpose("norm", "grid", ...), "error_floor": floor})

@@ -1,4 +1,4 @@
-"""The solver's error over a ladder of meshes."""
+"""The solver's error over a ladder of grids."""
 
 import dataclasses
 import itertools
@@ -9,13 +9,16 @@ import xarray as xr
 
 from meanfield.analysis.orders import observed_orders
 from meanfield.analysis.remap import remap
+from meanfield.core.refusals import require_number
 from meanfield.density.grid import MIN_CELLS, Grid
 from meanfield.density.scheme import Scheme
-from meanfield.errors import InputError, require_number
-from meanfield.models import Light, Model, Protocol
+from meanfield.errors import InputError
+from meanfield.models import Model
 from meanfield.models.diversity import Diversity
-from meanfield.result import Result
-from meanfield.run import Output, reserve
+from meanfield.models.forcing import Protocol
+from meanfield.models.light import Light
+from meanfield.runs.result import Result
+from meanfield.runs.run import Output, reserve
 from meanfield.validation import ladder
 from meanfield.validation.exact import Density, linear_density
 
@@ -23,14 +26,14 @@ from meanfield.validation.exact import Density, linear_density
 def converge(
     model: Model,
     *,
-    meshes: Sequence[int] | None = None,
+    grids: Sequence[int] | None = None,
     exact: bool | Density = False,
     end: float = 1.0,
     max_step: float | None = None,
     light: Light | None = None,
     protocols: Sequence[Protocol] = (),
     diversity: Mapping[str, Diversity] | None = None,
-    grid: Grid = Grid(window="fixed"),  # noqa: B008 (immutable)
+    grid: Grid = Grid(window="fixed"),
     scheme: Scheme | str = "paper",
     precision: str = "float32",
     output: Output = None,
@@ -43,24 +46,24 @@ def converge(
     those of `solve`.
 
     Args:
-        meshes: The cells on the first axis, with the others in the proportions of `grid.cells`. By
+        grids: The cells on the first axis, with the others in the proportions of `grid.cells`. By
             default ⅛, ⅙, ¼, ⅓ and all of `grid.cells`, or of 192.
-        exact: `False` measures against the finest mesh, restricted conservatively. `True` works out
+        exact: `False` measures against the finest grid, restricted conservatively. `True` works out
             the exact solution of a linear model. A function `density(time, x, y, …)` is taken as
             the exact solution.
 
     Returns:
-        The finest solve, with `error`, `order` and `slope` by `mesh` and `norm`.
+        The finest solve, with `error`, `order` and `slope` by `grid` and `norm`.
     """
     require_number("time.end", end, above=0)
-    if meshes is None:
-        most = grid.shape(len(model.variables), default=192)[0]
-        meshes = [max(MIN_CELLS, round(most / part)) for part in (8, 6, 4, 3, 1)]
-    meshes = ladder.rungs("meshes", meshes, at_least=MIN_CELLS, fewest=2 if exact else 3)
-    grids = ladder.grids(model, grid, meshes, precision)
+    if grids is None:
+        most = grid.filled(len(model.variables), 192).shape[0]
+        grids = [max(MIN_CELLS, round(most / part)) for part in (8, 6, 4, 3, 1)]
+    grids = ladder.rising("grids", grids, at_least=MIN_CELLS, fewest=2 if exact else 3)
+    rungs = ladder.scaled(model, grid, grids, precision)
     # One tail for all, so that the windows agree and only the cells' size changes.
-    tail = grid.tail_for(grids[-1].shape(len(model.variables), default=meshes[-1]))
-    grids = [dataclasses.replace(rung, tail=tail) for rung in grids]
+    tail = grid.tail_for(rungs[-1].shape)
+    rungs = [dataclasses.replace(rung, tail=tail) for rung in rungs]
     if exact is True and (light or protocols or diversity):
         raise InputError("exact=true cannot follow light, protocols or diversity; use exact=false.")
     density = linear_density(model, end) if exact is True else exact
@@ -81,7 +84,7 @@ def converge(
             precision=precision,
             progress=progress,
         )
-        for rung in grids
+        for rung in rungs
     ]
     finest, errors = runs[-1], []
     for run in runs if density else runs[:-1]:
@@ -90,24 +93,24 @@ def converge(
         difference = np.abs(run["density"].values[0] - reference)
         errors.append([difference.sum() / reference.sum(), difference.max() / reference.max()])
 
-    cells, by_norm = np.array(meshes[: len(errors)]), np.transpose(errors)
-    reference_cells = np.inf if density else meshes[-1]
-    dims = ("norm", "mesh")
+    cells, by_norm = np.array(grids[: len(errors)]), np.transpose(errors)
+    reference_cells = np.inf if density else grids[-1]
+    dims = ("norm", "grid")
     arrays = xr.Dataset(
         {
             "error": (dims, by_norm),
             "order": (dims, [observed_orders(cells, row, reference_cells) for row in by_norm]),
             "slope": (dims, [observed_orders(cells, row) for row in by_norm]),
         },
-        {"mesh": cells, "norm": ["L1", "Linf"]},
+        {"grid": cells, "norm": ["L1", "Linf"]},
     )
     return ladder.gather(
         "converge",
         finest,
         [run.summary for run in runs],
         arrays,
-        config={"meshes": meshes, "exact": bool(density)},
-        findings=("norm", "mesh", "error", "order", "slope"),
+        config={"grids": grids, "exact": bool(density)},
+        findings=("norm", "grid", "error", "order", "slope"),
         output=output,
     )
 

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from meanfield import runtime
+from meanfield.core import runtime
 from meanfield.errors import InputError
-from meanfield.models import Gaussian, Model
+from meanfield.models import Model
+from meanfield.models.initial import Normal
 
 Density = Callable[..., np.ndarray]
 """density(time, x, y, …), for coordinates that broadcast against each other."""
@@ -21,9 +22,9 @@ WALL_MASS = 1e-4
 def linear_density(model: Model, end: float) -> Density:
     """The solution up to `end` of a model with linear drift, even noise and a Gaussian start."""
     laws = [model.initial[name] for name in model.names]
-    gaussians = [law for law in laws if isinstance(law, Gaussian) and law.variance > 0]
+    gaussians = [law for law in laws if isinstance(law, Normal) and law.variance > 0]
     if len(gaussians) < len(laws):
-        raise _refusal("starts from a Gaussian of positive variance")
+        raise _refusal("starts from a normal law of positive variance")
     offset, own, shared, diffusion = _coefficients(model, end)
     size, eye = len(laws), np.eye(len(laws))
     covariance_rates = np.kron(own, eye) + np.kron(eye, own)
@@ -34,7 +35,7 @@ def linear_density(model: Model, end: float) -> Density:
         source, initial = 2 * np.diag(diffusion).ravel(), np.diag(start[:, 1]).ravel()
         return mean, _flow(covariance_rates, source, initial, time).reshape(size, size)
 
-    walls = model.walls.T
+    walls = model.domain.T
     for mean, covariance in map(moments, np.linspace(0, end, 33)):
         clearance = (walls - mean) * [[-1], [1]] / np.sqrt(np.diag(covariance))
         if scipy.special.ndtr(-clearance.min()) > WALL_MASS:
@@ -68,7 +69,7 @@ def _coefficients(model: Model, end: float) -> tuple[np.ndarray, ...]:
     def terms(time: jax.Array, point: jax.Array) -> list[jax.Array]:
         state = list(point[:size])
         field = [jnp.asarray(signal, float) for signal in model.signal(list(point[size:]))]
-        field += model.kernels(list(point[:size] - point[size:]))
+        field += model.wrapped_kernels(list(point[:size] - point[size:]))
         diffusion = [0.0 if d is None else d for d in model.diffusion(time, state, field)]
         return [jnp.array(x, float) for x in (model.drift(time, state, field), diffusion, field)]
 

@@ -1,4 +1,4 @@
-"""What the two checks share: solves on a ladder of meshes, and a result that gathers them."""
+"""What the two checks share: solves on a ladder of grids, and a result that gathers them."""
 
 import dataclasses
 import json
@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from meanfield import runtime
+from meanfield.core import runtime
+from meanfield.core.refusals import require_count
 from meanfield.density import checks
 from meanfield.density.grid import MIN_CELLS, Grid
 from meanfield.density.solve import solve
-from meanfield.errors import AccuracyWarning, InputError, require_count
+from meanfield.errors import AccuracyWarning, InputError
 from meanfield.models import Model
-from meanfield.result import Result
-from meanfield.run import Output, finish
+from meanfield.runs.result import Result
+from meanfield.runs.run import Output, finish
 
 
-def rungs(key: str, values: Sequence[int], *, at_least: int, fewest: int = 1) -> list[int]:
+def rising(key: str, values: Sequence[int], *, at_least: int, fewest: int = 1) -> list[int]:
     """A list of sizes, checked and in rising order."""
     for value in values:
         require_count(key, value, at_least=at_least)
@@ -28,10 +29,10 @@ def rungs(key: str, values: Sequence[int], *, at_least: int, fewest: int = 1) ->
     return sorted(set(map(int, values)))
 
 
-def grids(model: Model, grid: Grid, meshes: Sequence[int], precision: str) -> list[Grid]:
-    """`grid` with each of the `meshes` on its first axis, and the other axes in proportion."""
-    shape = np.array(grid.shape(len(model.variables), default=max(meshes)))
-    shapes = [np.maximum(MIN_CELLS, np.round(shape * n / shape[0]).astype(int)) for n in meshes]
+def scaled(model: Model, grid: Grid, grids: Sequence[int], precision: str) -> list[Grid]:
+    """`grid` with each of the `grids` on its first axis, and the other axes in proportion."""
+    shape = np.array(grid.filled(len(model.variables), max(grids)).shape)
+    shapes = [np.maximum(MIN_CELLS, np.round(shape * n / shape[0]).astype(int)) for n in grids]
     with runtime.working_precision(precision) as dtype:
         # The finest comes last, and must not be refused only then.
         checks.require_room(tuple(shapes[-1].tolist()), dtype, saves=2, snapshots=1)

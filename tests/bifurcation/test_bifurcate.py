@@ -46,9 +46,9 @@ def test_one_goodwin_cell_against_the_closed_form(tmp_path):
     assert set(mf.load(tmp_path).plot(tmp_path)) == {"bifurcations", "thresholds"}
     result.export(tmp_path / "points.csv")
     assert np.genfromtxt(tmp_path / "points.csv", delimiter=",", names=True)["value"][-1] == 1.8
-    with pytest.raises(mf.InputError, match="no density to animate"):
+    with pytest.raises(mf.errors.InputError, match="no density to animate"):
         result.animate(tmp_path / "none.gif")
-    with pytest.raises(mf.InputError, match="command was bifurcate and is now solve"):
+    with pytest.raises(mf.errors.InputError, match="command was bifurcate and is now solve"):
         mf.solve(Goodwin(), output=tmp_path, resume=True)
 
 
@@ -111,7 +111,7 @@ def test_krylov_methods_find_an_ornstein_uhlenbeck_spectrum():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::meanfield.AccuracyWarning")
+@pytest.mark.filterwarnings("ignore::meanfield.errors.AccuracyWarning")
 @pytest.mark.parametrize(
     ("fixed", "name", "span", "expected", "tolerance"),
     [
@@ -131,7 +131,7 @@ def test_thresholds_from_growth_rates_of_a_million_particles(
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::meanfield.AccuracyWarning")
+@pytest.mark.filterwarnings("ignore::meanfield.errors.AccuracyWarning")
 @pytest.mark.parametrize(
     ("fixed", "name", "below", "above", "quiet"),
     [
@@ -156,7 +156,7 @@ def test_direct_runs_decay_and_grow_on_either_side(fixed, name, below, above, qu
 
 def test_no_stationary_state_is_an_error_and_not_a_number():
     model = Equations(variables={"x": [-2, 2]}, parameters={"h": 1}, drift={"x": "h + sin(x)/2"})
-    with pytest.raises(mf.ConvergenceError, match="No stationary state was found at h=1"):
+    with pytest.raises(mf.errors.ConvergenceError, match="No stationary state was found at h=1"):
         mf.bifurcate(model, parameter="h", range=(1, 2))
 
 
@@ -178,5 +178,5 @@ def test_no_stationary_state_is_an_error_and_not_a_number():
     ],
 )
 def test_refusals(model, settings, message):
-    with pytest.raises(mf.InputError, match=message):
+    with pytest.raises(mf.errors.InputError, match=message):
         mf.bifurcate(model, **settings)

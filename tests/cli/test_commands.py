@@ -118,10 +118,10 @@ def test_each_command_has_its_functions_defaults_and_help(meanfield, command):
     [
         ("simulate particles.count=50", "means variances marginals joint traces raster"),
         (
-            "compare particles.count=50 sizes=[] meshes=[] grid.cells=8",
+            "compare particles.count=50 counts=[] grids=[] grid.cells=8",
             "means marginals divergence errors",
         ),
-        ("converge exact=true model.n=0 meshes=[8,12]", "convergence"),
+        ("converge exact=true model.n=0 grids=[8,12]", "convergence"),
     ],
 )
 def test_the_other_commands_leave_their_files(meanfield, tmp_path, arguments, figures):
@@ -155,7 +155,13 @@ def test_every_part_of_a_network_from_the_command_line(meanfield):
 @pytest.mark.slow
 def test_an_edge_list_from_the_command_line(meanfield, tmp_path):
     (tmp_path / "my links.csv").write_text("source,target\n1,2\n2,3\n")
-    arguments = ("simulate", "wiring=file", "wiring.file=my links.csv", "time.end=1", "plots=false")
+    arguments = (
+        "simulate",
+        "wiring=custom",
+        "wiring.file=my links.csv",
+        "time.end=1",
+        "plots=false",
+    )
     assert "wiring.first=1" in meanfield(*arguments).err
     assert meanfield(*arguments, "wiring.first=1", "output=run").code == 0
     assert mf.load("run").config["particles"]["count"] == 3
@@ -165,7 +171,7 @@ def test_an_edge_list_from_the_command_line(meanfield, tmp_path):
     ("arguments", "message"),
     [
         ("simulate wiring=nearest", "add tissue=slice"),
-        ("simulate wiring=file", "wiring.file=PATH"),
+        ("simulate wiring=custom", "wiring.file=PATH"),
         ("simulate wiring=random wiring.probability=2", "wiring.probability=2"),
         ("simulate wiring=random particles.count=1000000", "GB of memory"),
         ("simulate wiring=nearest wiring.radios=2", "did you mean radius?"),

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import meanfield as mf
-from meanfield.models import Gaussian, Uniform
+from meanfield.initial import Normal, Uniform
 from tests.support import Line, StratonovichLine, first_quick, line, linear
 
 coarse = pytest.mark.filterwarnings("ignore:The grid is too coarse")
@@ -41,7 +41,7 @@ def test_steady_state_with_a_diffusion_that_varies(kind, power, diffusion):
 
 
 def test_a_periodic_axis_wraps_round():
-    model = line(lambda t, x, m: 1.0, 0.05, start=Gaussian(2, 0.04), periodic=True)
+    model = line(lambda t, x, m: 1.0, 0.05, start=Normal(2, variance=0.04), periodic=True)
     result = mf.solve(model, end=1.5, grid=mf.Grid(192))
     x, density = final_density(result)
     exact = sum(stats.norm.pdf(x, centre, 0.19**0.5) for centre in (3.5, -2.5))
@@ -58,13 +58,13 @@ def test_log_diffusion_is_stable_where_the_density_is_flat(scheme):
 
 
 def test_the_window_keeps_up_with_a_hundredfold_spread():
-    model = line(lambda t, x, m: 0.0, 0.5, start=Gaussian(0, 1e-4), domain=(-8, 8))
+    model = line(lambda t, x, m: 0.0, 0.5, start=Normal(0, variance=1e-4), domain=(-8, 8))
     result = mf.solve(model, end=1, save_every=0.25, grid=mf.Grid(128))
     np.testing.assert_allclose(result.variance[1:, 0], 1e-4 + result.time[1:], rtol=2e-3)
 
 
 def test_the_window_lets_mass_hop_to_a_second_well():
-    model = line(lambda t, x, m: x - x**3, 0.06, start=Gaussian(1, 0.002))
+    model = line(lambda t, x, m: x - x**3, 0.06, start=Normal(1, variance=0.002))
     moving, fixed = (mf.solve(model, end=60, grid=g) for g in (mf.Grid(96), mf.Grid(256, "fixed")))
     assert fixed.mean[-1, 0] < 0.8
     np.testing.assert_allclose(moving.mean, fixed.mean, atol=3e-3)
@@ -73,7 +73,7 @@ def test_the_window_lets_mass_hop_to_a_second_well():
 @coarse
 @windows
 def test_cubic_drift_keeps_mass_and_symmetry(window):
-    model = line(lambda t, x, m: -(x**3), start=Gaussian(0, 1))
+    model = line(lambda t, x, m: -(x**3), start=Normal(0, variance=1))
     result = mf.solve(model, end=5, grid=mf.Grid(64, window), precision="float64")
     assert abs(result["mass"] - 1).max() < 1e-13
     _, density = final_density(result)

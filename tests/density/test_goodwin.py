@@ -6,7 +6,8 @@ from scipy import integrate
 
 import meanfield as mf
 from meanfield.analysis.periods import rhythm
-from meanfield.models import Gaussian, Goodwin, Uniform
+from meanfield.initial import Normal, Uniform
+from meanfield.models import Goodwin
 from tests.support import (
     ACCURACY_CASE,
     AGAINST_WALL,
@@ -18,7 +19,7 @@ from tests.support import (
 
 coarse = pytest.mark.filterwarnings("ignore:The grid is too coarse")
 # With 16 cells to an axis, the outermost alone holds enough mass for the window to warn as well.
-very_coarse = pytest.mark.filterwarnings("ignore::meanfield.AccuracyWarning")
+very_coarse = pytest.mark.filterwarnings("ignore::meanfield.errors.AccuracyWarning")
 
 
 @coarse
@@ -83,7 +84,7 @@ def test_mass_holds_in_float64(scheme):
 
 
 def test_a_coarse_fixed_box_warns_with_a_remedy():
-    with pytest.warns(mf.AccuracyWarning, match="too coarse.*grid.window=moving"):
+    with pytest.warns(mf.errors.AccuracyWarning, match="too coarse.*grid.window=moving"):
         result = mf.solve(Goodwin(**ACCURACY_CASE), grid=mf.Grid(32, "fixed"))
     assert error_in_mean_x(result, ACCURACY_CASE) > 0.05
     assert len(result.summary["warnings"]) == 1
@@ -92,7 +93,7 @@ def test_a_coarse_fixed_box_warns_with_a_remedy():
 @pytest.mark.slow
 @coarse
 def test_a_tight_window_warns_with_a_remedy():
-    with pytest.warns(mf.AccuracyWarning, match="swept up.*grid.tail"):
+    with pytest.warns(mf.errors.AccuracyWarning, match="swept up.*grid.tail"):
         mf.solve(Goodwin(), end=6, grid=mf.Grid(24, tail=0.01))
 
 
@@ -101,11 +102,13 @@ def test_a_tight_window_warns_with_a_remedy():
 @pytest.mark.parametrize(
     "changes",
     [
-        {"initial": dict.fromkeys("xyz", Gaussian(1, 0.005))},  # 1e-40 and 0 on the fixed box
+        {
+            "initial": dict.fromkeys("xyz", Normal(1, variance=0.005))
+        },  # 1e-40 and 0 on the fixed box
         {"initial": dict.fromkeys("xyz", Uniform(0.7, 1.1))},
-        {"initial": dict.fromkeys("xyz", Gaussian(0.93, 1e-10))},
-        {"initial": dict.fromkeys("xyz", Gaussian(1, 0))},
-        {"initial": {"x": Gaussian(0, 0.01), "z": Gaussian(2, 0)}},
+        {"initial": dict.fromkeys("xyz", Normal(0.93, variance=1e-10))},
+        {"initial": dict.fromkeys("xyz", Normal(1, variance=0))},
+        {"initial": {"x": Normal(0, variance=0.01), "z": Normal(2, variance=0)}},
         {"D": 0, "K": 1},
     ],
     ids=["tails", "box", "narrow", "point", "on the walls", "no noise"],
@@ -128,7 +131,7 @@ def test_a_point_without_noise_follows_one_cells_orbit():
         return np.array([1.8 / (1 + z**20) - x, x - y, y - z]) / 6.4885
 
     start = [1.0, 0.9, 0.9]
-    initial = {name: Gaussian(mean, 0) for name, mean in zip("xyz", start, strict=True)}
+    initial = {name: Normal(mean, variance=0) for name, mean in zip("xyz", start, strict=True)}
     result = mf.solve(Goodwin(D=0, initial=initial), end=240, grid=mf.Grid(16))
     orbit = integrate.solve_ivp(cell, (0, 240), start, t_eval=result.time, rtol=1e-9, atol=1e-9)
     period = rhythm(orbit.t, orbit.y[0], discard=60).period

@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 
 import meanfield as mf
-from meanfield import progress
-from meanfield.models import Gaussian, Goodwin
+from meanfield.initial import Normal
+from meanfield.models import Goodwin
+from meanfield.runs import progress
 from tests.support import first_quick, line
 
-DECAY = line(lambda t, x, m: -x, 0.1, start=Gaussian(1, 0.1))
+DECAY = line(lambda t, x, m: -x, 0.1, start=Normal(1, variance=0.1))
 
 
 @first_quick(
@@ -27,7 +28,7 @@ DECAY = line(lambda t, x, m: -x, 0.1, start=Gaussian(1, 0.1))
     3,
 )
 def test_saves_land_on_the_requested_times(end, save_every, expected):
-    model = line(lambda t, x, m: 0.01, start=Gaussian(-1.5, 0.04))
+    model = line(lambda t, x, m: 0.01, start=Normal(-1.5, variance=0.04))
     result = mf.solve(model, end=end, save_every=save_every)
     np.testing.assert_array_equal(result.time, expected)
     np.testing.assert_allclose(result.mean[:, 0], -1.5 + 0.01 * result.time, atol=2e-3)
@@ -53,7 +54,7 @@ def test_precision_is_the_one_asked_for_and_does_not_leak(precision, outside):
 )
 @pytest.mark.parametrize("window", ["moving", "fixed"])
 def test_divergence_names_the_time_and_keeps_the_saves(tmp_path, model, window):
-    with pytest.raises(mf.DivergenceError, match=r"t = 1\.3:"):
+    with pytest.raises(mf.errors.DivergenceError, match=r"t = 1\.3:"):
         mf.solve(model, end=3, save_every=0.5, grid=mf.Grid(window=window), output=tmp_path)
     kept = mf.load(tmp_path)
     assert kept.time.values.tolist() == [0, 0.5, 1]
@@ -103,21 +104,21 @@ def test_a_very_long_run_says_so_early_and_can_be_read_and_interrupted(monkeypat
         (lambda: mf.solve(DECAY, scheme="papr"), "did you mean paper"),
         (
             lambda: mf.solve(
-                line(lambda t, x, m: x, start=Gaussian(1e6, 1), domain=(1e6, 1e6 + 1))
+                line(lambda t, x, m: x, start=Normal(1e6, variance=1), domain=(1e6, 1e6 + 1))
             ),
             "precision=float64",
         ),
     ],
 )
 def test_refusals(call, message):
-    with pytest.raises(mf.InputError, match=message):
+    with pytest.raises(mf.errors.InputError, match=message):
         call()
 
 
 @pytest.mark.slow
 def test_a_sweep_over_parameters_compiles_nothing_new(caplog):
     def sweep(K, mean, end):
-        model = Goodwin(K=K, initial={"x": Gaussian(mean, 0.05)})
+        model = Goodwin(K=K, initial={"x": Normal(mean, variance=0.05)})
         mf.solve(model, end=end, grid=mf.Grid(32), scheme="fifth")
         mf.simulate(model, end=end, count=100, seed=int(end))
 

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import meanfield as mf
+from meanfield.core import runtime
 from meanfield.density import stepping
 from meanfield.density.reconstruction import RECONSTRUCTIONS
 from meanfield.density.start import initial_state
@@ -48,7 +49,7 @@ def test_kernel_equals_plain_loops(float64, monkeypatch, window, scheme, forms):
         monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, cpu, default: default(*a))
     step = jax.jit(functools.partial(stepping.step), static_argnames=("grid", "scheme"))
     model = mf.models.Goodwin(K=0.7, D=0.03)
-    state = stepping.start_from(jnp.array(rough_masses(0, (7, 6, 5), 2)), ENDS[window])
+    state = stepping.starting(jnp.array(rough_masses(0, (7, 6, 5), 2)), ENDS[window])
     accepted = 0
     for _ in range(4):
         interval = stepping.Interval(0.0, 10.0, 10.0)
@@ -86,9 +87,11 @@ def test_rough_densities_stay_positive_and_keep_their_mass(
     precision, window, scheme, seed, decades, alpha, n, K, D
 ):
     with jax.enable_x64(precision == "float64"):
-        model = mf.models.Goodwin(alpha=alpha, n=n, K=K, D=D).astype(precision)
+        model = runtime.on_device(
+            mf.models.Goodwin(alpha=alpha, n=n, K=K, D=D), np.dtype(precision)
+        )
         masses = jnp.array(rough_masses(seed, (9, 8, 7), decades), precision)
-        state = stepping.start_from(masses, ENDS[window])
+        state = stepping.starting(masses, ENDS[window])
         interval = stepping.Interval(*jnp.array([0, 1e3, 1e3], precision))
         for _ in range(40):
             state = step(model, state, interval, grid=mf.Grid(window=window), scheme=scheme)
@@ -102,7 +105,7 @@ def test_rough_densities_stay_positive_and_keep_their_mass(
 def test_a_later_stage_that_breaks_the_bound_rejects_the_step(float64):
     model = line(lambda t, x, m: jnp.where(t > 0.1, 50.0, 0.0))
     grid = mf.Grid(32, "fixed")
-    start = initial_state(model, grid, (32,), "float64")
+    start = initial_state(model, grid.filled(1, 32), "float64")
     state = step(model, start, stepping.Interval(0.0, 1.0, 1.0), grid=grid, scheme=mf.Scheme())
     np.testing.assert_array_equal(state.masses, start.masses)
     assert state.elapsed[0] == 0 and state.ceiling < 0.2
@@ -111,11 +114,14 @@ def test_a_later_stage_that_breaks_the_bound_rejects_the_step(float64):
 def test_bursts_do_not_change_the_result():
     model, grid = mf.models.Goodwin(), mf.Grid()
     advance = functools.partial(
-        stepping.advance, model.astype("float32"), grid=grid, scheme=mf.Scheme()
+        stepping.advance,
+        runtime.on_device(model, np.dtype("float32")),
+        grid=grid,
+        scheme=mf.Scheme(),
     )
     interval = stepping.Interval(*np.float32([0, 3, 1]))
-    whole = advance(initial_state(model, grid, (8, 8, 8), "float32"), interval, 10**6)
-    parts = initial_state(model, grid, (8, 8, 8), "float32")
+    whole = advance(initial_state(model, grid.filled(3, 8), "float32"), interval, 10**6)
+    parts = initial_state(model, grid.filled(3, 8), "float32")
     for _ in range(int(whole.steps)):
         parts = advance(parts, interval, 1)
     assert whole.elapsed[0] == parts.elapsed[0] == 3
@@ -142,10 +148,15 @@ def test_the_fifth_order_reconstruction_has_its_order(float64):
 @cases("moving paper", "fixed paper diffusion=central", "moving fifth")
 def test_the_loop_lowers_for_cuda_with_no_call_to_the_host(window, scheme):
     model, grid = mf.models.Goodwin(), mf.Grid(window=window)
-    state = initial_state(model, grid, (24, 24, 24), "float32")
+    state = initial_state(model, grid.filled(3, 24), "float32")
     interval = stepping.Interval(*np.float32([0, 1, 1]))
     assert_stays_on_a_gpu(
         stepping.advance.trace(
-            model.astype("float32"), state, interval, 9, grid=grid, scheme=scheme
+            runtime.on_device(model, np.dtype("float32")),
+            state,
+            interval,
+            9,
+            grid=grid,
+            scheme=scheme,
         )
     )

@@ -53,7 +53,7 @@ def test_a_free_time_scale_takes_the_place_of_the_stretch():
 @pytest.mark.slow
 def test_parameters_that_trade_off_are_named():
     data = TIME, np.exp(-0.03 * TIME) * np.cos(0.3 * TIME) + 1e-3 * np.sin(1e3 * TIME)
-    with pytest.warns(mf.AccuracyWarning) as caught:
+    with pytest.warns(mf.errors.AccuracyWarning) as caught:
         found = mf.fit(RING, data, free=["a", "b"], calibrate=False).summary["parameters"]
     assert "cannot tell a and b apart" in str(caught[0].message)
     assert found["a"] + found["b"] == pytest.approx(0.03, rel=2e-3)
@@ -80,12 +80,12 @@ def test_parameters_come_back_from_the_mean_of_millions_of_particles(case, name,
         ({"free": ["L"]}, r"\+bounds.L"),
         ({"bounds": {"K": [0.6, 1]}}, "starts outside bounds.K"),
         ({"free": ["D"], "bounds": {"D": [-1, 1]}}, "bounds.D=-1"),
-        ({"observed": "w"}, "observed=w"),
+        ({"readout": "w"}, "readout=w"),
         ({"time_range": [0, 6]}, "samples in time_range"),
         ({"data": (TIME, 2 * TIME)}, "straight line"),
         ({"data": None}, "data=FILE"),
     ],
 )
 def test_refusals(settings, message):
-    with pytest.raises(mf.InputError, match=message):
+    with pytest.raises(mf.errors.InputError, match=message):
         mf.fit(Goodwin(), **{"data": recording(0, 24)} | settings)

@@ -52,7 +52,7 @@ def test_formulas(float64, text, value):
     ids=lambda text: text[:20],
 )
 def test_what_is_not_a_formula_is_refused(text, message):
-    with pytest.raises(mf.InputError, match=message):
+    with pytest.raises(mf.errors.InputError, match=message):
         parse("key", text, NAMES)
 
 
@@ -99,5 +99,5 @@ def test_names_stay_names_and_numbers_are_numbers(tmp_path):
 )
 def test_bad_files_name_their_fault(tmp_path, lines, message):
     (tmp_path / "m.yaml").write_text(f"variables: {{x: [-1, 1]}}\n{lines}")
-    with pytest.raises(mf.InputError, match=f"m.yaml.*{message}"):
+    with pytest.raises(mf.errors.InputError, match=f"m.yaml.*{message}"):
         mf.read_model(tmp_path / "m.yaml")

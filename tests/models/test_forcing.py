@@ -6,15 +6,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import meanfield as mf
-from meanfield import timeline
-from meanfield.models import Gaussian, Goodwin, Model, Variable
+from meanfield.core import timeline
+from meanfield.initial import Normal
+from meanfield.models import Goodwin, Model, Variable
 from tests.support import first_quick
 
 
 class Meter(Model):
     L: float = 0.0
     variables = (Variable("x", -5, 60),)
-    initial = {"x": Gaussian(0, 0.25)}  # noqa: RUF012
+    initial = {"x": Normal(0, variance=0.25)}  # noqa: RUF012
 
     def drift(self, time, state, field):
         return (self.L,)

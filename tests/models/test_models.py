@@ -5,12 +5,13 @@ import pytest
 from scipy import stats
 
 import meanfield as mf
-from meanfield.models import Gaussian, Goodwin, Model, Uniform, Variable
+from meanfield.initial import Normal, Uniform
+from meanfield.models import Goodwin, Model, Variable
 
 
 def test_gaussian_masses_are_cell_integrals_far_into_both_tails():
     edges = np.linspace(-12, 12, 25)
-    masses = Gaussian(0, 1).masses(edges)
+    masses = Normal(0, variance=1).masses(edges)
     np.testing.assert_allclose(masses[:12], np.diff(stats.norm.cdf(edges[:13])), rtol=1e-12)
     np.testing.assert_allclose(masses, masses[::-1], rtol=1e-12)
 
@@ -37,25 +38,25 @@ def test_parameters_can_be_batched_and_differentiated():
         ({"K": "strong"}, "model.K='strong' is not a number"),
         ({"K": None}, "model.K=None is not a number"),
         ({"k": 1}, "did you mean K"),
-        ({"initial": {"x": Gaussian(3, 0.1)}}, "model.initial.x.mean=3 starts outside"),
-        ({"initial": {"x": Gaussian(1, -1)}}, "model.initial.x.variance=-1"),
+        ({"initial": {"x": Normal(3, variance=0.1)}}, "model.initial.x.mean=3 starts outside"),
+        ({"initial": {"x": Normal(1, variance=-1)}}, "model.initial.x.variance=-1"),
         ({"initial": {"y": Uniform(2, 3)}}, "model.initial.y starts outside"),
-        ({"initial": {"X": Gaussian(1, 1)}}, "did you mean x"),
+        ({"initial": {"X": Normal(1, variance=1)}}, "did you mean x"),
         ({"initial": {"x": 1.0}}, "needs a law"),
     ],
 )
 def test_refusals(changes, message):
-    with pytest.raises(mf.InputError, match=message):
+    with pytest.raises(mf.errors.InputError, match=message):
         Goodwin().replace(**changes)
 
 
 def test_a_drift_that_is_not_a_tuple_is_explained():
     class Careless(Model):
         variables = (Variable("x", -1, 1),)
-        initial = {"x": Gaussian(0, 0.1)}  # noqa: RUF012
+        initial = {"x": Normal(0, variance=0.1)}  # noqa: RUF012
 
         def drift(self, time, state, field):
             return -state[0]
 
-    with pytest.raises(mf.InputError, match=r"Careless\.drift must return a tuple"):
+    with pytest.raises(mf.errors.InputError, match=r"Careless\.drift must return a tuple"):
         mf.solve(Careless())

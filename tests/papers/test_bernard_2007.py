@@ -12,14 +12,13 @@ from meanfield.analysis import (
     rhythm,
     variance_ratio,
 )
-from meanfield.models import Bernard, Gaussian
+from meanfield.diversity import Mixture, Normal, Regions, Values
+from meanfield.models import Bernard
 from meanfield.models.bernard import MEANS
-from meanfield.models.diversity import Mixture, Normal, Regions, Values
 from tests.support import rows
 
 PERIOD = 24.0918
 SPREAD = Normal(0.05)
-ON_CYCLE = {name: Gaussian(mean, 0) for name, mean in MEANS.items()}
 
 
 def run(time_scale=SPREAD, *, K=0.9, discard=72, end=312, **settings):
@@ -51,7 +50,7 @@ def test_one_cell_that_hears_itself(K, period):
 
 @pytest.mark.slow
 def test_an_uncoupled_cell_decays_to_zero():
-    result = mf.simulate(Bernard(K=0, initial=ON_CYCLE), count=1, end=240, discard=0)
+    result = mf.simulate(Bernard(K=0, initial=MEANS), count=1, end=240, discard=0)
     assert result.summary["period"] is None
     assert result["readout"].sel(time=slice(108, None)).max() < 0.04
 
@@ -60,7 +59,7 @@ def test_an_uncoupled_cell_decays_to_zero():
 @rows("hours, recovers", [(84, True), (120, False)])
 def test_one_cell_recovers_from_a_short_block_but_not_a_long_one(hours, recovers):
     block = [mf.Protocol("K", 0.3, start=84, stop=84 + hours)]
-    result = mf.simulate(Bernard(initial=ON_CYCLE), count=1, protocols=block, end=600, discard=400)
+    result = mf.simulate(Bernard(initial=MEANS), count=1, protocols=block, end=600, discard=400)
     assert (result.summary["period"] is not None) == recovers
 
 

@@ -3,8 +3,8 @@
 import pytest
 
 import meanfield as mf
+from meanfield.diversity import Normal
 from meanfield.models import Bernard, Gonze, Locke
-from meanfield.models.diversity import Normal
 from meanfield.studies.bernard import held_creb
 from tests.support import rows
 
@@ -12,7 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:There is no crossing")
 
 
 def along(model, parameter, span, **settings):
-    settings = {"points": 3, "system": "cells", "cycles": False} | settings
+    settings = {"points": 3, "system": "particles", "cycles": False} | settings
     return mf.bifurcate(model, parameter=parameter, range=span, **settings)
 
 

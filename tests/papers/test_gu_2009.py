@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import meanfield as mf
+from meanfield.diversity import Normal, Uniform, Values
 from meanfield.models import Kuramoto, Locke
-from meanfield.models.diversity import Normal, Uniform, Values
 from tests.support import rows
 
 PERIODS = {

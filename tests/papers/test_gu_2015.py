@@ -88,7 +88,7 @@ def test_additive_noise_shortens_the_period_and_takes_X_below_zero(D, period):
 
 
 def test_strong_noise_is_reported_as_divergence(tmp_path):
-    with pytest.raises(mf.DivergenceError, match=r"t = [\d.]+ h.*may be unbounded"):
+    with pytest.raises(mf.errors.DivergenceError, match=r"t = [\d.]+ h.*may be unbounded"):
         network(1000, 400, D=0.4, settings={"output": tmp_path})
     kept = mf.load(tmp_path)
     assert np.isfinite(kept.mean).all() and "far outside" in kept.warnings[0]

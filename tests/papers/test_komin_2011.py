@@ -3,8 +3,8 @@
 import pytest
 
 import meanfield as mf
+from meanfield.diversity import Normal
 from meanfield.models import Gonze
-from meanfield.models.diversity import Normal
 from tests.support import rows
 
 SINE = mf.Light("sine", 0.005)

@@ -8,8 +8,8 @@ from scipy import linalg, sparse, spatial, stats
 
 import meanfield as mf
 from meanfield import wiring
-from meanfield.models import Gaussian, Model, Variable
-from meanfield.models.diversity import Gradient, Mixture, Normal, Regions, Uniform, Values
+from meanfield.diversity import Gradient, Mixture, Normal, Regions, Uniform, Values
+from meanfield.models import Model, Variable
 from meanfield.particles.links import best_width, bundled
 from tests.support import first_quick
 
@@ -23,7 +23,7 @@ class Follower(Model):
     K: float = 0.0
     D: float = 0.0
     variables = (Variable("x", -50, 50),)
-    initial = {"x": Gaussian(0, 1)}  # noqa: RUF012
+    initial = {"x": mf.initial.Normal(0, variance=1)}  # noqa: RUF012
     nonnegative = ("K", "D")
 
     def signal(self, state):

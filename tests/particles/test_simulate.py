@@ -6,8 +6,9 @@ import pytest
 import xarray as xr
 
 import meanfield as mf
-from meanfield import runtime
-from meanfield.models import Gaussian, Goodwin, Uniform
+from meanfield.core import runtime
+from meanfield.initial import Normal, Uniform
+from meanfield.models import Goodwin
 from meanfield.models.forcing import Forcing
 from meanfield.particles import batches, stepping
 from meanfield.particles.links import Links
@@ -25,7 +26,7 @@ from tests.support import (
     reference,
 )
 
-DECAY = line(lambda t, x, m: -2 * x + m, 0.1, start=Gaussian(1, 0.1))
+DECAY = line(lambda t, x, m: -2 * x + m, 0.1, start=Normal(1, variance=0.1))
 
 
 @pytest.mark.parametrize("count", [10**5, pytest.param(10**6, marks=pytest.mark.slow)])
@@ -94,7 +95,7 @@ def test_without_noise_one_cell_has_the_known_period():
 @pytest.mark.slow
 def test_the_unit_of_time_does_not_matter():
     def run(unit):
-        model = line(lambda t, x, m: -x / unit, 0.1 / unit, start=Gaussian(1, 0.1))
+        model = line(lambda t, x, m: -x / unit, 0.1 / unit, start=Normal(1, variance=0.1))
         return mf.simulate(model, end=3 * unit, save_every=0.1 * unit, count=100)
 
     plain = run(1)
@@ -112,9 +113,9 @@ def test_the_unit_of_time_does_not_matter():
     ids=["nan", "blow-up"],
 )
 def test_divergence_names_the_time_and_keeps_the_saves(tmp_path, drift, time, chunk):
-    model = line(drift, start=Gaussian(0.8, 0), domain=(-1e3, 1e3))
+    model = line(drift, start=Normal(0.8, variance=0), domain=(-1e3, 1e3))
     settings = {"end": 3, "save_every": 0.5, "max_step": 0.01, "count": 4, "replicas": 3}
-    with pytest.raises(mf.DivergenceError, match=f"t = {time}"):
+    with pytest.raises(mf.errors.DivergenceError, match=f"t = {time}"):
         mf.simulate(model, chunk=chunk, output=tmp_path, **settings)
     kept = mf.load(tmp_path)
     assert kept.time.values.tolist() == [0, 0.5, 1] and np.isfinite(kept.mean).all()
@@ -148,7 +149,7 @@ def test_an_interrupted_run_keeps_the_batches_that_it_finished(monkeypatch, tmp_
     ],
 )
 def test_refusals_leave_nothing(tmp_path, settings, message):
-    with pytest.raises(mf.InputError, match=message):
+    with pytest.raises(mf.errors.InputError, match=message):
         mf.simulate(DECAY, output=tmp_path, **settings)
     assert not list(tmp_path.iterdir())
 

@@ -33,5 +33,5 @@ def test_a_newer_checkpoint_is_refused(tmp_path):
     shutil.copytree(ROOT / "tests" / "formats" / "1" / "solve", tmp_path, dirs_exist_ok=True)
     with h5py.File(tmp_path / "checkpoint.h5", "r+") as file:
         file.attrs["format_version"] = 99
-    with pytest.raises(mf.InputError, match=r"format version 99.*upgrade"):
+    with pytest.raises(mf.errors.InputError, match=r"format version 99.*upgrade"):
         mf.solve(Kuramoto(), output=tmp_path, resume=True)

@@ -24,14 +24,16 @@ CLEAN = "source,target,weight\n0,1,1.5\n1,2,-0.25\n2,0,2\n"
 )
 def test_edge_lists_as_people_save_them(tmp_path, content):
     (tmp_path / "links.csv").write_bytes(content)
-    np.testing.assert_array_equal(mf.read_network(tmp_path / "links.csv").toarray(), EXPECTED)
+    np.testing.assert_array_equal(
+        mf.wiring.read_network(tmp_path / "links.csv").toarray(), EXPECTED
+    )
 
 
 def test_matrix_files(tmp_path):
     sparse.save_npz(tmp_path / "links.npz", sparse.csr_array(EXPECTED))
     io.mmwrite(tmp_path / "links.mtx", sparse.coo_array(EXPECTED))
     for name in ("links.npz", "links.mtx"):
-        np.testing.assert_array_equal(mf.read_network(tmp_path / name).toarray(), EXPECTED)
+        np.testing.assert_array_equal(mf.wiring.read_network(tmp_path / name).toarray(), EXPECTED)
 
 
 @pytest.mark.parametrize(
@@ -55,5 +57,5 @@ def test_matrix_files(tmp_path):
 )
 def test_refusals(tmp_path, name, content, message):
     (tmp_path / name).write_text(content)
-    with pytest.raises(mf.InputError, match=message):
-        mf.read_network(tmp_path / name)
+    with pytest.raises(mf.errors.InputError, match=message):
+        mf.wiring.read_network(tmp_path / name)

@@ -56,7 +56,7 @@ def test_a_result_is_replaced_only_on_request_and_even_while_it_is_open(tmp_path
     model = line(lambda t, x, m: -x, 0.1)
     mf.solve(model, end=1, output=tmp_path)
     before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
-    with pytest.raises(mf.InputError, match="overwrite=true"):
+    with pytest.raises(mf.errors.InputError, match="overwrite=true"):
         mf.solve(model, end=2, output=tmp_path)
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
     with h5py.File(tmp_path / "result.h5") as reader:
@@ -79,7 +79,7 @@ def test_files_that_are_not_results_are_refused(small_run, tmp_path):
         "other.h5": "not written by meanfield",
         "newer.h5": "format version 99.*upgrade",
     }.items():
-        with pytest.raises(mf.InputError, match=message):
+        with pytest.raises(mf.errors.InputError, match=message):
             mf.load(tmp_path / name)
 
 

@@ -98,7 +98,7 @@ def test_a_workbook_with_a_cover_sheet(tmp_path, time):
     book.save(tmp_path / "a.xlsx")
     recording = mf.read_table(tmp_path / "a.xlsx", column="b1")
     np.testing.assert_allclose([recording.time, recording.values], [HOURS, VALUES], atol=1e-9)
-    with pytest.raises(mf.InputError, match="did you mean data"):
+    with pytest.raises(mf.errors.InputError, match="did you mean data"):
         mf.read_table(tmp_path / "a.xlsx", sheet="Data1")
 
 
@@ -143,7 +143,7 @@ def test_any_numbers_come_back(tmp_path_factory, values, marks):
     ],
 )
 def test_what_is_ambiguous_or_broken_is_named(read, content, message, remedy):
-    with pytest.raises(mf.InputError, match=message):
+    with pytest.raises(mf.errors.InputError, match=message):
         read(content)
     if remedy:
         assert len(read(content, **remedy).time) >= 3

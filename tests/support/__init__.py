@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from meanfield.models import Gaussian, Model, Variable
+from meanfield.initial import Normal
+from meanfield.models import Model, Variable
 
 ROOT = Path(__file__).parents[2]
 ACCURACY_CASE = {"alpha": 1.8, "K": 0.4, "D": 0.01}
@@ -62,7 +63,7 @@ class StratonovichLine(Line):
 def line(drift, diffusion=None, *, start=None, domain=(-3, 3), periodic=False, kind=Line):
     spread = diffusion if diffusion is None or callable(diffusion) else lambda t, x: diffusion
     variables = (Variable("x", *domain, periodic=periodic),)
-    return kind(variables, {"x": start or Gaussian(0, 0.04)}, drift, spread)
+    return kind(variables, {"x": start or Normal(0, variance=0.04)}, drift, spread)
 
 
 class Linear(Model):
@@ -102,7 +103,7 @@ def linear(dimensions):
         B=0.5 * eye,
         D=np.linspace(0.1, 0.05, dimensions),
         variables=tuple(Variable(name, -3, 3) for name in names),
-        initial={name: Gaussian(0.6 - 0.3 * i, 0.06) for i, name in enumerate(names)},
+        initial={name: Normal(0.6 - 0.3 * i, variance=0.06) for i, name in enumerate(names)},
     )
 
 

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 import meanfield as mf
-from meanfield.models import Gaussian
+from meanfield.initial import Normal
 from tests.support import line
 
 
 @pytest.fixture(scope="module")
 def result():
-    model = line(lambda t, x, m: -3 * x + 2 * m, 0.1, start=Gaussian(1, 0.1))
-    settings = {"sizes": [1, 4], "count": 500, "replicas": 4000, "meshes": [6, 10]}
+    model = line(lambda t, x, m: -3 * x + 2 * m, 0.1, start=Normal(1, variance=0.1))
+    settings = {"counts": [1, 4], "count": 500, "replicas": 4000, "grids": [6, 10]}
     return mf.compare(
         model, end=1, save_every=0.25, max_step=0.025, grid=mf.Grid(384, "fixed"), **settings
     )
@@ -28,7 +28,7 @@ def test_the_means_agree_within_the_band(result):
     assert (abs(result.mean - result["particles_mean"]) < 4 * result["particles_mean_error"]).all()
 
 
-def test_errors_fall_with_the_mesh(result):
+def test_errors_fall_with_the_grid(result):
     errors = result["error"].sel(norm="Linf", variable="x")
-    assert errors["mesh"].values.tolist() == [6, 10, 384]
+    assert errors["grid"].values.tolist() == [6, 10, 384]
     assert errors[0] > errors[1] > errors[2] > 0

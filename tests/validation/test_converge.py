@@ -3,7 +3,8 @@ import pytest
 from scipy import stats
 
 import meanfield as mf
-from meanfield.models import Gaussian, Goodwin, Uniform
+from meanfield.initial import Normal, Uniform
+from meanfield.models import Goodwin
 from meanfield.validation.exact import linear_density
 from tests.support import first_quick, line, linear
 
@@ -29,20 +30,20 @@ def test_the_linear_solution_matches_one_worked_out_separately():
 )
 def test_orders_on_an_exact_solution(scheme, window, least, most):
     grid = mf.Grid(window=window)
-    result = mf.converge(linear(2), meshes=[96, 192], exact=True, end=0.5, grid=grid, scheme=scheme)
-    assert least <= result["order"].sel(mesh=192, norm="L1") <= most
-    assert least - 0.1 <= result["order"].sel(mesh=192, norm="Linf") <= most
+    result = mf.converge(linear(2), grids=[96, 192], exact=True, end=0.5, grid=grid, scheme=scheme)
+    assert least <= result["order"].sel(grid=192, norm="L1") <= most
+    assert least - 0.1 <= result["order"].sel(grid=192, norm="Linf") <= most
 
 
 @pytest.mark.slow
-def test_the_finest_mesh_tells_the_same_as_the_exact_solution():
-    model = line(lambda t, x, m: -x, 0.1, start=Gaussian(0.5, 0.1))
+def test_the_finest_grid_tells_the_same_as_the_exact_solution():
+    model = line(lambda t, x, m: -x, 0.1, start=Normal(0.5, variance=0.1))
 
     def density(time, x):
         return stats.norm.pdf(x, 0.5 * np.exp(-time), 0.1**0.5)
 
-    exact = mf.converge(model, meshes=[60, 100], exact=density)
-    estimated = mf.converge(model, meshes=[60, 100, 768])
+    exact = mf.converge(model, grids=[60, 100], exact=density)
+    estimated = mf.converge(model, grids=[60, 100, 768])
     np.testing.assert_allclose(estimated["error"], exact["error"], rtol=0.03)
     np.testing.assert_allclose(estimated["order"], exact["order"], atol=0.03)
     assert estimated.summary["order"][0][0] is None
@@ -51,22 +52,22 @@ def test_the_finest_mesh_tells_the_same_as_the_exact_solution():
 @pytest.mark.slow
 @coarse
 def test_the_order_on_table_1():
-    # On the fixed box these meshes are not yet asymptotic: docs/validation.md has their orders.
-    result = mf.converge(Goodwin(), meshes=[24, 48, 96, 192], grid=mf.Grid())
-    assert (abs(result["order"].sel(mesh=[48, 96], norm="L1") - 2) <= 0.1).all()
+    # On the fixed box these grids are not yet asymptotic: docs/validation.md has their orders.
+    result = mf.converge(Goodwin(), grids=[24, 48, 96, 192], grid=mf.Grid())
+    assert (abs(result["order"].sel(grid=[48, 96], norm="L1") - 2) <= 0.1).all()
 
 
 @pytest.mark.parametrize(
     ("model", "settings", "message"),
     [
-        (Goodwin(), {"meshes": [8, 16]}, "3 or more"),
-        (Goodwin(), {"meshes": [0, 8, 16]}, "meshes=0"),
-        (Goodwin(), {"meshes": [8, 16, 5000]}, "GB of memory"),
+        (Goodwin(), {"grids": [8, 16]}, "3 or more"),
+        (Goodwin(), {"grids": [0, 8, 16]}, "grids=0"),
+        (Goodwin(), {"grids": [8, 16, 5000]}, "GB of memory"),
         (Goodwin(), {"exact": True}, "linear drift"),
         (Goodwin(n=0, D=1), {"exact": True}, "clear of its walls"),
         (Goodwin(n=0, initial={"x": Uniform(0, 1)}), {"exact": True}, "Gaussian"),
     ],
 )
 def test_refusals(model, settings, message):
-    with pytest.raises(mf.InputError, match=message):
+    with pytest.raises(mf.errors.InputError, match=message):
         mf.converge(model, **settings)

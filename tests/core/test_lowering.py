@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from meanfield import lowering
+from meanfield.core import lowering
 
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])

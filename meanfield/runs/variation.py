@@ -1,13 +1,29 @@
 """Changing one setting of a run by its key, as continuation and scans do."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from meanfield.errors import InputError, require_keys
+import numpy as np
+
+from meanfield.core.refusals import require_keys, require_number
+from meanfield.errors import InputError
 
 WHOLE = {"seed": "seed", "particles.count": "count"}
 PARTS = ("diversity", "fluctuations", "light", "wiring")
+
+
+def check_plane(
+    parameter: str, ends: Sequence[float], second: str | None, second_values: Sequence[float]
+) -> None:
+    """Refuse a `range` that is not two numbers, and half of a second axis."""
+    if np.shape(ends) != (2,) or ends[0] == ends[1]:
+        raise InputError(f"range={ends} must be two different numbers, such as [0.1,1].")
+    for key, values in {"range": ends, "second_values": second_values}.items():
+        for value in values:
+            require_number(key, value)
+    if bool(second) != bool(len(second_values)) or second == parameter:
+        raise InputError("Give second_values together with a second_parameter of its own.")
 
 
 def varied(settings: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:

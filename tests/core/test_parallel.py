@@ -3,6 +3,7 @@ import socket
 import pytest
 
 import meanfield as mf
+from meanfield.core import parallel
 from tests.support import ROOT, rows
 from tests.support.processes import assert_same, finish, start
 
@@ -64,10 +65,12 @@ def test_two_processes_give_the_result_of_one_and_can_resume(tmp_path, command):
 
 
 def test_refusals_name_what_would_work(monkeypatch):
-    with pytest.raises(mf.InputError, match="devices=4000 is more than the"):
+    with pytest.raises(mf.errors.InputError, match="devices=4000 is more than the"):
         mf.solve(mf.models.Goodwin(), devices=4000)
-    monkeypatch.setattr(mf.devices, "mesh", lambda count: None)
-    with pytest.raises(mf.InputError, match=r"grid.cells=50 .* the nearest that does is 48"):
+    monkeypatch.setattr(parallel, "mesh", lambda count: None)
+    with pytest.raises(mf.errors.InputError, match=r"grid.cells=50 .* the nearest that does is 48"):
         mf.solve(mf.models.Goodwin(), grid=mf.Grid(50), devices=8)
-    with pytest.raises(mf.InputError, match=r"particles.count=11 .* the nearest that does is 12"):
+    with pytest.raises(
+        mf.errors.InputError, match=r"particles.count=11 .* the nearest that does is 12"
+    ):
         mf.simulate(mf.models.Goodwin(), count=11, devices=4)

@@ -10,13 +10,13 @@ import meanfield as mf
 from meanfield.density.fields import mean_field, sampled
 from meanfield.density.grid import Mesh
 from meanfield.density.nodes import quadrature
+from meanfield.diversity import Mixture, Normal, Uniform, Values
 from meanfield.models import DesaiZwanzig, Equations, Goodwin
-from meanfield.models.diversity import Mixture, Normal, Uniform, Values
 from meanfield.particles.kernels import kernel_fields
 from meanfield.particles.links import bundled
 from tests.support import ROOT, linear, rows
 
-coarse = pytest.mark.filterwarnings("ignore::meanfield.AccuracyWarning")
+coarse = pytest.mark.filterwarnings("ignore::meanfield.errors.AccuracyWarning")
 
 
 def example(name):
@@ -41,7 +41,7 @@ def test_a_gaussian_kernel_equals_the_direct_sum(float64, periodic):
         drift={"x": "h", "y": "g", "z": 0},
     )
     masses = np.random.default_rng(0).dirichlet(np.ones(32 * 20)).reshape(32, 4, 5)
-    mesh = Mesh(jnp.array(model.walls), masses.shape)
+    mesh = Mesh(jnp.array(model.domain), masses.shape)
     field = mean_field(model, jnp.array(masses), mesh)
     x, _, z = map(np.asarray, mesh.centres())
     for across in (None, 0, 2):
@@ -159,7 +159,7 @@ def test_a_run_starts_from_an_array_or_where_another_ended(tmp_path):
     mf.solve(model, end=0.5, output=tmp_path / "first")
     mean, covariance = model.exact(1)
     for solver, source, tolerance in [(mf.solve, "first", 1e-3), (mf.simulate, "start.npy", 1e-2)]:
-        last = solver(mf.start_from(model, tmp_path / source), end=0.5).data.isel(time=-1)
+        last = solver(mf.initial.start_from(model, tmp_path / source), end=0.5).data.isel(time=-1)
         np.testing.assert_allclose(
             [last["mean"], last["variance"]], [mean, np.diag(covariance)], atol=tolerance
         )
@@ -167,8 +167,8 @@ def test_a_run_starts_from_an_array_or_where_another_ended(tmp_path):
 
 def test_a_table_keeps_how_variables_depend_on_each_other(small_run):
     result, folder = small_run
-    (table,) = {law.table for law in mf.start_from(Goodwin(), folder).initial.values()}
-    x, _, z = table.draw(jax.random.key(0), 100_000, Goodwin().walls)
+    (table,) = {law.table for law in mf.initial.start_from(Goodwin(), folder).initial.values()}
+    x, _, z = table.draw(jax.random.key(0), 100_000, Goodwin().domain)
     last = result.data.isel(time=-1)
     joint = last["joint_x_z"] / last["joint_x_z"].sum()
     exact = (joint * last["centres_x"] * last["centres_z"]).sum() - last["mean"][0] * last["mean"][
@@ -186,8 +186,8 @@ def test_a_table_keeps_how_variables_depend_on_each_other(small_run):
     ],
 )
 def test_bad_starts(source, message):
-    with pytest.raises(mf.InputError, match=message):
-        mf.start_from(Goodwin(), source)
+    with pytest.raises(mf.errors.InputError, match=message):
+        mf.initial.start_from(Goodwin(), source)
 
 
 @pytest.mark.slow

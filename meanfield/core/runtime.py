@@ -11,8 +11,8 @@ import jax
 import numpy as np
 import psutil
 
-from meanfield.errors import InputError, require_choice
-from meanfield.models import Model
+from meanfield.core.refusals import require_choice
+from meanfield.errors import InputError
 
 
 @contextlib.contextmanager
@@ -30,17 +30,6 @@ def default_dtype() -> np.dtype:
 def batch_cells() -> int:
     """Cells to a batch: what fits in a CPU's cache, or enough to fill any other device."""
     return 2**16 if device().platform == "cpu" else 2**24
-
-
-def require_digits(model: Model, dtype: np.dtype) -> None:
-    """Refuse a domain so far from zero that `dtype` cannot tell its points apart."""
-    for variable in model.variables:
-        size = max(abs(variable.lower), abs(variable.upper))
-        if variable.length < 1e4 * np.finfo(dtype).eps * size:
-            raise InputError(
-                f"model.variables.{variable.name} is too narrow for its distance from 0 in "
-                f"{dtype}; shift the variable, or use precision=float64."
-            )
 
 
 def on_device(tree: Any, dtype: np.dtype) -> Any:

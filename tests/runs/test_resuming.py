@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import meanfield as mf
-from meanfield import run
 from meanfield.models import DesaiZwanzig, Kuramoto
+from meanfield.runs import run
 from tests.support import rows
 from tests.support.processes import assert_same, finish, start
 
@@ -140,7 +140,7 @@ def test_a_finished_run_is_extended_or_left_alone(tmp_path, solver, settings):
             r"grid.cells was \[128\]|seed was 0",
         ),
     ]:
-        with pytest.raises(mf.InputError, match=message):
+        with pytest.raises(mf.errors.InputError, match=message):
             solver(**{**settings, "end": 9, **changes})
     assert (tmp_path / "parts" / "result.h5").stat().st_mtime_ns == written
 

@@ -10,7 +10,8 @@ import xarray as xr
 
 from meanfield.analysis.periods import Rhythm, rhythm
 from meanfield.analysis.summary import measures
-from meanfield.errors import InputError, require_choice
+from meanfield.core.refusals import require_choice
+from meanfield.errors import InputError
 from meanfield.storage import files
 from meanfield.storage.export import write_series
 
@@ -86,7 +87,7 @@ class Result:
         """
         from meanfield import plotting  # Matplotlib is slow to import
 
-        return plotting.draw(self.data, folder)
+        return plotting.draw(self.data, None if folder is None else Path(folder).expanduser())
 
     def animate(self, path: str | os.PathLike[str]) -> None:
         """Write a GIF of the tissue if there is one, and otherwise of the density."""
@@ -95,7 +96,7 @@ class Result:
         if "window" not in self.data:
             raise InputError(f"A result of {self.data.attrs['command']} has no density to animate.")
 
-        animate(self.data, Path(path))
+        animate(self.data, Path(path).expanduser())
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the time series to a CSV file."""

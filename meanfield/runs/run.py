@@ -12,14 +12,15 @@ from typing import Any, Self
 
 import xarray as xr
 
-from meanfield import devices
-from meanfield.errors import AccuracyWarning, DivergenceError, require_number
-from meanfield.interruption import Interruption
-from meanfield.progress import Progress
-from meanfield.result import Result
+from meanfield.core import parallel
+from meanfield.core.pieces import Pieces
+from meanfield.core.refusals import require_number
+from meanfield.errors import AccuracyWarning, DivergenceError
+from meanfield.runs.interruption import Interruption
+from meanfield.runs.progress import Progress
+from meanfield.runs.result import Result
 from meanfield.storage import checkpoints, files, layout
 from meanfield.storage.checkpoints import Checkpoint
-from meanfield.storage.layout import Pieces
 from meanfield.storage.recorder import FileRecorder, Recorder
 
 Output = str | os.PathLike[str] | None
@@ -52,12 +53,12 @@ class Run:
         self.warnings: list[str] = facts.get("warnings", [])
         self.burst, self._burst_seconds = 1, 0.0
         self._end, self._unit = end, header.attrs["time_unit"]
-        self.progress = Progress(end, self._unit, show=progress and devices.leads())
+        self.progress = Progress(end, self._unit, show=progress and parallel.leads())
         self._every = None if output is None else checkpoint_every
         self._checkpointed = time.monotonic()
         self._interruption = Interruption(active=output is not None)
-        self._folder, self._recorder = None, Recorder(header, snapshots=devices.leads())
-        if output is not None and devices.leads():
+        self._folder, self._recorder = None, Recorder(header, snapshots=parallel.leads())
+        if output is not None and parallel.leads():
             self._folder = files.require_free(output, overwrite=overwrite)
             files.clear(self._folder, keep_checkpoint=start is not None)
             self._recorder = FileRecorder(header, self._folder, facts.get("saves", {}))
@@ -108,7 +109,7 @@ class Run:
         self.progress.update(now, self.steps, steps_left)
         self._recorder.poll()
         due = self._every is not None and time.monotonic() - self._checkpointed >= self._every
-        self.burst, agreed, signal = devices.greatest(self.burst, due, self._interruption.pending)
+        self.burst, agreed, signal = parallel.greatest(self.burst, due, self._interruption.pending)
         if agreed or signal:
             self.checkpoint(state)
         if signal:
@@ -119,7 +120,9 @@ class Run:
         if self._every is None:
             return
         facts, arrays = state()
-        arrays = {k: a if isinstance(a, Pieces) else devices.streamed(a) for k, a in arrays.items()}
+        arrays = {
+            k: a if isinstance(a, Pieces) else parallel.streamed(a) for k, a in arrays.items()
+        }
         if isinstance(self._recorder, FileRecorder) and self._folder is not None:
             own = {name: getattr(self, name) for name in ("steps", "step_seconds", "warnings")}
             facts |= own | {"end": self._end, "saves": self._recorder.publish()}

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meanfield.errors import InputError, require_number
+from meanfield.core.refusals import require_number
+from meanfield.errors import InputError
 
 MAX_SAVES = 1_000_000
 

@@ -11,9 +11,10 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from meanfield import runtime
-from meanfield.errors import InputError, require_count
-from meanfield.storage.layout import Pieces
+from meanfield.core import runtime
+from meanfield.core.pieces import Pieces
+from meanfield.core.refusals import require_count
+from meanfield.errors import InputError
 
 AXIS = "devices"
 

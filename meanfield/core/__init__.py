@@ -1,0 +1,1 @@
+"""What every layer uses: refusals, time, array forms, and the machine."""

@@ -1,0 +1,64 @@
+"""The checks that turn bad input into a message that names the key and the remedy."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+
+from meanfield.errors import InputError
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """Say which of the `known` names was probably meant, or else list them."""
+    known = list(known)
+    if not known:
+        return "there are none."
+    by_lower_case = {option.lower(): option for option in known}
+    close = difflib.get_close_matches(name.lower(), by_lower_case, n=1)
+    return f"did you mean {by_lower_case[close[0]]}?" if close else f"use {', '.join(known)}."
+
+
+def require_choice(key: str, value: object, choices: Iterable[object]) -> None:
+    """Refuse a `value` that is not among the `choices`."""
+    choices = list(choices)
+    if value not in choices:
+        raise InputError(f"{key}={value} is not known; {suggestion(str(value), map(str, choices))}")
+
+
+def require_keys(
+    prefix: str, given: Iterable[str], known: Iterable[str], what: str = "key"
+) -> None:
+    """Refuse a `given` name that is not among the `known` ones."""
+    known = list(known)
+    for name in given:
+        if name not in known:
+            raise InputError(f"{prefix}{name} is not a {what}; {suggestion(str(name), known)}")
+
+
+def require_number(
+    key: str,
+    value: object,
+    *,
+    above: float = -math.inf,
+    at_least: float = -math.inf,
+    at_most: float = math.inf,
+) -> None:
+    """Refuse a `value` that is not a finite number within the given bounds."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{key}={value!r} is not a number; give a single number.")
+    number = float(value)
+    if not math.isfinite(number):
+        raise InputError(f"{key}={value} is not finite; give a finite number.")
+    if number <= above:
+        raise InputError(f"{key}={value} is too small; give a number above {above:g}.")
+    if number < at_least:
+        raise InputError(f"{key}={value} is too small; give {at_least:g} or more.")
+    if number > at_most:
+        raise InputError(f"{key}={value} is too large; give {at_most:.10g} or less.")
+
+
+def require_count(key: str, value: object, *, at_least: int = 1, at_most: float = math.inf) -> None:
+    """Refuse a `value` that is not a whole number of at least the given size."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{key}={value} is not a whole number; give one of {at_least} or more.")
+    require_number(key, value, at_least=at_least, at_most=at_most)

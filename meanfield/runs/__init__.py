@@ -1,0 +1,1 @@
+"""What surrounds a numerical loop: progress, signals, resuming, and the result."""

@@ -1,0 +1,1 @@
+"""Runs over a grid of one or two settings, batched on the device."""

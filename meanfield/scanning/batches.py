@@ -1,0 +1,54 @@
+"""Taking pure runs through `vmap` together."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from meanfield.core import runtime
+from meanfield.core.lowering import COMPILER_OPTIONS
+from meanfield.density.pure import PureSolve
+from meanfield.particles.pure import PureSimulate
+
+Pure = PureSolve | PureSimulate
+Series = dict[str, np.ndarray]
+
+
+def batched(runs: Iterator[Pure]) -> Iterator[dict[int, Series]]:
+    """Each run's series by its number. Runs of one structure go together while they fit."""
+    waiting: dict[Any, dict[int, Pure]] = defaultdict(dict)
+    for index, run in enumerate(runs):
+        leaves, structure = jax.tree.flatten(run)
+        kind = (structure, *(np.shape(leaf) for leaf in leaves))
+        waiting[kind][index] = run
+        size = run.start.masses.size if isinstance(run, PureSolve) else run.count
+        if (len(waiting[kind]) + 1) * size > runtime.batch_cells():
+            yield _together(waiting.pop(kind))
+    yield from map(_together, waiting.values())
+
+
+def _together(runs: Mapping[int, Pure]) -> dict[int, Series]:
+    first, *others = runs.values()
+    if not others:
+        return dict.fromkeys(runs, jax.device_get(_run(first, None)))
+    # What the runs share stays unbatched. Above all the times, so that loops keep one counter.
+    differs = jax.tree.map(
+        lambda a, *rest: any(not np.array_equal(a, b) for b in rest), first, *others
+    )
+    own = jax.tree.map(
+        lambda *each: np.stack(each), *(eqx.filter(r, differs) for r in runs.values())
+    )
+    if not jax.tree.leaves(own):
+        return dict.fromkeys(runs, jax.device_get(_run(first, None)))
+    series = jax.device_get(_run(eqx.filter(first, differs, inverse=True), own))
+    return {index: {k: v[row] for k, v in series.items()} for row, index in enumerate(runs)}
+
+
+def _call(shared: Pure, own: Pure | None) -> dict[str, jax.Array]:
+    return shared() if own is None else jax.vmap(lambda part: eqx.combine(shared, part)())(own)
+
+
+_run = jax.jit(_call, compiler_options=COMPILER_OPTIONS)
