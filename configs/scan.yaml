@@ -26,7 +26,7 @@ hydra:
     header: |
       usage: meanfield scan [key=value ...] [-m]
 
-      Run over a grid of one or two settings, in batches, and gather the measures. Examples:
+      Run at many values of one or two settings, in batches, and gather the measures. Examples:
 
         meanfield scan parameter=K 'range=[0.4,1]' points=4 model.D=0.01
         meanfield scan model=kuramoto parameter=K second_parameter=D 'second_values=[0.05,0.1,0.2]'

@@ -20,7 +20,7 @@ hydra:
     header: |
       usage: meanfield simulate [key=value ...] [-m]
 
-      Run a population as interacting cells. Examples:
+      Run a population as interacting particles. Examples:
 
         meanfield simulate particles.count=100 particles.replicas=100 time.end=400
         meanfield simulate model=gonze tissue=slice wiring=nearest +diversity.time_scale.sd=0.05 \

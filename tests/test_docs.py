@@ -5,35 +5,63 @@ import shlex
 import shutil
 
 import pytest
+from matplotlib import pyplot
 
 from meanfield.cli.commands import COMMANDS
-from meanfield.cli.main import main
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = {str(page.relative_to(ROOT)): page for page in sorted((ROOT / "docs").rglob("*.md"))}
+PAGES["README.md"] = ROOT / "README.md"
+FIRST = ("README.md", "docs/getting-started.md", "docs/commands.md")
+FILES = {"docs/equations.md": "well.yaml", "docs/configuration.md": "my runs/short days.yaml"}
+"""Where a page tells the reader to save its YAML."""
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+def samples(name):
+    """A page's Python as text, and its commands as words, each with whether it can be run."""
+    text = PAGES[name].read_text(encoding="utf-8")
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
+        if language in ("python", "yaml"):
+            yield language, code, True
+        for line in code.replace("\\\n", "").splitlines() if language == "sh" else ():
+            line = re.sub(r"^(?:srun|docker run) .* (meanfield .*)", r"\1 # needs more", line)
+            program, *words = shlex.split(line.replace("scripts/run", "meanfield solve"), True)
+            if program == "meanfield":
+                yield language, words, not re.search(r"# (takes|needs)", line)
 
 
-def pages(language=None):
-    chosen = [page for page in PAGES if language is None or blocks(page, language)]
-    return pytest.mark.parametrize("page", chosen, ids=lambda page: str(page.relative_to(ROOT)))
+def having(language):
+    return [name for name in PAGES if any(kind == language for kind, *_ in samples(name))]
 
 
 @pytest.fixture
-def folder(tmp_path, monkeypatch):
+def follow(meanfield, tmp_path):
+    """Go through a page as its reader would, running the samples in the given languages."""
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    monkeypatch.chdir(tmp_path)
-    return tmp_path
+
+    def follow(name, *languages):
+        for language, code, feasible in samples(name):
+            if language == "yaml":
+                (tmp_path / FILES[name]).parent.mkdir(exist_ok=True)
+                (tmp_path / FILES[name]).write_text(code, encoding="utf-8")
+            elif language == "python" and language in languages:
+                exec(compile(code, name, "exec"), {"__name__": __name__})
+            elif language == "sh" and language in languages and feasible:
+                run = meanfield(*code)
+                assert run.code == 0 and "warning" not in run.err, (code, run.err)
+            elif language == "sh" and code[0] in COMMANDS:
+                first = [re.sub(r",[\d.,]+$", "", word) for word in code if word != "-m"]
+                assert "output:" in meanfield(*first, "--cfg", "job").out, code
+
+    yield follow
+    pyplot.close("all")
 
 
-@pages()
-def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(
-        r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
-    ):
+@pytest.mark.parametrize("name", PAGES)
+def test_links_lead_somewhere(name):
+    page = PAGES[name]
+    links = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8"))
+    for path, anchor in links:
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:
@@ -41,25 +69,17 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings]
 
 
-@pages("sh")
-def test_commands_have_keys_that_exist(page, folder, capsys):
-    (folder / "my runs").mkdir()
-    for name, text in zip(
-        ["well.yaml" if page.stem == "equations" else "my runs/short days.yaml"],
-        blocks(page, "yaml"),
-        strict=False,
-    ):
-        (folder / name).write_text(text, encoding="utf-8")
-    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
-        words = shlex.split(line, comments=True)
-        if words[0] == "meanfield" and words[1] in COMMANDS and "-m" not in words:
-            main([*words[1:], "--cfg", "job"])
-            assert "output:" in capsys.readouterr().out
+@pytest.mark.parametrize("name", FIRST)
+def test_the_first_pages_work_as_written(follow, name):
+    follow(name, "python", "sh")
+
+
+@pytest.mark.parametrize("name", sorted({*having("python"), *having("sh")} - {*FIRST}))
+def test_the_python_runs_and_the_commands_have_keys_that_exist(follow, name):
+    follow(name, "python")
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::meanfield.errors.AccuracyWarning")
-@pages("python")
-def test_python_samples_run(page, folder):
-    for sample in blocks(page, "python"):
-        exec(compile(sample, str(page), "exec"), {"__name__": __name__})
+@pytest.mark.parametrize("name", sorted({*having("sh")} - {*FIRST}))
+def test_the_commands_run(follow, name):
+    follow(name, "sh")

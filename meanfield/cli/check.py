@@ -35,7 +35,7 @@ def run(arguments: Sequence[str]) -> None:
         with jax.default_device(device):
             print(f"{runtime.device_name()}, {runtime.device_memory() / 1e9:.1f} GB")
             passed.append(_verdict("the paper's scheme", _fixed_box(1), 2e-5))
-            passed.append(_verdict("cells against the density", _cells(), 5e-3))
+            passed.append(_verdict("particles against the density", _particles(), 5e-3))
     if len(found) > 1:
         count = max(n for n in range(2, min(len(found), 16) + 1) if 48 % n == 0)
         with jax.default_device(found[0]):
@@ -54,7 +54,7 @@ def _fixed_box(devices: int) -> float:
     return float(np.abs(result.mean[-1] - MEANS).max())
 
 
-def _cells() -> float:
+def _particles() -> float:
     density = mf.solve(MODEL, end=12, save_every=12, scheme="fifth")
     cells = mf.simulate(MODEL, end=12, save_every=12, count=100_000)
     return float(abs(density.mean - cells.mean).max())

@@ -180,6 +180,7 @@ class Custom(Wiring):
     """
 
     weights: Matrix
+    _: dataclasses.KW_ONLY
     normalise: bool = True
     file: str | None = None
     """Where the weights came from, for the record."""

@@ -1,1 +1,1 @@
-"""Runs over a grid of one or two settings, batched on the device."""
+"""Runs at many values of one or two settings, batched on the device."""

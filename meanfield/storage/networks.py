@@ -14,6 +14,7 @@ import scipy
 
 from meanfield.core.refusals import require_choice
 from meanfield.errors import InputError
+from meanfield.storage import files
 from meanfield.storage.text import read_lines
 
 MAX_BYTES = 2**25
@@ -28,17 +29,15 @@ REMARK = re.compile(r"\s*(sep=|#(?![A-Z]+[/!?]))")
 Row = tuple[int, list[str]]
 
 
-def read_network(file: str | os.PathLike[str], *, first: int | None = None) -> Any:
+def read_network(path: str | os.PathLike[str], *, first: int | None = None) -> Any:
     """A sparse matrix whose entry (i, j) is how strongly cell j feeds cell i.
 
     Args:
-        file: SciPy's .npz, Matrix Market's .mtx, or a table with a directed link on each row:
+        path: SciPy's .npz, Matrix Market's .mtx, or a table with a directed link on each row:
             source, target and, if you wish, weight. A header may name them in any order.
         first: The number of a table's first cell, 0 or 1. Needed only if there is no cell 0.
     """
-    path = Path(file).expanduser()
-    if not path.is_file():
-        raise InputError(f"wiring.file={file} does not exist; give an edge list, .npz or .mtx.")
+    path = files.require_file(path, "wiring.file an edge list, .npz or .mtx")
     if first is not None:
         require_choice("wiring.first", first, (0, 1))
     readers = {".npz": scipy.sparse.load_npz, ".mtx": scipy.io.mmread}

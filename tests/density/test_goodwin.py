@@ -102,9 +102,8 @@ def test_a_tight_window_warns_with_a_remedy():
 @pytest.mark.parametrize(
     "changes",
     [
-        {
-            "initial": dict.fromkeys("xyz", Normal(1, variance=0.005))
-        },  # 1e-40 and 0 on the fixed box
+        # 1e-40 and 0 on the fixed box
+        {"initial": dict.fromkeys("xyz", Normal(1, variance=0.005))},
         {"initial": dict.fromkeys("xyz", Uniform(0.7, 1.1))},
         {"initial": dict.fromkeys("xyz", Normal(0.93, variance=1e-10))},
         {"initial": dict.fromkeys("xyz", Normal(1, variance=0))},

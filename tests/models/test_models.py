@@ -42,7 +42,7 @@ def test_parameters_can_be_batched_and_differentiated():
         ({"initial": {"x": Normal(1, variance=-1)}}, "model.initial.x.variance=-1"),
         ({"initial": {"y": Uniform(2, 3)}}, "model.initial.y starts outside"),
         ({"initial": {"X": Normal(1, variance=1)}}, "did you mean x"),
-        ({"initial": {"x": 1.0}}, "needs a law"),
+        ({"initial": {"x": "high"}}, "model.initial.x needs mean and variance"),
     ],
 )
 def test_refusals(changes, message):

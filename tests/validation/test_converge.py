@@ -65,7 +65,7 @@ def test_the_order_on_table_1():
         (Goodwin(), {"grids": [8, 16, 5000]}, "GB of memory"),
         (Goodwin(), {"exact": True}, "linear drift"),
         (Goodwin(n=0, D=1), {"exact": True}, "clear of its walls"),
-        (Goodwin(n=0, initial={"x": Uniform(0, 1)}), {"exact": True}, "Gaussian"),
+        (Goodwin(n=0, initial={"x": Uniform(0, 1)}), {"exact": True}, "normal law"),
     ],
 )
 def test_refusals(model, settings, message):
