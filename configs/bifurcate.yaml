@@ -10,7 +10,7 @@ defaults:
   - override hydra/job_logging: none
 
 points: 9  # the fewest states across the range
-eigenvalues: 4
+eigenvalues: 4  # how many leading ones to follow
 cycles: true  # whether to trace the rhythm round each unstable focus
 time:
   end: null  # of those runs; null follows from the growth rate

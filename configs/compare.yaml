@@ -6,18 +6,18 @@ defaults:
   - parts/grid
   - parts/particles
   - parts/time
+  - parts/protocols
   - parts/run
   - _self_
   - override hydra/job_logging: none
 
+counts: null  # to run beside particles.count; null is 1, 3, 10, 30, ...
+grids: null  # to run beside grid.cells; null is 1/3, 1/2 and 3/4 of it
+particles:
+  count: 10000  # cells in the largest network
+  replicas: 100
 time:
   end: 24
-particles:
-  count: 10000
-  replicas: 100
-counts: null  # network sizes to run beside particles.count; null is 1, 3, 10, 30, ...
-grids: null  # cells to run beside grid.cells; null is a third, a half and three quarters of it
-protocols: []
 
 hydra:
   help:

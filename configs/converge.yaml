@@ -4,18 +4,18 @@ defaults:
   - light: dark
   - scheme: paper
   - parts/grid
+  - parts/protocols
   - parts/run
   - _self_
   - override hydra/job_logging: none
 
-grid:
-  window: fixed
-time:
-  end: 1
-  max_step: null
-grids: null  # cells on the first axis; null is 1/8, 1/6, 1/4, 1/3 and all of grid.cells, or of 192
+grids: null  # cells on the first axis; null is [24,32,48,64,192], scaled to grid.cells
 exact: false  # false measures against the finest grid; true needs a linear model
-protocols: []
+grid:
+  window: fixed  # or moving
+time:
+  end: 1  # when the error is measured
+  max_step: null  # null is end/200
 
 hydra:
   help:

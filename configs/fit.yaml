@@ -4,6 +4,7 @@ defaults:
   - light: dark
   - scheme: fifth
   - parts/grid
+  - parts/protocols
   - parts/run
   - _self_
   - override hydra/job_logging: none
@@ -16,16 +17,15 @@ time_unit: null  # ms, s, min, h, d or w; null is the header's, or hours
 decimal: null  # point or comma, where the file leaves it open
 day_first: null  # likewise, whether 01/02 is in February
 sheet: null  # of a workbook
-free: [K]
+free: [K]  # the parameters to fit, from the model's values
 bounds: {}  # such as +bounds.K=[0.1,1]; by default a factor of ten each way
 readout: null  # the variable whose mean was recorded; null is the model's readout
 calibrate: true  # whether to fit scale, offset, trend, starting phase and the clock's rate too
 trend: 2  # the degree of the baseline
-iterations: 20
+iterations: 20  # the most runs of the solver
 system: auto  # or density, or particles
-protocols: []
 particles:
-  count: null
+  count: null  # null is 1,000, or one without noise
 seed: 0
 
 hydra:

@@ -8,13 +8,13 @@ defaults:
   - parts/grid
   - parts/time
   - parts/network
+  - parts/protocols
   - parts/run
   - _self_
   - override hydra/job_logging: none
 
 points: 10  # evenly spaced across the range
 values: []  # in place of those
-protocols: []
 particles:
   count: null
   integrator: auto

@@ -6,14 +6,14 @@ defaults:
   - parts/particles
   - parts/time
   - parts/network
+  - parts/protocols
   - parts/run
   - parts/long
   - _self_
   - override hydra/job_logging: none
 
 particles:
-  traces: null  # cells whose paths are saved; null is all of a small network, or else 16
-protocols: []  # such as [{parameter: K, value: 0.3, start: 84, stop: 168}]
+  traces: null  # cells whose paths are saved; null is all of a few, or else 16
 
 hydra:
   help:

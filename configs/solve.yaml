@@ -5,12 +5,12 @@ defaults:
   - scheme: paper
   - parts/grid
   - parts/time
+  - parts/protocols
   - parts/run
   - parts/long
   - _self_
   - override hydra/job_logging: none
 
-protocols: []  # such as [{parameter: K, value: 0.3, start: 84, stop: 168}]
 time:
   snapshots: []  # times at which to keep the whole density
 

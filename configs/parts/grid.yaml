@@ -1,6 +1,6 @@
 # @package grid
 cells: null  # one count, or one per variable; null takes the scheme's choice
 window: moving  # or fixed, which covers the model's domain
-tail: null  # about how much mass the moving window leaves out at each end; null suits the cells
+tail: null  # the mass that a moving window leaves out at each end; null suits the cells
 min_width: 0.01  # the moving window's least width, as a fraction of the domain's
 nodes: 8  # of the Gauss rule for each diverse parameter

@@ -4,9 +4,9 @@ device: ${oc.env:MEANFIELD_DEVICE,auto}  # auto, cpu, or gpu, which is an error 
 output: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}  # a sweep's jobs go in numbered folders here
 overwrite: false  # whether a result that is already there may be replaced
 resume: false  # whether to go on from what is there
-plots: true
-progress: true
-cache: true  # keep compiled code between runs
+plots: true  # whether to draw the figures
+progress: true  # whether to show the time left
+cache: true  # whether to keep compiled code between runs
 
 hydra:
   run:
@@ -19,23 +19,3 @@ hydra:
   callbacks:
     sweep:
       _target_: meanfield.cli.sweeps.Opening
-  help:
-    template: |
-      ${hydra.help.header}
-      Keys and their values (docs/configuration.md explains each):
-
-      $CONFIG
-      Choices, where a command has the key:
-
-        model=goodwin, locke, gonze, bernard, kuramoto, desai_zwanzig, or a YAML file
-        light=dark, constant, sine, square, clipped_sine
-        scheme=paper, fifth
-        wiring=all_to_all, autocrine, random, nearest, core_shell, custom
-        hydra/launcher=cores, gpus, slurm (with -m)
-
-      Flags:
-
-        -m                   sweep over values separated by commas
-        --cfg job            print the configuration and stop
-        --config-name FILE   take keys from a YAML file
-        --hydra-help         the rest of Hydra's flags

@@ -2,6 +2,6 @@
 checkpoint_every: 300  # seconds; null writes no checkpoint, not even at the end
 devices: 1  # on all hosts together
 hosts:
-  count: 1
+  count: 1  # processes that run this same command
   rank: null  # this process's number, from 0; Slurm and Open MPI supply it
   coordinator: null  # host:port of rank 0; they supply this too

@@ -1,6 +1,5 @@
 # @package time
-# In the model's unit.
-end: 96
-save_every: 1
+end: 96  # in the model's unit, which is hours for clocks
+save_every: 1  # the end is saved too
 discard: null  # what period and amplitude skip; null is a quarter of the run
 max_step: null  # null is end/200, or less for particles if the model needs it

@@ -30,6 +30,7 @@ from meanfield.cli import (
     schema,
     sweep_summary,
     sweeps,
+    usage,
     user_config,
 )
 from meanfield.errors import AccuracyWarning, InputError, MeanfieldError
@@ -69,7 +70,11 @@ def launch(command: str, arguments: list[str]) -> None:
         mock.patch.object(argparse.ArgumentParser, "_check_help", create=True),
     ):
         try:
-            application()
+            if {"-h", "--help"} & {*arguments}:
+                settings = [text for text in arguments if "=" in text and text[0] != "-"]
+                print(usage.text(command, config_folder(), settings))
+            else:
+                application()
         except (HydraException, OmegaConfBaseException) as error:
             raise InputError(messages.explain(error)) from None
         except (KeyboardInterrupt, SystemExit):

@@ -1,6 +1,8 @@
 import dataclasses
 import inspect
 import json
+import re
+import shlex
 
 import numpy as np
 import pytest
@@ -82,7 +84,9 @@ def test_bad_input_gets_one_message_and_leaves_nothing(meanfield, tmp_path, argu
 
 def test_help_and_unknown_commands(meanfield):
     assert "solve" in meanfield("--help").out
-    assert "save_every" in (out := meanfield("solve", "--help").out) and "Examples" in out
+    out = meanfield("solve", "model=locke", "time.end=5", "--help").out
+    assert re.search(r"time.end=5 +in the model's unit", out) and "Examples" in out
+    assert re.search(r"model.g=1 +coupling strength", out)
     assert "did you mean solve?" in meanfield("slove").err
 
 
@@ -102,14 +106,15 @@ def test_configured_settings_equal_the_python_defaults(meanfield, name):
 @pytest.mark.parametrize("command", COMMANDS)
 def test_each_command_has_its_functions_defaults_and_help(meanfield, command):
     configured = build.arguments(yaml.safe_load(meanfield(command, "--cfg", "job").out))
-    defaults = (
-        inspect.signature(mf.read_table).parameters
-        | inspect.signature(getattr(mf, command)).parameters
-    )
+    defaults = inspect.signature(getattr(mf, command)).parameters
     for key in configured.keys() - {"model", "data", "scheme", "progress"}:
         value = configured[key] if configured[key] != {} else None
         assert defaults[key].default == (tuple(value) if isinstance(value, list) else value), key
-    assert f"meanfield {command} " in meanfield(command, "--help").out
+    text = meanfield(command, "--help").out.replace("\\\n", "")
+    examples = re.findall(r"^  meanfield (.*)", text, re.M)
+    assert len(examples) == 2
+    for example in (example for example in examples if " -m " not in example):
+        assert meanfield(*shlex.split(example), "--cfg", "job").code == 0
 
 
 @pytest.mark.slow
