@@ -12,7 +12,7 @@ from tests.support import ROOT
 
 PAGES = {str(page.relative_to(ROOT)): page for page in sorted((ROOT / "docs").rglob("*.md"))}
 PAGES["README.md"] = ROOT / "README.md"
-FIRST = ("README.md", "docs/getting-started.md", "docs/commands.md")
+FIRST = ("README.md", "docs/getting-started.md")
 FILES = {"docs/equations.md": "well.yaml", "docs/configuration.md": "my runs/short days.yaml"}
 """Where a page tells the reader to save its YAML."""
 

@@ -55,14 +55,14 @@ def bifurcate(
     Args:
         parameter: A parameter of the model, or a key such as `"diversity.time_scale.sd"`.
         range: Its first and last value.
-        points: The fewest states across the range. Two crossings between neighbours may be missed.
-        second_parameter: Another key. The crossings are found again at each of `second_values`.
+        points: The fewest states across the range. Two bifurcations between them may be missed.
+        second_parameter: Another key. They are found again at each of its `second_values`.
         system: `"density"`, or `"particles"` with the random term dropped. `"auto"` takes the
             density if the model has noise and at most four variables, and no network is described.
         eigenvalues: How many leading eigenvalues to follow.
         cycles: Whether to trace the rhythm round each unstable focus, by a direct run.
         end: The length of those runs. By default it follows from the growth rate.
-        grid: That of the branch. Crossings are located again with half as many cells more.
+        grid: That of the branch. Bifurcations are located again on one 1.5 times as fine.
         scheme: That of a density's direct runs, as is the `precision`.
         count: The cells of a network: by default the tissue's, 100 if diverse, and otherwise 1.
 
@@ -70,7 +70,7 @@ def bifurcate(
         ConvergenceError: No stationary state was found at either end of the range.
 
     Warns:
-        AccuracyWarning: Part of the range is missing, or it holds no crossing.
+        AccuracyWarning: Part of the range is missing, or it holds no bifurcation.
     """
     check_plane(parameter, range, second_parameter, second_values)
     require_count("points", points, at_least=2, at_most=1000)
@@ -157,7 +157,7 @@ def _notes(diagram: Diagram, name: str, traced: Mapping[int, rhythms.Cycle]) -> 
     if not diagram.crossings and not notes:
         stable = all(state.stable for state in states)
         notes.append(
-            f"There is no crossing in this range of {name}: the stationary state is "
+            f"There is no bifurcation in this range of {name}: the stationary state is "
             f"{'stable' if stable else 'unstable'} throughout. Widen the range to find one."
         )
     if unsettled := [states[i].point.value for i, cycle in traced.items() if not cycle.settled]:

@@ -157,4 +157,4 @@ def _refined(finer: Continuation, crossing: Crossing) -> Crossing:
             error = max(abs(value - crossing.value), moved)
             return Crossing(state, crossing.mode, value, error, slope)
         last = point.value, growth
-    raise NotConverged("the finer grid has no crossing near it")
+    raise NotConverged("the finer grid has no bifurcation near it")

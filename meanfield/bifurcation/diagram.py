@@ -65,10 +65,10 @@ def follow(
                 ends = sorted(state.point.value for state in bracket.states)
                 diagram.failures.append(
                     f"Stability changes near {name}={ends[0]:.6g} to {ends[-1]:.6g}, but the "
-                    f"crossing could not be located: {cause}."
+                    f"bifurcation could not be located: {cause}."
                 )
             else:
-                say(f"{found.kind} crossing at {name} = {found.value:.6g} ± {found.error:.1g}")
+                say(f"{found.kind} bifurcation at {name} = {found.value:.6g} ± {found.error:.1g}")
                 _add(diagram.crossings, found, abs(span[1] - span[0]))
     diagram.crossings.sort(key=lambda crossing: crossing.value)
     return diagram

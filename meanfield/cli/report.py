@@ -71,9 +71,9 @@ def convergence(result: Result) -> Table:
     return table
 
 
-def crossings(result: Result) -> Table:
+def bifurcations(result: Result) -> Table:
     name, unit = result.config["parameter"], result.data.attrs["time_unit"]
-    table = Table("crossing", name, "error", f"period ({unit})" if unit else "period", box=None)
+    table = Table("bifurcation", name, "error", f"period ({unit})" if unit else "period", box=None)
     groups = [("", result.summary["bifurcations"])]
     for entry in result.summary.get("thresholds", []):
         place = f" at {result.config['second_parameter']} = {entry['second_value']:g}"

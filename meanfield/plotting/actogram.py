@@ -2,6 +2,7 @@
 
 import numpy as np
 import xarray as xr
+from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from meanfield.models.light import Light
@@ -38,7 +39,7 @@ def actogram(figure: Figure, data: xr.Dataset) -> None:
                 clock, row, row + 1, lit, color="#F0E442", alpha=0.5, lw=0, label=label
             )
         height = 0.9 * np.interp(now, time, heights, right=0)
-        label = f"readout {data.attrs['readout']}\nabove its mean" if named else None
+        label = f"mean {style.readout(data)}\nabove its average" if named else None
         axes.fill_between(
             clock, row + 1 - height, row + 1, color=style.COLOURS[0], lw=0, label=label
         )
@@ -49,6 +50,7 @@ def actogram(figure: Figure, data: xr.Dataset) -> None:
         xlabel=style.label("time of day, plotted twice", data.attrs["time_unit"]),
         ylabel="day",
     )
+    axes.yaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     style.legend(figure, axes)
 
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from meanfield.plotting import style
 
-KINDS = {"hopf": ("Hopf", "o"), "real": ("real crossing", "D")}
+KINDS = {"hopf": ("Hopf", "o"), "real": ("bifurcation", "D")}
 
 
 def diagram(figure: Figure, data: xr.Dataset) -> None:
@@ -50,11 +50,16 @@ def branches(axes: Axes, data: xr.Dataset, name: str, label: str = "", colour: s
         named.add(text)
         return text if fresh else None
 
+    located = np.column_stack([[c["value"] for c in crossings], level])
     pieces: dict[bool, list[np.ndarray]] = {True: [], False: []}
     for i in np.flatnonzero(np.diff(branch) == 0):
         a, b = np.array([values[i : i + 2], means[i : i + 2]]).T
-        share = 0.5 if stable[i] == stable[i + 1] else growth[i] / (growth[i] - growth[i + 1])
-        for side, piece in enumerate(([a, a + share * (b - a)], [a + share * (b - a), b])):
+        middle = (a + b) / 2
+        if stable[i] != stable[i + 1]:
+            middle = a + (b - a) * growth[i] / (growth[i] - growth[i + 1])
+            within = [p for p in located if min(a[0], b[0]) <= p[0] <= max(a[0], b[0])]
+            middle = min(within, key=lambda p: abs(p[1] - middle[1]), default=middle)
+        for side, piece in enumerate(([a, middle], [middle, b])):
             line = pieces[bool(stable[i + side])]
             line += piece if line and (line[-1] == piece[0]).all() else [a * np.nan, *piece]
     for steady, line in pieces.items():
@@ -97,13 +102,10 @@ def thresholds(figure: Figure, data: xr.Dataset) -> None:
 
 def threshold_curve(axes: Axes, data: xr.Dataset) -> None:
     data = data.sortby("second_value")
-    for number in range(data.sizes["crossing"]):
-        one = data.isel(crossing=number)
-        axes.errorbar(
-            one["second_value"], one["threshold"], one["threshold_error"], fmt="o-", capsize=3
-        )
+    for values, errors in zip(data["threshold"].T, data["threshold_error"].T, strict=True):
+        axes.errorbar(data["second_value"], values, errors, fmt="o-", capsize=3)
     second = style.literal(style.config(data)["second_parameter"])
-    axes.set(xlabel=second, ylabel=f"{parameter(data)} at the crossing")
+    axes.set(xlabel=second, ylabel=f"{parameter(data)} at the bifurcation")
 
 
 def parameter(data: xr.Dataset) -> str:

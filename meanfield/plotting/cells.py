@@ -20,11 +20,10 @@ def traces(figure: Figure, data: xr.Dataset) -> None:
             data["time"], shown["trace"].sel(variable=name), color=style.COLOURS[5], linewidth=0.6
         )
         lines[0].set_label("single cells")
-        axes.plot(data["time"], data["mean"].sel(variable=name), "k", label="population mean")
+        if not style.is_phase(data, name):
+            axes.plot(data["time"], data["mean"].sel(variable=name), "k", label="population mean")
         axes.margins(x=0)
-        late = style.settled(shown)["trace"].sel(variable=name).values
-        if 0 < 4 * np.ptp(late) < np.ptp(axes.get_ylim()):
-            axes.set_ylim(late.min() - np.ptp(late) / 4, late.max() + np.ptp(late) / 2)
+        style.spare_transient(axes, style.settled(shown)["trace"].sel(variable=name).values)
     style.legend(figure, figure.axes[0])
 
 

@@ -17,7 +17,8 @@ def marginals(figure: Figure, data: xr.Dataset) -> None:
     """Each variable's density against time, with its mean."""
     for axes, name in style.column(figure, data):
         marginal_panel(axes, data, name)
-    figure.axes[0].legend(loc="upper right", labelcolor="w")
+    if figure.axes[0].lines:
+        figure.axes[0].legend(loc="upper right", labelcolor="w")
 
 
 def marginal_panel(axes: Axes, data: xr.Dataset, name: str) -> None:
@@ -33,7 +34,8 @@ def marginal_panel(axes: Axes, data: xr.Dataset, name: str) -> None:
         vmin=0,
         vmax=_colour_limit(density),
     )
-    axes.plot(data["time"], data["mean"].sel(variable=name), "w", linewidth=1, label="mean")
+    if not style.is_phase(data, name):
+        axes.plot(data["time"], data["mean"].sel(variable=name), "w", linewidth=1, label="mean")
     axes.set(facecolor=_vacuum(), ylim=occupied(shown, name))
     axes.figure.colorbar(image, ax=axes, label=f"density of {name}", pad=0.01, aspect=10)
 

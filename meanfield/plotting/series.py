@@ -1,15 +1,37 @@
 """Moments against time."""
 
+import numpy as np
 import xarray as xr
 from matplotlib import rcsetup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from meanfield.analysis import rhythm
 from meanfield.plotting import style
 
 
 def means(figure: Figure, data: xr.Dataset) -> None:
-    _lines(figure, data, "mean", "population mean", "")
+    """On one pair of axes, unless some variable's rhythm would be lost there."""
+    late = style.settled(data)
+    swings = np.ptp(late["mean"].values, axis=0)
+    lost = (
+        rhythm(late["time"], late["readout"]).period
+        and swings.min() < np.ptp(data["mean"].values) / 30
+    )
+    if not lost and not style.is_phase(data, data.attrs["readout"]):
+        _lines(figure, data, "mean", "population mean", "")
+        return
+    for axes, name in style.column(figure, data):
+        axes.margins(x=0)
+        if style.is_phase(data, name):
+            axes.plot(data["time"], data["readout"], label=f"mean {style.readout(data)}")
+            axes.plot(data["time"], data["order_parameter"], label="order parameter")
+            axes.set_ylabel("dimensionless")
+            style.legend(figure, axes)
+        else:
+            axes.plot(data["time"], data["mean"].sel(variable=name))
+            axes.set_ylabel(f"mean {axes.get_ylabel()}")
+            style.spare_transient(axes, late["mean"].sel(variable=name).values)
 
 
 def variances(figure: Figure, data: xr.Dataset) -> None:

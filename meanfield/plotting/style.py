@@ -3,6 +3,7 @@
 import json
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from matplotlib import rcsetup
 from matplotlib.axes import Axes
@@ -31,6 +32,12 @@ def settled(data: xr.Dataset) -> xr.Dataset:
     """The saves after the transient, which may dwarf the rhythm; all of them if there are none."""
     late = data.sel(time=slice(config(data)["time"]["discard"], None))
     return late if late.sizes["time"] > 1 else data
+
+
+def spare_transient(axes: Axes, late: np.ndarray) -> None:
+    """Fit the `axes` to the `late` values, if what came before would dwarf their swing."""
+    if 1e-3 * np.abs(late).max() < np.ptp(late) < np.ptp(axes.get_ylim()) / 4:
+        axes.set_ylim(late.min() - np.ptp(late) / 4, late.max() + np.ptp(late) / 2)
 
 
 def names(data: xr.Dataset) -> list[str]:
@@ -77,9 +84,19 @@ def variable_label(data: xr.Dataset, name: str) -> str:
     return label(name, unit(data, name))
 
 
+def is_phase(data: xr.Dataset, name: str) -> bool:
+    """Whether `name` is a readout on a circle, where a plain mean means nothing."""
+    return "order_parameter" in data and name == data.attrs["readout"]
+
+
+def readout(data: xr.Dataset) -> str:
+    name = data.attrs["readout"]
+    return f"cos {name}" if is_phase(data, name) else name
+
+
 def readout_label(data: xr.Dataset) -> str:
     name = data.attrs["readout"]
-    return f"cos {name}" if "order_parameter" in data else variable_label(data, name)
+    return readout(data) if is_phase(data, name) else variable_label(data, name)
 
 
 def moment(data: xr.Dataset, time: float) -> str:

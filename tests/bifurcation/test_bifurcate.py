@@ -9,7 +9,7 @@ from meanfield.bifurcation import algebra
 from meanfield.models import DesaiZwanzig, Equations, Goodwin, Kuramoto
 from tests.support import ROOT, rows
 
-silent = pytest.mark.filterwarnings("ignore:There is no crossing")
+silent = pytest.mark.filterwarnings("ignore:There is no bifurcation")
 
 
 def crossings(result):

@@ -8,7 +8,7 @@ from meanfield.models import Bernard, Gonze, Locke
 from meanfield.studies.bernard import held_creb
 from tests.support import rows
 
-pytestmark = pytest.mark.filterwarnings("ignore:There is no crossing")
+pytestmark = pytest.mark.filterwarnings("ignore:There is no bifurcation")
 
 
 def along(model, parameter, span, **settings):

@@ -4,7 +4,7 @@ from matplotlib import pyplot
 from PIL import Image
 
 import meanfield as mf
-from tests.support import first_quick, line
+from tests.support import ROOT, first_quick, line
 
 
 def test_figures_show_the_data_with_units(small_run):
@@ -56,3 +56,13 @@ def test_a_lit_tissue(tmp_path, tissue):
     mf.Result(result.data.isel(time=slice(4))).animate(tmp_path / "tissue.gif")
     with Image.open(tmp_path / "tissue.gif") as animation:
         assert animation.n_frames == 4
+
+
+def test_a_phase_has_no_plain_mean_and_a_bifurcation_ends_the_stable_line():
+    figures = mf.load(ROOT / "tests/released/format-1/solve").plot()
+    assert not figures["marginals"].axes[0].lines
+    assert figures["means"].axes[0].lines[0].get_label() == "mean cos theta"
+    diagram = mf.load(ROOT / "tests/released/format-1/bifurcate").plot()["bifurcations"]
+    lines = {line.get_label(): line.get_xydata() for line in diagram.axes[0].lines}
+    np.testing.assert_array_equal(lines["stable state"][-1], lines["Hopf at 1.633"][0])
+    pyplot.close("all")
