@@ -1,3 +1,4 @@
+import inspect
 import os
 import subprocess
 import sys
@@ -5,6 +6,8 @@ import zipfile
 
 import pytest
 
+import meanfield as mf
+from meanfield.cli.commands import COMMANDS
 from tests.support import ROOT
 
 
@@ -66,3 +69,24 @@ def test_the_benchmarks_run(tmp_path):
     python("-m", "benchmarks", "--quick", "--output", tmp_path, cwd=ROOT)
     assert "Time to accuracy" in (tmp_path / "report.md").read_text(encoding="utf-8")
     assert (tmp_path / "accuracy.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("model", "goodwin"),
+        ("model", mf.models.Goodwin),
+        ("grid", 48),
+        ("light", "square"),
+        ("protocols", mf.Protocol("K", 0.3)),
+        ("diversity", {"K": mf.initial.Normal(0.5, variance=0.1)}),
+        ("wiring", "nearest"),
+        ("fluctuations", {"K": 0.1}),
+    ],
+)
+def test_an_argument_of_the_wrong_kind_is_named_by_every_command(key, value):
+    commands = [getattr(mf, name) for name in (*COMMANDS, "pure_solve", "pure_simulate")]
+    for command in (c for c in commands if key in inspect.signature(c).parameters):
+        data = {"data": ROOT / "examples" / "recording.csv"} if command is mf.fit else {}
+        with pytest.raises(mf.errors.InputError, match=rf"^{key}\S* cannot be .* such as"):
+            command(**{"model": mf.models.Goodwin(), key: value}, **data)

@@ -8,11 +8,12 @@ from typing import Any
 from meanfield.bifurcation import arrays, rhythms, systems
 from meanfield.bifurcation.diagram import Diagram, follow
 from meanfield.core import runtime
-from meanfield.core.refusals import require_choice, require_count, require_number
+from meanfield.core.refusals import require_choice, require_count, require_kind, require_number
 from meanfield.density.grid import Grid
 from meanfield.density.scheme import Scheme
 from meanfield.errors import ConvergenceError
 from meanfield.models import Model
+from meanfield.models.checks import require_model
 from meanfield.models.diversity import Diversity
 from meanfield.models.tissue import Tissue
 from meanfield.particles.wiring import AllToAll, Wiring
@@ -72,6 +73,8 @@ def bifurcate(
     Warns:
         AccuracyWarning: Part of the range is missing, or it holds no bifurcation.
     """
+    require_model(model)
+    require_kind("grid", grid, Grid, "mf.Grid(20)")
     check_plane(parameter, range, second_parameter, second_values)
     require_count("points", points, at_least=2, at_most=1000)
     require_count("eigenvalues", eigenvalues, at_least=2, at_most=40)

@@ -51,5 +51,7 @@ def _dispatch(arguments: list[str]) -> None:
         TOOLS[name].run(rest)
     elif name in commands.COMMANDS:
         launch.launch(name, rest)
+    elif "=" in name:
+        raise InputError(f"A command comes first, as in `meanfield solve {name}`.")
     else:
         raise InputError(f"{name} is not a command; {suggestion(name, purposes)}")

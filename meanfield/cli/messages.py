@@ -4,9 +4,10 @@ import dataclasses
 import errno
 import re
 import sys
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from hydra.errors import MissingConfigException, OverrideParseException
+from omegaconf import OmegaConf
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
 
 from meanfield.core.refusals import suggestion
@@ -59,8 +60,23 @@ def explain(error: BaseException) -> str:
             known = list(cause.parent_node or ())
         if str(cause.full_key).startswith(("diversity.", "fluctuations.", "bounds.")):
             return f"{cause.full_key} is a new key; put + before it."
+        if inner := _within(cause.parent_node, str(cause.key)):
+            return f"{cause.full_key} is not a key; did you mean {inner}?"
         return f"{cause.full_key} is not a key; {suggestion(str(cause.key), known)}"
+    if re.search("is not a subclass of .*Config", str(cause)):
+        names = ", ".join(f"{cause.full_key}.{key}" for key in cause.parent_node[cause.key])  # type: ignore[index]
+        return f"{cause.full_key} is a group of keys; set one of {names}."
+    if "is not a ListConfig" in str(cause):
+        return f"{cause.full_key} must be a list; write '{cause.full_key}=[{cause.value}]'."
     return f"{cause.full_key}: {_first_line(cause)}; see --help for the keys and their values."
+
+
+def _within(config: Any, key: str) -> str | None:
+    """The full name of a `key` that was given without its section."""
+    plain = OmegaConf.to_container(config) if OmegaConf.is_dict(config) else None
+    sections = plain.items() if isinstance(plain, dict) else ()
+    found = (name for name, keys in sections if isinstance(keys, dict) and key in keys)
+    return next((f"{name!s}.{key}" for name in found if name != "hydra"), None)
 
 
 def _first_line(error: BaseException) -> str:

@@ -3,7 +3,9 @@
 import difflib
 import math
 import numbers
+import reprlib
 from collections.abc import Iterable
+from typing import Any
 
 from meanfield.errors import InputError
 
@@ -62,3 +64,9 @@ def require_count(key: str, value: object, *, at_least: int = 1, at_most: float 
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise InputError(f"{key}={value} is not a whole number; give one of {at_least} or more.")
     require_number(key, value, at_least=at_least, at_most=at_most)
+
+
+def require_kind(key: str, value: object, kind: Any, example: str) -> None:
+    """Refuse, from Python, a `value` that is not an instance of `kind`."""
+    if not isinstance(value, kind):
+        raise InputError(f"{key} cannot be {reprlib.repr(value)}; give one such as {example}.")

@@ -4,12 +4,13 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+from meanfield.core.refusals import require_kind
 from meanfield.density.grid import Grid
 from meanfield.density.nodes import Nodes, quadrature
 from meanfield.density.scheme import Scheme
 from meanfield.errors import InputError
 from meanfield.models import Model
-from meanfield.models.base import check_functions
+from meanfield.models.checks import check_functions, require_model
 from meanfield.models.diversity import Diversity, described
 from meanfield.models.forcing import Forcing, Protocol
 from meanfield.models.light import Light
@@ -37,6 +38,8 @@ class Problem:
         diversity: Mapping[str, Diversity] | None,
     ) -> Self:
         """The problem that these arguments of `solve` describe."""
+        require_model(model)
+        require_kind("grid", grid, Grid, "mf.Grid(48)")
         scheme, size = Scheme.named(scheme), len(model.variables)
         grid = grid.filled(size, scheme.default_cells(size))
         forcing = Forcing.on(model, light, protocols)

@@ -17,7 +17,7 @@ from meanfield.density.scheme import Scheme
 from meanfield.density.start import initial_state
 from meanfield.density.stepping import Interval, State
 from meanfield.models import Model
-from meanfield.models.base import check_digits
+from meanfield.models.checks import check_digits
 from meanfield.models.diversity import Diversity
 from meanfield.models.forcing import Forcing, Protocol
 from meanfield.models.light import Light

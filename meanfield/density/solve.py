@@ -10,7 +10,8 @@ from meanfield.density.grid import Grid
 from meanfield.density.march import March, Plan
 from meanfield.density.problem import Problem
 from meanfield.density.scheme import Scheme
-from meanfield.models.base import Model, check_digits
+from meanfield.models.base import Model
+from meanfield.models.checks import check_digits
 from meanfield.models.diversity import Diversity
 from meanfield.models.forcing import Protocol
 from meanfield.models.light import Light

@@ -20,6 +20,7 @@ from meanfield.fitting.samples import selected
 from meanfield.fitting.solver import Solver
 from meanfield.fitting.unknowns import Unknowns
 from meanfield.models import Model
+from meanfield.models.checks import require_model
 from meanfield.models.diversity import Diversity
 from meanfield.models.forcing import Protocol
 from meanfield.models.light import Light
@@ -86,6 +87,7 @@ def fit(
     Warns:
         AccuracyWarning: The data cannot tell parameters apart, or the fit is poor or unfinished.
     """
+    require_model(model)
     unknowns = Unknowns(model, free, bounds or {})
     require_choice("readout", readout or model.names[0], model.names)
     require_count("trend", trend, at_least=0, at_most=10)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from meanfield.core.refusals import require_choice, require_keys, require_number
+from meanfield.core.refusals import require_choice, require_keys, require_kind, require_number
 from meanfield.errors import InputError
 from meanfield.models.base import Model
 from meanfield.models.tissue import Tissue, require_core, require_tissue
@@ -40,10 +40,10 @@ class Setting(NamedTuple):
 
 
 def check_names(model: Model, diversity: Mapping[str, "Diversity"]) -> None:
+    require_kind("diversity", diversity, Mapping, '{"K": mf.diversity.Normal(sd=0.1)}')
     require_keys("diversity.", diversity, [*model.parameters, TIME_SCALE], "parameter")
     for name, law in diversity.items():
-        if not isinstance(law, Diversity):
-            raise InputError(f"diversity.{name} needs a law, such as Normal(sd=0.1).")
+        require_kind(f"diversity.{name}", law, Diversity, "mf.diversity.Normal(sd=0.1)")
 
 
 def described(diversity: Mapping[str, "Diversity"] | None) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from meanfield.core.refusals import require_choice, require_number
+from meanfield.core.refusals import require_choice, require_kind, require_number
 from meanfield.errors import InputError
 from meanfield.models.base import Model
 from meanfield.models.light import Light
@@ -40,7 +40,10 @@ class Forcing(eqx.Module):
     @classmethod
     def on(cls, model: Model, light: Light | None, protocols: Sequence[Protocol]) -> Self:
         """The forcing, checked against `model`, whose own light level is the default."""
+        require_kind("light", light, Light | None, 'mf.Light("square", level=0.1)')
+        require_kind("protocols", protocols, Sequence, '[mf.Protocol("K", 0.3)]')
         for protocol in protocols:
+            require_kind("protocols", protocol, Protocol, '[mf.Protocol("K", 0.3)]')
             require_choice("protocols.parameter", protocol.parameter, model.parameters)
             model.check_parameter("protocols.value", protocol.parameter, protocol.value)
         if light is not None:

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield.models.base import Model, check_functions
+from meanfield.models.base import Model
+from meanfield.models.checks import check_functions
 
 POINTS = 64
 

@@ -11,9 +11,16 @@ import numpy as np
 import xarray as xr
 
 from meanfield.core import runtime
-from meanfield.core.refusals import require_choice, require_count, require_keys, require_number
+from meanfield.core.refusals import (
+    require_choice,
+    require_count,
+    require_keys,
+    require_kind,
+    require_number,
+)
 from meanfield.errors import InputError
 from meanfield.models import Model
+from meanfield.models.checks import require_model
 from meanfield.models.diversity import (
     TIME_SCALE,
     Diversity,
@@ -82,6 +89,9 @@ class Population:
         protocols: Sequence[Protocol] = (),
     ) -> "Population":
         """The population that these arguments of `simulate` describe."""
+        require_model(model)
+        require_kind("wiring", wiring, Wiring, "mf.wiring.Nearest()")
+        require_kind("tissue", tissue, Tissue | str | None, '"slice" or mf.Tissue(positions)')
         require_count("seed", seed, at_least=0, at_most=2**32 - 1)
         tissue = Tissue.named(tissue) if isinstance(tissue, str) else tissue
         count, forcing = _cell_count(count, tissue, wiring), Forcing.on(model, light, protocols)
@@ -94,6 +104,7 @@ class Population:
         require_keys("fluctuations.", self.fluctuations, known, "parameter")
         for name, fluctuation in self.fluctuations.items():
             key = f"fluctuations.{name}"
+            require_kind(key, fluctuation, Fluctuation, "mf.Fluctuation(0.03, 12)")
             require_number(f"{key}.sd", fluctuation.sd, at_least=0)
             require_number(f"{key}.correlation_time", fluctuation.correlation_time, above=0)
             require_choice(f"{key}.common", fluctuation.common, (True, False))

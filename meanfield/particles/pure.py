@@ -13,7 +13,7 @@ from meanfield.analysis.synchrony import History
 from meanfield.core import loops, runtime, timeline
 from meanfield.core.refusals import require_choice, require_count
 from meanfield.models import Model
-from meanfield.models.base import check_digits, check_functions
+from meanfield.models.checks import check_digits, check_functions
 from meanfield.models.diversity import Diversity
 from meanfield.models.forcing import Protocol
 from meanfield.models.light import Light
@@ -112,7 +112,6 @@ def pure_simulate(
     require_choice("mode", mode, loops.MODES)
     require_choice("particles.integrator", integrator, INTEGRATORS)
     require_count("particles.traces", traces, at_least=0)
-    check_functions(model)
     cells = Population.of(
         model,
         count=count,
@@ -126,6 +125,7 @@ def pure_simulate(
         protocols=protocols,
     )
     dtype = runtime.default_dtype()
+    check_functions(model)
     check_digits(model, dtype)
     times = timeline.save_times(end, save_every)
     stops, network = timeline.stops(times, cells.forcing.switches(end)), cells.network(dtype)

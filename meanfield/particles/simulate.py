@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 
 from meanfield.core import parallel, runtime, timeline
 from meanfield.core.refusals import require_count
-from meanfield.models.base import Model, check_digits, check_functions
+from meanfield.models.base import Model
+from meanfield.models.checks import check_digits, check_functions
 from meanfield.models.diversity import Diversity
 from meanfield.models.forcing import Protocol
 from meanfield.models.light import Light

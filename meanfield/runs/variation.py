@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from meanfield.core.refusals import require_keys, require_number
+from meanfield.core.refusals import require_keys, require_number, suggestion
 from meanfield.errors import InputError
 
 WHOLE = {"seed": "seed", "particles.count": "count"}
@@ -38,7 +38,8 @@ def varied(settings: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
     if WHOLE.get(key) in settings:
         return {**settings, WHOLE[key]: value}
     if head not in PARTS or not path:
-        require_keys("", [name], model.parameters, "parameter")
+        remedy = suggestion(name, model.parameters)
+        raise InputError(f"parameter={key} is not a parameter of this model; {remedy}")
     if not settings.get(head):
         raise InputError(f"{key} cannot vary in a run without {head}; set that too.")
     return {**settings, head: _replaced(settings[head], path, value, head)}

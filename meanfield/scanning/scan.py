@@ -13,6 +13,7 @@ from meanfield.density.problem import Problem
 from meanfield.density.pure import pure_solve
 from meanfield.density.scheme import Scheme
 from meanfield.models import Model
+from meanfield.models.checks import require_model
 from meanfield.models.diversity import Diversity
 from meanfield.models.forcing import Forcing, Protocol
 from meanfield.models.light import Light
@@ -79,6 +80,7 @@ def scan(
         system: `"density"` or `"particles"`. `"auto"` takes the density if the model has noise and
             at most three variables, and no network is described.
     """
+    require_model(model)
     axes = Axes(parameter, range, points, values, second_parameter, second_values)
     forced: Settings = {
         "model": model,

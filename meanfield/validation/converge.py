@@ -9,11 +9,12 @@ import xarray as xr
 
 from meanfield.analysis.orders import observed_orders
 from meanfield.analysis.remap import remap
-from meanfield.core.refusals import require_number
+from meanfield.core.refusals import require_kind, require_number
 from meanfield.density.grid import MIN_CELLS, Grid
 from meanfield.density.scheme import Scheme
 from meanfield.errors import InputError
 from meanfield.models import Model
+from meanfield.models.checks import require_model
 from meanfield.models.diversity import Diversity
 from meanfield.models.forcing import Protocol
 from meanfield.models.light import Light
@@ -55,6 +56,8 @@ def converge(
     Returns:
         The finest solve, with `error`, `order` and `slope` by `grid` and `norm`.
     """
+    require_model(model)
+    require_kind("grid", grid, Grid, 'mf.Grid(window="fixed")')
     require_number("time.end", end, above=0)
     if grids is None:
         most = grid.filled(len(model.variables), 192).shape[0]
