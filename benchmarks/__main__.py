@@ -5,13 +5,13 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import density, figure, networks, particles
+from benchmarks import cases, density, figure, networks, particles
 from benchmarks.timing import Table
 from meanfield.core import runtime
 
 
 def sections(quick: bool, yardstick: Path | None) -> dict[str, Callable[[], Table]]:
-    rounds, cells = (1, 32) if quick else (5, 128)
+    rounds, cells, count = (1, 32, 10**4) if quick else (5, 128, 10**6)
     ladders = {
         ("paper", "fixed"): [32, 48, 64],
         ("fifth", "fixed"): [32, 48, 64],
@@ -23,6 +23,10 @@ def sections(quick: bool, yardstick: Path | None) -> dict[str, Callable[[], Tabl
         "accuracy": lambda: density.accuracy(
             {k: v[:1] if quick else v for k, v in ladders.items()}
         ),
+        "references": lambda: density.references(
+            cases.REFERENCE_CASES[: 1 if quick else None], count
+        ),
+        "weak": lambda: density.weak_coupling(32 if quick else 48, count),
         "throughput": lambda: density.throughput([32] if quick else [32, 64, 128], rounds),
         "rivals": lambda: density.rivals(cells, rounds, yardstick),
         "models": lambda: density.models(cells, rounds),

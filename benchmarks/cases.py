@@ -11,12 +11,15 @@ from meanfield.models import Goodwin
 from meanfield.models.base import Field, State
 
 ACCURACY_CASE = Goodwin(alpha=1.8, K=0.4, D=0.01)
-REFERENCE = Path(__file__).parents[1] / "tests/reference/goodwin_alpha1.8_K0.4_D0.01.csv"
+REFERENCE_CASES = (ACCURACY_CASE, Goodwin(), Goodwin(alpha=3, K=0.6, D=0.05))
+WEAK_CASES = (Goodwin(K=0.1, D=0.007), Goodwin(alpha=2, K=0.1, D=0.007))
+REFERENCES = Path(__file__).parents[1] / "tests" / "reference"
 
 
 def accuracy_error(result: mf.Result) -> float:
     """The largest gap in E[x], at 2 h intervals, from a run of millions of particles."""
-    time, mean = np.loadtxt(REFERENCE, delimiter=",", skiprows=1, usecols=(0, 1)).T
+    name = "goodwin_alpha{alpha:g}_K{K:g}_D{D:g}.csv".format(**result.config["model"])
+    time, mean = np.loadtxt(REFERENCES / name, delimiter=",", skiprows=1, usecols=(0, 1)).T
     return float(np.abs(result.mean.sel(variable="x", time=time) - mean).max())
 
 

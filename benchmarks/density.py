@@ -1,6 +1,7 @@
 """The density solver: the speed of a step, time to a given accuracy, and memory."""
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import jax
@@ -135,6 +136,31 @@ def accuracy(ladders: dict[tuple[str, str], list[int]]) -> Table:
                 }
             )
     return Table("Time to accuracy", rows)
+
+
+def references(models: Sequence[Goodwin], count: int) -> Table:
+    """Both schemes on their default grids, and `count` particles, against the reference runs."""
+    rows = []
+    for model in models:
+        runs = {name: _solve(name, mf.Grid(), model) for name in ("paper", "fifth")}
+        mass = max(float(abs(run["mass"] - 1).max()) for run in runs.values())
+        runs[f"{count:,} particles"] = mf.simulate(model, count=count, save_every=2)
+        errors = {name: cases.accuracy_error(run) for name, run in runs.items()}
+        rows.append({"α, K, D": _case(model), **errors, "mass error": mass})
+    return Table("The largest error in E[x]", rows)
+
+
+def weak_coupling(cells: int, count: int) -> Table:
+    rows = []
+    for model in cases.WEAK_CASES:
+        density = _solve("fifth", mf.Grid(cells), model)
+        gap = density.mean - mf.simulate(model, count=count, save_every=2).mean
+        rows.append({"α, K, D": _case(model), "largest gap in a mean": float(abs(gap).max())})
+    return Table(f"scheme=fifth on {cells}³ against {count:,} particles", rows)
+
+
+def _case(model: Goodwin) -> str:
+    return f"{model.alpha}, {model.K}, {model.D}"
 
 
 def headline(rounds: int, yardstick: Path | None) -> Table:
