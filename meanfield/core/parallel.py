@@ -39,18 +39,30 @@ def sharding(mesh: Mesh | None, axis: int | None = None) -> NamedSharding | None
     return None if mesh is None else NamedSharding(mesh, spec)
 
 
-@contextlib.contextmanager
-def partitioning_noise(mesh: Mesh | None) -> Iterator[None]:
+def partitioning_noise(mesh: Mesh | None) -> contextlib.AbstractContextManager:
     """Use the older partitioner under JAX 0.10, whose newer one cannot compile Philox."""
-    usual = jax.config.values["jax_use_shardy_partitioner"]
-    if mesh is None or jax.__version_info__ >= (0, 11):
-        yield
-        return
-    jax.config.update("jax_use_shardy_partitioner", False)
+    needed = mesh is not None and jax.__version_info__ < (0, 11)
+    return _setting("jax_use_shardy_partitioner", False) if needed else contextlib.nullcontext()
+
+
+def same_programs() -> contextlib.AbstractContextManager:
+    """Leave Python's call stack out of what several processes compile.
+
+    Their stacks differ, as only one of them writes. Under JAX 0.12 that is enough for the programs'
+    collectives not to find each other, and they wait for ever.
+    """
+    needed = jax.process_count() > 1
+    return _setting("jax_traceback_in_locations_limit", 0) if needed else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def _setting(name: str, value: Any) -> Iterator[None]:
+    usual = jax.config.values[name]
+    jax.config.update(name, value)
     try:
         yield
     finally:
-        jax.config.update("jax_use_shardy_partitioner", usual)
+        jax.config.update(name, usual)
 
 
 def require_even(key: str, size: int, devices: int, *, least: int = 1) -> None:

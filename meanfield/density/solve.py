@@ -83,6 +83,7 @@ def solve(
 
     with (
         runtime.working_precision(precision) as dtype,
+        parallel.same_programs(),
         earlier_run("solve", output, resume=resume) as earlier,
     ):
         ends = earlier.ends(end)

@@ -99,6 +99,7 @@ def simulate(
 
     with (
         runtime.working_precision(precision) as dtype,
+        parallel.same_programs(),
         earlier_run("simulate", output, resume=resume) as earlier,
     ):
         ends = earlier.ends(end)

@@ -25,7 +25,7 @@ def start(arguments, folder, *, before="", **environment):
 
 def finish(process, code=0):
     try:
-        output = process.communicate(timeout=400)[0]
+        output = process.communicate(timeout=200)[0]
     finally:
         process.kill()
     assert process.returncode == code, output
