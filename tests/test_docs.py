@@ -13,21 +13,22 @@ from tests.support import ROOT
 PAGES = {str(page.relative_to(ROOT)): page for page in sorted((ROOT / "docs").rglob("*.md"))}
 PAGES["README.md"] = ROOT / "README.md"
 FIRST = ("README.md", "docs/getting-started.md")
+LONG = ("takes", "needs")
 FILES = {"docs/equations.md": "well.yaml", "docs/configuration.md": "my runs/short days.yaml"}
 """Where a page tells the reader to save its YAML."""
 
 
 def samples(name):
-    """A page's Python as text, and its commands as words, each with whether it can be run."""
+    """A page's Python as text, and its commands as words, each with its comment."""
     text = PAGES[name].read_text(encoding="utf-8")
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
         if language in ("python", "yaml"):
-            yield language, code, True
+            yield language, code, ""
         for line in code.replace("\\\n", "").splitlines() if language == "sh" else ():
             line = re.sub(r"^(?:srun|docker run) .* (meanfield .*)", r"\1 # needs more", line)
             program, *words = shlex.split(line.replace("scripts/run", "meanfield solve"), True)
             if program == "meanfield":
-                yield language, words, not re.search(r"# (takes|needs)", line)
+                yield language, words, line.partition("# ")[2]
 
 
 def having(language):
@@ -40,15 +41,16 @@ def follow(meanfield, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
 
     def follow(name, *languages):
-        for language, code, feasible in samples(name):
+        for language, code, comment in samples(name):
             if language == "yaml":
                 (tmp_path / FILES[name]).parent.mkdir(exist_ok=True)
                 (tmp_path / FILES[name]).write_text(code, encoding="utf-8")
             elif language == "python" and language in languages:
                 exec(compile(code, name, "exec"), {"__name__": __name__})
-            elif language == "sh" and language in languages and feasible:
+            elif language == "sh" and language in languages and not comment.startswith(LONG):
                 run = meanfield(*code)
-                assert run.code == 0 and "warning" not in run.err, (code, run.err)
+                assert run.code == 0, (code, run.err)
+                assert ("warning" in run.err) == comment.startswith("warns"), (code, run.err)
             elif language == "sh" and code[0] in COMMANDS:
                 first = [re.sub(r",[\d.,]+$", "", word) for word in code if word != "-m"]
                 assert "output:" in meanfield(*first, "--cfg", "job").out, code

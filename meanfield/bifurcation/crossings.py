@@ -109,7 +109,9 @@ def _turning_point(
         a, b, c = (_at_height(continuation, (a, b, c), normal, tip + k * gap) for k in (-1, 0.4, 1))
     heights, values = zip(*((normal @ s.place, s.point.value) for s in (a, b, c)), strict=True)
     final = np.polynomial.Polynomial.fit(heights, values, 2)
-    value = float(final(final.deriv().roots()[0].real))
+    height = float(final.deriv().roots()[0].real)
+    value, moments = float(final(height)), [s.moments for s in (a, b, c)]
+    b = b._replace(moments=scipy.interpolate.BarycentricInterpolator(heights, moments)(height))
     index = int(np.abs(b.spectrum.values).argmin())
     return Crossing(b, index, value, abs(value - float(parabola(tip))), np.nan)
 

@@ -36,7 +36,8 @@ def run(name: str, config: Mapping[str, Any], folder: Path, *, slot: int | None 
     """Run a command in `folder`. In a parallel sweep, `slot` numbers this worker."""
     command = COMMANDS[name]
     build.require_schema(config, schema.COMMANDS[name])
-    if config["cache"]:
+    # Of several processes only the first could write to it, and all must run the same program.
+    if config["cache"] and config.get("hosts", {}).get("count", 1) == 1:
         cache.enable()
     with hardware.chosen(config, slot):
         arguments = build.arguments(config) | {"output": folder}

@@ -65,7 +65,9 @@ def test_a_branch_is_followed_round_both_folds():
 
 
 def test_the_desai_zwanzig_pitchfork():
-    (found,) = mf.bifurcate(DesaiZwanzig(), parameter="D", range=(0.3, 0.6)).summary["bifurcations"]
+    result = mf.bifurcate(DesaiZwanzig(), parameter="D", range=(0.3, 0.6))
+    (found,) = result.summary["bifurcations"]
+    assert abs(result["bifurcation_mean"].item()) < 2e-3
     exact = 4 * (special.gamma(0.75) / special.gamma(0.25)) ** 2
     assert found["kind"] == "real" and found["period"] is None
     assert abs(found["value"] - exact) < min(3 * found["error"], 1e-3 * exact)
