@@ -119,8 +119,8 @@ def step(
         }
         return white, etas
 
-    # Euler reads the noise once. For the others, XLA would draw it again for each reading.
-    noise, etas = draw() if integrator == "euler" else stored(draw, on_gpu=False)
+    # Unless it is stored, a CPU draws the noise again for each reading.
+    noise, etas = stored(draw, on_gpu=False)
     halfway = {name: (eta + batch.etas[name]) / 2 for name, eta in etas.items()}
     network = network.over_step(interval.middle, halfway)
     return Batch(INTEGRATORS[integrator](network, time, cells, interval.step, noise), etas)
