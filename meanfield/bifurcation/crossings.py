@@ -137,8 +137,13 @@ def _straddled(finer: Continuation, crossing: Crossing) -> Crossing:
     values = [finer.inside(crossing.value + side * gap) for side in (-1, 1)]
     states = [finer.examined(finer.corrected(point._replace(value=value))) for value in values]
     before, after = (state.spectrum.values[crossing.mode].real for state in states)
-    value = values[0] + (values[1] - values[0]) * before / (before - after)
-    return crossing._replace(value=value, error=max(abs(value - crossing.value), abs(gap) / 100))
+    share = before / (before - after)
+    value = values[0] + share * (values[1] - values[0])
+    moments = states[0].moments + share * (states[1].moments - states[0].moments)
+    error = max(abs(value - crossing.value), abs(gap) / 100)
+    return crossing._replace(
+        value=value, error=error, state=crossing.state._replace(moments=moments)
+    )
 
 
 def _refined(finer: Continuation, crossing: Crossing) -> Crossing:
