@@ -5,7 +5,6 @@ import pytest
 
 import meanfield as mf
 from meanfield.cli import hardware
-from tests.support import rows
 from tests.support.processes import finish, start
 
 SWEEP = ["solve", "model=kuramoto", "time.end=4", "-m", "output=sweep"]
@@ -38,7 +37,8 @@ def test_users_text_stays_text_in_the_table(meanfield, tmp_path):
     assert row["start"] == "'=1+1" and row["error"].startswith("'=1+1 does not exist")
 
 
-@rows("launcher", [("cores",)], [("submitit_local",)])
+@pytest.mark.slow
+@pytest.mark.parametrize("launcher", ["cores", "submitit_local"])
 def test_launchers(tmp_path, launcher):
     jobs = "model.K=0.3,0.4,0.5,0.6" if launcher == "cores" else "model.K=0.3,0.4"
     two = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "LOKY_MAX_CPU_COUNT": "2"}

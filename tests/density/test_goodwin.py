@@ -75,7 +75,8 @@ def test_fifth_with_weak_coupling(alpha, K, D):
 
 
 @coarse
-@first_quick("scheme", ["paper", "fifth"])
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["paper", "fifth"])
 def test_mass_holds_in_float64(scheme):
     model = Goodwin(**ACCURACY_CASE)
     result = mf.solve(model, grid=mf.Grid(24), scheme=scheme, precision="float64")

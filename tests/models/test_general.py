@@ -198,6 +198,7 @@ def test_desai_zwanzig_settles_on_its_self_consistent_mean():
     assert mf.solve(DesaiZwanzig(), end=30).mean[-1, 0] == pytest.approx(mean, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_kramers_settles_to_the_boltzmann_density():
     last = mf.solve(example("kramers"), end=20, scheme="fifth", grid=mf.Grid(96)).data.isel(time=-1)
     x, v = last["centres_x"], last["centres_v"]
@@ -211,6 +212,7 @@ def test_kramers_settles_to_the_boltzmann_density():
     [("aggregation", 10, 0.03, None)],
     [("fitzhugh_nagumo", 10, 0.05, None), ("locke", 6, 0.06, 16), ("locke", 48, 0.1, 28)],
 )
+@pytest.mark.slow
 def test_the_examples_in_both_solvers(name, end, tolerance, cells):
     assert_solvers_agree(example(name), end, tolerance, solve={"grid": mf.Grid(cells)})
 

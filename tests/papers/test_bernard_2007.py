@@ -75,6 +75,7 @@ def test_two_cells_lock_drift_or_die(links, periods):
     assert found.tolist() == pytest.approx(periods, abs=0.01, nan_ok=True)
 
 
+@pytest.mark.slow
 def test_the_slice():
     result = run(SPREAD * Regions(1.04, 1), tissue="slice", wiring=wiring.Nearest())
     assert variance_ratio(levels(result, 72, 120)[1]) == pytest.approx(0.825, abs=0.125)

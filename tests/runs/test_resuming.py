@@ -7,7 +7,6 @@ import pytest
 import meanfield as mf
 from meanfield.models import DesaiZwanzig, Kuramoto
 from meanfield.runs import run
-from tests.support import rows
 from tests.support.processes import assert_same, finish, start
 
 SOLVE = (
@@ -39,7 +38,8 @@ def wait_for(condition, process):
         time.sleep(0.005)
 
 
-@rows("command", [(SOLVE,)], [(CELLS,), (BATCHES,)])
+@pytest.mark.slow
+@pytest.mark.parametrize("command", [SOLVE, CELLS, BATCHES])
 def test_a_run_that_is_killed_again_and_again_ends_as_an_unbroken_one(tmp_path, command):
     random, checkpoint = np.random.default_rng(5), tmp_path / "broken" / "checkpoint.h5"
     finish(start([*command.split(), "output=whole"], tmp_path))
