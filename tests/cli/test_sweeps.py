@@ -1,6 +1,7 @@
 import csv
 import os
 
+import joblib
 import pytest
 
 import meanfield as mf
@@ -45,7 +46,7 @@ def test_launchers(tmp_path, launcher):
     finish(start([*SWEEP, jobs, f"hydra/launcher={launcher}"], tmp_path, **two))
     strengths = [float(row["order_parameter"]) for row in table(tmp_path)]
     assert len(strengths) == jobs.count(",") + 1 and strengths == sorted(strengths)
-    if launcher == "cores" and os.cpu_count() > 1:
+    if launcher == "cores" and joblib.cpu_count() > 1:
         used = {mf.load(tmp_path / "sweep" / str(job)).data.attrs["device"] for job in range(4)}
         assert len(used) == 2
 
