@@ -10,7 +10,7 @@ from rich.table import Table
 import meanfield as mf
 from meanfield.cli import build, cache, hardware, report, schema
 from meanfield.core import parallel
-from meanfield.runs import resuming
+from meanfield.runs.changes import require_unchanged
 from meanfield.storage import files
 
 
@@ -60,7 +60,8 @@ def _unless_finished(
 ) -> mf.Result:
     request = {"command": name} | {k: v for k, v in config.items() if k not in build.NOT_THE_RUNS}
     if config["resume"] and (folder / files.REQUEST).exists() and (folder / files.SUMMARY).exists():
-        resuming.require_equal(json.loads((folder / files.REQUEST).read_text()), request, folder)
+        stored = json.loads((folder / files.REQUEST).read_text())
+        require_unchanged(stored, request, COMMANDS[name].function, arguments, folder)
         return mf.load(folder)
     result = COMMANDS[name].function(**arguments)
     files.write_json(folder / files.REQUEST, request)

@@ -84,7 +84,7 @@ def solve(
     with (
         runtime.working_precision(precision) as dtype,
         parallel.same_programs(),
-        earlier_run("solve", output, resume=resume) as earlier,
+        earlier_run(solve, output, resume=resume) as earlier,
     ):
         ends = earlier.ends(end)
         times = timeline.save_times(end, save_every, [*snapshots, *ends])
@@ -113,7 +113,7 @@ def solve(
             snapshots=0 if output else len(plan.snapshots),
         )
         header = layout.header(model, "solve", config)
-        earlier.require_same(header, free=["time.discard"])
+        earlier.require_same(header, vars(problem) | vars(problem.forcing), free=["time.discard"])
         if earlier.finished(end):
             return load(output or "")
         start = earlier.checkpoint

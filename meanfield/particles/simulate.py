@@ -100,7 +100,7 @@ def simulate(
     with (
         runtime.working_precision(precision) as dtype,
         parallel.same_programs(),
-        earlier_run("simulate", output, resume=resume) as earlier,
+        earlier_run(simulate, output, resume=resume) as earlier,
     ):
         ends = earlier.ends(end)
         times = timeline.save_times(end, save_every, ends)
@@ -149,7 +149,7 @@ def simulate(
             **population.describe(),
         }
         header = layout.header(model, "simulate", config).assign(population.traced(plan.traces))
-        earlier.require_same(header)
+        earlier.require_same(header, vars(population) | vars(forcing))
         if earlier.finished(end):
             return load(output or "")
         # Only the batch in hand is ever kept, so several of them must start again to go further.
