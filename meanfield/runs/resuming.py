@@ -22,12 +22,18 @@ class Earlier:
 
     def __init__(self, command: Callable, folder: Path | None, checkpoint: Checkpoint | None):
         self._command, self.folder, self.checkpoint = command, folder, checkpoint
-        self._attributes: Mapping[str, Any] = {}
-        if folder is not None and (checkpoint or (folder / files.RESULT).exists()):
+        self._attributes: dict[str, Any] = {}
+        facts = checkpoint.facts if checkpoint else {}
+        if folder is not None and (facts.get("saves") or (folder / files.RESULT).exists()):
             with files.read_result(folder) as data:
-                self._attributes = data.attrs
-            was, now = ({"command": name} for name in (data.attrs["command"], command.__name__))
-            require_unchanged(was, now, command, {}, folder)
+                self._attributes = dict(data.attrs)
+        if not facts.get("saves"):
+            # Chunks of replicas save nothing until the last, so a result may be another run's.
+            self._attributes |= facts.get("header", {})
+        if checkpoint and not self._attributes:
+            self.checkpoint = None  # as release 0.1 left them: its settings cannot be checked
+        was = self._attributes.get("command", command.__name__)
+        require_unchanged({"command": was}, {"command": command.__name__}, command, {}, folder)
         self._config = json.loads(self._attributes.get("config", "{}"))
 
     def setting(self, key: str, given: Any) -> Any:

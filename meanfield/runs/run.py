@@ -53,6 +53,7 @@ class Run:
         self.warnings: list[str] = facts.get("warnings", [])
         self.burst, self._burst_seconds = 1, 0.0
         self._end, self._unit = end, header.attrs["time_unit"]
+        self._identity = {name: header.attrs[name] for name in ("command", "config")}
         self.progress = Progress(end, self._unit, show=progress and parallel.leads())
         self._every = None if output is None else checkpoint_every
         self._checkpointed = time.monotonic()
@@ -125,7 +126,8 @@ class Run:
         }
         if isinstance(self._recorder, FileRecorder) and self._folder is not None:
             own = {name: getattr(self, name) for name in ("steps", "step_seconds", "warnings")}
-            facts |= own | {"end": self._end, "saves": self._recorder.publish()}
+            facts |= own | {"end": self._end, "header": self._identity}
+            facts["saves"] = self._recorder.publish()
             checkpoints.write(self._folder, Checkpoint(facts, arrays))
         for array in arrays.values():
             if isinstance(array, Pieces):

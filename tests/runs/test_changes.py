@@ -71,7 +71,14 @@ def test_a_missing_key_deep_in_a_network_means_its_default(tmp_path):
 
 
 def test_a_missing_key_of_a_finished_command_means_its_default(meanfield, tmp_path):
-    command = "bifurcate model.D=0 parameter=alpha range=[1,1.2] points=2 plots=false".split()
+    command = [
+        "bifurcate",
+        "model.D=0",
+        "parameter=alpha",
+        "range=[1,1.2]",
+        "points=2",
+        "plots=false",
+    ]
     command += ["output=run", "resume=true"]
     assert meanfield(*command).code == 0
     request = tmp_path / "run" / ".request.json"

@@ -1,12 +1,18 @@
+import itertools
+import json
+import re
+import shutil
 import signal
 import time
 
+import h5py
 import numpy as np
 import pytest
 
 import meanfield as mf
 from meanfield.models import DesaiZwanzig, Kuramoto
 from meanfield.runs import run
+from meanfield.storage import checkpoints
 from tests.support.processes import assert_same, finish, start
 
 SOLVE = (
@@ -29,6 +35,17 @@ def dying(self, data):
         os.kill(os.getpid(), signal.SIGKILL)
     return write(self, data)
 files._Forgiving.write = dying
+"""
+
+KILL_AFTER_A_CHECKPOINT = """
+import itertools, os, signal
+from meanfield.storage import checkpoints
+written, write = itertools.count(), checkpoints.write
+def dying(*arguments):
+    write(*arguments)
+    if next(written) == 4:
+        os.kill(os.getpid(), signal.SIGKILL)
+checkpoints.write = dying
 """
 
 
@@ -59,6 +76,28 @@ def test_a_run_that_is_killed_again_and_again_ends_as_an_unbroken_one(tmp_path, 
     )
     assert_same(tmp_path / "whole", tmp_path / "broken")
     assert len(list(checkpoint.parent.iterdir())) == 3  # nothing half written is left
+
+
+@pytest.mark.parametrize(
+    ("solver", "command", "settings"),
+    [
+        (mf.solve, "solve", {}),
+        (
+            mf.simulate,
+            "simulate particles.count=40 particles.replicas=3 particles.chunk=1",
+            {"count": 40, "replicas": 3, "chunk": 1},
+        ),
+    ],
+    ids=["solve", "simulate"],
+)
+def test_a_killed_run_resumes(tmp_path, capsys, solver, command, settings):
+    whole = solver(Kuramoto(), end=4, **settings, output=tmp_path / "whole")
+    arguments = f"{command} model=kuramoto time.end=4 output=broken checkpoint_every=0".split()
+    finish(start(arguments, tmp_path, before=KILL_AFTER_A_CHECKPOINT), -signal.SIGKILL)
+    solver(Kuramoto(), end=4, **settings, output=tmp_path / "broken", resume=True, progress=True)
+    done = re.search(r"Resuming .* after (\d+) steps", capsys.readouterr().err)
+    assert 0 < int(done[1]) < whole.summary["steps"]
+    assert_same(tmp_path / "whole", tmp_path / "broken")
 
 
 @pytest.fixture
@@ -161,3 +200,58 @@ def test_a_full_disk_is_named_and_spoils_nothing(tmp_path):
     assert "make room, and add resume=true" in output and "Traceback" not in output
     assert "Resuming" in finish(start([*arguments, "output=full", "checkpoint_every=9"], tmp_path))
     assert_same(tmp_path / "whole", tmp_path / "full")
+
+
+@pytest.fixture
+def kill(monkeypatch, tmp_path):
+    """Stop a run just after a numbered checkpoint, and leave its folder as SIGKILL would."""
+
+    def killed(solver, number, output, **settings):
+        write, written = checkpoints.write, itertools.count()
+
+        def dying(folder, checkpoint):
+            write(folder, checkpoint)
+            if next(written) == number:
+                shutil.copytree(folder, tmp_path / "remains")
+                raise SystemError
+
+        with monkeypatch.context() as patch, pytest.raises(SystemError):
+            patch.setattr(checkpoints, "write", dying)
+            solver(**settings, output=output, checkpoint_every=0)
+        shutil.rmtree(output)
+        (tmp_path / "remains").rename(output)
+
+    return killed
+
+
+CHUNKED = {"model": Kuramoto(), "end": 4, "count": 40, "replicas": 3, "chunk": 1}
+
+
+def test_a_killed_run_is_not_taken_for_the_one_that_it_was_overwriting(tmp_path, kill):
+    folder, other = tmp_path / "run", CHUNKED | {"model": Kuramoto(K=0.9)}
+    mf.simulate(**CHUNKED, output=folder)
+    kill(mf.simulate, 8, folder, **other, overwrite=True)
+    with pytest.raises(mf.errors.InputError, match=r"model.K was 0.9 and is now 0.4"):
+        mf.simulate(**CHUNKED, output=folder, resume=True)
+    resumed = mf.simulate(**other, output=folder, resume=True)
+    np.testing.assert_array_equal(resumed.mean, mf.simulate(**other).mean)
+
+
+def test_a_killed_extension_keeps_the_shorter_result_and_resumes(tmp_path, kill, capsys):
+    settings, folder = CHUNKED | {"discard": 1, "max_step": 0.02}, tmp_path / "run"
+    mf.simulate(**settings | {"end": 2}, output=folder)
+    kill(mf.simulate, 8, folder, **settings, resume=True)
+    assert mf.load(folder).time[-1] == 2
+    mf.simulate(**settings, output=folder, resume=True, progress=True)
+    assert "Resuming from the checkpoint" in capsys.readouterr().err
+    mf.simulate(**settings, output=tmp_path / "whole")
+    assert_same(tmp_path / "whole", folder)
+
+
+def test_a_checkpoint_that_does_not_say_its_settings_is_not_trusted(tmp_path, kill):
+    kill(mf.simulate, 8, tmp_path / "run", **CHUNKED | {"model": Kuramoto(K=0.9)})
+    with h5py.File(tmp_path / "run" / "checkpoint.h5", "r+") as file:
+        facts = json.loads(file.pop("facts")[()])
+        file["facts"] = json.dumps({key: facts[key] for key in facts.keys() - {"header"}})
+    resumed = mf.simulate(**CHUNKED, output=tmp_path / "run", resume=True)
+    np.testing.assert_array_equal(resumed.mean, mf.simulate(**CHUNKED).mean)
