@@ -13,9 +13,12 @@ from benchmarks import baselines, cases
 from benchmarks.timing import Entrant, Table, in_own_process, peak_memory, race, timed
 from meanfield.core import runtime
 from meanfield.core.lowering import COMPILER_OPTIONS
-from meanfield.density import stepping
-from meanfield.density.start import initial_state
+from meanfield.core.timeline import Interval
+from meanfield.density import flow as flows
+from meanfield.density.methods import Method
+from meanfield.density.problem import Problem
 from meanfield.models import Goodwin, Model
+from meanfield.population import Population
 
 RATE = "million cell-steps/s"
 CENTRAL = mf.Scheme(diffusion="central")
@@ -23,7 +26,7 @@ CENTRAL = mf.Scheme(diffusion="central")
 
 def stepper(
     cells: int,
-    scheme: mf.Scheme = CENTRAL,
+    scheme: Method = CENTRAL,
     precision: str = "float32",
     model: Model = baselines.MODEL,
 ) -> Entrant:
@@ -32,20 +35,15 @@ def stepper(
     work = 2e7 if jax.default_backend() == "cpu" else 2e9
     steps = np.int32(np.clip(work / cells**3, 3, 2000))
     with runtime.working_precision(precision) as dtype:
-        state = initial_state(model, grid, dtype)
-        parameters, interval = (
-            runtime.on_device(model, dtype),
-            stepping.Interval(*np.array([0, 1e6, 1], dtype)),
-        )
-        lowered = stepping.advance.lower(
-            parameters, state, interval, steps, grid=grid, scheme=scheme
-        )
+        flow, state = Problem.of(Population(model), grid, scheme).start(1, dtype)
+        interval = Interval(*np.array([0, 1e6], dtype))
+        lowered = flows.advance.lower(flow, state, interval, steps)
         advance = lowered.compile(COMPILER_OPTIONS)
 
-    def burst() -> stepping.State:
+    def burst() -> flows.State:
         nonlocal state
         with runtime.working_precision(precision):
-            state = advance(parameters, state, interval, steps)
+            state = advance(flow, state, interval, steps)
         if state.steps != steps:
             raise RuntimeError("The benchmark's run stopped early.")
         return state

@@ -11,6 +11,7 @@ import re
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import topologies
 
@@ -18,9 +19,13 @@ import meanfield as mf
 from benchmarks.timing import Table
 from meanfield.core import parallel, runtime
 from meanfield.core.lowering import COMPILER_OPTIONS
-from meanfield.density import stepping as density
-from meanfield.particles import stepping as particles
+from meanfield.core.timeline import Interval
+from meanfield.density import flow as density
+from meanfield.density.grid import Density, Mesh
+from meanfield.density.methods import Method
+from meanfield.particles import flow as particles
 from meanfield.particles.network import Draw, Network
+from meanfield.population.equation import Equation
 
 A100 = {
     "core_count": 108,
@@ -126,14 +131,14 @@ def _row(name: str, compiled: Any, size: int) -> dict[str, Any]:
     }
 
 
-def _density_loop(cells: int, **static: Any) -> Any:
-    model, masses = (
-        runtime.on_device(mf.models.Goodwin(), np.dtype("float32")),
-        jax.ShapeDtypeStruct((cells,) * 3, "float32"),
+def _density_loop(cells: int, grid: mf.Grid, scheme: Method, **static: Any) -> Any:
+    flow = density.Flow(Equation(mf.models.Goodwin()), np.float32(1), grid, scheme)  # type: ignore[arg-type]
+    flow, shape = runtime.on_device(flow, np.dtype("float32")), (cells,) * 3
+    state = jax.eval_shape(
+        lambda: flow.start(Density(jnp.ones(shape), Mesh(jnp.ones((3, 2)), shape)))
     )
-    state = jax.eval_shape(density.starting, masses, np.zeros((3, 2)))
-    interval = density.Interval(*np.zeros(3, "float32"))
-    return compile_for_a100(density.advance, model, state, interval, np.int32(0), **static)
+    interval = Interval(*np.zeros(2, "float32"))
+    return compile_for_a100(density.advance, flow, state, interval, np.int32(0), **static)
 
 
 def split_loops(cells: int, count: int) -> Table:
@@ -164,13 +169,20 @@ def density_loops(cells: int) -> Table:
 
 
 def particle_loops(replicas: int, count: int) -> Table:
-    network = runtime.on_device(Network(mf.models.Goodwin()), np.dtype("float32"))
+    network = runtime.on_device(Network(Equation(mf.models.Goodwin())), np.dtype("float32"))
     keys, rows, zero = particles.replica_keys(0, np.arange(replicas)), [], np.int32(0)
-    batch = particles.initial_batch.eval_shape(network, keys, count)
-    interval = particles.Interval(zero, *np.zeros(3, "float32"))
+    interval = particles.Interval(zero, zero, *np.zeros(3, "float32"))
     for name in ("euler", "heun"):
-        arguments = (network, Draw({}, None), keys, batch, interval, zero, zero)
-        compiled = compile_for_a100(particles.advance, *arguments, integrator=name)
+        flow = particles.Flow(network, count, name)
+        arguments = (
+            flow,
+            Draw({}, None),
+            keys,
+            particles.start.eval_shape(flow, keys),
+            interval,
+            zero,
+        )
+        compiled = compile_for_a100(particles.advance, *arguments)
         rows.append(_row(name, compiled, replicas * count))
     title = f"One step of {replicas:,} × {count:,} cells, compiled for an A100 and not run"
     return Table(title, rows)

@@ -7,7 +7,7 @@ from jax import lax
 import meanfield as mf
 from benchmarks import baselines
 from benchmarks.timing import Entrant, Table, race, timed
-from meanfield.models.functions import power
+from meanfield.formulas.functions import power
 
 MODEL = mf.models.Goodwin()
 STEP = 0.1

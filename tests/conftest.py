@@ -1,3 +1,4 @@
+import signal
 from types import SimpleNamespace
 
 import hypothesis
@@ -8,6 +9,7 @@ import pytest
 import meanfield as mf
 from meanfield.cli import cache
 from meanfield.cli.main import main
+from meanfield.runs.run import Run
 
 matplotlib.use("agg")
 hypothesis.settings.register_profile(
@@ -60,3 +62,20 @@ def meanfield(capsys, monkeypatch, tmp_path):
         return SimpleNamespace(code=code, out=out, err=err)
 
     return run
+
+
+@pytest.fixture
+def signalling(monkeypatch):
+    """Send this process a signal at a numbered burst."""
+
+    def arm(number, burst):
+        count, bursts = Run.count, iter(range(10**9))
+
+        def counted(self, steps):
+            count(self, steps)
+            if next(bursts) == burst:
+                signal.raise_signal(number)
+
+        monkeypatch.setattr(Run, "count", counted)
+
+    return arm

@@ -7,8 +7,9 @@ import pytest
 
 import meanfield as mf
 from meanfield.initial import Normal, Uniform
-from meanfield.models import DesaiZwanzig, Equations, Goodwin, Kuramoto, Locke
-from tests.support import rows
+from meanfield.models import DesaiZwanzig, Equations, Gonze, Goodwin, Kuramoto, Locke
+from meanfield.particles.integrators import INTEGRATORS
+from tests.support import first_quick, rows
 
 
 def assert_gradient_matches_differences(run, point, step=1e-7):
@@ -16,7 +17,11 @@ def assert_gradient_matches_differences(run, point, step=1e-7):
         series = run(dict(zip(point, values, strict=True)))
         return (series["mean"] ** 2).sum() + 10 * series["variance"][-1].sum()
 
-    values, both = np.array([*point.values()]), jax.jit(jax.value_and_grad(loss))
+    forward = jax.jacfwd(lambda values: (loss(values),) * 2, has_aux=True)
+    both = jax.jit(
+        jax.value_and_grad(loss) if run.mode == "reverse" else lambda v: forward(v)[::-1]
+    )
+    values = np.array([*point.values()])
     steps = step * np.diag(values)
     differences = [(both(values + h)[0] - both(values - h)[0]) / (2 * h.sum()) for h in steps]
     np.testing.assert_allclose(both(values)[1], differences, rtol=1e-4)
@@ -35,9 +40,10 @@ def test_gradients_of_the_goodwin_density(float64, scheme, window):
     assert_gradient_matches_differences(run, {"K": 0.4, "D": 0.01, "alpha": 1.8}, step)
 
 
-def test_gradients_through_the_limiter_the_logarithm_and_vacuum(float64):
+@first_quick("mode", ["forward", "reverse"])
+def test_gradients_through_the_limiter_the_logarithm_and_vacuum(float64, mode):
     model = DesaiZwanzig(initial={"x": Uniform(0.4, 0.9)})
-    run = mf.pure_solve(model, end=1, save_every=0.5, grid=mf.Grid(32))
+    run = mf.pure_solve(model, end=1, save_every=0.5, grid=mf.Grid(32), mode=mode)
     assert_gradient_matches_differences(run, {"D": 0.05, "theta": 0.7})
 
 
@@ -120,3 +126,74 @@ def test_a_scan_of_cells_equals_single_runs_and_survives_a_divergence():
     np.testing.assert_allclose(result.mean[0], single.mean, rtol=1e-4)
     assert result["synchrony"][0] == pytest.approx(single.summary["synchrony"], rel=1e-4)
     assert np.isnan(result["synchrony"][1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("integrator", INTEGRATORS)
+def test_every_integrator_has_gradients_and_resumes(float64, tmp_path, integrator):
+    model = Gonze(D=0.01) if integrator != "rk4" else Gonze()
+    settings = {"count": 9, "integrator": integrator, "max_step": 0.1, "discard": 1}
+    run = mf.pure_simulate(model, end=4, **settings)
+    assert_gradient_matches_differences(run, {"K": 0.5, "nu1": 0.7})
+    for end in (2, 4):
+        result = mf.simulate(
+            model, end=end, **settings, precision="float64", output=tmp_path, resume=True
+        )
+    np.testing.assert_allclose(run()["mean"], result.mean, rtol=1e-12)
+
+
+@first_quick("driver", ["scan", "fit"])
+def test_every_driver_of_a_density_warns_of_swept_mass(driver):
+    settings = {"grid": mf.Grid(32, tail=0.01), "scheme": "paper"}
+    with pytest.warns(mf.errors.AccuracyWarning, match="swept up") as single:
+        found = mf.solve(DesaiZwanzig(), end=2, save_every=0.1, **settings)
+    with pytest.warns(mf.errors.AccuracyWarning) as caught:
+        if driver == "scan":
+            at = {"parameter": "D", "values": [DesaiZwanzig().D]}
+            mf.scan(DesaiZwanzig(), **at, end=2, save_every=0.1, **settings)
+            assert str(caught[0].message).endswith(str(single[0].message))
+        else:
+            data = (found.time.values, found["readout"].values)
+            mf.fit(DesaiZwanzig(), data, free="D", calibrate=False, iterations=1, **settings)
+    assert any("swept up" in str(warning.message) for warning in caught)
+
+
+LEAVING = Equations(
+    variables={"x": {"range": [0, 1], "walls": False}},
+    parameters={"K": 1},
+    drift={"x": "K*x"},
+    initial={"x": 0.5},
+)
+
+
+def test_every_driver_of_particles_warns_of_runaways():
+    with pytest.warns(mf.errors.AccuracyWarning, match="At t = 2 some cell's x") as single:
+        mf.simulate(LEAVING, end=3, count=2)
+    with pytest.warns(mf.errors.AccuracyWarning) as scanned:
+        mf.scan(LEAVING, values=[0.1, 1], end=3, count=2)
+    assert [str(each.message) for each in scanned] == [f"At K=1: {single[0].message}"]
+
+
+@pytest.mark.slow
+def test_a_fit_of_particles_warns_of_runaways_and_follows_noise_that_a_protocol_adds():
+    time = np.linspace(0, 3, 20)
+    with pytest.warns(mf.errors.AccuracyWarning, match="far outside"):
+        mf.fit(LEAVING, (time, np.exp(time) / 2), calibrate=False)
+    # Noise between the walls of [0, 1] takes the mean from 0.1 to ½.
+    model = Equations(
+        variables={"x": [0, 1]},
+        parameters={"K": 0.01, "D": 0},
+        drift={"x": "K"},
+        diffusion={"x": "D"},
+        initial={"x": 0.1},
+    )
+    with pytest.warns(mf.errors.AccuracyWarning):
+        noisy = {"count": 500, "protocols": [mf.Protocol("D", 0.2, start=1)], "iterations": 1}
+        result = mf.fit(model, (time, time**2), calibrate=False, **noisy)
+    assert result["fit"][-1] == pytest.approx(0.5, abs=0.06)
+
+
+def test_no_driver_lets_rk4_drop_the_noise():
+    for driver in (mf.simulate, mf.pure_simulate, mf.scan):
+        with pytest.raises(mf.errors.InputError, match="rk4 cannot follow noise"):
+            driver(Kuramoto(), count=2, integrator="rk4", max_step=0.1)

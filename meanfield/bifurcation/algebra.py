@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from meanfield.bifurcation.system import Equation, NotConverged
+from meanfield.bifurcation.system import NotConverged, VectorField
 from meanfield.core import runtime
-from meanfield.core.lowering import COMPILER_OPTIONS, stored
+from meanfield.core.lowering import COMPILER_OPTIONS, materialise
 
 DENSE_SIZE = 1000
 KRYLOV_SIZE = 60
@@ -28,23 +28,23 @@ class Spectrum(NamedTuple):
 
 
 @jax.jit
-def rate(equation: Equation, state: np.ndarray) -> jax.Array:
-    return equation.rate(jnp.asarray(state))
+def rate(vector_field: VectorField, state: np.ndarray) -> jax.Array:
+    return vector_field.rate(jnp.asarray(state))
 
 
 @jax.jit
-def scales(equation: Equation, state: np.ndarray) -> tuple[jax.Array, jax.Array]:
-    return equation.scales(jnp.asarray(state))
+def scales(vector_field: VectorField, state: np.ndarray) -> tuple[jax.Array, jax.Array]:
+    return vector_field.scales(jnp.asarray(state))
 
 
 @jax.jit
-def _matrix(equation: Equation, state: jax.Array) -> jax.Array:
-    return jax.jacfwd(equation.rate)(state)
+def _matrix(vector_field: VectorField, state: jax.Array) -> jax.Array:
+    return jax.jacfwd(vector_field.rate)(state)
 
 
 @functools.partial(jax.jit, compiler_options=COMPILER_OPTIONS)
 def _flow(
-    equation: Equation,
+    vector_field: VectorField,
     state: jax.Array,
     start: jax.Array,
     source: jax.Array,
@@ -53,26 +53,28 @@ def _flow(
 ) -> jax.Array:
     """v′ = Jv + source, by RK4 in Horner's form, so that the loop holds a single product."""
 
-    _, product = jax.linearize(equation.rate, state)
+    _, product = jax.linearize(vector_field.rate, state)
 
     def stage(index: jax.Array, pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         base, latest = pair
         slope = product(latest) + source
-        latest = stored(lambda: base + step / (4 - index % 4).astype(float) * slope, on_gpu=False)
+        latest = materialise(
+            lambda: base + step / (4 - index % 4).astype(float) * slope, on_gpu=False
+        )
         return jnp.where(index % 4 == 3, latest, base), latest
 
     return jax.lax.fori_loop(0, stages, stage, (start, start))[1]
 
 
 class Jacobian:
-    def __init__(self, equation: Equation, state: np.ndarray):
+    def __init__(self, vector_field: VectorField, state: np.ndarray):
         self.size = state.size
-        self.step, self.horizon = map(float, scales(equation, state))
-        self._dense = np.asarray(_matrix(equation, state)) if self.size <= DENSE_SIZE else None
+        self.step, self.horizon = map(float, scales(vector_field, state))
+        self._dense = np.asarray(_matrix(vector_field, state)) if self.size <= DENSE_SIZE else None
         if not np.isfinite(self.horizon if self._dense is None else self._dense).all():
             raise NotConverged("the drift or its derivative is not finite")
         if self._dense is None:
-            self._about = runtime.on_device((equation, state), np.dtype("float32"))
+            self._about = runtime.on_device((vector_field, state), np.dtype("float32"))
 
     def _flow(self, start: np.ndarray, source: np.ndarray, step: float, stages: int) -> np.ndarray:
         # Newton's method takes its residual in float64, and corrects what float32 loses here.

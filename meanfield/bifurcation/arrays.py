@@ -52,9 +52,7 @@ def of_curve(diagrams: Sequence[Diagram], values: Sequence[float]) -> xr.Dataset
     for row, diagram in zip(table, diagrams, strict=True):
         for entry, crossing in zip(row, diagram.crossings, strict=False):
             entry[:] = crossing.value, crossing.error, crossing.period or np.nan
-    names, dims = (
-        ("threshold", "threshold_error", "threshold_period"),
-        ("second_value", "bifurcation_number"),
-    )
+    names = ("threshold", "threshold_error", "threshold_period")
+    dims = ("second_value", "bifurcation_number")
     arrays = {name: (dims, table[..., index]) for index, name in enumerate(names)}
     return xr.Dataset(arrays, {"second_value": np.array(values, float)})

@@ -1,26 +1,25 @@
 """The driver: from a model and a range to a bifurcation diagram."""
 
-import dataclasses
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 from meanfield.bifurcation import arrays, rhythms, systems
+from meanfield.bifurcation.continuation import Continuation
+from meanfield.bifurcation.densities import Direct
 from meanfield.bifurcation.diagram import Diagram, follow
 from meanfield.core import runtime
 from meanfield.core.refusals import require_choice, require_count, require_kind, require_number
 from meanfield.density.grid import Grid
-from meanfield.density.scheme import Scheme
+from meanfield.density.methods import Method
 from meanfield.errors import ConvergenceError
 from meanfield.models import Model
-from meanfield.models.checks import require_model
-from meanfield.models.diversity import Diversity
-from meanfield.models.tissue import Tissue
-from meanfield.particles.wiring import AllToAll, Wiring
+from meanfield.population import Diversity, Population, Tissue
+from meanfield.population.variation import check_plane, varied
+from meanfield.population.wiring import AllToAll, Wiring
+from meanfield.runs.job import Output
 from meanfield.runs.progress import speaker
 from meanfield.runs.result import Result
-from meanfield.runs.run import Output, finish, reserve
-from meanfield.runs.variation import check_plane, varied
+from meanfield.runs.run import finish, reserve
 from meanfield.storage import layout
 
 
@@ -37,7 +36,7 @@ def bifurcate(
     cycles: bool = True,
     end: float | None = None,
     grid: Grid = Grid(),
-    scheme: Scheme | str = "fifth",
+    scheme: Method | str = "fifth",
     precision: str = "float32",
     count: int | None = None,
     seed: int = 0,
@@ -73,7 +72,7 @@ def bifurcate(
     Warns:
         AccuracyWarning: Part of the range is missing, or it holds no bifurcation.
     """
-    require_model(model)
+    population = Population(model, None, (), diversity, count, seed, tissue, wiring)
     require_kind("grid", grid, Grid, "mf.Grid(20)")
     check_plane(parameter, range, second_parameter, second_values)
     require_count("points", points, at_least=2, at_most=1000)
@@ -81,17 +80,15 @@ def bifurcate(
     require_choice("precision", precision, ("float32", "float64"))
     if end is not None:
         require_number("time.end", end, above=0)
-    settings: dict[str, Any] = {"model": model, "diversity": diversity, "wiring": wiring}
-    settings |= {"count": count, "seed": seed, "tissue": tissue}
-    others = [varied(settings, second_parameter or "", float(value)) for value in second_values]
-    direct: dict[str, Any] = {"scheme": Scheme.named(scheme), "precision": precision}
+    others = [varied(population, second_parameter or "", float(value)) for value in second_values]
+    direct = Direct(Method.named(scheme), precision)
     say, started = speaker(progress), time.perf_counter()
 
     with runtime.working_precision("float64"):
         span = (float(range[0]), float(range[1]))
         problems = [
             systems.pose(each, parameter, span, system, grid, direct, points)
-            for each in (settings, *others)
+            for each in (population, *others)
         ]
         config = {
             "parameter": parameter,
@@ -102,7 +99,7 @@ def bifurcate(
             "eigenvalues": eigenvalues,
             "cycles": cycles,
             "time": {"end": end},
-            "scheme": dataclasses.asdict(direct["scheme"]),
+            "scheme": direct.scheme.describe(),
             "precision": precision,
             **problems[0].config,
         }
@@ -113,16 +110,8 @@ def bifurcate(
         for index, problem in enumerate(problems):
             if index:
                 say(f"At {second_parameter} = {second_values[index - 1]:g}:")
-            diagrams.append(
-                follow(
-                    problem.system,
-                    parameter,
-                    problem.span,
-                    points=points,
-                    eigenvalues=eigenvalues,
-                    say=say,
-                )
-            )
+            continuation = Continuation(problem.system, problem.span, eigenvalues)
+            diagrams.append(follow(continuation, parameter, points, say))
             if not diagrams[0].branches:
                 raise ConvergenceError(
                     f"{diagrams[0].failures[0]} Try another range, a model.initial that is nearer "

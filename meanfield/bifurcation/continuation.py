@@ -12,7 +12,7 @@ import numpy as np
 
 from meanfield.bifurcation import algebra
 from meanfield.bifurcation.algebra import Jacobian, Spectrum
-from meanfield.bifurcation.system import Equation, NotConverged, Point, System
+from meanfield.bifurcation.system import NotConverged, Point, System, VectorField
 
 NEWTON_STEPS = 12
 MOMENT_UNIT = 0.25
@@ -37,8 +37,10 @@ class Stationary(NamedTuple):
 
 
 @jax.jit
-def _moments(equation: Equation, state: np.ndarray, weights: np.ndarray) -> tuple[jax.Array, ...]:
-    moments, pull_back = jax.vjp(equation.moments, state)
+def _moments(
+    vector_field: VectorField, state: np.ndarray, weights: np.ndarray
+) -> tuple[jax.Array, ...]:
+    moments, pull_back = jax.vjp(vector_field.moments, state)
     return moments, *pull_back(weights)
 
 
@@ -50,35 +52,33 @@ class Continuation:
 
     def start(self, value: float) -> Stationary:
         """The stationary state that Newton's method reaches from the model's start."""
-        return self.examined(self.fitted(self.system.guess(value)))
+        return self.with_spectrum(self.newton_refit(self.system.guess(value)))
 
-    def fitted(self, guess: Point, normal: np.ndarray | None = None) -> Point:
-        """`corrected`, in a frame that suits the outcome."""
+    def newton_refit(self, guess: Point, normal: np.ndarray | None = None) -> Point:
+        """`newton_correct`, in a frame that suits the outcome."""
         for _ in range(16):
-            found = self.corrected(guess, normal)
-            if (better := self.system.reframed(found)) is None:
+            found = self.newton_correct(guess, normal)
+            if (better := self.system.refit_frame(found)) is None:
                 break
             guess = better
-        if not self.system.sound(found):
+        if not self.system.is_physical(found):
             raise NotConverged("the only one is outside the domain, or too thin for the grid")
         return found
 
-    def corrected(self, guess: Point, normal: np.ndarray | None = None) -> Point:
+    def newton_correct(self, guess: Point, normal: np.ndarray | None = None) -> Point:
         """Newton's method, in the plane through `guess` with a `normal`, or else at its value."""
         point, level, dense = guess, None, guess.state.size <= algebra.DENSE_SIZE
         normal = np.eye(2 * self._unit.size + 1)[-1] if normal is None else normal
         weights = normal[:-1].reshape(2, -1) / self._unit
         for _ in range(NEWTON_STEPS * (4 if dense else 1)):
-            equation = self.system.equation(point.value, point.frame)
-            rate, jacobian = (
-                np.asarray(algebra.rate(equation, point.state)),
-                Jacobian(equation, point.state),
-            )
+            vector_field = self.system.vector_field(point.value, point.frame)
+            rate = np.asarray(algebra.rate(vector_field, point.state))
+            jacobian = Jacobian(vector_field, point.state)
             size = np.abs(point.state).sum() + 1e-6 * self.system.size
             # Not the step's length, which at a crossing is rounding divided by nothing.
             if dense and jacobian.step * np.abs(rate).sum() <= 1e-13 * size:
                 return point
-            moments, row = _moments(equation, point.state, weights)
+            moments, row = _moments(vector_field, point.state, weights)
             height = normal @ self._place(moments, point.value)
             level = height if level is None else level
             column = self._sensitivity(point, rate) if weights.any() else 0 * rate
@@ -97,21 +97,23 @@ class Continuation:
                 return point
         raise NotConverged("Newton's iteration did not converge")
 
-    def examined(self, point: Point, near: Stationary | None = None, count: int = 0) -> Stationary:
+    def with_spectrum(
+        self, point: Point, near: Stationary | None = None, count: int = 0
+    ) -> Stationary:
         """The `point` with its leading eigenvalues, which a `near` state helps to find."""
-        equation, hint = self.system.equation(point.value, point.frame), None
+        vector_field, hint = self.system.vector_field(point.value, point.frame), None
         count = count or self.eigenvalues
         if near is not None:
             modes = near.spectrum.vectors[:, :count]
             mixed = near.point._replace(state=(modes.real + modes.imag).sum(axis=1))
-            hint = self.system.carried(mixed, point.frame)
-        moments = np.asarray(_moments(equation, point.state, np.zeros((2, self._unit.size)))[0])
-        spectrum = Jacobian(equation, point.state).spectrum(count, hint)
+            hint = self.system.remap(mixed, point.frame)
+        moments = np.asarray(_moments(vector_field, point.state, np.zeros((2, self._unit.size)))[0])
+        spectrum = Jacobian(vector_field, point.state).spectrum(count, hint)
         return Stationary(point, moments, self._place(moments, point.value), spectrum)
 
     def between(self, a: Stationary, b: Stationary, share: float) -> Point:
         """The straight line from `a` at 0 through `b` at 1, in the frame of `b`."""
-        first = self.system.carried(a.point, b.point.frame)
+        first = self.system.remap(a.point, b.point.frame)
         value = self.inside(a.point.value + share * (b.point.value - a.point.value))
         return Point(value, first + share * (b.point.state - first), b.point.frame)
 
@@ -140,12 +142,14 @@ class Continuation:
 
     def _nearer(self, a: Stationary, b: Stationary) -> Stationary:
         """A state between `a` and `b`, whose chord to `b` is closer to the tangent there."""
-        return self.examined(self.corrected(self.between(a, b, 0.75), b.place - a.place), b)
+        return self.with_spectrum(
+            self.newton_correct(self.between(a, b, 0.75), b.place - a.place), b
+        )
 
     def _next(self, a: Stationary | None, b: Stationary, stride: float, sign: int) -> Stationary:
         if a is None:
             value = b.point.value + sign * stride * self._width
-            found, aim = self.fitted(b.point._replace(value=self.inside(value))), b.place
+            found, aim = self.newton_refit(b.point._replace(value=self.inside(value))), b.place
         else:
             chord = b.place - a.place
             steep = abs(chord[-1]) < 0.7 * np.linalg.norm(chord)
@@ -153,9 +157,9 @@ class Continuation:
             room = ((1 if chord[-1] > 0 else 0) - b.place[-1]) / (chord[-1] or -1e-300)
             if share * (1 + 1e-6) >= room:  # land on the range's end
                 share, steep = room, False
-            found = self.fitted(self.between(a, b, 1 + share), chord if steep else None)
+            found = self.newton_refit(self.between(a, b, 1 + share), chord if steep else None)
             aim = b.place + share * chord
-        following = self.examined(found, b)
+        following = self.with_spectrum(found, b)
         if np.linalg.norm(following.place - aim) > stride * (20 if a is None else 0.5):
             raise NotConverged("the branch turns too sharply")
         return following
@@ -163,7 +167,7 @@ class Continuation:
     def _sensitivity(self, point: Point, rate: np.ndarray) -> np.ndarray:
         """The rate's derivative in the parameter's coordinate, by a difference inwards."""
         shift = 1e-6 if (point.value - self.span[0]) / self._width < 0.5 else -1e-6
-        beside = self.system.equation(point.value + shift * self._width, point.frame)
+        beside = self.system.vector_field(point.value + shift * self._width, point.frame)
         return (np.asarray(algebra.rate(beside, point.state)) - rate) / shift
 
     def _place(self, moments: jax.Array | np.ndarray, value: float) -> np.ndarray:

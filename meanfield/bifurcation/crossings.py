@@ -61,8 +61,8 @@ def locate(continuation: Continuation, bracket: Bracket, finer: Continuation | N
     if finer is None:
         return found
     normal = np.append((bracket.states[2].place - bracket.states[0].place)[:-1], 0)
-    points = [finer.corrected(finer.system.adopted(s.point), normal) for s in bracket.states]
-    better = _turning_point(finer, *map(finer.examined, points))
+    points = [finer.newton_correct(finer.system.prolong(s.point), normal) for s in bracket.states]
+    better = _turning_point(finer, *map(finer.with_spectrum, points))
     return better._replace(error=max(better.error, abs(better.value - found.value)))
 
 
@@ -74,8 +74,8 @@ def _root(continuation: Continuation, bracket: Bracket, *, rough: bool) -> Cross
 
     def growth(share: float) -> float:
         if share not in tried:
-            point = continuation.corrected(continuation.between(a, b, share), normal)
-            tried[share] = continuation.examined(point, b, index + 2)
+            point = continuation.newton_correct(continuation.between(a, b, share), normal)
+            tried[share] = continuation.with_spectrum(point, b, index + 2)
         return tried[share].spectrum.values[index].real
 
     tolerance = 0.03 if rough else 1e-9 if a.point.state.size <= DENSE_SIZE else 1e-4
@@ -120,12 +120,12 @@ def _at_height(
     continuation: Continuation, states: Sequence[Stationary], normal: np.ndarray, height: float
 ) -> Stationary:
     frame = states[1].point.frame
-    rows = [np.append(continuation.system.carried(s.point, frame), s.point.value) for s in states]
+    rows = [np.append(continuation.system.remap(s.point, frame), s.point.value) for s in states]
     guess = scipy.interpolate.BarycentricInterpolator([normal @ s.place for s in states], rows)(
         height
     )
     point = states[1].point._replace(value=float(guess[-1]), state=guess[:-1])
-    return continuation.examined(continuation.corrected(point, normal), states[1])
+    return continuation.with_spectrum(continuation.newton_correct(point, normal), states[1])
 
 
 def _straddled(finer: Continuation, crossing: Crossing) -> Crossing:
@@ -133,9 +133,11 @@ def _straddled(finer: Continuation, crossing: Crossing) -> Crossing:
 
     At a pitchfork itself, the least asymmetry of the mesh leaves no solution nearby.
     """
-    point, gap = finer.system.adopted(crossing.state.point), 0.01 * (finer.span[1] - finer.span[0])
+    point, gap = finer.system.prolong(crossing.state.point), 0.01 * (finer.span[1] - finer.span[0])
     values = [finer.inside(crossing.value + side * gap) for side in (-1, 1)]
-    states = [finer.examined(finer.corrected(point._replace(value=value))) for value in values]
+    states = [
+        finer.with_spectrum(finer.newton_correct(point._replace(value=value))) for value in values
+    ]
     before, after = (state.spectrum.values[crossing.mode].real for state in states)
     share = before / (before - after)
     value = values[0] + share * (values[1] - values[0])
@@ -149,10 +151,10 @@ def _straddled(finer: Continuation, crossing: Crossing) -> Crossing:
 def _refined(finer: Continuation, crossing: Crossing) -> Crossing:
     """The crossing on a finer mesh, by the secant method. Its error is how far it has moved."""
     state, value, slope, last = crossing.state, crossing.value, crossing.slope, None
-    point, width = finer.system.adopted(state.point), abs(finer.span[1] - finer.span[0])
+    point, width = finer.system.prolong(state.point), abs(finer.span[1] - finer.span[0])
     for _ in range(8):
-        point = finer.corrected(point._replace(value=finer.inside(value)))
-        state = finer.examined(point, state, crossing.mode + 2)
+        point = finer.newton_correct(point._replace(value=finer.inside(value)))
+        state = finer.with_spectrum(point, state, crossing.mode + 2)
         growth = state.spectrum.values[crossing.mode].real
         if last is not None and point.value != last[0]:
             slope = (growth - last[1]) / (point.value - last[0])

@@ -1,28 +1,32 @@
 """The stationary problem of a density, on a window that is fitted to its solution."""
 
 import dataclasses
-import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield.analysis.remap import remap
+from meanfield.analysis.remap import remap as remap_masses
 from meanfield.bifurcation import stencil
-from meanfield.bifurcation.system import Equation, Point, System
+from meanfield.bifurcation.system import Point, System, VectorField
 from meanfield.core import runtime
-from meanfield.core.lowering import stored
+from meanfield.core.lowering import materialise
+from meanfield.core.timeline import Schedule
 from meanfield.density import integrals, window
 from meanfield.density.fields import mean_field
 from meanfield.density.grid import Grid, Mesh
-from meanfield.density.nodes import at_nodes, quadrature, slowed
-from meanfield.density.solve import solve
-from meanfield.density.start import cell_masses
-from meanfield.errors import AccuracyWarning
+from meanfield.density.methods import Method
+from meanfield.density.nodes import Nodes, quadrature
+from meanfield.density.problem import Problem
+from meanfield.density.solve import run_quietly
+from meanfield.density.start import initial_density
 from meanfield.models import Model
 from meanfield.models.initial import Uniform
+from meanfield.population import Population
+from meanfield.population.equation import Equation
+from meanfield.runs.job import Job
 
 TAIL = 1e-5
 """The mass that the window leaves out at each end, unless `grid.tail` says otherwise."""
@@ -31,9 +35,15 @@ SLACK = 0.1
 """The window is fitted again once an end is off by this fraction of its width."""
 
 
-class DensityEquation(Equation):
-    model: Model
-    nodes: Mapping[str, jax.Array]
+class Direct(NamedTuple):
+    """How direct runs are made."""
+
+    scheme: Method
+    precision: str
+
+
+class DensityVectorField(VectorField):
+    equation: Equation
     weights: jax.Array
     mesh: Mesh
     restoring: jax.Array
@@ -45,17 +55,20 @@ class DensityEquation(Equation):
 
     def rate(self, state: jax.Array) -> jax.Array:
         masses = state.reshape(self.mesh.shape)
-        periodic = tuple(variable.periodic for variable in self.model.variables)
+        periodic = tuple(variable.periodic for variable in self.equation.model.variables)
         axes, lines = self._terms(masses), integrals.marginals(masses)
-        growth = self.restoring * (1 - (lines[-1] if self.nodes else lines[0].sum()) / self.weights)
+        growth = self.restoring * (
+            1 - (lines[-1] if self.weights.ndim else lines[0].sum()) / self.weights
+        )
         # Stored in its own shape, since a loop over a flat index would not vectorise.
-        return stored(lambda: growth * masses - stencil.outflow(masses, axes, periodic)).ravel()
+        return materialise(
+            lambda: growth * masses - stencil.outflow(masses, axes, periodic)
+        ).ravel()
 
     def moments(self, state: jax.Array) -> jax.Array:
-        mesh, lines = self.mesh, integrals.marginals(state.reshape(self.mesh.shape))
-        mean, variance = jnp.array([integrals.moments(lines[axis]) for axis in mesh.axes]).T
-        spacing = jnp.array([mesh.spacing(axis) for axis in mesh.axes])
-        return jnp.stack([mesh.ends[:, 0] + spacing * mean, spacing * jnp.sqrt(jnp.abs(variance))])
+        lines = integrals.marginals(state.reshape(self.mesh.shape))
+        mean, variance = integrals.mean_and_variance(lines, self.mesh)
+        return jnp.stack([mean, jnp.sqrt(jnp.abs(variance))])
 
     def scales(self, state: jax.Array) -> tuple[jax.Array, jax.Array]:
         axes = self._terms(state.reshape(self.mesh.shape))
@@ -67,71 +80,66 @@ class DensityEquation(Equation):
         return 1 / fastest, 3 / jnp.array(crossing).mean()
 
     def _terms(self, masses: jax.Array) -> list[stencil.Terms]:
-        model = slowed(at_nodes(self.model, self.nodes), self.nodes)
-        return stencil.terms(model, mean_field(model, masses, self.mesh), self.mesh)
+        now = self.equation.at(jnp.zeros((), masses.dtype))
+        return stencil.terms(now, mean_field(now.model, masses, self.mesh), self.mesh)
 
 
 class DensitySystem(System):
-    """`settings(value)` gives the `model` and the `diversity` at a value of the parameter."""
+    """`population(value)` gives the cells at a value of the parameter."""
 
     patience, last_step = 2.0, 1e-2
 
     def __init__(
-        self,
-        settings: Callable[[float], dict[str, Any]],
-        grid: Grid,
-        direct: Mapping[str, Any],
-        value: float,
+        self, population: Callable[[float], Population], grid: Grid, direct: Direct, value: float
     ):
-        self._settings, self.grid, self._direct, self._value = settings, grid, direct, value
-        self._model = model = settings(value)["model"]
+        self._population, self.grid, self._direct, self._value = population, grid, direct, value
+        self._model = model = population(value).model
         self.shape = grid.shape
         self.lengths = np.ptp(model.domain, axis=1)
         start = self.guess(value)
-        first = self._equation(value, start.frame, 0.0)
-        self._restoring = 0.1 / float(jax.jit(DensityEquation.scales)(first, start.state)[0])
+        first = self._vector_field(value, start.frame, 0.0)
+        self._restoring = 0.1 / float(jax.jit(DensityVectorField.scales)(first, start.state)[0])
 
     def finer(self) -> "DensitySystem":
-        return DensitySystem(self._settings, self._scaled(1.5), self._direct, self._value)
+        return DensitySystem(self._population, self._scaled(1.5), self._direct, self._value)
 
     def _scaled(self, factor: float) -> Grid:
         return dataclasses.replace(self.grid, cells=[round(factor * count) for count in self.shape])
 
-    def equation(self, value: float, frame: Mesh) -> DensityEquation:
-        return self._equation(value, frame, self._restoring)
+    def vector_field(self, value: float, frame: Mesh) -> DensityVectorField:
+        return self._vector_field(value, frame, self._restoring)
 
-    def _equation(self, value: float, mesh: Mesh, restoring: float) -> DensityEquation:
+    def _vector_field(self, value: float, mesh: Mesh, restoring: float) -> DensityVectorField:
         model, nodes = self._nodes(value)
         weights = nodes.weights if nodes.shape else 1.0
-        parts = (model, nodes.values, weights, mesh, restoring)
-        return DensityEquation(*runtime.on_device(parts, np.dtype(float)))
+        parts = (Equation(model).heterogeneous(nodes.values), weights, mesh, restoring)
+        return DensityVectorField(*runtime.on_device(parts, np.dtype(float)))
 
-    def _nodes(self, value: float) -> tuple[Model, Any]:
-        settings = self._settings(value)
-        model = settings["model"]
-        return model, quadrature(model, settings["diversity"], self.grid.nodes)
+    def _nodes(self, value: float) -> tuple[Model, Nodes]:
+        population = self._population(value)
+        return population.model, quadrature(population.model, population.laws, self.grid.nodes)
 
     def guess(self, value: float) -> Point:
         model, nodes = self._nodes(value)
         # On a circle, a state that is not uniform may be one of a whole ring of them.
         even = {v.name: Uniform(v.lower, v.upper) for v in model.variables if v.periodic}
         model = model.replace(initial={**model.initial, **even})
-        ends = window.initial_ends(model, dataclasses.replace(self.grid, tail=1e-7))
-        masses = cell_masses(model, ends, self.shape, float, nodes)
-        return Point(value, np.ravel(masses), Mesh(ends, masses.shape))  # type: ignore[arg-type]
+        masses, mesh = initial_density(
+            model, dataclasses.replace(self.grid, tail=1e-7), float, nodes
+        )
+        return Point(value, np.ravel(masses), mesh)
 
-    def reframed(self, point: Point) -> Point | None:
-        masses, ends = point.state.reshape(point.frame.shape), point.frame.ends
+    def refit_frame(self, point: Point) -> Point | None:
+        masses, ends = point.state.reshape(point.frame.shape), np.asarray(point.frame.ends)
         wanted = np.array(ends)
-        for axis, variable in enumerate(self._model.variables):
-            if window.follows(self.grid, variable):
-                line = masses.sum(tuple(i for i in range(masses.ndim) if i != axis))
-                span = jnp.array(ends[axis, 0] + np.ptp(ends[axis]) * self._span(line))
-                wanted[axis] = window.confine(span, variable, self.grid)
+        for axis in window.moving_axes(self.grid, self._model.variables):
+            line = masses.sum(tuple(i for i in range(masses.ndim) if i != axis))
+            span = jnp.array(ends[axis, 0] + np.ptp(ends[axis]) * self._span(line))
+            wanted[axis] = window.confine(span, self._model.variables[axis], self.grid)
         if (np.abs(wanted - ends) <= SLACK * np.ptp(ends, axis=1, keepdims=True)).all():
             return None
         frame = Mesh(wanted, masses.shape)  # type: ignore[arg-type]
-        return Point(point.value, self.carried(point, frame), frame)
+        return Point(point.value, self.remap(point, frame), frame)
 
     def _span(self, line: np.ndarray) -> np.ndarray:
         """Where the tails end, as fractions of the window; beyond it if mass presses on an end."""
@@ -143,31 +151,22 @@ class DensitySystem(System):
             reaches.append(edge / line.size - 0.03 - (0.1 + 0.08 * pressing) * (pressing > 0))
         return np.array([reaches[0], 1 - reaches[1]])
 
-    def carried(self, point: Point, frame: Mesh) -> np.ndarray:
+    def remap(self, point: Point, frame: Mesh) -> np.ndarray:
         masses = point.state.reshape(point.frame.shape)
         for axis in frame.axes:
-            masses = remap(masses, _edges(point.frame, axis), _edges(frame, axis), axis)
+            masses = remap_masses(masses, _edges(point.frame, axis), _edges(frame, axis), axis)
         return masses.ravel()
 
-    def adopted(self, point: Point) -> Point:
+    def prolong(self, point: Point) -> Point:
         frame = Mesh(point.frame.ends, self.shape + point.frame.shape[len(self.shape) :])
-        return Point(point.value, self.carried(point, frame), frame)
+        return Point(point.value, self.remap(point, frame), frame)
 
-    def sound(self, point: Point) -> bool:
+    def is_physical(self, point: Point) -> bool:
         return bool(np.abs(point.state).sum() < 1.5)
 
     def run(self, point: Point, mode: np.ndarray, end: float, samples: int) -> np.ndarray:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)
-            given = self._settings(point.value)
-            found = solve(
-                given["model"],
-                end=end,
-                save_every=end / samples,
-                diversity=given["diversity"],
-                grid=self._scaled(1.2),
-                **self._direct,
-            )
+        problem = Problem.of(self._population(point.value), self._scaled(1.2), self._direct.scheme)
+        found = run_quietly(problem, Schedule(end, end / samples), Job(self._direct.precision))
         return np.column_stack([found.mean, found["readout"]])
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -25,17 +24,9 @@ class Diagram:
         return [state for branch in self.branches for state in branch]
 
 
-def follow(
-    system: System,
-    name: str,
-    span: tuple[float, float],
-    *,
-    points: int,
-    eigenvalues: int,
-    say: Callable[[str], Any],
-) -> Diagram:
+def follow(continuation: Continuation, name: str, points: int, say: Callable) -> Diagram:
     """Follow a branch from the range's start and, unless it gets to the end, another from there."""
-    continuation, diagram = Continuation(system, span, eigenvalues), Diagram(system)
+    system, span, diagram = continuation.system, continuation.span, Diagram(continuation.system)
     for end in (0, 1):
         branch: list[Stationary] = []
         try:
@@ -56,7 +47,7 @@ def follow(
 
     finer = None
     if isinstance(system, DensitySystem):
-        finer = Continuation(system.finer(), span, eigenvalues)
+        finer = Continuation(system.finer(), span, continuation.eigenvalues)
     for branch in diagram.branches:
         for bracket in crossings.brackets(branch):
             try:

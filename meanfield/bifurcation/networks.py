@@ -9,22 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from meanfield.bifurcation.system import Equation, NotConverged, Point, System
+from meanfield.bifurcation.system import NotConverged, Point, System, VectorField
 from meanfield.particles.network import Network
-from meanfield.particles.population import Population
+from meanfield.population import Population
 
 
-class NetworkEquation(Equation):
+class NetworkVectorField(VectorField):
     """The drift of every cell, in Itô's reading: what is left when the random term is dropped."""
 
     network: Network
 
     def rate(self, state: jax.Array) -> jax.Array:
         cells = list(self._cells(state))
-        drifts, noises = self.network.terms(jnp.zeros(()), cells)
-        if self.network.model.calculus == "stratonovich":
-            drifts = [f if n is None else f + n[1] / 2 for f, n in zip(drifts, noises, strict=True)]
-        return jnp.concatenate([jnp.broadcast_to(f, cells[0].shape) for f in drifts])
+        terms = self.network.terms(jnp.zeros(()), cells, "ito")
+        return jnp.concatenate([jnp.broadcast_to(f, cells[0].shape) for f, _ in terms])
 
     def moments(self, state: jax.Array) -> jax.Array:
         mean = self._cells(state).mean(axis=1)
@@ -51,30 +49,28 @@ class NetworkSystem(System):
     def __init__(self, population: Callable[[float], Population], value: float):
         self._population, self._model = population, population(value).model
         self.lengths = np.ptp(self._model.domain, axis=1)
-        self.size = self.lengths.sum() * population(value).count
+        self.size = self.lengths.sum() * population(value).size
         self._at = functools.lru_cache(4)(self._build)
 
-    def equation(self, value: float, frame: Any = None) -> NetworkEquation:
+    def vector_field(self, value: float, frame: Any = None) -> NetworkVectorField:
         return self._at(value)
 
-    def _build(self, value: float) -> NetworkEquation:
-        population, dtype = self._population(value), np.dtype(float)
-        draw = jax.tree.map(lambda array: array[0], population.draw([0], dtype))
-        return NetworkEquation(population.network(dtype).drawn(draw))
+    def _build(self, value: float) -> NetworkVectorField:
+        return NetworkVectorField(Network.first(self._population(value), np.dtype(float)))
 
     def guess(self, value: float) -> Point:
         """The mean over time of a run, which a cycle leaves close to the state that it circles."""
         population = self._population(value)
         model, middle = population.model, jnp.full(1, 0.5)
         start = [model.initial[v.name].draw(middle, v.lower, v.upper) for v in model.variables]
-        state = np.repeat(np.concatenate(start), population.count)
-        equation = self.equation(value)
-        end = 10 * float(jax.jit(NetworkEquation.scales)(equation, state)[1])
+        state = np.repeat(np.concatenate(start), population.size)
+        vector_field = self.vector_field(value)
+        end = 10 * float(jax.jit(NetworkVectorField.scales)(vector_field, state)[1])
         if not np.isfinite(end):
             return Point(value, state)
-        return Point(value, _path(equation, state, end, 400, 1e-4)[300:].mean(axis=0))
+        return Point(value, _path(vector_field, state, end, 400, 1e-4)[300:].mean(axis=0))
 
-    def sound(self, point: Point) -> bool:
+    def is_physical(self, point: Point) -> bool:
         cells, walls = point.state.reshape(len(self.lengths), -1), self._model.domain
         margins = [
             np.inf if v.periodic else v.length * (1e-9 if v.walls else 1e-2)
@@ -89,17 +85,17 @@ class NetworkSystem(System):
     def run(self, point: Point, mode: np.ndarray, end: float, samples: int) -> np.ndarray:
         kick = (mode / mode[np.abs(mode).argmax()]).real
         size = 0.05 * (np.abs(point.state) @ np.abs(kick) / (kick @ kick) or self.lengths.min())
-        path = _path(self.equation(point.value), point.state + size * kick, end, samples, 1e-7)
+        path = _path(self.vector_field(point.value), point.state + size * kick, end, samples, 1e-7)
         cells, axis = path.reshape(samples + 1, len(self.lengths), -1), self._model.readout_axis
         seen = self._model.variables[axis].observed(jnp.array(cells[:, axis])).real
         return np.column_stack([cells.mean(axis=2), seen.mean(axis=1)])
 
 
 def _path(
-    equation: NetworkEquation, state: np.ndarray, end: float, samples: int, tolerance: float
+    vector_field: NetworkVectorField, state: np.ndarray, end: float, samples: int, tolerance: float
 ) -> np.ndarray:
     # With its arrays built in, a call costs a tenth as much; it compiles in less than a run takes.
-    rate = jax.jit(lambda u: equation.rate(u))
+    rate = jax.jit(lambda u: vector_field.rate(u))
     found = scipy.integrate.solve_ivp(
         lambda _, u: rate(u),
         (0, end),

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from meanfield.core.lowering import stored
+from meanfield.core.lowering import materialise
 from meanfield.density.fields import sampled
 from meanfield.density.grid import Mesh
 from meanfield.density.neighbours import Neighbours
-from meanfield.models import Model
 from meanfield.models.base import Field
+from meanfield.population.equation import Instant
 
 REACH = 3
 # A face's flux, from the three cells on each side of it.
@@ -38,15 +38,12 @@ class Terms(NamedTuple):
         return jnp.abs(self.velocity).max() / 1.7 + self.diffusivity.max() * (16 / 3) / 2.7
 
 
-def terms(model: Model, field: Field, mesh: Mesh) -> list[Terms]:
-    time, centres, field = jnp.zeros((), mesh.ends.dtype), mesh.centres(), sampled(field, mesh)
-    found = []
-    for axis, drift in enumerate(model.drift(time, centres, field)):
+def terms(equation: Instant, field: Field, mesh: Mesh) -> list[Terms]:
+    centres, found = mesh.centres(), []
+    for axis, (drift, diffusion) in enumerate(equation.terms(centres, sampled(field, mesh), "ito")):
         zero, spacing = jnp.zeros_like(centres[axis]), mesh.spacing(axis)
-        diffusion, slope = model.diffusion_and_slope(time, centres, field, axis) or (0, 0)
-        if model.calculus == "stratonovich":
-            drift = drift + slope / 2
-        found.append(Terms((zero + drift) / spacing, (zero + diffusion) / spacing**2))
+        spreading = zero if diffusion is None else zero + diffusion
+        found.append(Terms((zero + drift) / spacing, spreading / spacing**2))
     return found
 
 
@@ -54,7 +51,7 @@ def outflow(masses: jax.Array, axes: list[Terms], periodic: tuple[bool, ...]) ->
     """The net rate at which each cell loses mass."""
     cells, total = Neighbours(masses, REACH, periodic), jnp.zeros_like(masses)
     for axis, along in enumerate(axes):
-        weights = stored(lambda axis=axis, along=along: _weights(along, axis, periodic[axis]))  # type: ignore[misc]
+        weights = materialise(lambda axis=axis, along=along: _weights(along, axis, periodic[axis]))  # type: ignore[misc]
         for weight, shifted in zip(weights, cells.line(axis), strict=True):
             total += weight * shifted
     return total

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 
-class Equation(eqx.Module):
+class VectorField(eqx.Module):
     """du/dt = rate(u), for a flat state u, at one value of the parameter."""
 
     @abc.abstractmethod
@@ -45,7 +45,7 @@ class System(abc.ABC):
     """How many e-foldings of an unstable mode a direct run can afford."""
 
     @abc.abstractmethod
-    def equation(self, value: float, frame: Any) -> Equation: ...
+    def vector_field(self, value: float, frame: Any) -> VectorField: ...
 
     @abc.abstractmethod
     def guess(self, value: float) -> Point:
@@ -55,19 +55,19 @@ class System(abc.ABC):
     def run(self, point: Point, mode: np.ndarray, end: float, samples: int) -> np.ndarray:
         """A direct run near an unstable `point`: by time, the means and then the readout."""
 
-    def reframed(self, point: Point) -> Point | None:
+    def refit_frame(self, point: Point) -> Point | None:
         """The point in a frame that suits it better, if its own will not do."""
         return None
 
-    def adopted(self, point: Point) -> Point:
+    def prolong(self, point: Point) -> Point:
         """A point of a coarser system, in this one's terms."""
         return point
 
-    def carried(self, point: Point, frame: Any) -> np.ndarray:
+    def remap(self, point: Point, frame: Any) -> np.ndarray:
         """The point's state in another frame."""
         return point.state
 
-    def sound(self, point: Point) -> bool:
+    def is_physical(self, point: Point) -> bool:
         """Whether a stationary state has a physical meaning."""
         return True
 

@@ -7,11 +7,10 @@ from typing import Any
 from meanfield import Fluctuation, Grid, Light, Protocol, Scheme, models
 from meanfield.core.refusals import require_choice, require_keys
 from meanfield.errors import InputError
-from meanfield.models import diversity
 from meanfield.models.initial import Law, law_from
-from meanfield.particles import wiring
-from meanfield.storage.networks import read_network
-from meanfield.storage.starts import start_from
+from meanfield.population import diversity, wiring
+from meanfield.readers.networks import read_network
+from meanfield.readers.starts import start_from
 
 NOT_ARGUMENTS = ("plots", "output", "cache", "device", "hosts", "resume", "start")
 NOT_THE_RUNS = ("plots", "output", "cache", "device", "resume", "overwrite", "progress")

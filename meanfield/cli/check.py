@@ -13,16 +13,14 @@ from meanfield.cli import hardware
 from meanfield.core import runtime
 
 PURPOSE = "List the devices and versions, and test the solvers on each device."
+EXAMPLE = "device=gpu"
 
 MODEL = mf.models.Goodwin(D=0.01)
 MEANS = (1.009408, 1.099820, 1.037873)
 """At 12 h on the fixed 48³ box, from an independent program of the paper's scheme."""
 
 
-def run(arguments: Sequence[str]) -> None:
-    parser = argparse.ArgumentParser(
-        prog="meanfield check", description=PURPOSE, epilog="example: meanfield check device=gpu"
-    )
+def run(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> None:
     usual = os.environ.get("MEANFIELD_DEVICE", "auto")
     choices = [f"device={kind}" for kind in ("auto", "cpu", "gpu")]
     parser.add_argument("device", nargs="?", choices=choices, default=f"device={usual}")

@@ -35,7 +35,7 @@ COMMANDS = {
 def run(name: str, config: Mapping[str, Any], folder: Path, *, slot: int | None = None) -> None:
     """Run a command in `folder`. In a parallel sweep, `slot` numbers this worker."""
     command = COMMANDS[name]
-    build.require_schema(config, schema.COMMANDS[name])
+    build.require_schema(config, schema.of_command(command.function))
     # Of several processes only the first could write to it, and all must run the same program.
     if config["cache"] and config.get("hosts", {}).get("count", 1) == 1:
         cache.enable()

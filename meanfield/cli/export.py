@@ -9,14 +9,10 @@ from meanfield.runs.result import load
 from meanfield.storage.files import RESULT
 
 PURPOSE = "Write the time series of a result to a CSV file."
+EXAMPLE = "outputs/first"
 
 
-def run(arguments: Sequence[str]) -> None:
-    parser = argparse.ArgumentParser(
-        prog="meanfield export",
-        description=PURPOSE,
-        epilog="example: meanfield export outputs/first",
-    )
+def run(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> None:
     parser.add_argument("result", type=Path, metavar="RESULT", help="a result.h5, or its folder")
     parser.add_argument("--output", type=Path, metavar="FILE", help="default: series.csv beside it")
     parser.add_argument("--overwrite", action="store_true", help="replace a file that is there")

@@ -55,11 +55,8 @@ def of_kind(kind: str) -> list[Any]:
 @contextlib.contextmanager
 def chosen(config: Mapping[str, Any], slot: int | None) -> Iterator[None]:
     """Join the other hosts, and make this worker's share of the node the default device."""
-    count, hosts, kind = (
-        config.get("devices", 1),
-        config.get("hosts", {"count": 1}),
-        config["device"],
-    )
+    count, kind = config.get("devices", 1), config["device"]
+    hosts = config.get("hosts", {"count": 1})
     require_count("devices", count, at_most=4096)
     require_count("hosts.count", hosts["count"])
     if count % hosts["count"]:

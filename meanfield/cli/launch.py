@@ -9,10 +9,9 @@ import re
 import sys
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -47,7 +46,7 @@ def launch(command: str, arguments: list[str]) -> None:
     for argument in arguments:
         if argument.startswith("~") and not argument.startswith(("~hydra", "~/")):
             raise InputError(f"{argument} would remove a key that is needed; set it instead.")
-    schema.register()
+    schema.register({name: each.function for name, each in commands.COMMANDS.items()})
     OmegaConf.register_new_resolver("gpu_groups", hardware.gpu_groups, replace=True)
     config_name, arguments = user_config.adopt(command, arguments)
     arguments = [overrides.translated(argument) for argument in arguments]
@@ -62,13 +61,7 @@ def launch(command: str, arguments: list[str]) -> None:
     def application(config: DictConfig) -> None:
         _run(command, config)
 
-    with (
-        mock.patch.object(sys, "argv", [f"meanfield {command}", *arguments]),
-        # Hydra then raises its errors instead of printing them.
-        mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
-        # From Python 3.14, argparse refuses the lazy help text of one of Hydra 1.3's flags.
-        mock.patch.object(argparse.ArgumentParser, "_check_help", create=True),
-    ):
+    with _for_hydra([f"meanfield {command}", *arguments]):
         try:
             if {"-h", "--help"} & {*arguments}:
                 settings = [text for text in arguments if "=" in text and text[0] != "-"]
@@ -83,6 +76,23 @@ def launch(command: str, arguments: list[str]) -> None:
         finally:
             for sweep in sweeps.opened:
                 sweep_summary.conclude(sweep, sweeps.collect(sweep))
+
+
+@contextlib.contextmanager
+def _for_hydra(arguments: list[str]) -> Iterator[None]:
+    """Set the process up as Hydra needs it, and put it back afterwards."""
+    with contextlib.ExitStack() as undo:
+        undo.callback(setattr, sys, "argv", sys.argv)
+        sys.argv = arguments
+        if (usual := os.environ.get("HYDRA_FULL_ERROR")) is not None:
+            undo.callback(os.environ.update, HYDRA_FULL_ERROR=usual)
+        undo.callback(os.environ.pop, "HYDRA_FULL_ERROR", None)
+        os.environ["HYDRA_FULL_ERROR"] = "1"  # it then raises its errors instead of printing them
+        # From Python 3.14, argparse refuses the lazy help text of one of Hydra 1.3's flags.
+        if check := getattr(argparse.ArgumentParser, "_check_help", None):
+            undo.callback(setattr, argparse.ArgumentParser, "_check_help", check)
+            argparse.ArgumentParser._check_help = lambda *_: None  # type: ignore[attr-defined]
+        yield
 
 
 def _run(command: str, config: DictConfig) -> None:

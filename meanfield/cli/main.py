@@ -1,5 +1,6 @@
 """`meanfield COMMAND ...`: choose the command, and turn any failure into one message."""
 
+import argparse
 import io
 import sys
 from collections.abc import Sequence
@@ -48,7 +49,9 @@ def _dispatch(arguments: list[str]) -> None:
     elif name == "--version":
         print("meanfield", runtime.versions()["meanfield"])
     elif name in TOOLS:
-        TOOLS[name].run(rest)
+        epilog = f"example: meanfield {name} {TOOLS[name].EXAMPLE}"
+        parser = argparse.ArgumentParser(f"meanfield {name}", None, purposes[name], epilog)
+        TOOLS[name].run(parser, rest)
     elif name in commands.COMMANDS:
         launch.launch(name, rest)
     elif "=" in name:

@@ -8,7 +8,7 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 
 from meanfield.models import BUILT_IN
-from meanfield.storage.models import read_model
+from meanfield.readers.models import read_model
 
 
 def translated(argument: str) -> str:

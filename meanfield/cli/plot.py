@@ -8,14 +8,10 @@ from meanfield.runs.result import load
 from meanfield.storage.files import RESULT
 
 PURPOSE = "Redraw the figures of results, and animate them."
+EXAMPLE = "outputs/first/result.h5 --animate"
 
 
-def run(arguments: Sequence[str]) -> None:
-    parser = argparse.ArgumentParser(
-        prog="meanfield plot",
-        description=PURPOSE,
-        epilog="example: meanfield plot outputs/first/result.h5 --animate",
-    )
+def run(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> None:
     parser.add_argument("results", nargs="+", metavar="RESULT", help="a result.h5, or its folder")
     parser.add_argument("--animate", action="store_true", help="also write a GIF")
     parser.add_argument(

@@ -13,6 +13,7 @@ from meanfield.analysis.summary import HEADLINE
 from meanfield.runs.result import Result
 
 MAX_ROWS = 40
+MEASURES = ("synchrony", "order_parameter", "cell_period", "amplification", "days_to_reentrain")
 
 
 def show(table: Table, warnings: Sequence[str], folder: Path) -> None:
@@ -29,13 +30,7 @@ def run(result: Result) -> Table:
     table = Table(show_header=False, box=None)
     table.add_row("period", "no rhythm" if period is None else f"{period:.5g} {data.time_unit}")
     table.add_row(f"mean {name}, peak to trough", f"{summary['amplitude']:.4g}")
-    for key in (
-        "synchrony",
-        "order_parameter",
-        "cell_period",
-        "amplification",
-        "days_to_reentrain",
-    ):
+    for key in MEASURES:
         if key in summary:
             value = summary[key]
             table.add_row(key.replace("_", " "), "none" if value is None else f"{value:.5g}")
@@ -99,12 +94,8 @@ def scan(result: Result) -> Table:
 def numbers(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> Table:
     table = Table(*header, box=None)
     for row in rows[:MAX_ROWS]:
-        table.add_row(
-            *(
-                "none" if v is None or v != v else v if isinstance(v, str) else f"{v:.5g}"
-                for v in row
-            )
-        )
+        texts = ("none" if v is None or v != v else v for v in row)
+        table.add_row(*(v if isinstance(v, str) else f"{v:.5g}" for v in texts))
     if len(rows) > MAX_ROWS:
         table.add_row(f"and {len(rows) - MAX_ROWS} more")
     return table

@@ -1,260 +1,94 @@
-"""The types of the configuration's keys. Their values and meanings are in configs/."""
+"""The types of the config keys, read from the Python interface. Their values are in configs/."""
 
 import dataclasses
-from typing import Any
+import functools
+import inspect
+import types
+import typing
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, Union
 
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING
 
-from meanfield import models
+from meanfield import Grid, Light, Scheme, models
 
-
-@dataclasses.dataclass
-class GridConfig:
-    cells: Any = MISSING
-    window: str = MISSING
-    tail: float | None = MISSING
-    min_width: float = MISSING
-    nodes: int = MISSING
-
-
-@dataclasses.dataclass
-class SchemeConfig:
-    reconstruction: str = MISSING
-    diffusion: str = MISSING
-    integrator: str = MISSING
-    cap_fluxes: bool = MISSING
-
-
-@dataclasses.dataclass
-class LightConfig:
-    shape: str | None = MISSING
-    level: float | None = MISSING
-    period: float = MISSING
-    day: float | None = MISSING
-    shifts: list[Any] = MISSING
-    cells: Any = MISSING
-    parameter: str = MISSING
-
-
-@dataclasses.dataclass
-class CountConfig:
-    count: int | None = MISSING
-
-
-@dataclasses.dataclass
-class ScanParticlesConfig(CountConfig):
-    integrator: str = MISSING
-    traces: int = MISSING
-
-
-@dataclasses.dataclass
-class ParticlesConfig(CountConfig):
-    replicas: int = MISSING
-    integrator: str = MISSING
-    chunk: int | None = MISSING
-    bins: int = MISSING
-
-
-@dataclasses.dataclass
-class TracedParticlesConfig(ParticlesConfig):
-    traces: int | None = MISSING
-
-
-@dataclasses.dataclass
-class SpanConfig:
-    end: float = MISSING
-    max_step: float | None = MISSING
-
-
-@dataclasses.dataclass
-class TimeConfig(SpanConfig):
-    save_every: float = MISSING
-    discard: float | None = MISSING
-
-
-@dataclasses.dataclass
-class SolveTimeConfig(TimeConfig):
-    snapshots: list[float] = MISSING
-
-
-@dataclasses.dataclass
-class OpenEndConfig:
-    end: float | None = MISSING
-
-
-@dataclasses.dataclass
-class HostsConfig:
-    count: int = MISSING
-    rank: int | None = MISSING
-    coordinator: str | None = MISSING
-
-
-def _section(kind: type) -> Any:
-    return dataclasses.field(default_factory=kind)
-
-
-@dataclasses.dataclass
-class JobConfig:
-    device: str = MISSING
-    output: str = MISSING
-    overwrite: bool = MISSING
-    resume: bool = MISSING
-    plots: bool = MISSING
-    progress: bool = MISSING
-    cache: bool = MISSING
-
-
-@dataclasses.dataclass
-class RunConfig(JobConfig):
-    model: Any = MISSING
-    start: str | None = MISSING
-    diversity: dict[str, Any] = MISSING
-    precision: str = MISSING
-
-
-@dataclasses.dataclass
-class ForcedConfig(RunConfig):
-    light: LightConfig = _section(LightConfig)
-    protocols: list[Any] = MISSING
-
-
-@dataclasses.dataclass
-class DensityConfig(RunConfig):
-    grid: GridConfig = _section(GridConfig)
-    scheme: SchemeConfig = _section(SchemeConfig)
-
-
-@dataclasses.dataclass
-class CellsConfig(RunConfig):
-    particles: CountConfig = _section(CountConfig)
-    seed: int = MISSING
-
-
-@dataclasses.dataclass
-class WiredConfig(CellsConfig):
-    tissue: str | None = MISSING
-    wiring: Any = MISSING
-
-
-@dataclasses.dataclass
-class NetworkConfig(WiredConfig):
-    fluctuations: dict[str, Any] = MISSING
-    common_noise: bool = MISSING
-
-
-@dataclasses.dataclass
-class LongConfig(RunConfig):
-    checkpoint_every: float | None = MISSING
-    devices: int = MISSING
-    hosts: HostsConfig = _section(HostsConfig)
-
-
-@dataclasses.dataclass
-class PlaneConfig(RunConfig):
-    parameter: str = MISSING
-    range: list[Any] = MISSING
-    points: int = MISSING
-    second_parameter: str | None = MISSING
-    second_values: list[Any] = MISSING
-    system: str = MISSING
-
-
-@dataclasses.dataclass
-class SolveConfig(LongConfig, ForcedConfig, DensityConfig):
-    time: SolveTimeConfig = _section(SolveTimeConfig)
-
-
-@dataclasses.dataclass
-class SimulateConfig(LongConfig, ForcedConfig, NetworkConfig):
-    particles: TracedParticlesConfig = _section(TracedParticlesConfig)
-    time: TimeConfig = _section(TimeConfig)
-
-
-@dataclasses.dataclass
-class CompareConfig(ForcedConfig, DensityConfig, CellsConfig):
-    particles: ParticlesConfig = _section(ParticlesConfig)
-    time: TimeConfig = _section(TimeConfig)
-    counts: list[int] | None = MISSING
-    grids: list[int] | None = MISSING
-
-
-@dataclasses.dataclass
-class ConvergeConfig(ForcedConfig, DensityConfig):
-    time: SpanConfig = _section(SpanConfig)
-    grids: list[int] | None = MISSING
-    exact: bool = MISSING
-
-
-@dataclasses.dataclass
-class BifurcateConfig(PlaneConfig, DensityConfig, WiredConfig):
-    eigenvalues: int = MISSING
-    cycles: bool = MISSING
-    time: OpenEndConfig = _section(OpenEndConfig)
-
-
-@dataclasses.dataclass
-class ScanConfig(PlaneConfig, ForcedConfig, DensityConfig, NetworkConfig):
-    values: list[Any] = MISSING
-    particles: ScanParticlesConfig = _section(ScanParticlesConfig)
-    time: TimeConfig = _section(TimeConfig)
-
-
-@dataclasses.dataclass
-class FitConfig(ForcedConfig, DensityConfig, CellsConfig):
-    data: str | None = MISSING
-    column: str | None = MISSING
-    time_column: str | None = MISSING
-    time_range: Any = MISSING
-    time_unit: str | None = MISSING
-    decimal: str | None = MISSING
-    day_first: bool | None = MISSING
-    sheet: str | None = MISSING
-    free: Any = MISSING
-    bounds: dict[str, Any] = MISSING
-    readout: str | None = MISSING
-    calibrate: bool = MISSING
-    trend: int = MISSING
-    iterations: int = MISSING
-    system: str = MISSING
-
-
-@dataclasses.dataclass
-class ReproduceConfig(JobConfig):
-    study: Any = MISSING
-    full: bool = MISSING
-
-
-COMMANDS = {
-    "solve": SolveConfig,
-    "simulate": SimulateConfig,
-    "compare": CompareConfig,
-    "converge": ConvergeConfig,
-    "bifurcate": BifurcateConfig,
-    "scan": ScanConfig,
-    "fit": FitConfig,
-    "reproduce": ReproduceConfig,
+SECTIONS = {
+    "time": ("end", "save_every", "discard", "max_step", "snapshots"),
+    "particles": ("count", "replicas", "integrator", "chunk", "bins", "traces"),
 }
+"""The keyword arguments whose keys are in a section."""
+
+CLASSES = {"grid": Grid, "scheme": Scheme, "light": Light}
+"""The keyword arguments whose keys are the fields of a class."""
+
+JOB = {"device": str, "output": str, "resume": bool, "plots": bool, "cache": bool}
+HOSTS = {"count": int, "rank": int | None, "coordinator": str | None}
+"""Keys that the command line itself acts on."""
 
 
-def model_schema(model: type[models.Model]) -> type:
+@functools.cache
+def of_command(function: Callable[..., Any]) -> type:
+    keys = {name: _key_type(kind) for name, kind in _annotations(function).items()} | JOB
+    for name in keys.keys() & CLASSES:
+        fields = {key: _key_type(kind) for key, kind in _annotations(CLASSES[name]).items()}
+        # `light=dark` has no shape.
+        keys[name] = _section(name, fields | ({"shape": str | None} if name == "light" else {}))
+    for section, names in SECTIONS.items():
+        if inner := {name: keys.pop(name) for name in names if name in keys}:
+            keys[section] = _section(section, inner)
+    if "data" in keys:
+        keys["data"] = str | None  # so that `fit` itself can say that it is missing
+    if "model" in keys:
+        keys["start"] = str | None
+    if "devices" in keys:
+        keys["hosts"] = _section("hosts", HOSTS)
+    return _section(function.__name__, keys)
+
+
+def of_model(model: type[models.Model]) -> type:
     """A model's keys: one number per parameter, the domain, and the start."""
     default = model()  # type: ignore[call-arg]
-    types = {
-        "name": str,
-        **dict.fromkeys(default.parameters, float),
-        **dict.fromkeys(default.options, str),
-        # OmegaConf refuses 1 for 1.0 inside nested containers, so the model checks these.
-        "variables": dict[str, Any],
-        "initial": dict[str, Any],
-    }
-    fields = [(name, kind, dataclasses.field(default=MISSING)) for name, kind in types.items()]
-    return dataclasses.make_dataclass(f"{model.__name__}Config", fields)
+    keys = dict.fromkeys(default.parameters, float) | dict.fromkeys(default.options, str)
+    # OmegaConf refuses 1 for 1.0 inside nested containers, so the model checks these.
+    nested = dict.fromkeys(("variables", "initial"), dict[str, Any])
+    return _section(model.__name__, {"name": str, **keys, **nested})
 
 
-def register() -> None:
+def register(functions: Mapping[str, Callable[..., Any]]) -> None:
     store = ConfigStore.instance()
-    for command, keys in COMMANDS.items():
-        store.store(name=f"{command}_schema", node=keys)
+    for command, function in functions.items():
+        store.store(name=f"{command}_schema", node=of_command(function))
     for name, model in models.BUILT_IN.items():
-        store.store(group="schema", name=name, node=model_schema(model), package="model")
+        store.store(group="schema", name=name, node=of_model(model), package="model")
+
+
+def _annotations(source: Callable[..., Any]) -> dict[str, Any]:
+    if dataclasses.is_dataclass(source):
+        return {field.name: field.type for field in dataclasses.fields(source)}
+    return {name: each.annotation for name, each in inspect.signature(source).parameters.items()}
+
+
+def _key_type(annotation: Any) -> Any:
+    """The nearest type that OmegaConf can check. The function itself checks the rest."""
+    either = typing.get_origin(annotation) in (Union, types.UnionType)
+    options = typing.get_args(annotation) if either else (annotation,)
+    kinds = {typing.get_origin(option) or option for option in options}
+    scalars = [kind for kind in (str, float, int, bool) if kind in kinds] + [str] * (
+        Literal in kinds
+    )
+    if Mapping in kinds:
+        return dict[str, Any]
+    if (Sequence in kinds) == bool(scalars):  # one or several; or an object, built from any keys
+        return Any
+    found: Any = scalars[0] if scalars else list[int] if Sequence[int] in options else list[Any]
+    return found | None if types.NoneType in kinds else found
+
+
+def _section(name: str, keys: Mapping[str, Any]) -> type:
+    def field(kind: Any) -> Any:
+        nested = dataclasses.is_dataclass(kind)
+        return dataclasses.field(default_factory=kind if nested else lambda: MISSING)
+
+    fields = [(key, kind, field(kind)) for key, kind in keys.items()]
+    return dataclasses.make_dataclass(f"{name.title()}Config", fields)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from rich.table import Table
 
@@ -36,7 +37,8 @@ def conclude(sweep: Path, notes: Sequence[Mapping[str, Any]]) -> None:
     if len(failed) < len(rows):
         names = list(dict.fromkeys(name for row in rows for name in row.measures))
         lines = ([*_line(row, names), row.error] for row in rows)
-        write_csv(sweep / TABLE, ["job", *rows[0].settings, *names, "error"], lines)
+        header = ["job", *rows[0].settings, *names, "error"]
+        write_csv(sweep / TABLE, pd.DataFrame(lines, columns=header, dtype=object))
         shown = [name for name in names if _is_shown(name, rows)]
         if shown and rows[0].settings and any(note["plots"] for note in notes):
             _draw(sweep / FIGURE, rows, shown)
@@ -106,10 +108,7 @@ def _draw(path: Path, rows: Sequence[Row], names: Sequence[str]) -> None:
         {"value": across, "second_value": others},
     )
     done = next(row for row in rows if row.measures)
-    with (
-        files.read_result(done.folder) as sample,
-        matplotlib.rc_context(style.SETTINGS),
-    ):
+    with files.read_result(done.folder) as sample, matplotlib.rc_context(style.SETTINGS):
         figure, labels = Figure(), {"value": keys[0], "second_value": ", ".join(keys[1:])}
         shown = data if keys[1:] else data.squeeze("second_value", drop=True)
         scans.panels(figure, shown, labels, scans.units(sample))

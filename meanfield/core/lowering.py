@@ -30,7 +30,7 @@ def larger(a: ArrayLike, b: ArrayLike) -> jax.Array:
     return jnp.where(jnp.greater(a, b), a, b)
 
 
-def stored(compute: Callable[[], T], *, on_gpu: bool = True) -> T:
+def materialise(compute: Callable[[], T], *, on_gpu: bool = True) -> T:
     """`compute()`, kept in memory rather than worked out again inside each loop that reads it."""
 
     compute = jax.jit(compute)  # so that it is traced once
@@ -60,7 +60,7 @@ def peak(values: ArrayLike) -> jax.Array:
 
     def folded() -> jax.Array:
         # A CPU runs elementwise loops several times faster than it runs this reduction.
-        return peak(stored(fold))
+        return peak(materialise(fold))
 
     def plain() -> jax.Array:
         return jnp.abs(flat).max()

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,6 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from meanfield.core import runtime
-from meanfield.core.pieces import Pieces
 from meanfield.core.refusals import require_count
 from meanfield.errors import InputError
 
@@ -76,11 +75,16 @@ def require_even(key: str, size: int, devices: int, *, least: int = 1) -> None:
 
 
 def put(tree: Any, where: NamedSharding | None) -> Any:
-    """Arrays, or datasets of a file, on the devices. Each host reads only its own parts."""
+    """Arrays, or datasets of a file, on the devices. Each host reads only its own parts.
+
+    What is on several already stays as it is.
+    """
 
     def one(leaf: Any) -> jax.Array:
         if where is None:
             return jax.device_put(leaf if isinstance(leaf, jax.Array) else leaf[...])
+        if isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1:
+            return leaf
         return jax.make_array_from_callback(leaf.shape, where, lambda index: leaf[index])
 
     return jax.tree.map(one, tree)
@@ -97,6 +101,29 @@ def fetch(tree: Any) -> Any:
         return leaf
 
     return jax.device_get(jax.tree.map(one, tree))
+
+
+class Pieces(NamedTuple):
+    """An array that arrives in pieces along its first axis, so that no host need hold it whole."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    parts: Iterator[np.ndarray]
+
+    def fill(self, target: Any, *leading: int) -> None:
+        """Write the pieces into `target[leading]`."""
+        start = 0
+        for part in self.parts:
+            target[(*leading, slice(start, start + len(part)))] = part
+            start += len(part)
+
+    def whole(self) -> np.ndarray:
+        return np.concatenate(list(self.parts))
+
+    def discard(self) -> None:
+        """Go through the pieces, as every host must, but keep none."""
+        for _ in self.parts:
+            pass
 
 
 def streamed(array: Any) -> np.ndarray | Pieces:

@@ -70,8 +70,9 @@ def device_memory() -> int:
     return statistics.get("bytes_limit") or host_memory()
 
 
-def require_memory(what: str, needed: float, available: int, remedy: str) -> None:
-    """Refuse a run that would be killed for lack of memory."""
+def require_memory(what: str, needed: float, remedy: str, available: int | None = None) -> None:
+    """Refuse a run that would be killed for lack of memory: by default, of the host's."""
+    available = host_memory() if available is None else available
     if needed > available:
         raise InputError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "

@@ -1,10 +1,13 @@
 """The times at which a run is saved, and on which its steps land."""
 
+import dataclasses
+import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from meanfield.core.refusals import require_number
 from meanfield.errors import InputError
@@ -12,25 +15,15 @@ from meanfield.errors import InputError
 MAX_SAVES = 1_000_000
 
 
-def save_times(end: float, save_every: float, snapshots: Sequence[float] = ()) -> np.ndarray:
-    """0, every multiple of `save_every` before `end`, `end` itself and the `snapshots`.
+class Interval(NamedTuple):
+    """The stretch of time up to a stop, which is a save or a switch of the forcing."""
 
-    Multiples are rounded to 15 digits, so that three times 0.1 is the 0.3 that a user would type.
-    """
-    require_number("time.end", end, above=0)
-    require_number("time.save_every", save_every, above=0)
-    for time in snapshots:
-        require_number("time.snapshots", time, at_least=0, at_most=end)
-    if end / save_every > MAX_SAVES:
-        raise InputError(
-            f"time.save_every={save_every} asks for more than {MAX_SAVES:,} saves; "
-            f"give {end / MAX_SAVES:.3g} or more."
-        )
-    count = max(1, math.ceil(end / save_every - 1e-9))
-    multiples = [float(f"{index * save_every:.15g}") for index in range(count)]
-    times = np.array([*multiples, end], float)
-    extra = [time for time in snapshots if np.abs(times - time).min() > 1e-12 * end]
-    return np.union1d(times, extra)
+    start: ArrayLike
+    length: ArrayLike
+
+    @property
+    def middle(self) -> ArrayLike:
+        return self.length / 2 + self.start
 
 
 class Stops(NamedTuple):
@@ -39,46 +32,82 @@ class Stops(NamedTuple):
     times: np.ndarray
     saved: np.ndarray
 
-
-def stops(saves: np.ndarray, switches: np.ndarray) -> Stops:
-    """The `saves`, and those `switches` that fall between them by more than rounding."""
-    switches = np.unique(switches[(switches > 0) & (switches < saves[-1])])
-    after, tolerance = np.searchsorted(saves, switches), 1e-12 * saves[-1]
-    clear = np.minimum(saves[after] - switches, switches - saves[after - 1]) > tolerance
-    times = np.union1d(saves, switches[clear & (np.diff(switches, prepend=0) > tolerance)])
-    return Stops(times, np.isin(times, saves))
+    def intervals(self, dtype: np.dtype) -> Interval:
+        """Along a leading axis, the one that ends at each stop. The first has no length."""
+        starts = np.append(0, self.times[:-1])
+        return Interval(*np.array([starts, self.times - starts], dtype))
 
 
-def step_limit(end: float, max_step: float | None) -> float:
-    """The longest step. By default short enough to notice a drift that is on for 1% of the run."""
-    if max_step is None:
-        return end / 200
-    require_number("time.max_step", max_step, above=0)
-    return float(max_step)
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """The `time` section of a configuration."""
 
+    end: float
+    save_every: float
+    discard: float | None = None
+    max_step: float | None = None
+    snapshots: Sequence[float] = ()
+    earlier_ends: Sequence[float] = ()
+    """Where the run has ended before. Steps landed there, and it was saved."""
 
-def steps(times: np.ndarray, max_step: float) -> np.ndarray:
-    """The fewest equal steps from each of the `times` to the next."""
-    counts = np.maximum(1, np.ceil(np.diff(times) / max_step - 1e-9))
-    if counts.max() >= 2**31:
-        raise InputError(
-            f"time.max_step={max_step:g} needs over 2³¹ steps between saves; "
-            "raise it, or lower time.save_every."
+    def __post_init__(self) -> None:
+        require_number("time.end", self.end, above=0)
+        require_number("time.save_every", self.save_every, above=0)
+        if self.end / self.save_every > MAX_SAVES:
+            raise InputError(
+                f"time.save_every={self.save_every} asks for more than {MAX_SAVES:,} saves; "
+                f"give {self.end / MAX_SAVES:.3g} or more."
+            )
+        for time in self.snapshots:
+            require_number("time.snapshots", time, at_least=0, at_most=self.end)
+        if self.max_step is not None:
+            require_number("time.max_step", self.max_step, above=0)
+        if self.discard is not None:
+            require_number("time.discard", self.discard, at_least=0)
+        if self.transient >= self.end:
+            raise InputError(
+                f"time.discard={self.discard} leaves nothing; give less than time.end={self.end}."
+            )
+
+    @property
+    def transient(self) -> float:
+        """The time that measures skip: by default, the first quarter of the run."""
+        return self.end / 4 if self.discard is None else float(self.discard)
+
+    @property
+    def dt_max(self) -> float:
+        """The longest step. By default it notices a drift that is on for 1% of the run."""
+        return self.end / 200 if self.max_step is None else float(self.max_step)
+
+    @functools.cached_property
+    def saves(self) -> np.ndarray:
+        """0, each multiple of `save_every`, the `end`, the `snapshots` and the `earlier_ends`."""
+        count = max(1, math.ceil(self.end / self.save_every - 1e-9))
+        # To 15 digits, so that three times 0.1 is the 0.3 that a user would type.
+        multiples = [float(f"{index * self.save_every:.15g}") for index in range(count)]
+        times, extra = (
+            np.array([*multiples, self.end], float),
+            (*self.snapshots, *self.earlier_ends),
         )
-    return counts.astype(int)
+        return np.union1d(times, [t for t in extra if np.abs(times - t).min() > 1e-12 * self.end])
 
+    def stops(self, switches: np.ndarray) -> Stops:
+        """The saves, and those `switches` that fall between them by more than rounding."""
+        saves, switches = self.saves, np.unique(switches[(switches > 0) & (switches < self.end)])
+        after, tolerance = np.searchsorted(saves, switches), 1e-12 * self.end
+        clear = np.minimum(saves[after] - switches, switches - saves[after - 1]) > tolerance
+        times = np.union1d(saves, switches[clear & (np.diff(switches, prepend=0) > tolerance)])
+        return Stops(times, np.isin(times, saves))
 
-def describe(end: float, save_every: float, discard: float | None, max_step: float) -> dict:
-    """The `time` section of a result's configuration."""
-    discard = _transient(end, discard)
-    return {"end": end, "save_every": save_every, "discard": discard, "max_step": max_step}
+    @property
+    def snapshot_saves(self) -> set[int]:
+        """The numbers of the saves that keep the whole density."""
+        return {int(np.abs(self.saves - wanted).argmin()) for wanted in self.snapshots}
 
+    def limited(self, dt: float) -> "Schedule":
+        """With steps of at most `dt`, unless the user has chosen them."""
+        return dataclasses.replace(self, max_step=self.max_step or min(self.dt_max, dt))
 
-def _transient(end: float, discard: float | None) -> float:
-    """The time that measures skip: by default, the first quarter of the run."""
-    if discard is None:
-        return end / 4
-    require_number("time.discard", discard, at_least=0)
-    if discard >= end:
-        raise InputError(f"time.discard={discard} leaves nothing; give less than time.end={end}.")
-    return float(discard)
+    def describe(self) -> dict[str, Any]:
+        defaults = {"discard": self.transient, "max_step": self.dt_max}
+        return {"end": self.end, "save_every": self.save_every, **defaults}

@@ -1,56 +1,56 @@
-"""The model's drift and diffusion on the faces of a mesh."""
+"""The equation's drift and diffusion on the faces of a mesh, with its boundary conditions."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 
-from meanfield.core.lowering import stored
+from meanfield.core.lowering import materialise
+from meanfield.core.shapes import Ends, OnFaces
 from meanfield.density.fields import sampled
 from meanfield.density.grid import Mesh
-from meanfield.models import Model
+from meanfield.models import Variable
 from meanfield.models.base import Field
+from meanfield.population.equation import Instant
 
 
 class Coefficients(NamedTuple):
-    """The flux vρ − D ∂ρ across one axis, with lengths measured in cells.
+    """The flux vρ − D ∂ρ across one axis, with lengths in grid cells. It is zero on a wall."""
 
-    Both arrays are in broadcast shape, hold every face along that axis, and are zero on a wall.
-    """
-
-    velocity: jax.Array
-    diffusivity: jax.Array | None
+    velocity: OnFaces
+    diffusivity: OnFaces | None
+    exit_rate: OnFaces | None = None
+    """On an end that lets mass out, the fraction of its grid cell's that leaves in unit time."""
 
 
 def face_coefficients(
-    model: Model, time: jax.Array, field: Field, mesh: Mesh, end_velocities: jax.Array
+    equation: Instant, field: Field, mesh: Mesh, end_velocities: Ends
 ) -> list[Coefficients]:
     """The coefficients on each axis, as seen from a mesh whose ends move."""
-    return stored(
-        lambda: [_on_axis(model, time, field, mesh, i, end_velocities[i]) for i in mesh.axes]
-    )
+
+    def on_axis(axis: int, variable: Variable) -> Coefficients:
+        # A periodic axis's two ends are one face, which must not have two fluxes.
+        wrap = variable.periodic
+        faces, on_faces = mesh.faces(axis, wrap=wrap), sampled(field, mesh, axis, wrap=wrap)
+        ((drift, diffusion),) = equation.terms(faces, on_faces, "kinetic", [axis])
+        count, spacing, index = mesh.shape[axis], mesh.spacing(axis), mesh.index(axis, faces=True)
+        lower, upper = end_velocities[axis]
+        velocity = (drift - (lower + (upper - lower) * index / count)) / spacing
+        diffusivity = None if diffusion is None else diffusion / spacing**2 + jnp.zeros_like(index)
+        return apply_boundary(Coefficients(velocity, diffusivity), variable, index, count)
+
+    return materialise(lambda: [on_axis(*each) for each in enumerate(equation.model.variables)])
 
 
-def _on_axis(
-    model: Model, time: jax.Array, field: Field, mesh: Mesh, axis: int, end_velocity: jax.Array
+def apply_boundary(
+    free: Coefficients, variable: Variable, index: OnFaces, count: int
 ) -> Coefficients:
-    # A periodic axis's two ends are one face, which must not have two fluxes.
-    periodic = model.variables[axis].periodic
-    faces, field = mesh.faces(axis, wrap=periodic), sampled(field, mesh, axis, wrap=periodic)
-    count, spacing, index = mesh.shape[axis], mesh.spacing(axis), mesh.index(axis, faces=True)
-
-    def close_ends(values: ArrayLike) -> jax.Array:
-        values = jnp.asarray(values, index.dtype) + jnp.zeros_like(index)
-        return values if periodic else jnp.where((index > 0) & (index < count), values, 0)
-
-    mesh_velocity = end_velocity[0] + (end_velocity[1] - end_velocity[0]) * index / count
-    velocity = model.drift(time, faces, field)[axis] - mesh_velocity
-    noise = model.diffusion_and_slope(time, faces, field, axis)
-    if noise is None:
-        return Coefficients(close_ends(velocity / spacing), None)
-
-    # Itô's flux is −∂(Dρ) = −D ∂ρ − ρ ∂D. Stratonovich's has half of the last term.
-    diffusion, slope = noise
-    velocity -= slope if model.calculus == "ito" else slope / 2
-    return Coefficients(close_ends(velocity / spacing), close_ends(diffusion / spacing**2))
+    """Close the faces numbered 0 and `count`, but for what their boundaries let out."""
+    if variable.periodic:
+        return free
+    exit_rate, spreading = None, 0.0 if free.diffusivity is None else free.diffusivity
+    for (boundary, end), face in zip(variable.ends(), (0, count), strict=True):
+        if (rate := boundary.exit_rate(end.outward * free.velocity, spreading)) is not None:
+            exit_rate = jnp.where(index == face, rate, 0 if exit_rate is None else exit_rate)
+    inner = (index > 0) & (index < count)
+    diffusivity = None if free.diffusivity is None else jnp.where(inner, free.diffusivity, 0)
+    return Coefficients(jnp.where(inner, free.velocity, 0), diffusivity, exit_rate)

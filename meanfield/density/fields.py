@@ -5,13 +5,14 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.signal import fftconvolve
 
+from meanfield.core.shapes import Masses
 from meanfield.density.grid import Mesh
 from meanfield.density.integrals import expectation, marginal
 from meanfield.models import Model
 from meanfield.models.base import Field
 
 
-def mean_field(model: Model, masses: jax.Array, mesh: Mesh) -> list[jax.Array]:
+def mean_field(model: Model, masses: Masses, mesh: Mesh) -> list[jax.Array]:
     """The mean of each signal, and then the convolution with each kernel.
 
     A convolution is given every half cell, so on the faces and the centres alike, along the axes
@@ -39,7 +40,7 @@ def sampled(field: Field, mesh: Mesh, across: int | None = None, *, wrap: bool =
     return [pick(values) for values in field]
 
 
-def _convolved(kernel: jax.Array, masses: jax.Array) -> jax.Array:
+def _convolved(kernel: jax.Array, masses: Masses) -> jax.Array:
     axes = [axis for axis, size in enumerate(kernel.shape) if size > 1]
     if not axes:
         return kernel

@@ -1,15 +1,16 @@
-"""The grid that a user asks for, and the mesh that it is at one moment."""
+"""The grid that a user asks for, the mesh that it is at one moment, and a density on that."""
 
 import dataclasses
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from meanfield.core.refusals import require_choice, require_count, require_number
+from meanfield.core.shapes import Ends, Masses, OnCells, OnFaces, Scalar
 from meanfield.density import slabs
 from meanfield.errors import InputError
 
@@ -87,17 +88,17 @@ class Mesh(eqx.Module):
     Coordinates are those of this device's slab.
     """
 
-    ends: jax.Array
+    ends: Ends
     shape: tuple[int, ...] = eqx.field(static=True)
 
     @property
     def axes(self) -> range:
         return range(len(self.ends))
 
-    def spacing(self, axis: int) -> jax.Array:
+    def spacing(self, axis: int) -> Scalar:
         return (self.ends[axis, 1] - self.ends[axis, 0]) / self.shape[axis]
 
-    def volume(self) -> jax.Array:
+    def volume(self) -> Scalar:
         """Of one cell."""
         return jnp.stack([self.spacing(axis) for axis in self.axes]).prod()
 
@@ -112,14 +113,19 @@ class Mesh(eqx.Module):
         index = jnp.arange(count + faces, dtype=jnp.int32) + rank * count
         return self.along(axis, index % self.shape[axis] if wrap else index).astype(self.ends.dtype)
 
-    def centres(self) -> tuple[jax.Array, ...]:
+    def centres(self) -> tuple[OnCells, ...]:
         """The cells' centres, each coordinate in its broadcast shape."""
         return tuple(self.ends[i, 0] + self.spacing(i) * (self.index(i) + 0.5) for i in self.axes)
 
-    def faces(self, axis: int, *, wrap: bool = False) -> tuple[jax.Array, ...]:
+    def faces(self, axis: int, *, wrap: bool = False) -> tuple[OnFaces, ...]:
         """The centres of the faces across `axis`, walls included, in broadcast shape."""
         edges = self.ends[axis, 0] + self.spacing(axis) * self.index(axis, faces=True, wrap=wrap)
         return tuple(edges if i == axis else centres for i, centres in enumerate(self.centres()))
 
-    def moved(self, displacement: jax.Array) -> "Mesh":
+    def moved(self, displacement: Ends) -> "Mesh":
         return Mesh(self.ends + displacement, self.shape)
+
+
+class Density(NamedTuple):
+    masses: Masses
+    mesh: Mesh

@@ -1,10 +1,10 @@
 """Each cell's neighbours along an axis, as shifted views of the whole density."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from meanfield.core.shapes import Masses, OnFaces
 from meanfield.density import slabs
 
 
@@ -15,7 +15,7 @@ class Neighbours:
     doubles the cost. A GPU is fastest with no copy at all, and has arithmetic to spare for tests.
     """
 
-    def __init__(self, masses: jax.Array, reach: int, periodic: tuple[bool, ...]):
+    def __init__(self, masses: Masses, reach: int, periodic: tuple[bool, ...]):
         self.shape, self.reach, self.periodic = masses.shape, reach, periodic
         # An axis of nodes, after the variables' axes, needs no neighbours.
         self._margins = [reach * (axis < len(periodic)) for axis in range(masses.ndim)]
@@ -24,7 +24,7 @@ class Neighbours:
             masses, cpu=self._with_ghosts, default=self._with_zeros
         )
 
-    def shifted(self, axis: int, shift: int, extra: int = 0) -> jax.Array:
+    def shifted(self, axis: int, shift: int, extra: int = 0) -> Masses:
         """The mass `shift` cells along `axis` from each cell, and from `extra` more beyond.
 
         Past a wall, the values are non-negative but otherwise undefined.
@@ -34,14 +34,18 @@ class Neighbours:
         stops[axis] += extra
         return lax.slice(self.padded, starts, stops)
 
-    def line(self, axis: int) -> list[jax.Array]:
+    def beside_faces(self, axis: int) -> tuple[OnFaces, OnFaces]:
+        """The masses before and after each face across `axis`."""
+        return self.shifted(axis, -1, 1), self.shifted(axis, 0, 1)
+
+    def line(self, axis: int) -> list[Masses]:
         """The masses from `reach` cells behind each cell to `reach` ahead, mirrored in walls."""
         shifts = range(-self.reach, self.reach + 1)
         raw = {shift: self.shifted(axis, shift) for shift in shifts}
         if self.periodic[axis] or (axis == 0 and self._halos):
             return list(raw.values())
 
-        def mirrored(shift: int) -> jax.Array:
+        def mirrored(shift: int) -> Masses:
             index = lax.broadcasted_iota(jnp.int32, self.shape, axis)
             from_wall, sign = (index, 1) if shift < 0 else (self.shape[axis] - 1 - index, -1)
             values = raw[shift]
@@ -53,7 +57,7 @@ class Neighbours:
             cpu=lambda: list(raw.values()), default=lambda: [mirrored(shift) for shift in shifts]
         )
 
-    def _with_ghosts(self, masses: jax.Array) -> jax.Array:
+    def _with_ghosts(self, masses: Masses) -> Masses:
         padded = jnp.pad(masses, [(margin, margin) for margin in self._margins])
         for axis, count in enumerate(masses.shape[: len(self.periodic)]):
             first = lax.slice_in_dim(masses, 0, self.reach, axis=axis)
@@ -67,7 +71,7 @@ class Neighbours:
                 padded = lax.dynamic_update_slice(padded, ghost, corner)
         return padded
 
-    def _with_zeros(self, masses: jax.Array) -> jax.Array:
+    def _with_zeros(self, masses: Masses) -> Masses:
         margins = np.array([self._margins] * 2).T
         if self._halos:
             masses, margins[0] = jnp.concatenate([self._halos[0], masses, self._halos[1]]), 0

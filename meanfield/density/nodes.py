@@ -1,18 +1,17 @@
-"""Diverse cells as a density: one copy for each node of a Gauss rule, all sharing one field.
+"""Heterogeneity in a density: one copy for each node of a Gauss rule, all sharing one field.
 
 The copies lie along a last axis of the masses, across which nothing flows.
 """
 
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
-import jax
 import numpy as np
 import scipy
 
 from meanfield.models import Model
-from meanfield.models.diversity import TIME_SCALE, Diversity, Setting, admissible, check_names
+from meanfield.population.diversity import Diversity, Setting, admissible
 
 
 class Nodes(NamedTuple):
@@ -26,11 +25,10 @@ class Nodes(NamedTuple):
         return self.weights.shape if self.values else ()
 
 
-def quadrature(model: Model, diversity: Mapping[str, Diversity] | None, count: int) -> Nodes:
+def quadrature(model: Model, diversity: Mapping[str, Diversity], count: int) -> Nodes:
     """The product of a rule of up to `count` nodes for each law."""
-    check_names(model, diversity or {})
     rules = {}
-    for name, law in (diversity or {}).items():
+    for name, law in diversity.items():
         setting = Setting.of(model, name)
         values, weights = law.measure(setting)
         rules[name] = gauss_rule(admissible(model, name, values), weights, count)
@@ -56,24 +54,3 @@ def gauss_rule(values: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.
         basis.append(following / beside[-1])
     nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside[:-1])
     return np.clip(nodes, values.min(), values.max()), vectors[0] ** 2
-
-
-def at_nodes(model: Model, values: Mapping[str, Any]) -> Model:
-    """The model whose diverse parameters run along the last axis."""
-    return model.with_values({name: v for name, v in values.items() if name != TIME_SCALE})
-
-
-def slowed(model: Model, values: Mapping[str, Any]) -> Model:
-    """The model with its drift and diffusion divided by each node's time scale, if it has one."""
-    return cast(Model, _Slowed(model, values[TIME_SCALE])) if TIME_SCALE in values else model
-
-
-class _Slowed:
-    def __init__(self, model: Model, time_scale: jax.Array):
-        self._model, self._speed = model, 1 / time_scale
-
-    def __getattr__(self, name: str) -> Any:
-        found = getattr(self._model, name)
-        if name not in ("drift", "diffusion", "diffusion_and_slope"):
-            return found
-        return lambda *point: jax.tree.map(lambda term: term * self._speed, found(*point))

@@ -9,17 +9,19 @@ import numpy as np
 from jax import lax
 
 from meanfield.core import parallel
-from meanfield.core.lowering import stored
+from meanfield.core.lowering import materialise
+from meanfield.core.shapes import Ends, Marginal, Masses, Scalar
 from meanfield.density import integrals
-from meanfield.density.stepping import State
+from meanfield.density.flow import State
+from meanfield.density.grid import Density
 from meanfield.models import Model, Variable
 from meanfield.storage import layout
 
 
 class Observation(NamedTuple):
     series: dict[str, jax.Array]
-    ends: jax.Array
-    marginals: list[jax.Array]
+    ends: Ends
+    marginals: list[Marginal]
     joints: list[jax.Array]
 
 
@@ -30,53 +32,46 @@ def observe(state: State, model: Model, time: float, *, snapshot: bool) -> layou
     record = layout.series(time=np.float64(time), **seen.series)
     record |= layout.distributions(names, seen.ends, seen.marginals, seen.joints)
     if snapshot:
-        record |= layout.snapshot(names, time, parallel.streamed(_density(state)))
+        record |= layout.snapshot(names, time, parallel.streamed(_values(state.density)))
     return record
 
 
-def moments(state: State, readout: int, variable: Variable) -> dict[str, jax.Array]:
-    """The means, the variances, and the mean of the `variable` that is the model's `readout`."""
-    mesh, marginals = state.mesh, integrals.marginals(state.masses)
-    spacing = jnp.stack([mesh.spacing(axis) for axis in mesh.axes])
-    mean, variance = jnp.array([integrals.moments(marginals[axis]) for axis in mesh.axes]).T
-    series = {"mean": mesh.ends[:, 0] + spacing * mean, "variance": spacing**2 * variance}
+def series(state: State, readout: int, variable: Variable) -> dict[str, jax.Array]:
+    """The moments, with those of the model's `readout` variable, and what the checks watch."""
+    masses, mesh = state.density
+    marginals = integrals.marginals(masses)
+    mean, variance = integrals.mean_and_variance(marginals, mesh)
     seen, weights = variable.observed(mesh.centres()[readout].ravel()), marginals[readout]
-    series["readout"] = integrals.expectation(weights, seen.real)
+    found = {"mean": mean, "variance": variance}
+    found["readout"] = integrals.expectation(weights, seen.real)
     if variable.periodic:
         across = integrals.expectation(weights, seen.imag)
-        series["order_parameter"] = jnp.hypot(series["readout"], across)
-    return series
+        found["order_parameter"] = jnp.hypot(found["readout"], across)
+    resolution = jnp.stack([_resolution(lax.stop_gradient(masses), axis) for axis in mesh.axes])
+    return found | {"swept_mass": lax.stop_gradient(state.swept), "resolution": resolution}
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _reduce(state: State, readout: int, variable: Variable) -> Observation:
-    masses, mesh = without_nodes(state), state.mesh
+    masses, mesh = _without_nodes(state.density), state.density.mesh
     marginals = integrals.marginals(masses)
-    series = moments(state, readout, variable) | {
-        "mass": marginals[0].sum(),
-        "minimum": masses.min() / mesh.volume(),
-        "swept_mass": state.swept,
-        "resolution": resolution(state),
-    }
+    totals = {"mass": marginals[0].sum(), "minimum": masses.min() / mesh.volume()}
     joints = [integrals.marginal(masses, *pair).squeeze() for pair in layout.pairs(masses.ndim)]
-    return Observation(series, mesh.ends, marginals, joints)
+    return Observation(series(state, readout, variable) | totals, mesh.ends, marginals, joints)
 
 
 @jax.jit
-def _density(state: State) -> jax.Array:
-    return without_nodes(state) / state.mesh.volume()
+def _values(density: Density) -> Masses:
+    return _without_nodes(density) / density.mesh.volume()
 
 
-def without_nodes(state: State) -> jax.Array:
+def _without_nodes(density: Density) -> Masses:
     """The masses of all the cells, whatever their own parameters."""
-    return state.masses.sum(-1) if state.masses.ndim > len(state.mesh.axes) else state.masses
+    masses, mesh = density
+    return masses.sum(-1) if masses.ndim > len(mesh.axes) else masses
 
 
-def resolution(state: State) -> jax.Array:
-    return jnp.stack([_resolution(state.masses, axis) for axis in state.mesh.axes])
-
-
-def _resolution(masses: jax.Array, axis: int) -> jax.Array:
+def _resolution(masses: Masses, axis: int) -> Scalar:
     """Cells per standard deviation along `axis`, with the other variables held still.
 
     A tilted sheet is far thinner than its marginals, so this comes from curvature: a Gaussian's
@@ -89,5 +84,5 @@ def _resolution(masses: jax.Array, axis: int) -> jax.Array:
         return jnp.abs(left - 2 * middle + right)
 
     # Unless the sum's terms are stored, a CPU keeps each of their parts and doubles its peak.
-    curvature = stored(bends, on_gpu=False).sum()
+    curvature = materialise(bends, on_gpu=False).sum()
     return jnp.sqrt(0.968 / jnp.maximum(curvature, 1e-12))

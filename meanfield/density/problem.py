@@ -1,61 +1,94 @@
 """A density's equation and its discretisation, as a user describes them."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import functools
+import math
 from typing import Any, Self
 
+import jax
+import numpy as np
+
+from meanfield.core import parallel, runtime
 from meanfield.core.refusals import require_kind
-from meanfield.density.grid import Grid
+from meanfield.density.flow import Flow, State
+from meanfield.density.grid import MIN_CELLS, Grid
+from meanfield.density.methods import Method
 from meanfield.density.nodes import Nodes, quadrature
-from meanfield.density.scheme import Scheme
+from meanfield.density.start import initial_density
 from meanfield.errors import InputError
-from meanfield.models import Model
-from meanfield.models.checks import check_functions, require_model
-from meanfield.models.diversity import Diversity, described
-from meanfield.models.forcing import Forcing, Protocol
-from meanfield.models.light import Light
+from meanfield.models.checks import check_digits, check_functions
+from meanfield.population import Population
+from meanfield.population.equation import Equation
+from meanfield.storage import layout
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    model: Model
+    population: Population
     grid: Grid
     """With the cells of every axis filled in."""
-    scheme: Scheme
-    forcing: Forcing
-    diversity: Mapping[str, Diversity]
-    nodes: Nodes
+    scheme: Method
 
-    @classmethod
-    def of(
-        cls,
-        model: Model,
-        *,
-        grid: Grid,
-        scheme: Scheme | str,
-        light: Light | None,
-        protocols: Sequence[Protocol],
-        diversity: Mapping[str, Diversity] | None,
-    ) -> Self:
-        """The problem that these arguments of `solve` describe."""
-        require_model(model)
-        require_kind("grid", grid, Grid, "mf.Grid(48)")
-        scheme, size = Scheme.named(scheme), len(model.variables)
-        grid = grid.filled(size, scheme.default_cells(size))
-        forcing = Forcing.on(model, light, protocols)
-        if light is not None and light.cells != "all":
+    def __post_init__(self) -> None:
+        if (light := self.population.forcing.light) is not None and light.cells != "all":
             raise InputError(
                 f"light.cells={light.cells} needs single cells; use simulate, or light.cells=all."
             )
-        check_functions(model)
-        nodes = quadrature(model, diversity, grid.nodes)
-        return cls(model, grid, scheme, forcing, diversity or {}, nodes)
+
+    @classmethod
+    def of(cls, population: Population, grid: Grid, scheme: Method | str) -> Self:
+        """The problem that these arguments of `solve` describe."""
+        require_kind("grid", grid, Grid, "mf.Grid(48)")
+        method, size = Method.named(scheme), len(population.model.variables)
+        grid = grid.filled(size, method.default_cells(size))
+        check_functions(population.model)
+        return cls(population, grid, method)
+
+    @functools.cached_property
+    def nodes(self) -> Nodes:
+        return quadrature(self.population.model, self.population.laws, self.grid.nodes)
+
+    def start(
+        self, max_step: float, dtype: np.dtype, devices: jax.sharding.Mesh | None = None
+    ) -> tuple[Flow, State]:
+        """The flow and its first state, on the `devices`."""
+        model, split = self.population.model, parallel.sharding(devices, 0)
+        equation = Equation(model, self.population.forcing).heterogeneous(self.nodes.values)
+        flow = runtime.on_device(Flow(equation, max_step, self.grid, self.scheme), dtype)  # type: ignore[arg-type]
+        state = flow.start(initial_density(model, self.grid, dtype, self.nodes, split))
+        return parallel.put((flow, state), parallel.sharding(devices))
+
+    def require_runnable(
+        self, dtype: np.dtype, *, devices: int = 1, saves: int = 1, snapshots: int = 0
+    ) -> None:
+        """Refuse what the precision, the devices or the memory cannot hold.
+
+        `snapshots` are those that stay in memory.
+        """
+        shape, nodes = self.grid.shape, self.nodes.weights.size
+        check_digits(self.population.model, dtype)
+        parallel.require_even("grid.cells", shape[0], devices, least=self.scheme.halo)
+        cell_bytes = self.scheme.working_arrays * dtype.itemsize * nodes
+        # The CPU devices of one host share its memory.
+        free = runtime.device_memory() * (
+            jax.process_count() if runtime.device().platform == "cpu" else devices
+        )
+        largest = max(MIN_CELLS, int((0.9 * free / cell_bytes) ** (1 / len(shape))))
+        what = f"grid.cells={list(shape)}" + (f" at {nodes} nodes" if nodes > 1 else "")
+        remedy = f"use grid.cells={largest} or fewer"
+        runtime.require_memory(what, math.prod(shape) * cell_bytes, remedy, free)
+        per_save = 2 * sum(shape) + sum(shape[i] * shape[j] for i, j in layout.pairs(len(shape)))
+        # Saves that stay in memory are copied once when they are joined.
+        runtime.require_memory(
+            f"A result of {saves:,} saves",
+            2 * (saves * per_save + snapshots * math.prod(shape)) * dtype.itemsize,
+            "raise time.save_every, or ask for fewer time.snapshots or grid.cells",
+        )
 
     def describe(self) -> dict[str, Any]:
         """The problem as plain data, in the shape of its configuration."""
         return {
             "grid": dataclasses.asdict(self.grid) | {"tail": self.grid.tail_for(self.grid.shape)},
-            "scheme": dataclasses.asdict(self.scheme),
-            "diversity": described(self.diversity),
-            **self.forcing.describe(),
+            "scheme": self.scheme.describe(),
+            **self.population.describe(network=False),
         }

@@ -1,5 +1,6 @@
 """The density solver as a pure function of the model's parameters."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,61 +9,63 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield.core import loops, runtime, timeline
+from meanfield.core import loops, runtime
 from meanfield.core.refusals import require_choice
-from meanfield.density import checks, observation, stepping
+from meanfield.core.timeline import Interval, Schedule
+from meanfield.density import checks, observation
+from meanfield.density.flow import Flow, State
 from meanfield.density.grid import Grid
+from meanfield.density.methods import Method
 from meanfield.density.problem import Problem
-from meanfield.density.scheme import Scheme
-from meanfield.density.start import initial_state
-from meanfield.density.stepping import Interval, State
 from meanfield.models import Model
-from meanfield.models.checks import check_digits
-from meanfield.models.diversity import Diversity
-from meanfield.models.forcing import Forcing, Protocol
-from meanfield.models.light import Light
+from meanfield.population import Diversity, Light, Population, Protocol
 
 
 class PureSolve(eqx.Module):
     """See `pure_solve`."""
 
-    model: Model
-    forcing: Forcing
-    nodes: dict[str, jax.Array]
+    flow: Flow
     start: State
-    intervals: Interval
-    """With a leading axis over the stops. The first has no length, and saves the start."""
-    saved: np.ndarray
-    grid: Grid = eqx.field(static=True)
-    scheme: Scheme = eqx.field(static=True)
+    stops: tuple[Interval, np.ndarray]
+    """The interval that leads to each stop, and whether that is saved."""
+    saves: np.ndarray
+    """The numbers of the stops that are."""
     mode: str = eqx.field(static=True)
 
+    @classmethod
+    def of(cls, problem: Problem, schedule: Schedule, mode: str) -> "PureSolve":
+        dtype = runtime.default_dtype()
+        problem.require_runnable(dtype)
+        stops = schedule.stops(problem.population.forcing.switches(schedule.end))
+        flow, start = problem.start(schedule.dt_max, dtype)
+        return cls(
+            flow, start, (stops.intervals(dtype), stops.saved), stops.saved.nonzero()[0], mode
+        )
+
+    @property
+    def size(self) -> int:
+        return self.start.density.masses.size
+
     def __call__(self, parameters: Mapping[str, Any] | None = None) -> dict[str, jax.Array]:
-        model = self.model.with_traced(parameters or {}, fixed=self.nodes)
-        axis = model.readout_axis
+        equation = self.flow.equation.with_parameters(parameters or {})
+        flow, model = dataclasses.replace(self.flow, equation=equation), equation.model
 
-        def to_stop(state: State, interval: Interval) -> tuple[State, dict[str, jax.Array]]:
-            interval = interval._replace(forcing=self.forcing, nodes=self.nodes)
-            state = loops.repeat(
-                lambda now: (now.elapsed[0] < interval.length) & ~jnp.isnan(now.ceiling),
-                lambda now: stepping.step(model, now, interval, grid=self.grid, scheme=self.scheme),
-                state._replace(elapsed=jnp.zeros_like(state.elapsed)),
-                self.mode,
+        def to_stop(state: State, stop: tuple[Interval, jax.Array]) -> tuple[State, dict]:
+            interval, saved = stop
+            state = flow.advance(state.cleared("elapsed"), interval, None, self.mode)
+            seen = observation.series(
+                state, model.readout_axis, model.variables[model.readout_axis]
             )
-            seen = observation.moments(state, axis, model.variables[axis])
-            seen["resolution"] = observation.resolution(jax.lax.stop_gradient(state))
-            return state, jax.tree.map(
-                lambda x: jnp.where(jnp.isnan(state.ceiling), jnp.nan, x), seen
-            )
+            seen = jax.tree.map(lambda x: jnp.where(state.failed, jnp.nan, x), seen)
+            state = state._replace(swept=jnp.where(saved, 0, state.swept))
+            return state, seen | {"time": interval.start + interval.length}
 
-        series = loops.collect(to_stop, self.start, self.intervals, self.mode)
-        series["time"] = jnp.asarray(self.intervals.start) + self.intervals.length
-        return {name: values[self.saved] for name, values in series.items()}
+        series = loops.collect(to_stop, self.start, self.stops, self.mode)
+        return {name: values[self.saves] for name, values in series.items()}
 
     def warnings(self, series: Mapping[str, Any]) -> list[str]:
-        """What `solve` would say of the grid, given the `series` that a call returned."""
-        resolution = np.asarray(series["resolution"])
-        return checks.coarse_grid(self.model, self.grid, self.scheme, resolution)
+        """What `solve` would say, given the `series` that a call returned."""
+        return checks.warnings(self.flow, series)
 
 
 def pure_solve(
@@ -75,7 +78,7 @@ def pure_solve(
     protocols: Sequence[Protocol] = (),
     diversity: Mapping[str, Diversity] | None = None,
     grid: Grid = Grid(),
-    scheme: Scheme | str = "paper",
+    scheme: Method | str = "paper",
     mode: str = "reverse",
 ) -> PureSolve:
     """`solve` as a function that `jax.jit`, `jax.grad` and `jax.vmap` can transform.
@@ -89,23 +92,5 @@ def pure_solve(
             run; or `"forward"` for `jax.jvp` and `jax.jacfwd`, which suit a few parameters.
     """
     require_choice("mode", mode, loops.MODES)
-    problem = Problem.of(
-        model, grid=grid, scheme=scheme, light=light, protocols=protocols, diversity=diversity
-    )
-    forcing, nodes, dtype = problem.forcing, problem.nodes, runtime.default_dtype()
-    check_digits(model, dtype)
-    checks.require_room(problem.grid.shape, dtype, nodes=nodes.weights.size)
-    stops = timeline.stops(timeline.save_times(end, save_every), forcing.switches(end))
-    starts = np.append(0, stops.times[:-1])
-    limits = np.full(starts.size, timeline.step_limit(end, max_step))
-    return PureSolve(
-        model=runtime.on_device(model, dtype),
-        forcing=runtime.on_device(forcing, dtype),
-        nodes=runtime.on_device(nodes.values, dtype),
-        start=initial_state(model, problem.grid, dtype, nodes),
-        intervals=runtime.on_device(Interval(starts, stops.times - starts, limits), dtype),
-        saved=np.flatnonzero(stops.saved),
-        grid=problem.grid,
-        scheme=problem.scheme,
-        mode=mode,
-    )
+    problem = Problem.of(Population(model, light, protocols, diversity), grid, scheme)
+    return PureSolve.of(problem, Schedule(end, save_every, max_step=max_step), mode)

@@ -1,23 +1,19 @@
-"""The density solver's driver: from a model to a result."""
+"""`solve`: from a model to the result of its density."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
-from meanfield.core import parallel, runtime, timeline
-from meanfield.density import checks
+from meanfield.core.timeline import Schedule
+from meanfield.density.driver import Driver
 from meanfield.density.grid import Grid
-from meanfield.density.march import March, Plan
+from meanfield.density.methods import Method
 from meanfield.density.problem import Problem
-from meanfield.density.scheme import Scheme
+from meanfield.errors import AccuracyWarning
 from meanfield.models.base import Model
-from meanfield.models.checks import check_digits
-from meanfield.models.diversity import Diversity
-from meanfield.models.forcing import Protocol
-from meanfield.models.light import Light
+from meanfield.population import Diversity, Light, Population, Protocol
+from meanfield.runs.job import Job, Output
 from meanfield.runs.result import Result, load
-from meanfield.runs.resuming import earlier_run
-from meanfield.runs.run import Output, Run
+from meanfield.runs.run import Run
 from meanfield.storage import layout
 
 
@@ -33,7 +29,7 @@ def solve(
     protocols: Sequence[Protocol] = (),
     diversity: Mapping[str, Diversity] | None = None,
     grid: Grid = Grid(),
-    scheme: Scheme | str = "paper",
+    scheme: Method | str = "paper",
     precision: str = "float32",
     devices: int = 1,
     output: Output = None,
@@ -76,51 +72,34 @@ def solve(
     Warns:
         AccuracyWarning: The grid was too coarse, or the window swept up noticeable mass.
     """
-    problem = Problem.of(
-        model, grid=grid, scheme=scheme, light=light, protocols=protocols, diversity=diversity
-    )
-    shape, nodes = problem.grid.shape, problem.nodes
+    problem = Problem.of(Population(model, light, protocols, diversity), grid, scheme)
+    job = Job(precision, devices, output, overwrite, resume, checkpoint_every, progress)
+    return run_density(problem, Schedule(end, save_every, discard, max_step, snapshots), job)
 
-    with (
-        runtime.working_precision(precision) as dtype,
-        parallel.same_programs(),
-        earlier_run(solve, output, resume=resume) as earlier,
-    ):
-        ends = earlier.ends(end)
-        times = timeline.save_times(end, save_every, [*snapshots, *ends])
-        max_step = timeline.step_limit(end, earlier.setting("time.max_step", max_step))
-        span = timeline.describe(end, save_every, discard, max_step)
-        config = problem.describe() | {
-            "time": span | {"snapshots": [*snapshots], "earlier_ends": ends},
-            "precision": precision,
-            "devices": devices,
-        }
-        plan = Plan(
-            problem=problem,
-            stops=timeline.stops(times, problem.forcing.switches(end)),
-            snapshots={int(np.abs(times - wanted).argmin()) for wanted in snapshots},
-            max_step=max_step,
-            devices=parallel.mesh(devices),
+
+def run_density(problem: Problem, schedule: Schedule, job: Job) -> Result:
+    """`solve`, for settings that have been gathered."""
+    with job.opened(solve) as (dtype, earlier):
+        schedule = earlier.continued(schedule, "max_step")
+        kept = 0 if job.output else len(schedule.snapshot_saves)
+        problem.require_runnable(
+            dtype, devices=job.devices, saves=len(schedule.saves), snapshots=kept
         )
-        check_digits(model, dtype)
-        parallel.require_even("grid.cells", shape[0], devices, least=3)
-        checks.require_room(
-            shape,
-            dtype,
-            nodes=nodes.weights.size,
-            devices=devices,
-            saves=len(times),
-            snapshots=0 if output else len(plan.snapshots),
-        )
-        header = layout.header(model, "solve", config)
-        earlier.require_same(header, vars(problem) | vars(problem.forcing), free=["time.discard"])
-        if earlier.finished(end):
-            return load(output or "")
-        start = earlier.checkpoint
-        with Run(
-            header, end, output, overwrite or resume, progress, checkpoint_every, start
-        ) as run:
-            cells = " × ".join(map(str, shape + nodes.shape))
+        lists = {"snapshots": [*schedule.snapshots], "earlier_ends": schedule.earlier_ends}
+        config = problem.describe() | {"time": schedule.describe() | lists} | job.describe()
+        header = layout.header(problem.population.model, "solve", config)
+        earlier.require_same(header, vars(problem.population) | vars(problem), ["time.discard"])
+        if earlier.finished(schedule.end):
+            return load(job.output or "")
+        with Run(header, schedule.end, job, earlier.checkpoint) as run:
+            cells = " × ".join(map(str, problem.grid.shape + problem.nodes.shape))
             run.progress.say(f"Solving on {cells} cells in {dtype} on {header.attrs['device']}")
-            March(plan, run, dtype, start).complete()
+            Driver(problem, schedule, run, dtype).complete()
     return run.result()
+
+
+def run_quietly(problem: Problem, schedule: Schedule, job: Job) -> Result:
+    """A run that keeps its warnings in its result, for a caller that judges them itself."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)
+        return run_density(problem, schedule, job)

@@ -4,38 +4,23 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
 from meanfield.density import window
-from meanfield.density.grid import Grid
+from meanfield.density.grid import Density, Grid, Mesh
 from meanfield.density.nodes import Nodes
-from meanfield.density.stepping import State, starting
 from meanfield.models import Model
 from meanfield.models.table import joint_table
 
 
-def initial_state(
-    model: Model,
-    grid: Grid,
-    dtype: DTypeLike,
-    nodes: Nodes | None = None,
-    sharding: Any = None,
-) -> State:
+def initial_density(
+    model: Model, grid: Grid, dtype: DTypeLike, nodes: Nodes | None = None, sharding: Any = None
+) -> Density:
     """The model's initial law as exact cell masses, cut to the window and normalised."""
     ends = window.initial_ends(model, grid)
-    return starting(cell_masses(model, ends, grid.shape, dtype, nodes, sharding), ends)
-
-
-def cell_masses(
-    model: Model,
-    ends: np.ndarray,
-    shape: tuple[int, ...],
-    dtype: DTypeLike,
-    nodes: Nodes | None = None,
-    sharding: Any = None,
-) -> jax.Array:
-    edges = [np.linspace(a, b, count + 1) for (a, b), count in zip(ends, shape, strict=True)]
+    edges = [np.linspace(a, b, count + 1) for (a, b), count in zip(ends, grid.shape, strict=True)]
     if table := joint_table(model.initial, model.names):
         factors = [table.masses(edges)]
     else:
@@ -43,7 +28,8 @@ def cell_masses(
     if nodes is not None and nodes.shape:
         factors.append(nodes.weights)
     normalised = [(factor / factor.sum()).astype(dtype) for factor in factors]
-    return jax.jit(_outer_product, out_shardings=sharding)(normalised)
+    masses = jax.jit(_outer_product, out_shardings=sharding)(normalised)
+    return Density(masses, Mesh(jnp.asarray(ends, dtype), masses.shape))
 
 
 def _outer_product(factors: list[jax.Array]) -> jax.Array:

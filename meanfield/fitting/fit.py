@@ -1,5 +1,6 @@
 """The driver: from a model and a recording to estimates."""
 
+import dataclasses
 import os
 import time
 from collections.abc import Mapping, Sequence
@@ -8,10 +9,11 @@ from typing import Any
 from meanfield.analysis.periodogram import dominant_period
 from meanfield.core import runtime
 from meanfield.core.refusals import require_choice, require_count
+from meanfield.core.timeline import Schedule
 from meanfield.density.grid import Grid
+from meanfield.density.methods import Method
 from meanfield.density.problem import Problem
-from meanfield.density.pure import pure_solve
-from meanfield.density.scheme import Scheme
+from meanfield.density.pure import PureSolve
 from meanfield.errors import InputError
 from meanfield.fitting import optimiser, starting
 from meanfield.fitting.optimiser import Iterate
@@ -20,19 +22,17 @@ from meanfield.fitting.samples import selected
 from meanfield.fitting.solver import Solver
 from meanfield.fitting.unknowns import Unknowns
 from meanfield.models import Model
-from meanfield.models.checks import require_model
-from meanfield.models.diversity import Diversity
-from meanfield.models.forcing import Protocol
-from meanfield.models.light import Light
-from meanfield.models.probing import depends_on_time, has_noise
-from meanfield.particles.population import Population
-from meanfield.particles.pure import pure_simulate
-from meanfield.runs.choice import chosen_system
+from meanfield.particles.plan import Plan, Sampling
+from meanfield.particles.pure import PureSimulate
+from meanfield.population import Diversity, Light, Population, Protocol
+from meanfield.population.choice import chosen_system
+from meanfield.population.probing import depends_on_time, has_noise
+from meanfield.readers.tables import Recording
+from meanfield.runs.job import Output
 from meanfield.runs.progress import speaker
 from meanfield.runs.result import Result
-from meanfield.runs.run import Output, finish, reserve
+from meanfield.runs.run import finish, reserve
 from meanfield.storage import layout
-from meanfield.storage.tables import Recording
 
 NOISY_CELLS = 1000
 
@@ -47,7 +47,7 @@ def fit(
     decimal: str | None = None,
     day_first: bool | None = None,
     sheet: str | None = None,
-    free: Sequence[str] = ("K",),
+    free: str | Sequence[str] = ("K",),
     bounds: Mapping[str, Sequence[float]] | None = None,
     readout: str | None = None,
     calibrate: bool = True,
@@ -56,7 +56,7 @@ def fit(
     iterations: int = 20,
     system: str = "auto",
     grid: Grid = Grid(),
-    scheme: Scheme | str = "fifth",
+    scheme: Method | str = "fifth",
     count: int | None = None,
     seed: int = 0,
     light: Light | None = None,
@@ -87,7 +87,7 @@ def fit(
     Warns:
         AccuracyWarning: The data cannot tell parameters apart, or the fit is poor or unfinished.
     """
-    require_model(model)
+    population = Population(model, light, protocols, diversity, seed=seed)
     unknowns = Unknowns(model, free, bounds or {})
     require_choice("readout", readout or model.names[0], model.names)
     require_count("trend", trend, at_least=0, at_most=10)
@@ -103,18 +103,21 @@ def fit(
 
     widest = model.replace(**{name: max(ends) for name, ends in unknowns.bounds.items()})
     system = chosen_system(system, [widest], network=bool(count))
-    settings: dict[str, Any] = {"light": light, "protocols": protocols, "diversity": diversity}
     if system == "density":
-        settings |= {"grid": grid, "scheme": scheme}
-        config = Problem.of(model, **settings).describe()
+        problem = Problem.of(population, grid, scheme)
+        config = problem.describe()
     else:
         noisy = has_noise(widest)
-        settings |= {"count": count or (NOISY_CELLS if noisy or diversity else 1), "seed": seed}
-        config = Population.of(model, **settings).describe()
-        config |= {"particles": {"count": settings["count"]}, "seed": seed}
-        settings |= {"integrator": "heun" if noisy else "rk4", "traces": 0}
-    make = pure_solve if system == "density" else pure_simulate
-    solver = Solver(make, model, settings, unknowns, readout, precision)
+        count = count or (NOISY_CELLS if noisy or diversity else 1)
+        population = dataclasses.replace(population, count=count)
+        config, sampling = population.describe(network=True), Sampling("heun" if noisy else "auto")
+
+    def pure(schedule: Schedule) -> PureSolve | PureSimulate:
+        if system == "density":
+            return PureSolve.of(problem, schedule, "forward")
+        return PureSimulate.of(Plan.of(population, schedule, sampling), "forward")
+
+    solver = Solver(pure, model.names, unknowns, readout, precision)
     reserve(output, overwrite=overwrite)
     say(
         f"Fitting {', '.join(unknowns.names)} to {recording.time.size:,} samples on "

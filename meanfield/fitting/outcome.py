@@ -24,13 +24,12 @@ def outcome(
     rhythm, baseline, scale = map(np.asarray, predicted)
     residuals, trends = data - rhythm - baseline, calibration.trends
     linearised = functools.partial(optimiser.linearised, calibration, best)
-    jacobian = np.asarray(jax.jit(jax.jacfwd(linearised))(jnp.array(best.point)))[
-        :, box[1] > box[0]
-    ]
+    slopes = jax.jit(jax.jacfwd(linearised))(jnp.array(best.point))
+    jacobian = np.asarray(slopes)[:, box[1] > box[0]]
     covariance = uncertainty.covariance(jacobian, residuals, 0 if trends is None else trend + 2)
     errors = np.sqrt(np.diag(covariance))[:count] * unknowns.slopes(best.point[:count])
     at_bound = np.minimum(best.point - box[0], box[1] - best.point) < 5e-3
-    notes = uncertainty.doubts(names, covariance, at_bound)
+    notes = uncertainty.warnings(names, covariance, at_bound)
 
     # Against the trend alone, which would flatter any fit to a fading recording.
     rest = data - (data.mean() if trends is None else trends @ (trends.T @ data))

@@ -8,7 +8,7 @@ import numpy as np
 
 from meanfield.core.refusals import require_number
 from meanfield.errors import InputError
-from meanfield.storage.tables import Recording, read_table
+from meanfield.readers.tables import Recording, read_table
 
 
 def selected(

@@ -4,7 +4,7 @@ With a few parameters that costs less than reverse mode, and gives the whole Jac
 """
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,16 +12,17 @@ import numpy as np
 
 from meanfield.core import runtime
 from meanfield.core.lowering import COMPILER_OPTIONS
+from meanfield.core.timeline import Schedule
 from meanfield.density.pure import PureSolve
 from meanfield.fitting.unknowns import Unknowns
-from meanfield.models import Model
+from meanfield.particles.pure import PureSimulate
 
 
 @dataclasses.dataclass
 class Solver:
-    make: Callable[..., Any]
-    model: Model
-    settings: Mapping[str, Any]
+    make: Callable[[Schedule], PureSolve | PureSimulate]
+    names: tuple[str, ...]
+    """Of the model's variables."""
     unknowns: Unknowns
     readout: str | None
     precision: str
@@ -36,9 +37,7 @@ class Solver:
         """Make later runs last until `end` or just beyond."""
         self.save_every, end = save_every, save_every * np.ceil(end / save_every)
         with runtime.working_precision(self.precision):
-            self._run = self.make(
-                self.model, end=end, save_every=save_every, mode="forward", **self.settings
-            )
+            self._run = self.make(Schedule(end, save_every))
 
     def mean(self, point: np.ndarray) -> np.ndarray:
         with runtime.working_precision(self.precision) as dtype:
@@ -52,11 +51,11 @@ class Solver:
 
     def warnings(self) -> list[str]:
         """Those of the latest run."""
-        return self._run.warnings(self._series) if isinstance(self._run, PureSolve) else []
+        return self._run.warnings(self._series)
 
     def _mean(self, run: Any, point: jax.Array) -> tuple[jax.Array, tuple]:
         series = run(self.unknowns.values(point))
         mean = series["readout"]
         if self.readout is not None:
-            mean = series["mean"][:, self.model.names.index(self.readout)]
+            mean = series["mean"][:, self.names.index(self.readout)]
         return mean, (mean, series)

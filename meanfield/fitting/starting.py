@@ -9,7 +9,7 @@ from meanfield.fitting import optimiser
 from meanfield.fitting.calibration import Calibration
 from meanfield.fitting.optimiser import Iterate
 from meanfield.fitting.solver import Solver
-from meanfield.storage.tables import Recording
+from meanfield.readers.tables import Recording
 
 SAVES = 32
 """To a cycle. Cubics between them are good to about 1e-4 of the swing."""
@@ -44,23 +44,16 @@ def start(
         # A free parameter does the stretch's work, so it takes the stretch's place.
         index, elasticity = pace
         point = point + np.eye(point.size)[index] * np.log(stretch) / elasticity
-        point, period, stretch, leeway = (
-            np.clip(point, unknowns.lower, unknowns.upper),
-            period * stretch,
-            1.0,
-            0.0,
-        )
+        point = np.clip(point, unknowns.lower, unknowns.upper)
+        period, stretch, leeway = period * stretch, 1.0, 0.0
         solver.cover(MOST_SHIFT * period + span, period / SAVES)
         mean, slopes = map(_finite, solver(point))
     calibration = Calibration.of(time, recording.values, degree, solver.save_every, period)
     clock = [0.0 if timed else calibration.best_shift(mean, stretch), np.log(stretch)]
     lower = np.append(unknowns.lower, [0, clock[1] - leeway])
     upper = np.append(unknowns.upper, [0 if timed else MOST_SHIFT, clock[1] + leeway])
-    return (
-        calibration,
-        optimiser.evaluated(calibration, np.append(point, clock), mean, slopes),
-        (lower, upper),
-    )
+    first = optimiser.evaluated(calibration, np.append(point, clock), mean, slopes)
+    return calibration, first, (lower, upper)
 
 
 def _pace_setter(mean: np.ndarray, slopes: np.ndarray) -> tuple[int, float] | None:

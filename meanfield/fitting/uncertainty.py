@@ -15,13 +15,14 @@ def covariance(jacobian: np.ndarray, residuals: np.ndarray, linear: int) -> np.n
     samples. This allows for that as for a first-order autoregression.
     """
     count, unknowns = jacobian.shape
-    likeness = np.clip(
+    autocorrelation = np.clip(
         residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-300), 0, 1 - 2 / count
     )
-    variance = residuals @ residuals / (count - unknowns - linear) * (1 + likeness) / (1 - likeness)
-    _, strengths, directions = np.linalg.svd(jacobian, full_matrices=False)
-    strengths = np.maximum(strengths, 1e-8 * strengths[0] + 1e-100)
-    return (variance + 1e-200) * (directions.T / strengths**2) @ directions
+    variance = residuals @ residuals / (count - unknowns - linear)
+    variance = variance * (1 + autocorrelation) / (1 - autocorrelation)
+    _, singular_values, directions = np.linalg.svd(jacobian, full_matrices=False)
+    singular_values = np.maximum(singular_values, 1e-8 * singular_values[0] + 1e-100)
+    return (variance + 1e-200) * (directions.T / singular_values**2) @ directions
 
 
 def correlation(covariance: np.ndarray) -> np.ndarray:
@@ -29,7 +30,7 @@ def correlation(covariance: np.ndarray) -> np.ndarray:
     return covariance / np.outer(deviations, deviations)
 
 
-def doubts(names: Sequence[str], covariance: np.ndarray, at_bound: np.ndarray) -> list[str]:
+def warnings(names: Sequence[str], covariance: np.ndarray, at_bound: np.ndarray) -> list[str]:
     """Warnings about the free parameters, whose coordinates come first in the `covariance`."""
     related, notes = correlation(covariance), []
     for (i, first), (j, second) in itertools.combinations(enumerate(names), 2):

@@ -14,7 +14,9 @@ from meanfield.models import Model
 class Unknowns:
     """The logarithm of a parameter that stays positive, and thirds of its range for any other."""
 
-    def __init__(self, model: Model, free: Sequence[str], bounds: Mapping[str, Sequence[float]]):
+    def __init__(
+        self, model: Model, free: str | Sequence[str], bounds: Mapping[str, Sequence[float]]
+    ):
         self.names = list(dict.fromkeys([free] if isinstance(free, str) else free))
         if not self.names:
             raise InputError("free needs one or more parameters, such as free=[K,D].")

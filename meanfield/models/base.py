@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
@@ -13,7 +13,8 @@ from jax.typing import ArrayLike
 
 from meanfield.core.refusals import require_choice, require_keys, require_number
 from meanfield.errors import InputError
-from meanfield.models.initial import Law, law_from
+from meanfield.models.boundaries import Boundary, End, Open, Periodic, Reflecting
+from meanfield.models.initial import Law
 
 State = Sequence[jax.Array]
 """One array per variable. They broadcast against each other, on a grid and over cells alike."""
@@ -50,6 +51,16 @@ class Variable:
     def length(self) -> float:
         return self.upper - self.lower
 
+    @property
+    def boundaries(self) -> tuple[Boundary, Boundary]:
+        """The conditions at the lower and the upper end."""
+        kind = Periodic if self.periodic else Reflecting if self.walls else Open
+        return kind(), kind()
+
+    def ends(self) -> Iterator[tuple[Boundary, End]]:
+        places = End(self.lower, -1, self.length), End(self.upper, 1, self.length)
+        return zip(self.boundaries, places, strict=True)
+
     def nearest(self, offset: jax.Array) -> jax.Array:
         """The `offset` between two values; on a circle, taken the short way round."""
         return offset - self.length * jnp.round(offset / self.length) if self.periodic else offset
@@ -65,18 +76,6 @@ class Variable:
 def variables_field(variables: Iterable[Variable]) -> Any:
     """The `variables` field of a model, with its default."""
     return eqx.field(static=True, converter=tuple, default=tuple(variables))
-
-
-def initial_field(default: Mapping[str, Law]) -> Any:
-    """The `initial` field of a model. A caller gives only the laws that differ from `default`.
-
-    They may also be written as in a configuration, so that a number is a start at that point.
-    """
-
-    def completed(given: Mapping[str, Any]) -> dict[str, Law]:
-        return {**default, **{k: law_from(f"model.initial.{k}", law) for k, law in given.items()}}
-
-    return eqx.field(converter=completed, default_factory=dict)
 
 
 class Model(eqx.Module):
@@ -121,26 +120,6 @@ class Model(eqx.Module):
     def diffusion(self, time: jax.Array, state: State, field: Field) -> Sequence[ArrayLike | None]:
         """Each variable's diffusion coefficient, or `None` where it has no noise."""
         return (None,) * len(self.variables)
-
-    def diffusion_and_slope(
-        self, time: jax.Array, state: State, field: Field, axis: int
-    ) -> tuple[jax.Array, jax.Array] | None:
-        """One variable's diffusion, and its derivative in that variable; `None` without noise.
-
-        The derivative is what separates Itô's reading from Stratonovich's. A negative diffusion,
-        which has no meaning, comes back as NaN.
-        """
-        if self.diffusion(time, state, field)[axis] is None:
-            return None
-        zero = jnp.zeros((), state[axis].dtype)
-
-        def shifted(offset: jax.Array) -> jax.Array:
-            moved = [x + offset if i == axis else x for i, x in enumerate(state)]
-            return jnp.asarray(self.diffusion(time, moved, field)[axis], zero.dtype)
-
-        value, slope = jax.jvp(shifted, (zero,), (zero + 1,))
-        # A diffusion such as √x has no slope where it vanishes.
-        return jnp.where(value < 0, jnp.nan, value), jnp.where(value > 0, slope, 0)
 
     def wrapped_kernels(self, offset: State) -> list[jax.Array]:
         """`kernel`, for the solvers: as arrays, and with offsets on a circle wrapped."""
@@ -201,13 +180,6 @@ class Model(eqx.Module):
         return eqx.tree_at(
             lambda m: [getattr(m, name) for name in values], self, [*values.values()]
         )
-
-    def with_traced(self, values: Mapping[str, Any], *, fixed: Iterable[str]) -> Self:
-        """`with_values` for a caller's numbers, which may not be those of `fixed` parameters."""
-        require_keys("", values, self.parameters, "parameter")
-        for name in values.keys() & set(fixed):
-            raise InputError(f"{name} is diverse, so it has no one value; vary its law with scan.")
-        return self.with_values({name: jnp.asarray(value, float) for name, value in values.items()})
 
     def describe(self) -> dict[str, Any]:
         """The model as plain data, in the shape of its configuration."""

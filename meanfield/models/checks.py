@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield.core.refusals import require_kind
 from meanfield.errors import InputError
 from meanfield.models.base import Model
 
@@ -47,7 +46,3 @@ def check_digits(model: Model, dtype: np.dtype) -> None:
                 f"model.variables.{variable.name} is too narrow for its distance from 0 in "
                 f"{dtype}; shift the variable, or use precision=float64."
             )
-
-
-def require_model(model: object) -> None:
-    require_kind("model", model, Model, "mf.models.Goodwin() or mf.read_model(FILE)")

@@ -6,16 +6,8 @@ from typing import Any, ClassVar
 
 import jax
 
-from meanfield.models.base import (
-    Field,
-    Model,
-    Parameter,
-    State,
-    Variable,
-    initial_field,
-    variables_field,
-)
-from meanfield.models.initial import Normal
+from meanfield.models.base import Field, Model, Parameter, State, Variable, variables_field
+from meanfield.models.initial import Normal, initial_field
 
 
 class DesaiZwanzig(Model):

@@ -9,8 +9,8 @@ import jax
 
 from meanfield.core.refusals import require_choice, require_keys
 from meanfield.errors import InputError
+from meanfield.formulas.expressions import Expression, evaluate, names_in, number, parse
 from meanfield.models.base import Field, Model, State, Variable
-from meanfield.models.expressions import Expression, evaluate, names_in, number, parse
 from meanfield.models.initial import Law, Uniform, law_from
 
 TIME = "t"
@@ -157,10 +157,10 @@ class Equations(Model):
         )
 
     def _evaluate(self, formulas: Named, state: State, time: Any = None, field: Field = ()) -> list:
-        heard = dict(self.program.fields + self.program.kernels)
+        fields = dict(self.program.fields + self.program.kernels)
         values = {} if time is None else {TIME: time}
         values |= self.values | dict(zip(self.names, state, strict=True))
-        values |= dict(zip(heard, field, strict=False))
+        values |= dict(zip(fields, field, strict=False))
         for name, tree in self.program.definitions:
             if names_in(tree) <= values.keys():  # a signal has no time and no fields
                 values[name] = evaluate(tree, values)

@@ -6,17 +6,9 @@ from typing import Any, ClassVar
 
 import jax
 
-from meanfield.models.base import (
-    Field,
-    Model,
-    Parameter,
-    State,
-    Variable,
-    initial_field,
-    variables_field,
-)
-from meanfield.models.functions import power, saturation
-from meanfield.models.initial import Uniform
+from meanfield.formulas.functions import power, saturation
+from meanfield.models.base import Field, Model, Parameter, State, Variable, variables_field
+from meanfield.models.initial import Uniform, initial_field
 
 RANGES = {"X": 3.0, "Y": 12.0, "Z": 300.0, "V": 2.0}
 """Wide enough for the start, from which Z overshoots its cycle a hundredfold."""

@@ -6,17 +6,9 @@ from typing import Any, ClassVar
 
 import jax
 
-from meanfield.models.base import (
-    Field,
-    Model,
-    Parameter,
-    State,
-    Variable,
-    initial_field,
-    variables_field,
-)
-from meanfield.models.functions import power
-from meanfield.models.initial import Normal
+from meanfield.formulas.functions import power
+from meanfield.models.base import Field, Model, Parameter, State, Variable, variables_field
+from meanfield.models.initial import Normal, initial_field
 
 
 class Goodwin(Model):

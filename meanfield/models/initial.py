@@ -155,3 +155,15 @@ def law_from(key: str, keys: Any) -> Law:
     if keys.keys() == {"lower", "upper"}:
         return Uniform(**keys)
     raise InputError(f"{key} needs mean and variance, or lower and upper, or a list of such parts.")
+
+
+def initial_field(default: Mapping[str, Law]) -> Any:
+    """The `initial` field of a model. A caller gives only the laws that differ from `default`.
+
+    They may also be written as in a configuration, so that a number is a start at that point.
+    """
+
+    def completed(given: Mapping[str, Any]) -> dict[str, Law]:
+        return {**default, **{k: law_from(f"model.initial.{k}", law) for k, law in given.items()}}
+
+    return eqx.field(converter=completed, default_factory=dict)

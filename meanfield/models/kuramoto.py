@@ -8,16 +8,8 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from meanfield.models.base import (
-    Field,
-    Model,
-    Parameter,
-    State,
-    Variable,
-    initial_field,
-    variables_field,
-)
-from meanfield.models.initial import Normal
+from meanfield.models.base import Field, Model, Parameter, State, Variable, variables_field
+from meanfield.models.initial import Normal, initial_field
 
 
 class Kuramoto(Model):

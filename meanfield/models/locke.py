@@ -8,17 +8,9 @@ import equinox as eqx
 import jax
 
 from meanfield.core.refusals import require_choice
-from meanfield.models.base import (
-    Field,
-    Model,
-    Parameter,
-    State,
-    Variable,
-    initial_field,
-    variables_field,
-)
-from meanfield.models.functions import power, saturation
-from meanfield.models.initial import Uniform
+from meanfield.formulas.functions import power, saturation
+from meanfield.models.base import Field, Model, Parameter, State, Variable, variables_field
+from meanfield.models.initial import Uniform, initial_field
 
 RANGES = {"X": 16.0, "Y": 16.0, "Z": 16.0, "V": 10.0}
 

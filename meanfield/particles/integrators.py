@@ -2,58 +2,50 @@
 
 from collections.abc import Callable, Sequence
 
-import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
-from meanfield.core.lowering import stored
+from meanfield.core.lowering import materialise
 from meanfield.core.refusals import require_choice
+from meanfield.core.shapes import PerCell, Scalar
 from meanfield.errors import InputError
+from meanfield.formulas.functions import root
 from meanfield.models import Model
 from meanfield.models.base import State
-from meanfield.models.functions import root
 from meanfield.particles.network import Network
 
-Noise = Sequence[jax.Array | None]
+Noise = Sequence[PerCell | None]
 """Standard normal numbers for each variable that has noise."""
 
-ESCAPE = 1000
 
-
-def euler(network: Network, time: jax.Array, cells: State, step: jax.Array, noise: Noise) -> State:
+def euler(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise) -> State:
     """Euler–Maruyama. Weak order 1, strong order ½; one evaluation of the drift."""
-    return confine(
-        network.model, _moved(cells, _increment(network, time, cells, step, noise, "ito"))
-    )
+    return _moved(network, cells, _increment(network, time, cells, dt, noise, "ito"))
 
 
-def heun(network: Network, time: jax.Array, cells: State, step: jax.Array, noise: Noise) -> State:
+def heun(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise) -> State:
     """Stochastic Heun. Weak order 2 for additive noise away from walls, else 1; two evaluations."""
-    first = _increment(network, time, cells, step, noise, "stratonovich")
-    guess = confine(network.model, _moved(cells, first))
-    second = _increment(network, time + step, guess, step, noise, "stratonovich")
-    return confine(
-        network.model, _moved(cells, [a + b for a, b in zip(first, second, strict=True)], 0.5)
-    )
+    first = _increment(network, time, cells, dt, noise, "stratonovich")
+    predictor = _moved(network, cells, first)
+    second = _increment(network, time + dt, predictor, dt, noise, "stratonovich")
+    return _moved(network, cells, [a + b for a, b in zip(first, second, strict=True)], 0.5)
 
 
-def rk4(network: Network, time: jax.Array, cells: State, step: jax.Array, noise: Noise) -> State:
+def rk4(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise) -> State:
     """The classical Runge–Kutta method, for cells without noise. Order 4; four evaluations."""
 
-    def slope(fraction: float, previous: Sequence | None) -> Sequence:
-        at = (
-            cells
-            if previous is None
-            else confine(network.model, _moved(cells, previous, fraction * step))
+    def slope(fraction: float, at: State) -> State:
+        # Unless it is stored, a CPU works out parts of each slope again in every later stage.
+        return materialise(
+            lambda: [drift for drift, _ in network.terms(time + fraction * dt, at)], on_gpu=False
         )
-        # Else a CPU works out parts of each slope again in every later stage.
-        return stored(lambda: network.terms(time + fraction * step, at)[0], on_gpu=False)
 
-    k1 = slope(0, None)
-    k2 = slope(0.5, k1)
-    k3 = slope(0.5, k2)
-    k4 = slope(1, k3)
+    k1 = slope(0, cells)
+    k2 = slope(0.5, _moved(network, cells, k1, 0.5 * dt))
+    k3 = slope(0.5, _moved(network, cells, k2, 0.5 * dt))
+    k4 = slope(1, _moved(network, cells, k3, dt))
     total = [a + 2 * (b + c) + d for a, b, c, d in zip(k1, k2, k3, k4, strict=True)]
-    return confine(network.model, _moved(cells, total, step / 6))
+    return _moved(network, cells, total, dt / 6)
 
 
 INTEGRATORS: dict[str, Callable[..., State]] = {"euler": euler, "heun": heun, "rk4": rk4}
@@ -69,40 +61,27 @@ def chosen(name: str, *, noisy: bool) -> str:
 
 
 def _increment(
-    network: Network, time: jax.Array, cells: State, step: jax.Array, noise: Noise, calculus: str
-) -> list[jax.Array]:
-    """f Δt + σ ΔW, for the model's equation rewritten in the `calculus` that a method follows."""
-    drifts, diffusions = network.terms(time, cells)
-    increments = [step * drift for drift in drifts]
-    for axis, (terms, normal) in enumerate(zip(diffusions, noise, strict=True)):
-        if terms is None or normal is None:
-            continue
-        diffusion, slope = terms
-        increments[axis] += root(2 * diffusion * step) * normal
-        if network.model.calculus != calculus:
-            # Itô's drift is Stratonovich's plus ½σσ′, which is half the diffusion's slope.
-            increments[axis] += slope * step / (2 if calculus == "ito" else -2)
-    return increments
+    network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise, calculus: str
+) -> State:
+    """f Δt + √(2D) ΔW, with the drift f of the `calculus` that a method converges to."""
+    return [
+        dt * f if D is None or normal is None else dt * f + root(2 * D * dt) * normal
+        for (f, D), normal in zip(network.terms(time, cells, calculus), noise, strict=True)
+    ]
 
 
-def _moved(cells: State, changes: Sequence, factor: jax.typing.ArrayLike = 1) -> State:
-    return [x + factor * change for x, change in zip(cells, changes, strict=True)]
+def _moved(network: Network, cells: State, changes: State, factor: ArrayLike = 1) -> State:
+    moved = [x + factor * change for x, change in zip(cells, changes, strict=True)]
+    return apply_boundary(network.model, moved)
 
 
-def confine(model: Model, cells: State) -> State:
-    """Mirror cells in the walls that they have crossed, or wrap them round.
-
-    A cell that has overshot a wall by the whole domain's length has diverged, and becomes NaN.
-    Where there are no walls, it may first go `ESCAPE` lengths.
-    """
+def apply_boundary(model: Model, cells: State) -> State:
+    """Bring back cells that have crossed an end. One that is beyond its `reach` becomes NaN."""
     confined = []
-    for x, variable in zip(cells, model.variables, strict=True):
-        lower, upper, length = variable.lower, variable.upper, variable.length
-        if variable.periodic:
-            inside = x - length * jnp.floor((x - lower) / length)
-        elif not variable.walls:
-            inside, length = x, ESCAPE * length
-        else:
-            inside = jnp.where(x < lower, 2 * lower - x, jnp.where(x > upper, 2 * upper - x, x))
-        confined.append(jnp.where(jnp.abs(x - (lower + upper) / 2) > 1.5 * length, jnp.nan, inside))
+    for free, variable in zip(cells, model.variables, strict=True):
+        x, lost = free, jnp.zeros((), bool)
+        for boundary, end in variable.ends():
+            x = boundary.confine(x, end)
+            lost = lost | (end.overshoot(free) > boundary.reach * end.length)
+        confined.append(jnp.where(lost, jnp.nan, x))
     return confined

@@ -1,33 +1,33 @@
 """Each save's tally over the batches so far, kept on disk for the next batch to add to."""
 
+import contextlib
 import io
 import tempfile
-from collections.abc import Iterator
-from typing import IO, Any
+from typing import Any
 
+import h5py
 import numpy as np
 
-from meanfield.core.pieces import Pieces
+from meanfield.core.parallel import Pieces
 from meanfield.particles.histograms import Histograms
 from meanfield.particles.statistics import Tally
-
-MEMORY_BYTES = 16 * 2**20
+from meanfield.storage import files
 
 
 class Ledger:
-    """Rows of one length, each a tally's arrays in NumPy's .npy format, one after another."""
+    """A temporary dataset like a checkpoint's `tallies`: each row is one tally's .npy arrays."""
 
     def __init__(self, rows: Any = ()):
-        self._file: IO[bytes] = tempfile.SpooledTemporaryFile(MEMORY_BYTES)  # noqa: SIM115
-        self._length = self._width = 0
-        for row in rows:
-            self._write(self._length, row.tobytes())
+        self._opened = contextlib.ExitStack()
+        self._rows: Any = np.zeros((0, 0), np.uint8)
+        for index, row in enumerate(rows):
+            self._write(index, row)
 
     def __len__(self) -> int:
-        return self._length
+        return len(self._rows)
 
     def __getitem__(self, index: int) -> Tally:
-        row = io.BytesIO(self._read(index))
+        row = io.BytesIO(self._rows[index].tobytes())
         replicas, origin, sums, extremes, traces, span, marginals, joints = (
             np.load(row) for _ in range(8)
         )
@@ -38,24 +38,21 @@ class Ledger:
         row, (span, *counts) = io.BytesIO(), tally.histograms
         for part in (*tally[:4], tally.traces, span, *(np.array(c, float) for c in counts)):
             np.save(row, np.asarray(part, order="C"))
-        self._write(index, row.getvalue())
+        self._write(index, np.frombuffer(row.getvalue(), np.uint8))
 
     def rows(self) -> Pieces:
-        def each() -> Iterator[np.ndarray]:
-            for index in range(self._length):
-                yield np.frombuffer(self._read(index), np.uint8)[None]
-
-        return Pieces((self._length, self._width), np.dtype(np.uint8), each())
+        return Pieces(self._rows.shape, self._rows.dtype, (row[None] for row in self._rows))
 
     def close(self) -> None:
-        self._file.close()
+        self._opened.close()
 
-    def _read(self, index: int) -> bytes:
-        self._file.seek(index * self._width)
-        return self._file.read(self._width)
-
-    def _write(self, index: int, row: bytes) -> None:
-        assert self._width in (0, len(row))
-        self._length, self._width = max(self._length, index + 1), len(row)
-        self._file.seek(index * self._width)
-        self._file.write(row)
+    def _write(self, index: int, row: np.ndarray) -> None:
+        if not len(self):
+            self._stream = self._opened.enter_context(files.scratch())
+            self._rows = self._opened.enter_context(h5py.File(self._stream, "w")).create_dataset(
+                "tallies", (0, row.size), row.dtype, maxshape=(None, row.size), chunks=(1, row.size)
+            )
+        self._rows.resize(max(len(self), index + 1), axis=0)
+        self._rows[index] = row
+        self._rows.flush()
+        self._stream.require_sound(tempfile.gettempdir())

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield.core.lowering import stored
-from meanfield.particles.wiring import Matrix
+from meanfield.core.lowering import materialise
+from meanfield.population.wiring import Matrix
 
 SCATTER_COST = 4
 """Adding into a target costs about as much as reading this many sources."""
@@ -26,10 +26,10 @@ class Links(NamedTuple):
     sources: jax.Array
     weights: jax.Array
 
-    def heard(self, signal: jax.Array, count: int) -> jax.Array:
+    def weighted_input(self, signal: jax.Array, count: int) -> jax.Array:
         """Each of `count` cells' weighted sum of the `signal`."""
         # Unless it is stored, XLA works the signal out again for every link.
-        picked = stored(lambda: jnp.broadcast_to(signal, count)).at[self.sources]
+        picked = materialise(lambda: jnp.broadcast_to(signal, count)).at[self.sources]
         sent = picked.get(mode="promise_in_bounds", wrap_negative_indices=False)
         return self.summed(sent, count)
 

@@ -1,86 +1,98 @@
-"""One network's equations on the device: a model, its cells' own values, and their wiring."""
+"""One network's equations on the device: its cells' own values, and their wiring."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
+import numpy as np
 
+from meanfield.core import runtime
+from meanfield.core.shapes import PerCell, Scalar
 from meanfield.models import Model
 from meanfield.models.base import Field, State
-from meanfield.models.diversity import TIME_SCALE
-from meanfield.models.forcing import Forcing
-from meanfield.particles.fluctuation import Fluctuation
 from meanfield.particles.kernels import kernel_fields
-from meanfield.particles.links import Links
+from meanfield.particles.links import Links, best_width, bundled
+from meanfield.population import Fluctuation, Population
+from meanfield.population.equation import Equation, Terms
+from meanfield.population.wiring import AllToAll
 
-LEAST_FACTOR = 0.05
-"""The most that a fluctuation can shrink something that must stay positive."""
+Replicas = Sequence[int] | np.ndarray
 
 
 class Draw(NamedTuple):
     """What differs between replicas. In a batch, each array has a leading axis for them."""
 
-    values: dict[str, jax.Array]
+    values: dict[str, PerCell]
     """Each cell's own value of some parameters."""
     links: Links | None
 
+    @classmethod
+    def of(cls, population: Population, replicas: Replicas, dtype: np.dtype) -> "Draw":
+        values = {
+            name: np.stack([population.values(name, replica) for replica in replicas])
+            for name in population.laws
+        }
+        links = _links(population, replicas, dtype) if population.wiring.random else None
+        return cls(runtime.on_device(values, dtype), links)
+
 
 class Network(eqx.Module):
-    model: Model
-    forcing: Forcing = eqx.field(default_factory=Forcing)
-    lit: ArrayLike = 1.0
+    equation: Equation
     links: Links | None = None
     """`None` is all-to-all."""
     fluctuations: Mapping[str, Fluctuation] = eqx.field(default_factory=dict)
     common_noise: bool = eqx.field(static=True, default=False)
-    time_scale: jax.Array | None = None
-    during: ArrayLike = 0.0
-    """A time between the same two switches of the forcing as the present step."""
-    etas: Mapping[str, jax.Array] = eqx.field(default_factory=dict)
-    """The fluctuations' values over the present step."""
+
+    @classmethod
+    def of(cls, population: Population, dtype: np.dtype) -> "Network":
+        """What all replicas share."""
+        wiring = population.wiring
+        dense = isinstance(wiring, AllToAll) and wiring.decay is None
+        links = None if dense or wiring.random else _first(_links(population, [0], dtype))
+        equation = Equation(population.model, population.forcing, population.lit())
+        equation, fluctuations = runtime.on_device(
+            (equation, dict(population.fluctuations or {})), dtype
+        )
+        return cls(equation, links, fluctuations, population.common_noise)
+
+    @classmethod
+    def first(cls, population: Population, dtype: np.dtype) -> "Network":
+        """The network of the first replica."""
+        return cls.of(population, dtype).drawn(_first(Draw.of(population, [0], dtype)))
+
+    @property
+    def model(self) -> Model:
+        return self.equation.model
 
     def drawn(self, draw: Draw) -> "Network":
         """The network of one replica."""
-        values = dict(draw.values)
-        return dataclasses.replace(
-            self,
-            time_scale=values.pop(TIME_SCALE, None),
-            model=self.model.with_values(values),
-            links=self.links if draw.links is None else draw.links,
-        )
+        links = self.links if draw.links is None else draw.links
+        equation = self.equation.heterogeneous(draw.values)
+        return dataclasses.replace(self, equation=equation, links=links)
 
-    def over_step(self, during: ArrayLike, etas: Mapping[str, jax.Array]) -> "Network":
-        return dataclasses.replace(self, during=during, etas=etas)
-
-    def terms(
-        self, time: jax.Array, cells: State
-    ) -> tuple[list[jax.Array], list[tuple[jax.Array, jax.Array] | None]]:
-        """Each variable's drift, and its diffusion with that diffusion's slope if it has one."""
-        model = self.forcing.apply(self.model, time, self.during, self.lit)
-        factors = {name: self._factor(name, eta) for name, eta in self.etas.items()}
-        slowing = factors.pop(TIME_SCALE, 1.0) * (
-            1.0 if self.time_scale is None else self.time_scale
-        )
-        model = model.with_values({name: model.parameters[name] * f for name, f in factors.items()})
-
-        field = self._field(model, cells)
-        drift = [jnp.asarray(rate, cells[0].dtype) for rate in model.drift(time, cells, field)]
-        noise = [model.diffusion_and_slope(time, cells, field, i) for i in range(len(cells))]
-        return jax.tree.map(lambda term: term * (1 / slowing), (drift, noise))
-
-    def _factor(self, name: str, eta: jax.Array) -> jax.Array:
-        if name == TIME_SCALE or name in self.model.positive:
-            return jnp.maximum(1 + eta, LEAST_FACTOR)
-        return jnp.maximum(1 + eta, 0) if name in self.model.nonnegative else 1 + eta
+    def terms(self, time: Scalar, cells: State, calculus: str = "") -> list[Terms]:
+        """Each variable's drift and diffusion, in the field that the `cells` make."""
+        now = self.equation.at(time)
+        return now.terms(cells, self._field(now.model, cells), calculus)
 
     def _field(self, model: Model, cells: State) -> Field:
         signals = [jnp.asarray(signal, cells[0].dtype) for signal in model.signal(cells)]
         if self.links is None:
             means = [signal.mean() for signal in signals]
         else:
-            means = [self.links.heard(signal, cells[0].size) for signal in signals]
+            means = [self.links.weighted_input(signal, cells[0].size) for signal in signals]
         return means + kernel_fields(model, cells, self.links)
+
+
+def _links(population: Population, replicas: Replicas, dtype: np.dtype) -> Links:
+    matrices = [population.matrix(replica) for replica in replicas]
+    # Always the first replica's width, so that rounding does not depend on the batch.
+    first = matrices[0] if replicas[0] == 0 else population.matrix(0)
+    return bundled(matrices, best_width(first), dtype)
+
+
+def _first(batch: Any) -> Any:
+    return jax.tree.map(lambda array: array[0], batch)

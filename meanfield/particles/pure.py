@@ -1,6 +1,5 @@
 """The particle simulator as a pure function of the model's parameters."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,77 +9,71 @@ import jax.numpy as jnp
 import numpy as np
 
 from meanfield.analysis.synchrony import History
-from meanfield.core import loops, runtime, timeline
+from meanfield.core import loops, runtime
 from meanfield.core.refusals import require_choice, require_count
+from meanfield.core.timeline import Schedule
 from meanfield.models import Model
-from meanfield.models.checks import check_digits, check_functions
-from meanfield.models.diversity import Diversity
-from meanfield.models.forcing import Protocol
-from meanfield.models.light import Light
-from meanfield.models.tissue import Tissue
-from meanfield.particles import stepping
-from meanfield.particles.fluctuation import Fluctuation
-from meanfield.particles.integrators import INTEGRATORS
-from meanfield.particles.network import Draw, Network
-from meanfield.particles.population import Population
-from meanfield.particles.stepping import Batch, Interval
-from meanfield.particles.survey import survey
-from meanfield.particles.wiring import AllToAll, Wiring
+from meanfield.particles import checks, statistics
+from meanfield.particles.flow import Flow, Interval, State, replica_keys
+from meanfield.particles.network import Network
+from meanfield.particles.plan import Plan, Sampling
+from meanfield.population import Diversity, Fluctuation, Light, Population, Protocol, Tissue
+from meanfield.population.wiring import AllToAll, Wiring
 
 
 class PureSimulate(eqx.Module):
     """See `pure_simulate`."""
 
-    network: Network
-    draw: Draw
-    seed: jax.Array
-    stops: tuple[Interval, np.ndarray, np.ndarray]
-    """The interval that leads to each stop, its steps, and whether its synchrony is measured."""
+    flow: Flow
+    seed: np.uint32
+    stops: tuple[Interval, np.ndarray]
+    """The interval that leads to each stop, and whether its synchrony is measured."""
     times: np.ndarray
-    saved: np.ndarray
-    count: int = eqx.field(static=True)
-    traces: int = eqx.field(static=True)
-    integrator: str = eqx.field(static=True)
+    saves: np.ndarray
+    """The numbers of the stops that are saved."""
+    traces: int | None = eqx.field(static=True)
     mode: str = eqx.field(static=True)
 
-    def __call__(self, parameters: Mapping[str, Any] | None = None) -> dict[str, jax.Array]:
-        model = self.network.model.with_traced(parameters or {}, fixed=self.draw.values)
-        network, axis = dataclasses.replace(self.network, model=model), model.readout_axis
-        keys = stepping.replica_keys(self.seed, np.zeros(1, np.int32))
-        start = jax.tree.map(lambda x: x[0], stepping.initial_batch(network, keys, self.count))
-        network = network.drawn(self.draw)
+    @classmethod
+    def of(cls, plan: Plan, mode: str) -> "PureSimulate":
+        population, sampling, dtype = plan.population, plan.sampling, runtime.default_dtype()
+        require_count("particles.traces", sampling.traces, at_least=0)
+        flow = Flow(Network.first(population, dtype), population.size, sampling.integrator)
+        seed, stops = np.uint32(population.seed), (plan.intervals(dtype), plan.measured)
+        times, saves = plan.schedule.saves.astype(dtype), np.flatnonzero(plan.stops.saved)
+        return cls(flow, seed, stops, times, saves, sampling.traces, mode)
 
-        def to_stop(carried: tuple[Batch, History], stop: tuple) -> tuple[tuple, dict]:
-            (batch, history), (interval, steps, measured) = carried, stop
-            _, batch = loops.repeat(
-                lambda now: now[0] < steps,
-                lambda now: (
-                    now[0] + 1,
-                    stepping.step(network, now[1], interval, now[0], keys[0], self.integrator),
-                ),
-                (jnp.zeros_like(steps), batch),
-                self.mode,
-            )
-            cells, seen = jnp.stack(batch.cells), model.variables[axis].observed(batch.cells[axis])
+    @property
+    def size(self) -> int:
+        return self.flow.count
+
+    def __call__(self, parameters: Mapping[str, Any] | None = None) -> dict[str, jax.Array]:
+        equation = self.flow.network.equation.with_parameters(parameters or {})
+        flow = eqx.tree_at(lambda flow: flow.network.equation, self.flow, equation)
+        axis, (key,) = equation.model.readout_axis, replica_keys(self.seed, np.zeros(1, np.int32))
+        variable, start = equation.model.variables[axis], flow.start(key)
+
+        def to_stop(carried: tuple[State, History], stop: tuple) -> tuple[tuple, dict]:
+            (state, history), (interval, measured) = carried, stop
+            state = flow.advance(state, interval, 0, key, self.mode)
+            seen = variable.observed(state.cells[axis])
             history = jax.tree.map(
                 lambda new, old: jnp.where(measured, new, old), history.extended(seen.real), history
             )
-            series = {
-                "mean": cells.mean(axis=1),
-                "variance": cells.var(axis=1),
-                "readout": seen.real.mean(),
-                "synchrony": history.variance_ratio(),
-                "trace_readout": seen.real[: self.traces],
-            }
-            if model.variables[axis].periodic:
-                series["order_parameter"] = jnp.abs(seen.mean())
-            return (batch, history), series
+            series = statistics.series(state.cells, seen, history)
+            if not variable.periodic:
+                del series["order_parameter"]
+            return (state, history), series | {"trace_readout": seen.real[: self.traces]}
 
-        history = jax.tree.map(jnp.asarray, History.empty((self.count,), start.cells[0].dtype))
+        history = jax.tree.map(jnp.asarray, History.empty((flow.count,), start.cells[0].dtype))
         series = loops.collect(to_stop, (start, history), self.stops, self.mode)
-        return {name: values[self.saved] for name, values in series.items()} | {
+        return {name: values[self.saves] for name, values in series.items()} | {
             "time": jnp.asarray(self.times)
         }
+
+    def warnings(self, series: Mapping[str, Any]) -> list[str]:
+        """What `simulate` would say, given the `series` that a call returned."""
+        return checks.warnings(self.flow.network.model, self.times, np.asarray(series["extremes"]))
 
 
 def pure_simulate(
@@ -110,41 +103,8 @@ def pure_simulate(
     parameters may switch on.
     """
     require_choice("mode", mode, loops.MODES)
-    require_choice("particles.integrator", integrator, INTEGRATORS)
-    require_count("particles.traces", traces, at_least=0)
-    cells = Population.of(
-        model,
-        count=count,
-        seed=seed,
-        tissue=tissue,
-        wiring=wiring,
-        diversity=diversity,
-        fluctuations=fluctuations,
-        common_noise=common_noise,
-        light=light,
-        protocols=protocols,
+    population = Population(
+        model, light, protocols, diversity, count, seed, tissue, wiring, fluctuations, common_noise
     )
-    dtype = runtime.default_dtype()
-    check_functions(model)
-    check_digits(model, dtype)
-    times = timeline.save_times(end, save_every)
-    stops, network = timeline.stops(times, cells.forcing.switches(end)), cells.network(dtype)
-    span = timeline.describe(end, save_every, discard, timeline.step_limit(end, max_step))
-    if max_step is None:
-        span["max_step"] = min(span["max_step"], survey(cells, network, stops.times, 1).step)
-    steps = np.append(0, timeline.steps(stops.times, span["max_step"])).astype(np.int32)
-    starts, numbers = np.append(0, stops.times[:-1]), np.arange(steps.size, dtype=np.int32)
-    lengths = (stops.times - starts) / np.maximum(steps, 1)
-    intervals = Interval(numbers, *np.array([starts, lengths, (starts + stops.times) / 2], dtype))
-    return PureSimulate(
-        network=network,
-        draw=jax.tree.map(lambda array: array[0], cells.draw([0], dtype)),
-        seed=jax.device_put(np.uint32(cells.seed)),
-        stops=(intervals, steps, stops.saved & (stops.times >= span["discard"])),
-        times=times.astype(dtype),
-        saved=np.flatnonzero(stops.saved),
-        count=cells.count,
-        traces=traces,
-        integrator=integrator,
-        mode=mode,
-    )
+    schedule = Schedule(end, save_every, discard, max_step)
+    return PureSimulate.of(Plan.of(population, schedule, Sampling(integrator, traces)), mode)

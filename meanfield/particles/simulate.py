@@ -1,25 +1,24 @@
-"""The particle simulator's driver: from a model to a result."""
+"""`simulate`: from a model to the result of its particles."""
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
-from meanfield.core import parallel, runtime, timeline
+import numpy as np
+import xarray as xr
+
+from meanfield.core import parallel, runtime
 from meanfield.core.refusals import require_count
+from meanfield.core.timeline import Schedule
 from meanfield.models.base import Model
-from meanfield.models.checks import check_digits, check_functions
-from meanfield.models.diversity import Diversity
-from meanfield.models.forcing import Protocol
-from meanfield.models.light import Light
-from meanfield.models.tissue import Tissue
-from meanfield.particles.batches import Batches, Plan
-from meanfield.particles.fluctuation import Fluctuation
-from meanfield.particles.integrators import chosen
-from meanfield.particles.population import Population
-from meanfield.particles.survey import survey
-from meanfield.particles.wiring import AllToAll, Wiring
+from meanfield.particles.driver import Driver
+from meanfield.particles.network import Network
+from meanfield.particles.plan import Plan, Sampling
+from meanfield.population import Diversity, Fluctuation, Light, Population, Protocol, Tissue
+from meanfield.population.wiring import AllToAll, Wiring
+from meanfield.runs.job import Job, Output
 from meanfield.runs.result import Result, load
-from meanfield.runs.resuming import earlier_run
-from meanfield.runs.run import Output, Run
+from meanfield.runs.run import Run
 from meanfield.storage import layout
 
 WORKING_ARRAYS = 6
@@ -81,90 +80,61 @@ def simulate(
         InputError: A setting cannot be used.
         DivergenceError: A cell stopped being finite, or went far beyond the domain.
     """
-    require_count("particles.replicas", replicas, at_most=2**30)
-    require_count("particles.bins", bins, at_least=4, at_most=1024)
-    population = Population.of(
-        model,
-        count=count,
-        seed=seed,
-        tissue=tissue,
-        wiring=wiring,
-        diversity=diversity,
-        fluctuations=fluctuations,
-        common_noise=common_noise,
-        light=light,
-        protocols=protocols,
+    population = Population(
+        model, light, protocols, diversity, count, seed, tissue, wiring, fluctuations, common_noise
     )
-    count, forcing = population.count, population.forcing
+    schedule = Schedule(end, save_every, discard, max_step)
+    job = Job(precision, devices, output, overwrite, resume, checkpoint_every, progress)
+    sampling = Sampling(integrator, traces, replicas, chunk, bins)
+    return run_particles(population, schedule, sampling, job)
 
-    with (
-        runtime.working_precision(precision) as dtype,
-        parallel.same_programs(),
-        earlier_run(simulate, output, resume=resume) as earlier,
-    ):
-        ends = earlier.ends(end)
-        times = timeline.save_times(end, save_every, ends)
-        stops = timeline.stops(times, forcing.switches(end))
-        max_step, discard = (
-            earlier.setting("time.max_step", max_step),
-            earlier.setting("time.discard", discard),
-        )
-        span = timeline.describe(end, save_every, discard, timeline.step_limit(end, max_step))
-        check_functions(model)
-        check_digits(model, dtype)
-        mesh, by_replica = parallel.mesh(devices), replicas >= devices
-        if not by_replica:
-            parallel.require_even("particles.count", count, devices)
+
+def run_particles(population: Population, schedule: Schedule, given: Sampling, job: Job) -> Result:
+    """`simulate`, for settings that have been gathered."""
+    model, count, replicas = population.model, population.size, given.replicas
+    require_count("particles.replicas", replicas, at_most=2**30)
+    require_count("particles.bins", given.bins, at_least=4, at_most=1024)
+    if replicas < job.devices:
+        parallel.require_even("particles.count", count, job.devices)
+
+    with job.opened(simulate) as (dtype, earlier):
+        schedule = earlier.continued(schedule, "max_step", "discard")
         cell_bytes = (len(model.variables) + 1) * dtype.itemsize
-        chunk = earlier.setting("particles.chunk", chunk)
-        chunk = _batch_size(population, replicas, chunk, cell_bytes, devices)
-        network = population.network(dtype)
-        found = survey(population, network, stops.times, replicas)
-        if max_step is None:
-            span["max_step"] = min(span["max_step"], found.step)
-        plan = Plan(
-            population=population,
-            network=network,
-            stops=stops,
-            steps=timeline.steps(stops.times, span["max_step"]),
-            discard=span["discard"],
-            max_step=span["max_step"],
-            integrator=chosen(integrator, noisy=found.noisy),
-            replicas=replicas,
-            chunk=chunk,
-            bins=bins,
-            traces=_traced(
-                earlier.setting("particles.traces", traces), count, len(times) * cell_bytes
-            ),
-            devices=mesh,
-            split_axis=0 if by_replica else 1,
-        )
-        settings = ("replicas", "integrator", "chunk", "bins", "traces")
-        config = {
-            "particles": {"count": count} | {name: getattr(plan, name) for name in settings},
-            "time": span | {"earlier_ends": ends},
-            "seed": seed,
-            "precision": precision,
-            "devices": devices,
-            **population.describe(),
-        }
-        header = layout.header(model, "simulate", config).assign(population.traced(plan.traces))
-        earlier.require_same(header, vars(population) | vars(forcing))
-        if earlier.finished(end):
-            return load(output or "")
+        chunk = earlier.setting("particles.chunk", given.chunk)
+        chunk = _batch_size(population, replicas, chunk, cell_bytes, job.devices)
+        traces = earlier.setting("particles.traces", given.traces)
+        traces = _traced(traces, count, len(schedule.saves) * cell_bytes)
+        plan = Plan.of(population, schedule, given._replace(chunk=chunk, traces=traces))
+        network, integrator = Network.of(population, dtype), plan.sampling.integrator
+        config = population.describe(network=True) | job.describe()
+        config["particles"] |= plan.sampling._asdict()
+        config["time"] = plan.schedule.describe() | {"earlier_ends": schedule.earlier_ends}
+        header = layout.header(model, "simulate", config).assign(_about_cells(population, traces))
+        earlier.require_same(header, vars(population))
+        if earlier.finished(schedule.end):
+            return load(job.output or "")
         # Only the batch in hand is ever kept, so several of them must start again to go further.
         start = earlier.checkpoint
-        if start and chunk < replicas and start.facts["end"] != end:
+        if start and chunk < replicas and start.facts["end"] != schedule.end:
             start = None
-        with Run(
-            header, end, output, overwrite or resume, progress, checkpoint_every, start
-        ) as run:
+        with Run(header, schedule.end, job, start) as run:
             run.progress.say(
-                f"Simulating {replicas:,} × {count:,} cells with {plan.integrator} steps of up to "
-                f"{plan.max_step:g} in {dtype} on {header.attrs['device']}"
+                f"Simulating {replicas:,} × {count:,} cells with {integrator} steps of up to "
+                f"{plan.schedule.dt_max:g} in {dtype} on {header.attrs['device']}"
             )
-            Batches(plan, run, dtype).complete(start)
+            Driver(plan, network, run, dtype).complete()
     return run.result()
+
+
+def _about_cells(population: Population, traces: int) -> xr.Dataset:
+    """What does not change about the first `traces` cells of the first replica."""
+    arrays: dict[str, Any] = {
+        f"diversity_{name}": ("cell", population.values(name, 0)) for name in population.laws
+    }
+    if (tissue := population.anatomy) is not None:
+        arrays["position"] = (("cell", "axis"), tissue.positions)
+        arrays["core"] = ("cell", np.asarray(tissue.core, np.int8))
+    return xr.Dataset(arrays).head(cell=traces) if arrays and traces else xr.Dataset()
 
 
 def _traced(traces: int | None, count: int, path_bytes: int) -> int:
@@ -172,12 +142,8 @@ def _traced(traces: int | None, count: int, path_bytes: int) -> int:
         traces = count if count <= 1024 and count * path_bytes <= 2**28 else 16
     require_count("particles.traces", traces, at_least=0)
     traces = min(traces, count)
-    runtime.require_memory(
-        f"particles.traces={traces}",
-        2 * traces * path_bytes,
-        runtime.host_memory(),
-        "trace fewer cells, or raise time.save_every",
-    )
+    remedy = "trace fewer cells, or raise time.save_every"
+    runtime.require_memory(f"particles.traces={traces}", 2 * traces * path_bytes, remedy)
     return traces
 
 
@@ -185,7 +151,7 @@ def _batch_size(
     population: Population, replicas: int, chunk: int | None, cell_bytes: int, devices: int
 ) -> int:
     """The replicas in a batch, evened out so that the last batch needs little padding."""
-    count, links = population.count, population.links
+    count, links = population.size, population.links
     if chunk is None:
         chunk = max(1, int(devices * runtime.batch_cells() / (count + links / 8)))
     require_count("particles.chunk", chunk)
@@ -195,7 +161,7 @@ def _batch_size(
     runtime.require_memory(
         f"particles.count={count}" + (f" with particles.chunk={chunk}" if chunk > 1 else ""),
         chunk * (WORKING_ARRAYS * count * cell_bytes + 32 * links) / devices,
-        runtime.device_memory(),
         "use a smaller particles.chunk" if chunk > 1 else "use fewer cells and more replicas",
+        runtime.device_memory(),
     )
     return chunk

@@ -9,10 +9,12 @@ import numpy as np
 
 from meanfield.analysis.synchrony import History
 from meanfield.core import parallel
+from meanfield.core.shapes import PerCell
 from meanfield.models import Model, Variable
 from meanfield.models.base import State
 from meanfield.particles import histograms
 from meanfield.particles.histograms import Histograms
+from meanfield.particles.plan import Sampling
 from meanfield.storage import layout
 
 NETWORK = ("readout", "order_parameter", "synchrony")
@@ -36,9 +38,7 @@ class Tally(NamedTuple):
 class Observer:
     """Adds one batch to the earlier ones. The last number in `replicas` may repeat, as padding."""
 
-    def __init__(
-        self, model: Model, replicas: np.ndarray, bins: int, traces: int, history: History
-    ):
+    def __init__(self, model: Model, replicas: np.ndarray, sampling: Sampling, history: History):
         self._fresh = np.diff(replicas, prepend=-1) > 0
         self.history = history
         self._reduce = functools.partial(
@@ -47,8 +47,8 @@ class Observer:
             weights=self._fresh.astype(np.int32),
             variables=model.variables,
             readout=model.readout_axis,
-            bins=bins,
-            traces=traces,
+            bins=sampling.bins,
+            traces=sampling.traces,
         )
 
     def tally(self, earlier: Tally | None, cells: State, *, measured: bool) -> Tally:
@@ -72,6 +72,19 @@ class Observer:
         )
 
 
+def series(cells: State, readout: PerCell, history: History) -> dict[str, jax.Array]:
+    """The measures of a network, or of each in a batch, whose `readout` may hold phasors."""
+    state, phasor = jnp.stack(cells), readout.mean(axis=-1)
+    return {
+        "mean": state.mean(axis=-1),
+        "variance": state.var(axis=-1),
+        "readout": phasor.real,
+        "order_parameter": jnp.abs(phasor),
+        "synchrony": history.variance_ratio(),
+        "extremes": jax.lax.stop_gradient(jnp.stack([state.min(axis=-1), state.max(axis=-1)])),
+    }
+
+
 @functools.partial(jax.jit, static_argnames=("variables", "readout", "bins", "traces"))
 def _reduce(
     cells: State,
@@ -85,12 +98,11 @@ def _reduce(
     traces: int,
 ) -> tuple[History, tuple]:
     """Each replica's measures: the means, the variances, and then those named in `NETWORK`."""
-    state, seen = jnp.stack(cells), variables[readout].observed(cells[readout])
+    seen = variables[readout].observed(cells[readout])
     history = history.extended(seen.real)
-    phasor = seen.mean(axis=1)
-    network = jnp.stack([phasor.real, jnp.abs(phasor), history.variance_ratio()])
-    measures = jnp.concatenate([state.mean(axis=2), state.var(axis=2), network]).T
-    extremes = jnp.stack([state.min(axis=(1, 2)), state.max(axis=(1, 2))])
+    found = series(cells, seen, history)
+    measures = jnp.vstack([found[name] for name in ("mean", "variance", *NETWORK)]).T
+    extremes = jnp.stack([found["extremes"][0].min(axis=1), found["extremes"][1].max(axis=1)])
     sample = jnp.stack([x[0, :traces] for x in (*cells, seen.real)], axis=-1)
     counts = histograms.count(cells, variables, replicas, weights, bins)
     return history, (measures, extremes, counts, sample)
@@ -102,7 +114,7 @@ def record(tally: Tally, model: Model, time: float) -> layout.Record:
     shift, square = tally.sums / replicas
     mean, between = tally.origin + shift, np.maximum(square - shift**2, 0)
     error = np.sqrt(between / (replicas - 1)) if replicas > 1 else np.full_like(shift, np.nan)
-    series = {
+    found = {
         "mean": mean[:size],
         "variance": mean[size : 2 * size] + between[:size],
         "mean_error": error[:size],
@@ -110,9 +122,9 @@ def record(tally: Tally, model: Model, time: float) -> layout.Record:
         "synchrony_error": error[-1],
     }
     if not model.variables[model.readout_axis].periodic:
-        del series["order_parameter"]
-    series = {name: values.astype(dtype) for name, values in series.items()}
-    saved = layout.series(time=np.float64(time), replicas=np.int64(replicas), **series)
+        del found["order_parameter"]
+    found = {name: values.astype(dtype) for name, values in found.items()}
+    saved = layout.series(time=np.float64(time), replicas=np.int64(replicas), **found)
 
     counts = tally.histograms
     total, ends = counts.marginals[0].sum(), counts.ends(model.variables)
@@ -129,14 +141,6 @@ def record(tally: Tally, model: Model, time: float) -> layout.Record:
         saved["trace"] = (("time", "cell", "variable"), tally.traces[:, :-1])
         saved["trace_readout"] = (("time", "cell"), tally.traces[:, -1])
     return saved
-
-
-def runaway(tally: Tally, model: Model) -> str | None:
-    """A variable in which some cell is more than the domain's length outside it."""
-    for variable, (least, most) in zip(model.variables, tally.extremes.T, strict=True):
-        if max(variable.lower - least, most - variable.upper) > variable.length:
-            return variable.name
-    return None
 
 
 def _mass_error(groups: np.ndarray) -> np.ndarray:

@@ -5,8 +5,8 @@ import xarray as xr
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from meanfield.models.light import Light
 from meanfield.plotting import style
+from meanfield.population import Light
 
 MAX_DAYS = 60
 

@@ -25,15 +25,7 @@ def marginal_panel(axes: Axes, data: xr.Dataset, name: str) -> None:
     shown = thinned(data, MAX_COLUMNS)
     centres, density = shown[f"centres_{name}"].values, shown[f"marginal_{name}"].values
     time = np.broadcast_to(shown["time"].values[:, None], centres.shape)
-    image = axes.pcolormesh(
-        time,
-        centres,
-        density,
-        shading="gouraud",
-        cmap=style.DENSITY_COLOURS,
-        vmin=0,
-        vmax=_colour_limit(density),
-    )
+    image = axes.pcolormesh(time, centres, density, shading="gouraud", **_colours(density))
     if not style.is_phase(data, name):
         axes.plot(data["time"], data["mean"].sel(variable=name), "w", linewidth=1, label="mean")
     axes.set(facecolor=_vacuum(), ylim=occupied(shown, name))
@@ -63,15 +55,11 @@ def joint_panel(axes: Axes, data: xr.Dataset, index: int, *, path: xr.Dataset) -
     """One save's joint density, on axes and a colour scale that suit all the saves in `data`."""
     first, *_, last = style.names(data)
     density = data[f"joint_{first}_{last}"].values
-    across, up = (data["window"].sel(variable=name).values for name in (first, last))
-    image = axes.pcolormesh(
-        np.linspace(across[index, 0], across[index, 1], density.shape[1] + 1),
-        np.linspace(up[index, 0], up[index, 1], density.shape[2] + 1),
-        density[index].T,
-        cmap=style.DENSITY_COLOURS,
-        vmin=0,
-        vmax=_colour_limit(density),
+    across, up = (
+        np.linspace(*data["window"].sel(variable=name).values[index], count + 1)
+        for name, count in zip((first, last), density.shape[1:], strict=True)
     )
+    image = axes.pcolormesh(across, up, density[index].T, **_colours(density))
     time = data["time"].values[index]
     trail = path["mean"].sel(time=slice(None, time), variable=[first, last]).values
     axes.plot(*trail.T, "w", linewidth=0.6, alpha=0.8, label="path of the mean")
@@ -99,6 +87,10 @@ def occupied(data: xr.Dataset, name: str) -> tuple[float, float]:
     seen = density >= 0.02 * _colour_limit(density)
     half = np.broadcast_to((centres[:, 1:2] - centres[:, :1]) / 2, centres.shape)
     return float((centres - half)[seen].min()), float((centres + half)[seen].max())
+
+
+def _colours(density: np.ndarray) -> dict:
+    return {"cmap": style.DENSITY_COLOURS, "vmin": 0, "vmax": _colour_limit(density)}
 
 
 def _colour_limit(density: np.ndarray) -> float:

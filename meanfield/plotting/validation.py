@@ -22,11 +22,8 @@ def means(figure: Figure, data: xr.Dataset) -> None:
     grid = figure.subplots(2, len(names), sharex=True, squeeze=False)
     for (top, bottom), name in zip(grid.T, names, strict=True):
         one = data.sel(variable=name)
-        time, sampled, band = (
-            one["time"],
-            one["particles_mean"],
-            factor * one["particles_mean_error"],
-        )
+        time, sampled = one["time"], one["particles_mean"]
+        band = factor * one["particles_mean_error"]
         shade = {"color": style.COLOURS[5], "alpha": 0.5, "linewidth": 0, "label": band_name}
         top.fill_between(time, sampled - band, sampled + band, **shade)
         top.plot(time, sampled, color=style.COLOURS[0], label="particles")

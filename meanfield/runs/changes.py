@@ -33,7 +33,7 @@ def require_unchanged(
         for name, parameter in inspect.signature(command).parameters.items()
         if parameter.default is not parameter.empty
     }
-    defaults |= dict.fromkeys(SECTIONS, dict(defaults))
+    defaults |= {section: dict(defaults) for section in SECTIONS}
     changes = [
         f"{key} was {old} and is now {new}"
         for key, old, new in _differences("", stored, config, arguments, defaults)
@@ -50,9 +50,9 @@ def _differences(
     key: str, old: Any, new: Any, argument: Any, defaults: Any
 ) -> Iterator[tuple[str, Any, Any]]:
     """Each key that differs, with both values. `argument` is the object that `new` describes."""
-    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
-        if isinstance(argument, list | tuple) and any(map(dataclasses.is_dataclass, argument)):
-            old, new, argument = (dict(enumerate(items)) for items in (old, new, argument))
+    objects = isinstance(argument, list | tuple) and any(map(dataclasses.is_dataclass, argument))
+    if objects and isinstance(old, list) and len(old) == len(new):
+        old, new, argument = (dict(enumerate(items)) for items in (old, new, argument))
     if not (isinstance(old, Mapping | None) and isinstance(new, Mapping | None)):
         if old != new:
             yield key, old, new

@@ -4,7 +4,6 @@ import datetime
 import math
 import time
 from collections.abc import Callable
-from types import TracebackType
 from typing import Self
 
 from rich import progress
@@ -43,9 +42,7 @@ class Progress:
         self._bar.start()
         return self
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
-    ) -> None:
+    def __exit__(self, *failure: object) -> None:
         if not self._bar.disable:
             self._bar.stop()
 

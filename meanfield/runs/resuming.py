@@ -1,16 +1,17 @@
 """Finding what an earlier run left in a folder, and making sure that it is the same run."""
 
-import contextlib
+import dataclasses
 import json
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from meanfield.core.timeline import Schedule
 from meanfield.errors import InputError
 from meanfield.runs.changes import require_unchanged
-from meanfield.storage import checkpoints, files
+from meanfield.storage import files
 from meanfield.storage.checkpoints import Checkpoint
 
 FREE = ("time.end", "time.earlier_ends", "devices")
@@ -41,15 +42,17 @@ class Earlier:
         section, name = key.split(".")
         return self._config.get(section, {}).get(name) if given is None else given
 
-    def ends(self, end: float) -> list[float]:
-        """Where the run has ended before. Steps landed there, and it was saved."""
-        span = self._config.get("time", {})
+    def continued(self, schedule: Schedule, *kept: str) -> Schedule:
+        """The `schedule` with the earlier ends, and the earlier values of the `kept` defaults."""
+        span, end = self._config.get("time", {}), schedule.end
         if end < span.get("end", 0):
             raise InputError(
                 f"time.end={end:g} is before the end of the run in {self.folder}; "
                 f"give {span['end']:g} or more."
             )
-        return [t for t in (*span.get("earlier_ends", ()), span.get("end", end)) if t < end]
+        ends = [t for t in (*span.get("earlier_ends", ()), span.get("end", end)) if t < end]
+        values = {name: self.setting(f"time.{name}", getattr(schedule, name)) for name in kept}
+        return dataclasses.replace(schedule, earlier_ends=ends, **values)
 
     def require_same(
         self, header: xr.Dataset, arguments: Mapping[str, Any], free: Collection[str] = ()
@@ -69,13 +72,3 @@ class Earlier:
         if self.folder is None or self._attributes.get("status") != "finished":
             return False
         return self._config["time"]["end"] == end and (self.folder / files.SUMMARY).exists()
-
-
-@contextlib.contextmanager
-def earlier_run(command: Callable, output: Any, *, resume: bool) -> Iterator[Earlier]:
-    if resume and output is None:
-        raise InputError("resume=true needs the output folder of the run.")
-    folder = Path(output).expanduser() if resume else None
-    found = folder is not None and checkpoints.exists(folder)
-    with checkpoints.opened(folder) if found and folder else contextlib.nullcontext() as checkpoint:
-        yield Earlier(command, folder, checkpoint)

@@ -3,27 +3,23 @@
 import contextlib
 import json
 import math
-import os
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from types import TracebackType
 from typing import Any, Self
 
 import xarray as xr
 
 from meanfield.core import parallel
-from meanfield.core.pieces import Pieces
-from meanfield.core.refusals import require_number
+from meanfield.core.parallel import Pieces
 from meanfield.errors import AccuracyWarning, DivergenceError
 from meanfield.runs.interruption import Interruption
+from meanfield.runs.job import Job, Output
 from meanfield.runs.progress import Progress
 from meanfield.runs.result import Result
 from meanfield.storage import checkpoints, files, layout
 from meanfield.storage.checkpoints import Checkpoint
 from meanfield.storage.recorder import FileRecorder, Recorder
-
-Output = str | os.PathLike[str] | None
 
 BURST_SECONDS = 0.5
 """About how long the device steps before it returns, to show progress and notice Ctrl-C."""
@@ -35,18 +31,8 @@ class Run:
     Across hosts every process has one, and only the first writes.
     """
 
-    def __init__(
-        self,
-        header: xr.Dataset,
-        end: float,
-        output: Output,
-        overwrite: bool,
-        progress: bool,
-        checkpoint_every: float | None,
-        start: Checkpoint | None,
-    ):
-        if checkpoint_every is not None:
-            require_number("checkpoint_every", checkpoint_every, at_least=0)
+    def __init__(self, header: xr.Dataset, end: float, job: Job, start: Checkpoint | None):
+        self.job, self.start, output = job, start, job.output
         facts = start.facts if start else {}
         self.steps: int = facts.get("steps", 0)
         self.step_seconds: float = facts.get("step_seconds", 0.0)
@@ -54,13 +40,13 @@ class Run:
         self.burst, self._burst_seconds = 1, 0.0
         self._end, self._unit = end, header.attrs["time_unit"]
         self._identity = {name: header.attrs[name] for name in ("command", "config")}
-        self.progress = Progress(end, self._unit, show=progress and parallel.leads())
-        self._every = None if output is None else checkpoint_every
+        self.progress = Progress(end, self._unit, show=job.progress and parallel.leads())
+        self._every = None if output is None else job.checkpoint_every
         self._checkpointed = time.monotonic()
         self._interruption = Interruption(active=output is not None)
         self._folder, self._recorder = None, Recorder(header, snapshots=parallel.leads())
         if output is not None and parallel.leads():
-            self._folder = files.require_free(output, overwrite=overwrite)
+            self._folder = files.require_free(output, overwrite=job.overwrite or job.resume)
             files.clear(self._folder, keep_checkpoint=start is not None)
             self._recorder = FileRecorder(header, self._folder, facts.get("saves", {}))
         if start:
@@ -73,10 +59,8 @@ class Run:
         self._interruption.__enter__()
         return self
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
-    ) -> None:
-        self.progress.__exit__(kind, error, traceback)
+    def __exit__(self, kind: type | None, error: BaseException | None, traceback: object) -> None:
+        self.progress.__exit__()
         cause = str(error) if isinstance(error, Exception) else "interrupted"
         try:
             self._recorder.close(
@@ -146,7 +130,7 @@ class Run:
         if self._folder is not None:
             files.write_json(self._folder / files.SUMMARY, result.summary)
         for message in self.warnings:
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
+            warnings.warn(message, AccuracyWarning, stacklevel=4)
         if self._interruption.pending:  # it came too late to cut the run short
             self._interruption.deliver(self._interruption.pending)
         return result
@@ -167,14 +151,9 @@ def finish(
     output: Output,
 ) -> Result:
     """The result of a command that writes only when it ends. `findings` go in its summary."""
+    texts = {"findings": json.dumps(_strict(findings)), "warnings": json.dumps(list(notes))}
     result = Result(
-        data.assign_attrs(
-            status="finished",
-            findings=json.dumps(_strict(findings), allow_nan=False),
-            warnings=json.dumps(list(notes)),
-            steps=steps,
-            step_seconds=seconds,
-        )
+        data.assign_attrs(status="finished", **texts, steps=steps, step_seconds=seconds)
     )
     if output is not None:
         result.save(output, overwrite=True)

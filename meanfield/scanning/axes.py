@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from meanfield.core.refusals import require_count, require_number
-from meanfield.runs.variation import check_plane, varied
+from meanfield.population import Population
+from meanfield.population.variation import check_plane, varied
 
 MAX_RUNS = 100_000
-
-Settings = dict[str, Any]
 
 
 class Axes:
@@ -43,11 +42,11 @@ class Axes:
     def coordinates(self) -> dict[str, list]:
         return dict(zip(("value", "second_value"), self._values.values(), strict=False))
 
-    def each(self, base: Settings) -> list[Settings]:
-        """The settings of every run."""
+    def each(self, base: Population) -> list[Population]:
+        """The population of every run."""
         return [self._at(base, place) for place in self._places]
 
-    def corners(self, base: Settings) -> list[Settings]:
+    def corners(self, base: Population) -> list[Population]:
         """Those of the runs at the least and greatest values, which stand for the rest."""
         ends = ((min(values), max(values)) for values in self._values.values())
         return [self._at(base, place) for place in itertools.product(*ends)]
@@ -56,7 +55,7 @@ class Axes:
         pairs = zip(self._values, self._places[run], strict=True)
         return ", ".join(f"{key}={value:g}" for key, value in pairs)
 
-    def _at(self, settings: Settings, place: Sequence[Any]) -> Settings:
+    def _at(self, population: Population, place: Sequence[Any]) -> Population:
         for key, value in zip(self._values, place, strict=True):
-            settings = varied(settings, key, value)
-        return settings
+            population = varied(population, key, value)
+        return population

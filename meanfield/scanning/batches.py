@@ -17,20 +17,20 @@ Pure = PureSolve | PureSimulate
 Series = dict[str, np.ndarray]
 
 
-def batched(runs: Iterator[Pure]) -> Iterator[dict[int, Series]]:
-    """Each run's series by its number. Runs of one structure go together while they fit."""
+def batched(runs: Iterator[Pure]) -> Iterator[dict[int, Pure]]:
+    """The runs by their numbers. Runs of one structure go together while they fit."""
     waiting: dict[Any, dict[int, Pure]] = defaultdict(dict)
     for index, run in enumerate(runs):
         leaves, structure = jax.tree.flatten(run)
         kind = (structure, *(np.shape(leaf) for leaf in leaves))
         waiting[kind][index] = run
-        size = run.start.masses.size if isinstance(run, PureSolve) else run.count
-        if (len(waiting[kind]) + 1) * size > runtime.batch_cells():
-            yield _together(waiting.pop(kind))
-    yield from map(_together, waiting.values())
+        if (len(waiting[kind]) + 1) * run.size > runtime.batch_cells():
+            yield waiting.pop(kind)
+    yield from waiting.values()
 
 
-def _together(runs: Mapping[int, Pure]) -> dict[int, Series]:
+def together(runs: Mapping[int, Pure]) -> dict[int, Series]:
+    """The series of each run in a batch."""
     first, *others = runs.values()
     if not others:
         return dict.fromkeys(runs, jax.device_get(_run(first, None)))

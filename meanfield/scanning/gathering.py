@@ -21,7 +21,7 @@ def measured(
     arrays = {
         k: (("time", *DIMS.get(k, ())), v)
         for k, v in series.items()
-        if k not in ("time", "resolution")
+        if k not in ("time", "resolution", "swept_mass", "extremes")
     }
     kept = {name: arrays[name] for name in ("mean", "variance", "readout")}
     finite = np.isfinite(series["mean"]).all(axis=1)

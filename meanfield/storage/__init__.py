@@ -1,1 +1,1 @@
-"""Results on disk."""
+"""The files that a run writes: results, checkpoints and exports."""

@@ -4,20 +4,53 @@ import contextlib
 import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import h5py
+import jax
 import numpy as np
 
-from meanfield.core.pieces import Pieces
+from meanfield.core import parallel
+from meanfield.core.parallel import Pieces
 from meanfield.errors import InputError
 from meanfield.storage import files, layout
+
+T = TypeVar("T")
 
 
 class Checkpoint(NamedTuple):
     facts: dict[str, Any]
     """Plain data: the run's place in time, and how much of result.h5 it had saved."""
     arrays: Mapping[str, Any]
+
+
+STORED_AS = {
+    "density/masses": "masses",
+    "density/mesh/ends": "ends",
+    "controller/dt": "duration",
+    "controller/dt_max": "ceiling",
+}
+"""Each array of a state is stored under its path, except these, which format 1 names otherwise."""
+
+
+def named(state: Any) -> dict[str, Any]:
+    """The arrays of any pytree, by the names that they have in a checkpoint."""
+    leaves = jax.tree.leaves_with_path(state)
+    paths = (jax.tree_util.keystr(path, simple=True, separator="/") for path, _ in leaves)
+    return {STORED_AS.get(p, p): leaf for p, (_, leaf) in zip(paths, leaves, strict=True)}
+
+
+def restored(like: T, arrays: Mapping[str, Any]) -> T:
+    """The state among a checkpoint's `arrays`, with the structure and the devices of `like`."""
+    leaves = []
+    for name, leaf in named(like).items():
+        if name not in arrays or arrays[name].shape != leaf.shape:
+            raise InputError(
+                f"The checkpoint has no {name} that fits this run; start again with overwrite=true."
+            )
+        shared = isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1
+        leaves.append(parallel.put(arrays[name], leaf.sharding) if shared else arrays[name][...])
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 def exists(folder: Path) -> bool:

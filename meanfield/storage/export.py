@@ -1,41 +1,37 @@
 """Tables for spreadsheets."""
 
-import csv
-import math
-from collections.abc import Iterable, Sequence
+import itertools
+import re
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import pandas as pd
 import xarray as xr
 
 from meanfield.storage import files
 
+DOWN = ("value", "second_value", "time")
 ACROSS = {"variable", "cell", "eigenvalue"}
 """Dimensions that become columns. Densities, which have others, are left out."""
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def write_csv(path: Path, frame: pd.DataFrame) -> None:
     """Excel reads a byte-order mark as UTF-8, and other programs do best without one."""
-    table = [list(map(_cell, row)) for row in (header, *rows)]
+    frame = frame.apply(lambda column: column if column.dtype.kind in "biuf" else _inert(column))
+    text = frame.rename(columns=_as_text).to_csv(index=False, lineterminator="\r\n")
     path.parent.mkdir(parents=True, exist_ok=True)
-    plain = all(cell.isascii() for row in table for cell in row)
-    with (
-        files.replacing(path) as temporary,
-        temporary.open("w", newline="", encoding="utf-8" if plain else "utf-8-sig") as stream,
-    ):
-        csv.writer(stream).writerows(table)
+    with files.replacing(path) as temporary:
+        temporary.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
 
 
-def _cell(value: Any) -> str:
-    if isinstance(value, str):
-        # A spreadsheet would run text that starts like a formula.
-        return (
-            f"'{value}"
-            if value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r")
-            else value
-        )
-    return "" if value is None or math.isnan(value) else str(value)
+def _inert(column: pd.Series) -> pd.Series:
+    return pd.Series([_as_text(value) for value in column], column.index, object)
+
+
+def _as_text(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    risky = isinstance(value, str) and re.match(r"\s*[-=+@]|[\t\r]", value)
+    return f"'{value}" if risky else value
 
 
 def write_series(data: xr.Dataset, path: Path) -> None:
@@ -43,26 +39,13 @@ def write_series(data: xr.Dataset, path: Path) -> None:
 
     A scan has rows for each of its runs too, and a bifurcation diagram one for each point.
     """
-    down = (
-        ["point"]
-        if "point" in data.dims
-        else [d for d in ("value", "second_value", "time") if d in data.dims]
-    )
-    names = [
-        str(n) for n, a in data.items() if down[-1] in a.dims and set(a.dims) <= {*down, *ACROSS}
-    ]
-    frame = data[names[0]].isel({d: 0 for d in ACROSS if d in data[names[0]].dims}, drop=True)
-    columns = {
-        d: data[d].broadcast_like(frame).transpose(*down).values.ravel()
-        for d in down
-        if d in data.coords
-    }
-    for name in names:
-        array = data[name].transpose(*down, ...)
-        across = [array[dim].values.tolist() for dim in array.dims[len(down) :]]
-        for index in np.ndindex(*array.shape[len(down) :]):
-            label = "_".join(
-                [name, *(str(labels[i]) for labels, i in zip(across, index, strict=True))]
-            )
-            columns[label] = array.values[(..., *index)].ravel()
-    write_csv(path, list(columns), zip(*columns.values(), strict=True))
+    rows = ["point"] if "point" in data.dims else [d for d in DOWN if d in data.dims]
+    columns = {}
+    for name, array in data.items():
+        if rows[-1] in array.dims and set(array.dims) <= {*rows, *ACROSS}:
+            across = [dim for dim in array.dims if dim not in rows]
+            for labels in itertools.product(*(array[dim].values for dim in across)):
+                place = dict(zip(across, labels, strict=True))
+                columns["_".join(map(str, (name, *labels)))] = array.sel(place, drop=True)
+    frame = xr.Dataset(columns).reset_coords(drop=True).to_dataframe(rows)
+    write_csv(path, frame.reset_index([dim for dim in rows if dim in data.coords]))

@@ -63,6 +63,10 @@ class _Forgiving(io.FileIO):
             self.failure = error
             return size or 0
 
+    def require_sound(self, folder: Path | str) -> None:
+        if self.failure:
+            raise OSError(self.failure.errno, self.failure.strerror, str(folder))
+
 
 @contextlib.contextmanager
 def writable(path: Path, *, fresh: bool = True) -> Iterator[io.FileIO]:
@@ -71,8 +75,14 @@ def writable(path: Path, *, fresh: bool = True) -> Iterator[io.FileIO]:
         try:
             yield stream
         finally:
-            if stream.failure:
-                raise OSError(stream.failure.errno, stream.failure.strerror, str(path.parent))
+            stream.require_sound(path.parent)
+
+
+@contextlib.contextmanager
+def scratch() -> Iterator[_Forgiving]:
+    """Such a stream with no name, so that not even a killed run leaves it behind."""
+    with tempfile.TemporaryFile() as file, _Forgiving(file.fileno(), "r+", closefd=False) as stream:
+        yield stream
 
 
 def clear(folder: Path, *, keep_checkpoint: bool) -> None:

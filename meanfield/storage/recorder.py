@@ -10,10 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import h5netcdf
-import h5py
 import xarray as xr
 
-from meanfield.core.pieces import Pieces
+from meanfield.core.parallel import Pieces
 from meanfield.errors import InputError
 from meanfield.storage import files, layout
 from meanfield.storage.layout import Record
@@ -124,26 +123,12 @@ class FileRecorder(Recorder):
     @contextlib.contextmanager
     def _writing(self) -> Iterator[h5netcdf.File]:
         fresh, self._intact = not self._intact, False
-        with (
-            files.writable(self._draft, fresh=fresh) as stream,
-            h5netcdf.File(stream, "w" if fresh else "a") as file,
-        ):
+        with files.writable(self._draft, fresh=fresh) as stream:
             if fresh:
-                _write_header(file, self._header)
-            yield file
+                self._header.to_netcdf(stream, engine="h5netcdf")
+            with h5netcdf.File(stream, "a") as file:
+                yield file
         self._intact = True
-
-
-def _write_header(file: h5netcdf.File, header: xr.Dataset) -> None:
-    file.dimensions.update(header.sizes)
-    for name, variable in header.variables.items():
-        text = variable.dtype.kind == "U"
-        created = file.create_variable(
-            name, variable.dims, h5py.string_dtype() if text else variable.dtype
-        )
-        created[...] = variable.values.astype(object) if text else variable.values
-    file.attrs.update(header.attrs)
-    file.attrs["coordinates"] = " ".join(map(str, header.coords.keys() - header.dims))
 
 
 def _cut_back(file: h5netcdf.File, kept: Mapping[str, int], path: Path) -> None:

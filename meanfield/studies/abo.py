@@ -141,10 +141,8 @@ def _transcription(study: Study) -> None:
         strong = _density(study, alpha=3, K=0.6, D=D)
         _orbit(last, strong)
         amplitudes.append(strong.summary["amplitude"])
-        found, error = (
-            hopf(diagrams[D]),
-            sum(c["error"] for c in diagrams[D].summary["bifurcations"]),
-        )
+        found = hopf(diagrams[D])
+        error = sum(c["error"] for c in diagrams[D].summary["bifurcations"])
         holds = lower - error <= found <= upper + error
         study.claim(
             f"Hopf point in α, at D = {D}",

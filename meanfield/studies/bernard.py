@@ -15,13 +15,11 @@ from meanfield.analysis import (
 from meanfield.bifurcation.bifurcate import bifurcate
 from meanfield.models import Bernard, Equations
 from meanfield.models.bernard import MEANS
-from meanfield.models.diversity import Diversity, Mixture, Normal, Regions, Values
-from meanfield.models.forcing import Protocol
-from meanfield.models.light import Light
-from meanfield.models.tissue import Tissue
 from meanfield.particles.simulate import simulate
-from meanfield.particles.wiring import Autocrine, CoreShell, Nearest, Random
 from meanfield.plotting import cells, style
+from meanfield.population import Light, Protocol, Tissue
+from meanfield.population.diversity import Diversity, Mixture, Normal, Regions, Values
+from meanfield.population.wiring import Autocrine, CoreShell, Nearest, Random
 from meanfield.runs.result import Result
 from meanfield.scanning.scan import scan
 from meanfield.studies import drawing

@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 
 from meanfield.bifurcation.bifurcate import bifurcate
 from meanfield.models import Kuramoto, Locke
-from meanfield.models.diversity import Normal, Uniform
-from meanfield.particles.population import Population
 from meanfield.plotting import scans
-from meanfield.runs.variation import varied
+from meanfield.population import Population
+from meanfield.population.diversity import Normal, Uniform
+from meanfield.population.variation import varied
 from meanfield.scanning.scan import scan
 from meanfield.studies.drawing import legend
 from meanfield.studies.study import Study, falling, rising, shown
@@ -153,7 +153,7 @@ def _against(
         "period"
     ].values
     inverse = np.array(
-        [np.mean(1 / Population.of(**varied(settings, key, v)).values("K", 0)) for v in values]
+        [np.mean(1 / varied(Population(**settings), key, v).values("K", 0)) for v in values]
     )
     formulas = 2 * np.pi / (PHASES.omega - PHASES.b * np.array([1 / inverse, inverse]))
     axes.plot(values, formulas[0], label="ω − b/⟨1/g⟩")

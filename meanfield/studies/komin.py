@@ -8,10 +8,10 @@ from matplotlib import colors
 
 from meanfield.bifurcation.bifurcate import bifurcate
 from meanfield.models import Gonze
-from meanfield.models.diversity import Normal
-from meanfield.models.light import Light
 from meanfield.particles.simulate import simulate
 from meanfield.plotting import scans
+from meanfield.population import Light
+from meanfield.population.diversity import Normal
 from meanfield.runs.result import Result
 from meanfield.scanning.scan import scan
 from meanfield.studies import drawing
@@ -89,10 +89,8 @@ def _curves(study: Study) -> None:
     last.set(xlabel="σ", ylabel="leading Re λ (1/h)")
 
     rho = data["coherence"]
-    dip, peak = (
-        float(rho.sel(value=slice(0, 0.06)).min()),
-        float(rho.sel(value=slice(0.06, 0.12)).max()),
-    )
+    dip = float(rho.sel(value=slice(0, 0.06)).min())
+    peak = float(rho.sel(value=slice(0.06, 0.12)).max())
     ours = f"it falls to {dip:.4f}, and then peaks at {peak:.4f}"
     study.claim(
         "Coherence recovers as diversity grows",
@@ -172,10 +170,8 @@ def _maps(study: Study) -> None:
             axes.set_title(f"K = {K}")
 
     weak = maps[0]["cell_period"].sel(value=0).values
-    ours, reason = (
-        f"{shown(weak, 4)} h at L₀ = {shown(levels)}",
-        "The faintest light is too weak to lock them.",
-    )
+    ours = f"{shown(weak, 4)} h at L₀ = {shown(levels)}"
+    reason = "The faintest light is too weak to lock them."
     study.claim(
         "Weakly coupled cells lock to any light", "24 h", ours, (abs(weak - 24) < 0.1).all(), reason
     )

@@ -1,8 +1,8 @@
 """The density against Monte Carlo runs of the same model."""
 
+import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,16 +10,18 @@ import xarray as xr
 from meanfield.analysis.divergence import kl_divergence
 from meanfield.analysis.remap import remap
 from meanfield.core.refusals import require_count
+from meanfield.core.timeline import Schedule
 from meanfield.density.grid import MIN_CELLS, Grid
+from meanfield.density.methods import Method
 from meanfield.density.problem import Problem
-from meanfield.density.scheme import Scheme
+from meanfield.density.solve import run_quietly
 from meanfield.models import Model
-from meanfield.models.diversity import Diversity
-from meanfield.models.forcing import Protocol
-from meanfield.models.light import Light
-from meanfield.particles.simulate import simulate
+from meanfield.particles.plan import Sampling
+from meanfield.particles.simulate import run_particles
+from meanfield.population import Diversity, Light, Population, Protocol
+from meanfield.runs.job import Job, Output
 from meanfield.runs.result import Result
-from meanfield.runs.run import Output, reserve
+from meanfield.runs.run import reserve
 from meanfield.validation import ladder
 
 LEAST_CELLS = 10
@@ -39,7 +41,7 @@ def compare(
     protocols: Sequence[Protocol] = (),
     diversity: Mapping[str, Diversity] | None = None,
     grid: Grid = Grid(),
-    scheme: Scheme | str = "paper",
+    scheme: Method | str = "paper",
     count: int = 10_000,
     replicas: int = 100,
     seed: int = 0,
@@ -67,48 +69,29 @@ def compare(
     if counts is None:
         counts = [n for k in range(10) for n in (10**k, 3 * 10**k) if n < count]
     counts = ladder.rising("counts", [*counts, count], at_least=1)
-    forced: dict[str, Any] = {"light": light, "protocols": protocols, "diversity": diversity}
-    cells = Problem.of(model, grid=grid, scheme=scheme, **forced).grid.shape[0]
+    population = Population(model, light, protocols, diversity, seed=seed)
+    problem = Problem.of(population, grid, scheme)
+    cells = problem.grid.shape[0]
     if grids is None:
         grids = [max(MIN_CELLS, round(cells * share)) for share in (1 / 3, 1 / 2, 3 / 4)]
     grids = ladder.rising("grids", [*grids, cells], at_least=MIN_CELLS)
-    rungs = ladder.scaled(model, grid, grids, precision)
+    rungs = ladder.scaled(problem, grids, precision)
+    schedule, job = Schedule(end, save_every, discard, max_step), Job(precision, progress=progress)
     reserve(output, overwrite=overwrite)
 
-    shared: dict[str, Any] = {
-        "end": end,
-        "save_every": save_every,
-        "discard": discard,
-        "max_step": max_step,
-        **forced,
-        "precision": precision,
-        "progress": progress,
-    }
-    particles: dict[str, Any] = {
-        "seed": seed,
-        "integrator": integrator,
-        "chunk": chunk,
-        "bins": bins,
-    }
+    sampling = Sampling(integrator, 0, replicas, chunk, bins)
     # The largest first, so that one which does not fit is refused at once.
     networks = [
-        simulate(model, count=size, replicas=replicas, traces=0, **shared, **particles)
+        run_particles(dataclasses.replace(population, count=size), schedule, sampling, job)
         for size in reversed(counts)
     ][::-1]
-    densities = [ladder.solve_quietly(model, grid=rung, scheme=scheme, **shared) for rung in rungs]
+    densities = [run_quietly(rung, schedule, job) for rung in rungs]
 
     largest = networks[-1]
-    arrays = xr.merge(
-        [
-            _particle_arrays(largest),
-            _divergences(
-                networks, densities, counts, replicas, 20 * densities[-1].config["grid"]["tail"]
-            ),
-            _mean_errors(largest, densities, grids),
-        ],
-        compat="no_conflicts",
-        join="exact",
-    )
+    least_mass = 20 * densities[-1].config["grid"]["tail"]
+    divergences = _divergences(networks, densities, counts, replicas, least_mass)
+    parts = [_particle_arrays(largest), divergences, _mean_errors(largest, densities, grids)]
+    arrays = xr.merge(parts, compat="no_conflicts", join="exact")
     config = {key: largest.config[key] for key in ("particles", "seed")}
     config["particles"]["max_step"] = largest.config["time"]["max_step"]
     return ladder.gather(

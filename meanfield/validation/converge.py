@@ -1,6 +1,5 @@
 """The solver's error over a ladder of grids."""
 
-import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
 
@@ -9,17 +8,18 @@ import xarray as xr
 
 from meanfield.analysis.orders import observed_orders
 from meanfield.analysis.remap import remap
-from meanfield.core.refusals import require_kind, require_number
+from meanfield.core.refusals import require_kind
+from meanfield.core.timeline import Schedule
 from meanfield.density.grid import MIN_CELLS, Grid
-from meanfield.density.scheme import Scheme
+from meanfield.density.methods import Method
+from meanfield.density.problem import Problem
+from meanfield.density.solve import run_quietly
 from meanfield.errors import InputError
 from meanfield.models import Model
-from meanfield.models.checks import require_model
-from meanfield.models.diversity import Diversity
-from meanfield.models.forcing import Protocol
-from meanfield.models.light import Light
+from meanfield.population import Diversity, Light, Population, Protocol
+from meanfield.runs.job import Job, Output
 from meanfield.runs.result import Result
-from meanfield.runs.run import Output, reserve
+from meanfield.runs.run import reserve
 from meanfield.validation import ladder
 from meanfield.validation.exact import Density, linear_density
 
@@ -35,7 +35,7 @@ def converge(
     protocols: Sequence[Protocol] = (),
     diversity: Mapping[str, Diversity] | None = None,
     grid: Grid = Grid(window="fixed"),
-    scheme: Scheme | str = "paper",
+    scheme: Method | str = "paper",
     precision: str = "float32",
     output: Output = None,
     overwrite: bool = False,
@@ -56,39 +56,24 @@ def converge(
     Returns:
         The finest solve, with `error`, `order` and `slope` by `grid` and `norm`.
     """
-    require_model(model)
+    population = Population(model, light, protocols, diversity)
     require_kind("grid", grid, Grid, 'mf.Grid(window="fixed")')
-    require_number("time.end", end, above=0)
+    problem = Problem.of(population, grid.filled(len(model.variables), 192), scheme)
+    schedule = Schedule(end, end, max_step=max_step, snapshots=[end])
     if grids is None:
-        most = grid.filled(len(model.variables), 192).shape[0]
+        most = problem.grid.shape[0]
         grids = [max(MIN_CELLS, round(most / part)) for part in (8, 6, 4, 3, 1)]
     grids = ladder.rising("grids", grids, at_least=MIN_CELLS, fewest=2 if exact else 3)
-    rungs = ladder.scaled(model, grid, grids, precision)
+    rungs = ladder.scaled(problem, grids, precision)
     # One tail for all, so that the windows agree and only the cells' size changes.
-    tail = grid.tail_for(rungs[-1].shape)
-    rungs = [dataclasses.replace(rung, tail=tail) for rung in rungs]
+    tail = grid.tail_for(rungs[-1].grid.shape)
+    rungs = [ladder.regridded(rung, tail=tail) for rung in rungs]
     if exact is True and (light or protocols or diversity):
         raise InputError("exact=true cannot follow light, protocols or diversity; use exact=false.")
     density = linear_density(model, end) if exact is True else exact
     reserve(output, overwrite=overwrite)
 
-    runs = [
-        ladder.solve_quietly(
-            model,
-            end=end,
-            save_every=end,
-            snapshots=[end],
-            max_step=max_step,
-            light=light,
-            protocols=protocols,
-            diversity=diversity,
-            grid=rung,
-            scheme=scheme,
-            precision=precision,
-            progress=progress,
-        )
-        for rung in rungs
-    ]
+    runs = [run_quietly(rung, schedule, Job(precision, progress=progress)) for rung in rungs]
     finest, errors = runs[-1], []
     for run in runs if density else runs[:-1]:
         edges = [ladder.edges(run.data, name) for name in model.names]

@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,13 +10,12 @@ import xarray as xr
 
 from meanfield.core import runtime
 from meanfield.core.refusals import require_count
-from meanfield.density import checks
-from meanfield.density.grid import MIN_CELLS, Grid
-from meanfield.density.solve import solve
-from meanfield.errors import AccuracyWarning, InputError
-from meanfield.models import Model
+from meanfield.density.grid import MIN_CELLS
+from meanfield.density.problem import Problem
+from meanfield.errors import InputError
+from meanfield.runs.job import Output
 from meanfield.runs.result import Result
-from meanfield.runs.run import Output, finish
+from meanfield.runs.run import finish
 
 
 def rising(key: str, values: Sequence[int], *, at_least: int, fewest: int = 1) -> list[int]:
@@ -29,21 +27,19 @@ def rising(key: str, values: Sequence[int], *, at_least: int, fewest: int = 1) -
     return sorted(set(map(int, values)))
 
 
-def scaled(model: Model, grid: Grid, grids: Sequence[int], precision: str) -> list[Grid]:
-    """`grid` with each of the `grids` on its first axis, and the other axes in proportion."""
-    shape = np.array(grid.filled(len(model.variables), max(grids)).shape)
+def scaled(problem: Problem, grids: Sequence[int], precision: str) -> list[Problem]:
+    """The `problem` with each of the `grids` on its first axis, and the others in proportion."""
+    shape = np.array(problem.grid.shape)
     shapes = [np.maximum(MIN_CELLS, np.round(shape * n / shape[0]).astype(int)) for n in grids]
+    rungs = [regridded(problem, cells=cells.tolist()) for cells in shapes]
     with runtime.working_precision(precision) as dtype:
         # The finest comes last, and must not be refused only then.
-        checks.require_room(tuple(shapes[-1].tolist()), dtype, saves=2, snapshots=1)
-    return [dataclasses.replace(grid, cells=cells.tolist()) for cells in shapes]
+        rungs[-1].require_runnable(dtype, saves=2, snapshots=1)
+    return rungs
 
 
-def solve_quietly(model: Model, **settings: Any) -> Result:
-    """A solve that keeps its warnings to itself, since coarse rungs are coarse on purpose."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
-        return solve(model, **settings)
+def regridded(problem: Problem, **changes: Any) -> Problem:
+    return dataclasses.replace(problem, grid=dataclasses.replace(problem.grid, **changes))
 
 
 def edges(data: xr.Dataset, name: str) -> np.ndarray:

@@ -73,7 +73,7 @@ def test_the_desai_zwanzig_pitchfork():
     assert abs(found["value"] - exact) < min(3 * found["error"], 1e-3 * exact)
 
 
-@rows("omega, kind", [(0.25, "hopf")], [(0, "real")])
+@rows("omega, kind", [], [(0.25, "hopf"), (0, "real")])
 def test_the_kuramoto_threshold(omega, kind):
     result = mf.bifurcate(Kuramoto(omega=omega), range=(0.1, 0.5), points=4, cycles=False)
     assert crossings(result) == [(kind, pytest.approx(0.2, rel=1e-4))]

@@ -11,7 +11,7 @@ import yaml
 import meanfield as mf
 from meanfield.cli import build
 from meanfield.cli.commands import COMMANDS
-from meanfield.density.scheme import SCHEMES
+from meanfield.density.methods import METHODS
 from tests.support import first_quick
 
 QUICK = ("grid.cells=8", "time.end=1", "plots=false")
@@ -100,10 +100,10 @@ def test_configured_models_equal_the_python_defaults(meanfield, name):
     assert build.model(config["model"]).describe() == mf.models.BUILT_IN[name]().describe()
 
 
-@pytest.mark.parametrize("name", SCHEMES)
+@pytest.mark.parametrize("name", METHODS)
 def test_configured_settings_equal_the_python_defaults(meanfield, name):
     config = yaml.safe_load(meanfield("solve", f"scheme={name}", "--cfg", "job").out)
-    assert config["scheme"] == dataclasses.asdict(SCHEMES[name])
+    assert config["scheme"] == dataclasses.asdict(METHODS[name])
     assert config["grid"] == dataclasses.asdict(mf.Grid())
 
 

@@ -23,7 +23,7 @@ very_coarse = pytest.mark.filterwarnings("ignore::meanfield.errors.AccuracyWarni
 
 
 @coarse
-@pytest.mark.parametrize(
+@first_quick(
     ("diffusion", "expected"),
     [("log", [1.009408, 1.099820, 1.037873]), ("central", [1.009473, 1.099709, 1.037862])],
 )

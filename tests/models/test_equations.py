@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import meanfield as mf
+from meanfield.formulas.expressions import evaluate, parse
 from meanfield.models import Equations, Goodwin, Locke
-from meanfield.models.expressions import evaluate, parse
 from tests.support import ROOT
 
 NAMES = {"x": -2.0, "n": 3.0, "lambda": 0.5, "gamma": 2.0, "I": 4.0, "N": 5.0, "θ": 0.25, "ϕ": 7.0}

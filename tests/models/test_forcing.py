@@ -56,7 +56,7 @@ def test_light_on_some_cells(cells, lit):
 )
 def test_a_square_wave_is_constant_between_its_stops(day, shifts):
     light = mf.Light("square", 1.0, day=day, shifts=shifts)
-    stops = timeline.stops(np.array([0.0, 100]), light.switches(100)).times
+    stops = timeline.Schedule(100, 100).stops(light.switches(100)).times
     wide = np.diff(stops) > 0.01
     inside = np.linspace(stops[:-1][wide] + 1e-3, stops[1:][wide] - 1e-3, 9).astype("float32")
     assert not np.ptp(np.asarray(light.value(inside, inside)), axis=0).any()

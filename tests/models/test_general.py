@@ -91,7 +91,7 @@ def test_a_linear_kernel_in_a_moving_window_is_coupling_to_the_mean():
     assert last["variance"] == pytest.approx(0.1 / 3 + (0.1 - 0.1 / 3) * np.exp(-6), abs=1e-4)
 
 
-@rows("calculus", [("stratonovich",)], [("ito",)])
+@rows("calculus", [], [("stratonovich",), ("ito",)])
 def test_forcing_nonlinear_fields_varying_noise_and_a_mixture(calculus):
     model = Equations(
         variables={"x": [-1, 5], "y": [-3, 3]},

@@ -38,7 +38,7 @@ def phase_leads(time, traces, period):
     return (lead + period / 2) % period - period / 2
 
 
-@rows("K, period", [(0.9, PERIOD), (1, 24.2955)])
+@rows("K, period", [(0.9, PERIOD)], [(1, 24.2955)])
 def test_one_cell_that_hears_itself(K, period):
     result = run(Normal(0), K=K, count=1, end=720, discard=480, save_every=0.5)
     assert result.summary["period"] == pytest.approx(period, abs=0.005)

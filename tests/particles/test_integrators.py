@@ -4,8 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from meanfield.particles.integrators import INTEGRATORS, confine
+from meanfield.particles.integrators import INTEGRATORS, apply_boundary
 from meanfield.particles.network import Network
+from meanfield.population.equation import Equation
 from tests.support import Line, StratonovichLine, first_quick, line
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -18,7 +19,7 @@ def moments_at_time_1(model, integrator, steps):
     starts = np.array([1.0, 2.0, 3.0])
     cells, noise = (jnp.array(a.ravel()) for a in np.meshgrid(starts, NODES, indexing="ij"))
     (moved,) = INTEGRATORS[integrator](
-        Network(model), jnp.array(0.0), [cells], jnp.array(1 / steps), [noise]
+        Network(Equation(model)), jnp.array(0.0), [cells], jnp.array(1 / steps), [noise]
     )
     after = np.array(moved).reshape(3, -1, 1) ** np.arange(3)
     expected = np.einsum("snk,n->sk", after, WEIGHTS / WEIGHTS.sum())
@@ -54,7 +55,7 @@ def test_rk4_is_fourth_order_with_coupling_and_time():
         cells = [jnp.array([0.0, 2.0])]
         for index in range(steps):
             cells = INTEGRATORS["rk4"](
-                Network(model), jnp.array(index / steps), cells, 1 / steps, [None]
+                Network(Equation(model)), jnp.array(index / steps), cells, 1 / steps, [None]
             )
         return abs(cells[0][1] - np.exp(np.sin(1)) - np.exp(-1))
 
@@ -65,5 +66,5 @@ def test_rk4_is_fourth_order_with_coupling_and_time():
     ("periodic", "expected"), [(False, [-2.5, 1, 2, np.nan]), (True, [2.5, 1, -2, np.nan])]
 )
 def test_walls(periodic, expected):
-    (cells,) = confine(line(None, periodic=periodic), [jnp.array([-3.5, 1, 4, 10])])
+    (cells,) = apply_boundary(line(None, periodic=periodic), [jnp.array([-3.5, 1, 4, 10])])
     np.testing.assert_array_equal(cells, expected)

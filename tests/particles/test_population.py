@@ -163,5 +163,5 @@ def test_bundled_links_equal_the_sparse_product(width):
     dense[:, 4], dense[:, 9], dense[2] = 1, 0, 0  # a hub, a deaf cell, and no links at all
     matrices, signal = [sparse.coo_array(weights) for weights in dense], random.random(30)
     links = bundled(matrices, width or best_width(matrices[0]), np.float32)
-    heard = jax.vmap(lambda own: own.heard(signal.astype(np.float32), 30))(links)
+    heard = jax.vmap(lambda own: own.weighted_input(signal.astype(np.float32), 30))(links)
     np.testing.assert_allclose(heard, dense @ signal, rtol=1e-6)

@@ -9,10 +9,11 @@ import meanfield as mf
 from meanfield.core import runtime
 from meanfield.initial import Normal, Uniform
 from meanfield.models import Goodwin
-from meanfield.models.forcing import Forcing
-from meanfield.particles import batches, stepping
+from meanfield.particles import driver, flow
 from meanfield.particles.links import Links
 from meanfield.particles.network import Draw, Network
+from meanfield.population.equation import Equation
+from meanfield.population.forcing import Forcing
 from tests.support import (
     ACCURACY_CASE,
     AGAINST_WALL,
@@ -122,14 +123,14 @@ def test_divergence_names_the_time_and_keeps_the_saves(tmp_path, drift, time, ch
 
 
 def test_an_interrupted_run_keeps_the_batches_that_it_finished(monkeypatch, tmp_path):
-    to_save, calls = batches.Batches._to_stop, iter(range(100))
+    to_save, calls = driver.Driver._to_stop, iter(range(100))
 
     def interrupted(*arguments):
         if next(calls) == 4:
             raise KeyboardInterrupt
         return to_save(*arguments)
 
-    monkeypatch.setattr(batches.Batches, "_to_stop", interrupted)
+    monkeypatch.setattr(driver.Driver, "_to_stop", interrupted)
     with pytest.raises(KeyboardInterrupt):
         mf.simulate(DECAY, end=3, count=4, replicas=3, chunk=1, output=tmp_path)
     assert mf.load(tmp_path)["replicas"].values.tolist() == [2, 2, 1, 1]
@@ -157,9 +158,15 @@ def test_refusals_leave_nothing(tmp_path, settings, message):
 def test_the_loop_lowers_for_cuda_with_no_call_to_the_host():
     links = Links(jnp.arange(8), jnp.arange(8)[:, None], jnp.ones((8, 1)))
     forcing = Forcing.on(Goodwin(), mf.Light("square", 0.1), [mf.Protocol("K", 0.1, 1, 2)])
-    network = Network(Goodwin(), forcing, links=links, fluctuations={"K": mf.Fluctuation(0.1, 1)})
-    network, keys = runtime.on_device(network, "float32"), stepping.replica_keys(0, np.arange(2))
-    network = dataclasses.replace(network, links=links)
-    batch, interval = stepping.initial_batch(network, keys, 8), stepping.Interval(1, 0.0, 0.1, 0.5)
-    arguments = (network, Draw({"time_scale": jnp.ones((2, 8))}, None), keys, batch, interval, 0, 9)
-    assert_stays_on_a_gpu(stepping.advance.trace(*arguments, integrator="heun"))
+    network = Network(
+        Equation(Goodwin(), forcing), links=links, fluctuations={"K": mf.Fluctuation(0.1, 1)}
+    )
+    network = dataclasses.replace(runtime.on_device(network, "float32"), links=links)
+    cells, keys = flow.Flow(network, 8, "heun"), flow.replica_keys(0, np.arange(2))
+    draw, interval = (
+        Draw({"time_scale": jnp.ones((2, 8))}, None),
+        flow.Interval(1, 9, 0.0, 0.1, 0.5),
+    )
+    assert_stays_on_a_gpu(
+        flow.advance.trace(cells, draw, keys, flow.start(cells, keys), interval, 0)
+    )

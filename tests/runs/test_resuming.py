@@ -11,7 +11,6 @@ import pytest
 
 import meanfield as mf
 from meanfield.models import DesaiZwanzig, Kuramoto
-from meanfield.runs import run
 from meanfield.storage import checkpoints
 from tests.support.processes import assert_same, finish, start
 
@@ -98,23 +97,6 @@ def test_a_killed_run_resumes(tmp_path, capsys, solver, command, settings):
     done = re.search(r"Resuming .* after (\d+) steps", capsys.readouterr().err)
     assert 0 < int(done[1]) < whole.summary["steps"]
     assert_same(tmp_path / "whole", tmp_path / "broken")
-
-
-@pytest.fixture
-def signalling(monkeypatch):
-    """Send this process a signal at a numbered burst."""
-
-    def arm(number, burst):
-        count, bursts = run.Run.count, iter(range(10**9))
-
-        def counted(self, steps):
-            count(self, steps)
-            if next(bursts) == burst:
-                signal.raise_signal(number)
-
-        monkeypatch.setattr(run.Run, "count", counted)
-
-    return arm
 
 
 @pytest.mark.parametrize(
@@ -255,3 +237,12 @@ def test_a_checkpoint_that_does_not_say_its_settings_is_not_trusted(tmp_path, ki
         file["facts"] = json.dumps({key: facts[key] for key in facts.keys() - {"header"}})
     resumed = mf.simulate(**CHUNKED, output=tmp_path / "run", resume=True)
     np.testing.assert_array_equal(resumed.mean, mf.simulate(**CHUNKED).mean)
+
+
+@pytest.mark.slow
+def test_a_full_disk_under_the_tallies_of_chunks_is_named(tmp_path):
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))"
+    output = finish(
+        start([*BATCHES.split(), "cache=false", "output=full"], tmp_path, before=limit), 1
+    )
+    assert "make room" in output and "Traceback" not in output

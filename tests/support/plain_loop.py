@@ -5,7 +5,8 @@ import math
 
 import numpy as np
 
-from meanfield.density.fluxes import CAP, VACUUM
+from meanfield.density.methods.explicit.fluxes import VACUUM
+from meanfield.density.methods.explicit.safeguards import CAP
 
 
 def minmod(*values):
@@ -69,19 +70,19 @@ def right_side(model, masses, ends, end_velocities, scheme):
     return change, 2 * (speeds + central).sum()
 
 
-def step(model, masses, ends, end_velocities, duration, scheme):
+def step(model, masses, ends, end_velocities, dt, scheme):
     """One step, and the largest value of the positivity condition in any stage."""
     conditions = []
 
     def euler(start, fraction, length):
-        moved = ends + fraction * duration * end_velocities
+        moved = ends + fraction * dt * end_velocities
         change, rate = right_side(model, start, moved, end_velocities, scheme)
         conditions.append(length * rate)
         return start + length * change
 
     if scheme.integrator == "ssprk33":
-        second = 3 / 4 * masses + 1 / 4 * euler(euler(masses, 0, duration), 1, duration)
-        return masses / 3 + 2 / 3 * euler(second, 1 / 2, duration), max(conditions)
-    half = duration / 2
+        second = 3 / 4 * masses + 1 / 4 * euler(euler(masses, 0, dt), 1, dt)
+        return masses / 3 + 2 / 3 * euler(second, 1 / 2, dt), max(conditions)
+    half = dt / 2
     third = 2 / 3 * masses + 1 / 3 * euler(euler(euler(masses, 0, half), 1 / 2, half), 1, half)
     return euler(third, 1 / 2, half), max(conditions)

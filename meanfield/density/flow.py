@@ -1,0 +1,125 @@
+"""The flow from state to state, which every driver of a density runs."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import PartitionSpec
+from jax.typing import ArrayLike
+
+from meanfield.core import loops
+from meanfield.core.parallel import AXIS
+from meanfield.core.shapes import Flag, PerVariable, Scalar
+from meanfield.core.timeline import Interval
+from meanfield.density.controller import Controller
+from meanfield.density.grid import Density, Grid
+from meanfield.density.methods import Method
+from meanfield.population.equation import Equation
+
+
+class State(NamedTuple):
+    """All that is carried from one step to the next. A checkpoint stores it whole."""
+
+    density: Density
+    controller: Controller
+    elapsed: jax.Array
+    """Time since the last stop, as a sum and its rounding error, so that short steps add up."""
+    swept: PerVariable
+    """For each axis, the most mass that lay against the window's free ends since the last save."""
+    steps: jax.Array
+    """Steps in the latest call of `advance`, rejected ones included."""
+
+    @property
+    def failed(self) -> Flag:
+        return jnp.isnan(self.controller.dt_max)
+
+    def cleared(self, name: str) -> "State":
+        """The same state, with `elapsed`, `swept` or `steps` back at zero."""
+        old = getattr(self, name)
+        zeros: Any = np.zeros(old.shape, old.dtype)
+        return self._replace(**{name: zeros})
+
+
+class Flow(eqx.Module):
+    """An equation with the method that solves it."""
+
+    equation: Equation
+    max_step: Scalar
+    grid: Grid = eqx.field(static=True)
+    method: Method = eqx.field(static=True)
+
+    def start(self, density: Density) -> State:
+        dtype = density.masses.dtype
+        elapsed, swept = jnp.zeros(2, dtype), jnp.zeros(len(density.mesh.ends), dtype)
+        controller = self.method.controller.start(dtype)
+        return State(density, controller, elapsed, swept, jnp.zeros((), jnp.int32))
+
+    def step(self, state: State, interval: Interval) -> State:
+        """Attempt one step. If the controller rejects it, the density stays as it was."""
+        time = state.elapsed[0] + interval.start
+        remaining = (interval.length - state.elapsed[0]) - state.elapsed[1]
+        equation = self.equation.over_step(interval.middle)
+
+        step = self.method.prepare(equation, state.density, time, self.grid)
+        allowed = state.controller.allowed(step.limits, self.max_step)
+        wanted = jnp.minimum(allowed, state.controller.dt_max)
+        dt = jnp.minimum(wanted, remaining)
+        attempt = step.attempt(dt)
+        accepted, controller = state.controller.review(attempt, dt)
+
+        hopeless = ~accepted & ~((allowed > 0) & (controller.dt_max > 1e-12 * allowed))
+        dt_max = jnp.where(hopeless, jnp.nan, controller.dt_max)
+        arrival = jnp.stack([jnp.asarray(interval.length), jnp.zeros_like(dt)])
+        elapsed = jnp.where(dt == remaining, arrival, _kahan_sum(state.elapsed, dt))
+        kept = functools.partial(jax.tree.map, functools.partial(jnp.where, accepted))
+        return State(
+            density=kept(attempt.density, state.density),
+            controller=dataclasses.replace(controller, dt=wanted, dt_max=dt_max),
+            elapsed=kept(elapsed, state.elapsed),
+            swept=jnp.maximum(state.swept, step.swept),
+            steps=state.steps + 1,
+        )
+
+    def advance(
+        self, state: State, interval: Interval, max_steps: ArrayLike | None, mode: str = "forward"
+    ) -> State:
+        """Step until the interval ends, `max_steps` are taken, or no step can work.
+
+        The result does not depend on how an interval is split into calls.
+        """
+
+        def unfinished(now: State) -> Flag:
+            going = (now.elapsed[0] < interval.length) & ~now.failed
+            return going if max_steps is None else going & (now.steps < max_steps)
+
+        step = functools.partial(self.step, interval=interval)
+        return loops.repeat(unfinished, step, state.cleared("steps"), mode)
+
+
+def _kahan_sum(total: jax.Array, term: Scalar) -> jax.Array:
+    term = term + total[1]
+    rounded = total[0] + term
+    return jnp.stack([rounded, term - (rounded - total[0])])
+
+
+@functools.partial(jax.jit, static_argnames="devices", donate_argnames="state")
+def advance(
+    flow: Flow,
+    state: State,
+    interval: Interval,
+    max_steps: ArrayLike,
+    devices: jax.sharding.Mesh | None = None,
+) -> State:
+    """`Flow.advance`, which uses up the `state`. Each of several `devices` steps its own slab."""
+    loop: Any = Flow.advance
+    if devices is not None:
+        whole = PartitionSpec()
+        parts = jax.tree.map(lambda _: whole, state)
+        parts = eqx.tree_at(lambda tree: tree.density.masses, parts, PartitionSpec(AXIS))
+        specs = (whole, parts, whole, whole)
+        loop = jax.shard_map(loop, mesh=devices, in_specs=specs, out_specs=parts, check_vma=False)
+    return loop(flow, state, interval, max_steps)

@@ -1,0 +1,59 @@
+"""What a numerical method offers the flow: one step of a given length, and its limit."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+from meanfield.core.refusals import require_choice
+from meanfield.core.shapes import PerVariable, Scalar
+from meanfield.density.controller import Attempt, CFLController, Controller, Limits
+from meanfield.density.grid import Density, Grid
+from meanfield.population.equation import Equation
+
+
+class Step(NamedTuple):
+    """A step from one density, ready but for its length."""
+
+    limits: Limits
+    attempt: Callable[[Scalar], Attempt]
+    """The step of length dt. The controller decides whether it stands."""
+    swept: PerVariable
+    """The mass that lies against the moving window's ends."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Method(abc.ABC):
+    """A conservative step that keeps masses non-negative. Its fields are its settings."""
+
+    controller: ClassVar[type[Controller]] = CFLController
+    working_arrays: ClassVar[int] = 7
+    """How many density-sized arrays a solve holds at its peak, rounded up."""
+    halo: ClassVar[int] = 3
+    """The most planes of grid cells that it reads from a neighbouring device."""
+
+    @abc.abstractmethod
+    def prepare(self, equation: Equation, density: Density, time: Scalar, grid: Grid) -> Step:
+        """The step from `density` at `time`. Work that its limits need too is done only once."""
+
+    @property
+    @abc.abstractmethod
+    def resolution(self) -> float:
+        """The fewest grid cells to a standard deviation that hold errors to a few percent."""
+
+    def default_cells(self, dimensions: int) -> int:
+        return {1: 128, 2: 64, 3: 48}.get(dimensions, 24)
+
+    def describe(self) -> dict[str, Any]:
+        """The method as plain data, in the shape of its configuration."""
+        return {"method": type(self).__name__.lower(), **dataclasses.asdict(self)}
+
+    @classmethod
+    def named(cls, name: "str | Method", **changes: Any) -> "Method":
+        """The scheme `"paper"` or `"fifth"`, or a given one, with any `changes`."""
+        if not isinstance(name, Method):
+            require_choice("scheme", name, METHODS)
+        return dataclasses.replace(METHODS[name] if isinstance(name, str) else name, **changes)
+
+
+METHODS: dict[str, Method] = {}

@@ -1,0 +1,42 @@
+"""Third-order strong-stability-preserving (SSP) Runge–Kutta methods, in Shu and Osher's form.
+
+Every stage is a convex blend of Euler steps, so it is non-negative whenever they are.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from meanfield.core.shapes import Masses, Scalar
+from meanfield.density.methods.explicit.transport import Transport
+
+Stage = Callable[[float, Callable[[], Masses]], Transport]
+"""The right side at a fraction of the step, for the masses that a function gives."""
+
+
+def ssprk33(u: Transport, stage: Stage, dt: Scalar) -> Masses:
+    """Three stages, as in the paper."""
+    u1 = stage(1, lambda: u.euler(dt))
+    u2 = stage(1 / 2, lambda: blend(u.masses, u1.euler(dt), 1 / 4))
+    return blend(u.masses, u2.euler(dt), 2 / 3)
+
+
+def ssprk43(u: Transport, stage: Stage, dt: Scalar) -> Masses:
+    """A fourth stage buys a step twice as long."""
+    u1 = stage(1 / 2, lambda: u.euler(dt / 2))
+    u2 = stage(1, lambda: u1.euler(dt / 2))
+    u3 = stage(1 / 2, lambda: blend(u.masses, u2.euler(dt / 2), 1 / 3))
+    return u3.euler(dt / 2)
+
+
+def blend(u: Masses, v: Masses, weight: float) -> Masses:
+    """(1 − w)u + wv. Written so, its rounded weights would not sum to 1, and mass would drift."""
+    return u + weight * (v - u)
+
+
+class Integrator(NamedTuple):
+    step: Callable[[Transport, Stage, Scalar], Masses]
+    ssp_coefficient: int
+    """How many times as long as the longest Euler step its own may be."""
+
+
+INTEGRATORS = {"ssprk33": Integrator(ssprk33, 1), "ssprk43": Integrator(ssprk43, 2)}

@@ -1,0 +1,99 @@
+"""The explicit method: its settings, and the parts that make up its step."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax.numpy as jnp
+from jax import lax
+
+from meanfield.core.lowering import materialise
+from meanfield.core.refusals import require_choice
+from meanfield.core.shapes import Masses, Scalar
+from meanfield.density import window
+from meanfield.density.coefficients import face_coefficients
+from meanfield.density.controller import Attempt, Limits
+from meanfield.density.fields import mean_field
+from meanfield.density.grid import Density, Grid, Mesh
+from meanfield.density.methods.base import METHODS, Method, Step
+from meanfield.density.methods.explicit.integrators import INTEGRATORS
+from meanfield.density.methods.explicit.reconstruction import RECONSTRUCTIONS
+from meanfield.density.methods.explicit.transport import AxisTransport, Form, Transport
+from meanfield.density.neighbours import Neighbours
+from meanfield.models.base import Field
+from meanfield.population.equation import Equation, Instant
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Scheme(Method):
+    """A positive, conservative finite-volume scheme. The defaults are the paper's Appendix C.
+
+    Attributes:
+        reconstruction: `"centred"` slopes with a minmod fallback, `"minmod"` in every cell,
+            first-order `"constant"`, or `"fifth"`.
+        diffusion: `"log"` adds −D ∂log ρ to the velocity; `"central"` adds −D ∂ρ to the flux.
+        integrator: Third order in three stages, `"ssprk33"`, or in four, `"ssprk43"`.
+        cap_fluxes: Whether to limit fluxes in the density's far tails, for longer steps.
+    """
+
+    reconstruction: Literal["centred", "minmod", "constant", "fifth"] = "centred"
+    diffusion: Literal["log", "central"] = "log"
+    integrator: Literal["ssprk33", "ssprk43"] = "ssprk33"
+    cap_fluxes: bool = False
+
+    def __post_init__(self) -> None:
+        require_choice("scheme.reconstruction", self.reconstruction, RECONSTRUCTIONS)
+        require_choice("scheme.diffusion", self.diffusion, ("log", "central"))
+        require_choice("scheme.integrator", self.integrator, INTEGRATORS)
+
+    def prepare(self, equation: Equation, density: Density, time: Scalar, grid: Grid) -> Step:
+        """The first stage limits the step. The window's ends move evenly through all of them."""
+        integrator, variables = INTEGRATORS[self.integrator], equation.model.variables
+        rule, moving = RECONSTRUCTIONS[self.reconstruction], window.moving_axes(grid, variables)
+        log, now = self.diffusion == "log", equation.at(time)
+        forms = [Form(rule, log, self.cap_fluxes, axis in moving) for axis in density.mesh.axes]
+        field = mean_field(now.model, *density)
+        motion = window.mesh_velocity(now, field, density, grid)
+
+        def right_side(now: Instant, field: Field, masses: Masses, mesh: Mesh) -> Transport:
+            terms = face_coefficients(now, field, mesh, motion.end_velocities)
+            cells = Neighbours(masses, rule.radius + 1, tuple(v.periodic for v in variables))
+            axes = [AxisTransport(cells, axis, terms[axis], forms[axis]) for axis in mesh.axes]
+            return Transport(masses, cells, axes)
+
+        first = right_side(now, field, *density)
+        first_rate = first.cfl_rate() / integrator.ssp_coefficient
+
+        def attempt(dt: Scalar) -> Attempt:
+            rates = [first_rate]
+
+            def stage(fraction: float, compute: Callable[[], Masses]) -> Transport:
+                masses, then = materialise(compute, on_gpu=False), equation.at(time + fraction * dt)
+                mesh = density.mesh.moved(fraction * dt * motion.end_velocities)
+                field = mean_field(then.model, masses, mesh)
+                # A GPU sums the field as it writes the masses, but must not fuse two stages.
+                masses, field = lax.optimization_barrier((masses, field))
+                found = right_side(then, field, masses, mesh)
+                rates.append(jnp.maximum(rates[-1], found.cfl_rate() / integrator.ssp_coefficient))
+                return found
+
+            masses = integrator.step(first, stage, dt)
+            mesh = window.within_walls(now.model, density.mesh.moved(dt * motion.end_velocities))
+            return Attempt(Density(masses, mesh), rates[-1])
+
+        return Step(Limits(first_rate, motion.rate), attempt, motion.swept)
+
+    @property
+    def resolution(self) -> float:
+        return RECONSTRUCTIONS[self.reconstruction].resolution
+
+    def default_cells(self, dimensions: int) -> int:
+        fewer = dimensions == 3 and self.reconstruction == "fifth"
+        return 32 if fewer else super().default_cells(dimensions)
+
+    def describe(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+
+METHODS["paper"] = Scheme()
+METHODS["fifth"] = Scheme(reconstruction="fifth", integrator="ssprk43", cap_fluxes=True)

@@ -1,0 +1,118 @@
+"""The semi-discrete equation (C.2), dρ/dt = −Σ (F₊ − F₋), over a whole grid.
+
+The arrangement is for speed. The masses are read through shifted slices, the upwind stencil is
+picked before reconstructing, and each cell works out both of its faces. XLA then makes one loop of
+the whole right side, and stores no slopes or fluxes.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from meanfield.core.lowering import materialise, smaller
+from meanfield.core.shapes import Masses, OnCells, OnFaces, Scalar
+from meanfield.density import slabs
+from meanfield.density.coefficients import Coefficients
+from meanfield.density.methods.explicit import fluxes, safeguards
+from meanfield.density.methods.explicit.reconstruction import Reconstruction
+from meanfield.density.neighbours import Neighbours
+
+LOWER, UPPER = 0, 1
+
+
+class Form(NamedTuple):
+    """The form of the fluxes across one axis."""
+
+    rule: Reconstruction
+    log: bool
+    """Whether the diffusion is part of the velocity."""
+    capped: bool
+    moving: bool
+
+
+class AxisTransport:
+    def __init__(self, cells: Neighbours, axis: int, terms: Coefficients, form: Form):
+        rule, log, capped, moving = form
+        self._cells, self._axis, self._terms, self._rule = cells, axis, terms, rule
+        self._log = log and terms.diffusivity is not None
+        self._epsilon = fluxes.VACUUM / (math.prod(cells.shape) * slabs.count())
+        self._diffusivity = 0.0 if terms.diffusivity is None else slabs.peak(terms.diffusivity)
+        self._velocity, self._cap = terms.velocity, None
+        if log and (diffusivity := terms.diffusivity) is not None:
+            self._velocity = materialise(
+                lambda: fluxes.log_velocity(
+                    terms.velocity, diffusivity, *cells.beside_faces(axis), self._epsilon
+                ),
+                on_gpu=False,
+            )
+        if capped:
+            speed, spreading = slabs.peak(terms.velocity), self._diffusivity if self._log else 0.0
+            self._cap = safeguards.flux_cap(speed, spreading, rule, moving=moving)
+
+    def net_outflow(self) -> Masses:
+        line = self._cells.line(self._axis)
+        outflow = self._flux(line[1:], UPPER) - self._flux(line[:-1], LOWER)
+        if (exits := self._terms.exit_rate) is not None:
+            outflow += (self._on(LOWER, exits) + self._on(UPPER, exits)) * line[len(line) // 2]
+        return outflow
+
+    def _flux(self, line: list[Masses], side: int) -> Masses:
+        left, right = line[self._rule.radius :][:2]
+        velocity = self._face_velocity(line, side)
+        flux = fluxes.advective_flux(velocity, line, self._rule)
+        flux = safeguards.guarded(flux, velocity, left, right, self._cap)
+        if self._terms.diffusivity is None or self._log:
+            return flux
+        return flux + fluxes.diffusive_flux(self._on(side, self._terms.diffusivity), left, right)
+
+    def _face_velocity(self, line: list[Masses], side: int) -> OnCells:
+        drift = self._on(side, self._terms.velocity)
+        if self._terms.diffusivity is None or not self._log:
+            return drift
+        left, right = line[self._rule.radius :][:2]
+        diffusivity = self._on(side, self._terms.diffusivity)
+        # Two logarithms for each cell cost a GPU less than a stored array does.
+        velocity = lax.platform_dependent(
+            self._on(side, self._velocity),
+            cpu=lambda kept: kept,
+            default=lambda _: fluxes.log_velocity(drift, diffusivity, left, right, self._epsilon),
+        )
+        if self._cap is None:
+            return velocity
+        most = 2 * self._cap * (smaller(left, right) + self._epsilon)
+        return safeguards.damped_on_cliffs(velocity, line, self._rule, diffusivity, most)
+
+    def cfl_rate(self) -> Scalar:
+        """The most that a cell can lose through its two faces, as a fraction of its mass."""
+        if self._log and self._cap is not None:
+            rate = 2 * self._cap  # whatever the log velocity is
+        else:
+            rate = fluxes.cfl_rate(self._advective_rate(), self._diffusivity, log=self._log)
+        return rate if self._terms.exit_rate is None else rate + slabs.peak(self._terms.exit_rate)
+
+    def _advective_rate(self) -> Scalar:
+        if self._cap is None and self._rule.linear:
+            return 2 * slabs.peak(self._velocity)
+        outward = (-self._on(LOWER, self._velocity), self._on(UPPER, self._velocity))
+        losses = [jnp.clip(self._rule.overshoot * speed, 0, self._cap) for speed in outward]
+        return slabs.peak(losses[0] + losses[1])
+
+    def _on(self, side: int, faces: OnFaces) -> OnCells:
+        return lax.slice_in_dim(faces, side, side + self._cells.shape[self._axis], axis=self._axis)
+
+
+class Transport(NamedTuple):
+    """The right side at one stage of a step."""
+
+    masses: Masses
+    cells: Neighbours
+    axes: list[AxisTransport]
+
+    def euler(self, dt: Scalar) -> Masses:
+        """The masses after a forward Euler step; non-negative if dt · `cfl_rate()` ≤ 1."""
+        return self.cells.shifted(0, 0) - dt * sum(axis.net_outflow() for axis in self.axes)
+
+    def cfl_rate(self) -> Scalar:
+        return jnp.stack([axis.cfl_rate() for axis in self.axes]).sum()

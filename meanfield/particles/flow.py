@@ -1,0 +1,126 @@
+"""The flow of a network from state to state, which every driver of particles runs.
+
+Each random number depends on the seed, the replica, the step and the cell alone. A result is
+therefore the same however the replicas are batched and the steps split into calls.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.random import fold_in
+from jax.typing import ArrayLike
+
+from meanfield.core import loops
+from meanfield.core.lowering import materialise
+from meanfield.core.shapes import Flag, PerCell
+from meanfield.models.table import joint_table
+from meanfield.particles.integrators import INTEGRATORS, Noise
+from meanfield.particles.network import Draw, Network
+
+
+class State(NamedTuple):
+    """All that changes from one step to the next. A checkpoint stores it whole."""
+
+    cells: Sequence[PerCell]
+    fluctuations: dict[str, PerCell]
+
+
+class Interval(NamedTuple):
+    """The equal steps from one stop to the next. A run stops at each save and each switch."""
+
+    stop: ArrayLike
+    """The number of the stop at its end. The start of the run draws its random numbers under 0."""
+    steps: ArrayLike
+    start: ArrayLike
+    dt: ArrayLike
+    middle: ArrayLike
+
+
+class Flow(eqx.Module):
+    """A network with its integrator. Each method follows the one replica whose `key` it is."""
+
+    network: Network
+    count: int = eqx.field(static=True)
+    integrator: str = eqx.field(static=True)
+
+    def start(self, key: jax.Array) -> State:
+        """Independent draws from the model's start."""
+        model, count, key = self.network.model, self.count, fold_in(key, 0)
+        levels = materialise(lambda: jax.random.uniform(key, (len(model.variables), count)))
+        cells = [
+            model.initial[variable.name].draw(level, variable.lower, variable.upper)
+            for variable, level in zip(model.variables, levels, strict=True)
+        ]
+        if table := joint_table(model.initial, model.names):
+            cells = table.draw(key, count, model.domain)
+        fluctuations = enumerate(self.network.fluctuations.items())
+        return State(cells, {name: f.draw(fold_in(key, i), count) for i, (name, f) in fluctuations})
+
+    def step(self, state: State, interval: Interval, index: jax.Array, key: jax.Array) -> State:
+        """The step numbered `index` in its interval."""
+        network, (cells, before) = self.network, state
+        key = fold_in(fold_in(key, interval.stop), index)
+        time = index.astype(cells[0].dtype) * interval.dt + interval.start
+        terms = jax.eval_shape(network.terms, time, cells)
+        shape = () if network.common_noise else cells[0].shape
+
+        def draw() -> tuple[Noise, dict[str, PerCell]]:
+            white = [
+                None if quiet else jax.random.normal(fold_in(key, i), shape)
+                for i, quiet in enumerate(D is None or self.integrator == "rk4" for _, D in terms)
+            ]
+            coloured = {
+                name: fluctuation.advance(before[name], interval.dt, fold_in(key, i))
+                for i, (name, fluctuation) in enumerate(network.fluctuations.items(), len(cells))
+            }
+            return white, coloured
+
+        # Unless it is stored, a CPU draws the noise again for each reading.
+        noise, after = materialise(draw, on_gpu=False)
+        halfway = {name: (eta + before[name]) / 2 for name, eta in after.items()}
+        equation = network.equation.over_step(interval.middle, halfway)
+        network = dataclasses.replace(network, equation=equation)
+        return State(INTEGRATORS[self.integrator](network, time, cells, interval.dt, noise), after)
+
+    def advance(
+        self, state: State, interval: Interval, first: ArrayLike, key: jax.Array, mode: str
+    ) -> State:
+        """Take the interval's steps from the one numbered `first`."""
+        return loops.repeat(
+            lambda now: now[0] < interval.steps,
+            lambda now: (now[0] + 1, self.step(now[1], interval, now[0], key)),
+            (jnp.asarray(first, jnp.int32), state),
+            mode,
+        )[1]
+
+
+@jax.jit
+def replica_keys(seed: ArrayLike, replicas: jax.Array) -> jax.Array:
+    # On a CPU, Philox makes normal numbers in 60% of the time of JAX's default generator.
+    key = jax.random.key(seed, impl="philox4x32")
+    return jax.vmap(functools.partial(fold_in, key))(replicas)
+
+
+@jax.jit
+def start(flow: Flow, keys: jax.Array) -> State:
+    """`Flow.start` for a batch of replicas, which lie along a leading axis."""
+    return jax.vmap(flow.start)(keys)
+
+
+@jax.jit
+def advance(
+    flow: Flow, draws: Draw, keys: jax.Array, batch: State, interval: Interval, first: ArrayLike
+) -> tuple[State, Flag]:
+    """`Flow.advance` for a batch, and whether all of its cells stayed finite."""
+
+    def replica(draw: Draw, key: jax.Array, state: State) -> State:
+        own = dataclasses.replace(flow, network=flow.network.drawn(draw))
+        return own.advance(state, interval, first, key, "forward")
+
+    batch = jax.vmap(replica)(draws, keys, batch)
+    return batch, jnp.stack([jnp.isfinite(x).all() for x in batch.cells]).all()

@@ -1,0 +1,118 @@
+"""How a population is stepped: the choices and refusals that all drivers of particles share."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from meanfield.core import runtime
+from meanfield.core.timeline import Schedule, Stops
+from meanfield.errors import InputError
+from meanfield.models.checks import check_digits, check_functions
+from meanfield.particles.flow import Interval
+from meanfield.particles.integrators import chosen
+from meanfield.population import Population
+from meanfield.population.diversity import TIME_SCALE
+from meanfield.population.equation import Equation
+from meanfield.population.probing import local_terms
+
+POINTS = 2048
+REPLICAS = 16
+
+TURN = 0.05
+"""The step, as a fraction of the time scale of the model's fastest local mode."""
+
+STABLE = 2.5
+"""The same, for a model that names its own step: then this only guards stability."""
+
+STRIDE = 0.02
+"""The furthest that drift or one standard deviation of noise moves a cell, in domain lengths."""
+
+
+class Sampling(NamedTuple):
+    """The `particles` section of a configuration, but for the population's `count`."""
+
+    integrator: str = "auto"
+    traces: int | None = 0
+    replicas: int = 1
+    chunk: int | None = None
+    bins: int = 64
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    population: Population
+    schedule: Schedule
+    sampling: Sampling
+
+    @classmethod
+    def of(cls, population: Population, schedule: Schedule, sampling: Sampling) -> "Plan":
+        """The plan with an integrator and a step that suit the model, unless they are given."""
+        check_functions(population.model)
+        check_digits(population.model, runtime.default_dtype())
+        plan = cls(population, schedule, sampling)
+        if schedule.max_step is None or sampling.integrator not in ("euler", "heun"):
+            dt, noisy = estimate_dt(population, plan.stops.times, sampling.replicas)
+            sampling = sampling._replace(integrator=chosen(sampling.integrator, noisy=noisy))
+            plan = cls(population, schedule.limited(dt), sampling)
+        if plan.steps.max() >= 2**31:
+            raise InputError(
+                f"time.max_step={plan.schedule.dt_max:g} needs over 2³¹ steps between saves; "
+                "raise it, or lower time.save_every."
+            )
+        return plan
+
+    @functools.cached_property
+    def stops(self) -> Stops:
+        return self.schedule.stops(self.population.forcing.switches(self.schedule.end))
+
+    @property
+    def steps(self) -> np.ndarray:
+        """The fewest equal steps to each stop from the one before."""
+        counts = np.ceil(np.diff(self.stops.times) / self.schedule.dt_max - 1e-9)
+        return np.append(0, np.maximum(1, counts))
+
+    @property
+    def measured(self) -> np.ndarray:
+        """Whether each stop counts towards the synchrony."""
+        return self.stops.saved & (self.stops.times >= self.schedule.transient)
+
+    def intervals(self, dtype: np.dtype) -> Interval:
+        """Along a leading axis, the one that ends at each stop. The first has no steps."""
+        ends, steps = self.stops.times, self.steps.astype(np.int32)
+        starts = np.append(0, ends[:-1])
+        times = starts, (ends - starts) / np.maximum(steps, 1), (starts + ends) / 2
+        return Interval(np.arange(steps.size, dtype=np.int32), steps, *np.array(times, dtype))
+
+
+def estimate_dt(population: Population, stops: np.ndarray, replicas: int = 1) -> tuple[float, bool]:
+    """A step that resolves 99% of some fixed, scattered states, and whether there is noise."""
+    model, random = population.model, np.random.default_rng(0)
+    lower, length = model.domain[:, 0], np.ptp(model.domain, axis=1)
+    points = lower + length * random.random((POINTS, len(lower)))
+    # Half are spread over time and half over the stops, so that a brief protocol is seen too.
+    anywhere, by_stop = random.random((2, POINTS // 2))
+    times = [*anywhere * stops[-1], *np.interp(by_stop, np.linspace(0, 1, len(stops)), stops)]
+    values = {
+        name: np.concatenate([population.values(name, r) for r in range(min(replicas, REPLICAS))])
+        for name in population.laws
+    }
+    shortest = values.pop(TIME_SCALE, np.ones(1)).min()
+    sample = {name: random.choice(drawn, POINTS) for name, drawn in values.items()}
+
+    alone = runtime.on_device(Equation(model, population.forcing), runtime.default_dtype())
+    found = local_terms(alone, sample, np.array(times), points, jacobian=True)
+    drifts, diffusions, jacobians = (np.asarray(terms, float) for terms in found)
+    finite = np.isfinite(jacobians).all(axis=(1, 2))
+    turning = np.abs(np.linalg.eigvals(jacobians[finite])).max(axis=1)
+    if model.max_step is None:
+        travel = (np.abs(drifts) / (STRIDE * length)).max(axis=1)
+        rates = [turning / TURN, travel, (2 * diffusions / (STRIDE * length) ** 2).max(axis=1)]
+    else:
+        rates = [turning / STABLE, np.full(POINTS, 1 / model.max_step)]
+    fastest = max(np.quantile([0, *rate[np.isfinite(rate)]], 0.99) for rate in rates) / shortest
+    fluctuations = (population.fluctuations or {}).values()
+    fastest = max([fastest, *(5 / each.correlation_time for each in fluctuations)])
+    dt = float(f"{1 / fastest:.2g}") if fastest > 0 else np.inf
+    return dt, bool((diffusions != 0).any())

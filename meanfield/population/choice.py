@@ -1,0 +1,26 @@
+"""Whether a command that could run either takes the density or the particles."""
+
+from collections.abc import Sequence
+
+from meanfield.core.refusals import require_choice
+from meanfield.errors import InputError
+from meanfield.models import Model
+from meanfield.population.probing import has_noise
+
+
+def chosen_system(
+    system: str, models: Sequence[Model], *, network: bool, most_variables: int = 3
+) -> str:
+    """`"density"` or `"particles"`, for a command whose settings range over the `models`.
+
+    `"auto"` takes the density if there is noise, no `network`, and few enough variables.
+    """
+    require_choice("system", system, ("auto", "density", "particles"))
+    if system == "density" and network:
+        raise InputError(
+            "system=density has no single cells, seeds or wiring; use system=particles."
+        )
+    if system != "auto":
+        return system
+    small = len(models[0].variables) <= most_variables
+    return "density" if small and not network and any(map(has_noise, models)) else "particles"

@@ -1,0 +1,149 @@
+"""The settings that say what is being simulated, whichever solver does it."""
+
+import dataclasses
+import functools
+import numbers
+import zlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from meanfield.core import runtime
+from meanfield.core.refusals import (
+    require_choice,
+    require_count,
+    require_keys,
+    require_kind,
+    require_number,
+)
+from meanfield.errors import InputError
+from meanfield.models import Model
+from meanfield.population.diversity import TIME_SCALE, Diversity, Setting, admissible, check_names
+from meanfield.population.fluctuation import Fluctuation
+from meanfield.population.forcing import Forcing, Protocol
+from meanfield.population.light import Light
+from meanfield.population.tissue import Tissue, require_core
+from meanfield.population.wiring import AllToAll, Custom, Matrix, Wiring
+
+DEFAULT_COUNT = 10_000
+LINK_BYTES = 100
+"""What one link costs at the peak of building it."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Population:
+    """The arguments of `simulate` that have these names. A density uses the first four."""
+
+    model: Model
+    light: Light | None = None
+    protocols: Sequence[Protocol] = ()
+    diversity: Mapping[str, Diversity] | None = None
+    count: int | None = None
+    seed: int = 0
+    tissue: Tissue | str | None = None
+    wiring: Wiring = AllToAll()
+    fluctuations: Mapping[str, Fluctuation] | None = None
+    common_noise: bool = False
+
+    def __post_init__(self) -> None:
+        require_kind("model", self.model, Model, "mf.models.Goodwin() or mf.read_model(FILE)")
+        require_kind("wiring", self.wiring, Wiring, "mf.wiring.Nearest()")
+        require_kind("tissue", self.tissue, Tissue | str | None, '"slice" or mf.Tissue(positions)')
+        require_count("seed", self.seed, at_least=0, at_most=2**32 - 1)
+        check_names(self.model, self.laws)
+        known = [*self.model.parameters, TIME_SCALE]
+        require_keys("fluctuations.", self.fluctuations or {}, known, "parameter")
+        for name, fluctuation in (self.fluctuations or {}).items():
+            key = f"fluctuations.{name}"
+            require_kind(key, fluctuation, Fluctuation, "mf.Fluctuation(0.03, 12)")
+            require_number(f"{key}.sd", fluctuation.sd, at_least=0)
+            require_number(f"{key}.correlation_time", fluctuation.correlation_time, above=0)
+            require_choice(f"{key}.common", fluctuation.common, (True, False))
+
+    @property
+    def laws(self) -> Mapping[str, Diversity]:
+        return self.diversity or {}
+
+    @property
+    def is_network(self) -> bool:
+        """Whether it has something that only single cells can have."""
+        particular = self.count or self.tissue or self.fluctuations or self.common_noise
+        return bool(particular) or self.wiring != AllToAll()
+
+    @functools.cached_property
+    def forcing(self) -> Forcing:
+        return Forcing.on(self.model, self.light, self.protocols)
+
+    @functools.cached_property
+    def anatomy(self) -> Tissue | None:
+        """The tissue itself, even if it was given by name."""
+        return Tissue.named(self.tissue) if isinstance(self.tissue, str) else self.tissue
+
+    @functools.cached_property
+    def size(self) -> int:
+        """The `count` asked for, or else the one that the tissue or the wiring implies."""
+        count, tissue, wiring = self.count, self.anatomy, self.wiring
+        if tissue is not None and count not in (None, len(tissue)):
+            raise InputError(
+                f"particles.count={count} does not fit the tissue's {len(tissue)} cells; "
+                "leave it out."
+            )
+        if count is None:
+            implied = wiring.weights.shape[0] if isinstance(wiring, Custom) else DEFAULT_COUNT
+            count = implied if tissue is None else len(tissue)
+        require_count("particles.count", count, at_most=2**30)
+        return int(count)
+
+    @functools.cached_property
+    def links(self) -> float:
+        """About how many links one network stores. Too many to build are refused."""
+        links = self.wiring.most_links(self.size, self.anatomy)
+        what = f"wiring={self.wiring.kind} on {self.size:,} cells"
+        runtime.require_memory(what, LINK_BYTES * links, "use fewer cells or fewer links")
+        return links
+
+    def values(self, name: str, replica: int) -> np.ndarray:
+        """Each cell's value of a diverse parameter."""
+        setting = Setting.of(self.model, name)
+        random = self._random(setting.key, replica)
+        setting = setting._replace(cells=self.size, tissue=self.anatomy, random=random)
+        return admissible(self.model, name, self.laws[name].draw(np.arange(self.size), setting))
+
+    def matrix(self, replica: int) -> Matrix:
+        """Row i holds the weights of cell i's inputs."""
+        self.links  # noqa: B018
+        return self.wiring.matrix(self.size, self.anatomy, self._random("wiring", replica))
+
+    def lit(self) -> np.ndarray | float:
+        """1 for each cell that receives the light, and 0 for the others."""
+        cells = "all" if self.forcing.light is None else self.forcing.light.cells
+        if cells == "all":
+            return 1.0
+        if cells == "core":
+            return require_core(self.anatomy, "light.cells=core").astype(float)
+        numbered = np.arange(self.size)
+        if isinstance(cells, numbers.Real):
+            return (numbered < round(float(cells) * self.size)).astype(float)
+        for cell in cells:  # type: ignore[union-attr]
+            require_count("light.cells", cell, at_least=0, at_most=self.size - 1)
+        return np.isin(numbered, cells).astype(float)
+
+    def describe(self, *, network: bool) -> dict[str, Any]:
+        """Plain data in the shape of a configuration: of a `network`, or else of a density."""
+        laws = {"diversity": {name: law.describe() for name, law in self.laws.items()}}
+        if not network:
+            return laws | self.forcing.describe()
+        fluctuations = (self.fluctuations or {}).items()
+        return self.describe(network=False) | {
+            "particles": {"count": self.size},
+            "seed": self.seed,
+            "tissue": None if self.anatomy is None else self.anatomy.name,
+            "wiring": self.wiring.describe(),
+            "fluctuations": {name: dataclasses.asdict(each) for name, each in fluctuations},
+            "common_noise": self.common_noise,
+        }
+
+    def _random(self, purpose: str, replica: int) -> np.random.Generator:
+        """A stream of its own, so that adding one random part leaves the others as they were."""
+        return np.random.default_rng([self.seed, replica, zlib.crc32(purpose.encode())])

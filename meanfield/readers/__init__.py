@@ -1,0 +1,1 @@
+"""Reading what users bring: models, recordings, wirings and starts."""

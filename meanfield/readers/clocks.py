@@ -1,0 +1,99 @@
+"""A table's times in hours: from the unit in its header, from clock times, or from timestamps."""
+
+import re
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from meanfield.errors import InputError
+from meanfield.readers.numerals import CLOCK
+
+HOURS = {"ms": 1 / 3.6e6, "s": 1 / 3600, "min": 1 / 60, "h": 1.0, "d": 24.0, "w": 168.0}
+WORDS = {
+    "ms": r"ms|msecs?|milliseconds?",
+    "s": r"s|secs?|second[eo]?s?|sekunden?|segundos?",
+    "min": r"m|mins?|minut[eo]s?|minuten|minuti",
+    "h": r"h|hrs?|hours?|std|stunden?|heures?|horas?|uur",
+    "d": r"d|days?|tage?|jours?|d[ií]as?|dagen|giorni",
+    "w": r"wks?|weeks?",
+}
+
+
+def _words(header: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header).lower())
+
+
+def names_time(header: str) -> bool:
+    """Whether a header reads as that of a column of times."""
+    words = _words(header)
+    opens = r"time.*|t|elapsed|date.*|datum|zeit|temps|tiempo|zt|ct|hours?|days?|minutes?"
+    return bool(words and re.fullmatch(opens, words[0]))
+
+
+def unit_of(header: str, values: np.ndarray) -> str:
+    """The unit that a header names: in brackets, or else anywhere. Without one, hours."""
+    header = re.sub(r"(?i)of day|['’]s\b", "", header)
+    for text in (" ".join(re.findall(r"[(\[](.*?)[)\]]", header)), header):
+        words = [re.sub(r"^times?(?=.)(?<!time(?=s$))", "", word) for word in _words(text)]
+        found = [
+            unit for unit, names in WORDS.items() if any(re.fullmatch(names, w) for w in words)
+        ]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise InputError(f"the header {header!r} names several units; set time_unit.")
+    if values.min() > 2e4:  # far too late to be hours
+        raise InputError(
+            f"the times start at {values.min():g}, with no unit; "
+            "set time_unit to d for Excel's dates, s for Unix time, or h."
+        )
+    return "h"
+
+
+def from_clock(cells: Sequence[str], header: str) -> np.ndarray:
+    """Durations such as 36:10:00, or times of day that pass midnight."""
+    hours = []
+    for cell in cells:
+        match = CLOCK.fullmatch(cell)
+        assert match
+        sign, first, second, third, half = match.groups()
+        whole = int(first) % 12 + 12 * (half.lower() == "pm") if half else int(first)
+        value = whole + int(second) / 60 + float((third or "0").replace(",", ".")) / 3600
+        hours.append(
+            (-1 if sign else 1) * value / (60 if re.search(r"(?i)(?<!:)\bm+(in)?:s", header) else 1)
+        )
+    midnights = (np.diff(hours, prepend=hours[0]) < -12) & (max(hours) < 24)
+    return np.array(hours) + 24 * midnights.cumsum()
+
+
+def from_timestamps(cells: Sequence[str], day_first: bool | None) -> tuple[np.ndarray, list[str]]:
+    """Hours since the earliest, and a note if the order of day and month had to be inferred."""
+    import pandas as pd
+
+    readings = {}
+    iso = bool(re.match(r"\d{4}", cells[0]))
+    for first in (False,) if iso else (True, False) if day_first is None else (day_first,):
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                stamps = pd.to_datetime(list(cells), format="mixed", dayfirst=first, utc=True)
+        except (ValueError, OverflowError) as error:
+            raise InputError(
+                f"a timestamp cannot be read ({str(error)[:80]}); correct it."
+            ) from None
+        # pandas swaps a day and a month that do not fit, one cell at a time.
+        leading = [re.match(r"\d{1,2}(?=[-/.]\d)", cell) for cell in cells]
+        parts = stamps.day if first else stamps.month
+        if all(m is None or int(m[0]) == part for m, part in zip(leading, parts, strict=True)):
+            readings[first] = np.asarray((stamps - stamps.min()) / pd.Timedelta(hours=1))
+    if not readings:
+        raise InputError("the dates do not keep one order of day and month; check day_first.")
+    if len(readings) == 1 or np.array_equal(readings[True], readings[False]):
+        return next(iter(readings.values())), []
+    gaps = {first: np.diff(np.sort(hours)).max() for first, hours in readings.items()}
+    best = min(gaps, key=gaps.__getitem__)
+    if 100 * gaps[best] > gaps[not best]:
+        raise InputError(f"dates such as {cells[0]} are ambiguous; set day_first=true or false.")
+    order = "day" if best else "month"
+    return readings[best], [f"Dates were read with the {order} first; the other way leaves gaps."]

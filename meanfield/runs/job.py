@@ -1,0 +1,54 @@
+"""The settings that say how a run is carried out, and where it is kept."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from meanfield.core import parallel, runtime
+from meanfield.core.refusals import require_number
+from meanfield.errors import InputError
+from meanfield.runs.resuming import Earlier
+from meanfield.storage import checkpoints
+
+Output = str | os.PathLike[str] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """The arguments of `solve` that have these names."""
+
+    precision: str
+    devices: int = 1
+    output: Output = None
+    overwrite: bool = False
+    resume: bool = False
+    checkpoint_every: float | None = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        parallel.mesh(self.devices)  # refuses devices that are not there
+        if self.checkpoint_every is not None:
+            require_number("checkpoint_every", self.checkpoint_every, at_least=0)
+        if self.resume and self.output is None:
+            raise InputError("resume=true needs the output folder of the run.")
+
+    @contextlib.contextmanager
+    def opened(self, command: Callable) -> Iterator[tuple[np.dtype, Earlier]]:
+        """Work in the job's precision, beside the run of `command` that it resumes, if any."""
+        folder = Path(self.output or "").expanduser() if self.resume else None
+        with (
+            runtime.working_precision(self.precision) as dtype,
+            parallel.same_programs(),
+            checkpoints.opened(folder)
+            if folder and checkpoints.exists(folder)
+            else contextlib.nullcontext() as checkpoint,
+        ):
+            yield dtype, Earlier(command, folder, checkpoint)
+
+    def describe(self) -> dict[str, Any]:
+        return {"precision": self.precision, "devices": self.devices}
