@@ -22,6 +22,9 @@ SECTIONS = {
 CLASSES = {"grid": Grid, "scheme": Scheme, "light": Light}
 """The keyword arguments whose keys are the fields of a class."""
 
+NULLABLE = {"data": str | None, "count": int | None}
+"""Keys that are null in configs/ even for commands that need a value."""
+
 JOB = {"device": str, "output": str, "resume": bool, "plots": bool, "cache": bool}
 HOSTS = {"count": int, "rank": int | None, "coordinator": str | None}
 """Keys that the command line itself acts on."""
@@ -34,11 +37,10 @@ def of_command(function: Callable[..., Any]) -> type:
         fields = {key: _key_type(kind) for key, kind in _annotations(CLASSES[name]).items()}
         # `light=dark` has no shape.
         keys[name] = _section(name, fields | ({"shape": str | None} if name == "light" else {}))
+    keys |= {name: kind for name, kind in NULLABLE.items() if name in keys}
     for section, names in SECTIONS.items():
         if inner := {name: keys.pop(name) for name in names if name in keys}:
             keys[section] = _section(section, inner)
-    if "data" in keys:
-        keys["data"] = str | None  # so that `fit` itself can say that it is missing
     if "model" in keys:
         keys["start"] = str | None
     if "devices" in keys:

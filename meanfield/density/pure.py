@@ -38,9 +38,8 @@ class PureSolve(eqx.Module):
         problem.require_runnable(dtype)
         stops = schedule.stops(problem.population.forcing.switches(schedule.end))
         flow, start = problem.start(schedule.dt_max, dtype)
-        return cls(
-            flow, start, (stops.intervals(dtype), stops.saved), stops.saved.nonzero()[0], mode
-        )
+        intervals, saves = stops.intervals(dtype), np.flatnonzero(stops.saved)
+        return cls(flow, start, (intervals, stops.saved), saves, mode)
 
     @property
     def size(self) -> int:
@@ -48,14 +47,12 @@ class PureSolve(eqx.Module):
 
     def __call__(self, parameters: Mapping[str, Any] | None = None) -> dict[str, jax.Array]:
         equation = self.flow.equation.with_parameters(parameters or {})
-        flow, model = dataclasses.replace(self.flow, equation=equation), equation.model
+        flow, axis = dataclasses.replace(self.flow, equation=equation), equation.model.readout_axis
 
         def to_stop(state: State, stop: tuple[Interval, jax.Array]) -> tuple[State, dict]:
             interval, saved = stop
             state = flow.advance(state.cleared("elapsed"), interval, None, self.mode)
-            seen = observation.series(
-                state, model.readout_axis, model.variables[model.readout_axis]
-            )
+            seen = observation.series(state, axis, equation.model.variables[axis])
             seen = jax.tree.map(lambda x: jnp.where(state.failed, jnp.nan, x), seen)
             state = state._replace(swept=jnp.where(saved, 0, state.swept))
             return state, seen | {"time": interval.start + interval.length}

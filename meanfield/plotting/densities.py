@@ -55,10 +55,8 @@ def joint_panel(axes: Axes, data: xr.Dataset, index: int, *, path: xr.Dataset) -
     """One save's joint density, on axes and a colour scale that suit all the saves in `data`."""
     first, *_, last = style.names(data)
     density = data[f"joint_{first}_{last}"].values
-    across, up = (
-        np.linspace(*data["window"].sel(variable=name).values[index], count + 1)
-        for name, count in zip((first, last), density.shape[1:], strict=True)
-    )
+    ends = data["window"].sel(variable=[first, last]).values[index]
+    across, up = map(np.linspace, ends[:, 0], ends[:, 1], np.add(density.shape[1:], 1))
     image = axes.pcolormesh(across, up, density[index].T, **_colours(density))
     time = data["time"].values[index]
     trail = path["mean"].sel(time=slice(None, time), variable=[first, last]).values

@@ -25,7 +25,8 @@ def depends_on_time(model: Model) -> bool:
 
 def _scattered(model: Model, times: np.ndarray) -> np.ndarray:
     check_functions(model)
-    points = np.random.default_rng(0).uniform(*model.domain.T, (times.size, len(model.names)))
+    lower, upper = model.domain.T
+    points = np.random.default_rng(0).uniform(lower, upper, (times.size, lower.size))
     equation = runtime.on_device(Equation(model), runtime.default_dtype())
     return np.asarray(local_terms(equation, {}, times, points))
 
