@@ -16,9 +16,10 @@ class End(NamedTuple):
     outward: int
     length: float
 
-    def overshoot(self, x: PerCell) -> PerCell:
-        """How far past this end each cell is."""
-        return x - self.position if self.outward > 0 else self.position - x
+    def passed(self, x: PerCell, lengths: float = 0) -> PerCell:
+        """Whether each cell is past this end by more than so many `lengths` of the range."""
+        limit = self.position + self.outward * lengths * self.length
+        return x > limit if self.outward > 0 else x < limit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Reflecting(Boundary):
     """A wall: no flux, and particles are mirrored in it."""
 
     def confine(self, x: PerCell, end: End) -> PerCell:
-        return jnp.where(end.overshoot(x) > 0, 2 * end.position - x, x)
+        return jnp.where(end.passed(x), 2 * end.position - x, x)
 
 
 class Periodic(Boundary):

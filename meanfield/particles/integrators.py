@@ -82,6 +82,6 @@ def apply_boundary(model: Model, cells: State) -> State:
         x, lost = free, jnp.zeros((), bool)
         for boundary, end in variable.ends():
             x = boundary.confine(x, end)
-            lost = lost | (end.overshoot(free) > boundary.reach * end.length)
+            lost = lost | end.passed(free, boundary.reach)
         confined.append(jnp.where(lost, jnp.nan, x))
     return confined

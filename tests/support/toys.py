@@ -70,7 +70,7 @@ class Absorbing(Boundary):
         return speed / -jnp.expm1(-speed / (2 * diffusivity))
 
     def confine(self, x, end):
-        return jnp.where(end.overshoot(x) > 0, end.position + end.outward * 1000, x)
+        return jnp.where(end.passed(x), end.position + end.outward * 1000, x)
 
 
 class AbsorbedAbove(Variable):
