@@ -1,4 +1,8 @@
 # Abo, Carrillo and Layton's Appendix C.
+defaults:
+  - /schema/explicit@_here_
+  - _self_
+
 reconstruction: centred  # or fifth, minmod, or constant (first order)
 diffusion: log  # or central
 integrator: ssprk33  # or ssprk43

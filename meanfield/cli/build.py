@@ -4,8 +4,9 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from meanfield import Fluctuation, Grid, Light, Protocol, Scheme, models
+from meanfield import Fluctuation, Grid, Light, Protocol, models
 from meanfield.core.refusals import require_choice, require_keys
+from meanfield.density import methods
 from meanfield.errors import InputError
 from meanfield.models.initial import Law, law_from
 from meanfield.population import diversity, wiring
@@ -24,7 +25,7 @@ def arguments(config: Mapping[str, Any]) -> dict[str, Any]:
     makers: dict[str, Callable[[Any], Any]] = {
         "model": model,
         "grid": lambda keys: Grid(**keys),
-        "scheme": lambda keys: Scheme(**keys),
+        "scheme": _scheme,
         "light": _light,
         "protocols": lambda items: [_make("protocols", Protocol, keys) for keys in items],
         "wiring": _wiring,
@@ -76,6 +77,13 @@ def _law(key: str, config: Any) -> Law:
         require_keys(f"{key}.", config, ("mean", "variance", "lower", "upper"))
         config = dict(list(config.items())[2:])
     return law_from(key, config)
+
+
+def _scheme(config: Any) -> methods.Method:
+    keys = _mapping("scheme", config)
+    kind = keys.pop("method", "explicit")
+    require_choice("scheme.method", kind, methods.KINDS)
+    return _make("scheme", methods.KINDS[kind], keys)
 
 
 def _light(config: Mapping[str, Any]) -> Light | None:

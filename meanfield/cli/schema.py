@@ -11,7 +11,8 @@ from typing import Any, Literal, Union
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING
 
-from meanfield import Grid, Light, Scheme, models
+from meanfield import Grid, Light, models
+from meanfield.density.methods import KINDS
 
 SECTIONS = {
     "time": ("end", "save_every", "discard", "max_step", "snapshots"),
@@ -19,7 +20,7 @@ SECTIONS = {
 }
 """The keyword arguments whose keys are in a section."""
 
-CLASSES = {"grid": Grid, "scheme": Scheme, "light": Light}
+CLASSES = {"grid": Grid, "light": Light}
 """The keyword arguments whose keys are the fields of a class."""
 
 NULLABLE = {"data": str | None, "count": int | None}
@@ -41,6 +42,8 @@ def of_command(function: Callable[..., Any]) -> type:
     for section, names in SECTIONS.items():
         if inner := {name: keys.pop(name) for name in names if name in keys}:
             keys[section] = _section(section, inner)
+    if "scheme" in keys:
+        keys["scheme"] = Any  # each file in configs/scheme/ names its own schema
     if "model" in keys:
         keys["start"] = str | None
     if "devices" in keys:
@@ -61,6 +64,10 @@ def register(functions: Mapping[str, Callable[..., Any]]) -> None:
     store = ConfigStore.instance()
     for command, function in functions.items():
         store.store(name=f"{command}_schema", node=of_command(function))
+    for name, method in KINDS.items():
+        keys = {key: _key_type(kind) for key, kind in _annotations(method).items()}
+        node = _section(name, dict.fromkeys(method().describe(), str) | keys)
+        store.store(group="schema", name=name, node=node, package="scheme")
     for name, model in models.BUILT_IN.items():
         store.store(group="schema", name=name, node=of_model(model), package="model")
 

@@ -12,7 +12,7 @@ from meanfield.cli.overrides import model_choice
 from meanfield.errors import InputError
 from meanfield.readers.yaml_files import read_yaml
 
-GROUPS = {"model": "name", "scheme": None, "wiring": "kind", "light": "shape"}
+GROUPS = {"model": "name", "scheme": "method", "wiring": "kind", "light": "shape"}
 """Each config group, and the key by which its settings say which choice they belong to."""
 
 

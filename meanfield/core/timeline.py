@@ -20,6 +20,8 @@ class Interval(NamedTuple):
 
     start: ArrayLike
     length: ArrayLike
+    slack: ArrayLike = 0.0
+    """How far a step may go beyond it: up to the next stop that is more than a plain save."""
 
     @property
     def middle(self) -> ArrayLike:
@@ -31,11 +33,15 @@ class Stops(NamedTuple):
 
     times: np.ndarray
     saved: np.ndarray
+    firm: np.ndarray
+    """Whether no step may pass over it."""
 
     def intervals(self, dtype: np.dtype) -> Interval:
         """Along a leading axis, the one that ends at each stop. The first has no length."""
         starts = np.append(0, self.times[:-1])
-        return Interval(*np.array([starts, self.times - starts], dtype))
+        firm = self.times[self.firm]
+        slack = firm[np.searchsorted(firm, self.times)] - self.times
+        return Interval(*np.array([starts, self.times - starts, slack], dtype))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +55,7 @@ class Schedule:
     snapshots: Sequence[float] = ()
     earlier_ends: Sequence[float] = ()
     """Where the run has ended before. Steps landed there, and it was saved."""
+    fewest_steps: int = 200
 
     def __post_init__(self) -> None:
         require_number("time.end", self.end, above=0)
@@ -76,8 +83,8 @@ class Schedule:
 
     @property
     def dt_max(self) -> float:
-        """The longest step. By default it notices a drift that is on for 1% of the run."""
-        return self.end / 200 if self.max_step is None else float(self.max_step)
+        """The longest step."""
+        return self.end / self.fewest_steps if self.max_step is None else float(self.max_step)
 
     @functools.cached_property
     def saves(self) -> np.ndarray:
@@ -97,7 +104,9 @@ class Schedule:
         after, tolerance = np.searchsorted(saves, switches), 1e-12 * self.end
         clear = np.minimum(saves[after] - switches, switches - saves[after - 1]) > tolerance
         times = np.union1d(saves, switches[clear & (np.diff(switches, prepend=0) > tolerance)])
-        return Stops(times, np.isin(times, saves))
+        firm = np.concatenate([switches, [0, self.end, *self.snapshots, *self.earlier_ends]])
+        nearest = np.searchsorted(times, firm - tolerance)
+        return Stops(times, np.isin(times, saves), np.isin(np.arange(times.size), nearest))
 
     @property
     def snapshot_saves(self) -> set[int]:

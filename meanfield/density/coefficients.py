@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from meanfield.core.lowering import materialise
@@ -26,19 +27,23 @@ def face_coefficients(
     equation: Instant, field: Field, mesh: Mesh, end_velocities: Ends
 ) -> list[Coefficients]:
     """The coefficients on each axis, as seen from a mesh whose ends move."""
+    return materialise(
+        lambda: [on_axis(equation, field, mesh, axis, end_velocities[axis]) for axis in mesh.axes]
+    )
 
-    def on_axis(axis: int, variable: Variable) -> Coefficients:
-        # A periodic axis's two ends are one face, which must not have two fluxes.
-        wrap = variable.periodic
-        faces, on_faces = mesh.faces(axis, wrap=wrap), sampled(field, mesh, axis, wrap=wrap)
-        ((drift, diffusion),) = equation.terms(faces, on_faces, "kinetic", [axis])
-        count, spacing, index = mesh.shape[axis], mesh.spacing(axis), mesh.index(axis, faces=True)
-        lower, upper = end_velocities[axis]
-        velocity = (drift - (lower + (upper - lower) * index / count)) / spacing
-        diffusivity = None if diffusion is None else diffusion / spacing**2 + jnp.zeros_like(index)
-        return apply_boundary(Coefficients(velocity, diffusivity), variable, index, count)
 
-    return materialise(lambda: [on_axis(*each) for each in enumerate(equation.model.variables)])
+def on_axis(
+    equation: Instant, field: Field, mesh: Mesh, axis: int, end_velocities: jax.Array
+) -> Coefficients:
+    variable, (lower, upper) = equation.model.variables[axis], end_velocities
+    # A periodic axis's two ends are one face, which must not have two fluxes.
+    wrap = variable.periodic
+    faces, on_faces = mesh.faces(axis, wrap=wrap), sampled(field, mesh, axis, wrap=wrap)
+    ((drift, diffusion),) = equation.terms(faces, on_faces, "kinetic", [axis])
+    count, spacing, index = mesh.shape[axis], mesh.spacing(axis), mesh.index(axis, faces=True)
+    velocity = (drift - (lower + (upper - lower) * index / count)) / spacing
+    diffusivity = None if diffusion is None else diffusion / spacing**2 + jnp.zeros_like(index)
+    return apply_boundary(Coefficients(velocity, diffusivity), variable, index, count)
 
 
 def apply_boundary(

@@ -1,7 +1,7 @@
 """Step control: choosing a step's length, accepting the step, and retaking it shorter."""
 
 import abc
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from meanfield.core.shapes import Flag, Scalar
+from meanfield.core.timeline import Interval
 from meanfield.density.grid import Density
 
 SAFETY = 0.95
@@ -17,20 +18,28 @@ SAFETY = 0.95
 LIMIT = 0.99
 """A step is retaken if any stage passes this CFL number. The rest is room for rounding."""
 
+PASSING = 1.2
+"""Steps pass over saves only if they can be this many times as long as the time between them."""
+
 
 class Limits(NamedTuple):
     """How long a step may be, as rates: unlike an infinite time, a rate of 0 has a derivative."""
 
     cfl_rate: Scalar
     """The method needs dt · cfl_rate ≤ 1. This is the rate at the start of the step."""
-    window_rate: Scalar
-    """The window's ends keep their velocities for a time of 1/window_rate at most."""
+    rate: Scalar
+    """Whatever else it knows beforehand, such as how long the window can keep its velocity."""
 
 
 class Attempt(NamedTuple):
     density: Density
     cfl_rate: Scalar
     """The greatest that the step met."""
+    memory: Any = None
+    error: Scalar | float = 0.0
+    """As a multiple of what is tolerated."""
+    blend_rate: Scalar | float = 0.0
+    """Saves may be interpolated within steps like this one that are under 1/blend_rate long."""
 
 
 class Controller(eqx.Module):
@@ -47,21 +56,55 @@ class Controller(eqx.Module):
 
     def allowed(self, limits: Limits, max_step: Scalar) -> Scalar:
         """The longest step within the method's `limits` and the user's."""
-        rate = jnp.maximum(limits.cfl_rate / SAFETY, limits.window_rate)
+        rate = jnp.maximum(limits.cfl_rate / SAFETY, limits.rate)
         return 1 / jnp.maximum(rate, 1 / max_step)
 
+    def choose(self, wanted: Scalar, remaining: Scalar, interval: Interval) -> Scalar:
+        """The next step's length, given the `wanted` one and the time `remaining` to a stop."""
+        return jnp.minimum(wanted, remaining)
+
     @abc.abstractmethod
-    def review(self, attempt: Attempt, dt: Scalar) -> tuple[Flag, Self]:
-        """Whether an `attempt` of length `dt` stands, and the controller with its next `dt_max`."""
+    def review(self, attempt: Attempt, dt: Scalar, passing: Flag) -> tuple[Flag, Self]:
+        """Whether an `attempt` of length `dt` stands, and the controller with its next `dt_max`.
+
+        A step that is `passing` goes over a save.
+        """
 
 
 class CFLController(Controller):
     """Steps as long as the CFL condition allows, and is wary for a while after a rejection."""
 
-    def review(self, attempt: Attempt, dt: Scalar) -> tuple[Flag, Self]:
+    def review(self, attempt: Attempt, dt: Scalar, passing: Flag) -> tuple[Flag, Self]:
         rate = attempt.cfl_rate
         accepted = dt * rate <= LIMIT
         shorter = jnp.where(jnp.isfinite(rate), jnp.maximum(SAFETY / rate, dt / 8), dt / 8)
         # It doubles until it is infinite, and so would its derivative.
         dt_max = lax.stop_gradient(jnp.where(accepted, 2 * self.dt_max, shorter))
         return accepted, type(self)(self.dt, dt_max)
+
+
+class ErrorController(Controller):
+    """Takes equal steps whose error, which goes as dt³, is tolerated. They may pass over saves."""
+
+    blend_rate: Scalar
+
+    @classmethod
+    def start(cls, dtype: DTypeLike) -> Self:
+        return cls(*(jnp.full((), value, dtype) for value in (0, jnp.inf, jnp.inf)))
+
+    def choose(self, wanted: Scalar, remaining: Scalar, interval: Interval) -> Scalar:
+        passing = jnp.minimum(wanted, 1 / self.blend_rate)
+        passes = passing > PASSING * interval.length
+        horizon = remaining + jnp.where(passes, interval.slack, 0)
+        steps = jnp.ceil(horizon / jnp.where(passes, passing, wanted) * (1 - 1e-5))
+        return lax.stop_gradient(horizon / jnp.maximum(steps, 1))
+
+    def review(self, attempt: Attempt, dt: Scalar, passing: Flag) -> tuple[Flag, Self]:
+        error, load, blend_rate = attempt.error, dt * attempt.cfl_rate, attempt.blend_rate
+        accepted = (error <= 1) & (load <= LIMIT) & ~(passing & (dt * blend_rate > 2))
+        excess = jnp.maximum(jnp.cbrt(error) / 0.9, load / 0.85)
+        dt_max = jnp.where(jnp.isfinite(excess), dt / jnp.minimum(excess, 8), dt / 8)
+        # A step that was cut short says little of a far longer one.
+        dt_max = jnp.minimum(dt_max, jnp.maximum(4 * dt, self.dt))
+        found = (dt_max, jnp.where(jnp.isfinite(blend_rate), blend_rate, jnp.inf))
+        return accepted, type(self)(self.dt, *lax.stop_gradient(found))

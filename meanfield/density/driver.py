@@ -16,6 +16,8 @@ from meanfield.runs.run import Run
 from meanfield.storage import checkpoints, layout
 from meanfield.storage.checkpoints import Checkpoint
 
+_lag = jax.jit(flow.Flow.lag)
+
 
 class Driver:
     def __init__(self, problem: Problem, schedule: Schedule, run: Run, dtype: np.dtype):
@@ -37,7 +39,7 @@ class Driver:
         self._advance = functools.partial(compiled, self._flow)
 
     def complete(self) -> None:
-        (times, saved), model = self._stops, self._population.model
+        (times, saved, _), model = self._stops, self._population.model
         lights = self._population.forcing.series(times[saved])
         while self._stop < len(times):
             if self._stop > 0:
@@ -45,20 +47,23 @@ class Driver:
             if saved[self._stop]:
                 index = len(self._watched["resolution"])
                 snapshot = index in self._snapshots
-                record = observe(self._state, model, times[self._stop], snapshot=snapshot)
+                record = observe(
+                    self._state, self._flow.method, model, times[self._stop], snapshot=snapshot
+                )
                 self._run.save(record | layout.series(**lights[index]))
                 for name, series in self._watched.items():
                     series.append(record[name][1])
                 self._state = self._state.cleared("swept")
-            self._state, self._stop = self._state.cleared("elapsed"), self._stop + 1
+            self._stop += 1
         self._run.checkpoint(self._checkpoint)
         self._run.warnings += checks.warnings(self._flow, self._watched)
 
     def _to_stop(self) -> None:
         run, interval, times = self._run, Interval(*self._intervals[self._stop]), self._stops.times
         while True:
+            asked = run.burst
             with run.stepping():
-                state = self._state = self._advance(self._state, interval, np.int32(run.burst))
+                state = self._state = self._advance(self._state, interval, np.int32(asked))
                 elapsed, controller, taken = jax.device_get(
                     (state.elapsed, state.controller, state.steps)
                 )
@@ -72,7 +77,8 @@ class Driver:
                     "somewhere on the grid. Check the model's parameters and domain",
                 )
             run.report(now, max(0, times[-1] - now) / float(controller.dt), self._checkpoint)
-            if elapsed[0] >= interval.length:
+            if taken < asked or elapsed[0] >= interval.length:
+                self._state = state._replace(elapsed=_lag(self._flow, state, interval))
                 return
 
     def _checkpoint(self) -> Checkpoint:

@@ -1,24 +1,39 @@
 """The fields that a density makes: means of signals, and convolutions with kernels."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.signal import fftconvolve
+from jax.typing import ArrayLike
 
-from meanfield.core.shapes import Masses
+from meanfield.core.shapes import Marginal, Masses, Scalar
+from meanfield.density import slabs
 from meanfield.density.grid import Mesh
 from meanfield.density.integrals import expectation, marginal
 from meanfield.models import Model
 from meanfield.models.base import Field
 
 
-def mean_field(model: Model, masses: Masses, mesh: Mesh) -> list[jax.Array]:
+def mean_field(
+    model: Model, masses: Masses, mesh: Mesh, lines: Sequence[Marginal] = ()
+) -> list[jax.Array]:
     """The mean of each signal, and then the convolution with each kernel.
 
     A convolution is given every half cell, so on the faces and the centres alike, along the axes
-    on which its kernel depends. `sampled` picks from it.
+    on which its kernel depends. `sampled` picks from it. Where the marginal `lines` are known, a
+    signal of one variable needs no pass over the masses.
     """
-    means = [expectation(masses, signal) for signal in model.signal(mesh.centres())]
+
+    def mean(signal: ArrayLike) -> Scalar:
+        read = [axis for axis, size in enumerate(jnp.shape(signal)) if size > 1]
+        if len(read) != 1 or read[0] >= len(lines):
+            return expectation(masses, signal)
+        values = slabs.joined(jnp.ravel(signal)) if read[0] == 0 else jnp.ravel(signal)
+        return (lines[read[0]] * values.astype(masses.dtype)).sum()
+
+    means = [mean(signal) for signal in model.signal(mesh.centres())]
     offsets = [
         mesh.along(axis, jnp.arange(-2 * count, 2 * count + 1, dtype=masses.dtype))
         * (mesh.spacing(axis) / 2)

@@ -32,13 +32,15 @@ class State(NamedTuple):
     """For each axis, the most mass that lay against the window's free ends since the last save."""
     steps: jax.Array
     """Steps in the latest call of `advance`, rejected ones included."""
+    memory: Any = None
+    """Whatever the method keeps from its last step."""
 
     @property
     def failed(self) -> Flag:
         return jnp.isnan(self.controller.dt_max)
 
     def cleared(self, name: str) -> "State":
-        """The same state, with `elapsed`, `swept` or `steps` back at zero."""
+        """The same state, with `swept` or `steps` back at zero."""
         old = getattr(self, name)
         zeros: Any = np.zeros(old.shape, old.dtype)
         return self._replace(**{name: zeros})
@@ -56,7 +58,10 @@ class Flow(eqx.Module):
         dtype = density.masses.dtype
         elapsed, swept = jnp.zeros(2, dtype), jnp.zeros(len(density.mesh.ends), dtype)
         controller = self.method.controller.start(dtype)
-        return State(density, controller, elapsed, swept, jnp.zeros((), jnp.int32))
+        memory = jax.jit(type(self.method).remember, static_argnums=0)(
+            self.method, self.equation, density
+        )
+        return State(density, controller, elapsed, swept, jnp.zeros((), jnp.int32), memory)
 
     def step(self, state: State, interval: Interval) -> State:
         """Attempt one step. If the controller rejects it, the density stays as it was."""
@@ -64,12 +69,12 @@ class Flow(eqx.Module):
         remaining = (interval.length - state.elapsed[0]) - state.elapsed[1]
         equation = self.equation.over_step(interval.middle)
 
-        step = self.method.prepare(equation, state.density, time, self.grid)
+        step = self.method.prepare(equation, state.density, state.memory, time, self.grid)
         allowed = state.controller.allowed(step.limits, self.max_step)
         wanted = jnp.minimum(allowed, state.controller.dt_max)
-        dt = jnp.minimum(wanted, remaining)
+        dt = state.controller.choose(wanted, remaining, interval)
         attempt = step.attempt(dt)
-        accepted, controller = state.controller.review(attempt, dt)
+        accepted, controller = state.controller.review(attempt, dt, dt > remaining)
 
         hopeless = ~accepted & ~((allowed > 0) & (controller.dt_max > 1e-12 * allowed))
         dt_max = jnp.where(hopeless, jnp.nan, controller.dt_max)
@@ -82,6 +87,7 @@ class Flow(eqx.Module):
             elapsed=kept(elapsed, state.elapsed),
             swept=jnp.maximum(state.swept, step.swept),
             steps=state.steps + 1,
+            memory=kept(attempt.memory, state.memory),
         )
 
     def advance(
@@ -93,11 +99,25 @@ class Flow(eqx.Module):
         """
 
         def unfinished(now: State) -> Flag:
-            going = (now.elapsed[0] < interval.length) & ~now.failed
+            going = ~self.arrived(now, interval) & ~now.failed
             return going if max_steps is None else going & (now.steps < max_steps)
 
         step = functools.partial(self.step, interval=interval)
         return loops.repeat(unfinished, step, state.cleared("steps"), mode)
+
+    def arrived(self, state: State, interval: Interval) -> Flag:
+        """Whether the `state` is at the end of the `interval`, or has passed over it."""
+        return state.elapsed[0] + self._rounding(state) >= interval.length
+
+    def lag(self, state: State, interval: Interval) -> jax.Array:
+        """The `elapsed` time of a `state` that has `arrived`, counted from there."""
+        lag = (state.elapsed[0] - interval.length) + state.elapsed[1]
+        passed = self.method.interpolates & (lag > self._rounding(state))
+        return jnp.stack([jnp.where(passed, lag, 0), jnp.zeros_like(lag)])
+
+    def _rounding(self, state: State) -> Scalar | float:
+        """A step that passes over several saves lands only this near to the next firm stop."""
+        return 1e-5 * state.controller.dt if self.method.interpolates else 0.0
 
 
 def _kahan_sum(total: jax.Array, term: Scalar) -> jax.Array:
@@ -118,8 +138,8 @@ def advance(
     loop: Any = Flow.advance
     if devices is not None:
         whole = PartitionSpec()
-        parts = jax.tree.map(lambda _: whole, state)
-        parts = eqx.tree_at(lambda tree: tree.density.masses, parts, PartitionSpec(AXIS))
+        grid, split = state.density.masses.shape, PartitionSpec(AXIS)
+        parts = jax.tree.map(lambda leaf: split if leaf.shape == grid else whole, state)
         specs = (whole, parts, whole, whole)
         loop = jax.shard_map(loop, mesh=devices, in_specs=specs, out_specs=parts, check_vma=False)
     return loop(flow, state, interval, max_steps)

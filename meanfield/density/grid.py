@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from meanfield.core.refusals import require_choice, require_count, require_number
-from meanfield.core.shapes import Ends, Masses, OnCells, OnFaces, Scalar
+from meanfield.core.shapes import Ends, Masses, OnCells, OnFaces, PerVariable, Scalar
 from meanfield.density import slabs
 from meanfield.errors import InputError
 
@@ -90,6 +90,8 @@ class Mesh(eqx.Module):
 
     ends: Ends
     shape: tuple[int, ...] = eqx.field(static=True)
+    split: int | None = eqx.field(static=True, default=0)
+    """The axis along which it is cut into slabs, if there are several devices."""
 
     @property
     def axes(self) -> range:
@@ -97,6 +99,11 @@ class Mesh(eqx.Module):
 
     def spacing(self, axis: int) -> Scalar:
         return (self.ends[axis, 1] - self.ends[axis, 0]) / self.shape[axis]
+
+    @property
+    def spacings(self) -> PerVariable:
+        counts = jnp.array(self.shape[: len(self.ends)], self.ends.dtype)
+        return (self.ends[:, 1] - self.ends[:, 0]) / counts
 
     def volume(self) -> Scalar:
         """Of one cell."""
@@ -108,7 +115,7 @@ class Mesh(eqx.Module):
 
     def index(self, axis: int, *, faces: bool = False, wrap: bool = False) -> jax.Array:
         """The numbers of the cells or the faces along `axis`. With `wrap`, the last face is 0."""
-        parts, rank = (slabs.count(), slabs.rank()) if axis == 0 else (1, 0)
+        parts, rank = (slabs.count(), slabs.rank()) if axis == self.split else (1, 0)
         count = self.shape[axis] // parts
         index = jnp.arange(count + faces, dtype=jnp.int32) + rank * count
         return self.along(axis, index % self.shape[axis] if wrap else index).astype(self.ends.dtype)

@@ -10,10 +10,11 @@ from jax import lax
 
 from meanfield.core import parallel
 from meanfield.core.lowering import materialise
-from meanfield.core.shapes import Ends, Marginal, Masses, Scalar
+from meanfield.core.shapes import Ends, Marginal, Masses, PerVariable, Scalar
 from meanfield.density import integrals
 from meanfield.density.flow import State
 from meanfield.density.grid import Density
+from meanfield.density.methods import Method
 from meanfield.models import Model, Variable
 from meanfield.storage import layout
 
@@ -25,20 +26,28 @@ class Observation(NamedTuple):
     joints: list[jax.Array]
 
 
-def observe(state: State, model: Model, time: float, *, snapshot: bool) -> layout.Record:
-    """The record of one save."""
-    names, axis = model.names, model.readout_axis
-    seen = parallel.fetch(_reduce(state, axis, model.variables[axis]))
+def observe(
+    state: State, method: Method, model: Model, time: float, *, snapshot: bool
+) -> layout.Record:
+    """The record of one save, from a `state` whose elapsed time is counted from there."""
+    names, variables = model.names, model.variables
+    seen = parallel.fetch(_reduce(state, method, variables, model.readout_axis))
     record = layout.series(time=np.float64(time), **seen.series)
     record |= layout.distributions(names, seen.ends, seen.marginals, seen.joints)
     if snapshot:
-        record |= layout.snapshot(names, time, parallel.streamed(_values(state.density)))
+        record |= layout.snapshot(names, time, parallel.streamed(_values(state, method, variables)))
     return record
 
 
-def series(state: State, readout: int, variable: Variable) -> dict[str, jax.Array]:
+def at_stop(state: State, method: Method) -> Density:
+    return method.earlier(state.density, state.memory, state.elapsed[0])
+
+
+def series(
+    density: Density, swept: PerVariable, readout: int, variable: Variable
+) -> dict[str, jax.Array]:
     """The moments, with those of the model's `readout` variable, and what the checks watch."""
-    masses, mesh = state.density
+    masses, mesh = density
     marginals = integrals.marginals(masses)
     mean, variance = integrals.mean_and_variance(marginals, mesh)
     seen, weights = variable.observed(mesh.centres()[readout].ravel()), marginals[readout]
@@ -48,21 +57,30 @@ def series(state: State, readout: int, variable: Variable) -> dict[str, jax.Arra
         across = integrals.expectation(weights, seen.imag)
         found["order_parameter"] = jnp.hypot(found["readout"], across)
     resolution = jnp.stack([_resolution(lax.stop_gradient(masses), axis) for axis in mesh.axes])
-    return found | {"swept_mass": lax.stop_gradient(state.swept), "resolution": resolution}
+    return found | {"swept_mass": lax.stop_gradient(swept), "resolution": resolution}
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _reduce(
+    state: State, method: Method, variables: tuple[Variable, ...], readout: int
+) -> Observation:
+    density = at_stop(state, method)
+    masses, mesh = _without_nodes(density), density.mesh
+
+    def averaged(part: jax.Array, *axes: int) -> jax.Array:
+        return method.to_averages(part.squeeze(), tuple(variables[i].periodic for i in axes))
+
+    lines = integrals.marginals(masses)
+    found = series(density, state.swept, readout, variables[readout])
+    found |= {"mass": lines[0].sum(), "minimum": masses.min() / mesh.volume()}
+    joints = [averaged(integrals.marginal(masses, *ij), *ij) for ij in layout.pairs(masses.ndim)]
+    return Observation(found, mesh.ends, [averaged(lines[i], i) for i in mesh.axes], joints)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _reduce(state: State, readout: int, variable: Variable) -> Observation:
-    masses, mesh = _without_nodes(state.density), state.density.mesh
-    marginals = integrals.marginals(masses)
-    totals = {"mass": marginals[0].sum(), "minimum": masses.min() / mesh.volume()}
-    joints = [integrals.marginal(masses, *pair).squeeze() for pair in layout.pairs(masses.ndim)]
-    return Observation(series(state, readout, variable) | totals, mesh.ends, marginals, joints)
-
-
-@jax.jit
-def _values(density: Density) -> Masses:
-    return _without_nodes(density) / density.mesh.volume()
+def _values(state: State, method: Method, variables: tuple[Variable, ...]) -> Masses:
+    density, periodic = at_stop(state, method), tuple(v.periodic for v in variables)
+    return method.to_averages(_without_nodes(density), periodic) / density.mesh.volume()
 
 
 def _without_nodes(density: Density) -> Masses:

@@ -10,6 +10,7 @@ import numpy as np
 
 from meanfield.core import parallel, runtime
 from meanfield.core.refusals import require_kind
+from meanfield.core.timeline import Schedule
 from meanfield.density.flow import Flow, State
 from meanfield.density.grid import MIN_CELLS, Grid
 from meanfield.density.methods import Method
@@ -48,6 +49,10 @@ class Problem:
     def nodes(self) -> Nodes:
         return quadrature(self.population.model, self.population.laws, self.grid.nodes)
 
+    def paced(self, schedule: Schedule) -> Schedule:
+        """The `schedule` with the method's own default for the longest step."""
+        return dataclasses.replace(schedule, fewest_steps=self.scheme.fewest_steps)
+
     def start(
         self, max_step: float, dtype: np.dtype, devices: jax.sharding.Mesh | None = None
     ) -> tuple[Flow, State]:
@@ -55,8 +60,10 @@ class Problem:
         model, split = self.population.model, parallel.sharding(devices, 0)
         equation = Equation(model, self.population.forcing).heterogeneous(self.nodes.values)
         flow = runtime.on_device(Flow(equation, max_step, self.grid, self.scheme), dtype)  # type: ignore[arg-type]
-        state = flow.start(initial_density(model, self.grid, dtype, self.nodes, split))
-        return parallel.put((flow, state), parallel.sharding(devices))
+        density = initial_density(
+            model, self.grid, dtype, self.nodes, split, self.scheme.from_averages
+        )
+        return parallel.put((flow, flow.start(density)), parallel.sharding(devices))
 
     def require_runnable(
         self, dtype: np.dtype, *, devices: int = 1, saves: int = 1, snapshots: int = 0
@@ -67,7 +74,8 @@ class Problem:
         """
         shape, nodes = self.grid.shape, self.nodes.weights.size
         check_digits(self.population.model, dtype)
-        parallel.require_even("grid.cells", shape[0], devices, least=self.scheme.halo)
+        for count in shape[: self.scheme.split_axes]:
+            parallel.require_even("grid.cells", count, devices, least=self.scheme.halo)
         cell_bytes = self.scheme.working_arrays * dtype.itemsize * nodes
         # The CPU devices of one host share its memory.
         free = runtime.device_memory() * (

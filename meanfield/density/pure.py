@@ -37,7 +37,7 @@ class PureSolve(eqx.Module):
         dtype = runtime.default_dtype()
         problem.require_runnable(dtype)
         stops = schedule.stops(problem.population.forcing.switches(schedule.end))
-        flow, start = problem.start(schedule.dt_max, dtype)
+        flow, start = problem.start(problem.paced(schedule).dt_max, dtype)
         intervals, saves = stops.intervals(dtype), np.flatnonzero(stops.saved)
         return cls(flow, start, (intervals, stops.saved), saves, mode)
 
@@ -51,8 +51,10 @@ class PureSolve(eqx.Module):
 
         def to_stop(state: State, stop: tuple[Interval, jax.Array]) -> tuple[State, dict]:
             interval, saved = stop
-            state = flow.advance(state.cleared("elapsed"), interval, None, self.mode)
-            seen = observation.series(state, axis, equation.model.variables[axis])
+            state = flow.advance(state, interval, None, self.mode)
+            state = state._replace(elapsed=flow.lag(state, interval))
+            density = observation.at_stop(state, flow.method)
+            seen = observation.series(density, state.swept, axis, equation.model.variables[axis])
             seen = jax.tree.map(lambda x: jnp.where(state.failed, jnp.nan, x), seen)
             state = state._replace(swept=jnp.where(saved, 0, state.swept))
             return state, seen | {"time": interval.start + interval.length}

@@ -52,3 +52,19 @@ def halos(masses: jax.Array, reach: int, periodic: bool) -> tuple[jax.Array, jax
         jnp.where(rank() == 0, first[::-1], before),
         jnp.where(rank() == count() - 1, last[::-1], after),
     )
+
+
+def with_whole_lines(masses: jax.Array, across: int | None) -> jax.Array:
+    """This device's part when the cuts are `across` another axis; with none, the whole density."""
+    if count() == 1 or across is None:
+        return joined(masses)
+    return lax.all_to_all(masses, AXIS, across, 0, tiled=True)
+
+
+def as_slabs(masses: jax.Array, across: int | None) -> jax.Array:
+    """Undo `with_whole_lines`."""
+    if count() == 1:
+        return masses
+    if across is None:
+        return masses.reshape(count(), -1, *masses.shape[1:])[rank()]
+    return lax.all_to_all(masses, AXIS, 0, across, tiled=True)

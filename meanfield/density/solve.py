@@ -80,7 +80,7 @@ def solve(
 def run_density(problem: Problem, schedule: Schedule, job: Job) -> Result:
     """`solve`, for settings that have been gathered."""
     with job.opened(solve) as (dtype, earlier):
-        schedule = earlier.continued(schedule, "max_step")
+        schedule = earlier.continued(problem.paced(schedule), "max_step")
         kept = 0 if job.output else len(schedule.snapshot_saves)
         problem.require_runnable(
             dtype, devices=job.devices, saves=len(schedule.saves), snapshots=kept

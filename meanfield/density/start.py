@@ -1,6 +1,7 @@
 """The density at time 0."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,15 +17,21 @@ from meanfield.models.table import joint_table
 
 
 def initial_density(
-    model: Model, grid: Grid, dtype: DTypeLike, nodes: Nodes | None = None, sharding: Any = None
+    model: Model,
+    grid: Grid,
+    dtype: DTypeLike,
+    nodes: Nodes | None = None,
+    sharding: Any = None,
+    reading: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> Density:
-    """The model's initial law as exact cell masses, cut to the window and normalised."""
+    """The model's initial law as exact cell masses, cut to the window, in a method's `reading`."""
     ends = window.initial_ends(model, grid)
     edges = [np.linspace(a, b, count + 1) for (a, b), count in zip(ends, grid.shape, strict=True)]
     if table := joint_table(model.initial, model.names):
         factors = [table.masses(edges)]
     else:
         factors = [model.initial[n].masses(e) for n, e in zip(model.names, edges, strict=True)]
+    factors = [reading(factor) for factor in factors]
     if nodes is not None and nodes.shape:
         factors.append(nodes.weights)
     normalised = [(factor / factor.sum()).astype(dtype) for factor in factors]

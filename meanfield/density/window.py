@@ -71,11 +71,11 @@ def mesh_velocity(equation: Instant, field: Field, density: Density, grid: Grid)
         if speed.ndim:  # it differs between the nodes
             speed = (speed * lines[-1]).sum()
         rate = _relaxation_rate(speed, terms[axis], ends, variable)
-        target = ends[0] + mesh.spacing(axis) * _tails(lines[axis], tail)
+        target = ends[0] + mesh.spacing(axis) * tails(lines[axis], tail)
         goal = confine(target + speed / jnp.where(rate > 0, rate, 1), variable, grid)
         velocities = velocities.at[axis].set(rate * (goal - ends))
         rates = rates.at[axis].set(rate)
-        swept = swept.at[axis].set(_swept_mass(lines[axis], ends, variable))
+        swept = swept.at[axis].set(swept_mass(lines[axis], ends, variable))
     return Motion(velocities, lowering.peak(rates), swept)
 
 
@@ -85,7 +85,7 @@ def within_walls(model: Model, mesh: Mesh) -> Mesh:
     return Mesh(jnp.clip(mesh.ends, walls[:, :1], walls[:, 1:]), mesh.shape)
 
 
-def _tails(weights: Marginal, tail: float) -> jax.Array:
+def tails(weights: Marginal, tail: float) -> jax.Array:
     """Positions, in cells, beyond each of which lies at most the mass `tail`.
 
     This is Chernoff's bound, P(z > a) ≤ E[exp(tilt·(z − a))]. It covers a skewed tail or a small
@@ -126,7 +126,7 @@ def confine(ends: jax.Array, variable: Variable, grid: Grid) -> jax.Array:
     return jnp.stack([jnp.minimum(lower, middle - least), jnp.maximum(upper, middle + least)])
 
 
-def _swept_mass(weights: Marginal, ends: jax.Array, variable: Variable) -> jax.Array:
+def swept_mass(weights: Marginal, ends: jax.Array, variable: Variable) -> jax.Array:
     """The mass in the outer 2% of the window, or its outer cells, except next to a wall."""
     rim = max(1, round(0.02 * weights.size))
     gaps = jnp.stack([ends[0] - variable.lower, variable.upper - ends[1]])

@@ -84,7 +84,8 @@ class Run:
         """Count the steps of the latest burst, and size the next one by its speed."""
         self.steps += steps
         fitting = BURST_SECONDS * steps / max(self._burst_seconds, 1e-9)
-        self.burst = max(1, int(min(fitting, 4 * self.burst, 10**6)))
+        if steps:
+            self.burst = max(1, int(min(fitting, 4 * self.burst, 10**6)))
 
     def save(self, record: layout.Record) -> None:
         self._recorder.add(record)

@@ -89,7 +89,7 @@ def scan(
             problem = Problem.of(base, grid, scheme)
             problems = (dataclasses.replace(problem, population=each) for each in populations)
             runs = (PureSolve.of(each, schedule, "forward") for each in problems)
-            config = problem.describe()
+            schedule, config = problem.paced(schedule), problem.describe()
         else:
             # One integrator and one step, which suit all of the corners.
             steps, noisy = zip(*(estimate_dt(each, times) for each in corners), strict=True)

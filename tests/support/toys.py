@@ -25,7 +25,7 @@ class Stuttering(Controller):
     def start(cls, dtype):
         return cls(jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), jnp.zeros((), jnp.int32))
 
-    def review(self, attempt, dt):
+    def review(self, attempt, dt, passing):
         accepted = self.attempts % 7 < 6
         dt_max = jnp.where(accepted, jnp.inf, dt / 2)
         return accepted, Stuttering(self.dt, dt_max, self.attempts + 1)
@@ -38,7 +38,7 @@ class Hopping(Method):
     controller = Stuttering
     resolution = 0.1
 
-    def prepare(self, equation, density, time, grid):
+    def prepare(self, equation, density, memory, time, grid):
         now, (masses, mesh) = equation.at(time), density
         field = mean_field(now.model, masses, mesh)
         motion = window.mesh_velocity(now, field, density, grid)

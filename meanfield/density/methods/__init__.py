@@ -2,5 +2,9 @@
 
 from meanfield.density.methods.base import METHODS, Method
 from meanfield.density.methods.explicit.scheme import Scheme
+from meanfield.density.methods.remap.scheme import Remap
 
-__all__ = ["METHODS", "Method", "Scheme"]
+KINDS: dict[str, type[Method]] = {"explicit": Scheme, "remap": Remap}
+"""By the `method` key of a configuration, which the first does without."""
+
+__all__ = ["KINDS", "METHODS", "Method", "Remap", "Scheme"]

@@ -5,8 +5,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-from meanfield.core.refusals import require_choice
-from meanfield.core.shapes import PerVariable, Scalar
+import numpy as np
+
+from meanfield.core.refusals import require_choice, require_keys
+from meanfield.core.shapes import Masses, PerVariable, Scalar
 from meanfield.density.controller import Attempt, CFLController, Controller, Limits
 from meanfield.density.grid import Density, Grid
 from meanfield.population.equation import Equation
@@ -31,15 +33,39 @@ class Method(abc.ABC):
     """How many density-sized arrays a solve holds at its peak, rounded up."""
     halo: ClassVar[int] = 3
     """The most planes of grid cells that it reads from a neighbouring device."""
+    split_axes: ClassVar[int] = 1
+    """Along how many of the first axes it cuts the density among several devices."""
+    fewest_steps: ClassVar[int] = 200
+    """In a run, by default: enough to notice a drift that is on for 1% of it."""
+    interpolates: ClassVar[bool] = False
+    """Whether a step may pass over saves, which are then taken from `earlier`."""
 
     @abc.abstractmethod
-    def prepare(self, equation: Equation, density: Density, time: Scalar, grid: Grid) -> Step:
+    def prepare(
+        self, equation: Equation, density: Density, memory: Any, time: Scalar, grid: Grid
+    ) -> Step:
         """The step from `density` at `time`. Work that its limits need too is done only once."""
 
     @property
     @abc.abstractmethod
     def resolution(self) -> float:
         """The fewest grid cells to a standard deviation that hold errors to a few percent."""
+
+    def remember(self, equation: Equation, density: Density) -> Any:
+        """The pytree that the first step is given. Each step that stands leaves the next one's."""
+        return None
+
+    def earlier(self, density: Density, memory: Any, lag: Scalar) -> Density:
+        """The density as it was a `lag` ago, within the last step."""
+        return density
+
+    def from_averages(self, masses: np.ndarray) -> np.ndarray:
+        """The method's own masses, from exact integrals over the grid cells."""
+        return masses
+
+    def to_averages(self, masses: Masses, periodic: tuple[bool, ...]) -> Masses:
+        """The reverse, along the variables' axes."""
+        return masses
 
     def default_cells(self, dimensions: int) -> int:
         return {1: 128, 2: 64, 3: 48}.get(dimensions, 24)
@@ -50,10 +76,12 @@ class Method(abc.ABC):
 
     @classmethod
     def named(cls, name: "str | Method", **changes: Any) -> "Method":
-        """The scheme `"paper"` or `"fifth"`, or a given one, with any `changes`."""
+        """The scheme `"paper"`, `"fifth"` or `"remap"`, or a given one, with any `changes`."""
         if not isinstance(name, Method):
             require_choice("scheme", name, METHODS)
-        return dataclasses.replace(METHODS[name] if isinstance(name, str) else name, **changes)
+        method = METHODS[name] if isinstance(name, str) else name
+        require_keys("scheme.", changes, [field.name for field in dataclasses.fields(method)])
+        return dataclasses.replace(method, **changes)
 
 
 METHODS: dict[str, Method] = {}

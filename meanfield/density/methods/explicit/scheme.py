@@ -46,7 +46,9 @@ class Scheme(Method):
         require_choice("scheme.diffusion", self.diffusion, ("log", "central"))
         require_choice("scheme.integrator", self.integrator, INTEGRATORS)
 
-    def prepare(self, equation: Equation, density: Density, time: Scalar, grid: Grid) -> Step:
+    def prepare(
+        self, equation: Equation, density: Density, memory: None, time: Scalar, grid: Grid
+    ) -> Step:
         """The first stage limits the step. The window's ends move evenly through all of them."""
         integrator, variables = INTEGRATORS[self.integrator], equation.model.variables
         rule, moving = RECONSTRUCTIONS[self.reconstruction], window.moving_axes(grid, variables)

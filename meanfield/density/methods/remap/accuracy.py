@@ -1,0 +1,95 @@
+"""The errors of one step, relative to the density's spread. Each falls as dt³ for a smooth flow."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from meanfield.core.shapes import Masses, OnFaces, PerVariable, Scalar
+from meanfield.density import slabs
+from meanfield.density.methods.remap.frame import Frame, Sample, Shape, Trends
+from meanfield.models.base import Field
+from meanfield.population.equation import Instant
+
+GROWTH = 0.08
+"""The most that diffusion may widen the density in one step, while the window must keep up."""
+
+RESOLVED = 0.25
+"""A step that moves mass by under this many grid cells errs no more at a wall than the grid does."""
+
+
+class Rates(NamedTuple):
+    """How fast the density changes within the window."""
+
+    deformation: Scalar
+    """The size of the drift's Jacobian, with each variable in units of its spread."""
+    advection: Scalar
+    diffusion: PerVariable
+
+    @classmethod
+    def of(cls, now: Instant, shape: Shape, trends: Trends, moving: list[int]) -> "Rates":
+        spread, average = _spread(shape), shape.marginals.average
+        still = jnp.zeros_like(shape.points)
+
+        def response(direction: PerVariable) -> tuple:
+            nudge = still + (direction * spread)[:, None, None]
+            return jax.jvp(lambda x: shape.terms(now, still, shape.field, x), (still,), (nudge,))
+
+        directions = jnp.eye(spread.size, dtype=spread.dtype)
+        (drift, diffusion), (slopes, _) = jax.vmap(response, out_axes=(None, 0))(directions)
+        jacobian = average(jnp.where(jnp.isfinite(slopes), slopes, 0) ** 2) / spread**2
+        follows = jnp.array([axis in moving for axis in range(spread.size)])
+        carried = jnp.where(follows, average(drift) + trends.mean, 0)[:, None, None]
+        advection = jnp.sqrt(average((drift - carried) ** 2)) / spread
+        return cls(jnp.sqrt(jacobian.sum(0).max()), advection.max(), average(diffusion) / spread**2)
+
+    @property
+    def fastest(self) -> Scalar:
+        return jnp.maximum(jnp.maximum(self.deformation, self.advection), self.diffusion.max())
+
+    def splitting(self, tolerance: float) -> Scalar:
+        """The inverse of the step at which Strang's double commutators, over 12, are so large."""
+        share = self.deformation / jnp.where(self.fastest > 0, self.fastest, 1)
+        return self.fastest * jnp.cbrt(share**2 / (12 * tolerance))
+
+
+def of_quadrature(frame: Frame, shape: Shape, dt: Scalar) -> Scalar:
+    """How far the midpoint rule is from Simpson's. It is large where the model jumps in time."""
+    drift, diffusion = (k[0] - k[1] - k[2] + k[3] for k in frame.stages)
+    return _size(shape, drift, diffusion) * dt / 6
+
+
+def of_fields(then: Instant, frame: Frame, shape: Shape, actual: Field, dt: Scalar) -> Scalar:
+    """The effect of the gap between the predicted fields and the `actual` ones at the end."""
+    both = [jnp.stack(pair) for pair in zip(frame.field(4), actual, strict=True)]
+    if not both:
+        return jnp.zeros_like(dt)
+    terms = jax.vmap(lambda field: shape.terms(then, frame.travel[:, None, None], field))(both)
+    return _size(shape, *(each[1] - each[0] for each in terms)) * dt / 2
+
+
+def at_walls(old: Masses, new: Masses, feet: OnFaces, axis: int, cells: Scalar) -> Scalar:
+    """A sweep piles mass on a wall, or draws it away, before diffusion can answer.
+
+    This is that mass times how far it moves, over the density's spread of so many `cells`.
+    """
+    count, total = old.shape[axis], jnp.zeros_like(cells)
+    for cell, foot, face in ((0, 0, 1), (count - 1, count - 2, count - 1)):
+        moved = jnp.abs(lax.index_in_dim(feet, foot, axis) - face)
+        before, after = (lax.index_in_dim(masses, cell, axis) for masses in (old, new))
+        total += ((before * moved + after) * jnp.maximum(moved - RESOLVED, 0)).sum()
+    return slabs.total(total) / cells
+
+
+def _size(shape: Shape, drift: Sample, diffusion: Sample) -> Scalar:
+    spread = _spread(shape)[:, None, None]
+    return jnp.sqrt(
+        shape.marginals.average((drift / spread) ** 2 + (diffusion / spread**2) ** 2).max()
+    )
+
+
+def _spread(shape: Shape) -> PerVariable:
+    """On a circle, a density that lies across the seam would seem wider than it is."""
+    most = [v.length / (2 * jnp.pi) if v.periodic else jnp.inf for v in shape.variables]
+    return jnp.minimum(shape.deviation, jnp.array(most, shape.deviation.dtype))
