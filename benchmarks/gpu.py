@@ -59,11 +59,11 @@ def a100s(count: int) -> list[Any]:
 
 
 def compile_for_a100(function: Any, *arguments: Any, **static: Any) -> Any:
-    """With `devices` among the `static` arguments, arrays of three axes are split over them."""
+    """With `devices` among the `static` arguments, cubic arrays are split over them."""
     mesh = static.get("devices")
 
     def placed(leaf: Any) -> jax.ShapeDtypeStruct:
-        place = parallel.sharding(mesh, 0 if leaf.ndim == 3 else None) or one
+        place = parallel.sharding(mesh, 0 if leaf.ndim == 3 and len({*leaf.shape}) == 1 else None) or one
         return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=place)
 
     one = jax.sharding.SingleDeviceSharding(a100s(1)[0])
@@ -77,11 +77,13 @@ def compile_for_a100(function: Any, *arguments: Any, **static: Any) -> Any:
 def loop_traffic(hlo: str, size: int) -> tuple[int, int]:
     """Kernels in one turn of the outermost loop, and their passes over arrays of about `size`."""
     computations: dict[str, list[str]] = collections.defaultdict(list)
+    configs = {}
     for line in hlo.splitlines():
         if header := re.match(r"(ENTRY )?%(\S+) .*\{$", line):
             name = "entry" if header[1] else header[2]
         elif line.startswith("  "):
             computations[name].append(line.partition(", metadata=")[0])
+            configs[line.split(" = ")[0].split("%")[-1]] = line
 
     def large(shapes: str) -> int:
         sizes = (
@@ -102,7 +104,8 @@ def loop_traffic(hlo: str, size: int) -> tuple[int, int]:
                 )
                 total += (1, reads + large(shape))
             elif operation in ("call", "while", "conditional"):
-                total += sum(
+                trips = re.findall(r'known_trip_count":{"n":"(\d+)', configs[result]) or [1]
+                total += int(trips[0]) * sum(
                     count(inner)
                     for inner in re.findall(r"%([\w.-]+)", rest)
                     if inner in computations
@@ -134,10 +137,8 @@ def _row(name: str, compiled: Any, size: int) -> dict[str, Any]:
 def _density_loop(cells: int, grid: mf.Grid, scheme: Method, **static: Any) -> Any:
     flow = density.Flow(Equation(mf.models.Goodwin()), np.float32(1), grid, scheme)  # type: ignore[arg-type]
     flow, shape = runtime.on_device(flow, np.dtype("float32")), (cells,) * 3
-    state = jax.eval_shape(
-        lambda: flow.start(Density(jnp.ones(shape), Mesh(jnp.ones((3, 2)), shape)))
-    )
-    interval = Interval(*np.zeros(2, "float32"))
+    state = jax.eval_shape(lambda: flow.start(Density(jnp.ones(shape), Mesh(jnp.ones((3, 2)), shape))))
+    interval = Interval(*np.zeros(3, "float32"))
     return compile_for_a100(density.advance, flow, state, interval, np.int32(0), **static)
 
 
@@ -146,7 +147,7 @@ def split_loops(cells: int, count: int) -> Table:
     it.
     """
     mesh, rows = jax.sharding.Mesh(np.array(a100s(count)), (parallel.AXIS,)), []
-    for name in ("paper", "fifth"):
+    for name in ("paper", "fifth", "remap"):
         compiled = _density_loop(cells, grid=mf.Grid(), scheme=mf.Scheme.named(name), devices=mesh)
         row: dict[str, Any] = {"scheme": name}
         for kind in ("collective-permute", "all-reduce", "all-gather", "all-to-all"):
@@ -165,6 +166,9 @@ def density_loops(cells: int) -> Table:
             scheme = mf.Scheme.named(name, diffusion=diffusion)
             compiled = _density_loop(cells, grid=grid, scheme=scheme)
             rows.append(_row(f"{name}, {diffusion}, {grid.window}", compiled, cells**3))
+    for size in (24, cells):
+        compiled = _density_loop(size, grid=mf.Grid(), scheme=mf.Scheme.named("remap"))
+        rows.append(_row(f"remap, moving, {size}³", compiled, size**3))
     return Table(f"One step of the density at {cells}³, compiled for an A100 and not run", rows)
 
 

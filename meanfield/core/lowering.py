@@ -48,6 +48,35 @@ def materialise(compute: Callable[[], T], *, on_gpu: bool = True) -> T:
     return lax.platform_dependent(cpu=in_a_branch, default=elsewhere)
 
 
+def sum_of_slices(term: Callable[[jax.Array, jax.Array], jax.Array], values: Callable[[], jax.Array], axis: int) -> jax.Array:
+    """Σ term(index, values()) along an `axis`, which is counted from the last and is kept.
+
+    A CPU adds slices several times faster than it runs this reduction.
+    """
+    count, shape = jax.eval_shape(values).shape[axis], [-1, *[1] * (-1 - axis)]
+    length = -(-count // 32)
+
+    def indices(start: int, size: int) -> jax.Array:
+        return (start + jnp.arange(size, dtype=jnp.int32)).reshape(shape)
+
+    def fold() -> jax.Array:
+        parts = []
+        for first in range(0, count, length):
+            start = min(first, count - length)
+            index, part = indices(start, length), lax.slice_in_dim(values(), start, start + length, axis=axis)
+            parts.append(term(index, part if start == first else jnp.where(index >= first, part, 0)))
+        return sum(parts[1:], parts[0])
+
+    def folded() -> jax.Array:
+        found = materialise(fold)
+        return found if length == 1 else sum_of_slices(lambda _, part: part, lambda: found, axis)
+
+    def plain() -> jax.Array:
+        return term(indices(0, count), values()).sum(axis, keepdims=True)
+
+    return lax.platform_dependent(cpu=folded, default=plain)
+
+
 @jax.custom_jvp
 def peak(values: ArrayLike) -> jax.Array:
     """The largest magnitude in `values`, or NaN if any is NaN."""

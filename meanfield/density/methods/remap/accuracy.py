@@ -69,14 +69,14 @@ def of_fields(then: Instant, frame: Frame, shape: Shape, actual: Field, dt: Scal
     return _size(shape, *(each[1] - each[0] for each in terms)) * dt / 2
 
 
-def at_walls(old: Masses, new: Masses, feet: OnFaces, axis: int, cells: Scalar) -> Scalar:
+def at_walls(old: Masses, new: Masses, shifts: OnFaces, axis: int, cells: Scalar) -> Scalar:
     """A sweep piles mass on a wall, or draws it away, before diffusion can answer.
 
     This is that mass times how far it moves, over the density's spread of so many `cells`.
     """
     count, total = old.shape[axis], jnp.zeros_like(cells)
-    for cell, foot, face in ((0, 0, 1), (count - 1, count - 2, count - 1)):
-        moved = jnp.abs(lax.index_in_dim(feet, foot, axis) - face)
+    for cell, face in ((0, 1), (count - 1, count - 1)):
+        moved = jnp.abs(lax.index_in_dim(shifts, face + 2, axis))
         before, after = (lax.index_in_dim(masses, cell, axis) for masses in (old, new))
         total += ((before * moved + after) * jnp.maximum(moved - RESOLVED, 0)).sum()
     return slabs.total(total) / cells

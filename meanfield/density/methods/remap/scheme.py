@@ -176,28 +176,29 @@ class _Strang:
         field = frame.interpolated(self._frame.field(quarter), cells)
         return now.terms(state, field, "kinetic", [axis])[0]
 
-    def _feet(self, axis: int, start: int, stop: int) -> OnFaces:
-        """Trace the new faces back along the axis by RK3, to their places in the old mesh."""
+    def _shifts(self, axis: int, start: int, stop: int) -> OnFaces:
+        """How far back along the axis each new face began, in the old mesh's cells, by RK3."""
         old, new, h = self._mesh(start), self._mesh(stop), (start - stop) / 4 * self._dt
-        first = 0 if self._variables[axis].periodic else 1
-        index = lax.slice_in_dim(new.index(axis, faces=True), first, -1, axis=axis)
+        count = new.shape[axis]
+        index = np.arange(-2, count + 2)
+        index = index % count if self._variables[axis].periodic else index
+        index = new.along(axis, jnp.asarray(index, h.dtype))
         x = new.ends[axis, 0] + new.spacing(axis) * index
         q1 = self._terms(axis, stop, x).drift
         q2 = self._terms(axis, (start + stop) // 2, x + h / 2 * q1).drift
         q3 = self._terms(axis, start, x + h * (2 * q2 - q1)).drift
-        # Displacements, so that a window far from the origin loses no digits.
         low, high = new.ends[axis] - old.ends[axis]
         moved = low + (high - low) * (index / new.shape[axis]) + h / 6 * (q1 + 4 * q2 + q3)
-        return index + moved / old.spacing(axis)
+        return moved / old.spacing(axis)
 
     def _swept(self, masses: Masses, axis: int, start: int, stop: int) -> Masses:
         periodic = self._variables[axis].periodic
-        feet = materialise(lambda: self._feet(axis, start, stop))
-        self.loads.append(slabs.peak(sweep.stretching(lax.stop_gradient(feet), axis, periodic)))
-        new = sweep.remap(masses, feet, axis, periodic)
+        shifts = materialise(lambda: self._shifts(axis, start, stop))
+        self.loads.append(slabs.peak(sweep.stretching(lax.stop_gradient(shifts), axis, periodic)))
+        new = sweep.remap(masses, shifts, axis, periodic)
         if not periodic and self._diffusion(axis, start) is not None:
             cells = self._shape.deviation[axis] / self._shape.mesh.spacing(axis)
-            error = accuracy.at_walls(masses, new, feet, axis, cells)
+            error = accuracy.at_walls(masses, new, shifts, axis, cells)
             self.errors.append(error / (slabs.count() if self._split is None else 1))
         return new
 
