@@ -63,7 +63,10 @@ def compile_for_a100(function: Any, *arguments: Any, **static: Any) -> Any:
     mesh = static.get("devices")
 
     def placed(leaf: Any) -> jax.ShapeDtypeStruct:
-        place = parallel.sharding(mesh, 0 if leaf.ndim == 3 and len({*leaf.shape}) == 1 else None) or one
+        place = (
+            parallel.sharding(mesh, 0 if leaf.ndim == 3 and len({*leaf.shape}) == 1 else None)
+            or one
+        )
         return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=place)
 
     one = jax.sharding.SingleDeviceSharding(a100s(1)[0])
@@ -137,7 +140,9 @@ def _row(name: str, compiled: Any, size: int) -> dict[str, Any]:
 def _density_loop(cells: int, grid: mf.Grid, scheme: Method, **static: Any) -> Any:
     flow = density.Flow(Equation(mf.models.Goodwin()), np.float32(1), grid, scheme)  # type: ignore[arg-type]
     flow, shape = runtime.on_device(flow, np.dtype("float32")), (cells,) * 3
-    state = jax.eval_shape(lambda: flow.start(Density(jnp.ones(shape), Mesh(jnp.ones((3, 2)), shape))))
+    state = jax.eval_shape(
+        lambda: flow.start(Density(jnp.ones(shape), Mesh(jnp.ones((3, 2)), shape)))
+    )
     interval = Interval(*np.zeros(3, "float32"))
     return compile_for_a100(density.advance, flow, state, interval, np.int32(0), **static)
 

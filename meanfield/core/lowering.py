@@ -48,7 +48,9 @@ def materialise(compute: Callable[[], T], *, on_gpu: bool = True) -> T:
     return lax.platform_dependent(cpu=in_a_branch, default=elsewhere)
 
 
-def sum_of_slices(term: Callable[[jax.Array, jax.Array], jax.Array], values: Callable[[], jax.Array], axis: int) -> jax.Array:
+def sum_of_slices(
+    term: Callable[[jax.Array, jax.Array], jax.Array], values: Callable[[], jax.Array], axis: int
+) -> jax.Array:
     """Σ term(index, values()) along an `axis`, which is counted from the last and is kept.
 
     A CPU adds slices several times faster than it runs this reduction.
@@ -63,8 +65,13 @@ def sum_of_slices(term: Callable[[jax.Array, jax.Array], jax.Array], values: Cal
         parts = []
         for first in range(0, count, length):
             start = min(first, count - length)
-            index, part = indices(start, length), lax.slice_in_dim(values(), start, start + length, axis=axis)
-            parts.append(term(index, part if start == first else jnp.where(index >= first, part, 0)))
+            index, part = (
+                indices(start, length),
+                lax.slice_in_dim(values(), start, start + length, axis=axis),
+            )
+            parts.append(
+                term(index, part if start == first else jnp.where(index >= first, part, 0))
+            )
         return sum(parts[1:], parts[0])
 
     def folded() -> jax.Array:

@@ -1,5 +1,6 @@
 """Starts from arrays and earlier results."""
 
+import json
 import os
 from pathlib import Path
 from typing import TypeVar
@@ -7,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
+from meanfield.analysis.remap import to_averages
 from meanfield.errors import InputError
 from meanfield.models import Model
 from meanfield.models.table import Table, Tabulated
@@ -58,7 +60,11 @@ def _last_density(data: xr.Dataset, model: Model, folder: Path | None) -> tuple[
     if folder is not None and data.attrs["command"] == "solve" and checkpoints.exists(folder):
         with checkpoints.opened(folder) as saved:
             masses = saved.arrays["masses"][...]
-            return masses.sum(tuple(range(len(names), masses.ndim))), saved.arrays["ends"][...]
+            masses = masses.sum(tuple(range(len(names), masses.ndim)))
+            if json.loads(data.attrs["config"])["scheme"].get("method") == "remap":
+                for axis, variable in enumerate(model.variables):
+                    masses = to_averages(masses, axis, variable.periodic)
+            return masses, saved.arrays["ends"][...]
     raise InputError(
         "start needs the whole last density; give the folder of a solve, "
         "or a result whose time.snapshots hold its end."

@@ -103,7 +103,7 @@ def test_configured_models_equal_the_python_defaults(meanfield, name):
 @pytest.mark.parametrize("name", METHODS)
 def test_configured_settings_equal_the_python_defaults(meanfield, name):
     config = yaml.safe_load(meanfield("solve", f"scheme={name}", "--cfg", "job").out)
-    assert config["scheme"] == dataclasses.asdict(METHODS[name])
+    assert config["scheme"] == METHODS[name].describe()
     assert config["grid"] == dataclasses.asdict(mf.Grid())
 
 

@@ -17,6 +17,7 @@ RING = (
     f"solve model={ROOT}/examples/aggregation.yaml grid.cells=24 +diversity.A.sd=0.1 "
     f"grid.nodes=2 {SHORT}"
 )
+VARYING = f"solve model={ROOT}/examples/locke.yaml grid.cells=[12,12,5,4] {SHORT}"
 CELLS = f"simulate model=kuramoto particles.count=40 +diversity.K.sd=0.1 {SHORT}"
 REPLICAS = f"{CELLS} particles.replicas=7 wiring=random"
 
@@ -28,6 +29,7 @@ REPLICAS = f"{CELLS} particles.replicas=7 wiring=random"
         (GOODWIN, "1,2,4"),
         (CELLS, "1,2,4"),
         (RING, "1,2,4"),
+        *((f"{command} scheme=remap", "1,4") for command in (PLANE, RING, VARYING)),
         (REPLICAS, "1,2,4"),
         (f"{GOODWIN} scheme=paper grid.window=fixed", "1,2"),
     ],
@@ -42,7 +44,7 @@ def test_several_devices_give_the_result_of_one(tmp_path, command, counts):
 @rows(
     "command",
     [],
-    [(PLANE,), (GOODWIN,), (CELLS,), (REPLICAS,)],
+    [(PLANE,), (GOODWIN,), (CELLS,), (REPLICAS,), (f"{PLANE} scheme=remap",)],
 )
 def test_two_processes_give_the_result_of_one_and_can_resume(tmp_path, command):
     def together(*more):

@@ -1,4 +1,4 @@
-"""The errors of one step, relative to the density's spread. Each falls as dt³ for a smooth flow."""
+"""The errors of one step, relative to the density's spread. For a smooth flow they go as dt³."""
 
 from typing import NamedTuple
 
@@ -10,10 +10,15 @@ from meanfield.core.shapes import Masses, OnFaces, PerVariable, Scalar
 from meanfield.density import slabs
 from meanfield.density.methods.remap.frame import Frame, Sample, Shape, Trends
 from meanfield.models.base import Field
-from meanfield.population.equation import Instant
+from meanfield.population.equation import Equation, Instant
 
 GROWTH = 0.08
 """The most that diffusion may widen the density in one step, while the window must keep up."""
+
+ODD = (3 - 5**0.5) / 2
+
+AT_WALLS = 10
+"""Mass that is misplaced at a wall soon diffuses back, so it may be this many tolerances."""
 
 RESOLVED = 0.25
 """A step that moves mass by under this many grid cells errs no more at a wall than the grid does."""
@@ -60,26 +65,42 @@ def of_quadrature(frame: Frame, shape: Shape, dt: Scalar) -> Scalar:
     return _size(shape, drift, diffusion) * dt / 6
 
 
-def of_fields(then: Instant, frame: Frame, shape: Shape, actual: Field, dt: Scalar) -> Scalar:
-    """The effect of the gap between the predicted fields and the `actual` ones at the end."""
-    both = [jnp.stack(pair) for pair in zip(frame.field(4), actual, strict=True)]
-    if not both:
-        return jnp.zeros_like(dt)
-    terms = jax.vmap(lambda field: shape.terms(then, frame.travel[:, None, None], field))(both)
-    return _size(shape, *(each[1] - each[0] for each in terms)) * dt / 2
+def of_prediction(
+    equation: Equation, frame: Frame, shape: Shape, actual: Field, time: Scalar, dt: Scalar
+) -> Scalar:
+    """The effect of what the step did not foresee, on the terms at its end.
 
-
-def at_walls(old: Masses, new: Masses, shifts: OnFaces, axis: int, cells: Scalar) -> Scalar:
-    """A sweep piles mass on a wall, or draws it away, before diffusion can answer.
-
-    This is that mass times how far it moves, over the density's spread of so many `cells`.
+    One such thing is the gap between the predicted fields and the `actual` ones. The other is a
+    forcing whose period fits the step, which only a sample at an odd time can show.
     """
-    count, total = old.shape[axis], jnp.zeros_like(cells)
+    fractions = jnp.array([0, 0.5, ODD, 1, 1], dt.dtype)
+    fields = [jnp.stack([*[a] * 4, b]) for a, b in zip(frame.field(4), actual, strict=True)]
+    terms = jax.vmap(
+        lambda s, field: shape.terms(equation.at(time + s * dt), frame.travel[:, None, None], field)
+    )(fractions, fields)
+
+    def missed(samples: jax.Array) -> Sample:
+        start, middle, odd, end, corrected = samples
+        parabola = start + ODD * (end - start) + 2 * ODD * (1 - ODD) * (2 * middle - start - end)
+        return jnp.abs(corrected - end) / 2 + jnp.abs(odd - parabola)
+
+    return _size(shape, *map(missed, terms)) * dt
+
+
+def at_walls(old: Masses, new: Masses, shifts: OnFaces, axis: int, tolerance: Scalar) -> Scalar:
+    """How near a sweep is to its limit, of 1, for what it does at the walls.
+
+    It piles mass on a wall, or draws it away, before diffusion can answer. That mass times how far
+    it moves, in grid cells, must be under the `tolerance`, unless that distance is `RESOLVED`.
+    """
+    count, loads = old.shape[axis], []
     for cell, face in ((0, 1), (count - 1, count - 1)):
         moved = jnp.abs(lax.index_in_dim(shifts, face + 2, axis))
         before, after = (lax.index_in_dim(masses, cell, axis) for masses in (old, new))
-        total += ((before * moved + after) * jnp.maximum(moved - RESOLVED, 0)).sum()
-    return slabs.total(total) / cells
+        piled = before + jnp.maximum(after - before, 0) / jnp.maximum(moved, 1)
+        mass, error = slabs.total(jnp.stack([piled.sum(), (piled * moved**2).sum()]))
+        loads.append(jnp.sqrt(error / jnp.maximum(tolerance, mass * RESOLVED**2)))
+    return jnp.maximum(*loads)
 
 
 def _size(shape: Shape, drift: Sample, diffusion: Sample) -> Scalar:

@@ -48,7 +48,7 @@ def heat_kernel(variance: Scalar, period: int) -> jax.Array:
     far = jnp.maximum(variance * (3 * variance - 1), 0) / 24
     narrow = jnp.where(distance == 1, variance / 2 - 4 * far, jnp.where(distance == 2, far, 0))
     weights = jnp.where(variance > 1, wide.sum(0) / wide.sum(), narrow.sum(0))
-    # Whole multiples of the rounding unit sum exactly, so that mass does not drift from step to step.
+    # Whole multiples of the rounding unit sum exactly, so that mass does not drift.
     unit = jnp.finfo(variance.dtype).eps
     weights = jnp.where(index > 0, weights, 0)
     weights -= lax.stop_gradient(weights - jnp.floor(weights / unit) * unit)

@@ -28,9 +28,8 @@ POINTS = 32
 STRIDES = (1, 7, 19, 11)
 """Each variable's quantiles are dealt to the sample points with its own stride, as in a lattice."""
 
-AGILITY, REACH = 12.0, 0.1
-"""The window's ends close on the tails at this multiple of the flow's rate, but in one step by no
-more than this share of the window's width."""
+REACH = 0.1
+"""In one step the window's ends close on the tails by no more than this share of its width."""
 
 Sample = Float[Array, "variable point node"]
 
@@ -128,10 +127,10 @@ class Frame(NamedTuple):
         trends: Trends,
         time: Scalar,
         dt: Scalar,
-        rate: Scalar,
+        share: Scalar,
         grid: Grid,
     ) -> "Frame":
-        """The window's ends relax towards the tails at a multiple of the flow's `rate`."""
+        """The window's ends go a `share` of the way to the density's tails."""
 
         def stage(slope: PerVariable, fraction: Scalar) -> tuple[PerVariable, tuple]:
             now, shift = equation.at(time + fraction * dt), fraction * dt * slope
@@ -150,7 +149,7 @@ class Frame(NamedTuple):
         fields = jax.vmap(
             lambda shift, lapse: shape.predicted(equation.at(time + lapse), shift, lapse, trends)
         )(path, s[:, 0] * dt)
-        ends = _window(shape, path, jnp.minimum(1, AGILITY * rate * dt), grid)
+        ends = _window(shape, path, share, grid)
         return materialise(lambda: cls(ends, fields, travel, stages), on_gpu=False)
 
     def field(self, quarter: int) -> Field:

@@ -23,7 +23,7 @@ from meanfield.density.methods.remap.accuracy import Rates
 from meanfield.density.methods.remap.frame import Frame, Marginals, Shape, Trends
 from meanfield.population.equation import Equation, Terms
 
-STEP_ERRORS = {1: 1e-5, 2: 4e-5, 3: 4e-4, 4: 6e-4}
+STEP_ERRORS = {1: 1e-5, 2: 4e-5, 3: 1e-3, 4: 1e-3}
 """By the number of variables: about what the default grid errs by in the same time."""
 
 BLEND = 0.07
@@ -48,7 +48,7 @@ class Remap(Method):
     Attributes:
         step_error: The most that one step may err by, relative to the density's spread. An eighth
             of it takes twice the steps, for a quarter of the error. By default it is 1e-5 with one
-            variable, 4e-5 with two, 4e-4 with three and 6e-4 with four.
+            variable, 4e-5 with two, and 1e-3 with more.
     """
 
     step_error: float | None = None
@@ -98,15 +98,16 @@ class Remap(Method):
         limit = jnp.maximum(rates.splitting(tolerance), widening / accuracy.GROWTH)
 
         def attempt(dt: Scalar) -> Attempt:
-            path = Frame.of(
-                equation, shape, memory.trends, time, dt, lax.stop_gradient(rates.fastest), grid
-            )
-            strang = _Strang(equation, shape, path, time, dt)
+            # An unusually short step, such as one that is being retaken, moves the window less.
+            pace = jnp.minimum(1 / memory.scale, 1000 * rates.fastest)
+            share = lax.stop_gradient(jnp.minimum(1, dt * pace))
+            path = Frame.of(equation, shape, memory.trends, time, dt, share, grid)
+            strang = _Strang(equation, shape, path, time, dt, tolerance)
             new = Density(strang.step(density.masses), Mesh(path.ends[4], density.mesh.shape))
-            then, marginals = equation.at(time + dt), Marginals.of(new)
-            field = frame.field_of(then, new, marginals)
-            errors = [accuracy.of_quadrature(path, shape, dt), *strang.errors]
-            errors += [accuracy.of_fields(then, path, shape, field, dt), 0 * marginals.lines.sum()]
+            marginals = Marginals.of(new)
+            field = frame.field_of(equation.at(time + dt), new, marginals)
+            errors = [accuracy.of_quadrature(path, shape, dt)]
+            errors += [accuracy.of_prediction(equation, path, shape, field, time, dt)]
 
             missed = marginals.moments(new.mesh)[0] - shape.mean - path.travel
             missed = jnp.where(np.array([v.periodic for v in variables]), 0, missed)
@@ -118,7 +119,7 @@ class Remap(Method):
                 density=new,
                 cfl_rate=jnp.stack(strang.loads).max() / dt,
                 memory=Memory(marginals, trends, scale, density.masses, dt, path.ends),
-                error=jnp.stack(errors).max() / tolerance,
+                error=jnp.where(jnp.isnan(change), jnp.nan, jnp.maximum(*errors) / tolerance),
                 blend_rate=change / (BLEND * dt),
             )
 
@@ -137,14 +138,22 @@ class _Strang:
     Times are counted in quarters of the step. A sweep sees the other variables move with the frame.
     """
 
-    def __init__(self, equation: Equation, shape: Shape, path: Frame, time: Scalar, dt: Scalar):
+    def __init__(
+        self,
+        equation: Equation,
+        shape: Shape,
+        path: Frame,
+        time: Scalar,
+        dt: Scalar,
+        tolerance: float,
+    ):
+        self._at_walls = accuracy.AT_WALLS * tolerance
         self._equation, self._shape, self._frame = equation, shape, path
         self._time, self._dt, self._variables = time, dt, shape.variables
         self._split: int | None = 0
         """The axis along which several devices share the masses at present."""
         self.loads: list[Scalar] = []
         """How near each part came to what it can do, which is at 1."""
-        self.errors: list[Scalar] = []
 
     def step(self, masses: Masses) -> Masses:
         outer = range(len(self._variables) - 1, 0, -1)
@@ -198,8 +207,7 @@ class _Strang:
         new = sweep.remap(masses, shifts, axis, periodic)
         if not periodic and self._diffusion(axis, start) is not None:
             cells = self._shape.deviation[axis] / self._shape.mesh.spacing(axis)
-            error = accuracy.at_walls(masses, new, shifts, axis, cells)
-            self.errors.append(error / (slabs.count() if self._split is None else 1))
+            self.loads.append(accuracy.at_walls(masses, new, shifts, axis, self._at_walls * cells))
         return new
 
     def _diffusion(self, axis: int, quarter: int) -> jax.Array | None:

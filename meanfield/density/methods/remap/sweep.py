@@ -75,7 +75,9 @@ def _stencil(shifts: OnFaces, axis: int, periodic: bool) -> Stencil:
 
     def at_theta(coefficients: np.ndarray) -> jax.Array:
         rows = coefficients[::-1].astype(dtype).reshape(-1, 5, *[1] * theta.ndim)
-        return functools.reduce(lambda total, row: total * theta + row, rows[1:], jnp.array(rows[0]))
+        return functools.reduce(
+            lambda total, row: total * theta + row, rows[1:], jnp.array(rows[0])
+        )
 
     weights = at_theta(PRIMITIVE) + stretch * at_theta(polyder(PRIMITIVE, 2) / 24)
     weights -= bend * at_theta(polyder(PRIMITIVE) / 24)
