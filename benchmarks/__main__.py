@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import cases, density, figure, networks, particles
+from benchmarks import accuracy, cases, density, figure, networks, particles
 from benchmarks.timing import Table
 from meanfield.core import runtime
 
@@ -13,20 +13,22 @@ from meanfield.core import runtime
 def sections(quick: bool, yardstick: Path | None) -> dict[str, Callable[[], Table]]:
     rounds, cells, count = (1, 32, 10**4) if quick else (5, 128, 10**6)
     ladders = {
-        ("paper", "fixed"): [32, 48, 64],
-        ("fifth", "fixed"): [32, 48, 64],
-        ("paper", "moving"): [24, 32, 48, 64],
-        ("fifth", "moving"): [16, 24, 32, 48],
+        "paper, fixed": [32, 48, 64],
+        "paper, moving": [24, 32, 48],
+        "fifth, moving": [16, 24, 32, 48],
+        "remap, moving": [12, 16, 20, 24],
+        "particles": [10**3, 10**4, 10**5, 10**6],
+        "py-pde": [32, 48, 64],
     }
+    few = 1 if quick else None
     return {
-        "headline": lambda: density.headline(rounds, yardstick),
-        "accuracy": lambda: density.accuracy(
-            {k: v[:1] if quick else v for k, v in ladders.items()}
-        ),
-        "references": lambda: density.references(
-            cases.REFERENCE_CASES[: 1 if quick else None], count
-        ),
-        "weak": lambda: density.weak_coupling(32 if quick else 48, count),
+        "headline": lambda: accuracy.headline(rounds, yardstick),
+        "accuracy": lambda: accuracy.ladders({k: v[:few] for k, v in ladders.items()}),
+        "references": lambda: accuracy.references(cases.REFERENCE_CASES[:few], count),
+        "weak": lambda: accuracy.weak_coupling(32 if quick else 48, count),
+        "growth": lambda: accuracy.growth([24, 32] if quick else [64, 128], 1),
+        "contests": lambda: accuracy.contests(dict([*cases.CONTESTS.items()][:few]), 1),
+        "cores": lambda: density.cores(cells, min(rounds, 3), yardstick),
         "throughput": lambda: density.throughput([32] if quick else [32, 64, 128], rounds),
         "rivals": lambda: density.rivals(cells, rounds, yardstick),
         "models": lambda: density.models(cells, rounds),

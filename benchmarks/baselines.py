@@ -5,7 +5,9 @@ import os
 import re
 import subprocess
 import tempfile
+import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -67,6 +69,43 @@ def py_pde(cells: int) -> Entrant:
     right_side = equation.make_pde_rhs(state, backend="numba")
     _require_same_equation("py-pde", right_side(state.data, 0.0), x, y, z)
     return timed(lambda: [right_side(state.data, 0.0) for _ in range(3)], cells**3)
+
+
+def py_pde_run(model: Goodwin, cells: int, backend: str = "jax") -> tuple[np.ndarray, float]:
+    """E[x] every 2 h for 96 h, by central differences and RK4, and the seconds of stepping."""
+    import pde
+
+    grid = pde.CartesianGrid([(0, 2)] * 3, cells)
+    x, y, z = np.moveaxis(grid.cell_coords, -1, 0).astype(np.float32)
+    own = np.stack([model.alpha / (1 + z**model.n) - (1 + model.K) * x, x - y, y - z]) / model.tau
+    along_x = np.float32([1, 0, 0]).reshape(3, 1, 1, 1) / model.tau
+    K, D = model.K, model.D
+
+    class Clock(pde.PDEBase):
+        def evolution_rate(self, state: Any, t: float = 0) -> Any:
+            raise NotImplementedError  # only the compiled form is timed
+
+        def make_evolution_rate(self, state: Any, backend: Any) -> Any:
+            gradient = grid.make_operator("gradient", {"derivative": 0}, backend=backend)
+            divergence = grid.make_operator("divergence", {"value": 0}, backend=backend)
+
+            def rate(rho: Any, t: float = 0) -> Any:
+                mean = (x * rho).sum() / rho.sum()
+                return -divergence(own * rho + along_x * (K * mean * rho - D * gradient(rho)))
+
+            return rate
+
+    state, steps = pde.ScalarField(grid, _start(x, y, z), dtype=np.float32), -(-cells // 3)
+    solver = pde.solvers.RungeKuttaSolver(Clock(), backend=backend)
+    stepper = solver.make_stepper(state, dt=2 / steps)
+    stepper(state.copy(), 0.0, 2.0)  # compiles
+    means, seconds = [], 0.0
+    for start in range(0, 98, 2):
+        means.append((x * state.data).sum() / state.data.sum())
+        clock = time.perf_counter()
+        stepper(state, float(start), start + 2.0)
+        seconds += (time.perf_counter() - clock) * (start < 96)
+    return np.array(means), seconds
 
 
 def fipy(cells: int) -> Entrant:

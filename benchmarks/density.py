@@ -1,7 +1,6 @@
-"""The density solver: the speed of a step, time to a given accuracy, and memory."""
+"""The density solver: the speed of a step, and memory."""
 
-import warnings
-from collections.abc import Sequence
+import os
 from pathlib import Path
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 
 import meanfield as mf
 from benchmarks import baselines, cases
+from benchmarks.accuracy import solve
 from benchmarks.timing import Entrant, Table, in_own_process, peak_memory, race, timed
 from meanfield.core import runtime
 from meanfield.core.lowering import COMPILER_OPTIONS
@@ -17,7 +17,7 @@ from meanfield.core.timeline import Interval
 from meanfield.density import flow as flows
 from meanfield.density.methods import Method
 from meanfield.density.problem import Problem
-from meanfield.models import Goodwin, Model
+from meanfield.models import Model
 from meanfield.population import Population
 
 RATE = "million cell-steps/s"
@@ -36,7 +36,7 @@ def stepper(
     steps = np.int32(np.clip(work / cells**3, 3, 2000))
     with runtime.working_precision(precision) as dtype:
         flow, state = Problem.of(Population(model), grid, scheme).start(1, dtype)
-        interval = Interval(*np.array([0, 1e6], dtype))
+        interval = Interval(*np.array([0, 1e6, 0], dtype))
         lowered = flows.advance.lower(flow, state, interval, steps)
         advance = lowered.compile(COMPILER_OPTIONS)
 
@@ -108,78 +108,10 @@ def models(cells: int, rounds: int) -> Table:
     return Table(f"Other models, log diffusion, {cells}³", rows)
 
 
-def _solve(
-    scheme: str, grid: mf.Grid, model: Goodwin = cases.ACCURACY_CASE, **time: float
-) -> mf.Result:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", mf.errors.AccuracyWarning)
-        return mf.solve(model, scheme=scheme, grid=grid, **{"save_every": 2, **time})  # type: ignore[arg-type]
-
-
-def accuracy(ladders: dict[tuple[str, str], list[int]]) -> Table:
-    """Error against stepping time, for each scheme and window."""
-    rows = []
-    for (scheme, window), sizes in ladders.items():
-        for cells in sizes:
-            result = _solve(scheme, mf.Grid(cells, window))  # type: ignore[arg-type]
-            rows.append(
-                {
-                    "scheme": scheme,
-                    "window": window,
-                    "cells": cells,
-                    "error": cases.accuracy_error(result),
-                    "steps": result.summary["steps"],
-                    "seconds": result.summary["step_seconds"],
-                    "warns": bool(result.warnings),
-                }
-            )
-    return Table("Time to accuracy", rows)
-
-
-def references(models: Sequence[Goodwin], count: int) -> Table:
-    """Both schemes on their default grids, and `count` particles, against the reference runs."""
-    rows = []
-    for model in models:
-        runs = {name: _solve(name, mf.Grid(), model) for name in ("paper", "fifth")}
-        mass = max(float(abs(run["mass"] - 1).max()) for run in runs.values())
-        runs[f"{count:,} particles"] = mf.simulate(model, count=count, save_every=2)
-        errors = {name: cases.accuracy_error(run) for name, run in runs.items()}
-        rows.append({"α, K, D": _case(model), **errors, "mass error": mass})
-    return Table("The largest error in E[x]", rows)
-
-
-def weak_coupling(cells: int, count: int) -> Table:
-    rows = []
-    for model in cases.WEAK_CASES:
-        density = _solve("fifth", mf.Grid(cells), model)
-        gap = density.mean - mf.simulate(model, count=count, save_every=2).mean
-        rows.append({"α, K, D": _case(model), "largest gap in a mean": float(abs(gap).max())})
-    return Table(f"scheme=fifth on {cells}³ against {count:,} particles", rows)
-
-
-def _case(model: Goodwin) -> str:
-    return f"{model.alpha}, {model.K}, {model.D}"
-
-
-def headline(rounds: int, yardstick: Path | None) -> Table:
-    """The accuracy case with `scheme=fifth` and its default grid."""
-    entrants = {"solves": lambda: 1 / _solve("fifth", mf.Grid()).summary["step_seconds"]}
-    if yardstick:
-        entrants["C"] = baselines.yardstick(yardstick, 128, 160)
-    rates = race(entrants, rounds)
-    row = {
-        "error": cases.accuracy_error(_solve("fifth", mf.Grid())),
-        "seconds": 1 / rates["solves"],
-    }
-    if yardstick:
-        row["in steps of the C program at 128³"] = rates["C"] / 128**3 / rates["solves"]
-    return Table("The accuracy case with scheme=fifth", [row])
-
-
 def large_grid(cells: int, rounds: int) -> Table:
     """Peak memory of a whole solve in a process of its own, and speed against a 128³ grid."""
     rows = []
-    for name in ("paper", "fifth"):
+    for name in ("paper", "fifth", "remap"):
         peak = in_own_process(_peak_memory, name, cells)
         scheme = mf.Scheme.named(name)
         rates = race({"large": stepper(cells, scheme), "128": stepper(128, scheme)}, rounds)
@@ -191,5 +123,24 @@ def large_grid(cells: int, rounds: int) -> Table:
 
 
 def _peak_memory(scheme: str, cells: int) -> int:
-    _solve(scheme, mf.Grid(cells), end=0.002, max_step=1)
+    solve(scheme, mf.Grid(cells), end=0.002, max_step=1)
     return peak_memory()
+
+
+def cores(cells: int, rounds: int, yardstick: Path | None) -> Table:
+    """What every core gains over one. Each entrant is pinned in a process of its own."""
+    every, rows = os.sched_getaffinity(0), []
+    for name in ("paper", "fifth", "remap", *["C"] * bool(yardstick)):
+        one, all_ = (
+            in_own_process(_pinned, allowed, name, cells, rounds, yardstick)
+            for allowed in ({min(every)}, every)
+        )
+        rows.append({"program": name, f"one core, {RATE}": one / 1e6, "gain": all_ / one})
+    return Table(f"{len(every)} cores against one, at {cells}³", rows)
+
+
+def _pinned(allowed: set[int], name: str, cells: int, rounds: int, yardstick: Path) -> float:
+    os.sched_setaffinity(0, allowed)
+    if name == "C":
+        return race({name: baselines.yardstick(yardstick, cells, 20)}, rounds)[name]
+    return race({name: stepper(cells, mf.Scheme.named(name))}, rounds)[name]

@@ -15,7 +15,7 @@ grid:
   window: fixed  # or moving
 time:
   end: 1  # when the error is measured
-  max_step: null  # null is end/200
+  max_step: null  # null is end/200, or end/100 for remap
 
 hydra:
   help:

@@ -40,9 +40,9 @@ def solve(
 ) -> Result:
     """Solve ∂ρ/∂t + Σᵢ ∂ᵢ(driftᵢ ρ) = Σᵢ ∂ᵢ²(diffusionᵢ ρ) for the density of a model's cells.
 
-    The finite-volume scheme is second order in space and third in time. It conserves mass and keeps
-    the density non-negative. Cost grows as cells⁴ in three variables, and as cells⁵ once diffusion
-    sets the step.
+    Every scheme is second order, conserves mass and keeps the density non-negative. In three
+    variables the cost of `"remap"` grows as cells³. That of the others grows as cells⁴, and as
+    cells⁵ once diffusion sets the step.
 
     Args:
         model: What one cell does, and where the cells start.
@@ -50,12 +50,12 @@ def solve(
         save_every: The time between saves of the moments and marginals.
         discard: The time that period and amplitude skip; by default a quarter of the run.
         snapshots: Times at which to keep the whole density.
-        max_step: The longest step; by default `end / 200`. Positivity usually sets a shorter one.
+        max_step: The longest step; by default `end / 200`, or `end / 100` for `"remap"`.
         light: A light schedule.
         protocols: Parameters that change for a while. Steps land on these changes, and the light's.
         diversity: Laws for per-cell values. Each multiplies the cost by `grid.nodes`.
         grid: The cells, and the window that they cover.
-        scheme: The numerical method, or its name.
+        scheme: `"paper"`, `"fifth"` or `"remap"`; or one with changes, from `Scheme.named`.
         precision: `"float32"` or `"float64"`.
         devices: How many share the density, each holding a slab of the first axis.
         output: A folder for result.h5, which is written as the run goes, and summary.json.

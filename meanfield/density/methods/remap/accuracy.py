@@ -21,7 +21,7 @@ AT_WALLS = 10
 """Mass that is misplaced at a wall soon diffuses back, so it may be this many tolerances."""
 
 RESOLVED = 0.25
-"""A step that moves mass by under this many grid cells errs no more at a wall than the grid does."""
+"""A step that moves mass by under so many grid cells errs no more at a wall than the grid does."""
 
 
 class Rates(NamedTuple):
