@@ -20,7 +20,7 @@ def enable() -> None:
         return
     with contextlib.suppress(OSError, RuntimeError):
         base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = base / "meanfield" / _processor()
+        folder = base / "meanfield" / f"{_processor()}-{_cores()}"
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
         jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -35,3 +35,8 @@ def _processor() -> str:
     info = Path("/proc/cpuinfo")
     flags = re.findall(r"^(?:flags|Features).*", info.read_text(), re.M) if info.exists() else []
     return f"{platform.machine()}-{hashlib.sha256(repr(flags[:1]).encode()).hexdigest()[:8]}"
+
+
+def _cores() -> int:
+    """XLA builds the number of threads into the code, but leaves it out of the cache's key."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,11 +1,12 @@
 import csv
 import os
+from unittest import mock
 
 import joblib
 import pytest
 
 import meanfield as mf
-from meanfield.cli import hardware
+from meanfield.cli import cache, hardware
 from tests.support.processes import finish, start
 
 SWEEP = ["solve", "model=kuramoto", "time.end=4", "-m", "output=sweep"]
@@ -73,3 +74,12 @@ def test_asking_for_a_gpu_where_there_is_none_is_an_error(meanfield, arguments):
 def test_check(meanfield):
     run = meanfield("check")
     assert run.code == 0 and "jaxlib" in run.out and run.out.count(": ok") >= 2
+
+
+def test_code_compiled_for_one_core_is_not_served_to_two(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(cache, "jax", mock.Mock(**{"config.jax_compilation_cache_dir": None}))
+    for cores in ({0}, {1}, {0, 1}):
+        monkeypatch.setattr(os, "sched_getaffinity", lambda _, cores=cores: cores, raising=False)
+        cache.enable()
+    assert len(list((tmp_path / "meanfield").iterdir())) == 2

@@ -141,7 +141,14 @@ def test_a_boundary_that_the_method_has_never_met(method, order):
     model, survival = first_passage()
 
     def error(cells):
-        result = mf.solve(model, end=1, grid=mf.Grid(cells), scheme=method, precision="float64")
+        result = mf.solve(
+            model,
+            end=1,
+            max_step=0.5 / cells,
+            grid=mf.Grid(cells),
+            scheme=method,
+            precision="float64",
+        )
         assert result["minimum"].min() >= 0
         return abs(float(result["mass"][-1]) - survival)
 
