@@ -75,16 +75,11 @@ def require_even(key: str, size: int, devices: int, *, least: int = 1) -> None:
 
 
 def put(tree: Any, where: NamedSharding | None) -> Any:
-    """Arrays, or datasets of a file, on the devices. Each host reads only its own parts.
-
-    What is on several already stays as it is.
-    """
+    """Arrays, or datasets of a file, on the devices. Each host reads only its own parts."""
 
     def one(leaf: Any) -> jax.Array:
         if where is None:
             return jax.device_put(leaf if isinstance(leaf, jax.Array) else leaf[...])
-        if isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1:
-            return leaf
         return jax.make_array_from_callback(leaf.shape, where, lambda index: leaf[index])
 
     return jax.tree.map(one, tree)

@@ -45,6 +45,11 @@ class State(NamedTuple):
         zeros: Any = np.zeros(old.shape, old.dtype)
         return self._replace(**{name: zeros})
 
+    def places(self, split: Any, whole: Any) -> "State":
+        """A tree with `split` for each array of masses, and `whole` for the rest."""
+        grid = self.density.masses.shape
+        return jax.tree.map(lambda leaf: split if leaf.shape == grid else whole, self)
+
 
 class Flow(eqx.Module):
     """An equation with the method that solves it."""
@@ -58,9 +63,7 @@ class Flow(eqx.Module):
         dtype = density.masses.dtype
         elapsed, swept = jnp.zeros(2, dtype), jnp.zeros(len(density.mesh.ends), dtype)
         controller = self.method.controller.start(dtype)
-        memory = jax.jit(type(self.method).remember, static_argnums=0)(
-            self.method, self.equation, density
-        )
+        memory = self.method.remember(self.equation, density)
         return State(density, controller, elapsed, swept, jnp.zeros((), jnp.int32), memory)
 
     def step(self, state: State, interval: Interval) -> State:
@@ -138,8 +141,7 @@ def advance(
     loop: Any = Flow.advance
     if devices is not None:
         whole = PartitionSpec()
-        grid, split = state.density.masses.shape, PartitionSpec(AXIS)
-        parts = jax.tree.map(lambda leaf: split if leaf.shape == grid else whole, state)
+        parts = state.places(PartitionSpec(AXIS), whole)
         specs = (whole, parts, whole, whole)
         loop = jax.shard_map(loop, mesh=devices, in_specs=specs, out_specs=parts, check_vma=False)
     return loop(flow, state, interval, max_steps)

@@ -63,7 +63,9 @@ class Problem:
         density = initial_density(
             model, self.grid, dtype, self.nodes, split, self.scheme.from_averages
         )
-        return parallel.put((flow, flow.start(density)), parallel.sharding(devices))
+        whole = parallel.sharding(devices)
+        places = devices and jax.eval_shape(Flow.start, flow, density).places(split, whole)
+        return parallel.put(flow, whole), jax.jit(Flow.start, out_shardings=places)(flow, density)
 
     def require_runnable(
         self, dtype: np.dtype, *, devices: int = 1, saves: int = 1, snapshots: int = 0
