@@ -44,7 +44,7 @@ def test_several_devices_give_the_result_of_one(tmp_path, command, counts):
 @rows(
     "command",
     [],
-    [(PLANE,), (GOODWIN,), (CELLS,), (REPLICAS,), (f"{PLANE} scheme=remap",)],
+    [(PLANE,), (GOODWIN,), (CELLS,), (REPLICAS,), (f"{PLANE} scheme=remap time.max_step=0.005",)],
 )
 def test_two_processes_give_the_result_of_one_and_can_resume(tmp_path, command):
     def together(*more):

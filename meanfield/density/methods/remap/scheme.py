@@ -54,7 +54,7 @@ class Remap(Method):
     step_error: float | None = None
 
     controller, fewest_steps, interpolates = ErrorController, 100, True
-    working_arrays, split_axes, resolution = 10, 2, 1.1
+    working_arrays, halo, split_axes, resolution = 10, 1, 2, 1.1
 
     def __post_init__(self) -> None:
         if self.step_error is not None:
