@@ -297,3 +297,23 @@ def test_its_keys(meanfield):
     }.items():
         refused = meanfield("solve", *keys.split())
         assert refused.code == 2 and message in refused.err
+
+
+@slow
+@coarse
+@pytest.mark.parametrize("unit", [1, 1e-11, 1e11])
+@pytest.mark.parametrize("D", [0, 0.1])
+def test_a_point_start_with_or_without_noise_in_any_unit_of_time(unit, D):
+    model = Equations(
+        variables={"x": [-3, 3]},
+        parameters={"unit": unit, "D": D},
+        drift={"x": "(sin(t/unit) - x)/unit"},
+        diffusion={"x": "D/unit"},
+        initial={"x": 1},
+    )
+    result = solve(model, end=3 * unit, save_every=0.3 * unit)
+    t = result.time.values / unit
+    exact = 1.5 * np.exp(-t) + (np.sin(t) - np.cos(t)) / 2
+    np.testing.assert_allclose(result.mean[:, 0], exact, atol=3e-4)
+    np.testing.assert_allclose(result.variance[:, 0], D * (1 - np.exp(-2 * t)), atol=2e-4)
+    assert result.summary["steps"] < 1000

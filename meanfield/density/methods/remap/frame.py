@@ -16,7 +16,7 @@ from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Float
 
 from meanfield.core.lowering import materialise
-from meanfield.core.shapes import Ends, PerVariable, Scalar
+from meanfield.core.shapes import Ends, Marginal, PerVariable, Scalar
 from meanfield.density import integrals, window
 from meanfield.density.fields import mean_field
 from meanfield.density.grid import Density, Grid, Mesh
@@ -47,6 +47,9 @@ class Marginals(NamedTuple):
         nodes = found[size] if found[size:] else jnp.ones(1, lines.dtype)
         return cls(lines / lines.sum(1, keepdims=True), nodes / nodes.sum())
 
+    def unpadded(self, mesh: Mesh) -> list[Marginal]:
+        return [line[:count] for line, count in zip(self.lines, mesh.shape, strict=False)]
+
     def moments(self, mesh: Mesh) -> tuple[PerVariable, PerVariable]:
         """The mean, and the standard deviation, which is at least that of one grid cell."""
         mean, variance = jax.vmap(integrals.moments)(self.lines)
@@ -73,10 +76,7 @@ class Shape:
         self.mean, self.deviation = marginals.moments(mesh)
         order = np.outer(STRIDES[: len(lines)], np.arange(POINTS)) % POINTS
         levels = jnp.asarray((order[..., None] + 0.5) / POINTS, lines.dtype)
-        earlier = materialise(
-            lambda: jnp.tril(lines[:, None] * jnp.ones_like(lines[:, :, None]), -1).sum(2),
-            on_gpu=False,
-        )
+        earlier = lines.cumsum(1) - lines
         shares = jnp.clip((levels - earlier[:, None]) / (lines[:, None] + 1e-9), 0, 1)
         self._cells = shares.sum(2, keepdims=True)
         self.points = mesh.ends[:, :1, None] + mesh.spacings[:, None, None] * self._cells
@@ -141,10 +141,8 @@ class Frame(NamedTuple):
 
         fractions = jnp.array([0, 0.5, 0.5, 1], dt.dtype)
         _, ((k1, k2, k3, k4), stages) = lax.scan(stage, jnp.zeros_like(shape.mean), fractions)
-        travel, s = (
-            dt / 6 * (k1 + 2 * (k2 + k3) + k4),
-            jnp.linspace(0, 1, 5, dtype=dt.dtype)[:, None],
-        )
+        travel = dt / 6 * (k1 + 2 * (k2 + k3) + k4)
+        s = jnp.linspace(0, 1, 5, dtype=dt.dtype)[:, None]  # for Hermite's cubic
         path = s * travel + s * (s - 1) * ((1 - 2 * s) * travel + dt * ((s - 1) * k1 + s * k4))
         fields = jax.vmap(
             lambda shift, lapse: shape.predicted(equation.at(time + lapse), shift, lapse, trends)
@@ -187,8 +185,7 @@ def between(ends: Float[Array, "5 variable 2"], fraction: Scalar) -> Ends:
 
 
 def field_of(now: Instant, density: Density, marginals: Marginals) -> list[jax.Array]:
-    lines = [line[:count] for line, count in zip(marginals.lines, density.mesh.shape, strict=False)]
-    return mean_field(now.model, *density, lines)
+    return mean_field(now.model, *density, marginals.unpadded(density.mesh))
 
 
 def in_domain(

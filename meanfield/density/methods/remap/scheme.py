@@ -10,18 +10,17 @@ import numpy as np
 from jax import lax
 
 from meanfield.analysis import remap as readings
-from meanfield.core.lowering import materialise
 from meanfield.core.refusals import require_number
-from meanfield.core.shapes import Masses, OnFaces, Scalar
-from meanfield.density import slabs, window
-from meanfield.density.coefficients import on_axis
+from meanfield.core.shapes import Masses, Scalar
+from meanfield.density import window
 from meanfield.density.controller import Attempt, ErrorController, Limits
 from meanfield.density.grid import Density, Grid, Mesh
 from meanfield.density.methods.base import METHODS, Method, Step
-from meanfield.density.methods.remap import accuracy, diffusion, frame, sweep
+from meanfield.density.methods.remap import accuracy, frame
 from meanfield.density.methods.remap.accuracy import Rates
 from meanfield.density.methods.remap.frame import Frame, Marginals, Shape, Trends
-from meanfield.population.equation import Equation, Terms
+from meanfield.density.methods.remap.splitting import Strang
+from meanfield.population.equation import Equation
 
 STEP_ERRORS = {1: 1e-5, 2: 4e-5, 3: 1e-3, 4: 1e-3}
 """By the number of variables: about what the default grid errs by in the same time."""
@@ -102,7 +101,7 @@ class Remap(Method):
             pace = jnp.minimum(1 / memory.scale, 1000 * rates.fastest)
             share = lax.stop_gradient(jnp.minimum(1, dt * pace))
             path = Frame.of(equation, shape, memory.trends, time, dt, share, grid)
-            strang = _Strang(equation, shape, path, time, dt, tolerance)
+            strang = Strang(equation, shape, path, time, dt, tolerance)
             new = Density(strang.step(density.masses), Mesh(path.ends[4], density.mesh.shape))
             marginals = Marginals.of(new)
             field = frame.field_of(equation.at(time + dt), new, marginals)
@@ -123,115 +122,10 @@ class Remap(Method):
                 blend_rate=change / (BLEND * dt),
             )
 
-        lines = (
-            line[:count]
-            for line, count in zip(memory.marginals.lines, density.mesh.shape, strict=False)
-        )
+        lines = memory.marginals.unpadded(density.mesh)
         parts = enumerate(zip(lines, density.mesh.ends, variables, strict=True))
         swept = [window.swept_mass(*each) if axis in moving else 0 * time for axis, each in parts]
         return Step(Limits(0 * time, limit), attempt, jnp.stack(swept))
-
-
-class _Strang:
-    """Half steps along each axis from the last, a whole one along the first, and back again.
-
-    Times are counted in quarters of the step. A sweep sees the other variables move with the frame.
-    """
-
-    def __init__(
-        self,
-        equation: Equation,
-        shape: Shape,
-        path: Frame,
-        time: Scalar,
-        dt: Scalar,
-        tolerance: float,
-    ):
-        self._at_walls = accuracy.AT_WALLS * tolerance
-        self._equation, self._shape, self._frame = equation, shape, path
-        self._time, self._dt, self._variables = time, dt, shape.variables
-        self._split: int | None = 0
-        """The axis along which several devices share the masses at present."""
-        self.loads: list[Scalar] = []
-        """How near each part came to what it can do, which is at 1."""
-
-    def step(self, masses: Masses) -> Masses:
-        outer = range(len(self._variables) - 1, 0, -1)
-        for axis in outer:
-            masses = self._swept(masses, axis, 0, 2)
-        for axis in outer:
-            masses = self._diffused(masses, axis, 2)
-        self._split = 1 if outer else None
-        masses = slabs.with_whole_lines(masses, self._split)
-        masses = self._diffused(self._swept(self._diffused(masses, 0, 0), 0, 0, 4), 0, 4)
-        masses, self._split = slabs.as_slabs(masses, self._split), 0
-        for axis in reversed(outer):
-            masses = self._diffused(masses, axis, 2)
-        for axis in reversed(outer):
-            masses = self._swept(masses, axis, 2, 4)
-        return masses
-
-    def _mesh(self, quarter: int) -> Mesh:
-        return Mesh(self._frame.ends[quarter], self._shape.mesh.shape, self._split)
-
-    def _terms(self, axis: int, quarter: int, x: OnFaces) -> Terms:
-        """Those of one variable where it is `x`, and the others are at the cells' centres."""
-        mesh, now = self._mesh(quarter), self._equation.at(self._time + quarter / 4 * self._dt)
-        state = list(mesh.centres())
-        (state[axis],) = frame.in_domain(
-            [x], self._variables[axis : axis + 1], [mesh.spacing(axis)]
-        )
-        cells = [(x - mesh.ends[i, 0]) / mesh.spacing(i) for i, x in enumerate(state)]
-        field = frame.interpolated(self._frame.field(quarter), cells)
-        return now.terms(state, field, "kinetic", [axis])[0]
-
-    def _shifts(self, axis: int, start: int, stop: int) -> OnFaces:
-        """How far back along the axis each new face began, in the old mesh's cells, by RK3."""
-        old, new, h = self._mesh(start), self._mesh(stop), (start - stop) / 4 * self._dt
-        count = new.shape[axis]
-        index = np.arange(-2, count + 2)
-        index = index % count if self._variables[axis].periodic else index
-        index = new.along(axis, jnp.asarray(index, h.dtype))
-        x = new.ends[axis, 0] + new.spacing(axis) * index
-        q1 = self._terms(axis, stop, x).drift
-        q2 = self._terms(axis, (start + stop) // 2, x + h / 2 * q1).drift
-        q3 = self._terms(axis, start, x + h * (2 * q2 - q1)).drift
-        low, high = new.ends[axis] - old.ends[axis]
-        moved = low + (high - low) * (index / new.shape[axis]) + h / 6 * (q1 + 4 * q2 + q3)
-        return moved / old.spacing(axis)
-
-    def _swept(self, masses: Masses, axis: int, start: int, stop: int) -> Masses:
-        periodic = self._variables[axis].periodic
-        shifts = materialise(lambda: self._shifts(axis, start, stop))
-        self.loads.append(slabs.peak(sweep.stretching(lax.stop_gradient(shifts), axis, periodic)))
-        new = sweep.remap(masses, shifts, axis, periodic)
-        if not periodic and self._diffusion(axis, start) is not None:
-            cells = self._shape.deviation[axis] / self._shape.mesh.spacing(axis)
-            self.loads.append(accuracy.at_walls(masses, new, shifts, axis, self._at_walls * cells))
-        return new
-
-    def _diffusion(self, axis: int, quarter: int) -> jax.Array | None:
-        return self._terms(axis, quarter, self._mesh(quarter).centres()[axis]).diffusion
-
-    def _diffused(self, masses: Masses, axis: int, quarter: int) -> Masses:
-        """Half a step of it, on the mesh that the axis has at that `quarter`."""
-        mesh, variable, half = self._mesh(quarter), self._variables[axis], self._dt / 2
-        given, count = self._diffusion(axis, quarter), mesh.shape[axis]
-        closed = all(b.exit_rate(half, half) is None for b in variable.boundaries)
-        if closed and given is None:
-            return masses
-        if closed and given is not None and count <= diffusion.LARGEST_MATRIX:
-            nodes = given.shape[-1:] if len(mesh.shape) > len(mesh.axes) else ()
-            if given.size == np.prod(nodes, dtype=int):
-                variance = 2 * half * given / mesh.spacing(axis) ** 2
-                return diffusion.convolved(masses, variance, axis, variable.periodic)
-        now = self._equation.at(self._time + quarter / 4 * self._dt)
-        still = jnp.zeros_like(mesh.ends[axis])
-        faces = materialise(lambda: on_axis(now, self._frame.field(quarter), mesh, axis, still))
-        fastest = slabs.peak(sum(diffusion.loss_rates(lax.stop_gradient(faces), axis, count)))
-        masses, load = diffusion.substepped(masses, faces, half, axis, fastest)
-        self.loads.append(load)
-        return masses
 
 
 METHODS["remap"] = Remap()
