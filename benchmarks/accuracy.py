@@ -103,7 +103,8 @@ def contests(entries: Mapping[str, cases.Contest], rounds: int) -> Table:
     """`remap` against `fifth`. Errors are the largest in a mean, over that variable's spread."""
     rows = []
     for name, (model, end, fifth, remap, finest) in entries.items():
-        time, grids = {"end": end, "save_every": end / 12}, {"fifth": fifth, "remap": remap}
+        time: dict[str, Any] = {"end": end, "save_every": end / 12}
+        grids = {"fifth": fifth, "remap": remap}
         steps = solve("remap", mf.Grid(remap), model, **time).summary["steps"]
         exact = solve("remap", mf.Grid(finest), model, **time, max_step=end / steps / 3)
         spread = np.sqrt(exact.variance.mean("time") + exact.mean.var("time"))

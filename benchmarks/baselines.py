@@ -78,7 +78,7 @@ def py_pde_run(model: Goodwin, cells: int, backend: str = "jax") -> tuple[np.nda
     grid = pde.CartesianGrid([(0, 2)] * 3, cells)
     x, y, z = np.moveaxis(grid.cell_coords, -1, 0).astype(np.float32)
     own = np.stack([model.alpha / (1 + z**model.n) - (1 + model.K) * x, x - y, y - z]) / model.tau
-    along_x = np.float32([1, 0, 0]).reshape(3, 1, 1, 1) / model.tau
+    along_x = np.array([1, 0, 0], np.float32).reshape(3, 1, 1, 1) / model.tau
     K, D = model.K, model.D
 
     class Clock(pde.PDEBase):

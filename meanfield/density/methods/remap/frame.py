@@ -113,7 +113,7 @@ class Frame(NamedTuple):
     """The predictions at the five quarters of a step, from its start to its end."""
 
     ends: Float[Array, "5 variable 2"]
-    fields: list[jax.Array]
+    fields: Field
     travel: PerVariable
     """How far the mean is expected to move."""
     stages: tuple[Float[Array, "4 variable point node"], ...]

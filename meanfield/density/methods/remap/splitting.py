@@ -72,9 +72,9 @@ class Strang:
         """How far back along the axis each new face began, in the old mesh's cells, by RK3."""
         old, new, h = self._mesh(start), self._mesh(stop), (start - stop) / 4 * self._dt
         count = new.shape[axis]
-        index = np.arange(-2, count + 2)
-        index = index % count if self._variables[axis].periodic else index
-        index = new.along(axis, jnp.asarray(index, h.dtype))
+        faces = np.arange(-2, count + 2)
+        faces = faces % count if self._variables[axis].periodic else faces
+        index = new.along(axis, jnp.asarray(faces, h.dtype))
         x = new.ends[axis, 0] + new.spacing(axis) * index
         q1 = self._terms(axis, stop, x).drift
         q2 = self._terms(axis, (start + stop) // 2, x + h / 2 * q1).drift

@@ -86,7 +86,7 @@ def _stencil(shifts: OnFaces, axis: int, periodic: bool) -> Stencil:
         weights = jnp.where((cell >= 0) & (cell < count), weights, 0)
         cell = jnp.clip(cell, 0, count)
     gap, column = jnp.diff(cell, axis=axis), (-1, *[1] * cell.ndim)
-    least, most = np.int32([[0, 1, 2], [0, count, count]]).reshape(2, 3, *column[1:])
+    least, most = np.array([[0, 1, 2], [0, count, count]], np.int32).reshape(2, 3, *column[1:])
     near = cell + OFFSETS.astype(np.int32).reshape(column)
     mirrored = jnp.minimum(jnp.maximum(near, -1 - near), 2 * count - 1 - near)
     positions = near % count if periodic else mirrored
