@@ -15,7 +15,7 @@ import scipy
 
 from meanfield.bifurcation.system import NotConverged, VectorField
 from meanfield.core import runtime
-from meanfield.core.lowering import COMPILER_OPTIONS, materialise
+from meanfield.core.lowering import COMPILER_OPTIONS
 
 DENSE_SIZE = 1000
 KRYLOV_SIZE = 60
@@ -49,21 +49,19 @@ def _flow(
     start: jax.Array,
     source: jax.Array,
     step: float,
-    stages: int,
+    steps: int,
+    order: int,
 ) -> jax.Array:
-    """v′ = Jv + source, by RK4 in Horner's form, so that the loop holds a single product."""
+    """v′ = Jv + source, by Taylor's series in Horner's form, which at `order` 4 is RK4."""
+    product = vector_field.linearised(state)
 
-    _, product = jax.linearize(vector_field.rate, state)
+    def advance(_: jax.Array, base: jax.Array) -> jax.Array:
+        def stage(index: jax.Array, latest: jax.Array) -> jax.Array:
+            return base + step / (order - index).astype(float) * (product(latest) + source)
 
-    def stage(index: jax.Array, pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        base, latest = pair
-        slope = product(latest) + source
-        latest = materialise(
-            lambda: base + step / (4 - index % 4).astype(float) * slope, on_gpu=False
-        )
-        return jnp.where(index % 4 == 3, latest, base), latest
+        return jax.lax.fori_loop(0, order, stage, base)
 
-    return jax.lax.fori_loop(0, stages, stage, (start, start))[1]
+    return jax.lax.fori_loop(0, steps, advance, start)
 
 
 class Jacobian:
@@ -76,24 +74,24 @@ class Jacobian:
         if self._dense is None:
             self._about = runtime.on_device((vector_field, state), np.dtype("float32"))
 
-    def _flow(self, start: np.ndarray, source: np.ndarray, step: float, stages: int) -> np.ndarray:
+    def _flow(self, start: np.ndarray, source: np.ndarray, *stepping: float) -> np.ndarray:
         # Newton's method takes its residual in float64, and corrects what float32 loses here.
         with jax.enable_x64(False):
             vectors = start.astype(np.float32), source.astype(np.float32)
-            return np.asarray(_flow(*self._about, *vectors, step, stages), float)
+            return np.asarray(_flow(*self._about, *vectors, *stepping), float)
 
     def flow(self, start: np.ndarray, source: np.ndarray | None = None) -> np.ndarray:
         """exp(JT)·start + ∫exp(Jt)dt·source, over the time T of the `horizon`."""
-        stages = 4 * int(np.ceil(self.horizon / self.step))
+        steps = int(np.ceil(self.horizon / self.step))
         source = np.zeros(self.size) if source is None else source
-        found = self._flow(start, source, self.step, stages)
+        found = self._flow(start, source, self.step, steps, 4)
         if not np.isfinite(found).all():
             raise NotConverged("the linearised equation overflowed")
         return found
 
     def product(self, vector: np.ndarray) -> np.ndarray:
-        """J·vector: the first of RK4's stages holds it."""
-        return (self._flow(vector, 0 * vector, 4 * self.horizon, 1) - vector) / self.horizon
+        """J·vector, from one Euler step."""
+        return (self._flow(vector, 0 * vector, self.horizon, 1, 1) - vector) / self.horizon
 
     def solve(self, column: np.ndarray, row: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The solution of J bordered by a last `column` and `row`. The corner ends the `row`."""

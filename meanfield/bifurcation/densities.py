@@ -1,18 +1,20 @@
 """The stationary problem of a density, on a window that is fitted to its solution."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from meanfield.analysis.remap import remap as remap_masses
-from meanfield.bifurcation import stencil
-from meanfield.bifurcation.system import Point, System, VectorField
+from meanfield.bifurcation import algebra, stencil
+from meanfield.bifurcation.system import NotConverged, Point, System, VectorField
 from meanfield.core import runtime
-from meanfield.core.lowering import materialise
+from meanfield.core.lowering import COMPILER_OPTIONS, materialise
 from meanfield.core.timeline import Schedule
 from meanfield.density import integrals, window
 from meanfield.density.fields import mean_field
@@ -20,13 +22,13 @@ from meanfield.density.grid import Grid, Mesh
 from meanfield.density.methods import Method
 from meanfield.density.nodes import Nodes, quadrature
 from meanfield.density.problem import Problem
-from meanfield.density.solve import run_quietly
+from meanfield.density.pure import PureSolve
 from meanfield.density.start import initial_density
 from meanfield.models import Model
+from meanfield.models.base import Field
 from meanfield.models.initial import Uniform
 from meanfield.population import Population
-from meanfield.population.equation import Equation
-from meanfield.runs.job import Job
+from meanfield.population.equation import Equation, Instant
 
 TAIL = 1e-5
 """The mass that the window leaves out at each end, unless `grid.tail` says otherwise."""
@@ -42,6 +44,14 @@ class Direct(NamedTuple):
     precision: str
 
 
+class Sums(NamedTuple):
+    """All that makes the equation nonlinear."""
+
+    field: Field
+    masses: jax.Array
+    """Of each node."""
+
+
 class DensityVectorField(VectorField):
     equation: Equation
     weights: jax.Array
@@ -54,34 +64,59 @@ class DensityVectorField(VectorField):
     """
 
     def rate(self, state: jax.Array) -> jax.Array:
-        masses = state.reshape(self.mesh.shape)
-        periodic = tuple(variable.periodic for variable in self.equation.model.variables)
-        axes, lines = self._terms(masses), integrals.marginals(masses)
-        growth = self.restoring * (
-            1 - (lines[-1] if self.weights.ndim else lines[0].sum()) / self.weights
+        return self._rate(state, self._sums(state))
+
+    def linearised(self, state: jax.Array) -> Callable[[jax.Array], jax.Array]:
+        """The Jacobian is banded, but for a row and a column through each of the `_sums`."""
+        sums = self._sums(state)
+        if any(values.ndim for values in sums.field):  # a kernel's field is no single number
+            return super().linearised(state)
+        flat, shaped = ravel_pytree(sums)
+        rows = jax.jacrev(lambda masses: ravel_pytree(self._sums(masses))[0])(state)
+        columns = jax.jacfwd(lambda values: self._rate(state, shaped(values)))(flat).T
+        growth, outflow, rows, columns = materialise(
+            lambda: (*self._frozen(sums), rows, [*columns])
         )
-        # Stored in its own shape, since a loop over a flat index would not vectorise.
-        return materialise(
-            lambda: growth * masses - stencil.outflow(masses, axes, periodic)
-        ).ravel()
+
+        def product(change: jax.Array) -> jax.Array:
+            coupled = sum(map(jnp.multiply, materialise(lambda: [*(rows @ change)]), columns))
+            return growth * change - outflow @ change + coupled
+
+        return product
+
+    def _sums(self, state: jax.Array) -> Sums:
+        masses = state.reshape(self.mesh.shape)
+        totals = masses.sum(tuple(self.mesh.axes))
+        return Sums(mean_field(self._now().model, masses, self.mesh), totals)
+
+    def _frozen(self, sums: Sums) -> tuple[jax.Array, stencil.Banded]:
+        """With the `sums` held still the equation is linear: growth, less outflow."""
+        periodic = tuple(variable.periodic for variable in self.equation.model.variables)
+        axes, shape = stencil.terms(self._now(), sums.field, self.mesh), self.mesh.shape
+        growth = self.restoring * (1 - sums.masses / self.weights)
+        return jnp.broadcast_to(growth, shape).ravel(), stencil.outflow(axes, shape, periodic)
+
+    def _rate(self, state: jax.Array, sums: Sums) -> jax.Array:
+        growth, outflow = self._frozen(sums)
+        return growth * state - outflow @ state
+
+    def _now(self) -> Instant:
+        return self.equation.at(jnp.zeros_like(self.restoring))
 
     def moments(self, state: jax.Array) -> jax.Array:
-        lines = integrals.marginals(state.reshape(self.mesh.shape))
+        masses, axes = state.reshape(self.mesh.shape), set(range(len(self.mesh.shape)))
+        lines = [masses.sum(tuple(axes - {axis})) for axis in self.mesh.axes]
         mean, variance = integrals.mean_and_variance(lines, self.mesh)
         return jnp.stack([mean, jnp.sqrt(jnp.abs(variance))])
 
     def scales(self, state: jax.Array) -> tuple[jax.Array, jax.Array]:
-        axes = self._terms(state.reshape(self.mesh.shape))
+        axes = stencil.terms(self._now(), self._sums(state).field, self.mesh)
         crossing = [
             jnp.abs(axis.velocity).max() / count + 30 * axis.diffusivity.max() / count**2
             for axis, count in zip(axes, self.mesh.shape, strict=False)
         ]
         fastest = sum((axis.fastest for axis in axes), self.restoring / 2.7)
         return 1 / fastest, 3 / jnp.array(crossing).mean()
-
-    def _terms(self, masses: jax.Array) -> list[stencil.Terms]:
-        now = self.equation.at(jnp.zeros((), masses.dtype))
-        return stencil.terms(now, mean_field(now.model, masses, self.mesh), self.mesh)
 
 
 class DensitySystem(System):
@@ -98,7 +133,7 @@ class DensitySystem(System):
         self.lengths = np.ptp(model.domain, axis=1)
         start = self.guess(value)
         first = self._vector_field(value, start.frame, 0.0)
-        self._restoring = 0.1 / float(jax.jit(DensityVectorField.scales)(first, start.state)[0])
+        self._restoring = 0.1 / float(algebra.scales(first, start.state)[0])
 
     def finer(self) -> "DensitySystem":
         return DensitySystem(self._population, self._scaled(1.5), self._direct, self._value)
@@ -166,8 +201,19 @@ class DensitySystem(System):
 
     def run(self, point: Point, mode: np.ndarray, end: float, samples: int) -> np.ndarray:
         problem = Problem.of(self._population(point.value), self._scaled(1.2), self._direct.scheme)
-        found = run_quietly(problem, Schedule(end, end / samples), Job(self._direct.precision))
-        return np.column_stack([found.mean, found["readout"]])
+        with runtime.working_precision(self._direct.precision):
+            series = _series(PureSolve.of(problem, Schedule(end, end / samples), "forward"))
+        means = np.column_stack([series["mean"], series["readout"]]).astype(float)
+        if not np.isfinite(means).all():
+            raise NotConverged("the run diverged")
+        return means
+
+
+@functools.partial(jax.jit, compiler_options=COMPILER_OPTIONS)
+def _series(run: PureSolve) -> dict[str, jax.Array]:
+    """A whole run in one call, which spares a return to the host at each of its many saves."""
+    series = run()
+    return {name: series[name] for name in ("mean", "readout")}
 
 
 def _edges(mesh: Mesh, axis: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from meanfield.bifurcation.system import NotConverged, System
 from meanfield.errors import DivergenceError
 
 SAMPLES = 48
-"""To a cycle."""
+"""To a cycle, at least."""
 
 MEASURED = 4
 """Cycles at the end of the run."""
@@ -31,7 +31,8 @@ def cycle(system: System, state: Stationary, end: float | None) -> Cycle | None:
     guess = 2 * np.pi / leading.imag
     if end is None:
         end = guess * np.clip(system.patience / leading.real / guess, 12, 8 * system.patience)
-    samples = int(SAMPLES * end / guess) + 1
+    # A power of two, so that runs of about one length share their compiled code.
+    samples = 2 ** int(SAMPLES * end / guess).bit_length()
     try:
         means = system.run(state.point, state.spectrum.vectors[:, 0], end, samples)
     except (NotConverged, DivergenceError):

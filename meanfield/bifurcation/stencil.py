@@ -6,16 +6,19 @@ order for the drift and fourth for the diffusion, in any number of variables. Ne
 are second order. Values in the far tails may be slightly negative.
 """
 
+import math
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from numpy.typing import ArrayLike
 
 from meanfield.core.lowering import materialise
 from meanfield.density.fields import sampled
 from meanfield.density.grid import Mesh
-from meanfield.density.neighbours import Neighbours
 from meanfield.models.base import Field
 from meanfield.population.equation import Instant
 
@@ -38,6 +41,23 @@ class Terms(NamedTuple):
         return jnp.abs(self.velocity).max() / 1.7 + self.diffusivity.max() * (16 / 3) / 2.7
 
 
+class Banded(eqx.Module):
+    """A matrix by its diagonals. Its product is one flat loop, which vectorises on any grid."""
+
+    diagonals: list[jax.Array]
+    offsets: tuple[int, ...] = eqx.field(static=True)
+
+    def __matmul__(self, vector: jax.Array) -> jax.Array:
+        margin = max(map(abs, self.offsets))
+        zeros = jnp.zeros_like(vector, shape=vector.size + 2 * margin)
+        # A CPU does this faster than it pads.
+        padded = materialise(lambda: lax.dynamic_update_slice(zeros, vector, [margin]))
+        shifted = (
+            lax.slice(padded, [margin + k], [margin + k + vector.size]) for k in self.offsets
+        )
+        return sum(map(jnp.multiply, self.diagonals, shifted), jnp.zeros_like(vector))
+
+
 def terms(equation: Instant, field: Field, mesh: Mesh) -> list[Terms]:
     centres, found = mesh.centres(), []
     for axis, (drift, diffusion) in enumerate(equation.terms(centres, sampled(field, mesh), "ito")):
@@ -47,35 +67,48 @@ def terms(equation: Instant, field: Field, mesh: Mesh) -> list[Terms]:
     return found
 
 
-def outflow(masses: jax.Array, axes: list[Terms], periodic: tuple[bool, ...]) -> jax.Array:
-    """The net rate at which each cell loses mass."""
-    cells, total = Neighbours(masses, REACH, periodic), jnp.zeros_like(masses)
+def outflow(axes: list[Terms], shape: tuple[int, ...], periodic: tuple[bool, ...]) -> Banded:
+    """The matrix that gives, from the flat masses, the net rate at which each cell loses mass."""
+    diagonals: dict[int, jax.Array] = {}
     for axis, along in enumerate(axes):
-        weights = materialise(lambda axis=axis, along=along: _weights(along, axis, periodic[axis]))  # type: ignore[misc]
-        for weight, shifted in zip(weights, cells.line(axis), strict=True):
-            total += weight * shifted
-    return total
+        for step, weights in _weights(along, axis, periodic[axis]).items():
+            offset = step * math.prod(shape[axis + 1 :])
+            diagonals[offset] = diagonals.get(offset, 0) + jnp.broadcast_to(weights, shape).ravel()
+    return Banded(list(diagonals.values()), tuple(diagonals))
 
 
-def _weights(along: Terms, axis: int, periodic: bool) -> jax.Array:
-    """The weight of each of a cell's neighbours in its outflow, in broadcast shape."""
-    count = along.velocity.shape[axis]
+def _weights(along: Terms, axis: int, periodic: bool) -> dict[int, jax.Array]:
+    """The weight in a cell's outflow of the one so many steps along the axis from it."""
+    (velocity, diffusivity), count = along, along.velocity.shape[axis]
+    steps, tables = _tables(count, periodic)
+    column = [-1 if other == axis else 1 for other in range(velocity.ndim)]
+    central, gradient, lower, upper = tables.astype(velocity.dtype).reshape(4, len(steps), *column)
 
-    def beside_faces(values: jax.Array) -> jax.Array:
-        index = jnp.arange(count + 1) + jnp.arange(-REACH, REACH)[:, None]
-        mirrored = jnp.minimum(jnp.maximum(index, -1 - index), 2 * count - 1 - index)
-        picked = jnp.take(values, index % count if periodic else mirrored, axis, mode="clip")
-        return jnp.moveaxis(picked, axis, 0)
+    def at(values: jax.Array, shifts: ArrayLike) -> jax.Array:
+        index = (np.arange(count) + np.reshape(shifts, (-1, 1))) % count
+        return jnp.moveaxis(jnp.take(values, index, axis, mode="clip"), axis, 0)
 
-    def column(weights: list[float]) -> jax.Array:
-        return jnp.array(weights, velocity.dtype).reshape(-1, *[1] * along.velocity.ndim)
+    def weights() -> jax.Array:
+        speeds = jnp.abs(velocity + at(velocity, [-1, 1])) / 2
+        centred = central * at(velocity, steps) - gradient * at(diffusivity, steps)
+        return centred + lower * speeds[0] + upper * speeds[1]
 
-    velocity, diffusivity = map(beside_faces, along)
-    speed = jnp.abs(velocity[REACH - 1] + velocity[REACH]) / 2
-    faces = column(CENTRAL) * velocity + column(UPWINDING) * speed - column(GRADIENT) * diffusivity
-    if not periodic:
-        index = lax.broadcasted_iota(jnp.int32, faces.shape, axis + 1)
-        faces = jnp.where((index > 0) & (index < count), faces, 0)
-    lower, upper = (lax.slice_in_dim(faces, side, side + count, axis=axis + 1) for side in (0, 1))
-    none = jnp.zeros_like(faces[:1], shape=(1, *lower.shape[1:]))
-    return jnp.concatenate([none, upper]) - jnp.concatenate([lower, none])
+    return dict(zip(steps.tolist(), materialise(weights), strict=True))
+
+
+def _tables(count: int, periodic: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The steps from a cell to those that it reads, wrapped round or mirrored in the walls.
+
+    By step and cell, the tables weigh the velocity and the diffusivity there, and the speeds on the
+    cell's lower and upper face.
+    """
+    cells = np.arange(count)
+    near = cells + np.arange(-REACH, REACH + 1)[:, None]
+    mirrored = np.minimum(np.maximum(near, -1 - near), 2 * count - 1 - near)
+    steps, rows = np.unique((near % count if periodic else mirrored) - cells, return_inverse=True)
+    formulas = np.array([CENTRAL, GRADIENT, UPWINDING])[..., None]
+    lower = np.pad(-formulas, ((0, 0), (0, 1), (0, 0))) * (periodic | (cells > 0))
+    upper = np.pad(formulas, ((0, 0), (1, 0), (0, 0))) * (periodic | (cells < count - 1))
+    tables = np.zeros((4, steps.size, count))
+    np.add.at(tables, (slice(None), rows, cells), [*(lower + upper)[:2], lower[2], upper[2]])
+    return steps, tables

@@ -1,6 +1,7 @@
 """What the continuation needs to know of a density or of a network."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,6 +22,10 @@ class VectorField(eqx.Module):
     @abc.abstractmethod
     def scales(self, state: jax.Array) -> tuple[jax.Array, jax.Array]:
         """A step at which RK4 is stable, and a time over which all but the slowest modes fade."""
+
+    def linearised(self, state: jax.Array) -> Callable[[jax.Array], jax.Array]:
+        """The product with the Jacobian at a `state`."""
+        return jax.linearize(self.rate, state)[1]
 
 
 class Point(NamedTuple):

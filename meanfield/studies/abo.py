@@ -33,12 +33,12 @@ def _density(study: Study, end: float = 240, **parameters: Any) -> Result:
     cells = study.pick(16, 48 if parameters["K"] < 0.3 else 32)
     name = "solve-" + "-".join(f"{key}{value}" for key, value in parameters.items())
     end = study.pick(240, end)
-    settings = {"end": end, "discard": end - 120, "grid": Grid(cells), "scheme": "fifth"}
-    return study.run(name, solve, Goodwin(**parameters), **settings)
+    settings = {"end": end, "discard": end - 120, "grid": Grid(cells)}
+    return study.run(name, solve, Goodwin(**parameters), **settings, scheme="remap")
 
 
 def _diagram(study: Study, name: str, model: Goodwin, **settings: Any) -> Result:
-    grid = study.pick({"grid": Grid(14), "points": 4, "end": 300}, {})
+    grid = study.pick({"grid": Grid(14), "points": 4, "end": 300}, {"scheme": "remap"})
     return study.run(name, bifurcate, model, **grid | settings)
 
 
@@ -174,6 +174,7 @@ def _noise(study: Study) -> None:
     grid = {
         "values": study.pick([0.02, 0.06], [0.01, 0.03, 0.05, 0.07, 0.09]),
         "grid": Grid(study.pick(16, 24)),
+        "scheme": study.pick("fifth", "remap"),
     }
     couplings = {"second_parameter": "K", "second_values": [0.4, 0.6, 1.0]}
     periods = study.run(
