@@ -6,6 +6,7 @@ defaults:
   - parts/grid
   - parts/protocols
   - parts/run
+  - parts/estimate
   - _self_
   - override hydra/job_logging: none
 

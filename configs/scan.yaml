@@ -10,6 +10,7 @@ defaults:
   - parts/network
   - parts/protocols
   - parts/run
+  - parts/estimate
   - _self_
   - override hydra/job_logging: none
 

@@ -1,6 +1,7 @@
 """Laws for `diversity`, which gives each cell its own value of a parameter."""
 
 from meanfield.population.diversity import (
+    Cauchy,
     Gradient,
     Mixture,
     Normal,
@@ -10,4 +11,4 @@ from meanfield.population.diversity import (
     Values,
 )
 
-__all__ = ["Gradient", "Mixture", "Normal", "Product", "Regions", "Uniform", "Values"]
+__all__ = ["Cauchy", "Gradient", "Mixture", "Normal", "Product", "Regions", "Uniform", "Values"]

@@ -152,7 +152,7 @@ class DensitySystem(System):
 
     def _nodes(self, value: float) -> tuple[Model, Nodes]:
         population = self._population(value)
-        return population.model, quadrature(population.model, population.laws, self.grid.nodes)
+        return population.model, quadrature(population.model, population.laws, self.grid)
 
     def guess(self, value: float) -> Point:
         model, nodes = self._nodes(value)

@@ -34,11 +34,19 @@ def run(result: Result) -> Table:
         if key in summary:
             value = summary[key]
             table.add_row(key.replace("_", " "), "none" if value is None else f"{value:.5g}")
+    _add_error(table, summary)
     if "mass" in data:
         table.add_row("mass error", f"{abs(data['mass'] - 1).max():.1e}")
         table.add_row("least density", f"{data['minimum'].min():.3g}")
     table.add_row("steps", f"{summary['steps']:,} in {summary['step_seconds']:.3g} s")
     return table
+
+
+def _add_error(table: Table, summary: Mapping[str, Any]) -> None:
+    if summary.get("error") is not None:
+        table.add_row("error, over the spread", f"{summary['error']:.2g}")
+    if "chosen" in summary:
+        table.add_row("chosen", ", ".join(f"{k}={v}" for k, v in summary["chosen"].items()))
 
 
 def comparison(result: Result) -> Table:
@@ -84,7 +92,7 @@ def bifurcations(result: Result) -> Table:
 
 def scan(result: Result) -> Table:
     keys = [result.config[key] for key in ("parameter", "second_parameter") if result.config[key]]
-    names = [name for name in HEADLINE if name in result.data]
+    names = [name for name in (*HEADLINE, "error") if name in result.data]
     frame = result.data[names].to_dataframe().reset_index()
     return numbers(
         [*keys, *names], frame[["value", "second_value"][: len(keys)] + names].values.tolist()
@@ -110,6 +118,7 @@ def estimates(result: Result) -> Table:
         table.add_row(key.replace("_", " "), "none" if value is None else f"{value:.4g} {unit}")
     table.add_row("residual, root mean square", f"{summary['residual']:.3g}")
     table.add_row("variance explained", f"{summary['explained']:.2%}")
+    _add_error(table, summary)
     return table
 
 

@@ -66,6 +66,8 @@ def _rows(notes: Sequence[Mapping[str, Any]]) -> list[Row]:
 def _measures(folder: Path) -> dict[str, Any]:
     summary = json.loads((folder / files.SUMMARY).read_text())
     found = {k: v for k, v in summary.items() if v is None or isinstance(v, int | float)}
+    if "error" in found:  # the table's own column of that name says why a job failed
+        found["estimated_error"] = found.pop("error")
     crossings = [crossing["value"] for crossing in summary.get("bifurcations", [])]
     found |= {"bifurcation": crossings[0]} if crossings else {}
     found |= {f"fitted_{name}": value for name, value in summary.get("parameters", {}).items()}

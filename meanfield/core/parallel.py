@@ -154,3 +154,10 @@ def greatest(*numbers: int) -> list[int]:
     if jax.process_count() == 1:
         return list(numbers)
     return multihost_utils.process_allgather(np.array(numbers, np.int32)).max(axis=0).tolist()
+
+
+def from_leader(values: np.ndarray) -> np.ndarray:
+    """The first process's `values`, of which the others need only the shape."""
+    if jax.process_count() == 1:
+        return values
+    return np.asarray(multihost_utils.broadcast_one_to_all(values), values.dtype)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from meanfield.analysis import accuracy
 from meanfield.density.flow import Flow
 from meanfield.density.grid import Grid
 
@@ -14,11 +15,21 @@ WATCHED = ("resolution", "swept_mass")
 
 SWEPT_MASS_LIMIT = 1e-3
 
+REMEDY = "tolerance=0.01, which refines the run until it is under 1%"
+FINER = "more grid.cells, and with diversity more grid.nodes; solve with tolerance=0.01 names them"
+"""For commands that take no `tolerance`."""
 
-def warnings(flow: Flow, series: Mapping[str, Any]) -> list[str]:
+
+def warnings(
+    flow: Flow, series: Mapping[str, Any], error: float | None = None, remedy: str = REMEDY
+) -> list[str]:
+    """Where there is a measured `error`, the rule of thumb for the grid only explains a large one."""
     names, (resolution, swept) = flow.equation.model.names, (np.asarray(series[k]) for k in WATCHED)
     coarse = _coarse_grid(names, flow.grid, flow.method.resolution, resolution)
-    return coarse + _swept_mass(names, swept)
+    measured = accuracy.warnings(error, remedy)
+    return (
+        measured + coarse * (error is None or bool(measured)) + _swept_mass(names, swept, flow.grid)
+    )
 
 
 def _coarse_grid(
@@ -43,11 +54,17 @@ def _coarse_grid(
     ]
 
 
-def _swept_mass(names: Sequence[str], swept: np.ndarray) -> list[str]:
+def _swept_mass(names: Sequence[str], swept: np.ndarray, grid: Grid) -> list[str]:
     """A warning if the window's ends held back noticeable mass."""
     most = swept.max(axis=0)
     if most.max() <= SWEPT_MASS_LIMIT:
         return []
+    if grid.window == "fixed":
+        return [
+            f"As much as {most.max():.2%} of the mass lay against an end of the fixed box along "
+            f"{_listed(names, most > SWEPT_MASS_LIMIT)}, where the model has no wall. Widen its "
+            "range in model.variables, or use scheme=remap grid.window=moving."
+        ]
     return [
         f"The moving window swept up as much as {most.max():.2%} of the mass along "
         f"{_listed(names, most > SWEPT_MASS_LIMIT)}, which narrows the density. "

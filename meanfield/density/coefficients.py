@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from meanfield.core.lowering import materialise
 from meanfield.core.shapes import Ends, OnFaces
+from meanfield.density import chain
 from meanfield.density.fields import sampled
 from meanfield.density.grid import Mesh
 from meanfield.models import Variable
@@ -21,14 +22,20 @@ class Coefficients(NamedTuple):
     diffusivity: OnFaces | None
     exit_rate: OnFaces | None = None
     """On an end that lets mass out, the fraction of its grid cell's that leaves in unit time."""
+    hops: tuple[OnFaces, OnFaces] | None = None
+    """In place of the `diffusivity`, a chain's rates up and down: its flux is aρ₋ − bρ₊."""
 
 
 def face_coefficients(
-    equation: Instant, field: Field, mesh: Mesh, end_velocities: Ends
+    equation: Instant, field: Field, mesh: Mesh, end_velocities: Ends, *, chains: bool = False
 ) -> list[Coefficients]:
-    """The coefficients on each axis, as seen from a mesh whose ends move."""
+    """The coefficients on each axis, as seen from a mesh whose ends move.
+
+    With `chains`, an axis along which the diffusion varies has `hops`.
+    """
+    forms = [as_chain if chains and varies else on_axis for varies in equation.multiplicative()]
     return materialise(
-        lambda: [on_axis(equation, field, mesh, axis, end_velocities[axis]) for axis in mesh.axes]
+        lambda: [forms[i](equation, field, mesh, i, end_velocities[i]) for i in mesh.axes]
     )
 
 
@@ -44,6 +51,31 @@ def on_axis(
     velocity = (drift - (lower + (upper - lower) * index / count)) / spacing
     diffusivity = None if diffusion is None else diffusion / spacing**2 + jnp.zeros_like(index)
     return apply_boundary(Coefficients(velocity, diffusivity), variable, index, count)
+
+
+def as_chain(
+    equation: Instant,
+    field: Field,
+    mesh: Mesh,
+    axis: int,
+    end_velocities: jax.Array,
+    *,
+    upwind: bool = True,
+) -> Coefficients:
+    """Hops by central differences, and a velocity for the drift that would make them negative."""
+    before, after = chain.beside_faces(equation, field, mesh, axis, end_velocities)
+    (up, _, behind), (_, down, ahead) = (chain.hops(x, upwind=upwind) for x in (before, after))
+    rest = (behind + ahead) / 2
+    inner = open_faces(equation.model.variables[axis], mesh, axis)
+    rest, up, down = (jnp.where(inner, values, 0) for values in (rest, up, down))
+    exit_rate = on_axis(equation, field, mesh, axis, end_velocities).exit_rate
+    return Coefficients(rest, None, exit_rate, (up, down))
+
+
+def open_faces(variable: Variable, mesh: Mesh, axis: int) -> OnFaces:
+    """Whether each face lies between two grid cells."""
+    index = mesh.index(axis, faces=True)
+    return variable.periodic | ((index > 0) & (index < mesh.shape[axis]))
 
 
 def apply_boundary(

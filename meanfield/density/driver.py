@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -23,7 +24,7 @@ class Driver:
     def __init__(self, problem: Problem, schedule: Schedule, run: Run, dtype: np.dtype):
         self._population, self._run = problem.population, run
         devices = parallel.mesh(run.job.devices)
-        self._stops = schedule.stops(self._population.forcing.switches(schedule.end))
+        self._stops = schedule.stops(self._population.switches(schedule.end))
         self._intervals = np.array(self._stops.intervals(dtype)).T
         self._snapshots = schedule.snapshot_saves
         self._flow, self._state = problem.start(schedule.dt_max, dtype, devices)
@@ -38,7 +39,8 @@ class Driver:
         compiled = flow.advance.lower(*arguments, devices=devices).compile(COMPILER_OPTIONS)
         self._advance = functools.partial(compiled, self._flow)
 
-    def complete(self) -> None:
+    def complete(self) -> Callable[[float | None], list[str]]:
+        """Run to the end. What is returned gives the warnings, once the error is known."""
         (times, saved, _), model = self._stops, self._population.model
         lights = self._population.forcing.series(times[saved])
         while self._stop < len(times):
@@ -56,7 +58,7 @@ class Driver:
                 self._state = self._state.cleared("swept")
             self._stop += 1
         self._run.checkpoint(self._checkpoint)
-        self._run.warnings += checks.warnings(self._flow, self._watched)
+        return functools.partial(checks.warnings, self._flow, self._watched)
 
     def _to_stop(self) -> None:
         run, interval, times = self._run, Interval(*self._intervals[self._stop]), self._stops.times

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy
 from jax import lax
-from jax.scipy.signal import fftconvolve
+from jax.scipy.ndimage import map_coordinates
 from jax.typing import ArrayLike
 
 from meanfield.core.shapes import Marginal, Masses, Scalar
@@ -13,7 +15,9 @@ from meanfield.density import slabs
 from meanfield.density.grid import Mesh
 from meanfield.density.integrals import expectation, marginal
 from meanfield.models import Model
-from meanfield.models.base import Field
+from meanfield.models.base import Field, State
+
+SUBCELLS = 32
 
 
 def mean_field(
@@ -39,7 +43,27 @@ def mean_field(
         * (mesh.spacing(axis) / 2)
         for axis, count in zip(mesh.axes, mesh.shape, strict=False)
     ]
-    return means + [_convolved(kernel, masses) for kernel in model.wrapped_kernels(offsets)]
+    kernels = enumerate(model.wrapped_kernels(offsets))
+    return means + [_convolved(_resolved(model, *each, offsets, mesh), masses) for each in kernels]
+
+
+def _resolved(
+    model: Model, number: int, kernel: jax.Array, offsets: State, mesh: Mesh
+) -> jax.Array:
+    """A kernel of one variable, with its mean over a grid cell wherever it jumps within that.
+
+    Otherwise a cut-off radius would be rounded to whole cells.
+    """
+    axes = [axis for axis, size in enumerate(kernel.shape) if size > 1]
+    if len(axes) != 1:
+        return kernel
+    parts = jnp.asarray((np.arange(SUBCELLS) + 0.5) / SUBCELLS - 0.5, kernel.dtype)
+    shifted = [x.ravel()[:1] for x in offsets]
+    shifted[axes[0]] = offsets[axes[0]].reshape(-1, 1) + parts * mesh.spacing(axes[0])
+    values = model.wrapped_kernels(shifted)[number]
+    steps = jnp.abs(jnp.diff(values, axis=1))
+    jumps = steps.max(axis=1) > steps.sum(axis=1) / 2 + 1e-3 * jnp.abs(kernel).max()
+    return jnp.where(jumps, values.mean(axis=1), kernel.ravel()).reshape(kernel.shape)
 
 
 def sampled(field: Field, mesh: Mesh, across: int | None = None, *, wrap: bool = False) -> Field:
@@ -55,6 +79,19 @@ def sampled(field: Field, mesh: Mesh, across: int | None = None, *, wrap: bool =
     return [pick(values) for values in field]
 
 
+def interpolated(field: Field, cells: State) -> Field:
+    """The field at any points, which are given in grid cells. A kernel's is on every half cell."""
+
+    def one(values: jax.Array) -> jax.Array:
+        axes = [axis for axis, size in enumerate(values.shape) if size > 1]
+        if not axes:
+            return values.reshape(())
+        places = jnp.broadcast_arrays(*(2 * cells[axis] for axis in axes))
+        return map_coordinates(values.squeeze(), places, order=1, mode="nearest")
+
+    return [one(values) for values in field]
+
+
 def _convolved(kernel: jax.Array, masses: Masses) -> jax.Array:
     axes = [axis for axis, size in enumerate(kernel.shape) if size > 1]
     if not axes:
@@ -62,4 +99,8 @@ def _convolved(kernel: jax.Array, masses: Masses) -> jax.Array:
     weights = marginal(masses, *axes)
     gaps = [(int(axis in axes),) * 3 for axis in range(masses.ndim)]
     spread = lax.pad(weights / weights.sum(), jnp.zeros((), masses.dtype), gaps)
-    return fftconvolve(kernel, spread, "valid")
+    # What wraps round in a transform of this length lies outside the part that is kept.
+    sizes = [scipy.fft.next_fast_len(kernel.shape[axis], real=True) for axis in axes]
+    product = jnp.fft.rfftn(kernel, sizes, axes) * jnp.fft.rfftn(spread, sizes, axes)
+    kept = [slice(a - 1, b) for a, b in zip(spread.shape, kernel.shape, strict=True)]
+    return jnp.fft.irfftn(product, sizes, axes)[tuple(kept)]

@@ -16,6 +16,7 @@ from meanfield.errors import InputError
 
 MIN_CELLS = 4
 MAX_VARIABLES = 4
+MAX_NODES = 2000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +30,9 @@ class Grid:
             is 3e-5 with 32 cells to an axis, and falls with the fourth power of their number.
         min_width: The moving window's least width, as a fraction of the domain's. It keeps the
             step from vanishing when a density collapses to a point.
-        nodes: The nodes of the Gauss rule for each diverse parameter.
+        nodes: How many values stand for the law of each diverse parameter.
+        rule: `"gauss"` or `"even"` nodes. `"auto"` takes even ones for a Cauchy law, or if there
+            are over 16. A law that has no even rule always takes Gauss's.
     """
 
     cells: int | Sequence[int] | None = None
@@ -38,6 +41,7 @@ class Grid:
     tail: float | None = None
     min_width: float = 0.01
     nodes: int = 8
+    rule: Literal["auto", "gauss", "even"] = "auto"
 
     def __post_init__(self) -> None:
         if isinstance(self.cells, Iterable) and not isinstance(self.cells, str):
@@ -49,7 +53,8 @@ class Grid:
         if self.tail is not None:
             require_number("grid.tail", self.tail, at_least=1e-15, at_most=0.01)
         require_number("grid.min_width", self.min_width, at_least=1e-9, at_most=1)
-        require_count("grid.nodes", self.nodes, at_most=100)
+        require_count("grid.nodes", self.nodes, at_most=MAX_NODES)
+        require_choice("grid.rule", self.rule, ("auto", "gauss", "even"))
 
     def filled(self, dimensions: int, default: int) -> "Grid":
         """The grid with a count on each of `dimensions` axes, which is `default` if it has none."""

@@ -1,4 +1,4 @@
-"""Heterogeneity in a density: one copy for each node of a Gauss rule, all sharing one field.
+"""Heterogeneity in a density: one copy for each node of a quadrature, all sharing one field.
 
 The copies lie along a last axis of the masses, across which nothing flows.
 """
@@ -10,8 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from meanfield.density.grid import Grid
 from meanfield.models import Model
-from meanfield.population.diversity import Diversity, Setting, admissible
+from meanfield.population.diversity import Cauchy, Diversity, Setting, admissible
+
+GAUSS_NODES = 16
+"""With more nodes than this, the even rule is as good for smooth things and better for phases."""
 
 
 class Nodes(NamedTuple):
@@ -25,13 +29,17 @@ class Nodes(NamedTuple):
         return self.weights.shape if self.values else ()
 
 
-def quadrature(model: Model, diversity: Mapping[str, Diversity], count: int) -> Nodes:
-    """The product of a rule of up to `count` nodes for each law."""
+def quadrature(model: Model, diversity: Mapping[str, Diversity], grid: Grid) -> Nodes:
+    """The product of a rule of up to `grid.nodes` for each law."""
     rules = {}
     for name, law in diversity.items():
         setting = Setting.of(model, name)
-        values, weights = law.measure(setting)
-        rules[name] = gauss_rule(admissible(model, name, values), weights, count)
+        # Gauss's rule matches moments, which a Cauchy law lacks.
+        even = grid.rule == "auto" and (grid.nodes > GAUSS_NODES or law.holds(Cauchy))
+        rule = law.even_rule(setting, grid.nodes) if even or grid.rule == "even" else None
+        values, weights = rule or law.measure(setting)
+        values = admissible(model, name, values)
+        rules[name] = (values, weights) if rule else gauss_rule(values, weights, grid.nodes)
     grids = np.meshgrid(*(nodes for nodes, _ in rules.values()), indexing="ij")
     weights = functools.reduce(np.multiply.outer, (w for _, w in rules.values()), np.ones(1))
     return Nodes(weights.ravel(), {name: g.ravel() for name, g in zip(rules, grids, strict=True)})

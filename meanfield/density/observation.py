@@ -1,6 +1,7 @@
 """What is saved of a density at each save time."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from meanfield.density import integrals
 from meanfield.density.flow import State
 from meanfield.density.grid import Density
 from meanfield.density.methods import Method
+from meanfield.density.window import swept_mass
 from meanfield.models import Model, Variable
 from meanfield.storage import layout
 
@@ -44,11 +46,14 @@ def at_stop(state: State, method: Method) -> Density:
 
 
 def series(
-    density: Density, swept: PerVariable, readout: int, variable: Variable
+    density: Density, swept: PerVariable, readout: int, variables: Sequence[Variable]
 ) -> dict[str, jax.Array]:
     """The moments, with those of the model's `readout` variable, and what the checks watch."""
-    masses, mesh = density
+    (masses, mesh), variable = density, variables[readout]
     marginals = integrals.marginals(masses)
+    for axis in (axis for axis in mesh.axes if np.isinf(variables[axis].limits).any()):
+        # A fixed box holds back what would leave an open range.
+        swept = swept.at[axis].max(swept_mass(marginals[axis], mesh.ends[axis], variables[axis]))
     mean, variance = integrals.mean_and_variance(marginals, mesh)
     seen, weights = variable.observed(mesh.centres()[readout].ravel()), marginals[readout]
     found = {"mean": mean, "variance": variance}
@@ -71,7 +76,7 @@ def _reduce(
         return method.to_averages(part.squeeze(), tuple(variables[i].periodic for i in axes))
 
     lines = integrals.marginals(masses)
-    found = series(density, state.swept, readout, variables[readout])
+    found = series(density, state.swept, readout, variables)
     found |= {"mass": lines[0].sum(), "minimum": masses.min() / mesh.volume()}
     joints = [averaged(integrals.marginal(masses, *ij), *ij) for ij in layout.pairs(masses.ndim)]
     return Observation(found, mesh.ends, [averaged(lines[i], i) for i in mesh.axes], joints)

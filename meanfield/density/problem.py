@@ -17,9 +17,13 @@ from meanfield.density.methods import Method
 from meanfield.density.nodes import Nodes, quadrature
 from meanfield.density.start import initial_density
 from meanfield.errors import InputError
+from meanfield.models import Model, Variable
+from meanfield.models.boundaries import Boundary, Reflecting
 from meanfield.models.checks import check_digits, check_functions
 from meanfield.population import Population
 from meanfield.population.equation import Equation
+from meanfield.population.jumps import reads_time
+from meanfield.population.probing import undefined_beyond
 from meanfield.storage import layout
 
 
@@ -42,22 +46,35 @@ class Problem:
         require_kind("grid", grid, Grid, "mf.Grid(48)")
         method, size = Method.named(scheme), len(population.model.variables)
         grid = grid.filled(size, method.default_cells(size))
+        if size > method.most_variables:
+            raise InputError(
+                f"scheme={method.name} takes {method.most_variables} variables at "
+                f"most, and the model has {size}; use scheme=remap."
+            )
+        if grid.window not in method.windows:
+            grid = dataclasses.replace(grid, window=method.windows[0])  # type: ignore[arg-type]
         check_functions(population.model)
         return cls(population, grid, method)
 
     @functools.cached_property
     def nodes(self) -> Nodes:
-        return quadrature(self.population.model, self.population.laws, self.grid.nodes)
+        return quadrature(self.population.model, self.population.laws, self.grid)
 
     def paced(self, schedule: Schedule) -> Schedule:
         """The `schedule` with the method's own default for the longest step."""
-        return dataclasses.replace(schedule, fewest_steps=self.scheme.fewest_steps)
+        steps, population = self.scheme.fewest_steps, self.population
+        if self.scheme.unforced_steps and not (population.light or reads_time(population.model)):
+            steps = self.scheme.unforced_steps
+        return dataclasses.replace(schedule, fewest_steps=steps)
+
+    def regridded(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, grid=dataclasses.replace(self.grid, **changes))
 
     def start(
         self, max_step: float, dtype: np.dtype, devices: jax.sharding.Mesh | None = None
     ) -> tuple[Flow, State]:
         """The flow and its first state, on the `devices`."""
-        model, split = self.population.model, parallel.sharding(devices, 0)
+        model, split = _walled_where_undefined(self.population.model), parallel.sharding(devices, 0)
         equation = Equation(model, self.population.forcing).heterogeneous(self.nodes.values)
         flow = runtime.on_device(Flow(equation, max_step, self.grid, self.scheme), dtype)  # type: ignore[arg-type]
         density = initial_density(
@@ -76,6 +93,8 @@ class Problem:
         """
         shape, nodes = self.grid.shape, self.nodes.weights.size
         check_digits(self.population.model, dtype)
+        if devices > 1 and not self.scheme.split_axes:
+            raise InputError(f"This scheme runs on one device, so devices={devices} must be 1.")
         for count in shape[: self.scheme.split_axes]:
             parallel.require_even("grid.cells", count, devices, least=self.scheme.halo)
         cell_bytes = self.scheme.working_arrays * dtype.itemsize * nodes
@@ -102,3 +121,27 @@ class Problem:
             "scheme": self.scheme.describe(),
             **self.population.describe(network=False),
         }
+
+
+@dataclasses.dataclass(frozen=True)
+class _PartlyWalled(Variable):
+    closed: tuple[bool, ...] = ()
+
+    @property
+    def boundaries(self) -> tuple[Boundary, Boundary]:
+        both = zip(super().boundaries, self.closed, strict=True)
+        lower, upper = (Reflecting() if closed else boundary for boundary, closed in both)
+        return lower, upper
+
+
+def _walled_where_undefined(model: Model) -> Model:
+    """A window must not follow a density's tail to where the model means nothing, as √x below 0."""
+    if np.isfinite([variable.limits for variable in model.variables]).all():
+        return model
+    ends = zip(model.variables, undefined_beyond(model).tolist(), strict=True)
+    variables = [
+        _PartlyWalled(**vars(v), closed=tuple(closed)) if any(closed) and not v.walls else v
+        for v, closed in ends
+    ]
+    declared = any(field.name == "variables" for field in dataclasses.fields(model))
+    return model.replace(variables=tuple(variables)) if declared else model

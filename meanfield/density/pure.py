@@ -12,7 +12,7 @@ import numpy as np
 from meanfield.core import loops, runtime
 from meanfield.core.refusals import require_choice
 from meanfield.core.timeline import Interval, Schedule
-from meanfield.density import checks, observation
+from meanfield.density import checks, integrals, observation
 from meanfield.density.flow import Flow, State
 from meanfield.density.grid import Grid
 from meanfield.density.methods import Method
@@ -31,15 +31,19 @@ class PureSolve(eqx.Module):
     saves: np.ndarray
     """The numbers of the stops that are."""
     mode: str = eqx.field(static=True)
+    detailed: bool = eqx.field(static=True, default=False)
+    """Whether the series include what an estimate of the error needs."""
 
     @classmethod
-    def of(cls, problem: Problem, schedule: Schedule, mode: str) -> "PureSolve":
+    def of(
+        cls, problem: Problem, schedule: Schedule, mode: str, detailed: bool = False
+    ) -> "PureSolve":
         dtype = runtime.default_dtype()
         problem.require_runnable(dtype)
-        stops = schedule.stops(problem.population.forcing.switches(schedule.end))
+        stops = schedule.stops(problem.population.switches(schedule.end))
         flow, start = problem.start(problem.paced(schedule).dt_max, dtype)
         intervals, saves = stops.intervals(dtype), np.flatnonzero(stops.saved)
-        return cls(flow, start, (intervals, stops.saved), saves, mode)
+        return cls(flow, start, (intervals, stops.saved), saves, mode, detailed)
 
     @property
     def size(self) -> int:
@@ -54,7 +58,11 @@ class PureSolve(eqx.Module):
             state = flow.advance(state, interval, None, self.mode)
             state = state._replace(elapsed=flow.lag(state, interval))
             density = observation.at_stop(state, flow.method)
-            seen = observation.series(density, state.swept, axis, equation.model.variables[axis])
+            seen = observation.series(density, state.swept, axis, equation.model.variables)
+            if self.detailed:
+                lines = integrals.marginals(jax.lax.stop_gradient(density.masses))
+                seen |= {f"line_{i}": lines[i] for i in density.mesh.axes}
+                seen |= {"window": density.mesh.ends, "steps": state.steps.astype(lines[0].dtype)}
             seen = jax.tree.map(lambda x: jnp.where(state.failed, jnp.nan, x), seen)
             state = state._replace(swept=jnp.where(saved, 0, state.swept))
             return state, seen | {"time": interval.start + interval.length}
@@ -62,9 +70,9 @@ class PureSolve(eqx.Module):
         series = loops.collect(to_stop, self.start, self.stops, self.mode)
         return {name: values[self.saves] for name, values in series.items()}
 
-    def warnings(self, series: Mapping[str, Any]) -> list[str]:
+    def warnings(self, series: Mapping[str, Any], error: float | None = None) -> list[str]:
         """What `solve` would say, given the `series` that a call returned."""
-        return checks.warnings(self.flow, series)
+        return checks.warnings(self.flow, series, error, checks.FINER)
 
 
 def pure_solve(

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from meanfield.core import lowering
 from meanfield.core.shapes import Ends, Marginal, PerVariable, Scalar
@@ -45,7 +46,7 @@ def initial_ends(model: Model, grid: Grid) -> np.ndarray:
     ends = model.domain
     for axis in moving_axes(grid, model.variables):
         span = jnp.array(model.initial[model.names[axis]].span(grid.tail_for(grid.shape)), float)
-        ends[axis] = confine(span, model.variables[axis], grid)
+        ends[axis] = confine(jnp.clip(span, *ends[axis]), model.variables[axis], grid)
     return ends
 
 
@@ -79,9 +80,15 @@ def mesh_velocity(equation: Instant, field: Field, density: Density, grid: Grid)
     return Motion(velocities, lowering.peak(rates), swept)
 
 
+def displaced(mesh: Mesh, displacement: Ends, rounding: Ends) -> tuple[Mesh, Ends]:
+    """The mesh after a step, and what rounding has left out of its ends, by Kahan's sum."""
+    moved = mesh.moved(displacement + rounding)
+    return moved, lax.stop_gradient(displacement + rounding - (moved.ends - mesh.ends))
+
+
 def within_walls(model: Model, mesh: Mesh) -> Mesh:
     """Undo the rounding that can carry an end just past its wall."""
-    walls = jnp.array(model.domain, mesh.ends.dtype)
+    walls = jnp.array([variable.limits for variable in model.variables], mesh.ends.dtype)
     return Mesh(jnp.clip(mesh.ends, walls[:, :1], walls[:, 1:]), mesh.shape)
 
 
@@ -114,21 +121,24 @@ def _relaxation_rate(speed: Scalar, terms: Terms, ends: jax.Array, variable: Var
     if diffusion is not None:
         # An end at 5σ = width/2 from the mean is pushed out at 5D/σ.
         deformation += 50 * peak(diffusion) / width
-    # The second term makes a travelling window brake only when it is close to a wall.
-    return AGILITY * (deformation / width + jnp.abs(speed) / variable.length)
+    rate = AGILITY * (deformation / width + jnp.abs(speed) / variable.length)
+    # An end aims at speed/rate beyond its target. That must not be past a wall that is still far.
+    lower, upper = variable.limits
+    room = jnp.clip(jnp.where(speed > 0, upper - ends[1], ends[0] - lower), width / 10, 1e30)
+    return lowering.larger(jnp.abs(speed) / room, rate)
 
 
 def confine(ends: jax.Array, variable: Variable, grid: Grid) -> jax.Array:
     """The nearest ends that lie in the domain and are far enough apart."""
     least = grid.min_width * variable.length / 2
-    lower, upper = jnp.clip(ends, variable.lower, variable.upper)
-    middle = jnp.clip((lower + upper) / 2, variable.lower + least, variable.upper - least)
+    (lower, upper), (lowest, highest) = jnp.clip(ends, *variable.limits), variable.limits
+    middle = jnp.clip((lower + upper) / 2, lowest + least, highest - least)
     return jnp.stack([jnp.minimum(lower, middle - least), jnp.maximum(upper, middle + least)])
 
 
 def swept_mass(weights: Marginal, ends: jax.Array, variable: Variable) -> jax.Array:
     """The mass in the outer 2% of the window, or its outer cells, except next to a wall."""
     rim = max(1, round(0.02 * weights.size))
-    gaps = jnp.stack([ends[0] - variable.lower, variable.upper - ends[1]])
+    gaps = jnp.stack([ends[0] - variable.limits[0], variable.limits[1] - ends[1]])
     masses = jnp.stack([weights[:rim].sum(), weights[-rim:].sum()])
     return jnp.where(gaps > (ends[1] - ends[0]) * rim / weights.size, masses, 0).sum()

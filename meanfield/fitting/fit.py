@@ -10,6 +10,7 @@ from meanfield.analysis.periodogram import dominant_period
 from meanfield.core import runtime
 from meanfield.core.refusals import require_choice, require_count
 from meanfield.core.timeline import Schedule
+from meanfield.density.estimate import of_series
 from meanfield.density.grid import Grid
 from meanfield.density.methods import Method
 from meanfield.density.problem import Problem
@@ -22,6 +23,7 @@ from meanfield.fitting.samples import selected
 from meanfield.fitting.solver import Solver
 from meanfield.fitting.unknowns import Unknowns
 from meanfield.models import Model
+from meanfield.particles.estimate import step_error
 from meanfield.particles.plan import Plan, Sampling
 from meanfield.particles.pure import PureSimulate
 from meanfield.population import Diversity, Light, Population, Protocol
@@ -62,6 +64,7 @@ def fit(
     light: Light | None = None,
     protocols: Sequence[Protocol] = (),
     diversity: Mapping[str, Diversity] | None = None,
+    estimate_error: bool = True,
     precision: str = "float32",
     output: Output = None,
     overwrite: bool = False,
@@ -114,7 +117,7 @@ def fit(
 
     def pure(schedule: Schedule) -> PureSolve | PureSimulate:
         if system == "density":
-            return PureSolve.of(problem, schedule, "forward")
+            return PureSolve.of(problem, schedule, "forward", estimate_error)
         return PureSimulate.of(Plan.of(population, schedule, sampling), "forward")
 
     solver = Solver(pure, model.names, unknowns, readout, precision)
@@ -138,7 +141,17 @@ def fit(
             solver, calibration, first, box, iterations, report
         )
         arrays, findings, notes = outcome(calibration, best, box, unknowns, trend)
-    notes = [*recording.notes, *notes, *solver.warnings()]
+    fitted, error = model.replace(**findings["parameters"]), None
+    if estimate_error:
+        best_fit = dataclasses.replace(population, model=fitted)
+        with runtime.working_precision(precision) as dtype:
+            if system == "density":
+                posed = dataclasses.replace(problem, population=best_fit)
+                error = of_series(posed, solver.schedule, solver.series, dtype)
+            else:  # with the step that the start was given
+                plan = Plan.of(population, solver.schedule, sampling)
+                error = step_error(dataclasses.replace(plan, population=best_fit), dtype)
+    notes = [*recording.notes, *notes, *solver.warnings(error)]
     if not converged:
         notes.append(f"The fit had not converged after iterations={iterations}; raise it.")
 
@@ -154,11 +167,11 @@ def fit(
         "system": system,
         "precision": precision,
     }
-    header = layout.header(model.replace(**findings["parameters"]), "fit", config)
+    header = layout.header(fitted, "fit", config)
     result = (
         header.assign(arrays).assign_coords(time=recording.time).assign_attrs(signal=recording.name)
     )
     if not timed:
         result.attrs["time_unit"] = "h"  # the recording's, whatever the model's
-    findings |= {"data_period": data_period, "converged": converged}
+    findings |= {"data_period": data_period, "converged": converged, "error": error}
     return finish(result, findings, notes, runs + 1, time.perf_counter() - started, output)

@@ -37,7 +37,8 @@ class Solver:
         """Make later runs last until `end` or just beyond."""
         self.save_every, end = save_every, save_every * np.ceil(end / save_every)
         with runtime.working_precision(self.precision):
-            self._run = self.make(Schedule(end, save_every))
+            self.schedule = Schedule(end, save_every)
+            self._run = self.make(self.schedule)
 
     def mean(self, point: np.ndarray) -> np.ndarray:
         with runtime.working_precision(self.precision) as dtype:
@@ -46,12 +47,12 @@ class Solver:
 
     def __call__(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with runtime.working_precision(self.precision) as dtype:
-            slopes, (mean, self._series) = self._with_slopes(self._run, point.astype(dtype))
+            slopes, (mean, self.series) = self._with_slopes(self._run, point.astype(dtype))
         return np.asarray(mean, float), np.asarray(slopes, float)
 
-    def warnings(self) -> list[str]:
+    def warnings(self, error: float | None) -> list[str]:
         """Those of the latest run."""
-        return self._run.warnings(self._series)
+        return self._run.warnings(self.series, error)
 
     def _mean(self, run: Any, point: jax.Array) -> tuple[jax.Array, tuple]:
         series = run(self.unknowns.values(point))

@@ -29,8 +29,8 @@ Parameter = float | jax.Array
 class Variable:
     """A coordinate of a cell's state, between walls that reflect or are joined (`periodic`).
 
-    With `walls=False` cells may leave the range, which then bounds only a density and the bins of
-    a histogram. `unit` labels figures. Write "1" for a dimensionless variable.
+    With `walls=False` cells may leave the range, which then bounds only the start, a fixed box and
+    the bins of a histogram. `unit` labels figures. Write "1" for a dimensionless variable.
     """
 
     name: str
@@ -56,6 +56,14 @@ class Variable:
         """The conditions at the lower and the upper end."""
         kind = Periodic if self.periodic else Reflecting if self.walls else Open
         return kind(), kind()
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """How far down and up a density can go."""
+        lower, upper = (
+            e.position if b.stops_window else e.outward * np.inf for b, e in self.ends()
+        )
+        return lower, upper
 
     def ends(self) -> Iterator[tuple[Boundary, End]]:
         places = End(self.lower, -1, self.length), End(self.upper, 1, self.length)

@@ -28,6 +28,8 @@ class Boundary(abc.ABC):
 
     pins_window: ClassVar[bool] = False
     """Whether a moving window must cover this whole axis, as it must if mass crosses the end."""
+    stops_window: ClassVar[bool] = True
+    """Whether a moving window stays on this side of the end."""
     reach: ClassVar[float] = 1.0
     """A particle that is this many lengths of the range past the end has diverged."""
 
@@ -62,9 +64,9 @@ class Periodic(Boundary):
 
 
 class Open(Boundary):
-    """Particles pass freely. A density still ends there, as at a wall."""
+    """Particles pass freely, and so does a density's moving window."""
 
-    reach = 1499.5
+    stops_window, reach = False, 1499.5
 
     def confine(self, x: PerCell, end: End) -> PerCell:
         return x

@@ -47,6 +47,8 @@ class Flow(eqx.Module):
     network: Network
     count: int = eqx.field(static=True)
     integrator: str = eqx.field(static=True)
+    halved: Flag | None = None
+    """For a pair of runs on one Brownian path, whether this is the one with half steps."""
 
     def start(self, key: jax.Array) -> State:
         """Independent draws from the model's start."""
@@ -64,19 +66,28 @@ class Flow(eqx.Module):
     def step(self, state: State, interval: Interval, index: jax.Array, key: jax.Array) -> State:
         """The step numbered `index` in its interval."""
         network, (cells, before) = self.network, state
-        key = fold_in(fold_in(key, interval.stop), index)
+        whole = index if self.halved is None else jnp.where(self.halved, index // 2, index)
+        key = fold_in(fold_in(key, interval.stop), whole)
         time = index.astype(cells[0].dtype) * interval.dt + interval.start
         terms = jax.eval_shape(network.terms, time, cells)
         shape = () if network.common_noise else cells[0].shape
 
+        def normal(number: int, shape: tuple[int, ...]) -> jax.Array:
+            found = jax.random.normal(fold_in(key, number), shape)
+            if self.halved is None:
+                return found
+            bridge = jax.random.normal(fold_in(key, 2**20 + number), shape)
+            half = (found + jnp.where(index % 2 == 0, bridge, -bridge)) * 0.5**0.5
+            return jnp.where(self.halved, half, found)
+
         def draw() -> tuple[Noise, dict[str, PerCell]]:
             white = [
-                None if quiet else jax.random.normal(fold_in(key, i), shape)
+                None if quiet else normal(i, shape)
                 for i, quiet in enumerate(D is None or self.integrator == "rk4" for _, D in terms)
             ]
             coloured = {
-                name: fluctuation.advance(before[name], interval.dt, fold_in(key, i))
-                for i, (name, fluctuation) in enumerate(network.fluctuations.items(), len(cells))
+                name: each.relax(before[name], interval.dt, each.sd * normal(i, before[name].shape))
+                for i, (name, each) in enumerate(network.fluctuations.items(), len(cells))
             }
             return white, coloured
 

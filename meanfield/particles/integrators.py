@@ -12,6 +12,7 @@ from meanfield.errors import InputError
 from meanfield.formulas.functions import root
 from meanfield.models import Model
 from meanfield.models.base import State
+from meanfield.particles import edges
 from meanfield.particles.network import Network
 
 Noise = Sequence[PerCell | None]
@@ -20,15 +21,29 @@ Noise = Sequence[PerCell | None]
 
 def euler(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise) -> State:
     """Euler–Maruyama. Weak order 1, strong order ½; one evaluation of the drift."""
-    return _moved(network, cells, _increment(network, time, cells, dt, noise, "ito"))
+    changes = _increment(network, time, cells, dt, noise, "ito")
+    return _landed(network, time, cells, dt, noise, [*map(jnp.add, cells, changes)])
 
 
 def heun(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise) -> State:
-    """Stochastic Heun. Weak order 2 for additive noise away from walls, else 1; two evaluations."""
+    """Stochastic Heun. Weak order 2 for additive noise away from walls, else 1; two evaluations.
+
+    Noise that depends on its own variable takes Milstein's form, whose mean is zero however rough
+    the diffusion is.
+    """
     first = _increment(network, time, cells, dt, noise, "stratonovich")
     predictor = _moved(network, cells, first)
     second = _increment(network, time + dt, predictor, dt, noise, "stratonovich")
-    return _moved(network, cells, [a + b for a, b in zip(first, second, strict=True)], 0.5)
+    free = [x + 0.5 * (a + b) for x, a, b in zip(cells, first, second, strict=True)]
+    for axis in network.multiplicative:
+        drift, diffusion = network.terms(time, cells, "ito")[axis]
+        slope = drift - network.terms(time, cells, "kinetic")[axis].drift
+        later, normal = network.terms(time + dt, predictor, "ito")[axis].drift, noise[axis]
+        assert diffusion is not None
+        assert normal is not None
+        random = root(2 * diffusion * dt) * normal + slope * dt / 2 * (normal**2 - 1)
+        free[axis] = cells[axis] + dt / 2 * (drift + later) + random
+    return _landed(network, time, cells, dt, noise, free)
 
 
 def rk4(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise) -> State:
@@ -68,6 +83,19 @@ def _increment(
         dt * f if D is None or normal is None else dt * f + root(2 * D * dt) * normal
         for (f, D), normal in zip(network.terms(time, cells, calculus), noise, strict=True)
     ]
+
+
+def _landed(
+    network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise, free: list[PerCell]
+) -> State:
+    """The `free` ends of the steps, but for edges and boundaries."""
+    for axis in network.multiplicative:
+        terms, normal = network.terms(time, cells, "ito")[axis], noise[axis]
+        diffusion = network.diffusion_along(time, cells, axis)
+        assert normal is not None
+        step = (cells[axis], free[axis], terms, dt, normal, diffusion)
+        free[axis] = edges.stepped(*step, network.model.variables[axis], inside=network.dead_zones)
+    return apply_boundary(network.model, free)
 
 
 def _moved(network: Network, cells: State, changes: State, factor: ArrayLike = 1) -> State:

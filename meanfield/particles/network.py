@@ -1,7 +1,7 @@
 """One network's equations on the device: its cells' own values, and their wiring."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,6 +17,7 @@ from meanfield.particles.kernels import kernel_fields
 from meanfield.particles.links import Links, best_width, bundled
 from meanfield.population import Fluctuation, Population
 from meanfield.population.equation import Equation, Terms
+from meanfield.population.probing import has_dead_zones
 from meanfield.population.wiring import AllToAll
 
 Replicas = Sequence[int] | np.ndarray
@@ -45,6 +46,10 @@ class Network(eqx.Module):
     """`None` is all-to-all."""
     fluctuations: Mapping[str, Fluctuation] = eqx.field(default_factory=dict)
     common_noise: bool = eqx.field(static=True, default=False)
+    multiplicative: tuple[int, ...] = eqx.field(static=True, default=())
+    """The variables whose diffusion depends on themselves."""
+    dead_zones: bool = eqx.field(static=True, default=False)
+    """Whether such a diffusion vanishes over a part of the range."""
 
     @classmethod
     def of(cls, population: Population, dtype: np.dtype) -> "Network":
@@ -56,7 +61,10 @@ class Network(eqx.Module):
         equation, fluctuations = runtime.on_device(
             (equation, dict(population.fluctuations or {})), dtype
         )
-        return cls(equation, links, fluctuations, population.common_noise)
+        model = population.model
+        own = tuple(np.flatnonzero(Equation(model).at(0.0).multiplicative()).tolist())  # type: ignore[arg-type]
+        dead_zones = bool(own) and has_dead_zones(model, own)
+        return cls(equation, links, fluctuations, population.common_noise, own, dead_zones)
 
     @classmethod
     def first(cls, population: Population, dtype: np.dtype) -> "Network":
@@ -77,6 +85,12 @@ class Network(eqx.Module):
         """Each variable's drift and diffusion, in the field that the `cells` make."""
         now = self.equation.at(time)
         return now.terms(cells, self._field(now.model, cells), calculus)
+
+    def diffusion_along(self, time: Scalar, cells: State, axis: int) -> Callable[[PerCell], Any]:
+        """One variable's diffusion as a function of itself, with all else as the `cells` have it."""
+        now = self.equation.at(time)
+        field = self._field(now.model, cells)
+        return lambda x: now.terms([*cells[:axis], x, *cells[axis + 1 :]], field)[axis].diffusion
 
     def _field(self, model: Model, cells: State) -> Field:
         signals = [jnp.asarray(signal, cells[0].dtype) for signal in model.signal(cells)]

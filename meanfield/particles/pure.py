@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from meanfield.analysis import accuracy
 from meanfield.analysis.synchrony import History
 from meanfield.core import loops, runtime
 from meanfield.core.refusals import require_choice, require_count
 from meanfield.core.timeline import Schedule
 from meanfield.models import Model
-from meanfield.particles import checks, statistics
+from meanfield.particles import checks, estimate, statistics
 from meanfield.particles.flow import Flow, Interval, State, replica_keys
 from meanfield.particles.network import Network
 from meanfield.particles.plan import Plan, Sampling
@@ -71,9 +72,10 @@ class PureSimulate(eqx.Module):
             "time": jnp.asarray(self.times)
         }
 
-    def warnings(self, series: Mapping[str, Any]) -> list[str]:
+    def warnings(self, series: Mapping[str, Any], error: float | None = None) -> list[str]:
         """What `simulate` would say, given the `series` that a call returned."""
-        return checks.warnings(self.flow.network.model, self.times, np.asarray(series["extremes"]))
+        far = checks.warnings(self.flow.network.model, self.times, np.asarray(series["extremes"]))
+        return accuracy.warnings(error, estimate.SHORTER) + far
 
 
 def pure_simulate(

@@ -1,5 +1,6 @@
 """`simulate`: from a model to the result of its particles."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,18 +8,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from meanfield.analysis import accuracy
 from meanfield.core import parallel, runtime
 from meanfield.core.refusals import require_count
 from meanfield.core.timeline import Schedule
 from meanfield.models.base import Model
+from meanfield.particles import estimate
 from meanfield.particles.driver import Driver
 from meanfield.particles.network import Network
 from meanfield.particles.plan import Plan, Sampling
 from meanfield.population import Diversity, Fluctuation, Light, Population, Protocol, Tissue
 from meanfield.population.wiring import AllToAll, Wiring
 from meanfield.runs.job import Job, Output
+from meanfield.runs.progress import speaker
 from meanfield.runs.result import Result, load
-from meanfield.runs.run import Run
+from meanfield.runs.run import Run, reserve
 from meanfield.storage import layout
 
 WORKING_ARRAYS = 6
@@ -46,6 +50,9 @@ def simulate(
     common_noise: bool = False,
     light: Light | None = None,
     protocols: Sequence[Protocol] = (),
+    tolerance: float | None = None,
+    budget: float = 600.0,
+    estimate_error: bool = True,
     precision: str = "float32",
     devices: int = 1,
     output: Output = None,
@@ -74,6 +81,8 @@ def simulate(
         diversity: Laws for per-cell values, by the name of a parameter or `"time_scale"`.
         fluctuations: Coloured noise, by the same names.
         common_noise: Whether the model's white noise is the same for all cells of a network.
+        tolerance: The `error` to get below, by shortening the step before the run.
+        estimate_error: Whether to measure the summary's `error`, which is that of the step alone.
         devices: How many share the replicas; or if there are too few of those, the cells.
 
     Raises:
@@ -84,12 +93,22 @@ def simulate(
         model, light, protocols, diversity, count, seed, tissue, wiring, fluctuations, common_noise
     )
     schedule = Schedule(end, save_every, discard, max_step)
-    job = Job(precision, devices, output, overwrite, resume, checkpoint_every, progress)
+    job = Job(
+        precision, devices, output, overwrite, resume, checkpoint_every, progress, estimate_error
+    )
     sampling = Sampling(integrator, traces, replicas, chunk, bins)
-    return run_particles(population, schedule, sampling, job)
+    accuracy.require_tolerance(tolerance, budget, estimated=estimate_error)
+    return run_particles(population, schedule, sampling, job, tolerance, budget)
 
 
-def run_particles(population: Population, schedule: Schedule, given: Sampling, job: Job) -> Result:
+def run_particles(
+    population: Population,
+    schedule: Schedule,
+    given: Sampling,
+    job: Job,
+    tolerance: float | None = None,
+    budget: float = 0.0,
+) -> Result:
     """`simulate`, for settings that have been gathered."""
     model, count, replicas = population.model, population.size, given.replicas
     require_count("particles.replicas", replicas, at_most=2**30)
@@ -98,6 +117,8 @@ def run_particles(population: Population, schedule: Schedule, given: Sampling, j
         parallel.require_even("particles.count", count, job.devices)
 
     with job.opened(simulate) as (dtype, earlier):
+        if tolerance is not None and earlier.setting("time.max_step", None) is not None:
+            schedule = dataclasses.replace(schedule, max_step=None)  # it was only the first try
         schedule = earlier.continued(schedule, "max_step", "discard")
         cell_bytes = (len(model.variables) + 1) * dtype.itemsize
         chunk = earlier.setting("particles.chunk", given.chunk)
@@ -105,6 +126,11 @@ def run_particles(population: Population, schedule: Schedule, given: Sampling, j
         traces = earlier.setting("particles.traces", given.traces)
         traces = _traced(traces, count, len(schedule.saves) * cell_bytes)
         plan = Plan.of(population, schedule, given._replace(chunk=chunk, traces=traces))
+        error = None
+        if tolerance is not None and earlier.setting("time.max_step", None) is None:
+            reserve(job.output, overwrite=job.overwrite or job.resume)
+            speaker(job.progress and parallel.leads())("Choosing the step")
+            plan, error = estimate.refined(plan, dtype, tolerance, budget)
         network, integrator = Network.of(population, dtype), plan.sampling.integrator
         config = population.describe(network=True) | job.describe()
         config["particles"] |= plan.sampling._asdict()
@@ -123,7 +149,22 @@ def run_particles(population: Population, schedule: Schedule, given: Sampling, j
                 f"{plan.schedule.dt_max:g} in {dtype} on {header.attrs['device']}"
             )
             Driver(plan, network, run, dtype).complete()
+            if job.estimate_error and error is None:
+                run.progress.say("Measuring the step's error on a sample")
+                error = estimate.step_error(plan, dtype, poll=run.poll)
+            _judge(run, error, tolerance, plan.schedule.dt_max)
     return run.result()
+
+
+def _judge(run: Run, error: float | None, tolerance: float | None, max_step: float) -> None:
+    run.findings["error"] = error
+    if tolerance is None or error is None:
+        run.warnings += accuracy.warnings(error, estimate.REMEDY)
+        return
+    run.findings["chosen"] = {"tolerance": tolerance, "max_step": max_step}
+    if error > tolerance:
+        cause = "a resumed run keeps its step" if run.start else "the budget ran out; raise that"
+        run.warnings.append(accuracy.shortfall(error, tolerance, cause))
 
 
 def _about_cells(population: Population, traces: int) -> xr.Dataset:

@@ -73,8 +73,19 @@ class Diversity(abc.ABC):
         """The law of infinitely many cells, as a fine quadrature rule whose weights sum to 1."""
         raise InputError(f"{setting.key} has a law that needs single cells; use simulate.")
 
+    def even_rule(self, setting: Setting, count: int) -> Measure | None:
+        """`count` nodes that are close together in the bulk of the law, if it has such a rule.
+
+        Oscillators whose frequencies are Gauss's nodes soon come back into phase. These do not.
+        """
+        return None
+
     def __mul__(self, other: "Diversity") -> "Product":
         return Product((self, other))
+
+    def holds(self, kind: type) -> bool:
+        """Whether this law, or any part of it, is of that `kind`."""
+        return isinstance(self, kind) or any(p.holds(kind) for p in getattr(self, "parts", ()))
 
     def describe(self) -> dict[str, Any]:
         settings = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -122,6 +133,44 @@ class Normal(_Spread):
         weights = weights * np.exp(-(z**2) / 2)
         return centre + self.sd * z, weights / weights.sum()
 
+    def even_rule(self, setting: Setting, count: int) -> Measure | None:
+        require_number(f"{setting.key}.sd", self.sd, at_least=0)
+        centre, reach = self._centre(setting), min(np.sqrt(count), 4.5)
+        if setting.positive and centre < 1.1 * reach * self.sd:
+            return None
+        z = np.linspace(-reach, reach, count)
+        weights = scipy.special.softmax(-(z**2) / 2)
+        return centre + self.sd * z / np.sqrt(weights @ z**2 or 1), weights
+
+
+@dataclasses.dataclass(frozen=True)
+class Cauchy(_Spread):
+    """A Lorentzian about `mean`, with a half-width of `width`. It is cut off as `Normal` is."""
+
+    width: float
+
+    def draw(self, cells: np.ndarray, setting: Setting) -> np.ndarray:
+        return self._quantile(self._levels(len(cells), setting), setting)
+
+    def measure(self, setting: Setting) -> Measure:
+        return self.even_rule(setting, 200)
+
+    def even_rule(self, setting: Setting, count: int) -> Measure:
+        """Even in the middle and geometric in the tails, out to those of `count` quantiles."""
+        ends = self._quantile(np.array([0.5, count - 0.5]) / count, setting)
+        centre, width = self._centre(setting), self.width or 1.0
+        u = np.linspace(*np.arcsinh((ends - centre) / width), count)
+        cut, inner = self._cut(setting), np.arctan(np.sinh((u[1:] + u[:-1]) / 2)) / np.pi + 0.5
+        return centre + width * np.sinh(u), np.diff([cut, *inner, 1]) / (1 - cut)
+
+    def _cut(self, setting: Setting) -> float:
+        require_number(f"{setting.key}.width", self.width, at_least=0)
+        return np.arctan2(self.width, self._centre(setting)) / np.pi if setting.positive else 0.0
+
+    def _quantile(self, levels: np.ndarray, setting: Setting) -> np.ndarray:
+        levels = self._cut(setting) * (1 - levels) + levels
+        return self._centre(setting) + self.width * np.tan(np.pi * (levels - 0.5))
+
 
 @dataclasses.dataclass(frozen=True)
 class Uniform(_Spread):
@@ -159,6 +208,13 @@ class Mixture(Diversity):
         values, weights = zip(*(part.measure(setting) for part in self.parts), strict=True)
         shared = [share * w for share, w in zip(self._shares(setting), weights, strict=True)]
         return np.concatenate(values), np.concatenate(shared)
+
+    def even_rule(self, setting: Setting, count: int) -> Measure | None:
+        rules = [part.even_rule(setting, max(1, count // len(self.parts))) for part in self.parts]
+        if any(rule is None for rule in rules):
+            return None
+        values, weights = np.stack([rule for rule in rules if rule], axis=1)
+        return values.ravel(), (self._shares(setting)[:, None] * weights).ravel()
 
     def draw(self, cells: np.ndarray, setting: Setting) -> np.ndarray:
         bounds = np.round(self._shares(setting).cumsum() * len(cells)).astype(int)
@@ -230,5 +286,5 @@ class Product(Diversity):
 
 LAWS: dict[str, type[Diversity]] = {
     law.__name__.lower(): law
-    for law in (Normal, Uniform, Mixture, Gradient, Regions, Values, Product)
+    for law in (Normal, Cauchy, Uniform, Mixture, Gradient, Regions, Values, Product)
 }

@@ -68,7 +68,13 @@ class Equation(eqx.Module):
         time_scale = factors.pop(TIME_SCALE, 1.0)
         time_scale = time_scale if self.time_scale is None else time_scale * self.time_scale
         model = model.with_values({name: model.parameters[name] * f for name, f in factors.items()})
-        return Instant(model, time, 1 / time_scale)
+        return Instant(model, self._inside(time), 1 / time_scale)
+
+    def _inside(self, time: Scalar) -> Scalar:
+        """The `time`, but for rounding. At a jump in the model, it is on the side of `during`."""
+        time, during = jnp.asarray(time, float), jnp.asarray(self.during, float)
+        most = 4 * jnp.finfo(time.dtype).eps * jnp.maximum(jnp.abs(time), during)
+        return time + jax.lax.stop_gradient(jnp.clip(during - time, -most, most))
 
     def _factor(self, name: str, eta: jax.Array) -> jax.Array:
         if name == TIME_SCALE or name in self.model.positive:
@@ -108,6 +114,21 @@ class Instant(NamedTuple):
                 diffusion = jnp.where(diffusion < 0, jnp.nan, diffusion) * self.pace
             found.append(Terms(drift * self.pace, diffusion))
         return found
+
+    def multiplicative(self) -> tuple[bool, ...]:
+        """Whether each variable's diffusion depends on that variable, as its shape shows."""
+        model, size = self.model, len(self.model.variables)
+
+        def reads(axis: int) -> bool:
+            def diffusion(line: jax.Array) -> Any:
+                state = [line if i == axis else line[0, 0] for i in range(size)]
+                field = model.lone_field([line[0, 0]] * size)
+                return model.diffusion(self.time, state, field)[axis]
+
+            found = jax.eval_shape(diffusion, jax.ShapeDtypeStruct((2, 1), jnp.result_type(float)))
+            return found is not None and found.ndim == 2
+
+        return tuple(map(reads, range(size)))
 
     def _slope(self, state: State, field: Field, axis: int) -> jax.Array:
         """∂D/∂x of one variable."""

@@ -24,5 +24,9 @@ class Fluctuation(eqx.Module):
 
     def advance(self, eta: jax.Array, step: jax.typing.ArrayLike, key: jax.Array) -> jax.Array:
         """η a `step` later. Exact for any step."""
+        return self.relax(eta, step, self.draw(key, eta.size))
+
+    def relax(self, eta: jax.Array, step: jax.typing.ArrayLike, fresh: jax.Array) -> jax.Array:
+        """`advance`, with a `fresh` draw that has been made already."""
         ratio = jnp.asarray(step) / self.correlation_time
-        return eta * jnp.exp(-ratio) + jnp.sqrt(-jnp.expm1(-2 * ratio)) * self.draw(key, eta.size)
+        return eta * jnp.exp(-ratio) + jnp.sqrt(-jnp.expm1(-2 * ratio)) * fresh

@@ -22,6 +22,7 @@ from meanfield.models import Model
 from meanfield.population.diversity import TIME_SCALE, Diversity, Setting, admissible, check_names
 from meanfield.population.fluctuation import Fluctuation
 from meanfield.population.forcing import Forcing, Protocol
+from meanfield.population.jumps import jumps
 from meanfield.population.light import Light
 from meanfield.population.tissue import Tissue, require_core
 from meanfield.population.wiring import AllToAll, Custom, Matrix, Wiring
@@ -74,6 +75,10 @@ class Population:
     @functools.cached_property
     def forcing(self) -> Forcing:
         return Forcing.on(self.model, self.light, self.protocols)
+
+    def switches(self, end: float) -> np.ndarray:
+        """The times up to `end` at which the forcing or the model itself is not smooth."""
+        return np.concatenate([self.forcing.switches(end), jumps(self.model, end)])
 
     @functools.cached_property
     def anatomy(self) -> Tissue | None:

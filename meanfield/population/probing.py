@@ -1,6 +1,7 @@
 """What can be learnt of an equation by trying it at fixed, scattered states."""
 
 import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -18,17 +19,31 @@ def has_noise(model: Model) -> bool:
     return bool((_scattered(model, TIMES)[1] > 0).any())
 
 
+def has_dead_zones(model: Model, axes: Sequence[int]) -> bool:
+    """Whether the diffusion on any of the `axes` is zero at some states and not at others."""
+    noisy = _scattered(model, np.tile(TIMES, 32))[1][:, list(axes)] > 0
+    return bool((noisy.any(axis=0) & ~noisy.all(axis=0)).any())
+
+
 def depends_on_time(model: Model) -> bool:
     now, later = _scattered(model, 0 * TIMES), _scattered(model, TIMES)
     return not np.array_equal(now, later, equal_nan=True)
 
 
-def _scattered(model: Model, times: np.ndarray) -> np.ndarray:
+def scattered_rates(model: Model) -> tuple[float, float]:
+    """The typical size of the drift's Jacobian, and the typical Péclet number of the whole range."""
+    drift, diffusion, jacobian = _scattered(model, TIMES, jacobian=True)
+    turning = np.abs(np.linalg.eigvals(np.nan_to_num(jacobian))).max(axis=1)
+    peclet = np.abs(drift) * np.ptp(model.domain, axis=1) / (diffusion + 1e-300)
+    return float(np.median(turning)), float(np.median(peclet.max(axis=1)))
+
+
+def _scattered(model: Model, times: np.ndarray, *, jacobian: bool = False) -> list[np.ndarray]:
     check_functions(model)
     lower, upper = model.domain.T
     points = np.random.default_rng(0).uniform(lower, upper, (times.size, lower.size))
     equation = runtime.on_device(Equation(model), runtime.default_dtype())
-    return np.asarray(local_terms(equation, {}, times, points))
+    return [np.asarray(x, float) for x in local_terms(equation, {}, times, points, jacobian)]
 
 
 @functools.partial(jax.jit, static_argnames="jacobian")
@@ -49,3 +64,15 @@ def local_terms(
         return [*found, jax.jacfwd(drift)(point)] if jacobian else found
 
     return jax.vmap(at)(values, times, points)
+
+
+def undefined_beyond(model: Model) -> np.ndarray:
+    """By variable and end, whether the terms are NaN somewhere just outside the range."""
+    random, (lower, upper), size = np.random.default_rng(0), model.domain.T, len(model.names)
+    points = random.uniform(lower, upper, (size, 2, TIMES.size, size))
+    for axis, variable in enumerate(model.variables):
+        beyond = np.outer([-1, 1], np.geomspace(1e-4, 0.1, TIMES.size)) * variable.length
+        points[axis, ..., axis] = model.domain[axis, :, None] + beyond
+    equation = runtime.on_device(Equation(model), runtime.default_dtype())
+    terms = local_terms(equation, {}, np.tile(TIMES, 2 * size), points.reshape(-1, size))
+    return np.isnan(terms).reshape(2, size, 2, -1).any(axis=(0, 3))

@@ -29,6 +29,7 @@ class Job:
     resume: bool = False
     checkpoint_every: float | None = None
     progress: bool = False
+    estimate_error: bool = False
 
     def __post_init__(self) -> None:
         parallel.mesh(self.devices)  # refuses devices that are not there

@@ -42,6 +42,10 @@ class Earlier:
         section, name = key.split(".")
         return self._config.get(section, {}).get(name) if given is None else given
 
+    def lacks(self, key: str) -> bool:
+        """Whether there is an earlier run, from a release without this `key`."""
+        return bool(self._config) and self.setting(key, None) is None
+
     def continued(self, schedule: Schedule, *kept: str) -> Schedule:
         """The `schedule` with the earlier ends, and the earlier values of the `kept` defaults."""
         span, end = self._config.get("time", {}), schedule.end

@@ -37,6 +37,8 @@ class Run:
         self.steps: int = facts.get("steps", 0)
         self.step_seconds: float = facts.get("step_seconds", 0.0)
         self.warnings: list[str] = facts.get("warnings", [])
+        self.findings: dict[str, Any] = {}
+        """What goes into the summary."""
         self.burst, self._burst_seconds = 1, 0.0
         self._end, self._unit = end, header.attrs["time_unit"]
         self._identity = {name: header.attrs[name] for name in ("command", "config")}
@@ -68,9 +70,22 @@ class Run:
                 steps=self.steps,
                 step_seconds=self.step_seconds,
                 warnings=json.dumps(self.warnings),
+                findings=json.dumps(self.findings),
             )
         finally:
             self._interruption.__exit__()
+
+    def aside(self, header: xr.Dataset, end: float) -> "Run":
+        """A run that is kept in memory, and is stopped by this one's signals. Do not enter it."""
+        run = Run(header, end, Job(self.job.precision, self.job.devices), None)
+        run._interruption = self._interruption
+        return run
+
+    def saved(self) -> xr.Dataset:
+        """All that has been saved so far. Across hosts, only the first has it after resuming."""
+        if isinstance(self._recorder, FileRecorder):
+            self._recorder.publish()
+        return self._recorder.dataset()
 
     @contextlib.contextmanager
     def stepping(self) -> Iterator[None]:
@@ -98,6 +113,12 @@ class Run:
         self.burst, agreed, signal = parallel.greatest(self.burst, due, self._interruption.pending)
         if agreed or signal:
             self.checkpoint(state)
+        if signal:
+            self._interruption.deliver(signal)
+
+    def poll(self) -> None:
+        """Stop if a signal has come, during work that has no checkpoint of its own."""
+        (signal,) = parallel.greatest(self._interruption.pending)
         if signal:
             self._interruption.deliver(signal)
 

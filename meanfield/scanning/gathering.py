@@ -9,6 +9,7 @@ import xarray as xr
 from meanfield.analysis.summary import measures
 
 DIMS = {"mean": ("variable",), "variance": ("variable",), "trace_readout": ("cell",)}
+MEASURED = (*DIMS, "readout", "order_parameter", "synchrony")
 
 
 def measured(
@@ -18,11 +19,7 @@ def measured(
     config: Mapping[str, Any],
 ) -> tuple[dict[str, Any], list[str]]:
     """One run's arrays and measures, and what went wrong with it."""
-    arrays = {
-        k: (("time", *DIMS.get(k, ())), v)
-        for k, v in series.items()
-        if k not in ("time", "resolution", "swept_mass", "extremes")
-    }
+    arrays = {k: (("time", *DIMS.get(k, ())), v) for k, v in series.items() if k in MEASURED}
     kept = {name: arrays[name] for name in ("mean", "variance", "readout")}
     finite = np.isfinite(series["mean"]).all(axis=1)
     if not finite.all():

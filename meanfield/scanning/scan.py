@@ -4,13 +4,17 @@ import dataclasses
 import time
 from collections.abc import Iterator, Mapping, Sequence
 
+import numpy as np
+
 from meanfield.core import runtime
 from meanfield.core.timeline import Schedule
+from meanfield.density.estimate import Check, Outline
 from meanfield.density.grid import Grid
 from meanfield.density.methods import Method
 from meanfield.density.problem import Problem
 from meanfield.density.pure import PureSolve
 from meanfield.models import Model
+from meanfield.particles.estimate import step_error
 from meanfield.particles.integrators import chosen
 from meanfield.particles.plan import Plan, Sampling, estimate_dt
 from meanfield.particles.pure import PureSimulate
@@ -22,7 +26,7 @@ from meanfield.runs.progress import speaker
 from meanfield.runs.result import Result
 from meanfield.runs.run import finish, reserve
 from meanfield.scanning.axes import Axes
-from meanfield.scanning.batches import Pure, batched, together
+from meanfield.scanning.batches import Pure, Series, batched, together
 from meanfield.scanning.gathering import gathered, measured
 from meanfield.storage import layout
 
@@ -56,6 +60,7 @@ def scan(
     wiring: Wiring = AllToAll(),
     fluctuations: Mapping[str, Fluctuation] | None = None,
     common_noise: bool = False,
+    estimate_error: bool = True,
     precision: str = "float32",
     output: Output = None,
     overwrite: bool = False,
@@ -87,15 +92,15 @@ def scan(
         runs: Iterator[Pure]
         if system == "density":
             problem = Problem.of(base, grid, scheme)
-            problems = (dataclasses.replace(problem, population=each) for each in populations)
-            runs = (PureSolve.of(each, schedule, "forward") for each in problems)
+            problems = [dataclasses.replace(problem, population=each) for each in populations]
             schedule, config = problem.paced(schedule), problem.describe()
+            runs = (PureSolve.of(each, schedule, "forward", estimate_error) for each in problems)
         else:
             # One integrator and one step, which suit all of the corners.
             steps, noisy = zip(*(estimate_dt(each, times) for each in corners), strict=True)
             sampling = Sampling(chosen(integrator, noisy=any(noisy)), traces)
             plan = Plan.of(corners[0], schedule.limited(min(steps)), sampling)
-            plans = (dataclasses.replace(plan, population=each) for each in populations)
+            plans = [dataclasses.replace(plan, population=each) for each in populations]
             runs = (PureSimulate.of(each, "forward") for each in plans)
             schedule, config = plan.schedule, corners[0].describe(network=True)
             config["particles"]["integrator"] = sampling.integrator
@@ -109,17 +114,37 @@ def scan(
 
         outcomes, notes = {}, []
         for batch in batched(runs):
-            for index, series in together(batch).items():
+            found, errors = together(batch), {}
+            finite = {i: s for i, s in found.items() if np.isfinite(s["mean"]).all()}
+            if estimate_error and system == "density":
+                errors = _density_errors(problems, schedule, finite, dtype)
+            elif estimate_error:
+                errors = {index: step_error(plans[index], dtype) for index in finite}
+            for index, series in found.items():
                 forcing = populations[index].forcing.describe()
                 outcomes[index], failures = measured(header, times, series, config | forcing)
-                warnings = failures or batch[index].warnings(series)
+                outcomes[index]["error"] = ((), errors.get(index, np.nan))
+                warnings = failures or batch[index].warnings(series, errors.get(index))
                 notes += [f"At {axes.label(index)}: {warning}" for warning in warnings]
             say(f"{len(outcomes):,} of {len(populations):,} runs are done")
 
     data = gathered([outcomes[index] for index in sorted(outcomes)], axes.coordinates)
-    found = {name: a.values.tolist() for name, a in data.variables.items() if "time" not in a.dims}
+    table = {name: a.values.tolist() for name, a in data.variables.items() if "time" not in a.dims}
     if len(notes) > MAX_WARNINGS:
         notes[MAX_WARNINGS:] = [f"{len(notes) - MAX_WARNINGS} more runs have such warnings."]
     data = header.merge(data.assign_coords(time=times), compat="no_conflicts")
+    findings = {"scan": table, "error": data["error"].max().item()}
     seconds = time.perf_counter() - started
-    return finish(data, {"scan": found}, notes, len(populations), seconds, output)
+    return finish(data, findings, notes, len(populations), seconds, output)
+
+
+def _density_errors(
+    problems: Sequence[Problem], schedule: Schedule, found: Mapping[int, Series], dtype: np.dtype
+) -> dict[int, float]:
+    """The error of each run that was `found`, from coarser runs that are batched in their turn."""
+    checks = [Check.of_series(problems[i], schedule, series) for i, series in found.items()]
+    errors = {}
+    for batch in batched(check.pure() for check in checks):
+        for index, series in together(batch).items():
+            errors[index] = checks[index].error(Outline.of_series(series), dtype)
+    return {number: errors[index] for index, number in enumerate(found)}

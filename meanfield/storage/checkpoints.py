@@ -32,6 +32,9 @@ STORED_AS = {
 }
 """Each array of a state is stored under its path, except these, which format 1 names otherwise."""
 
+OPTIONAL = ("memory/rounding",)
+"""Arrays that a checkpoint of release 0.1 lacks. They go on from their values at the start."""
+
 
 def named(state: Any) -> dict[str, Any]:
     """The arrays of any pytree, by the names that they have in a checkpoint."""
@@ -44,6 +47,9 @@ def restored(like: T, arrays: Mapping[str, Any]) -> T:
     """The state among a checkpoint's `arrays`, with the structure and the devices of `like`."""
     leaves = []
     for name, leaf in named(like).items():
+        if name in OPTIONAL and name not in arrays:
+            leaves.append(leaf)
+            continue
         if name not in arrays or arrays[name].shape != leaf.shape:
             raise InputError(
                 f"The checkpoint has no {name} that fits this run; start again with overwrite=true."

@@ -72,6 +72,8 @@ class Study:
         if not finished:
             if command.__name__ in ("solve", "simulate"):
                 settings = settings | {"resume": True}
+            if command.__name__ in ("solve", "simulate", "scan"):
+                settings = {"estimate_error": False} | settings
             try:
                 command(model, **settings, output=folder, overwrite=True)
             except DivergenceError:

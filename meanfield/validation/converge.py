@@ -67,7 +67,7 @@ def converge(
     rungs = ladder.scaled(problem, grids, precision)
     # One tail for all, so that the windows agree and only the cells' size changes.
     tail = grid.tail_for(rungs[-1].grid.shape)
-    rungs = [ladder.regridded(rung, tail=tail) for rung in rungs]
+    rungs = [rung.regridded(tail=tail) for rung in rungs]
     if exact is True and (light or protocols or diversity):
         raise InputError("exact=true cannot follow light, protocols or diversity; use exact=false.")
     density = linear_density(model, end) if exact is True else exact

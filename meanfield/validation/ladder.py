@@ -1,6 +1,5 @@
 """What the two checks share: solves on a ladder of grids, and a result that gathers them."""
 
-import dataclasses
 import json
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -31,15 +30,11 @@ def scaled(problem: Problem, grids: Sequence[int], precision: str) -> list[Probl
     """The `problem` with each of the `grids` on its first axis, and the others in proportion."""
     shape = np.array(problem.grid.shape)
     shapes = [np.maximum(MIN_CELLS, np.round(shape * n / shape[0]).astype(int)) for n in grids]
-    rungs = [regridded(problem, cells=cells.tolist()) for cells in shapes]
+    rungs = [problem.regridded(cells=cells.tolist()) for cells in shapes]
     with runtime.working_precision(precision) as dtype:
         # The finest comes last, and must not be refused only then.
         rungs[-1].require_runnable(dtype, saves=2, snapshots=1)
     return rungs
-
-
-def regridded(problem: Problem, **changes: Any) -> Problem:
-    return dataclasses.replace(problem, grid=dataclasses.replace(problem.grid, **changes))
 
 
 def edges(data: xr.Dataset, name: str) -> np.ndarray:

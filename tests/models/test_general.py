@@ -113,14 +113,19 @@ def test_gauss_rules_have_their_laws_moments():
         "K": Mixture([Normal(0.1, mean=0.2), Uniform(0.6, mean=1)], [3, 1]),
         "n": Values([8, 8, 20]),
     }
-    weights, values = quadrature(Goodwin(), laws, 4)
+    weights, values = quadrature(Goodwin(), laws, mf.Grid(nodes=4))
     assert weights.size == 4 * 2
     for power in range(8):
         exact = 0.75 * stats.norm(0.2, 0.1).moment(power) + 0.25 * stats.uniform(0.7, 0.6).moment(
             power
         )
         assert weights @ (values["K"] ** power * values["n"]) == pytest.approx(12 * exact)
-    assert quadrature(Goodwin(), {"time_scale": Normal(0.6)}, 12).values["time_scale"].min() > 0
+    assert (
+        quadrature(Goodwin(), {"time_scale": Normal(0.6)}, mf.Grid(nodes=12))
+        .values["time_scale"]
+        .min()
+        > 0
+    )
 
 
 def test_diverse_cells_share_one_field():

@@ -44,7 +44,7 @@ class Hopping(Method):
         motion = window.mesh_velocity(now, field, density, grid)
         change = leaving = jnp.zeros_like(masses)
         for axis, faces in enumerate(face_coefficients(now, field, mesh, motion.end_velocities)):
-            velocity, diffusivity, exits = (0 * faces[0] if x is None else x for x in faces)
+            velocity, diffusivity, exits = (0 * faces[0] if x is None else x for x in faces[:3])
             for side, sign in enumerate((-1, 1)):
                 rates = jnp.maximum(sign * velocity, 0) + diffusivity
                 hop, out = (

@@ -2,9 +2,10 @@
 
 from meanfield.density.methods.base import METHODS, Method
 from meanfield.density.methods.explicit.scheme import Scheme
+from meanfield.density.methods.implicit.scheme import Implicit
 from meanfield.density.methods.remap.scheme import Remap
 
-KINDS: dict[str, type[Method]] = {"explicit": Scheme, "remap": Remap}
+KINDS: dict[str, type[Method]] = {"explicit": Scheme, "remap": Remap, "implicit": Implicit}
 """By the `method` key of a configuration, which the first does without."""
 
-__all__ = ["KINDS", "METHODS", "Method", "Remap", "Scheme"]
+__all__ = ["KINDS", "METHODS", "Implicit", "Method", "Remap", "Scheme"]

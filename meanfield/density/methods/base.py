@@ -10,7 +10,7 @@ import numpy as np
 from meanfield.core.refusals import require_choice, require_keys
 from meanfield.core.shapes import Masses, PerVariable, Scalar
 from meanfield.density.controller import Attempt, CFLController, Controller, Limits
-from meanfield.density.grid import Density, Grid
+from meanfield.density.grid import MAX_VARIABLES, Density, Grid
 from meanfield.population.equation import Equation
 
 
@@ -34,9 +34,14 @@ class Method(abc.ABC):
     halo: ClassVar[int] = 3
     """The most planes of grid cells that it reads from a neighbouring device."""
     split_axes: ClassVar[int] = 1
-    """Along how many of the first axes it cuts the density among several devices."""
+    """Along how many of the first axes it cuts the density among several devices, if it can."""
+    most_variables: ClassVar[int] = MAX_VARIABLES
+    windows: ClassVar[tuple[str, ...]] = ("moving", "fixed")
+    """Those that it has. Asked for another, it takes the first."""
     fewest_steps: ClassVar[int] = 200
     """In a run, by default: enough to notice a drift that is on for 1% of it."""
+    unforced_steps: ClassVar[int | None] = None
+    """The same, if fewer will do for an equation that does not change in time."""
     interpolates: ClassVar[bool] = False
     """Whether a step may pass over saves, which are then taken from `earlier`."""
 
@@ -67,16 +72,24 @@ class Method(abc.ABC):
         """The reverse, along the variables' axes."""
         return masses
 
+    def paced(self, factor: float, dimensions: int) -> "Method":
+        """The method for a grid whose cells are `factor` times as wide, with steps to match."""
+        return self
+
     def default_cells(self, dimensions: int) -> int:
         return {1: 128, 2: 64, 3: 48}.get(dimensions, 24)
 
+    @property
+    def name(self) -> str:
+        return type(self).__name__.lower()
+
     def describe(self) -> dict[str, Any]:
         """The method as plain data, in the shape of its configuration."""
-        return {"method": type(self).__name__.lower(), **dataclasses.asdict(self)}
+        return {"method": self.name, **dataclasses.asdict(self)}
 
     @classmethod
     def named(cls, name: "str | Method", **changes: Any) -> "Method":
-        """The scheme `"paper"`, `"fifth"` or `"remap"`, or a given one, with any `changes`."""
+        """The scheme of this `name`, such as `"remap"`, or a given one, with any `changes`."""
         if not isinstance(name, Method):
             require_choice("scheme", name, METHODS)
         method = METHODS[name] if isinstance(name, str) else name

@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
 from meanfield.core.lowering import materialise
 from meanfield.core.refusals import require_choice
-from meanfield.core.shapes import Masses, Scalar
+from meanfield.core.shapes import Ends, Masses, Scalar
 from meanfield.density import window
 from meanfield.density.coefficients import face_coefficients
 from meanfield.density.controller import Attempt, Limits
@@ -22,6 +22,11 @@ from meanfield.density.methods.explicit.transport import AxisTransport, Form, Tr
 from meanfield.density.neighbours import Neighbours
 from meanfield.models.base import Field
 from meanfield.population.equation import Equation, Instant
+
+
+class Memory(NamedTuple):
+    rounding: Ends
+    """What the window's ends have yet to move by. Over many short steps it would add up."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -46,19 +51,22 @@ class Scheme(Method):
         require_choice("scheme.diffusion", self.diffusion, ("log", "central"))
         require_choice("scheme.integrator", self.integrator, INTEGRATORS)
 
+    def remember(self, equation: Equation, density: Density) -> Memory:
+        return Memory(jnp.zeros_like(density.mesh.ends))
+
     def prepare(
-        self, equation: Equation, density: Density, memory: None, time: Scalar, grid: Grid
+        self, equation: Equation, density: Density, memory: Memory, time: Scalar, grid: Grid
     ) -> Step:
         """The first stage limits the step. The window's ends move evenly through all of them."""
         integrator, variables = INTEGRATORS[self.integrator], equation.model.variables
         rule, moving = RECONSTRUCTIONS[self.reconstruction], window.moving_axes(grid, variables)
         log, now = self.diffusion == "log", equation.at(time)
         forms = [Form(rule, log, self.cap_fluxes, axis in moving) for axis in density.mesh.axes]
-        field = mean_field(now.model, *density)
+        field, chains = mean_field(now.model, *density), not self.is_published(grid)
         motion = window.mesh_velocity(now, field, density, grid)
 
         def right_side(now: Instant, field: Field, masses: Masses, mesh: Mesh) -> Transport:
-            terms = face_coefficients(now, field, mesh, motion.end_velocities)
+            terms = face_coefficients(now, field, mesh, motion.end_velocities, chains=chains)
             cells = Neighbours(masses, rule.radius + 1, tuple(v.periodic for v in variables))
             axes = [AxisTransport(cells, axis, terms[axis], forms[axis]) for axis in mesh.axes]
             return Transport(masses, cells, axes)
@@ -80,10 +88,15 @@ class Scheme(Method):
                 return found
 
             masses = integrator.step(first, stage, dt)
-            mesh = window.within_walls(now.model, density.mesh.moved(dt * motion.end_velocities))
-            return Attempt(Density(masses, mesh), rates[-1])
+            mesh, rounding = window.displaced(density.mesh, dt * motion.end_velocities, *memory)
+            new = Density(masses, window.within_walls(now.model, mesh))
+            return Attempt(new, rates[-1], Memory(rounding))
 
         return Step(Limits(first_rate, motion.rate), attempt, motion.swept)
+
+    def is_published(self, grid: Grid) -> bool:
+        """Whether every flux keeps the paper's form, even where the diffusion varies."""
+        return grid.window == "fixed" and self.reconstruction != "fifth"
 
     @property
     def resolution(self) -> float:
@@ -92,6 +105,10 @@ class Scheme(Method):
     def default_cells(self, dimensions: int) -> int:
         fewer = dimensions == 3 and self.reconstruction == "fifth"
         return 32 if fewer else super().default_cells(dimensions)
+
+    @property
+    def name(self) -> str:
+        return "fifth" if self.reconstruction == "fifth" else "paper"
 
     def describe(self) -> dict[str, Any]:
         return dataclasses.asdict(self)

@@ -63,6 +63,8 @@ class AxisTransport:
         velocity = self._face_velocity(line, side)
         flux = fluxes.advective_flux(velocity, line, self._rule)
         flux = safeguards.guarded(flux, velocity, left, right, self._cap)
+        if (hops := self._terms.hops) is not None:
+            return flux + self._on(side, hops[0]) * left - self._on(side, hops[1]) * right
         if self._terms.diffusivity is None or self._log:
             return flux
         return flux + fluxes.diffusive_flux(self._on(side, self._terms.diffusivity), left, right)
@@ -90,6 +92,8 @@ class AxisTransport:
             rate = 2 * self._cap  # whatever the log velocity is
         else:
             rate = fluxes.cfl_rate(self._advective_rate(), self._diffusivity, log=self._log)
+        if (hops := self._terms.hops) is not None:
+            rate += slabs.peak(self._on(UPPER, hops[0]) + self._on(LOWER, hops[1]))
         return rate if self._terms.exit_rate is None else rate + slabs.peak(self._terms.exit_rate)
 
     def _advective_rate(self) -> Scalar:

@@ -72,11 +72,11 @@ def substepped(
     needed = 1 + peak * time / OUTFLOW
     rounds = lax.stop_gradient(jnp.clip(jnp.ceil(needed * (ROUNDS / most)), 1, ROUNDS))
     stages = rounds * (most // ROUNDS)
-    below, above, exits = (rate * (time / (stages - 1)) for rate in loss_rates(faces, axis, count))
+    down, up, exits = (rate * (time / (stages - 1)) for rate in loss_rates(faces, axis, count))
 
     def euler(now: Masses, _: None) -> tuple[Masses, None]:
-        gain = above * (jnp.roll(now, -1, axis) - now) - below * (now - jnp.roll(now, 1, axis))
-        return now + (gain - exits * now), None
+        flux = up * now - jnp.roll(down * now, -1, axis)
+        return now + (jnp.roll(flux, 1, axis) - flux - exits * now), None
 
     @jax.checkpoint
     def one_round(now: Masses, number: Scalar) -> tuple[Masses, None]:
@@ -97,4 +97,5 @@ def loss_rates(faces: Coefficients, axis: int, count: int) -> list[OnCells]:
             return [jnp.zeros((), faces.velocity.dtype)] * 2
         return [lax.slice_in_dim(values, side, side + count, axis=axis) for side in (0, 1)]
 
-    return [*sides(faces.diffusivity), jnp.add(*sides(faces.exit_rate))]
+    up, down = faces.hops or (faces.diffusivity, faces.diffusivity)
+    return [sides(down)[0], sides(up)[1], jnp.add(*sides(faces.exit_rate))]

@@ -12,13 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Float
 
 from meanfield.core.lowering import materialise
 from meanfield.core.shapes import Ends, Marginal, PerVariable, Scalar
 from meanfield.density import integrals, window
-from meanfield.density.fields import mean_field
+from meanfield.density.fields import interpolated, mean_field
 from meanfield.density.grid import Density, Grid, Mesh
 from meanfield.models import Variable
 from meanfield.models.base import Field, State
@@ -91,7 +90,7 @@ class Shape:
         """
         state = in_domain(self.points + shift + nudge, self.variables, self.mesh.spacings)
         cells = self._cells + nudge / self.mesh.spacings[:, None, None]
-        found = now.terms(state, interpolated(field, list(cells)), "kinetic")
+        found = now.terms(state, interpolated(field, list(cells)), "ito")
         zero = jnp.zeros((POINTS, self.marginals.nodes.size), self.mean.dtype)
         drift = jnp.stack([zero + f for f, _ in found])
         return drift, jnp.stack([zero if D is None else zero + D for _, D in found])
@@ -168,7 +167,7 @@ def _window(shape: Shape, path: jax.Array, share: Scalar, grid: Grid) -> jax.Arr
         ]
     )
     # An end that touches a wall moves evenly, and any other with the mean.
-    walls = jnp.array([[v.lower, v.upper] for v in shape.variables], start.dtype)
+    walls = jnp.array([v.limits for v in shape.variables], start.dtype)
     s = jnp.linspace(0, 1, 5, dtype=start.dtype)[:, None, None]
     bulge = jnp.where((last == free) & (start != walls), path[..., None] - s * path[4, :, None], 0)
     return jnp.clip(start + s * (last - start) + bulge, walls[:, :1], walls[:, 1:])
@@ -194,20 +193,7 @@ def in_domain(
     """The nearest points at which the model is defined: it may be singular on a wall."""
     found = []
     for x, v, spacing in zip(state, variables, spacings, strict=True):
-        margin = spacing / 8
+        (lower, upper), margin = v.limits, spacing / 8
         wrapped = x - v.length * jnp.floor((x - v.lower) / v.length)
-        found.append(wrapped if v.periodic else jnp.clip(x, v.lower + margin, v.upper - margin))
+        found.append(wrapped if v.periodic else jnp.clip(x, lower + margin, upper - margin))
     return found
-
-
-def interpolated(field: Field, cells: State) -> Field:
-    """The field at any points, which are given in grid cells. A kernel's is on every half cell."""
-
-    def one(values: jax.Array) -> jax.Array:
-        axes = [axis for axis, size in enumerate(values.shape) if size > 1]
-        if not axes:
-            return values.reshape(())
-        places = jnp.broadcast_arrays(*(2 * cells[axis] for axis in axes))
-        return map_coordinates(values.squeeze(), places, order=1, mode="nearest")
-
-    return [one(values) for values in field]

@@ -62,6 +62,10 @@ class Remap(Method):
     def default_cells(self, dimensions: int) -> int:
         return 24 if dimensions == 3 else super().default_cells(dimensions)
 
+    def paced(self, factor: float, dimensions: int) -> "Remap":
+        tolerance = self.step_error or STEP_ERRORS[dimensions]
+        return Remap(step_error=min(max(tolerance * factor**3, 1e-12), 0.1))
+
     def from_averages(self, masses: np.ndarray) -> np.ndarray:
         return functools.reduce(readings.to_point_values, range(masses.ndim), masses)
 

@@ -1,5 +1,7 @@
 """Strang splitting: the sweeps and the diffusions of one step, in order."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,8 @@ from jax import lax
 from meanfield.core.lowering import materialise
 from meanfield.core.shapes import Masses, OnFaces, Scalar
 from meanfield.density import slabs
-from meanfield.density.coefficients import on_axis
+from meanfield.density.coefficients import as_chain, on_axis
+from meanfield.density.fields import interpolated
 from meanfield.density.grid import Mesh
 from meanfield.density.methods.remap import accuracy, diffusion, frame, sweep
 from meanfield.density.methods.remap.frame import Frame, Shape
@@ -33,6 +36,7 @@ class Strang:
         self._at_walls = accuracy.AT_WALLS * tolerance
         self._equation, self._shape, self._frame = equation, shape, path
         self._time, self._dt, self._variables = time, dt, shape.variables
+        self._chains = equation.at(time).multiplicative()
         self._split: int | None = 0
         """The axis along which several devices share the masses at present."""
         self.loads: list[Scalar] = []
@@ -65,8 +69,12 @@ class Strang:
             [x], self._variables[axis : axis + 1], [mesh.spacing(axis)]
         )
         cells = [(x - mesh.ends[i, 0]) / mesh.spacing(i) for i, x in enumerate(state)]
-        field = frame.interpolated(self._frame.field(quarter), cells)
-        return now.terms(state, field, "kinetic", [axis])[0]
+        field = interpolated(self._frame.field(quarter), cells)
+        ((drift, diffusion),) = now.terms(state, field, "ito", [axis])
+        if self._chains[axis] and diffusion is not None:  # its hops carry some of the drift
+            most = 2 * diffusion / mesh.spacing(axis)
+            drift -= jnp.clip(drift, -most, most)
+        return Terms(drift, diffusion)
 
     def _shifts(self, axis: int, start: int, stop: int) -> OnFaces:
         """How far back along the axis each new face began, in the old mesh's cells, by RK3."""
@@ -110,7 +118,8 @@ class Strang:
                 return diffusion.convolved(masses, variance, axis, variable.periodic)
         now = self._equation.at(self._time + quarter / 4 * self._dt)
         still = jnp.zeros_like(mesh.ends[axis])
-        faces = materialise(lambda: on_axis(now, self._frame.field(quarter), mesh, axis, still))
+        form = functools.partial(as_chain, upwind=False) if self._chains[axis] else on_axis
+        faces = materialise(lambda: form(now, self._frame.field(quarter), mesh, axis, still))
         fastest = slabs.peak(sum(diffusion.loss_rates(lax.stop_gradient(faces), axis, count)))
         masses, load = diffusion.substepped(masses, faces, half, axis, fastest)
         self.loads.append(load)

@@ -1,0 +1,77 @@
+"""A diffusion that varies along its own axis, as a Markov chain between the grid cells' centres.
+
+Each cell's two rates of hopping differ by exactly its Itô drift. So the mean obeys its own equation
+on any grid, even where the diffusion vanishes or jumps and the density is singular. A flux that is
+built on the faces cannot do this, and refining the grid hardly helps it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from meanfield.core.shapes import OnFaces
+from meanfield.density.fields import interpolated
+from meanfield.density.grid import Mesh
+from meanfield.models.base import Field
+from meanfield.population.equation import Instant
+
+DEGENERATE = 0.1
+"""A wall's diffusion vanishes if it is under this share of that half a grid cell away."""
+
+
+class Beside(NamedTuple):
+    """The Itô terms in the grid cell on one side of each face, with lengths in grid cells."""
+
+    velocity: OnFaces
+    diffusivity: OnFaces
+    roughness: OnFaces
+    """From 0, where the diffusion changes by under a tenth across the cell, to 1."""
+
+
+def beside_faces(
+    equation: Instant, field: Field, mesh: Mesh, axis: int, end_velocities: jax.Array
+) -> tuple[Beside, Beside]:
+    """The terms before and after each face, as seen from a mesh whose ends move."""
+    variable, count, spacing = equation.model.variables[axis], mesh.shape[axis], mesh.spacing(axis)
+    faces, (lower, upper) = mesh.index(axis, faces=True), mesh.ends[axis]
+    index = jnp.concatenate([lax.slice_in_dim(faces, 0, 1, axis=axis) - 1, faces], axis)
+    index = index % count if variable.periodic else jnp.clip(index, 0, count - 1)
+
+    def terms(cells: OnFaces) -> tuple[OnFaces, OnFaces]:
+        state, places = list(mesh.centres()), [mesh.index(i) + 0.5 for i in mesh.axes]
+        state[axis], places[axis] = jnp.minimum(lower + spacing * cells, upper), cells
+        ((drift, diffusion),) = equation.terms(state, interpolated(field, places), "ito", [axis])
+        return drift / spacing, 0 * cells if diffusion is None else diffusion / spacing**2
+
+    (drift, diffusivity), sides = terms(index + 0.5), [terms(index + side)[1] for side in (0, 1)]
+    change = jnp.abs(sides[1] - sides[0]) / (diffusivity + 1e-30)
+    roughness = lax.stop_gradient(jnp.clip(5 * (change - 0.1), 0, 1))
+    for side, (boundary, end) in enumerate(() if variable.periodic else variable.ends()):
+        # An end pushes the mean back if it has diffusion. Where it should not, drift alone frees
+        # the outermost cell's mass. That suits a window's end only if the drift leads back in.
+        wall = boundary.stops_window & (jnp.abs(mesh.ends[axis, side] - end.position) < spacing / 2)
+        pushes = (wall | (end.outward * drift >= 0)) & (sides[side] > DEGENERATE * diffusivity)
+        held = (index == side * (count - 1)) & ~pushes
+        diffusivity, roughness = jnp.where(held, 0, diffusivity), jnp.where(held, 1, roughness)
+    frame = end_velocities[0] + (end_velocities[1] - end_velocities[0]) * (index + 0.5) / count
+    found = jnp.broadcast_arrays(drift - frame / spacing, diffusivity, roughness)
+    before, after = (
+        Beside(*(lax.slice_in_dim(x, start, start + faces.size, axis=axis) for x in found))
+        for start in (0, 1)
+    )
+    return before, after
+
+
+def hops(cell: Beside, *, upwind: bool) -> tuple[OnFaces, OnFaces, OnFaces]:
+    """A cell's rates up and down, by central differences, and the drift that they leave over.
+
+    They carry no more drift than keeps them positive. With `upwind`, they carry all of it where the
+    diffusion is rough, at first order: there a reconstruction would not keep the mean.
+    """
+    velocity, diffusivity, roughness = cell
+    share = roughness if upwind else jnp.where(diffusivity == 0, roughness, 0)
+    diffusivity = jnp.maximum(diffusivity, share * jnp.abs(velocity) / 2)
+    carried = jnp.clip(velocity, -2 * diffusivity, 2 * diffusivity)
+    return diffusivity + carried / 2, diffusivity - carried / 2, velocity - carried

@@ -1,0 +1,204 @@
+"""A density's measured error, from a second run in which everything is coarser.
+
+That run has two thirds of the cells on each axis, longer steps, fewer nodes and a narrower window.
+In three variables it costs a fifth as much.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from meanfield.analysis import accuracy
+from meanfield.analysis.accuracy import Moments
+from meanfield.core import parallel
+from meanfield.core.lowering import COMPILER_OPTIONS
+from meanfield.core.timeline import Schedule
+from meanfield.density.checks import SWEPT_MASS_LIMIT
+from meanfield.density.driver import Driver
+from meanfield.density.grid import MIN_CELLS
+from meanfield.density.methods import Scheme
+from meanfield.density.problem import Problem
+from meanfield.density.pure import PureSolve
+from meanfield.errors import DivergenceError
+from meanfield.models import Model
+from meanfield.runs.run import Run
+from meanfield.storage import layout
+
+COARSER = 1.5
+
+GAP = 1.3
+"""The gap between the runs over the first one's error: 0.5 at order 1, 1.25 at 2, and 4 at 4."""
+
+GAPS = {("fifth", True): 2.3, ("remap", True): 2.3}
+"""The same, by scheme and whether there are several variables, where the order seen is higher."""
+
+PARTS = ("grid", "nodes")
+
+
+class Outline(NamedTuple):
+    """What an estimate needs of a run, by save and variable."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    coherence: np.ndarray
+    """The order parameter of a phase."""
+    blur: np.ndarray
+    """By how much the mean may be off because of spikes, whose place in a grid cell is unknown."""
+    swept: np.ndarray
+
+    @classmethod
+    def of(cls, series: Mapping[str, Any], lines: Sequence[Any], ends: Any) -> "Outline":
+        """From the marginal `lines`, in any scale, between the window's `ends`."""
+        coherence, blur = [], []
+        for axis, line in enumerate(lines):
+            masses, count = line / np.sum(line, axis=1, keepdims=True), np.shape(line)[1]
+            coherence.append(np.abs(masses @ np.exp(2j * np.pi * np.arange(count) / count)))
+            beside = np.pad(masses, ((0, 0), (2, 2)), "reflect")
+            spikes = np.maximum(masses - 4 * (beside[:, 4:] + beside[:, :-4]), 0).sum(axis=1)
+            blur.append(spikes * np.ptp(ends[:, axis], axis=1) / (2 * count))
+        mean, variance, swept = (np.asarray(series[k], float) for k in SERIES)
+        return cls(mean, variance, np.transpose(coherence), np.transpose(blur), swept)
+
+    @classmethod
+    def of_result(cls, data: Any, names: Sequence[str]) -> "Outline":
+        return cls.of(data, [data[f"marginal_{n}"].values for n in names], data["window"].values)
+
+    @classmethod
+    def of_series(cls, series: Mapping[str, Any]) -> "Outline":
+        """From a `PureSolve` that is `detailed`."""
+        lines = [series[f"line_{axis}"] for axis in range(np.shape(series["mean"])[1])]
+        return cls.of(series, jax.device_get(lines), np.asarray(series["window"]))
+
+    def moments(self, periodic: np.ndarray) -> Moments:
+        deviation = np.sqrt(np.maximum(self.variance, 0))
+        return Moments(np.where(periodic, self.coherence, self.mean), deviation * ~periodic)
+
+
+SERIES = ("mean", "variance", "swept_mass")
+
+
+class Check(NamedTuple):
+    """The second run. It is saved only at the first one's `saves`."""
+
+    problem: Problem
+    schedule: Schedule
+    saves: np.ndarray
+    first: Outline
+    gap: float
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        schedule: Schedule,
+        first: Outline,
+        steps: int,
+        devices: int = 1,
+        parts: Sequence[str] = PARTS,
+    ) -> "Check":
+        """The check of a run that took so many `steps`, in which only some `parts` may change."""
+        schedule = problem.paced(schedule)
+        times, max_step = schedule.saves, schedule.dt_max
+        # Saves that are only a step or two apart would set the steps of both runs.
+        saves = accuracy.checked_saves(times.size, int(np.clip(steps / 6, 24, 96)))
+        grid = problem.grid
+        gap = GAPS.get((problem.scheme.name, len(grid.shape) > 1), GAP)
+        if "nodes" in parts:
+            problem = problem.regridded(nodes=_fewer(grid.nodes, 0.85, least=1))
+        if "grid" in parts:
+            problem = _coarser(problem, first, devices)
+            longer = math.sqrt(1 + gap)  # so that a second-order error in time has that gap too
+            max_step, scheme = longer * max_step, problem.scheme.paced(longer, len(grid.shape))
+            problem = dataclasses.replace(problem, scheme=scheme)
+            if not isinstance(problem.scheme, Scheme) and saves.size < times.size:
+                max_step = min(max_step, 1.1 * longer * schedule.end / max(steps, 1))
+        stops = times[saves[1:-1]].tolist()
+        own = Schedule(schedule.end, schedule.end, max_step=max_step, earlier_ends=stops)
+        return cls(problem, own, saves, first, gap)
+
+    @classmethod
+    def of_series(cls, problem: Problem, schedule: Schedule, series: Mapping[str, Any]) -> "Check":
+        return cls.of(problem, schedule, Outline.of_series(series), int(np.sum(series["steps"])))
+
+    def pure(self) -> PureSolve:
+        return PureSolve.of(self.problem, self.schedule, "forward", detailed=True)
+
+    def error(self, second: Outline, dtype: np.dtype) -> float:
+        """That of the first run, given the `second`."""
+        periodic = np.array([v.periodic for v in self.problem.population.model.variables])
+        ours, theirs = self.first.moments(periodic), second.moments(periodic)
+        gaps = np.abs(np.array(ours)[:, self.saves] - theirs).max(axis=(0, 1)) / self.gap
+        blur = self.first.blur[1:].max(axis=0) * ~periodic
+        spread = ours.spread(periodic, float(np.finfo(dtype).eps))
+        return accuracy.rounded((np.maximum(gaps, blur) / spread).max())
+
+
+def of_run(
+    problem: Problem, schedule: Schedule, run: Run, dtype: np.dtype, parts: Sequence[str] = PARTS
+) -> float:
+    """The error of a `run` that has reached its end, or that of some `parts` of it."""
+    model, devices = problem.population.model, run.job.devices
+    arrays = np.zeros((len(Outline._fields), schedule.saves.size, len(model.names)))
+    if parallel.leads():
+        arrays = np.array(Outline.of_result(run.saved(), model.names))
+    first = Outline(*parallel.from_leader(arrays))
+    check = Check.of(problem, schedule, first, run.steps, devices, parts)
+    second = run.aside(layout.header(model, "solve", {}), schedule.end)
+    try:
+        Driver(check.problem, check.schedule, second, dtype).complete()
+    except DivergenceError:
+        return accuracy.MOST
+    run.findings["estimate_seconds"] = second.step_seconds
+    return check.error(Outline.of_result(second.saved(), model.names), dtype)
+
+
+def of_series(
+    problem: Problem, schedule: Schedule, series: Mapping[str, Any], dtype: np.dtype
+) -> float:
+    """The error of a `PureSolve` that was `detailed`."""
+    if not np.isfinite(series["mean"]).all():
+        return accuracy.MOST
+    check = Check.of_series(problem, schedule, series)
+    return check.error(Outline.of_series(_called(check.pure())), dtype)
+
+
+_called = jax.jit(PureSolve.__call__, compiler_options=COMPILER_OPTIONS)
+
+
+def _coarser(problem: Problem, first: Outline, devices: int) -> Problem:
+    grid, scheme, model = problem.grid, problem.scheme, problem.population.model
+    units = [devices if axis < scheme.split_axes else 1 for axis in range(len(grid.shape))]
+    cells = [
+        unit * _fewer(count // unit, 1 / COARSER, max(-(-MIN_CELLS // unit), scheme.halo))
+        for count, unit in zip(grid.shape, units, strict=True)
+    ]
+    tail = grid.tail_for(grid.shape) * COARSER**2
+    changes: dict[str, Any] = {"cells": cells, "tail": tail if tail <= 0.01 else tail / COARSER**4}
+    if grid.window == "fixed" and _outgrows_the_box(model, first):
+        changes |= {"window": "moving"} if "moving" in scheme.windows else {}
+    if scheme.name == "paper":
+        # Its fluxes can err almost alike on both grids, so the check has other ones.
+        other = "log" if scheme.describe()["diffusion"] == "central" else "central"
+        scheme = Scheme.named("fifth", diffusion=other)
+    return dataclasses.replace(problem.regridded(**changes), scheme=scheme)
+
+
+def _outgrows_the_box(model: Model, first: Outline) -> bool:
+    """Whether a moving window would be far better than the box, so that its gap is the error.
+
+    On two boxes that are both too coarse, numerical diffusion can lead to the same wrong answer.
+    """
+    narrow = 9 * np.sqrt(np.median(first.variance, axis=0)) < 0.4 * np.ptp(model.domain, axis=1)
+    phases = np.array([variable.periodic for variable in model.variables])
+    return (
+        bool((narrow | phases).all() and not phases.all()) or first.swept.max() > SWEPT_MASS_LIMIT
+    )
+
+
+def _fewer(count: int, share: float, least: int) -> int:
+    """A `share` of the `count`; or one more, if there cannot be fewer."""
+    return max(least, min(round(share * count), count - 1)) if count > least else count + 1

@@ -1,0 +1,1 @@
+"""Scharfetter–Gummel fluxes and modified Patankar steps, for stiff and diffusive problems."""

@@ -1,0 +1,110 @@
+"""Finding the times at which a model's own formulas jump or bend, so that steps can land there.
+
+The model is traced, which serves formulas and Python alike. Each comparison, `floor`, `mod` and so
+on that reads only the time and the parameters has a branch, and the branches change at those times.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+from jax.typing import ArrayLike
+
+from meanfield.core.timeline import MAX_SAVES
+from meanfield.errors import InputError
+from meanfield.models import Model
+
+SAMPLES = 2**14
+
+BRANCHES: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(("lt", "ge", "min", "max"), jnp.less),
+    **dict.fromkeys(("gt", "le"), jnp.greater),
+    **dict.fromkeys(("sign", "abs"), lambda x: x < 0),
+    **dict.fromkeys(("floor", "ceil"), jnp.floor),
+    "round": jnp.round,
+    "rem": lambda a, b: jnp.floor(a / b),
+}
+
+
+def jumps(model: Model, end: float) -> np.ndarray:
+    """The times up to `end` at which the drift or the diffusion changes its branch."""
+    with jax.enable_x64(True):
+        if not jax.eval_shape(_branches, model, np.zeros(1)).size:
+            return np.empty(0)
+        times = np.linspace(0, end, SAMPLES)
+        # Bisection. As samples close in on one change, another beside it may come to light.
+        while True:
+            branches = _sampled(model, times)
+            changes = (branches[1:] != branches[:-1]).any(axis=1)
+            wide = changes & (np.diff(times) > 2 * np.spacing(times[1:] + 1e-9 * end))
+            if changes.sum() > MAX_SAVES:
+                raise InputError(
+                    f"The model jumps over {MAX_SAVES:,} times before time.end={end:g}; shorten it."
+                )
+            if not wide.any():
+                return times[1:][changes]
+            lower, upper = times[:-1], times[1:]
+            times = np.unique([*lower[changes], *upper[changes], *(lower + upper)[wide] / 2])
+
+
+def reads_time(model: Model) -> bool:
+    """Whether the drift or the diffusion uses the time at all."""
+    traced = _traced(model, 0.0).jaxpr
+    used = [*traced.outvars, *(atom for step in traced.eqns for atom in step.invars)]
+    return any(atom is traced.invars[0] for atom in used)
+
+
+def _traced(model: Model, time: ArrayLike) -> Any:
+    def terms(time: jax.Array, x: jax.Array) -> Any:
+        state = [x] * len(model.variables)
+        field = model.lone_field(state)
+        return model.drift(time, state, field), model.diffusion(time, state, field)
+
+    return jax.make_jaxpr(terms)(time, time)
+
+
+def _sampled(model: Model, times: np.ndarray) -> np.ndarray:
+    """In pieces of one size, which are compiled once."""
+    pieces = np.resize(times, (-(-times.size // SAMPLES), SAMPLES))
+    return np.nan_to_num(
+        np.concatenate([_branches(model, piece) for piece in pieces])[: times.size]
+    )
+
+
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(None, 0))
+def _branches(model: Model, time: jax.Array) -> jax.Array:
+    found: list[jax.Array] = []
+    _follow(_traced(model, time), [(time, True), None], found)
+    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(part).astype(float) for part in found)])
+
+
+Known = tuple[Any, bool] | None
+"""A value and whether it depends on the time, or `None` if it depends on the state."""
+
+
+def _follow(traced: Any, inputs: Sequence[Known], found: list[jax.Array]) -> list[Known]:
+    """Work out what is known of a traced function, and add each branch in time to those `found`."""
+    known = dict(zip(traced.jaxpr.invars, inputs, strict=True))
+    known |= {v: (c, False) for v, c in zip(traced.jaxpr.constvars, traced.consts, strict=True)}
+
+    def read(atom: Any) -> Known:
+        return (atom.val, False) if isinstance(atom, Literal) else known.get(atom)
+
+    for step in traced.jaxpr.eqns:
+        given, name = [read(atom) for atom in step.invars], step.primitive.name
+        results: list[Known] = [None] * len(step.outvars)
+        if name in ("jit", "custom_jvp_call"):
+            results = _follow(step.params["jaxpr" if name == "jit" else "call_jaxpr"], given, found)
+        elif None not in given and not name.startswith("custom"):
+            values, timed = [each[0] for each in given if each], any(e and e[1] for e in given)
+            made = step.primitive.bind(*values, **step.params)
+            results = [(x, timed) for x in (made if step.primitive.multiple_results else [made])]
+            if timed and name in BRANCHES:
+                found.append(BRANCHES[name](*values))
+        known |= dict(zip(step.outvars, results, strict=True))
+    return [read(atom) for atom in traced.jaxpr.outvars]
