@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import accuracy, cases, density, figure, networks, particles
+from benchmarks import accuracy, cases, density, figure, networks, particles, stiff
 from benchmarks.timing import Table
 from meanfield.core import runtime
 
@@ -28,6 +28,7 @@ def sections(quick: bool, yardstick: Path | None) -> dict[str, Callable[[], Tabl
         "weak": lambda: accuracy.weak_coupling(32 if quick else 48, count),
         "growth": lambda: accuracy.growth([24, 32] if quick else [64, 128], 1),
         "contests": lambda: accuracy.contests(dict([*cases.CONTESTS.items()][:few]), 1),
+        "stiff": lambda: stiff.against_bdf(quick),
         "cores": lambda: density.cores(cells, min(rounds, 3), yardstick),
         "throughput": lambda: density.throughput([32] if quick else [32, 64, 128], rounds),
         "rivals": lambda: density.rivals(cells, rounds, yardstick),

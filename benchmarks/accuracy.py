@@ -16,7 +16,9 @@ from meanfield.models import Goodwin, Model
 def solve(scheme: Any, grid: mf.Grid, model: Model = cases.ACCURACY_CASE, **time: Any) -> mf.Result:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mf.errors.AccuracyWarning)
-        return mf.solve(model, scheme=scheme, grid=grid, **{"save_every": 2, **time})
+        return mf.solve(
+            model, scheme=scheme, grid=grid, **{"save_every": 2, "estimate_error": False, **time}
+        )
 
 
 def solves(*arguments: Any, **time: Any) -> Entrant:
@@ -56,7 +58,9 @@ def ladders(sizes: Mapping[str, Sequence[int]]) -> Table:
                 if window:
                     result = solve(scheme, mf.Grid(count, window))  # type: ignore[arg-type]
                 else:
-                    result = mf.simulate(cases.ACCURACY_CASE, count=count, save_every=2)
+                    result = mf.simulate(
+                        cases.ACCURACY_CASE, count=count, save_every=2, estimate_error=False
+                    )
                 error, seconds = cases.accuracy_error(result), result.summary["step_seconds"]
             rows.append({"method": method, "size": count, "error": error, "seconds": seconds})
     return Table("Time to accuracy", rows)
@@ -68,7 +72,9 @@ def references(models: Sequence[Goodwin], count: int) -> Table:
     for model in models:
         runs = {f"{s}, {n}³": solve(s, mf.Grid(n), model) for s in grids for n in grids[s]}
         mass = max(float(abs(run["mass"] - 1).max()) for run in runs.values())
-        runs[f"{count:,} particles"] = mf.simulate(model, count=count, save_every=2)
+        runs[f"{count:,} particles"] = mf.simulate(
+            model, count=count, save_every=2, estimate_error=False
+        )
         errors = {name: cases.accuracy_error(run) for name, run in runs.items()}
         rows.append({"α, K, D": _case(model), **errors, "mass error": mass})
     return Table("The largest error in E[x]", rows)
@@ -77,7 +83,7 @@ def references(models: Sequence[Goodwin], count: int) -> Table:
 def weak_coupling(cells: int, count: int, schemes: Sequence[str] = ("fifth", "remap")) -> Table:
     rows = []
     for model in cases.WEAK_CASES:
-        sampled = mf.simulate(model, count=count, save_every=2).mean
+        sampled = mf.simulate(model, count=count, save_every=2, estimate_error=False).mean
         gaps = {
             s: float(abs(solve(s, mf.Grid(cells), model).mean - sampled).max()) for s in schemes
         }

@@ -5,6 +5,7 @@ The public interface is `__all__`, here and in the six namespaces that it lists.
 
 from meanfield import analysis, diversity, errors, initial, models, wiring
 from meanfield.bifurcation.bifurcate import bifurcate
+from meanfield.bifurcation.steady import steady
 from meanfield.density.grid import Grid
 from meanfield.density.methods import Scheme
 from meanfield.density.pure import pure_solve
@@ -47,5 +48,6 @@ __all__ = [
     "scan",
     "simulate",
     "solve",
+    "steady",
     "wiring",
 ]

@@ -7,7 +7,7 @@ import matplotlib
 import pytest
 
 import meanfield as mf
-from meanfield.cli import cache
+from meanfield.cli import build, cache
 from meanfield.cli.main import main
 from meanfield.runs.run import Run
 
@@ -29,6 +29,24 @@ def private_cache(tmp_path_factory):
         patch.setenv("XDG_CACHE_HOME", str(shared / "cache"))
         cache.enable()
         yield
+
+
+@pytest.fixture(autouse=True)
+def estimates_only_where_asked(request, monkeypatch):
+    """An estimate compiles a second solver, so only tests that are marked for it make one."""
+    if not request.node.get_closest_marker("estimates"):
+        skip_estimates(monkeypatch)
+
+
+def skip_estimates(patch):
+    for command in (mf.solve, mf.simulate, mf.scan, mf.fit):
+        patch.setitem(command.__kwdefaults__, "estimate_error", False)
+    arguments = build.arguments
+
+    def without(config):
+        return arguments(config) | ({"estimate_error": False} if "estimate_error" in config else {})
+
+    patch.setattr(build, "arguments", without)
 
 
 @pytest.fixture

@@ -2,11 +2,12 @@
 
 A small J is formed whole. A large one is only ever applied, inside exp(JT), which RK4 works out on
 the device. That map turns the few slow modes into its few large eigenvalues, so Krylov methods need
-tens of products with it, where with J itself they would need thousands.
+tens of products with it, where with J itself they would need thousands. With two variables, sparse
+factors can do that instead, however stiff the equation is.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,6 +63,22 @@ def _flow(
         return jax.lax.fori_loop(0, order, stage, base)
 
     return jax.lax.fori_loop(0, steps, advance, start)
+
+
+@jax.jit
+def _local_part(vector_field: VectorField, state: jax.Array) -> Any:
+    return vector_field.local_part(state)
+
+
+@jax.jit
+def _product(vector_field: VectorField, state: jax.Array, vector: jax.Array) -> jax.Array:
+    return jax.jvp(vector_field.rate, (state,), (vector,))[1]
+
+
+def jacobian(vector_field: VectorField, state: np.ndarray) -> "Jacobian":
+    """The Jacobian at a `state`, in the form that suits its size."""
+    local = _local_part(vector_field, state) if state.size > DENSE_SIZE else None
+    return Jacobian(vector_field, state) if local is None else Factored(vector_field, state, local)
 
 
 class Jacobian:
@@ -150,3 +167,43 @@ class Jacobian:
         basis = scipy.linalg.orth(np.hstack([vectors.real, vectors.imag]), 1e-8)
         values, mixes = np.linalg.eig(basis.T @ np.column_stack([self.product(v) for v in basis.T]))
         return values, basis @ mixes
+
+
+class Factored(Jacobian):
+    """A Jacobian whose `local` part, factored by SuperLU, leaves GMRES only the coupling to do."""
+
+    def __init__(self, vector_field: VectorField, state: np.ndarray, local: Any):
+        super().__init__(vector_field, state)
+        self._at, self._shift = (vector_field, jnp.asarray(state)), 0.01 / self.horizon
+        shifted = local.sparse() - self._shift * scipy.sparse.eye_array(self.size, format="csc")
+        self._factors = scipy.sparse.linalg.splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
+
+    def product(self, vector: np.ndarray) -> np.ndarray:
+        return np.asarray(_product(*self._at, vector))
+
+    def solve(self, column: np.ndarray, row: np.ndarray, right: np.ndarray) -> np.ndarray:
+        free, response = (self._inverse(0, side) for side in (right[:-1], column))
+        last = (right[-1] - row[:-1] @ free) / (row[-1] - row[:-1] @ response)
+        return np.append(free - last * response, last)
+
+    def _inverse(self, shift: float, right: np.ndarray) -> np.ndarray:
+        def apply(x: np.ndarray) -> np.ndarray:
+            y = self._factors.solve(x)
+            return self.product(y) - shift * y
+
+        operator = scipy.sparse.linalg.LinearOperator((self.size,) * 2, apply, dtype=float)
+        found, _ = scipy.sparse.linalg.gmres(operator, right, rtol=1e-11, restart=100, maxiter=2)
+        return self._factors.solve(found)
+
+    def _arnoldi(self, count: int, hint: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Shift and invert finds those nearest to zero, so it is asked for more than are wanted."""
+        inverse = functools.partial(self._inverse, self._shift)
+        operator = scipy.sparse.linalg.LinearOperator((self.size,) * 2, inverse, dtype=float)
+        start = np.random.default_rng(0).normal(size=self.size)
+        try:
+            values, vectors = scipy.sparse.linalg.eigs(
+                operator, count + 12, v0=start, tol=1e-9, maxiter=30
+            )
+        except scipy.sparse.linalg.ArpackError:
+            raise NotConverged("Arnoldi's iteration did not converge") from None
+        return self._shift + 1 / values, vectors

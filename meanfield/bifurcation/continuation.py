@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from meanfield.bifurcation import algebra
-from meanfield.bifurcation.algebra import Jacobian, Spectrum
+from meanfield.bifurcation.algebra import Spectrum
 from meanfield.bifurcation.system import NotConverged, Point, System, VectorField
 
 NEWTON_STEPS = 12
@@ -73,7 +73,7 @@ class Continuation:
         for _ in range(NEWTON_STEPS * (4 if dense else 1)):
             vector_field = self.system.vector_field(point.value, point.frame)
             rate = np.asarray(algebra.rate(vector_field, point.state))
-            jacobian = Jacobian(vector_field, point.state)
+            jacobian = algebra.jacobian(vector_field, point.state)
             size = np.abs(point.state).sum() + 1e-6 * self.system.size
             # Not the step's length, which at a crossing is rounding divided by nothing.
             if dense and jacobian.step * np.abs(rate).sum() <= 1e-13 * size:
@@ -108,7 +108,7 @@ class Continuation:
             mixed = near.point._replace(state=(modes.real + modes.imag).sum(axis=1))
             hint = self.system.remap(mixed, point.frame)
         moments = np.asarray(_moments(vector_field, point.state, np.zeros((2, self._unit.size)))[0])
-        spectrum = Jacobian(vector_field, point.state).spectrum(count, hint)
+        spectrum = algebra.jacobian(vector_field, point.state).spectrum(count, hint)
         return Stationary(point, moments, self._place(moments, point.value), spectrum)
 
     def between(self, a: Stationary, b: Stationary, share: float) -> Point:

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +21,7 @@ from meanfield.density import integrals, window
 from meanfield.density.fields import mean_field
 from meanfield.density.grid import Grid, Mesh
 from meanfield.density.methods import Method
+from meanfield.density.methods.implicit.generator import Generator
 from meanfield.density.nodes import Nodes, quadrature
 from meanfield.density.problem import Problem
 from meanfield.density.pure import PureSolve
@@ -62,6 +64,9 @@ class DensityVectorField(VectorField):
     Conservation of mass gives the Jacobian an eigenvalue of zero. This term moves it far to the
     left, and leaves the stationary states and all other eigenvalues as they are.
     """
+    chain: bool = eqx.field(static=True, default=False)
+    """Whether the fluxes are those of the implicit scheme, rather than the high-order stencil."""
+    factored: bool = eqx.field(static=True, default=False)
 
     def rate(self, state: jax.Array) -> jax.Array:
         return self._rate(state, self._sums(state))
@@ -84,6 +89,15 @@ class DensityVectorField(VectorField):
 
         return product
 
+    def local_part(self, state: jax.Array) -> stencil.Banded | None:
+        if not self.factored:
+            return None
+        outflow = self._frozen(self._sums(state))[1]
+        return stencil.Banded([-values for values in outflow.diagonals], outflow.offsets)
+
+    def generator(self, state: jax.Array) -> Generator:
+        return Generator.of(self._now(), self._sums(state).field, self.mesh)
+
     def _sums(self, state: jax.Array) -> Sums:
         masses = state.reshape(self.mesh.shape)
         totals = masses.sum(tuple(self.mesh.axes))
@@ -92,9 +106,12 @@ class DensityVectorField(VectorField):
     def _frozen(self, sums: Sums) -> tuple[jax.Array, stencil.Banded]:
         """With the `sums` held still the equation is linear: growth, less outflow."""
         periodic = tuple(variable.periodic for variable in self.equation.model.variables)
-        axes, shape = stencil.terms(self._now(), sums.field, self.mesh), self.mesh.shape
-        growth = self.restoring * (1 - sums.masses / self.weights)
-        return jnp.broadcast_to(growth, shape).ravel(), stencil.outflow(axes, shape, periodic)
+        now, mesh = self._now(), self.mesh
+        growth = jnp.broadcast_to(self.restoring * (1 - sums.masses / self.weights), mesh.shape)
+        if self.chain:
+            return growth.ravel(), stencil.chain_outflow(Generator.of(now, sums.field, mesh), mesh)
+        axes = stencil.terms(now, sums.field, mesh)
+        return growth.ravel(), stencil.outflow(axes, mesh.shape, periodic)
 
     def _rate(self, state: jax.Array, sums: Sums) -> jax.Array:
         growth, outflow = self._frozen(sums)
@@ -128,7 +145,7 @@ class DensitySystem(System):
         self, population: Callable[[float], Population], grid: Grid, direct: Direct, value: float
     ):
         self._population, self.grid, self._direct, self._value = population, grid, direct, value
-        self._model = model = population(value).model
+        self.model = model = population(value).model
         self.shape = grid.shape
         self.lengths = np.ptp(model.domain, axis=1)
         start = self.guess(value)
@@ -167,10 +184,10 @@ class DensitySystem(System):
     def refit_frame(self, point: Point) -> Point | None:
         masses, ends = point.state.reshape(point.frame.shape), np.asarray(point.frame.ends)
         wanted = np.array(ends)
-        for axis in window.moving_axes(self.grid, self._model.variables):
+        for axis in window.moving_axes(self.grid, self.model.variables):
             line = masses.sum(tuple(i for i in range(masses.ndim) if i != axis))
             span = jnp.array(ends[axis, 0] + np.ptp(ends[axis]) * self._span(line))
-            wanted[axis] = window.confine(span, self._model.variables[axis], self.grid)
+            wanted[axis] = window.confine(span, self.model.variables[axis], self.grid)
         if (np.abs(wanted - ends) <= SLACK * np.ptp(ends, axis=1, keepdims=True)).all():
             return None
         frame = Mesh(wanted, masses.shape)  # type: ignore[arg-type]

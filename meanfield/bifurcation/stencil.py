@@ -7,18 +7,20 @@ are second order. Values in the far tails may be slightly negative.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import lax
 from numpy.typing import ArrayLike
 
 from meanfield.core.lowering import materialise
 from meanfield.density.fields import sampled
 from meanfield.density.grid import Mesh
+from meanfield.density.methods.implicit.generator import Generator
 from meanfield.models.base import Field
 from meanfield.population.equation import Instant
 
@@ -47,6 +49,24 @@ class Banded(eqx.Module):
     diagonals: list[jax.Array]
     offsets: tuple[int, ...] = eqx.field(static=True)
 
+    @classmethod
+    def along_axes(cls, weights: list[dict[int, jax.Array]], shape: tuple[int, ...]) -> "Banded":
+        """From each axis's weights, by how many steps along it they read, in broadcast shape."""
+        diagonals: dict[int, jax.Array] = {}
+        for axis, by_step in enumerate(weights):
+            for step, values in by_step.items():
+                offset = step * math.prod(shape[axis + 1 :])
+                diagonals[offset] = (
+                    diagonals.get(offset, 0) + jnp.broadcast_to(values, shape).ravel()
+                )
+        return cls(list(diagonals.values()), tuple(diagonals))
+
+    def sparse(self) -> Any:
+        size = self.diagonals[0].size
+        parts = zip(map(np.asarray, self.diagonals), self.offsets, strict=True)
+        within = [values[max(0, -k) : size - max(0, k)] for values, k in parts]
+        return scipy.sparse.diags_array(within, offsets=self.offsets, format="csc")
+
     def __matmul__(self, vector: jax.Array) -> jax.Array:
         margin = max(map(abs, self.offsets))
         zeros = jnp.zeros_like(vector, shape=vector.size + 2 * margin)
@@ -69,12 +89,19 @@ def terms(equation: Instant, field: Field, mesh: Mesh) -> list[Terms]:
 
 def outflow(axes: list[Terms], shape: tuple[int, ...], periodic: tuple[bool, ...]) -> Banded:
     """The matrix that gives, from the flat masses, the net rate at which each cell loses mass."""
-    diagonals: dict[int, jax.Array] = {}
-    for axis, along in enumerate(axes):
-        for step, weights in _weights(along, axis, periodic[axis]).items():
-            offset = step * math.prod(shape[axis + 1 :])
-            diagonals[offset] = diagonals.get(offset, 0) + jnp.broadcast_to(weights, shape).ravel()
-    return Banded(list(diagonals.values()), tuple(diagonals))
+    weights = [_weights(along, axis, periodic[axis]) for axis, along in enumerate(axes)]
+    return Banded.along_axes(weights, shape)
+
+
+def chain_outflow(generator: Generator, mesh: Mesh) -> Banded:
+    """The same for the implicit scheme's chain, which is second order but keeps masses positive."""
+    weights = []
+    for axis, (up, down) in enumerate(zip(generator.up, generator.down, strict=True)):
+        last, index = mesh.shape[axis] - 1, mesh.index(axis)
+        below, above = -jnp.roll(up, 1, axis), -jnp.roll(down, -1, axis)
+        inner = {-1: jnp.where(index > 0, below, 0), 1: jnp.where(index < last, above, 0)}
+        weights.append({0: up + down, **inner, last: below - inner[-1], -last: above - inner[1]})
+    return Banded.along_axes(weights, mesh.shape)
 
 
 def _weights(along: Terms, axis: int, periodic: bool) -> dict[int, jax.Array]:

@@ -23,6 +23,10 @@ class VectorField(eqx.Module):
     def scales(self, state: jax.Array) -> tuple[jax.Array, jax.Array]:
         """A step at which RK4 is stable, and a time over which all but the slowest modes fade."""
 
+    def local_part(self, state: jax.Array) -> Any:
+        """Most of the Jacobian, as a `Banded` matrix, if that is cheap enough to factor."""
+        return None
+
     def linearised(self, state: jax.Array) -> Callable[[jax.Array], jax.Array]:
         """The product with the Jacobian at a `state`."""
         return jax.linearize(self.rate, state)[1]

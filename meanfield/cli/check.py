@@ -48,13 +48,20 @@ def run(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> None:
 def _fixed_box(devices: int) -> float:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mf.errors.AccuracyWarning)
-        result = mf.solve(MODEL, end=12, save_every=12, grid=mf.Grid(48, "fixed"), devices=devices)
+        result = mf.solve(
+            MODEL,
+            end=12,
+            save_every=12,
+            grid=mf.Grid(48, "fixed"),
+            devices=devices,
+            estimate_error=False,
+        )
     return float(np.abs(result.mean[-1] - MEANS).max())
 
 
 def _particles() -> float:
-    density = mf.solve(MODEL, end=12, save_every=12, scheme="fifth")
-    cells = mf.simulate(MODEL, end=12, save_every=12, count=100_000)
+    density = mf.solve(MODEL, end=12, save_every=12, scheme="fifth", estimate_error=False)
+    cells = mf.simulate(MODEL, end=12, save_every=12, count=100_000, estimate_error=False)
     return float(abs(density.mean - cells.mean).max())
 
 

@@ -25,6 +25,7 @@ COMMANDS = {
     "simulate": Command("Run the population as interacting particles.", mf.simulate, report.run),
     "compare": Command("Check the density against the particles.", mf.compare, report.comparison),
     "converge": Command("Measure the error over several grids.", mf.converge, report.convergence),
+    "steady": Command("Find a stationary density and its eigenvalues.", mf.steady, report.steady),
     "bifurcate": Command("Find where stability changes.", mf.bifurcate, report.bifurcations),
     "scan": Command("Run at many values of one or two settings.", mf.scan, report.scan),
     "fit": Command("Fit parameters to a recording.", mf.fit, report.estimates),

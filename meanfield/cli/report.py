@@ -74,6 +74,22 @@ def convergence(result: Result) -> Table:
     return table
 
 
+def steady(result: Result) -> Table:
+    summary, table = result.summary, Table(show_header=False, box=None)
+    for name in result["variable"].values:
+        mean, variance = (result[key].sel(variable=name).item() for key in ("mean", "variance"))
+        table.add_row(f"{name}: mean, variance", f"{mean:.6g}, {variance:.6g}")
+    if "order_parameter" in result.data:
+        table.add_row("order parameter", f"{result['order_parameter'].item():.6g}")
+    for number, (real, imaginary) in enumerate(summary["eigenvalues"], 1):
+        table.add_row(
+            f"eigenvalue {number}", f"{real:.5g}" + f" {imaginary:+.5g}i" * bool(imaginary)
+        )
+    table.add_row("stable", "yes" if summary["stable"] else "no")
+    _add_error(table, summary)
+    return table
+
+
 def bifurcations(result: Result) -> Table:
     name, unit = result.config["parameter"], result.data.attrs["time_unit"]
     table = Table("bifurcation", name, "error", f"period ({unit})" if unit else "period", box=None)

@@ -23,7 +23,7 @@ FINER = "more grid.cells, and with diversity more grid.nodes; solve with toleran
 def warnings(
     flow: Flow, series: Mapping[str, Any], error: float | None = None, remedy: str = REMEDY
 ) -> list[str]:
-    """Where there is a measured `error`, the rule of thumb for the grid only explains a large one."""
+    """With a measured `error`, the rule of thumb for the grid only helps to explain a large one."""
     names, (resolution, swept) = flow.equation.model.names, (np.asarray(series[k]) for k in WATCHED)
     coarse = _coarse_grid(names, flow.grid, flow.method.resolution, resolution)
     measured = accuracy.warnings(error, remedy)

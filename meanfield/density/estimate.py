@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import xarray as xr
 
 from meanfield.analysis import accuracy
 from meanfield.analysis.accuracy import Moments
@@ -73,6 +74,24 @@ class Outline(NamedTuple):
         lines = [series[f"line_{axis}"] for axis in range(np.shape(series["mean"])[1])]
         return cls.of(series, jax.device_get(lines), np.asarray(series["window"]))
 
+    @classmethod
+    def of_records(cls, records: Sequence[layout.Record], names: Sequence[str]) -> "Outline":
+        return cls.of_result(xr.Dataset(layout.stack(records)), names)
+
+    def error(
+        self, second: "Outline", model: Model, saves: Any, gap: float, dtype: np.dtype
+    ) -> float:
+        """This run's, if at its `saves` the `second` differs from it by `gap` times as much."""
+        periodic = np.array([variable.periodic for variable in model.variables])
+        ours, theirs = self.moments(periodic), second.moments(periodic)
+        # The start counts by what it leads to. No grid can show the spread of a point.
+        later = slice(int(len(self.mean) > 1), None)
+        gaps = np.abs(np.array(ours)[:, saves] - theirs)[:, later].max(axis=(0, 1)) / gap
+        spread = ours.spread(periodic, float(np.finfo(dtype).eps))
+        return accuracy.rounded(
+            (np.maximum(gaps, self.blur[later].max(axis=0) * ~periodic) / spread).max()
+        )
+
     def moments(self, periodic: np.ndarray) -> Moments:
         deviation = np.sqrt(np.maximum(self.variance, 0))
         return Moments(np.where(periodic, self.coherence, self.mean), deviation * ~periodic)
@@ -108,7 +127,7 @@ class Check(NamedTuple):
         grid = problem.grid
         gap = GAPS.get((problem.scheme.name, len(grid.shape) > 1), GAP)
         if "nodes" in parts:
-            problem = problem.regridded(nodes=_fewer(grid.nodes, 0.85, least=1))
+            problem = problem.regridded(nodes=fewer(grid.nodes, 0.85, least=1))
         if "grid" in parts:
             problem = _coarser(problem, first, devices)
             longer = math.sqrt(1 + gap)  # so that a second-order error in time has that gap too
@@ -129,12 +148,7 @@ class Check(NamedTuple):
 
     def error(self, second: Outline, dtype: np.dtype) -> float:
         """That of the first run, given the `second`."""
-        periodic = np.array([v.periodic for v in self.problem.population.model.variables])
-        ours, theirs = self.first.moments(periodic), second.moments(periodic)
-        gaps = np.abs(np.array(ours)[:, self.saves] - theirs).max(axis=(0, 1)) / self.gap
-        blur = self.first.blur[1:].max(axis=0) * ~periodic
-        spread = ours.spread(periodic, float(np.finfo(dtype).eps))
-        return accuracy.rounded((np.maximum(gaps, blur) / spread).max())
+        return self.first.error(second, self.problem.population.model, self.saves, self.gap, dtype)
 
 
 def of_run(
@@ -152,7 +166,7 @@ def of_run(
         Driver(check.problem, check.schedule, second, dtype).complete()
     except DivergenceError:
         return accuracy.MOST
-    run.findings["estimate_seconds"] = second.step_seconds
+    run.findings.setdefault("estimate_seconds", second.step_seconds)
     return check.error(Outline.of_result(second.saved(), model.names), dtype)
 
 
@@ -172,9 +186,14 @@ _called = jax.jit(PureSolve.__call__, compiler_options=COMPILER_OPTIONS)
 def _coarser(problem: Problem, first: Outline, devices: int) -> Problem:
     grid, scheme, model = problem.grid, problem.scheme, problem.population.model
     units = [devices if axis < scheme.split_axes else 1 for axis in range(len(grid.shape))]
+    shares, last = [1 / COARSER] * len(units), grid.shape[-1]
+    if len(units) > 2 and last >= 24 and (rows := 8 * round(last / COARSER / 8)) != last / COARSER:
+        # Rows that fill a processor's vectors cost two thirds as much.
+        others = (0.9 * last / rows / COARSER ** len(units)) ** (1 / (len(units) - 1))
+        shares = [*[others] * (len(units) - 1), rows / last]
     cells = [
-        unit * _fewer(count // unit, 1 / COARSER, max(-(-MIN_CELLS // unit), scheme.halo))
-        for count, unit in zip(grid.shape, units, strict=True)
+        unit * fewer(count // unit, share, max(-(-MIN_CELLS // unit), scheme.halo))
+        for count, unit, share in zip(grid.shape, units, shares, strict=True)
     ]
     tail = grid.tail_for(grid.shape) * COARSER**2
     changes: dict[str, Any] = {"cells": cells, "tail": tail if tail <= 0.01 else tail / COARSER**4}
@@ -199,6 +218,6 @@ def _outgrows_the_box(model: Model, first: Outline) -> bool:
     )
 
 
-def _fewer(count: int, share: float, least: int) -> int:
+def fewer(count: int, share: float, least: int) -> int:
     """A `share` of the `count`; or one more, if there cannot be fewer."""
     return max(least, min(round(share * count), count - 1)) if count > least else count + 1

@@ -74,12 +74,11 @@ class Problem:
         self, max_step: float, dtype: np.dtype, devices: jax.sharding.Mesh | None = None
     ) -> tuple[Flow, State]:
         """The flow and its first state, on the `devices`."""
-        model, split = _walled_where_undefined(self.population.model), parallel.sharding(devices, 0)
+        model, split = walled_where_undefined(self.population.model), parallel.sharding(devices, 0)
         equation = Equation(model, self.population.forcing).heterogeneous(self.nodes.values)
         flow = runtime.on_device(Flow(equation, max_step, self.grid, self.scheme), dtype)  # type: ignore[arg-type]
-        density = initial_density(
-            model, self.grid, dtype, self.nodes, split, self.scheme.from_averages
-        )
+        reading = (self.scheme.from_averages, self.scheme.centres_start)
+        density = initial_density(model, self.grid, dtype, self.nodes, split, *reading)
         whole = parallel.sharding(devices)
         places = devices and jax.eval_shape(Flow.start, flow, density).places(split, whole)
         return parallel.put(flow, whole), jax.jit(Flow.start, out_shardings=places)(flow, density)
@@ -134,7 +133,7 @@ class _PartlyWalled(Variable):
         return lower, upper
 
 
-def _walled_where_undefined(model: Model) -> Model:
+def walled_where_undefined(model: Model) -> Model:
     """A window must not follow a density's tail to where the model means nothing, as √x below 0."""
     if np.isfinite([variable.limits for variable in model.variables]).all():
         return model

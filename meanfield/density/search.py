@@ -1,4 +1,4 @@
-"""`tolerance=`: choosing a scheme, and refining the run until its measured error is small enough."""
+"""`tolerance=`: choosing a scheme, and refining the run until its error is small enough."""
 
 import dataclasses
 import math
@@ -13,7 +13,7 @@ from meanfield.analysis import accuracy
 from meanfield.core import parallel, runtime
 from meanfield.core.timeline import Schedule
 from meanfield.density.grid import MAX_NODES, Grid
-from meanfield.density.methods import KINDS, METHODS, Scheme
+from meanfield.density.methods import KINDS, METHODS, Implicit
 from meanfield.density.problem import Problem
 from meanfield.errors import InputError
 from meanfield.population.probing import scattered_rates
@@ -30,8 +30,10 @@ STRIDES = {1: 8.0, 2: 3.0, 3: 2.0, 4: 1.6}
 
 LEAST_STRIDE = 1.25
 MOST_ATTEMPTS = 12
-STIFF = 2000
-"""A run that lasts so many of the drift's fastest time scales is left to the implicit scheme."""
+STIFF = 300
+"""A run that lasts so many of the drift's fastest time scales suits the implicit scheme."""
+ADVECTIVE = 1000
+"""Above this Péclet number of the range, its fluxes are little better than first order."""
 
 
 class Attempt(NamedTuple):
@@ -98,20 +100,21 @@ class Search:
         spent, whole, stepping = (
             t / 1e3 for t in parallel.greatest(*(int(1e3 * t) for t in times))
         )
-        of_grid, of_nodes = error, 0.0
-        if problem.nodes.shape:
-            of_grid, of_nodes = measure(["grid"]), measure(["nodes"])
-        more_nodes = 1 if of_nodes < min(aim, of_grid) else 4 if of_nodes > 0.02 else 2
-        needed = math.sqrt(of_grid / aim) if of_grid > aim or more_nodes == 1 else 1.0
+        of_nodes = measure(["nodes"]) if problem.nodes.shape else 0.0
+        more_nodes = 1 if of_nodes < min(aim, error / 2) else 4 if of_nodes > 0.02 else 2
+        needed = math.sqrt(error / aim) if of_nodes < error / 2 else 1.0
         same = [e for e, a in self._tried if a.problem.scheme.name == problem.scheme.name]
         stalled = len(same) > 2 and same[-1] > 0.8 * min(same[:-2]) and more_nodes == 1
+        implicit = isinstance(problem.scheme, Implicit)
 
         def affordable(stride: float) -> bool:
-            growth = stride ** (size + 1 + isinstance(problem.scheme, Scheme))
+            growth = stride ** (size + (1 if implicit else 2))
             growth *= more_nodes ** len(problem.population.laws)
             return spent + whole + 1.3 * stepping * (growth - 1) < self._budget
 
-        hopeless = stalled or needed > 2 * STRIDES[size] or not affordable(needed)
+        hopeless = (
+            stalled or needed > (8 if implicit else 2) * STRIDES[size] or not affordable(needed)
+        )
         if hopeless and self._untried and spent + whole < self._budget:
             return self._untried.pop(0)
         if stalled or len(self._tried) == MOST_ATTEMPTS:
@@ -141,7 +144,8 @@ def _choices(problem: Problem, schedule: Schedule, job: Job) -> list[Problem]:
     if size <= 2 and job.devices == 1 and np.isfinite([v.limits for v in model.variables]).all():
         turning, peclet = scattered_rates(model)
         diffusive = size == 1 and peclet < 256 and not problem.population.laws
-        names.insert(0 if diffusive or turning * schedule.end > STIFF else 1, "implicit")
+        stiff = turning * schedule.end > STIFF * (1 if peclet < ADVECTIVE else 30)
+        names.insert(0 if diffusive or stiff else 1, "implicit")
     found = [Problem.of(problem.population, grid, name) for name in names]
     return [each.regridded(cells=_divisible(each.grid.shape, job.devices)) for each in found]
 
@@ -149,13 +153,17 @@ def _choices(problem: Problem, schedule: Schedule, job: Job) -> list[Problem]:
 def _refined(attempt: Attempt, stride: float, more_nodes: int) -> Attempt:
     """With `stride` times the cells on each axis, and steps and a window to match."""
     (problem, schedule, job), grid = attempt, attempt.problem.grid
-    problem = dataclasses.replace(problem, scheme=problem.scheme.paced(1 / stride, len(grid.shape)))
+    shorter = min(stride, 3.0)  # a larger error than that is nearly always the grid's
+    problem = dataclasses.replace(
+        problem, scheme=problem.scheme.paced(1 / shorter, len(grid.shape))
+    )
     problem = problem.regridded(
         cells=_divisible([stride * count for count in grid.shape], job.devices),
         tail=float(f"{max(grid.tail_for(grid.shape) / stride**4, 1e-15):.1e}"),
         nodes=min(more_nodes * grid.nodes, MAX_NODES),
     )
-    schedule = dataclasses.replace(schedule, max_step=problem.paced(schedule).dt_max / stride)
+    max_step = float(f"{problem.paced(schedule).dt_max / shorter:.2g}")
+    schedule = dataclasses.replace(schedule, max_step=max_step)
     with runtime.working_precision(job.precision) as dtype:
         problem.require_runnable(dtype, devices=job.devices, saves=len(schedule.saves))
     return Attempt(problem, schedule, job)

@@ -57,7 +57,7 @@ def solve(
         save_every: The time between saves of the moments and marginals.
         discard: The time that period and amplitude skip; by default a quarter of the run.
         snapshots: Times at which to keep the whole density.
-        max_step: The longest step; by default `end / 200`, and longer where steps control their error.
+        max_step: The longest step; by default `end / 200`, or more for `"remap"` and `"implicit"`.
         light: A light schedule.
         protocols: Parameters that change for a while. Steps land on these changes, and the light's.
         diversity: Laws for per-cell values. Each multiplies the cost by `grid.nodes`.

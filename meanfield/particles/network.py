@@ -87,7 +87,7 @@ class Network(eqx.Module):
         return now.terms(cells, self._field(now.model, cells), calculus)
 
     def diffusion_along(self, time: Scalar, cells: State, axis: int) -> Callable[[PerCell], Any]:
-        """One variable's diffusion as a function of itself, with all else as the `cells` have it."""
+        """One variable's diffusion as a function of itself, with all else as at the `cells`."""
         now = self.equation.at(time)
         field = self._field(now.model, cells)
         return lambda x: now.terms([*cells[:axis], x, *cells[axis + 1 :]], field)[axis].diffusion

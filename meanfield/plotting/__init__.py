@@ -15,6 +15,7 @@ from meanfield.plotting import (
     fits,
     scans,
     series,
+    steady,
     style,
     validation,
 )
@@ -27,6 +28,11 @@ def drawings(data: xr.Dataset) -> dict[str, Drawing]:
     if data.attrs["command"] == "bifurcate":
         curve: dict[str, Drawing] = {"thresholds": bifurcations.thresholds}
         return {"bifurcations": bifurcations.diagram, **(curve if "threshold" in data else {})}
+    if data.attrs["command"] == "steady":
+        return {
+            "steady": steady.steady,
+            **({"joint": steady.joint} if data.sizes["variable"] > 1 else {}),
+        }
     if data.attrs["command"] == "scan":
         return {"scan": scans.scan}
     if data.attrs["command"] == "fit":

@@ -31,7 +31,7 @@ def depends_on_time(model: Model) -> bool:
 
 
 def scattered_rates(model: Model) -> tuple[float, float]:
-    """The typical size of the drift's Jacobian, and the typical Péclet number of the whole range."""
+    """The typical size of the drift's Jacobian, and the typical Péclet number of the range."""
     drift, diffusion, jacobian = _scattered(model, TIMES, jacobian=True)
     turning = np.abs(np.linalg.eigvals(np.nan_to_num(jacobian))).max(axis=1)
     peclet = np.abs(drift) * np.ptp(model.domain, axis=1) / (diffusion + 1e-300)

@@ -42,6 +42,8 @@ class Method(abc.ABC):
     """In a run, by default: enough to notice a drift that is on for 1% of it."""
     unforced_steps: ClassVar[int | None] = None
     """The same, if fewer will do for an equation that does not change in time."""
+    centres_start: ClassVar[bool] = True
+    """Whether a start that is narrower than a grid cell is shared by two, to keep its mean."""
     interpolates: ClassVar[bool] = False
     """Whether a step may pass over saves, which are then taken from `earlier`."""
 

@@ -46,6 +46,8 @@ class Scheme(Method):
     integrator: Literal["ssprk33", "ssprk43"] = "ssprk33"
     cap_fluxes: bool = False
 
+    centres_start = False  # the paper starts from exact integrals
+
     def __post_init__(self) -> None:
         require_choice("scheme.reconstruction", self.reconstruction, RECONSTRUCTIONS)
         require_choice("scheme.diffusion", self.diffusion, ("log", "central"))

@@ -1,12 +1,12 @@
-"""Solving (1 − G)x = b for a chain's generator G, by SuperLU on the host.
+"""Solving (1 − G)x = b for a chain's generator G, by LAPACK or SuperLU, always in float64.
 
-The matrix is an M-matrix. Without pivoting its factors keep their signs, so the substitutions only
-add non-negative terms: no mass comes out negative, and the smallest keep their relative accuracy.
+The matrix is an M-matrix whose diagonal leads every column, so no rows are exchanged, and its
+factors keep their signs. The substitutions then only add non-negative terms: no mass comes out
+negative, and the smallest keep their relative accuracy.
 """
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,46 +18,81 @@ from jax import lax
 from meanfield.core.shapes import Masses
 from meanfield.density.methods.implicit.generator import Generator
 
+WIDEST_BAND = 128
 
-def backward_euler(generator: Generator, masses: Masses) -> Masses:
-    """The masses after one unit of the `generator`'s time."""
-
-    def solver(transposed: bool) -> Callable[[Any, Masses], Masses]:
-        def solve(_: Any, right: Masses) -> Masses:
-            stacked = jnp.concatenate([*generator[:2], jnp.stack([generator.exits, right])])
-            # As bits, since the thread of a callback would round float64 to JAX's default.
-            bits, dtype = lax.bitcast_convert_type(stacked, jnp.uint32), stacked.dtype
-            on_host = functools.partial(_solve, shape=stacked.shape, dtype=dtype, back=transposed)
-            like = jax.ShapeDtypeStruct(bits.shape[1:], bits.dtype)
-            found = jax.pure_callback(on_host, like, bits, vmap_method="sequential")
-            return lax.bitcast_convert_type(found, dtype)
-
-        return solve
-
-    return lax.custom_linear_solve(lambda x: x - generator(x), masses, solver(False), solver(True))
+FASTEST = 1e14
+"""Beside a greater rate the 1 on the diagonal would be lost, so the step must be shorter."""
 
 
-def _solve(bits: Any, *, shape: tuple[int, ...], dtype: np.dtype, back: bool) -> np.ndarray:
-    """In float64 whatever the `dtype`: the 1 on the diagonal must not be lost beside the rates."""
+def backward_euler(generator: Generator, masses: Masses, periodic: bool) -> Masses:
+    """The masses after one unit of the `generator`'s time. `periodic` is whether any axis is."""
+    line = len(generator.up) == 1 and not periodic
+    banded = masses.ndim == 2 and masses.shape[1] <= WIDEST_BAND and not periodic
+    solve = _tridiagonal if line else functools.partial(_on_host, banded=banded)
+    return lax.custom_linear_solve(
+        lambda x: x - generator(x),
+        masses,
+        lambda _, right: solve(generator, right, back=False),
+        lambda _, right: solve(generator, right, back=True),
+    )
+
+
+def _tridiagonal(generator: Generator, right: Masses, *, back: bool) -> Masses:
+    """On the device. Any nodes lie along the last axis."""
+    with jax.enable_x64(True):
+        given = (generator.up[0], generator.down[0], generator.exits, right)
+        up, down, exits, wide = (lax.convert_element_type(x.T, np.float64) for x in given)
+        sides = (down, up) if back else (jnp.roll(up, 1, -1), jnp.roll(down, -1, -1))
+        diagonal = 1 + exits + up + down
+        found = lax.linalg.tridiagonal_solve(-sides[0], diagonal, -sides[1], wide[..., None])
+        found = jnp.where(diagonal.max() < FASTEST, found[..., 0].T, jnp.nan)
+        return lax.convert_element_type(found, right.dtype)
+
+
+def _on_host(generator: Generator, right: Masses, *, back: bool, banded: bool) -> Masses:
+    stacked = jnp.concatenate([*generator[:2], jnp.stack([generator.exits, right])])
+    # As bits, since the thread of a callback would round float64 to JAX's default.
+    bits, dtype = lax.bitcast_convert_type(stacked, jnp.uint32), stacked.dtype
+    solve = functools.partial(_solve, shape=stacked.shape, dtype=dtype, back=back, banded=banded)
+    like = jax.ShapeDtypeStruct(bits.shape[1:], bits.dtype)
+    found = jax.pure_callback(solve, like, bits, vmap_method="sequential")
+    return lax.bitcast_convert_type(found, dtype)
+
+
+def _solve(
+    bits: Any, *, shape: tuple[int, ...], dtype: np.dtype, back: bool, banded: bool
+) -> np.ndarray:
     bits = np.ascontiguousarray(bits)
     values = bits.view(dtype).reshape(shape[0], -1).astype(float)
     hops, (exits, right) = values[:-2], values[-2:]
     found = np.full_like(right, np.nan)
-    if np.isfinite(values).all() and hops.max() < 1e14:
-        order, rows, starts = _pattern(shape[1:], len(hops) // 2)
-        entries = np.append(-hops, 1 + exits + hops.sum(axis=0))[order]
-        matrix = scipy.sparse.csc_array((entries, rows, starts), (right.size,) * 2, copy=True)
-        matrix.eliminate_zeros()  # hops through walls
-        factors = scipy.sparse.linalg.splu(
-            matrix,
-            "MMD_AT_PLUS_A",
-            diag_pivot_thresh=0,
-            relax=1,
-            panel_size=1,
-            options={"SymmetricMode": True},
-        )
-        found = factors.solve(right, "T" if back else "N")
+    if np.isfinite(values).all() and hops.max() < FASTEST:
+        diagonal = 1 + exits + hops.sum(axis=0)
+        found = (_banded if banded else _sparse)(hops, diagonal, right, shape[1:], back)
     return found.astype(dtype).view(np.uint32).reshape(bits.shape[1:])
+
+
+def _banded(
+    hops: np.ndarray, diagonal: np.ndarray, right: np.ndarray, shape: tuple[int, ...], back: bool
+) -> np.ndarray:
+    """For two variables between walls."""
+    width = shape[1]
+    bands = np.zeros((3 * width + 1, right.size), order="F")
+    bands[2 * width + np.array([width, 1, -width, -1])], bands[2 * width] = -hops, diagonal
+    factors, pivots, _ = scipy.linalg.lapack.dgbtrf(bands, width, width, overwrite_ab=True)
+    return scipy.linalg.lapack.dgbtrs(factors, width, width, right, pivots, trans=int(back))[0]
+
+
+def _sparse(
+    hops: np.ndarray, diagonal: np.ndarray, right: np.ndarray, shape: tuple[int, ...], back: bool
+) -> np.ndarray:
+    order, rows, starts = _pattern(shape, len(hops) // 2)
+    entries = np.append(-hops, diagonal)[order]
+    matrix = scipy.sparse.csc_array((entries, rows, starts), (right.size,) * 2, copy=True)
+    matrix.eliminate_zeros()  # hops through walls
+    options = {"diag_pivot_thresh": 0, "panel_size": 1, "options": {"SymmetricMode": True}}
+    factors = scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", relax=1, **options)
+    return factors.solve(right, "T" if back else "N")
 
 
 @functools.lru_cache(8)

@@ -50,7 +50,7 @@ class Implicit(Method):
     def prepare(
         self, equation: Equation, density: Density, memory: None, time: Scalar, grid: Grid
     ) -> Step:
-        old, mesh = density
+        (old, mesh), periodic = density, any(v.periodic for v in equation.model.variables)
         tolerance = self.step_error or STEP_ERRORS[len(mesh.axes)]
 
         def generator(time: Scalar, masses: Masses) -> Generator:
@@ -59,13 +59,13 @@ class Implicit(Method):
 
         def attempt(dt: Scalar) -> Attempt:
             first = generator(time, old)
-            stage = backward_euler(jax.tree.map(lambda rate: dt * rate, first), old)
+            stage = backward_euler(jax.tree.map(lambda rate: dt * rate, first), old, periodic)
             # The trapezoid rule, with each hop weighted by its source's new mass over its stage's.
             filled = stage > jnp.finfo(stage.dtype).tiny ** 0.9
             weight = jnp.where(filled, _ratio(old, jnp.where(filled, stage, 1)), 1)
             second = generator(time + dt, stage)
             both = jax.tree.map(lambda a, b: dt / 2 * (weight * a + b), first, second)
-            new = backward_euler(both, old)
+            new = backward_euler(both, old, periodic)
             # The controller expects an error that goes as dt³, and this gap goes as dt².
             error = (jnp.abs(new - stage).sum() / tolerance) ** 1.5
             return Attempt(Density(new, mesh), 0 * dt, error=error, blend_rate=jnp.inf + 0 * dt)
