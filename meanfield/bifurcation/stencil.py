@@ -137,5 +137,5 @@ def _tables(count: int, periodic: bool) -> tuple[np.ndarray, np.ndarray]:
     lower = np.pad(-formulas, ((0, 0), (0, 1), (0, 0))) * (periodic | (cells > 0))
     upper = np.pad(formulas, ((0, 0), (1, 0), (0, 0))) * (periodic | (cells < count - 1))
     tables = np.zeros((4, steps.size, count))
-    np.add.at(tables, (slice(None), rows, cells), [*(lower + upper)[:2], lower[2], upper[2]])
+    np.add.at(tables, (slice(None), rows, cells), [*(lower + upper)[:2], lower[2], upper[2]])  # type: ignore[arg-type]
     return steps, tables

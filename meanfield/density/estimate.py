@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import xarray as xr
+from scipy.special import ndtr, ndtri
 
 from meanfield.analysis import accuracy
 from meanfield.analysis.accuracy import Moments
@@ -21,11 +22,12 @@ from meanfield.core.timeline import Schedule
 from meanfield.density.checks import SWEPT_MASS_LIMIT
 from meanfield.density.driver import Driver
 from meanfield.density.grid import MIN_CELLS
-from meanfield.density.methods import Scheme
+from meanfield.density.methods import Method, Scheme
 from meanfield.density.problem import Problem
 from meanfield.density.pure import PureSolve
 from meanfield.errors import DivergenceError
 from meanfield.models import Model
+from meanfield.population.probing import has_outer_well
 from meanfield.runs.run import Run
 from meanfield.storage import layout
 
@@ -185,25 +187,39 @@ _called = jax.jit(PureSolve.__call__, compiler_options=COMPILER_OPTIONS)
 
 def _coarser(problem: Problem, first: Outline, devices: int) -> Problem:
     grid, scheme, model = problem.grid, problem.scheme, problem.population.model
-    units = [devices if axis < scheme.split_axes else 1 for axis in range(len(grid.shape))]
-    shares, last = [1 / COARSER] * len(units), grid.shape[-1]
-    if len(units) > 2 and last >= 24 and (rows := 8 * round(last / COARSER / 8)) != last / COARSER:
-        # Rows that fill a processor's vectors cost two thirds as much.
-        others = (0.9 * last / rows / COARSER ** len(units)) ** (1 / (len(units) - 1))
-        shares = [*[others] * (len(units) - 1), rows / last]
-    cells = [
-        unit * fewer(count // unit, share, max(-(-MIN_CELLS // unit), scheme.halo))
-        for count, unit, share in zip(grid.shape, units, shares, strict=True)
-    ]
-    tail = grid.tail_for(grid.shape) * COARSER**2
-    changes: dict[str, Any] = {"cells": cells, "tail": tail if tail <= 0.01 else tail / COARSER**4}
-    if grid.window == "fixed" and _outgrows_the_box(model, first):
-        changes |= {"window": "moving"} if "moving" in scheme.windows else {}
+    share, window, tail = 1 / COARSER, grid.window, grid.tail_for(grid.shape)
     if scheme.name == "paper":
         # Its fluxes can err almost alike on both grids, so the check has other ones.
         other = "log" if scheme.describe()["diffusion"] == "central" else "central"
         scheme = Scheme.named("fifth", diffusion=other)
-    return dataclasses.replace(problem.regridded(**changes), scheme=scheme)
+    if window == "moving" and has_outer_well(model, first.mean[-1], first.variance[-1] ** 0.5):
+        # Mass may escape by a tail that the window cuts off, so a wider one makes the cells coarse.
+        wider = COARSER if len(grid.shape) <= 2 else 1.2
+        share, tail = share * wider, max(float(ndtr(wider * ndtri(tail))), 1e-15)
+        scheme = Scheme.named(scheme, diffusion="central") if scheme.name == "fifth" else scheme
+    else:
+        tail *= COARSER**2 if tail * COARSER**2 <= 0.01 else COARSER**-2
+    if "moving" in scheme.windows and _outgrows_the_box(model, first):
+        window = "moving"
+    cells = grid.shape if share > 0.99 else _cells(grid.shape, share, scheme, devices)
+    coarser = problem.regridded(cells=cells, tail=tail, window=window)
+    return dataclasses.replace(coarser, scheme=scheme)
+
+
+def _cells(shape: tuple[int, ...], share: float, scheme: Method, devices: int) -> list[int]:
+    """About a `share` of the cells on each axis, in numbers that suit the hardware."""
+    size, last = len(shape), shape[-1]
+    shares, rows = [share] * size, 8 * round(last * share / 8)
+    if size > 2 and 16 <= rows < last and abs(rows - last * share) > 0.5:
+        # Rows that fill a processor's vectors cost two thirds as much.
+        shares = [(0.9 * share**size * last / rows) ** (1 / (size - 1))] * (size - 1) + [
+            rows / last
+        ]
+    units = [devices if axis < scheme.split_axes else 1 for axis in range(size)]
+    return [
+        unit * fewer(count // unit, own, max(-(-MIN_CELLS // unit), scheme.halo))
+        for count, unit, own in zip(shape, units, shares, strict=True)
+    ]
 
 
 def _outgrows_the_box(model: Model, first: Outline) -> bool:

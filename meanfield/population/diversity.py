@@ -159,7 +159,8 @@ class Cauchy(_Spread):
         """Even in the middle and geometric in the tails, out to those of `count` quantiles."""
         ends = self._quantile(np.array([0.5, count - 0.5]) / count, setting)
         centre, width = self._centre(setting), self.width or 1.0
-        u = np.linspace(*np.arcsinh((ends - centre) / width), count)
+        first, last = np.arcsinh((ends - centre) / width)
+        u = np.linspace(first, last, count)
         cut, inner = self._cut(setting), np.arctan(np.sinh((u[1:] + u[:-1]) / 2)) / np.pi + 0.5
         return centre + width * np.sinh(u), np.diff([cut, *inner, 1]) / (1 - cut)
 

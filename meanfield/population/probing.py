@@ -66,6 +66,22 @@ def local_terms(
     return jax.vmap(at)(values, times, points)
 
 
+def has_outer_well(model: Model, mean: np.ndarray, deviation: np.ndarray) -> bool:
+    """Whether along some axis the drift holds a density of these moments, but leads away beyond."""
+    size, count = len(model.names), TIMES.size
+    points = np.tile(mean, (size, 2, count, 1))
+    for axis, ends in enumerate(model.domain):
+        near = np.clip(mean[axis] + np.array([-3, 3]) * deviation[axis], *ends)
+        points[axis, ..., axis] = np.linspace(near, ends, count).T
+    points = np.vstack([points.reshape(-1, size), mean])
+    equation = runtime.on_device(Equation(model), runtime.default_dtype())
+    drift = np.asarray(local_terms(equation, {}, np.zeros(len(points)), points)[0])
+    own = np.einsum("asca->asc", (drift[:-1] - drift[-1]).reshape(size, 2, count, size))
+    outward = own * np.array([[-1], [1]])
+    found = ((outward[..., 0] < 0) & (outward > 0).any(axis=-1)).any(axis=1)
+    return any(well and not v.periodic for well, v in zip(found, model.variables, strict=True))
+
+
 def undefined_beyond(model: Model) -> np.ndarray:
     """By variable and end, whether the terms are NaN somewhere just outside the range."""
     random, (lower, upper), size = np.random.default_rng(0), model.domain.T, len(model.names)

@@ -38,7 +38,8 @@ def _density(study: Study, end: float = 240, **parameters: Any) -> Result:
 
 
 def _diagram(study: Study, name: str, model: Goodwin, **settings: Any) -> Result:
-    grid = study.pick({"grid": Grid(14), "points": 4, "end": 300}, {"scheme": "remap"})
+    quick: dict[str, Any] = {"grid": Grid(14), "points": 4, "end": 300}
+    grid = study.pick(quick, {"scheme": "remap"})
     return study.run(name, bifurcate, model, **grid | settings)
 
 

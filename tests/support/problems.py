@@ -9,7 +9,7 @@ import meanfield as mf
 
 FOLDER = Path(__file__).parents[1] / "problems"
 
-SETTINGS = {
+SETTINGS: dict[str, dict] = {
     "neutral": {"end": 6},
     "wright_fisher": {"end": 20},
     "cir": {"end": 10},
@@ -98,7 +98,7 @@ def _linear(t, A, D, mean, variance):
 
 
 def _sticky(t):
-    """Brownian motion with unit drift, stopped at ±1. Its moments are integrals of the survivors."""
+    """Brownian motion with unit drift, stopped at ±1. Its moments sum over the survivors."""
     x, k = np.linspace(-1, 1, 2001), (np.arange(2000) + 0.5) * np.pi
     rates, modes = (1 + k**2) / 2, np.exp(x) * np.cos(k[:, None] * x)
     spent = -np.expm1(-t[:, None] * rates) / rates

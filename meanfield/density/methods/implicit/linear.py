@@ -18,8 +18,6 @@ from jax import lax
 from meanfield.core.shapes import Masses
 from meanfield.density.methods.implicit.generator import Generator
 
-WIDEST_BAND = 128
-
 FASTEST = 1e14
 """Beside a greater rate the 1 on the diagonal would be lost, so the step must be shorter."""
 
@@ -27,8 +25,7 @@ FASTEST = 1e14
 def backward_euler(generator: Generator, masses: Masses, periodic: bool) -> Masses:
     """The masses after one unit of the `generator`'s time. `periodic` is whether any axis is."""
     line = len(generator.up) == 1 and not periodic
-    banded = masses.ndim == 2 and masses.shape[1] <= WIDEST_BAND and not periodic
-    solve = _tridiagonal if line else functools.partial(_on_host, banded=banded)
+    solve = _tridiagonal if line else _on_host
     return lax.custom_linear_solve(
         lambda x: x - generator(x),
         masses,
@@ -49,38 +46,25 @@ def _tridiagonal(generator: Generator, right: Masses, *, back: bool) -> Masses:
         return lax.convert_element_type(found, right.dtype)
 
 
-def _on_host(generator: Generator, right: Masses, *, back: bool, banded: bool) -> Masses:
+def _on_host(generator: Generator, right: Masses, *, back: bool) -> Masses:
     stacked = jnp.concatenate([*generator[:2], jnp.stack([generator.exits, right])])
     # As bits, since the thread of a callback would round float64 to JAX's default.
     bits, dtype = lax.bitcast_convert_type(stacked, jnp.uint32), stacked.dtype
-    solve = functools.partial(_solve, shape=stacked.shape, dtype=dtype, back=back, banded=banded)
+    solve = functools.partial(_solve, shape=stacked.shape, dtype=dtype, back=back)
     like = jax.ShapeDtypeStruct(bits.shape[1:], bits.dtype)
     found = jax.pure_callback(solve, like, bits, vmap_method="sequential")
     return lax.bitcast_convert_type(found, dtype)
 
 
-def _solve(
-    bits: Any, *, shape: tuple[int, ...], dtype: np.dtype, back: bool, banded: bool
-) -> np.ndarray:
+def _solve(bits: Any, *, shape: tuple[int, ...], dtype: np.dtype, back: bool) -> np.ndarray:
     bits = np.ascontiguousarray(bits)
     values = bits.view(dtype).reshape(shape[0], -1).astype(float)
     hops, (exits, right) = values[:-2], values[-2:]
     found = np.full_like(right, np.nan)
     if np.isfinite(values).all() and hops.max() < FASTEST:
         diagonal = 1 + exits + hops.sum(axis=0)
-        found = (_banded if banded else _sparse)(hops, diagonal, right, shape[1:], back)
+        found = _sparse(hops, diagonal, right, shape[1:], back)
     return found.astype(dtype).view(np.uint32).reshape(bits.shape[1:])
-
-
-def _banded(
-    hops: np.ndarray, diagonal: np.ndarray, right: np.ndarray, shape: tuple[int, ...], back: bool
-) -> np.ndarray:
-    """For two variables between walls."""
-    width = shape[1]
-    bands = np.zeros((3 * width + 1, right.size), order="F")
-    bands[2 * width + np.array([width, 1, -width, -1])], bands[2 * width] = -hops, diagonal
-    factors, pivots, _ = scipy.linalg.lapack.dgbtrf(bands, width, width, overwrite_ab=True)
-    return scipy.linalg.lapack.dgbtrs(factors, width, width, right, pivots, trans=int(back))[0]
 
 
 def _sparse(
