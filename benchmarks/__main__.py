@@ -5,9 +5,10 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import accuracy, cases, density, figure, networks, particles, stiff
+from benchmarks import accuracy, cases, density, estimates, figure, networks, particles, stiff
 from benchmarks.timing import Table
 from meanfield.core import runtime
+from tests.support import problems
 
 
 def sections(quick: bool, yardstick: Path | None) -> dict[str, Callable[[], Table]]:
@@ -28,6 +29,8 @@ def sections(quick: bool, yardstick: Path | None) -> dict[str, Callable[[], Tabl
         "weak": lambda: accuracy.weak_coupling(32 if quick else 48, count),
         "growth": lambda: accuracy.growth([24, 32] if quick else [64, 128], 1),
         "contests": lambda: accuracy.contests(dict([*cases.CONTESTS.items()][:few]), 1),
+        "problems": lambda: estimates.standard_problems((problems.HARD + problems.EASY)[:few]),
+        "estimates": lambda: estimates.goodwin(["remap", "fifth", "paper"][:few], rounds),
         "stiff": lambda: stiff.against_bdf(quick),
         "cores": lambda: density.cores(cells, min(rounds, 3), yardstick),
         "throughput": lambda: density.throughput([32] if quick else [32, 64, 128], rounds),

@@ -18,4 +18,4 @@ hydra:
       Find a stationary density and its slowest eigenvalues, with no run in time. Examples:
 
         meanfield steady model=desai_zwanzig model.D=0.3
-        meanfield steady model=examples/kramers.yaml eigenvalues=6
+        meanfield steady model.K=0.4 model.D=0.01 eigenvalues=6

@@ -56,6 +56,8 @@ class Schedule:
     earlier_ends: Sequence[float] = ()
     """Where the run has ended before. Steps landed there, and it was saved."""
     fewest_steps: int = 200
+    lands_on_jumps: bool = True
+    """Those of a model's own formulas. A run of release 0.1 numbered its stops without them."""
 
     def __post_init__(self) -> None:
         require_number("time.end", self.end, above=0)
@@ -116,6 +118,10 @@ class Schedule:
     def limited(self, dt: float) -> "Schedule":
         """With steps of at most `dt`, unless the user has chosen them."""
         return dataclasses.replace(self, max_step=self.max_step or min(self.dt_max, dt))
+
+    def history(self) -> dict[str, Any]:
+        """What a run that is resumed takes over from this one."""
+        return {"earlier_ends": self.earlier_ends, "lands_on_jumps": self.lands_on_jumps}
 
     def describe(self) -> dict[str, Any]:
         defaults = {"discard": self.transient, "max_step": self.dt_max}

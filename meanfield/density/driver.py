@@ -24,7 +24,7 @@ class Driver:
     def __init__(self, problem: Problem, schedule: Schedule, run: Run, dtype: np.dtype):
         self._population, self._run = problem.population, run
         devices = parallel.mesh(run.job.devices)
-        self._stops = schedule.stops(self._population.switches(schedule.end))
+        self._stops = self._population.stops(schedule)
         self._intervals = np.array(self._stops.intervals(dtype)).T
         self._snapshots = schedule.snapshot_saves
         self._flow, self._state = problem.start(schedule.dt_max, dtype, devices)
@@ -41,7 +41,7 @@ class Driver:
 
     def complete(self) -> Callable[[float | None], list[str]]:
         """Run to the end. What is returned gives the warnings, once the error is known."""
-        (times, saved, _), model = self._stops, self._population.model
+        (times, saved, _), model = self._stops, self._flow.equation.model
         lights = self._population.forcing.series(times[saved])
         while self._stop < len(times):
             if self._stop > 0:

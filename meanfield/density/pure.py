@@ -40,7 +40,7 @@ class PureSolve(eqx.Module):
     ) -> "PureSolve":
         dtype = runtime.default_dtype()
         problem.require_runnable(dtype)
-        stops = schedule.stops(problem.population.switches(schedule.end))
+        stops = problem.population.stops(schedule)
         flow, start = problem.start(problem.paced(schedule).dt_max, dtype)
         intervals, saves = stops.intervals(dtype), np.flatnonzero(stops.saved)
         return cls(flow, start, (intervals, stops.saved), saves, mode, detailed)

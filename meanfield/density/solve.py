@@ -114,7 +114,7 @@ def run_density(
         problem.require_runnable(
             dtype, devices=job.devices, saves=len(schedule.saves), snapshots=kept
         )
-        lists = {"snapshots": [*schedule.snapshots], "earlier_ends": schedule.earlier_ends}
+        lists = {"snapshots": [*schedule.snapshots], **schedule.history()}
         config = problem.describe() | {"time": schedule.describe() | lists} | job.describe()
         header = layout.header(problem.population.model, "solve", config)
         earlier.require_same(header, vars(problem.population) | vars(problem), free)

@@ -65,7 +65,7 @@ class Plan:
 
     @functools.cached_property
     def stops(self) -> Stops:
-        return self.schedule.stops(self.population.switches(self.schedule.end))
+        return self.population.stops(self.schedule)
 
     @property
     def steps(self) -> np.ndarray:

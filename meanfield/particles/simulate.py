@@ -134,7 +134,7 @@ def run_particles(
         network, integrator = Network.of(population, dtype), plan.sampling.integrator
         config = population.describe(network=True) | job.describe()
         config["particles"] |= plan.sampling._asdict()
-        config["time"] = plan.schedule.describe() | {"earlier_ends": schedule.earlier_ends}
+        config["time"] = plan.schedule.describe() | schedule.history()
         header = layout.header(model, "simulate", config).assign(_about_cells(population, traces))
         earlier.require_same(header, vars(population))
         if earlier.finished(schedule.end):

@@ -17,6 +17,7 @@ from meanfield.core.refusals import (
     require_kind,
     require_number,
 )
+from meanfield.core.timeline import Schedule, Stops
 from meanfield.errors import InputError
 from meanfield.models import Model
 from meanfield.population.diversity import TIME_SCALE, Diversity, Setting, admissible, check_names
@@ -76,9 +77,10 @@ class Population:
     def forcing(self) -> Forcing:
         return Forcing.on(self.model, self.light, self.protocols)
 
-    def switches(self, end: float) -> np.ndarray:
-        """The times up to `end` at which the forcing or the model itself is not smooth."""
-        return np.concatenate([self.forcing.switches(end), jumps(self.model, end)])
+    def stops(self, schedule: Schedule) -> Stops:
+        """The saves, and the times at which the forcing or the model itself is not smooth."""
+        own = jumps(self.model, schedule.end) if schedule.lands_on_jumps else []
+        return schedule.stops(np.concatenate([self.forcing.switches(schedule.end), own]))
 
     @functools.cached_property
     def anatomy(self) -> Tissue | None:

@@ -1,5 +1,7 @@
 """The field's standard problems in tests/problems/, with their exact moments."""
 
+import functools
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +32,9 @@ SETTINGS: dict[str, dict] = {
     "washboard": {"end": 96},
     "stiff_ou": {"end": 1},
 }
+
+HARD, EASY = list(SETTINGS)[:11], list(SETTINGS)[11:-1]
+"""Those that trip plain schemes, and those that must raise no false alarm."""
 
 ESCAPE_RATE = 2.539e-8
 """The slowest eigenvalue of `escape`: twice the inverse of the mean passage time, by quadrature."""
@@ -114,8 +119,40 @@ def _escape(t):
     return mean, np.where(t > 0, well @ x**2 - mean**2, 0.01)
 
 
-def true_error(result, mean, variance):
-    """What `error` estimates."""
+FINE = {
+    "kuramoto_freq": {"scheme": "remap", "grid": mf.Grid(128, nodes=200)},
+    "opinion": {"scheme": "implicit", "grid": mf.Grid(1024)},
+    "hk": {"scheme": "fifth", "grid": mf.Grid(384)},
+    "granular": {"scheme": mf.Scheme.named("implicit", step_error=1e-4), "grid": mf.Grid(1024)},
+    "vdp": {"scheme": "remap", "grid": mf.Grid(128)},
+    "washboard": {"scheme": mf.Scheme.named("implicit", step_error=1e-4), "grid": mf.Grid(512)},
+}
+"""Without closed moments, a far finer run by another scheme than the default is the reference."""
+
+
+def solve(name, **changes):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mf.errors.AccuracyWarning)
+        return mf.solve(read(name), **SETTINGS[name] | changes)
+
+
+def true_error(name, result):
+    """What the `result`'s own `error` estimates."""
+    if name not in FINE:
+        return gap(result, *exact(name))
+    fine = _fine(name)
+    if "order_parameter" in fine.data:
+        return float(abs(result["order_parameter"] - fine["order_parameter"])[1:].max())
+    return gap(result, fine.mean.values, fine.variance.values)
+
+
+def gap(result, mean, variance):
+    """The largest after the start, in a mean or a standard deviation, over the spread."""
     spread = np.sqrt(variance.mean(axis=0) + mean.var(axis=0))
     gaps = result.mean.values - mean, np.sqrt(result.variance.values) - np.sqrt(variance)
-    return float((np.abs(gaps) / spread).max())
+    return float((np.abs(gaps) / spread)[:, 1:].max())
+
+
+@functools.cache
+def _fine(name):
+    return solve(name, **FINE[name], estimate_error=False)
