@@ -1,3 +1,4 @@
+import os
 import signal
 from types import SimpleNamespace
 
@@ -11,6 +12,9 @@ from meanfield.cli import build, cache
 from meanfield.cli.main import main
 from meanfield.runs.run import Run
 
+# Most of a test's time is compiling, and these save a quarter of it. Benchmarks do without them.
+QUICK_COMPILING = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING)
 matplotlib.use("agg")
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None

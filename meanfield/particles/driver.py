@@ -140,8 +140,9 @@ class Driver:
             elif burst > 1:
                 most = burst // 2  # go over it again in shorter bursts, to find the step
             else:
+                digits = math.ceil(-math.log10(self._plan.schedule.dt_max) - 1e-9)
                 raise run.diverged(
-                    float(now),
+                    round(float(now), max(digits, 0)),  # it is known only to a step
                     "a cell became NaN, or went far beyond the model's domain. The model may be "
                     "unbounded with these parameters; if it is not, lower "
                     f"time.max_step={self._plan.schedule.dt_max:g}",
