@@ -19,7 +19,7 @@ from meanfield.bifurcation.system import NotConverged, Point
 from meanfield.core import runtime
 from meanfield.core.refusals import require_count, require_kind
 from meanfield.density import checks
-from meanfield.density.estimate import COARSER, GAP, Outline, fewer
+from meanfield.density.estimate import COARSER, GAP, Outline, fewer, fewer_nodes
 from meanfield.density.flow import State
 from meanfield.density.grid import MIN_CELLS, Density, Grid, Mesh
 from meanfield.density.methods import Implicit
@@ -183,7 +183,7 @@ def _checked(population: Population, grid: Grid, chain: bool, count: int) -> Fou
     """The state on the `grid`, with its errors from the one on a coarser grid."""
     cells = [fewer(n, 1 / COARSER, MIN_CELLS) for n in grid.shape]
     tail = min(grid.tail_for(cells) * COARSER**2, 0.01)
-    coarser = dataclasses.replace(grid, cells=cells, nodes=fewer(grid.nodes, 0.85, 1), tail=tail)
+    coarser = dataclasses.replace(grid, cells=cells, nodes=fewer_nodes(population, grid), tail=tail)
     ours, theirs = (
         _solved(SteadySystem(population, g, chain=chain), count) for g in (grid, coarser)
     )

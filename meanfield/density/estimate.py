@@ -21,12 +21,14 @@ from meanfield.core.lowering import COMPILER_OPTIONS
 from meanfield.core.timeline import Schedule
 from meanfield.density.checks import SWEPT_MASS_LIMIT
 from meanfield.density.driver import Driver
-from meanfield.density.grid import MIN_CELLS
+from meanfield.density.grid import MAX_NODES, MIN_CELLS, Grid
 from meanfield.density.methods import Method, Scheme
+from meanfield.density.nodes import quadrature
 from meanfield.density.problem import Problem
 from meanfield.density.pure import PureSolve
 from meanfield.errors import DivergenceError
 from meanfield.models import Model
+from meanfield.population import Population
 from meanfield.population.probing import has_outer_well
 from meanfield.runs.run import Run
 from meanfield.storage import layout
@@ -129,7 +131,7 @@ class Check(NamedTuple):
         grid = problem.grid
         gap = GAPS.get((problem.scheme.name, len(grid.shape) > 1), GAP)
         if "nodes" in parts:
-            problem = problem.regridded(nodes=fewer(grid.nodes, 0.85, least=1))
+            problem = problem.regridded(nodes=fewer_nodes(problem.population, grid))
         if "grid" in parts:
             problem = _coarser(problem, first, devices)
             longer = math.sqrt(1 + gap)  # so that a second-order error in time has that gap too
@@ -232,6 +234,13 @@ def _outgrows_the_box(model: Model, first: Outline) -> bool:
     return (
         bool((narrow | phases).all() and not phases.all()) or first.swept.max() > SWEPT_MASS_LIMIT
     )
+
+
+def fewer_nodes(population: Population, grid: Grid) -> int:
+    """For the second run; but as many, if the laws have no more values than that."""
+    more = dataclasses.replace(grid, nodes=min(2 * grid.nodes, MAX_NODES))
+    ours, theirs = (quadrature(population.model, population.laws, g).shape for g in (grid, more))
+    return grid.nodes if ours == theirs and more != grid else fewer(grid.nodes, 0.85, least=1)
 
 
 def fewer(count: int, share: float, least: int) -> int:

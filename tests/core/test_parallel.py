@@ -24,7 +24,7 @@ REPLICAS = f"{CELLS} particles.replicas=7 wiring=random"
 
 @rows(
     "command, counts",
-    [(PLANE, "1,4")],
+    [(f"{PLANE} estimate_error=false", "1,4")],
     [
         (GOODWIN, "1,2,4"),
         (CELLS, "1,2,4"),

@@ -33,8 +33,9 @@ def test_below_the_threshold_the_rhythm_dies_however_slowly():
 @excursions
 @rows(
     "calculus, D, R, period",
-    [("stratonovich", 0.2, 0.776, 24.70), ("ito", 0.2, 0.777, 24.36)],
+    [("stratonovich", 0.2, 0.776, 24.70)],
     [
+        ("ito", 0.2, 0.777, 24.36),
         ("stratonovich", 0.1, 0.941, 24.15),
         ("stratonovich", 0.16, 0.853, 24.38),
         ("ito", 0.1, 0.941, 24.09),

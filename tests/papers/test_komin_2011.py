@@ -65,8 +65,9 @@ def test_wide_diversity_kills_the_rhythm_and_no_period_is_made_up():
 
 @rows(
     "sd, rho, period, gain",
-    [(0.1, 0.9954, 24.00, 28.28)],
+    [],
     [
+        (0.1, 0.9954, 24.00, 28.28),
         (0, 1, 31.01, 2.8),
         (0.02, 0.9960, 30.58, 3.6),
         (0.04, 0.9905, 29.40, 7.6),

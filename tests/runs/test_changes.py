@@ -10,7 +10,9 @@ import pytest
 import meanfield as mf
 from meanfield.errors import InputError
 from meanfield.models import Kuramoto
+from meanfield.population import population
 from meanfield.runs import changes
+from tests.support import problems
 
 LAW = mf.diversity.Mixture([mf.diversity.Normal(0.1), mf.diversity.Uniform(0.1)], [1, 1])
 CELLS = {
@@ -32,6 +34,22 @@ def without(config, keys):
 def forget(folder, keys):
     with h5py.File(folder / "result.h5", "r+") as file:
         file.attrs["config"] = json.dumps(without(json.loads(file.attrs["config"]), keys))
+
+
+@pytest.mark.slow
+def test_a_run_from_before_jumps_and_even_nodes_goes_on_without_them(tmp_path, monkeypatch):
+    model = problems.read("pulse").replace(initial={"x": {"mean": 1, "variance": 0.01}})
+    settings = {"diversity": {"time_scale": mf.diversity.Normal(0.1)}, "max_step": 0.01}
+    with monkeypatch.context() as patch:
+        patch.setattr(population, "jumps", lambda *_: [])
+        mf.solve(model, end=2, grid=mf.Grid(nodes=20, rule="gauss"), **settings, output=tmp_path)
+        whole = mf.solve(model, end=4, grid=mf.Grid(nodes=20, rule="gauss"), **settings)
+    forget(tmp_path, "grid.rule time.lands_on_jumps")
+    for end in (3, 4):
+        resumed = mf.solve(
+            model, end=end, grid=mf.Grid(nodes=20), **settings, output=tmp_path, resume=True
+        )
+    assert (resumed.mean == whole.mean).all() and resumed.time.size == 5
 
 
 def test_a_missing_key_of_a_density_means_its_default(tmp_path, monkeypatch):

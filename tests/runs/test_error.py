@@ -10,6 +10,7 @@ import meanfield as mf
 from meanfield.core import runtime
 from meanfield.density import estimate
 from meanfield.errors import AccuracyWarning, InputError
+from meanfield.population import Population
 from tests import support
 from tests.support import first_quick, problems, rows
 
@@ -78,6 +79,14 @@ def test_the_goodwin_references(scheme):
     for case in (support.ACCURACY_CASE, support.TABLE_1, support.AGAINST_WALL):
         result = mf.solve(mf.models.Goodwin(**case), save_every=2, scheme=scheme)
         assert near(result.summary["error"], problems.gap(result, *support.reference(case)[1:]))
+
+
+def test_nodes_that_are_the_whole_law_are_not_thinned():
+    def nodes(values):
+        law = {"k": mf.diversity.Values(np.linspace(1, 2, values))}
+        return estimate.fewer_nodes(Population(DECAY, diversity=law), mf.Grid())
+
+    assert (nodes(8), nodes(9)) == (8, 7)
 
 
 def euler_error(dt):
