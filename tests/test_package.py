@@ -38,7 +38,8 @@ def test_the_wheel_runs_from_an_empty_folder(tmp_path):
     empty.mkdir()
     script = (
         "from meanfield.cli import launch, main; print(launch.config_folder())\n"
-        "main.main('solve grid.cells=8 time.end=1 plots=false estimate_error=false output=run'.split())"
+        "keys = 'grid.cells=8 time.end=1 plots=false estimate_error=false output=run'\n"
+        "main.main(['solve', *keys.split()])"
     )
     out = python("-c", script, cwd=empty, env=os.environ | {"PYTHONPATH": str(site)})
     assert out.startswith(str(site / "meanfield" / "configs"))

@@ -63,8 +63,10 @@ class Outline(NamedTuple):
             masses, count = line / np.sum(line, axis=1, keepdims=True), np.shape(line)[1]
             coherence.append(np.abs(masses @ np.exp(2j * np.pi * np.arange(count) / count)))
             beside = np.pad(masses, ((0, 0), (2, 2)), "reflect")
-            spikes = np.maximum(masses - 4 * (beside[:, 4:] + beside[:, :-4]), 0).sum(axis=1)
-            blur.append(spikes * np.ptp(ends[:, axis], axis=1) / (2 * count))
+            spikes = np.maximum(masses - 4 * (beside[:, 4:] + beside[:, :-4]), 0)
+            # Mass stops at the first centre past an edge: up to a cell away, or half at a wall.
+            cells = spikes.sum(axis=1) - (spikes[:, 0] + spikes[:, -1]) / 2
+            blur.append(cells * np.ptp(ends[:, axis], axis=1) / count)
         mean, variance, swept = (np.asarray(series[k], float) for k in SERIES)
         return cls(mean, variance, np.transpose(coherence), np.transpose(blur), swept)
 
