@@ -26,7 +26,7 @@ PICTURES = {
         "light=clipped_sine light.cells=core light.shifts=[[240,8]] time.end=600",
     ),
     "fit": ("fit", f"fit data={ROOT}/examples/recording.csv free=[K,D] model.D=0.01"),
-    "bifurcations": ("bifurcations", "bifurcate model.D=0.01 time.end=750"),
+    "bifurcations": ("bifurcations", "bifurcate model.D=0.01 time.end=750 scheme=remap"),
 }
 """For each picture, the figure that it is and the command that draws it."""
 
