@@ -27,7 +27,7 @@ class Beside(NamedTuple):
     velocity: OnFaces
     diffusivity: OnFaces
     roughness: OnFaces
-    """From 0, where the diffusion changes by under a tenth across the cell, to 1."""
+    """From 0, where the diffusion changes slowly against both the cell and the window, to 1."""
 
 
 def beside_faces(
@@ -47,7 +47,8 @@ def beside_faces(
 
     (drift, diffusivity), sides = terms(index + 0.5), [terms(index + side)[1] for side in (0, 1)]
     change = jnp.abs(sides[1] - sides[0]) / (diffusivity + 1e-30)
-    roughness = lax.stop_gradient(jnp.clip(5 * (change - 0.1), 0, 1))
+    smooth = max(0.1, 12 / count)
+    roughness = lax.stop_gradient(jnp.clip((change / smooth - 1) / 2, 0, 1))
     for side, (boundary, end) in enumerate(() if variable.periodic else variable.ends()):
         # An end pushes the mean back if it has diffusion. Where it should not, drift alone frees
         # the outermost cell's mass. That suits a window's end only if the drift leads back in.

@@ -28,14 +28,13 @@ def euler(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise
 def heun(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise) -> State:
     """Stochastic Heun. Weak order 2 for additive noise away from walls, else 1; two evaluations.
 
-    Noise that depends on its own variable takes Milstein's form, whose mean is zero however rough
-    the diffusion is.
+    Rough noise takes Milstein's form, whose mean is zero whatever the diffusion does.
     """
     first = _increment(network, time, cells, dt, noise, "stratonovich")
     predictor = _moved(network, cells, first)
     second = _increment(network, time + dt, predictor, dt, noise, "stratonovich")
     free = [x + 0.5 * (a + b) for x, a, b in zip(cells, first, second, strict=True)]
-    for axis in network.multiplicative:
+    for axis in network.rough:
         drift, diffusion = network.terms(time, cells, "ito")[axis]
         slope = drift - network.terms(time, cells, "kinetic")[axis].drift
         later, normal = network.terms(time + dt, predictor, "ito")[axis].drift, noise[axis]
@@ -89,7 +88,7 @@ def _landed(
     network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise, free: list[PerCell]
 ) -> State:
     """The `free` ends of the steps, but for edges and boundaries."""
-    for axis in network.multiplicative:
+    for axis in network.rough:
         terms, normal = network.terms(time, cells, "ito")[axis], noise[axis]
         diffusion = network.diffusion_along(time, cells, axis)
         assert normal is not None

@@ -17,7 +17,7 @@ from meanfield.particles.kernels import kernel_fields
 from meanfield.particles.links import Links, best_width, bundled
 from meanfield.population import Fluctuation, Population
 from meanfield.population.equation import Equation, Terms
-from meanfield.population.probing import has_dead_zones
+from meanfield.population.probing import rough_noise
 from meanfield.population.wiring import AllToAll
 
 Replicas = Sequence[int] | np.ndarray
@@ -46,8 +46,8 @@ class Network(eqx.Module):
     """`None` is all-to-all."""
     fluctuations: Mapping[str, Fluctuation] = eqx.field(default_factory=dict)
     common_noise: bool = eqx.field(static=True, default=False)
-    multiplicative: tuple[int, ...] = eqx.field(static=True, default=())
-    """The variables whose diffusion depends on themselves."""
+    rough: tuple[int, ...] = eqx.field(static=True, default=())
+    """The variables along which their own noise jumps, or has an infinite slope."""
     dead_zones: bool = eqx.field(static=True, default=False)
     """Whether such a diffusion vanishes over a part of the range."""
 
@@ -61,10 +61,8 @@ class Network(eqx.Module):
         equation, fluctuations = runtime.on_device(
             (equation, dict(population.fluctuations or {})), dtype
         )
-        model = population.model
-        own = tuple(np.flatnonzero(Equation(model).at(0.0).multiplicative()).tolist())  # type: ignore[arg-type]
-        dead_zones = bool(own) and has_dead_zones(model, own)
-        return cls(equation, links, fluctuations, population.common_noise, own, dead_zones)
+        rough = rough_noise(population.model)
+        return cls(equation, links, fluctuations, population.common_noise, *rough)
 
     @classmethod
     def first(cls, population: Population, dtype: np.dtype) -> "Network":

@@ -1,7 +1,6 @@
 """What can be learnt of an equation by trying it at fixed, scattered states."""
 
 import functools
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +12,32 @@ from meanfield.models.checks import check_functions
 from meanfield.population.equation import Equation
 
 TIMES = np.geomspace(1e-3, 1e4, 64)
+LINES, ALONG = 8, 2048
 
 
 def has_noise(model: Model) -> bool:
     return bool((_scattered(model, TIMES)[1] > 0).any())
 
 
-def has_dead_zones(model: Model, axes: Sequence[int]) -> bool:
-    """Whether the diffusion on any of the `axes` is zero at some states and not at others."""
-    noisy = _scattered(model, np.tile(TIMES, 32))[1][:, list(axes)] > 0
-    return bool((noisy.any(axis=0) & ~noisy.all(axis=0)).any())
+def rough_noise(model: Model) -> tuple[tuple[int, ...], bool]:
+    """The variables along which their own √D jumps or has an infinite slope, or is switched off.
+
+    Also whether any of them has a stretch without noise, beside others with it.
+    """
+    axes = np.flatnonzero(Equation(model).at(np.zeros(())).multiplicative()).tolist()  # type: ignore[arg-type]
+    random, (lower, upper), rough, dead = np.random.default_rng(0), model.domain.T, [], False
+    for axis in axes:
+        points = np.repeat(random.uniform(lower, upper, (LINES, 1, lower.size)), ALONG, axis=1)
+        points[..., axis] = np.linspace(lower[axis], upper[axis], ALONG)
+        times = np.repeat(TIMES[:: TIMES.size // LINES], ALONG)
+        noise = np.sqrt(_at(model, times, points.reshape(-1, lower.size))[1][:, axis])
+        noise = np.nan_to_num(noise).reshape(LINES, ALONG)
+        # A smooth function changes eight times as much over eight times the distance.
+        near, far = (np.abs(noise[:, gap:] - noise[:, :-gap]).max() for gap in (1, 8))
+        if 6 * near > far > 1e-5 * noise.max() or not noise.any():
+            rough.append(axis)
+            dead |= bool(noise.any() and not noise[:, 1:-1].all())
+    return tuple(rough), dead
 
 
 def depends_on_time(model: Model) -> bool:
@@ -42,6 +57,12 @@ def _scattered(model: Model, times: np.ndarray, *, jacobian: bool = False) -> li
     check_functions(model)
     lower, upper = model.domain.T
     points = np.random.default_rng(0).uniform(lower, upper, (times.size, lower.size))
+    return _at(model, times, points, jacobian)
+
+
+def _at(
+    model: Model, times: np.ndarray, points: np.ndarray, jacobian: bool = False
+) -> list[np.ndarray]:
     equation = runtime.on_device(Equation(model), runtime.default_dtype())
     return [np.asarray(x, float) for x in local_terms(equation, {}, times, points, jacobian)]
 
@@ -74,8 +95,7 @@ def has_outer_well(model: Model, mean: np.ndarray, deviation: np.ndarray) -> boo
         near = np.clip(mean[axis] + np.array([-3, 3]) * deviation[axis], *ends)
         points[axis, ..., axis] = np.linspace(near, ends, count).T
     points = np.vstack([points.reshape(-1, size), mean])
-    equation = runtime.on_device(Equation(model), runtime.default_dtype())
-    drift = np.asarray(local_terms(equation, {}, np.zeros(len(points)), points)[0])
+    drift = _at(model, np.zeros(len(points)), points)[0]
     own = np.einsum("asca->asc", (drift[:-1] - drift[-1]).reshape(size, 2, count, size))
     outward = own * np.array([[-1], [1]])
     found = ((outward[..., 0] < 0) & (outward > 0).any(axis=-1)).any(axis=1)
@@ -89,6 +109,5 @@ def undefined_beyond(model: Model) -> np.ndarray:
     for axis, variable in enumerate(model.variables):
         beyond = np.outer([-1, 1], np.geomspace(1e-4, 0.1, TIMES.size)) * variable.length
         points[axis, ..., axis] = model.domain[axis, :, None] + beyond
-    equation = runtime.on_device(Equation(model), runtime.default_dtype())
-    terms = local_terms(equation, {}, np.tile(TIMES, 2 * size), points.reshape(-1, size))
+    terms = _at(model, np.tile(TIMES, 2 * size), points.reshape(-1, size))
     return np.isnan(terms).reshape(2, size, 2, -1).any(axis=(0, 3))

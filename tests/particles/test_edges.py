@@ -1,8 +1,10 @@
 """Particles where the diffusion vanishes or jumps, and where the drift jumps in time."""
 
 import numpy as np
+import pytest
 
 import meanfield as mf
+from meanfield.population.probing import rough_noise
 from tests.support import problems, rows
 
 COUNT = 20_000
@@ -19,6 +21,19 @@ def test_standard_problems(name, integrator):
     mean, variance = mean[: end + 1], variance[: end + 1]
     assert (np.abs(result.mean - mean) < 4 * np.sqrt(variance / COUNT) + 1e-3).all()
     np.testing.assert_allclose(result.variance[1:], variance[1:], rtol=0.08)
+
+
+@pytest.mark.parametrize(
+    ("name", "found"),
+    [
+        ("sticky", ((0,), True)),
+        ("cir", ((0,), False)),
+        ("gbm", ((), False)),
+        ("point", ((), False)),
+    ],
+)
+def test_only_rough_noise_leaves_the_plain_integrators(name, found):
+    assert rough_noise(problems.read(name)) == found
 
 
 @rows("diffusion", [], [("1 + 3*(x > 0)",), ("abs(x - 0.1)",), ("max(1 - x^2, 0)^0.5",)])
