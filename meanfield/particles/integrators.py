@@ -94,21 +94,25 @@ def _landed(
         assert normal is not None
         step = (cells[axis], free[axis], terms, dt, normal, diffusion)
         free[axis] = edges.stepped(*step, network.model.variables[axis], inside=network.dead_zones)
-    return apply_boundary(network.model, free)
+    return apply_boundary(network.model, free, laps=network.outliers)
 
 
 def _moved(network: Network, cells: State, changes: State, factor: ArrayLike = 1) -> State:
     moved = [x + factor * change for x, change in zip(cells, changes, strict=True)]
-    return apply_boundary(network.model, moved)
+    return apply_boundary(network.model, moved, laps=network.outliers)
 
 
-def apply_boundary(model: Model, cells: State) -> State:
-    """Bring back cells that have crossed an end. One that is beyond its `reach` becomes NaN."""
+def apply_boundary(model: Model, cells: State, *, laps: bool = False) -> State:
+    """Bring back cells that have crossed an end. One that is beyond its `reach` becomes NaN.
+
+    With `laps`, a cell may go round a circle any number of times.
+    """
     confined = []
     for free, variable in zip(cells, model.variables, strict=True):
         x, lost = free, jnp.zeros((), bool)
         for boundary, end in variable.ends():
             x = boundary.confine(x, end)
-            lost = lost | end.passed(free, boundary.reach)
+            if not (laps and variable.periodic):
+                lost = lost | end.passed(free, boundary.reach)
         confined.append(jnp.where(lost, jnp.nan, x))
     return confined

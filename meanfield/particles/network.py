@@ -16,6 +16,7 @@ from meanfield.models.base import Field, State
 from meanfield.particles.kernels import kernel_fields
 from meanfield.particles.links import Links, best_width, bundled
 from meanfield.population import Fluctuation, Population
+from meanfield.population.diversity import Cauchy
 from meanfield.population.equation import Equation, Terms
 from meanfield.population.probing import rough_noise
 from meanfield.population.wiring import AllToAll
@@ -50,6 +51,8 @@ class Network(eqx.Module):
     """The variables along which their own noise jumps, or has an infinite slope."""
     dead_zones: bool = eqx.field(static=True, default=False)
     """Whether such a diffusion vanishes over a part of the range."""
+    outliers: bool = eqx.field(static=True, default=False)
+    """Whether a law has such tails that a few cells will go round a circle within any step."""
 
     @classmethod
     def of(cls, population: Population, dtype: np.dtype) -> "Network":
@@ -62,7 +65,8 @@ class Network(eqx.Module):
             (equation, dict(population.fluctuations or {})), dtype
         )
         rough = rough_noise(population.model)
-        return cls(equation, links, fluctuations, population.common_noise, *rough)
+        outliers = any(law.holds(Cauchy) for law in population.laws.values())
+        return cls(equation, links, fluctuations, population.common_noise, *rough, outliers)
 
     @classmethod
     def first(cls, population: Population, dtype: np.dtype) -> "Network":

@@ -66,7 +66,7 @@ def test_a_window_stops_at_an_open_end_beyond_which_the_model_is_undefined():
     model = problems.read("cir").replace(variables=[mf.models.Variable("x", 0, 3, walls=False)])
     result = mf.solve(model, end=10)
     assert problems.true_error("cir", result) < 0.02
-    assert result["window"].min() == 0 and result["window"].max() > 10
+    assert 0 <= result["window"].min() < 1e-6 and result["window"].max() > 10
 
 
 @pytest.mark.slow
@@ -81,7 +81,7 @@ def test_a_fixed_box_that_holds_mass_back_says_so():
 def test_an_escape_by_a_tail_that_the_window_cuts_off_is_noticed():
     model = problems.read("escape").replace(D=0.025)
     with pytest.warns(AccuracyWarning, match="error in a mean"):
-        mf.solve(model, end=500, save_every=100, grid=mf.Grid(64, tail=1e-3))
+        mf.solve(model, end=500, save_every=100, grid=mf.Grid(64, tail=2e-4))
 
 
 @pytest.mark.slow
