@@ -27,7 +27,6 @@ class Beside(NamedTuple):
     velocity: OnFaces
     diffusivity: OnFaces
     roughness: OnFaces
-    """From 0, where the diffusion changes slowly against both the cell and the window, to 1."""
 
 
 def beside_faces(
@@ -46,18 +45,16 @@ def beside_faces(
         return drift / spacing, 0 * cells if diffusion is None else diffusion / spacing**2
 
     (drift, diffusivity), sides = terms(index + 0.5), [terms(index + side)[1] for side in (0, 1)]
-    change = jnp.abs(sides[1] - sides[0]) / (diffusivity + 1e-30)
-    smooth = max(0.1, 12 / count)
-    roughness = lax.stop_gradient(jnp.clip((change / smooth - 1) / 2, 0, 1))
+    rough = roughness(diffusivity, sides, count)
     for side, (boundary, end) in enumerate(() if variable.periodic else variable.ends()):
         # An end pushes the mean back if it has diffusion. Where it should not, drift alone frees
         # the outermost cell's mass. That suits a window's end only if the drift leads back in.
         wall = boundary.stops_window & (jnp.abs(mesh.ends[axis, side] - end.position) < spacing / 2)
         pushes = (wall | (end.outward * drift >= 0)) & (sides[side] > DEGENERATE * diffusivity)
         held = (index == side * (count - 1)) & ~pushes
-        diffusivity, roughness = jnp.where(held, 0, diffusivity), jnp.where(held, 1, roughness)
+        diffusivity, rough = jnp.where(held, 0, diffusivity), jnp.where(held, 1, rough)
     frame = end_velocities[0] + (end_velocities[1] - end_velocities[0]) * (index + 0.5) / count
-    found = jnp.broadcast_arrays(drift - frame / spacing, diffusivity, roughness)
+    found = jnp.broadcast_arrays(drift - frame / spacing, diffusivity, rough)
     before, after = (
         Beside(*(lax.slice_in_dim(x, start, start + faces.size, axis=axis) for x in found))
         for start in (0, 1)
@@ -65,14 +62,18 @@ def beside_faces(
     return before, after
 
 
-def hops(cell: Beside, *, upwind: bool) -> tuple[OnFaces, OnFaces, OnFaces]:
+def roughness(diffusion: OnFaces, sides: list[OnFaces], count: int) -> OnFaces:
+    """From 0, where the diffusion changes slowly against both the cell and the window, to 1."""
+    change = jnp.abs(sides[1] - sides[0]) / (diffusion + 1e-30)
+    return lax.stop_gradient(jnp.clip((change / max(0.1, 12 / count) - 1) / 2, 0, 1))
+
+
+def hops(cell: Beside) -> tuple[OnFaces, OnFaces, OnFaces]:
     """A cell's rates up and down, by central differences, and the drift that they leave over.
 
-    They carry no more drift than keeps them positive. With `upwind`, they carry all of it where the
-    diffusion is rough, at first order: there a reconstruction would not keep the mean.
+    They carry no more drift than keeps them positive. But where the diffusion is rough they carry
+    all of it, upwind, since a reconstruction would not keep the mean there.
     """
-    velocity, diffusivity, roughness = cell
-    share = roughness if upwind else jnp.where(diffusivity == 0, roughness, 0)
-    diffusivity = jnp.maximum(diffusivity, share * jnp.abs(velocity) / 2)
-    carried = jnp.clip(velocity, -2 * diffusivity, 2 * diffusivity)
-    return diffusivity + carried / 2, diffusivity - carried / 2, velocity - carried
+    diffusivity = jnp.maximum(cell.diffusivity, cell.roughness * jnp.abs(cell.velocity) / 2)
+    carried = jnp.clip(cell.velocity, -2 * diffusivity, 2 * diffusivity)
+    return diffusivity + carried / 2, diffusivity - carried / 2, cell.velocity - carried

@@ -54,17 +54,11 @@ def on_axis(
 
 
 def as_chain(
-    equation: Instant,
-    field: Field,
-    mesh: Mesh,
-    axis: int,
-    end_velocities: jax.Array,
-    *,
-    upwind: bool = True,
+    equation: Instant, field: Field, mesh: Mesh, axis: int, end_velocities: jax.Array
 ) -> Coefficients:
     """Hops by central differences, and a velocity for the drift that would make them negative."""
     before, after = chain.beside_faces(equation, field, mesh, axis, end_velocities)
-    (up, _, behind), (_, down, ahead) = (chain.hops(x, upwind=upwind) for x in (before, after))
+    (up, _, behind), (_, down, ahead) = map(chain.hops, (before, after))
     rest = (behind + ahead) / 2
     inner = open_faces(equation.model.variables[axis], mesh, axis)
     rest, up, down = (jnp.where(inner, values, 0) for values in (rest, up, down))

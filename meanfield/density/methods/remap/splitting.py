@@ -1,7 +1,5 @@
 """Strang splitting: the sweeps and the diffusions of one step, in order."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ from jax import lax
 
 from meanfield.core.lowering import materialise
 from meanfield.core.shapes import Masses, OnFaces, Scalar
-from meanfield.density import slabs
+from meanfield.density import chain, slabs
 from meanfield.density.coefficients import as_chain, on_axis
 from meanfield.density.fields import interpolated
 from meanfield.density.grid import Mesh
@@ -70,11 +68,17 @@ class Strang:
         )
         cells = [(x - mesh.ends[i, 0]) / mesh.spacing(i) for i, x in enumerate(state)]
         field = interpolated(self._frame.field(quarter), cells)
-        ((drift, diffusion),) = now.terms(state, field, "ito", [axis])
-        if self._chains[axis] and diffusion is not None:  # its hops carry some of the drift
-            most = 2 * diffusion / mesh.spacing(axis)
-            drift -= jnp.clip(drift, -most, most)
-        return Terms(drift, diffusion)
+        return now.terms(state, field, "ito", [axis])[0]
+
+    def _drift(self, axis: int, quarter: int, x: OnFaces) -> OnFaces:
+        """What is left for a sweep, where a chain's hops carry some."""
+        (drift, diffusion), mesh = self._terms(axis, quarter, x), self._mesh(quarter)
+        if not self._chains[axis] or diffusion is None:
+            return drift
+        h = mesh.spacing(axis)
+        sides: list = [self._terms(axis, quarter, x + side * h).diffusion for side in (-0.5, 0.5)]
+        rough = chain.roughness(diffusion, sides, mesh.shape[axis])
+        return h * chain.hops(chain.Beside(drift / h, diffusion / h**2, rough))[2]
 
     def _shifts(self, axis: int, start: int, stop: int) -> OnFaces:
         """How far back along the axis each new face began, in the old mesh's cells, by RK3."""
@@ -84,9 +88,9 @@ class Strang:
         faces = faces % count if self._variables[axis].periodic else faces
         index = new.along(axis, jnp.asarray(faces, h.dtype))
         x = new.ends[axis, 0] + new.spacing(axis) * index
-        q1 = self._terms(axis, stop, x).drift
-        q2 = self._terms(axis, (start + stop) // 2, x + h / 2 * q1).drift
-        q3 = self._terms(axis, start, x + h * (2 * q2 - q1)).drift
+        q1 = self._drift(axis, stop, x)
+        q2 = self._drift(axis, (start + stop) // 2, x + h / 2 * q1)
+        q3 = self._drift(axis, start, x + h * (2 * q2 - q1))
         low, high = new.ends[axis] - old.ends[axis]
         moved = low + (high - low) * (index / new.shape[axis]) + h / 6 * (q1 + 4 * q2 + q3)
         return moved / old.spacing(axis)
@@ -118,7 +122,7 @@ class Strang:
                 return diffusion.convolved(masses, variance, axis, variable.periodic)
         now = self._equation.at(self._time + quarter / 4 * self._dt)
         still = jnp.zeros_like(mesh.ends[axis])
-        form = functools.partial(as_chain, upwind=False) if self._chains[axis] else on_axis
+        form = as_chain if self._chains[axis] else on_axis
         faces = materialise(lambda: form(now, self._frame.field(quarter), mesh, axis, still))
         fastest = slabs.peak(sum(diffusion.loss_rates(lax.stop_gradient(faces), axis, count)))
         masses, load = diffusion.substepped(masses, faces, half, axis, fastest)
