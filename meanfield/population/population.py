@@ -79,7 +79,7 @@ class Population:
 
     def stops(self, schedule: Schedule) -> Stops:
         """The saves, and the times at which the forcing or the model itself is not smooth."""
-        own = jumps(self.model, schedule.end) if schedule.lands_on_jumps else []
+        own = jumps(self.model, schedule.end) if schedule.lands_on_jumps else np.empty(0)
         return schedule.stops(np.concatenate([self.forcing.switches(schedule.end), own]))
 
     @functools.cached_property

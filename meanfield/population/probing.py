@@ -110,4 +110,5 @@ def undefined_beyond(model: Model) -> np.ndarray:
         beyond = np.outer([-1, 1], np.geomspace(1e-4, 0.1, TIMES.size)) * variable.length
         points[axis, ..., axis] = model.domain[axis, :, None] + beyond
     terms = _at(model, np.tile(TIMES, 2 * size), points.reshape(-1, size))
-    return np.isnan(terms).reshape(2, size, 2, -1).any(axis=(0, 3))
+    undefined = np.isnan(terms).any(axis=0).reshape(size, 2, -1)
+    return np.asarray(undefined.any(axis=-1))
