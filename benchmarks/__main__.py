@@ -8,6 +8,7 @@ from pathlib import Path
 from benchmarks import accuracy, cases, density, estimates, figure, networks, particles, stiff
 from benchmarks.timing import Table
 from meanfield.core import runtime
+from meanfield.core.versions import versions
 from tests.support import problems
 
 
@@ -59,7 +60,7 @@ def main() -> None:
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})  # before JAX starts its threads
 
     options.output.mkdir(parents=True, exist_ok=True)
-    report = [f"# {runtime.device_name()}, JAX {runtime.versions()['jax']}\n"]
+    report = [f"# {runtime.device_name()}, JAX {versions()['jax']}\n"]
     print(report[0])
     for name in options.only:
         table = sections(options.quick, options.yardstick)[name]()

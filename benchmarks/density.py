@@ -12,7 +12,7 @@ from benchmarks import baselines, cases
 from benchmarks.accuracy import solve
 from benchmarks.timing import Entrant, Table, in_own_process, peak_memory, race, timed
 from meanfield.core import runtime
-from meanfield.core.lowering import COMPILER_OPTIONS
+from meanfield.core.programs import Program
 from meanfield.core.timeline import Interval
 from meanfield.density import flow as flows
 from meanfield.density.methods import Method
@@ -37,8 +37,7 @@ def stepper(
     with runtime.working_precision(precision) as dtype:
         flow, state = Problem.of(Population(model), grid, scheme).start(1, dtype)
         interval = Interval(*np.array([0, 1e6, 0], dtype))
-        lowered = flows.advance.lower(flow, state, interval, steps)
-        advance = lowered.compile(COMPILER_OPTIONS)
+        advance = Program(flows.advance, donate=1).compiled(flow, state, interval, steps)
 
     def burst() -> flows.State:
         nonlocal state

@@ -17,8 +17,8 @@ from jax.experimental import topologies
 
 import meanfield as mf
 from benchmarks.timing import Table
-from meanfield.core import parallel, runtime
-from meanfield.core.lowering import COMPILER_OPTIONS
+from meanfield.core import lowering, parallel, runtime
+from meanfield.core.programs import Program
 from meanfield.core.timeline import Interval
 from meanfield.density import flow as density
 from meanfield.density.grid import Density, Mesh
@@ -72,9 +72,8 @@ def compile_for_a100(function: Any, *arguments: Any, **static: Any) -> Any:
     one = jax.sharding.SingleDeviceSharding(a100s(1)[0])
     shapes = jax.tree.map(placed, arguments)
     # Autotuning would need a card to time its candidates on.
-    return function.lower(*shapes, **static).compile(
-        COMPILER_OPTIONS | {"xla_gpu_autotune_level": 0}
-    )
+    with lowering.target("gpu"):
+        return function.lower(*shapes, **static).compile({"xla_gpu_autotune_level": 0})
 
 
 def loop_traffic(hlo: str, size: int) -> tuple[int, int]:
@@ -144,7 +143,9 @@ def _density_loop(cells: int, grid: mf.Grid, scheme: Method, **static: Any) -> A
         lambda: flow.start(Density(jnp.ones(shape), Mesh(jnp.ones((3, 2)), shape)))
     )
     interval = Interval(*np.zeros(3, "float32"))
-    return compile_for_a100(density.advance, flow, state, interval, np.int32(0), **static)
+    return compile_for_a100(
+        Program(density.advance, donate=1), flow, state, interval, np.int32(0), **static
+    )
 
 
 def split_loops(cells: int, count: int) -> Table:
@@ -187,11 +188,11 @@ def particle_loops(replicas: int, count: int) -> Table:
             flow,
             Draw({}, None),
             keys,
-            particles.start.eval_shape(flow, keys),
+            jax.eval_shape(particles.start, flow, keys),
             interval,
             zero,
         )
-        compiled = compile_for_a100(particles.advance, *arguments)
+        compiled = compile_for_a100(Program(particles.advance), *arguments)
         rows.append(_row(name, compiled, replicas * count))
     title = f"One step of {replicas:,} × {count:,} cells, compiled for an A100 and not run"
     return Table(title, rows)

@@ -9,7 +9,6 @@ from typing import Any
 from PIL import Image
 
 import meanfield as mf
-from meanfield.cli import cache
 from meanfield.cli.main import main as meanfield
 
 ROOT = Path(__file__).parents[1]
@@ -38,7 +37,7 @@ def pictures(folder: Path) -> None:
 
 
 def papers(folder: Path) -> None:
-    cache.enable()
+    mf.enable_cache()
     overview = PAPERS / "README.md"
     for name, claims in mf.reproduce(full=True, output=folder, progress=True)["claims"].items():
         page = PAPERS / f"{name}.md"

@@ -8,7 +8,7 @@ import matplotlib
 import pytest
 
 import meanfield as mf
-from meanfield.cli import build, cache
+from meanfield.cli import build
 from meanfield.cli.main import main
 from meanfield.runs.run import Run
 
@@ -31,7 +31,7 @@ def private_cache(tmp_path_factory):
     shared = shared.parent if shared.name.startswith("popen-") else shared
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(shared / "cache"))
-        cache.enable()
+        mf.enable_cache()
         yield
 
 

@@ -4,8 +4,9 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # loads its slow submodules only when they are used
 from numpy.typing import ArrayLike
+
+from meanfield.analysis import curves
 
 NOISE_FLOOR = 1e-4
 """Swings below this fraction of the signal's size are taken for rounding."""
@@ -30,8 +31,7 @@ def rhythm(time: ArrayLike, values: ArrayLike, *, discard: float = 0.0) -> Rhyth
         return Rhythm(None, float(np.ptp(values)) if time.size else 0.0)
 
     fine_time = np.linspace(time[0], time[-1], 16 * time.size)
-    curve = scipy.interpolate.CubicSpline((time - time[0]) / np.ptp(time), values)
-    fine = curve(np.linspace(0, 1, fine_time.size))
+    fine = curves.spline((time - time[0]) / np.ptp(time), values, np.linspace(0, 1, fine_time.size))
     turns = _turning_points(fine, max(0.2 * np.ptp(fine), NOISE_FLOOR * np.abs(fine).max()))
     swings = np.abs(np.diff(fine[turns]))
     if swings.size == 0:
@@ -56,11 +56,7 @@ def rhythm(time: ArrayLike, values: ArrayLike, *, discard: float = 0.0) -> Rhyth
 
 def _turning_points(values: np.ndarray, prominence: float) -> np.ndarray:
     """Indices of peaks and troughs in turn, leaving out wiggles smaller than `prominence`."""
-    found = [
-        (index, sign)
-        for sign in (1, -1)
-        for index in scipy.signal.find_peaks(sign * values, prominence=prominence)[0]
-    ]
+    found = [(index, sign) for sign in (1, -1) for index in curves.peaks(sign * values, prominence)]
     runs = itertools.groupby(sorted(found), key=lambda turn: turn[1])
     return np.array([max(run, key=lambda t: t[1] * values[t[0]])[0] for _, run in runs], int)
 

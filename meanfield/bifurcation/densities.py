@@ -1,7 +1,6 @@
 """The stationary problem of a density, on a window that is fitted to its solution."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from meanfield.analysis.remap import remap as remap_masses
 from meanfield.bifurcation import algebra, stencil
 from meanfield.bifurcation.system import NotConverged, Point, System, VectorField
 from meanfield.core import runtime
-from meanfield.core.lowering import COMPILER_OPTIONS, materialise
+from meanfield.core.programs import Program, materialise
 from meanfield.core.timeline import Schedule
 from meanfield.density import integrals, window
 from meanfield.density.fields import mean_field
@@ -219,16 +218,16 @@ class DensitySystem(System):
     def run(self, point: Point, mode: np.ndarray, end: float, samples: int) -> np.ndarray:
         problem = Problem.of(self._population(point.value), self._scaled(1.2), self._direct.scheme)
         with runtime.working_precision(self._direct.precision):
-            series = _series(PureSolve.of(problem, Schedule(end, end / samples), "forward"))
+            series = Program(_series)(
+                PureSolve.of(problem, Schedule(end, end / samples), "forward")
+            )
         means = np.column_stack([series["mean"], series["readout"]]).astype(float)
         if not np.isfinite(means).all():
             raise NotConverged("the run diverged")
         return means
 
 
-@functools.partial(jax.jit, compiler_options=COMPILER_OPTIONS)
 def _series(run: PureSolve) -> dict[str, jax.Array]:
-    """A whole run in one call, which spares a return to the host at each of its many saves."""
     series = run()
     return {name: series[name] for name in ("mean", "readout")}
 

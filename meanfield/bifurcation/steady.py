@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import xarray as xr
 
 from meanfield.analysis import accuracy
 from meanfield.bifurcation import algebra
@@ -24,7 +25,7 @@ from meanfield.density.flow import State
 from meanfield.density.grid import MIN_CELLS, Density, Grid, Mesh
 from meanfield.density.methods import Implicit
 from meanfield.density.methods.implicit.linear import backward_euler
-from meanfield.density.observation import observe
+from meanfield.density.observation import whole_record
 from meanfield.density.problem import walled_where_undefined
 from meanfield.density.search import ADVECTIVE
 from meanfield.density.start import initial_density
@@ -168,7 +169,7 @@ def steady(
         "error": best.error,
         "eigenvalue_error": best.eigenvalue_error,
     }
-    data = layout.header(model, "steady", config).assign(layout.stack([best.record]))
+    data = layout.header(model, "steady", config).assign(best.record)
     data = data.assign(
         growth_rate=("eigenvalue", values.real), frequency=("eigenvalue", values.imag)
     )
@@ -188,7 +189,9 @@ def _checked(population: Population, grid: Grid, chain: bool, count: int) -> Fou
         _solved(SteadySystem(population, g, chain=chain), count) for g in (grid, coarser)
     )
     model = population.model
-    first, second = (Outline.of_records([each.record], model.names) for each in (ours, theirs))
+    first, second = (
+        Outline.of_result(xr.Dataset(each.record), model.names) for each in (ours, theirs)
+    )
     error = first.error(second, model, slice(None), GAP, np.dtype(float))
     error = accuracy.MOST if first.swept.max() > checks.SWEPT_MASS_LIMIT else error
     slowest, others = ours.state.spectrum.values[0], theirs.state.spectrum.values
@@ -214,7 +217,7 @@ def _solved(system: SteadySystem, count: int) -> Found:
     density = Density(jnp.asarray(masses / masses.sum()), found.frame)
     zeros = jnp.zeros(len(found.frame.axes))
     still = State(density, None, jnp.zeros(2), zeros, zeros[0])  # type: ignore[arg-type]
-    return Found(system, state, observe(still, Implicit(), system.model, 0.0, snapshot=True))
+    return Found(system, state, whole_record(still, Implicit(), system.model))
 
 
 def _rounding(found: Found) -> float:

@@ -56,15 +56,6 @@ def model(config: Mapping[str, Any]) -> models.Model:
     )
 
 
-def require_schema(config: Mapping[str, Any], schema: type, prefix: str = "") -> None:
-    """Refuse keys that `+key=value` has slipped past the `schema`: nothing would read them."""
-    kinds = {field.name: field.type for field in dataclasses.fields(schema)}
-    require_keys(prefix, config, list(kinds))
-    for name, kind in kinds.items():
-        if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-            require_schema(config[name], kind, f"{prefix}{name}.")
-
-
 def _variable(default: models.Variable, domain: Any) -> models.Variable:
     if not isinstance(domain, list) or len(domain) != 2:
         raise InputError(f"model.variables.{default.name}={domain} must be [lower,upper].")

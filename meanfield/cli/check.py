@@ -11,9 +11,7 @@ import numpy as np
 import meanfield as mf
 from meanfield.cli import hardware
 from meanfield.core import runtime
-
-PURPOSE = "List the devices and versions, and test the solvers on each device."
-EXAMPLE = "device=gpu"
+from meanfield.core.versions import versions
 
 MODEL = mf.models.Goodwin(D=0.01)
 MEANS = (1.009408, 1.099820, 1.037873)
@@ -25,7 +23,7 @@ def run(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> None:
     choices = [f"device={kind}" for kind in ("auto", "cpu", "gpu")]
     parser.add_argument("device", nargs="?", choices=choices, default=f"device={usual}")
     found = hardware.of_kind(parser.parse_args(arguments).device.removeprefix("device="))
-    print(", ".join(f"{name} {version}" for name, version in runtime.versions().items()))
+    print(", ".join(f"{name} {version}" for name, version in versions().items()))
     if found[0].platform == "cpu" and hardware.gpus():
         print("This node has GPUs that JAX is not using.")
     passed = []

@@ -1,69 +1,33 @@
-"""The commands that Hydra configures: each is a function of the Python interface and a table."""
+"""The commands and their purposes. Nothing here imports a solver, so help comes at once."""
 
-import json
-from collections.abc import Callable, Mapping
-from pathlib import Path
-from typing import Any, NamedTuple
-
-from rich.table import Table
-
-import meanfield as mf
-from meanfield.cli import build, cache, hardware, report, schema
-from meanfield.core import parallel
-from meanfield.runs.changes import require_unchanged
-from meanfield.storage import files
-
-
-class Command(NamedTuple):
-    purpose: str
-    function: Callable[..., Any]
-    table: Callable[[Any], Table]
-
+from typing import NamedTuple
 
 COMMANDS = {
-    "solve": Command("Solve for the population's density.", mf.solve, report.run),
-    "simulate": Command("Run the population as interacting particles.", mf.simulate, report.run),
-    "compare": Command("Check the density against the particles.", mf.compare, report.comparison),
-    "converge": Command("Measure the error over several grids.", mf.converge, report.convergence),
-    "steady": Command("Find a stationary density and its eigenvalues.", mf.steady, report.steady),
-    "bifurcate": Command("Find where stability changes.", mf.bifurcate, report.bifurcations),
-    "scan": Command("Run at many values of one or two settings.", mf.scan, report.scan),
-    "fit": Command("Fit parameters to a recording.", mf.fit, report.estimates),
-    "reproduce": Command("Regenerate the five papers.", mf.reproduce, report.claims),
+    "solve": "Solve for the population's density.",
+    "simulate": "Run the population as interacting particles.",
+    "compare": "Check the density against the particles.",
+    "converge": "Measure the error over several grids.",
+    "steady": "Find a stationary density and its eigenvalues.",
+    "bifurcate": "Find where stability changes.",
+    "scan": "Run at many values of one or two settings.",
+    "fit": "Fit parameters to a recording.",
+    "reproduce": "Regenerate the five papers.",
 }
+"""Hydra configures these. Each is the Python function of its name, and a table in `report`."""
 
 
-def run(name: str, config: Mapping[str, Any], folder: Path, *, slot: int | None = None) -> None:
-    """Run a command in `folder`. In a parallel sweep, `slot` numbers this worker."""
-    command = COMMANDS[name]
-    build.require_schema(config, schema.of_command(command.function))
-    # Of several processes only the first could write to it, and all must run the same program.
-    if config["cache"] and config.get("hosts", {}).get("count", 1) == 1:
-        cache.enable()
-    with hardware.chosen(config, slot):
-        arguments = build.arguments(config) | {"output": folder}
-        if name == "reproduce":
-            summary = command.function(**arguments, plots=config["plots"])
-            report.show(command.table(summary), summary["warnings"], folder / "report.html")
-            return
-        if "checkpoint_every" in config:
-            result = command.function(**arguments, resume=config["resume"])
-        else:
-            result = _unless_finished(name, config, arguments, folder)
-        if parallel.leads():
-            if config["plots"]:
-                result.plot(folder)
-            report.show(command.table(result), result.warnings, folder)
+class Tool(NamedTuple):
+    purpose: str
+    example: str
 
 
-def _unless_finished(
-    name: str, config: Mapping[str, Any], arguments: dict[str, Any], folder: Path
-) -> mf.Result:
-    request = {"command": name} | {k: v for k, v in config.items() if k not in build.NOT_THE_RUNS}
-    if config["resume"] and (folder / files.REQUEST).exists() and (folder / files.SUMMARY).exists():
-        stored = json.loads((folder / files.REQUEST).read_text())
-        require_unchanged(stored, request, COMMANDS[name].function, arguments, folder)
-        return mf.load(folder)
-    result = COMMANDS[name].function(**arguments)
-    files.write_json(folder / files.REQUEST, request)
-    return result
+TOOLS = {
+    "plot": Tool(
+        "Redraw the figures of results, and animate them.", "outputs/first/result.h5 --animate"
+    ),
+    "export": Tool("Write the time series of a result to a CSV file.", "outputs/first"),
+    "check": Tool(
+        "List the devices and versions, and test the solvers on each device.", "device=gpu"
+    ),
+}
+"""These take plain arguments. Each is the module of its name."""

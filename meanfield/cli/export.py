@@ -4,12 +4,9 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
+import meanfield as mf
 from meanfield.errors import InputError
-from meanfield.runs.result import load
 from meanfield.storage.files import RESULT
-
-PURPOSE = "Write the time series of a result to a CSV file."
-EXAMPLE = "outputs/first"
 
 
 def run(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> None:
@@ -19,7 +16,7 @@ def run(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> None:
     options = parser.parse_args(arguments)
 
     path = options.result.expanduser()
-    result, file = load(path), path / RESULT if path.is_dir() else path
+    result, file = mf.load(path), path / RESULT if path.is_dir() else path
     beside = file.with_name("series.csv") if file.name == RESULT else file.with_suffix(".csv")
     target = (options.output or beside).expanduser()
     if target.exists() and not options.overwrite:

@@ -2,12 +2,12 @@
 
 import contextlib
 import os
-import subprocess
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
 
+from meanfield.cli.gpus import gpus
 from meanfield.core.refusals import require_choice, require_count
 from meanfield.errors import InputError
 
@@ -15,25 +15,6 @@ NO_GPU = (
     "there is no GPU that JAX can use; install meanfield with its [cuda] extra, "
     "and in Docker add --gpus all"
 )
-
-
-def gpus() -> list[str]:
-    """The node's GPUs that this process may use, found without starting one."""
-    if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
-        return [name for name in visible.split(",") if name.strip() not in ("", "-1")]
-    try:
-        listed = subprocess.run(["nvidia-smi", "-L"], capture_output=True, text=True, check=True)
-    except (OSError, subprocess.CalledProcessError):
-        return []
-    return [str(i) for i in range(sum(x.startswith("GPU") for x in listed.stdout.splitlines()))]
-
-
-def gpu_groups(devices: int) -> int:
-    if len(gpus()) < devices:
-        raise InputError(
-            f"hydra/launcher=gpus needs {devices} or more GPUs, and finds {len(gpus())}"
-        )
-    return len(gpus()) // devices
 
 
 def split_cpu(count: int) -> None:

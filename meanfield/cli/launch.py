@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+from hydra._internal.hydra import Hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
@@ -22,16 +23,16 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from meanfield.cli import (
-    commands,
-    hardware,
+    gpus,
+    hydra_errors,
     messages,
     overrides,
     schema,
-    sweep_summary,
     sweeps,
     usage,
     user_config,
 )
+from meanfield.cli.commands import COMMANDS
 from meanfield.errors import AccuracyWarning, InputError, MeanfieldError
 
 
@@ -46,22 +47,26 @@ def launch(command: str, arguments: list[str]) -> None:
     for argument in arguments:
         if argument.startswith("~") and not argument.startswith(("~hydra", "~/")):
             raise InputError(f"{argument} would remove a key that is needed; set it instead.")
-    schema.register({name: each.function for name, each in commands.COMMANDS.items()})
-    OmegaConf.register_new_resolver("gpu_groups", hardware.gpu_groups, replace=True)
+    OmegaConf.register_new_resolver("gpu_groups", gpus.gpu_groups, replace=True)
     config_name, arguments = user_config.adopt(command, arguments)
+    schema.register([command] if config_name == command else COMMANDS)
     arguments = [overrides.translated(argument) for argument in arguments]
     if "hosts.count" not in str(arguments):  # a sweep's first job settles this for them all
         counts = re.findall(
             r"\d+", str([text for text in arguments if text.startswith("devices=")])
         )
-        hardware.split_cpu(min(max(map(int, counts), default=1), 64))
+        if counts:
+            from meanfield.cli import hardware
+
+            hardware.split_cpu(min(max(map(int, counts)), 64))
     sweeps.opened.clear()
 
     @hydra.main(config_path=str(config_folder()), config_name=config_name, version_base="1.3")
     def application(config: DictConfig) -> None:
         _run(command, config)
 
-    with _for_hydra([f"meanfield {command}", *arguments]):
+    shipped = config_name == command and not re.search("hydra.mode|--config", str(arguments))
+    with _for_hydra([f"meanfield {command}", *arguments], shipped=shipped):
         try:
             if {"-h", "--help"} & {*arguments}:
                 settings = [text for text in arguments if "=" in text and text[0] != "-"]
@@ -69,17 +74,19 @@ def launch(command: str, arguments: list[str]) -> None:
             else:
                 application()
         except (HydraException, OmegaConfBaseException) as error:
-            raise InputError(messages.explain(error)) from None
+            raise InputError(hydra_errors.explain(error)) from None
         except (KeyboardInterrupt, SystemExit):
             sweeps.opened.clear()  # a scheduler's jobs go on, and still need their notes
             raise
         finally:
             for sweep in sweeps.opened:
+                from meanfield.cli import sweep_summary
+
                 sweep_summary.conclude(sweep, sweeps.collect(sweep))
 
 
 @contextlib.contextmanager
-def _for_hydra(arguments: list[str]) -> Iterator[None]:
+def _for_hydra(arguments: list[str], *, shipped: bool) -> Iterator[None]:
     """Set the process up as Hydra needs it, and put it back afterwards."""
     with contextlib.ExitStack() as undo:
         undo.callback(setattr, sys, "argv", sys.argv)
@@ -92,6 +99,9 @@ def _for_hydra(arguments: list[str]) -> Iterator[None]:
         if check := getattr(argparse.ArgumentParser, "_check_help", None):
             undo.callback(setattr, argparse.ArgumentParser, "_check_help", check)
             argparse.ArgumentParser._check_help = lambda *_: None  # type: ignore[attr-defined]
+        if shipped:  # Hydra would compose everything once more, to learn that no mode is set
+            undo.callback(setattr, Hydra, "get_mode", Hydra.get_mode)
+            Hydra.get_mode = lambda *_, **__: None  # type: ignore[method-assign]
         yield
 
 
@@ -109,9 +119,12 @@ def _run(command: str, config: DictConfig) -> None:
             OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         )
         plain["resume"] |= job is not None and job.requeued
+        schema.require_known(plain, schema.stored()["command"][command])
+        from meanfield.cli.job import run
+
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)  # the report prints them
-            commands.run(command, plain, folder, slot=slot)
+            run(command, plain, folder, slot=slot)
     except Exception as error:
         expected = isinstance(error, MeanfieldError | OSError)
         if job is None:

@@ -1,17 +1,21 @@
-"""`meanfield COMMAND ...`: choose the command, and turn any failure into one message."""
+"""`meanfield COMMAND ...`: choose the command, and turn any failure into one message.
+
+Each stage imports the next. Help needs no Hydra, and a config is checked before JAX is loaded.
+"""
 
 import argparse
+import atexit
+import gc
+import importlib
 import io
 import sys
 from collections.abc import Sequence
 
-from meanfield.cli import check, commands, export, launch, messages, plot
-from meanfield.core import runtime
+from meanfield.cli import messages
+from meanfield.cli.commands import COMMANDS, TOOLS
 from meanfield.core.refusals import suggestion
+from meanfield.core.versions import version
 from meanfield.errors import InputError, Interrupted, MeanfieldError
-
-TOOLS = {"plot": plot, "export": export, "check": check}
-"""The commands that Hydra does not configure."""
 
 USAGE = """\
 usage: meanfield COMMAND [key=value ...] [-m]
@@ -27,6 +31,9 @@ commands:
 def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a batch job's locale may be ASCII
+    if arguments is None:  # the process is ours
+        gc.set_threshold(100_000)  # importing and tracing make many objects, and little garbage
+        atexit.register(gc.freeze)  # or Python would go through them all once more as it exits
     try:
         _dispatch(list(sys.argv[1:] if arguments is None else arguments))
     except (MeanfieldError, OSError) as error:
@@ -41,19 +48,20 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def _dispatch(arguments: list[str]) -> None:
     name, *rest = arguments or ["--help"]
-    purposes = {name: command.purpose for name, command in commands.COMMANDS.items()}
-    purposes |= {name: tool.PURPOSE for name, tool in TOOLS.items()}
+    purposes = COMMANDS | {name: tool.purpose for name, tool in TOOLS.items()}
     if name in ("-h", "--help"):
         lines = (f"  {name:<11}{purpose}" for name, purpose in purposes.items())
         print(USAGE.format(commands="\n".join(lines)))
     elif name == "--version":
-        print("meanfield", runtime.versions()["meanfield"])
+        print("meanfield", version("meanfield"))
     elif name in TOOLS:
-        epilog = f"example: meanfield {name} {TOOLS[name].EXAMPLE}"
+        epilog = f"example: meanfield {name} {TOOLS[name].example}"
         parser = argparse.ArgumentParser(f"meanfield {name}", None, purposes[name], epilog)
-        TOOLS[name].run(parser, rest)
-    elif name in commands.COMMANDS:
-        launch.launch(name, rest)
+        importlib.import_module(f"meanfield.cli.{name}").run(parser, rest)
+    elif name in COMMANDS:
+        from meanfield.cli.launch import launch
+
+        launch(name, rest)
     elif "=" in name:
         raise InputError(f"A command comes first, as in `meanfield solve {name}`.")
     else:

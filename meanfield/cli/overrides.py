@@ -7,8 +7,8 @@ from typing import Any
 
 from hydra.core.config_store import ConfigStore
 
-from meanfield.models import BUILT_IN
-from meanfield.readers.models import read_model
+import meanfield as mf
+from meanfield.cli import schema
 
 
 def translated(argument: str) -> str:
@@ -35,7 +35,7 @@ def _quoted(match: re.Match[str]) -> str:
 
 def is_model_file(name: str) -> bool:
     return name.lower().endswith((".yaml", ".yml")) or (
-        name not in BUILT_IN and Path(name).expanduser().is_file()
+        name not in schema.stored()["model"] and Path(name).expanduser().is_file()
     )
 
 
@@ -45,7 +45,7 @@ def model_choice(name: str) -> str:
     if not is_model_file(name):
         return name
     choice = re.sub(r"[^A-Za-z0-9]", _code, name)
-    described = read_model(name).describe()
+    described = mf.read_model(name).describe()
     ConfigStore.instance().store(group="model", name=choice, node=_literal(described))
     return choice
 

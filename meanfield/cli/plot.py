@@ -4,11 +4,8 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from meanfield.runs.result import load
+import meanfield as mf
 from meanfield.storage.files import RESULT
-
-PURPOSE = "Redraw the figures of results, and animate them."
-EXAMPLE = "outputs/first/result.h5 --animate"
 
 
 def run(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> None:
@@ -26,7 +23,7 @@ def run(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> None:
     from meanfield.plotting import animation  # Matplotlib is slow to import
 
     paths = [Path(name).expanduser() for name in options.results]
-    results = [load(path) for path in paths]
+    results = [mf.load(path) for path in paths]
     for index, (path, result) in enumerate(zip(paths, results, strict=True)):
         folder = _folder(path, options.output, index if len(paths) > 1 else None)
         written = [f"{name}.png" for name in result.plot(folder)]

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -143,3 +143,16 @@ def claims(summary: Mapping[str, Any]) -> Table:
     for name, listed in summary["claims"].items():
         table.add_row(name, str(len(listed)), str(sum(claim["reproduced"] for claim in listed)))
     return table
+
+
+TABLES: dict[str, Callable[[Any], Table]] = {
+    "solve": run,
+    "simulate": run,
+    "compare": comparison,
+    "converge": convergence,
+    "steady": steady,
+    "bifurcate": bifurcations,
+    "scan": scan,
+    "fit": estimates,
+    "reproduce": claims,
+}

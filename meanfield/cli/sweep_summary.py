@@ -13,7 +13,7 @@ from rich.table import Table
 from meanfield.analysis.summary import HEADLINE
 from meanfield.cli import report
 from meanfield.errors import MeanfieldError
-from meanfield.storage import files
+from meanfield.storage import files, reading
 from meanfield.storage.export import write_csv
 
 TABLE = "sweep.csv"
@@ -110,7 +110,7 @@ def _draw(path: Path, rows: Sequence[Row], names: Sequence[str]) -> None:
         {"value": across, "second_value": others},
     )
     done = next(row for row in rows if row.measures)
-    with files.read_result(done.folder) as sample, matplotlib.rc_context(style.SETTINGS):
+    with reading.read_result(done.folder) as sample, matplotlib.rc_context(style.SETTINGS):
         figure, labels = Figure(), {"value": keys[0], "second_value": ", ".join(keys[1:])}
         shown = data if keys[1:] else data.squeeze("second_value", drop=True)
         scans.panels(figure, shown, labels, scans.units(sample))

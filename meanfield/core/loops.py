@@ -1,9 +1,12 @@
-"""Loops that JAX can differentiate, in forward mode or in reverse."""
+"""Loops that JAX can differentiate, and the table in which a loop gathers its saves."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 T = TypeVar("T")
@@ -12,6 +15,8 @@ MODES = ("reverse", "forward")
 
 CHECKPOINTS = 24
 """The states that each loop keeps in reverse mode. It works the others out again from them."""
+
+MOST_ROWS, TABLE_BYTES = 512, 2**22
 
 
 def repeat(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T, mode: str) -> T:
@@ -25,3 +30,28 @@ def collect(step: Callable[[T, Any], tuple[T, Any]], state: T, inputs: Any, mode
     if mode == "forward":
         return lax.scan(step, state, inputs)[1]
     return eqxi.scan(step, state, inputs, kind="checkpointed", checkpoints=CHECKPOINTS)[1]
+
+
+def rows_for(row_bytes: int) -> int:
+    """How many saves of this size the device gathers before it returns."""
+    return min(max(TABLE_BYTES // row_bytes, 1), MOST_ROWS)
+
+
+def padded(columns: T, rows: int) -> T:
+    """Arrays of at most so many `rows`, at that one length, so that one program serves them all."""
+    return jax.tree.map(lambda x: np.concatenate([x, np.zeros(rows - len(x), x.dtype)]), columns)
+
+
+def blank_table(row: T, rows: int) -> T:
+    """Room for arrays with the shapes of those in `row`."""
+    return jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), row)
+
+
+def entered(table: T, index: jax.Array, wanted: jax.Array, row: Callable[[], T]) -> T:
+    """The `table` with a new `row`, which is worked out only if it is `wanted`."""
+    found = lax.cond(
+        wanted, row, lambda: jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), table)
+    )
+    return jax.tree.map(
+        lambda x, new: lax.dynamic_update_index_in_dim(x, new, index, 0), table, found
+    )

@@ -6,7 +6,7 @@ docs/performance.md.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -18,6 +18,42 @@ T = TypeVar("T")
 
 COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 """XLA stops at 256 bits unless asked. Processors without wider vectors, and GPUs, ignore this."""
+
+SMALL = 2**15
+"""With up to so many grid cells, a CPU takes longer to compile a solver than to run it."""
+
+target = jax.make_user_context()
+"""`with target("gpu")` takes that platform's forms, to compile for another machine."""
+
+
+def compiler_options(effort: str) -> dict[str, Any]:
+    """For an `effort` that is `"full"`, `"modest"` or the `"least"`. Only a CPU's code differs.
+
+    A modest one compiles in half the time, and on small arrays its code is as fast. The least
+    halves the time again, for code that is ten times as slow.
+    """
+    if effort == "full" or jax.default_backend() != "cpu":
+        return COMPILER_OPTIONS
+    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    return (
+        COMPILER_OPTIONS
+        | older
+        | {
+            "xla_backend_optimization_level": int(effort == "modest"),
+            "xla_llvm_disable_expensive_passes": True,
+        }
+    )
+
+
+def platform() -> str:
+    """That of the device on which new arrays land."""
+    chosen = target.value or jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
+    return getattr(chosen, "platform", chosen)
+
+
+def per_platform(*arguments: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
+    """One of two forms with the same value. `lax.platform_dependent` would trace both."""
+    return (cpu if platform() == "cpu" else default)(*arguments)
 
 
 def smaller(a: ArrayLike, b: ArrayLike) -> jax.Array:
@@ -33,19 +69,43 @@ def larger(a: ArrayLike, b: ArrayLike) -> jax.Array:
 def materialise(compute: Callable[[], T], *, on_gpu: bool = True) -> T:
     """`compute()`, kept in memory rather than worked out again inside each loop that reads it."""
 
-    compute = jax.jit(compute)  # so that it is traced once
-
     def in_a_branch() -> T:
+        shapes = []
+
+        def noted() -> T:
+            shapes.append(jax.tree.map(jax.typeof, found := compute()))
+            return found
+
+        def nothing() -> T:
+            return jax.tree.map(lambda kind: lax.full(kind.shape, 0, kind.dtype), shapes[0])
+
         # JAX 0.10 drops barriers before it fuses for a CPU, but never fuses across a branch.
-        shapes = jax.eval_shape(compute)
-        return lax.cond(
-            lax.optimization_barrier(True), compute, lambda: jax.tree.map(jnp.zeros_like, shapes)
-        )
+        return lax.switch(lax.optimization_barrier(jnp.int32(0)), [noted, nothing])
 
     def elsewhere() -> T:
         return lax.optimization_barrier(compute()) if on_gpu else compute()
 
-    return lax.platform_dependent(cpu=in_a_branch, default=elsewhere)
+    return per_platform(cpu=in_a_branch, default=elsewhere)
+
+
+def in_turn(
+    moves: Sequence[Callable], order: Sequence[int], values: jax.Array, settings: Sequence[int]
+) -> tuple[jax.Array, list[jax.Array]]:
+    """Apply `values, note = move(values, setting)` in an `order` in which moves may come again.
+
+    For small arrays on a CPU this is a loop, so that each move is compiled once.
+    """
+    if platform() == "cpu" and values.size <= SMALL and len(order) > len(moves):
+        turns = jnp.array([order, settings], jnp.int32).T
+        values, found = lax.scan(
+            lambda x, turn: lax.switch(turn[0], moves, x, turn[1]), values, turns
+        )
+        return values, list(found)
+    notes = []
+    for number, setting in zip(order, settings, strict=True):
+        values, note = moves[number](values, setting)
+        notes.append(note)
+    return values, notes
 
 
 def sum_of_slices(
@@ -81,7 +141,7 @@ def sum_of_slices(
     def plain() -> jax.Array:
         return term(indices(0, count), values()).sum(axis, keepdims=True)
 
-    return lax.platform_dependent(cpu=folded, default=plain)
+    return per_platform(cpu=folded, default=plain)
 
 
 @jax.custom_jvp
@@ -101,7 +161,7 @@ def peak(values: ArrayLike) -> jax.Array:
     def plain() -> jax.Array:
         return jnp.abs(flat).max()
 
-    return plain() if flat.size < 4096 else lax.platform_dependent(cpu=folded, default=plain)
+    return plain() if flat.size < 4096 else per_platform(cpu=folded, default=plain)
 
 
 @peak.defjvp

@@ -41,7 +41,9 @@ def sharding(mesh: Mesh | None, axis: int | None = None) -> NamedSharding | None
 def partitioning_noise(mesh: Mesh | None) -> contextlib.AbstractContextManager:
     """Use the older partitioner under JAX 0.10, whose newer one cannot compile Philox."""
     needed = mesh is not None and jax.__version_info__ < (0, 11)
-    return _setting("jax_use_shardy_partitioner", False) if needed else contextlib.nullcontext()
+    return (
+        runtime.setting("jax_use_shardy_partitioner", False) if needed else contextlib.nullcontext()
+    )
 
 
 def same_programs() -> contextlib.AbstractContextManager:
@@ -51,17 +53,11 @@ def same_programs() -> contextlib.AbstractContextManager:
     collectives not to find each other, and they wait for ever.
     """
     needed = jax.process_count() > 1
-    return _setting("jax_traceback_in_locations_limit", 0) if needed else contextlib.nullcontext()
-
-
-@contextlib.contextmanager
-def _setting(name: str, value: Any) -> Iterator[None]:
-    usual = jax.config.values[name]
-    jax.config.update(name, value)
-    try:
-        yield
-    finally:
-        jax.config.update(name, usual)
+    return (
+        runtime.setting("jax_traceback_in_locations_limit", 0)
+        if needed
+        else contextlib.nullcontext()
+    )
 
 
 def require_even(key: str, size: int, devices: int, *, least: int = 1) -> None:

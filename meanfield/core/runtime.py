@@ -1,8 +1,6 @@
-"""The machine under a run: precision, device, memory and versions."""
+"""The machine under a run: precision, device and memory."""
 
 import contextlib
-import importlib.metadata
-import platform
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -21,6 +19,17 @@ def working_precision(precision: str) -> Iterator[np.dtype]:
     require_choice("precision", precision, ("float32", "float64"))
     with jax.enable_x64(precision == "float64"):
         yield np.dtype(precision)
+
+
+@contextlib.contextmanager
+def setting(name: str, value: Any) -> Iterator[None]:
+    """Give one of JAX's settings a `value` inside this block."""
+    usual = jax.config.values[name]
+    jax.config.update(name, value)
+    try:
+        yield
+    finally:
+        jax.config.update(name, usual)
 
 
 def default_dtype() -> np.dtype:
@@ -78,14 +87,3 @@ def require_memory(what: str, needed: float, remedy: str, available: int | None 
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
             f"is free; {remedy}."
         )
-
-
-def versions() -> dict[str, str]:
-    """The versions of everything that can change a result."""
-    found = {"python": platform.python_version()}
-    for package in ("meanfield", "jax", "jaxlib", "equinox", "numpy", "scipy", "xarray", "h5py"):
-        try:
-            found[package] = importlib.metadata.version(package)
-        except importlib.metadata.PackageNotFoundError:
-            found[package] = "not installed"
-    return found

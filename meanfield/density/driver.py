@@ -7,26 +7,25 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from meanfield.core import parallel
-from meanfield.core.lowering import COMPILER_OPTIONS
-from meanfield.core.timeline import Interval, Schedule
-from meanfield.density import checks, flow
-from meanfield.density.observation import observe
+from meanfield.core import loops, parallel
+from meanfield.core.timeline import Schedule
+from meanfield.density import checks, observation
+from meanfield.density.burst import burst
+from meanfield.density.observation import Observation
 from meanfield.density.problem import Problem
 from meanfield.runs.run import Run
 from meanfield.storage import checkpoints, layout
 from meanfield.storage.checkpoints import Checkpoint
 
-_lag = jax.jit(flow.Flow.lag)
-
 
 class Driver:
     def __init__(self, problem: Problem, schedule: Schedule, run: Run, dtype: np.dtype):
-        self._population, self._run = problem.population, run
-        devices = parallel.mesh(run.job.devices)
-        self._stops = self._population.stops(schedule)
-        self._intervals = np.array(self._stops.intervals(dtype)).T
-        self._snapshots = schedule.snapshot_saves
+        self._run, devices = run, parallel.mesh(run.job.devices)
+        self._stops = problem.population.stops(schedule)
+        self._intervals = self._stops.intervals(dtype)
+        self._forcing = problem.population.forcing.series(self._stops.times)
+        self._snapshots = np.flatnonzero(self._stops.saved)[sorted(schedule.snapshot_saves)]
+        self._rows = loops.rows_for(problem.save_size * dtype.itemsize)
         self._flow, self._state = problem.start(schedule.dt_max, dtype, devices)
         self._stop = 0
         """The stop that the density is heading for, and has not yet saved."""
@@ -35,42 +34,20 @@ class Driver:
             facts, arrays = run.start
             self._stop, self._state = facts["stop"], checkpoints.restored(self._state, arrays)
             self._watched = {name: list(arrays[name][...]) for name in checks.WATCHED}
-        arguments = (self._flow, self._state, Interval(*self._intervals[1]), np.int32(0))
-        compiled = flow.advance.lower(*arguments, devices=devices).compile(COMPILER_OPTIONS)
-        self._advance = functools.partial(compiled, self._flow)
+        program = burst.with_effort(problem.effort)
+        self._burst = program.compiled(*self._next_burst(), devices=devices)
 
     def complete(self) -> Callable[[float | None], list[str]]:
         """Run to the end. What is returned gives the warnings, once the error is known."""
-        (times, saved, _), model = self._stops, self._flow.equation.model
-        lights = self._population.forcing.series(times[saved])
+        run, times = self._run, self._stops.times
         while self._stop < len(times):
-            if self._stop > 0:
-                self._to_stop()
-            if saved[self._stop]:
-                index = len(self._watched["resolution"])
-                snapshot = index in self._snapshots
-                record = observe(
-                    self._state, self._flow.method, model, times[self._stop], snapshot=snapshot
-                )
-                self._run.save(record | layout.series(**lights[index]))
-                for name, series in self._watched.items():
-                    series.append(record[name][1])
-                self._state = self._state.cleared("swept")
-            self._stop += 1
-        self._run.checkpoint(self._checkpoint)
-        return functools.partial(checks.warnings, self._flow, self._watched)
-
-    def _to_stop(self) -> None:
-        run, interval, times = self._run, Interval(*self._intervals[self._stop]), self._stops.times
-        while True:
-            asked = run.burst
             with run.stepping():
-                state = self._state = self._advance(self._state, interval, np.int32(asked))
-                elapsed, controller, taken = jax.device_get(
-                    (state.elapsed, state.controller, state.steps)
+                self._state, *outcome = self._burst(*self._next_burst())
+                (stops, steps, seen), elapsed, controller = parallel.fetch(
+                    (outcome, self._state.elapsed, self._state.controller)
                 )
-            run.count(int(taken))
-
+            run.count(int(steps))
+            self._save(seen, int(stops))
             now = times[self._stop - 1] + float(elapsed[0])
             if math.isnan(controller.dt_max):
                 raise run.diverged(
@@ -78,10 +55,33 @@ class Driver:
                     "the drift or diffusion is NaN or infinite, or the diffusion is negative, "
                     "somewhere on the grid. Check the model's parameters and domain",
                 )
-            run.report(now, max(0, times[-1] - now) / float(controller.dt), self._checkpoint)
-            if taken < asked or elapsed[0] >= interval.length:
-                self._state = state._replace(elapsed=_lag(self._flow, state, interval))
-                return
+            if controller.dt > 0:
+                run.report(now, max(0, times[-1] - now) / float(controller.dt), self._checkpoint)
+        run.checkpoint(self._checkpoint)
+        return functools.partial(checks.warnings, self._flow, self._watched)
+
+    def _next_burst(self) -> tuple:
+        """Its arguments. It ends at the next snapshot, if not sooner."""
+        first, later = self._stop, self._snapshots[self._snapshots >= self._stop]
+        part = slice(first, min([first + self._rows, *later[:1] + 1]))
+        columns = jax.tree.map(lambda values: values[part], (self._intervals, self._stops.saved))
+        counts = np.int32(len(columns[1])), np.int32(self._run.burst)
+        return self._flow, self._state, *loops.padded(columns, self._rows), *counts
+
+    def _save(self, seen: Observation, stops: int) -> None:
+        """Pass so many `stops`, and keep what was `seen` at those that are saved."""
+        first, self._stop, model = self._stop, self._stop + stops, self._flow.equation.model
+        rows = np.flatnonzero(self._stops.saved[first : self._stop])
+        if not rows.size:
+            return
+        seen, times = jax.tree.map(lambda table: table[rows], seen), self._stops.times[first + rows]
+        record = observation.record(seen, model.names, times)
+        record |= layout.series(**{k: values[first + rows] for k, values in self._forcing.items()})
+        if self._stop - 1 in self._snapshots:
+            record |= observation.snapshot(self._state, self._flow.method, model, times[-1])
+        self._run.save(record)
+        for name, series in self._watched.items():
+            series.extend(record[name][1])
 
     def _checkpoint(self) -> Checkpoint:
         watched = {name: np.array(series) for name, series in self._watched.items()}

@@ -11,13 +11,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import xarray as xr
-from scipy.special import ndtr, ndtri
 
 from meanfield.analysis import accuracy
 from meanfield.analysis.accuracy import Moments
-from meanfield.core import parallel
-from meanfield.core.lowering import COMPILER_OPTIONS
+from meanfield.core import normal, parallel
+from meanfield.core.programs import Program
 from meanfield.core.timeline import Schedule
 from meanfield.density.checks import SWEPT_MASS_LIMIT
 from meanfield.density.driver import Driver
@@ -79,10 +77,6 @@ class Outline(NamedTuple):
         """From a `PureSolve` that is `detailed`."""
         lines = [series[f"line_{axis}"] for axis in range(np.shape(series["mean"])[1])]
         return cls.of(series, jax.device_get(lines), np.asarray(series["window"]))
-
-    @classmethod
-    def of_records(cls, records: Sequence[layout.Record], names: Sequence[str]) -> "Outline":
-        return cls.of_result(xr.Dataset(layout.stack(records)), names)
 
     def error(
         self, second: "Outline", model: Model, saves: Any, gap: float, dtype: np.dtype
@@ -186,7 +180,7 @@ def of_series(
     return check.error(Outline.of_series(_called(check.pure())), dtype)
 
 
-_called = jax.jit(PureSolve.__call__, compiler_options=COMPILER_OPTIONS)
+_called = Program(PureSolve.__call__)
 
 
 def _coarser(problem: Problem, first: Outline, devices: int) -> Problem:
@@ -199,7 +193,7 @@ def _coarser(problem: Problem, first: Outline, devices: int) -> Problem:
     if window == "moving" and has_outer_well(model, first.mean[-1], first.variance[-1] ** 0.5):
         # Mass may escape by a tail that the window cuts off, so a wider one makes the cells coarse.
         wider = COARSER if len(grid.shape) <= 2 else 1.2
-        share, tail = share * wider, max(float(ndtr(wider * ndtri(tail))), 1e-15)
+        share, tail = share * wider, max(float(normal.cdf(wider * normal.quantile(tail))), 1e-15)
         scheme = Scheme.named(scheme, diffusion="central") if scheme.name == "fifth" else scheme
     else:
         tail *= COARSER**2 if tail * COARSER**2 <= 0.01 else COARSER**-2

@@ -129,15 +129,15 @@ def _kahan_sum(total: jax.Array, term: Scalar) -> jax.Array:
     return jnp.stack([rounded, term - (rounded - total[0])])
 
 
-@functools.partial(jax.jit, static_argnames="devices", donate_argnames="state")
 def advance(
     flow: Flow,
     state: State,
     interval: Interval,
     max_steps: ArrayLike,
+    *,
     devices: jax.sharding.Mesh | None = None,
 ) -> State:
-    """`Flow.advance`, which uses up the `state`. Each of several `devices` steps its own slab."""
+    """`Flow.advance`, in which each of several `devices` steps its own slab."""
     loop: Any = Flow.advance
     if devices is not None:
         whole = PartitionSpec()

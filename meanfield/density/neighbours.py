@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from meanfield.core.lowering import per_platform
 from meanfield.core.shapes import Masses, OnFaces
 from meanfield.density import slabs
 
@@ -20,9 +21,7 @@ class Neighbours:
         # An axis of nodes, after the variables' axes, needs no neighbours.
         self._margins = [reach * (axis < len(periodic)) for axis in range(masses.ndim)]
         self._halos = slabs.halos(masses, reach, periodic[0]) if slabs.count() > 1 else None
-        self.padded = lax.platform_dependent(
-            masses, cpu=self._with_ghosts, default=self._with_zeros
-        )
+        self.padded = per_platform(masses, cpu=self._with_ghosts, default=self._with_zeros)
 
     def shifted(self, axis: int, shift: int, extra: int = 0) -> Masses:
         """The mass `shift` cells along `axis` from each cell, and from `extra` more beyond.
@@ -53,7 +52,7 @@ class Neighbours:
                 values = jnp.where(from_wall == gap, raw[-shift - sign * (2 * gap + 1)], values)
             return values
 
-        return lax.platform_dependent(
+        return per_platform(
             cpu=lambda: list(raw.values()), default=lambda: [mirrored(shift) for shift in shifts]
         )
 

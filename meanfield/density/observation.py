@@ -28,17 +28,22 @@ class Observation(NamedTuple):
     joints: list[jax.Array]
 
 
-def observe(
-    state: State, method: Method, model: Model, time: float, *, snapshot: bool
-) -> layout.Record:
-    """The record of one save, from a `state` whose elapsed time is counted from there."""
-    names, variables = model.names, model.variables
-    seen = parallel.fetch(_reduce(state, method, variables, model.readout_axis))
-    record = layout.series(time=np.float64(time), **seen.series)
-    record |= layout.distributions(names, seen.ends, seen.marginals, seen.joints)
-    if snapshot:
-        record |= layout.snapshot(names, time, parallel.streamed(_values(state, method, variables)))
-    return record
+def record(seen: Observation, names: Sequence[str], times: np.ndarray) -> layout.Record:
+    """From observations at the `times`, along a leading axis."""
+    saves = layout.series(time=times, **seen.series)
+    return saves | layout.distributions(names, seen.ends, seen.marginals, seen.joints)
+
+
+def snapshot(state: State, method: Method, model: Model, time: float) -> layout.Record:
+    values = _values(state, method, model.variables)
+    return layout.snapshot(model.names, time, parallel.streamed(values))
+
+
+def whole_record(state: State, method: Method, model: Model) -> layout.Record:
+    """That of one save at time 0, with its snapshot."""
+    seen = parallel.fetch(observe(state, method, model.variables, model.readout_axis))
+    saves = record(jax.tree.map(lambda x: x[None], seen), model.names, np.zeros(1))
+    return saves | snapshot(state, method, model, 0.0)
 
 
 def at_stop(state: State, method: Method) -> Density:
@@ -66,9 +71,10 @@ def series(
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def _reduce(
+def observe(
     state: State, method: Method, variables: tuple[Variable, ...], readout: int
 ) -> Observation:
+    """One save, from a `state` whose elapsed time is counted from there."""
     density = at_stop(state, method)
     masses, mesh = _without_nodes(density), density.mesh
 

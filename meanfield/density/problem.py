@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from meanfield.core import parallel, runtime
+from meanfield.core.programs import brief
 from meanfield.core.refusals import require_kind
 from meanfield.core.timeline import Schedule
 from meanfield.density.flow import Flow, State
@@ -60,6 +61,18 @@ class Problem:
     def nodes(self) -> Nodes:
         return quadrature(self.population.model, self.population.laws, self.grid)
 
+    @property
+    def save_size(self) -> int:
+        """The numbers in a save's marginals."""
+        shape = self.grid.shape
+        return 2 * sum(shape) + sum(shape[i] * shape[j] for i, j in layout.pairs(len(shape)))
+
+    @property
+    def effort(self) -> str:
+        """The compiler's. It must not depend on a run's length, or a resumed run would differ."""
+        cells = math.prod(self.grid.shape + self.nodes.shape)
+        return "modest" if cells <= self.scheme.small_grid else "full"
+
     def paced(self, schedule: Schedule) -> Schedule:
         """The `schedule` with the method's own default for the longest step."""
         steps, population = self.scheme.fewest_steps, self.population
@@ -79,8 +92,10 @@ class Problem:
         flow = runtime.on_device(Flow(equation, max_step, self.grid, self.scheme), dtype)  # type: ignore[arg-type]
         reading = (self.scheme.from_averages, self.scheme.centres_start)
         density = initial_density(model, self.grid, dtype, self.nodes, split, *reading)
+        if devices is None:
+            return flow, brief(Flow.start)(flow, density)
         whole = parallel.sharding(devices)
-        places = devices and jax.eval_shape(Flow.start, flow, density).places(split, whole)
+        places = jax.eval_shape(Flow.start, flow, density).places(split, whole)
         return parallel.put(flow, whole), jax.jit(Flow.start, out_shardings=places)(flow, density)
 
     def require_runnable(
@@ -105,11 +120,10 @@ class Problem:
         what = f"grid.cells={list(shape)}" + (f" at {nodes} nodes" if nodes > 1 else "")
         remedy = f"use grid.cells={largest} or fewer"
         runtime.require_memory(what, math.prod(shape) * cell_bytes, remedy, free)
-        per_save = 2 * sum(shape) + sum(shape[i] * shape[j] for i, j in layout.pairs(len(shape)))
         # Saves that stay in memory are copied once when they are joined.
         runtime.require_memory(
             f"A result of {saves:,} saves",
-            2 * (saves * per_save + snapshots * math.prod(shape)) * dtype.itemsize,
+            2 * (saves * self.save_size + snapshots * math.prod(shape)) * dtype.itemsize,
             "raise time.save_every, or ask for fewer time.snapshots or grid.cells",
         )
 

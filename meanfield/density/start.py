@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
@@ -43,8 +42,11 @@ def initial_density(
     if nodes is not None and nodes.shape:
         factors.append(nodes.weights)
     normalised = [(factor / factor.sum()).astype(dtype) for factor in factors]
-    masses = jax.jit(_outer_product, out_shardings=sharding)(normalised)
-    return Density(masses, Mesh(jnp.asarray(ends, dtype), masses.shape))
+    if sharding is None:
+        masses = jax.device_put(_outer_product(normalised))
+    else:
+        masses = jax.jit(_outer_product, out_shardings=sharding)(normalised)
+    return Density(masses, Mesh(jax.device_put(np.asarray(ends, dtype)), masses.shape))
 
 
 def _centred(law: Law, edges: np.ndarray) -> np.ndarray:
@@ -58,5 +60,5 @@ def _centred(law: Law, edges: np.ndarray) -> np.ndarray:
     return masses + abs(shift) * (np.bincount(cells, masses, masses.size) - masses)
 
 
-def _outer_product(factors: list[jax.Array]) -> jax.Array:
+def _outer_product(factors: list[Any]) -> Any:
     return functools.reduce(lambda product, factor: product[..., None] * factor, factors)

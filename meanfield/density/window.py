@@ -6,14 +6,14 @@ how well the cells are spent. They contain no time scale but the model's own.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from meanfield.core import lowering
+from meanfield.core import lowering, runtime
 from meanfield.core.shapes import Ends, Marginal, PerVariable, Scalar
 from meanfield.density.fields import sampled
 from meanfield.density.grid import Density, Grid, Mesh
@@ -45,8 +45,9 @@ def initial_ends(model: Model, grid: Grid) -> np.ndarray:
     """The ends of a window that holds the model's initial density."""
     ends = model.domain
     for axis in moving_axes(grid, model.variables):
-        span = jnp.array(model.initial[model.names[axis]].span(grid.tail_for(grid.shape)), float)
-        ends[axis] = confine(jnp.clip(span, *ends[axis]), model.variables[axis], grid)
+        span = model.initial[model.names[axis]].span(grid.tail_for(grid.shape))
+        inside = np.clip(span, *ends[axis]).astype(runtime.default_dtype())
+        ends[axis] = confine(inside, model.variables[axis], grid)
     return ends
 
 
@@ -128,12 +129,13 @@ def _relaxation_rate(speed: Scalar, terms: Terms, ends: jax.Array, variable: Var
     return lowering.larger(jnp.abs(speed) / room, rate)
 
 
-def confine(ends: jax.Array, variable: Variable, grid: Grid) -> jax.Array:
-    """The nearest ends that lie in the domain and are far enough apart."""
-    least = grid.min_width * variable.length / 2
-    (lower, upper), (lowest, highest) = jnp.clip(ends, *variable.limits), variable.limits
-    middle = jnp.clip((lower + upper) / 2, lowest + least, highest - least)
-    return jnp.stack([jnp.minimum(lower, middle - least), jnp.maximum(upper, middle + least)])
+def confine(ends: Any, variable: Variable, grid: Grid) -> Any:
+    """The nearest ends that lie in the domain and are far enough apart, in NumPy or in JAX."""
+    xp, least = ends.__array_namespace__(), float(grid.min_width * variable.length / 2)
+    lowest, highest = map(float, variable.limits)
+    lower, upper = xp.clip(ends, lowest, highest)
+    middle = xp.clip((lower + upper) / 2, lowest + least, highest - least)
+    return xp.stack([xp.minimum(lower, middle - least), xp.maximum(upper, middle + least)])
 
 
 def swept_mass(weights: Marginal, ends: jax.Array, variable: Variable) -> jax.Array:

@@ -68,7 +68,7 @@ OWN: dict[str, Callable[..., Any]] = {
     "power": _raised,
     "divide": _divided,
     "sqrt": lambda x: root(_real(x)),
-    "erf": jax.scipy.special.erf,
+    "erf": lambda x: jax.lax.erf(_real(x)),
     "heav": lambda x: x >= 0,
 }
 """The operations that are not `jax.numpy`'s."""

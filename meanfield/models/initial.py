@@ -11,8 +11,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import special
 
+from meanfield.core import normal
 from meanfield.core.refusals import require_keys, require_number
 from meanfield.errors import InputError
 
@@ -51,7 +51,7 @@ class Normal(Law):
         deviation = math.sqrt(self.variance) or 1e-12 * (edges[-1] - edges[0])
         z = (edges - self.mean) / deviation
         # Each tail is differenced from its own side, where it does not round to 1.
-        return np.where(z[1:] <= 0, np.diff(special.ndtr(z)), np.diff(-special.ndtr(-z)))
+        return np.where(z[1:] <= 0, np.diff(normal.cdf(z)), np.diff(-normal.cdf(-z)))
 
     def draw(self, levels: jax.Array, lower: float, upper: float) -> jax.Array:
         deviation = jnp.sqrt(self.variance)
@@ -64,7 +64,7 @@ class Normal(Law):
         return jnp.clip(self.mean + deviation * jax.scipy.special.ndtri(level), lower, upper)
 
     def span(self, tail: float) -> tuple[float, float]:
-        radius = -special.ndtri(tail) * math.sqrt(self.variance)
+        radius = -normal.quantile(tail) * math.sqrt(self.variance)
         return self.mean - radius, self.mean + radius
 
     def check(self, key: str, lower: float, upper: float) -> None:

@@ -1,7 +1,6 @@
 """Taking replicas through a run a batch at a time, so that memory does not grow with them."""
 
 import contextlib
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,15 +9,16 @@ import jax
 import numpy as np
 
 from meanfield.analysis.synchrony import History
-from meanfield.core import parallel
-from meanfield.core.lowering import COMPILER_OPTIONS
+from meanfield.core import loops, parallel
+from meanfield.core.programs import Program
 from meanfield.errors import DivergenceError, Interrupted
-from meanfield.particles import checks, flow, statistics
-from meanfield.particles.flow import Flow, Interval, State
+from meanfield.particles import checks, statistics
+from meanfield.particles.burst import Batch, Route, burst, start
+from meanfield.particles.flow import Flow, State
 from meanfield.particles.ledger import Ledger
 from meanfield.particles.network import Draw, Network
 from meanfield.particles.plan import Plan
-from meanfield.particles.statistics import Observer, Tally
+from meanfield.particles.statistics import Observation, Tally
 from meanfield.runs.run import Run
 from meanfield.storage import checkpoints, layout
 from meanfield.storage.checkpoints import Checkpoint
@@ -41,11 +41,14 @@ class Driver:
     def __init__(self, plan: Plan, network: Network, run: Run, dtype: np.dtype):
         self._plan, self._run, self._dtype, sampling = plan, run, dtype, plan.sampling
         self._flow = Flow(network, plan.population.size, sampling.integrator)
-        self._chunk, self._intervals = sampling.chunk or 1, plan.intervals(dtype)
+        self._chunk, size = sampling.chunk or 1, len(network.model.variables)
+        row = statistics.observation_bytes(size, plan.population.size, sampling, dtype)
+        rows = loops.rows_for(row)
+        self._route = Route(plan.intervals(dtype), plan.stops.saved, plan.measured, rows)
         self._total_steps = plan.steps.sum() * math.ceil(sampling.replicas / self._chunk)
         self._forcing = plan.population.forcing.series(plan.schedule.saves)
         self._position = Position(**run.start.facts["place"]) if run.start else Position()
-        self._ledger = Ledger(run.start.arrays["tallies"] if run.start else ())
+        self._ledger = Ledger(sampling.groups, run.start.arrays["tallies"] if run.start else ())
         # The devices share out the replicas; or if there are too few of those, the cells.
         self._devices = parallel.mesh(run.job.devices)
         self._by_replica = sampling.replicas >= run.job.devices
@@ -65,7 +68,7 @@ class Driver:
                     # After a divergence, the earlier batches are only the ones that survived.
                     last = reached if isinstance(error, DivergenceError) else len(self._ledger)
                     for index in range(reached if final else 0, last):
-                        self._save(self._ledger[index], index)
+                        self._save(statistics.stacked([self._ledger[index]]), index)
                     raise
                 checkpoint = None
 
@@ -73,90 +76,92 @@ class Driver:
         return int(self._plan.stops.saved[: self._position.stop].sum())
 
     def _batch(self, checkpoint: Checkpoint | None, final: bool) -> None:
-        plan, sampling, first = self._plan, self._plan.sampling, self._position.first
+        sampling, first = self._plan.sampling, self._position.first
         replicas = np.minimum(first + np.arange(self._chunk, dtype=np.int32), sampling.replicas - 1)
-        fixed, batch = self._start(replicas)
-        history = History.empty(batch.cells[0].shape, self._dtype)
+        batch, self._moving = self._start(replicas)
         if checkpoint:
-            whole = checkpoints.restored(_whole(batch, history), checkpoint.arrays)
-            history, batch = whole.pop("history"), State(**whole)
-        lowered = flow.advance.lower(*fixed, batch, self._interval(1), np.int32(0))
-        advance = functools.partial(lowered.compile(COMPILER_OPTIONS), *fixed)
-        observer = Observer(plan.population.model, replicas, sampling, history)
-        index, measured = self._saves_passed(), plan.measured
-        for stop in range(self._position.stop, len(measured)):
-            if stop > 0:
-                batch = self._to_stop(advance, batch, observer)
-            if plan.stops.saved[stop]:
-                earlier = self._ledger[index] if first else None
-                tally = observer.tally(earlier, batch.cells, measured=measured[stop])
-                if final:
-                    self._save(tally, index)
-                else:
-                    self._ledger[index] = tally
-                index += 1
-            self._position = Position(first, stop + 1)
+            whole = checkpoints.restored(_whole(*self._moving), checkpoint.arrays)
+            self._moving = State(whole["cells"], whole["fluctuations"]), whole["history"]
+        # The number of replicas is not part of the program, once they fill the groups.
+        shapes = sampling._replace(replicas=sampling.groups)
+        arguments = (batch, self._moving, self._route.course(0, 0, 0)[0])
+        advance = burst.with_effort(self._flow.effort).compiled(*arguments, sampling=shapes)
+        fresh = batch._replace(replicas=replicas).fresh
+        self._to_the_end(advance, batch, lambda seen, index: self._tally(seen, fresh, index, final))
         if final and not first:
-            self._run.checkpoint(lambda: self._checkpoint(batch, observer))
+            self._run.checkpoint(self._checkpoint)
 
-    def _start(self, replicas: np.ndarray) -> tuple[tuple, State]:
-        """What stays the same through a batch, and its first state."""
-        population, start = self._plan.population, flow.start
-        keys = flow.replica_keys(np.uint32(population.seed), replicas)
-        fixed = (self._flow, Draw.of(population, replicas, self._dtype), keys)
-        if self._devices is not None:
-            whole = parallel.sharding(self._devices)
-            by_replica = self._split if self._by_replica else whole
-            places = (whole, Draw(self._split, by_replica), by_replica)  # type: ignore[arg-type]
-            fixed = jax.jit(lambda *parts: parts, out_shardings=places)(*fixed)
-            start = jax.jit(start, out_shardings=State(self._split, by_replica))  # type: ignore[arg-type]
-        return fixed, start(fixed[0], fixed[2])
+    def _start(self, replicas: np.ndarray) -> tuple[Batch, tuple[State, History]]:
+        population = self._plan.population
+        draws, seed = Draw.of(population, replicas, self._dtype), np.uint32(population.seed)
+        batch = Batch(self._flow, draws, seed, replicas)
+        if self._devices is None:
+            return batch, Program(start, effort="modest")(batch)
+        whole, split = parallel.sharding(self._devices), self._split
+        by_replica = split if self._by_replica else whole
+        places: Any = Batch(whole, Draw(split, by_replica), whole, by_replica)  # type: ignore[arg-type]
+        batch = jax.jit(lambda batch: batch, out_shardings=places)(batch)
+        self._places = State(split, by_replica), History(whole, split, split, by_replica)  # type: ignore[arg-type]
+        return batch, jax.jit(start, out_shardings=self._places)(batch)
 
-    def _checkpoint(self, batch: State, observer: Observer) -> Checkpoint:
-        arrays = checkpoints.named(_whole(batch, observer.history))
-        arrays["tallies"] = self._ledger.rows()
+    def _to_the_end(
+        self, advance: Callable, batch: Batch, keep: Callable[[Observation, int], None]
+    ) -> None:
+        run, times, most = self._run, self._plan.stops.times, math.inf
+        while self._position.stop < times.size:
+            asked = int(min(run.burst, most))
+            course, steps, stop, done = self._route.course(*self._position[1:], asked)
+            with run.stepping():
+                moved, *outcome = advance(batch, self._moving, course)
+                seen, finite = parallel.fetch(outcome)
+            now = times[stop - 1]
+            if done:
+                now += (times[stop] - now) * done / self._plan.steps[stop]
+            if not finite and steps > 1:
+                most = steps // 2  # go over it again in shorter bursts, to find the step
+                continue
+            if not finite:
+                raise self._diverged(now)
+            self._moving = moved if self._devices is None else jax.device_put(moved, self._places)
+            if course.saved.any():
+                keep(statistics.row(seen, np.flatnonzero(course.saved)), self._saves_passed())
+            self._position = Position(self._position.first, stop, done)
+            if steps:
+                run.count(steps)
+                run.report(float(now), self._total_steps - run.steps, self._checkpoint)
+
+    def _diverged(self, now: float) -> DivergenceError:
+        dt = self._plan.schedule.dt_max
+        digits = math.ceil(-math.log10(dt) - 1e-9)
+        return self._run.diverged(
+            round(float(now), max(digits, 0)),  # it is known only to a step
+            "a cell became NaN, or went far beyond the model's domain. The model may be "
+            f"unbounded with these parameters; if it is not, lower time.max_step={dt:g}",
+        )
+
+    def _tally(self, seen: Observation, fresh: np.ndarray, index: int, final: bool) -> None:
+        """Add the saves from the one numbered `index` to those of the earlier batches."""
+        numbers = range(index, index + len(seen.measures))
+        earlier = [self._ledger[number] for number in numbers] if self._position.first else []
+        tallies = statistics.tallies(seen, fresh, earlier)
+        if final:
+            self._save(tallies, index)
+        else:
+            for number in numbers:
+                self._ledger[number] = statistics.row(tallies, number - index)
+
+    def _save(self, tallies: Tally, index: int) -> None:
+        run, model = self._run, self._plan.population.model
+        saves = slice(index, index + len(tallies.sums))
+        times = self._plan.schedule.saves[saves]
+        forcing = layout.series(**{name: values[saves] for name, values in self._forcing.items()})
+        run.save(statistics.record(tallies, model, times) | forcing)
+        run.warnings = run.warnings or checks.warnings(model, times, tallies.extremes)
+
+    def _checkpoint(self) -> Checkpoint:
+        arrays = checkpoints.named(_whole(*self._moving)) | {"tallies": self._ledger.rows()}
         return Checkpoint({"place": self._position._asdict()}, arrays)
 
-    def _to_stop(self, advance: Callable[..., tuple], batch: State, observer: Observer) -> State:
-        """The batch at the stop that it is heading for."""
-        run, (_, stop, done) = self._run, self._position
-        interval = self._interval(stop)
-        steps = most = int(interval.steps)  # type: ignore[arg-type]
-        while done < steps:
-            burst = min(run.burst, steps - done, most)
-            with run.stepping():
-                part = interval._replace(steps=np.int32(done + burst))
-                moved, finite = advance(batch, part, np.int32(done))
-                finite = bool(finite)
-            now = np.interp(done + burst, [0, steps], self._plan.stops.times[stop - 1 : stop + 1])
-            if finite:
-                batch, done = moved, done + burst
-                if self._split is not None:
-                    batch = batch._replace(cells=jax.device_put(batch.cells, self._split))
-                self._position = self._position._replace(done=done)
-                run.count(burst)
-                saving = functools.partial(self._checkpoint, batch, observer)
-                run.report(float(now), self._total_steps - run.steps, saving)
-            elif burst > 1:
-                most = burst // 2  # go over it again in shorter bursts, to find the step
-            else:
-                digits = math.ceil(-math.log10(self._plan.schedule.dt_max) - 1e-9)
-                raise run.diverged(
-                    round(float(now), max(digits, 0)),  # it is known only to a step
-                    "a cell became NaN, or went far beyond the model's domain. The model may be "
-                    "unbounded with these parameters; if it is not, lower "
-                    f"time.max_step={self._plan.schedule.dt_max:g}",
-                )
-        return batch
 
-    def _interval(self, stop: int) -> Interval:
-        return jax.tree.map(lambda values: values[stop], self._intervals)
-
-    def _save(self, tally: Tally, index: int) -> None:
-        run, model, time = self._run, self._plan.population.model, self._plan.schedule.saves[index]
-        run.save(statistics.record(tally, model, time) | layout.series(**self._forcing[index]))
-        run.warnings = run.warnings or checks.warnings(model, [time], [tally.extremes])
-
-
-def _whole(batch: State, history: History) -> dict[str, Any]:
-    return batch._asdict() | {"history": history}
+def _whole(state: State, history: History) -> dict[str, Any]:
+    return state._asdict() | {"history": history}

@@ -5,7 +5,6 @@ differs between the two by more than its own scatter is put down to the step.
 """
 
 import dataclasses
-import functools
 import time
 from collections.abc import Callable, Iterator
 
@@ -15,10 +14,10 @@ import numpy as np
 
 from meanfield.analysis import accuracy
 from meanfield.analysis.accuracy import Moments
-from meanfield.core import parallel
-from meanfield.core.lowering import COMPILER_OPTIONS
+from meanfield.core import loops, parallel
+from meanfield.core.programs import Program
 from meanfield.models import Variable
-from meanfield.particles import flow
+from meanfield.particles.burst import Batch, Course, Route, follow, start
 from meanfield.particles.flow import Flow, State
 from meanfield.particles.network import Draw, Network
 from meanfield.particles.plan import Plan
@@ -116,50 +115,58 @@ def _pair(
 ) -> Iterator[np.ndarray]:
     """At each of the `saves`, the `_sums` of both runs."""
     numbers, network = np.arange(replicas, dtype=np.int32), Network.of(population, dtype)
-    keys = flow.replica_keys(np.uint32(population.seed), numbers)
-    draws, intervals = Draw.of(population, numbers, dtype), plan.intervals(dtype)
-    flows = [
-        Flow(network, population.size, plan.sampling.integrator, jnp.asarray(halved))
+    draws, seed = Draw.of(population, numbers, dtype), np.uint32(population.seed)
+    flow = Flow(network, population.size, plan.sampling.integrator)
+    first, _ = Program(start, effort="modest")(batch := Batch(flow, draws, seed, numbers))
+    pair = [
+        batch._replace(flow=dataclasses.replace(flow, halved=np.bool(halved)))  # type: ignore[arg-type]
         for halved in (False, True)
     ]
-    batches = [flow.start(flows[0], keys)] * 2
+    wanted = np.isin(np.arange(plan.steps.size), np.flatnonzero(plan.stops.saved)[saves])
+    route = Route(plan.intervals(dtype), wanted, wanted, loops.MOST_ROWS)
+    states, stop, done = [first, first], 0, 0
+    advance = Program(_burst, effort=flow.effort).compiled(pair[0], first, route.course(0, 0, 0)[0])
     burst = max(1, int(BURST_CELL_STEPS / (replicas * (population.size + population.links / 8))))
-    wanted = set(np.flatnonzero(plan.stops.saved)[saves].tolist())
-    for stop, steps in enumerate(plan.steps.astype(int).tolist()):
-        interval = flow.Interval(*(values[stop] for values in intervals))  # type: ignore[index]
-        for first in range(0, steps, burst):
-            for side, k in enumerate((1, 2)):
-                last = np.int32(k * min(first + burst, steps))
-                part = interval._replace(steps=last, dt=interval.dt / dtype.type(k))
-                moved = _advance(flows[side], draws, keys, batches[side], part, np.int32(k * first))
-                batches[side] = jax.block_until_ready(moved[0])
-            poll()
-        if stop in wanted:
-            yield np.array(_sums(batches, population.model.variables), float)
+    while stop < wanted.size:
+        # It ends at the next save, so that the caller can stop there.
+        ahead = plan.steps[stop : stop + wanted[stop:].argmax() + 1].sum() - done
+        course, _, stop, done = route.course(stop, done, int(min(burst, ahead)))
+        states, sums = zip(*map(advance, pair, states, (course, _halved(course))), strict=True)  # type: ignore[assignment]
+        jax.block_until_ready(states)
+        poll()
+        if course.saved.any():
+            yield np.array(sums, float)
 
 
-_advance = jax.jit(flow.advance, compiler_options=COMPILER_OPTIONS)
+def _halved(course: Course) -> Course:
+    steps, dt = course.intervals.steps, course.intervals.dt
+    intervals = course.intervals._replace(steps=2 * steps, dt=dt / 2)
+    return course._replace(intervals=intervals, done=2 * course.done)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _sums(batches: list[State], variables: tuple[Variable, ...]) -> jax.Array:
-    """By run, kind, variable and group: the mean and the mean square about the sample's mean.
+def _burst(batch: Batch, state: State, course: Course) -> tuple[State, jax.Array]:
+    state, _ = follow(batch, state, course, None, lambda *_: None)
+    return state, _sums(jnp.stack(state.cells), batch.flow.network.model.variables)
+
+
+def _sums(cells: jax.Array, variables: tuple[Variable, ...]) -> jax.Array:
+    """By kind, variable and group: the mean and the mean square about the sample's mean.
 
     For a phase, the first is its phasor's part along the sample's, and the second is 0.
     """
 
     def grouped(values: jax.Array) -> jax.Array:
-        groups = min(values.size, GROUPS)
-        return values.ravel()[: values.size // groups * groups].reshape(groups, -1).mean(axis=1)
+        size = values.shape[-1]
+        groups = min(size, GROUPS)
+        return values[:, : size // groups * groups].reshape(len(values), groups, -1).mean(axis=2)
 
-    def one(x: jax.Array, variable: Variable) -> jax.Array:
-        if variable.periodic:
-            phasors = variable.observed(x)
-            along = grouped((phasors * jnp.sign(phasors.mean()).conj()).real)
-            return jnp.stack([along, 0 * along])
-        return jnp.stack([grouped(x), grouped((x - x.mean()) ** 2)])
-
-    return jnp.stack([jnp.stack([*map(one, batch.cells, variables)], 1) for batch in batches])
+    x = cells.reshape(len(variables), -1)
+    sums = jnp.stack([grouped(x), grouped((x - x.mean(axis=1, keepdims=True)) ** 2)])
+    for axis in (axis for axis, variable in enumerate(variables) if variable.periodic):
+        phasors = variables[axis].observed(x[axis : axis + 1])
+        along = grouped((phasors * jnp.sign(phasors.mean()).conj()).real)
+        sums = sums.at[:, axis].set(jnp.concatenate([along, 0 * along]))
+    return sums
 
 
 def _error(rows: np.ndarray, periodic: np.ndarray, noisy: bool, dtype: np.dtype) -> float:

@@ -22,6 +22,8 @@ from meanfield.models.table import joint_table
 from meanfield.particles.integrators import INTEGRATORS, Noise
 from meanfield.particles.network import Draw, Network
 
+FEW_CELLS = 16
+
 
 class State(NamedTuple):
     """All that changes from one step to the next. A checkpoint stores it whole."""
@@ -49,6 +51,11 @@ class Flow(eqx.Module):
     integrator: str = eqx.field(static=True)
     halved: Flag | None = None
     """For a pair of runs on one Brownian path, whether this is the one with half steps."""
+
+    @property
+    def effort(self) -> str:
+        """The compiler's. It must not depend on a run's length, or a resumed run would differ."""
+        return "modest" if self.count <= FEW_CELLS else "full"
 
     def start(self, key: jax.Array) -> State:
         """Independent draws from the model's start."""
@@ -110,28 +117,24 @@ class Flow(eqx.Module):
         )[1]
 
 
-@jax.jit
 def replica_keys(seed: ArrayLike, replicas: jax.Array) -> jax.Array:
     # On a CPU, Philox makes normal numbers in 60% of the time of JAX's default generator.
     key = jax.random.key(seed, impl="philox4x32")
     return jax.vmap(functools.partial(fold_in, key))(replicas)
 
 
-@jax.jit
 def start(flow: Flow, keys: jax.Array) -> State:
     """`Flow.start` for a batch of replicas, which lie along a leading axis."""
     return jax.vmap(flow.start)(keys)
 
 
-@jax.jit
 def advance(
     flow: Flow, draws: Draw, keys: jax.Array, batch: State, interval: Interval, first: ArrayLike
-) -> tuple[State, Flag]:
-    """`Flow.advance` for a batch, and whether all of its cells stayed finite."""
+) -> State:
+    """`Flow.advance` for a batch."""
 
     def replica(draw: Draw, key: jax.Array, state: State) -> State:
         own = dataclasses.replace(flow, network=flow.network.drawn(draw))
         return own.advance(state, interval, first, key, "forward")
 
-    batch = jax.vmap(replica)(draws, keys, batch)
-    return batch, jnp.stack([jnp.isfinite(x).all() for x in batch.cells]).all()
+    return jax.vmap(replica)(draws, keys, batch)

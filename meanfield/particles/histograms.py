@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from meanfield.models import Variable
-from meanfield.models.base import State
 from meanfield.storage import layout
 
 LEVELS = 12
@@ -27,72 +26,95 @@ class Histograms(NamedTuple):
 
     extremes: Any
     """The first and last occupied lattice cell on each axis."""
-    marginals: list[Any]
-    """Counts by group and bin."""
-    joints: list[Any]
+    marginals: Any
+    """Counts by variable, group and bin."""
+    joints: Any
+    """Counts by pair of variables and their bins."""
 
     def joined(self, other: "Histograms") -> "Histograms":
         both = np.stack([self.extremes, other.extremes])
         extremes = np.stack([both[..., 0].min(axis=0), both[..., 1].max(axis=0)], axis=1)
-        parts = [part._within(extremes) for part in (self, other)]
-        return Histograms(extremes, *jax.tree.map(np.add, *parts))
+        ours, theirs = (part._within(extremes) for part in (self, other))
+        return Histograms(extremes, *map(np.add, ours, theirs))
 
     def ends(self, variables: tuple[Variable, ...]) -> np.ndarray:
-        """The outer edges of the bins on each axis."""
-        bins = self.marginals[0].shape[1]
+        """The outer edges of the bins on each axis, of one save or of several."""
+        bins = self.marginals.shape[-1]
         shift, offset = _frame(self.extremes, bins, np)
-        fractions = (offset[:, None] + [0, bins]) * 2.0 ** (shift[:, None] - LEVELS) / bins
-        return np.array([v.lower + v.length * f for v, f in zip(variables, fractions, strict=True)])
+        fractions = (offset[..., None] + [0, bins]) * 2.0 ** (shift[..., None] - LEVELS) / bins
+        lower, length = np.array([[v.lower, v.length] for v in variables]).T[..., None]
+        return lower + length * fractions
 
-    def _within(self, extremes: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    def occupied(self) -> list[slice]:
+        """On each axis, the bins that hold a cell in any of several saves."""
+        used = self.marginals.any(axis=(0, 2))
+        return [slice(row.argmax(), row.size - row[::-1].argmax()) for row in used]
+
+    def _within(self, extremes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The counts, moved to the bins that suit the wider `extremes`."""
-        bins = self.marginals[0].shape[1]
+        bins = self.marginals.shape[-1]
         (shift, offset), (new_shift, new_offset) = (
             _frame(span, bins, np) for span in (self.extremes, extremes)
         )
         index = np.arange(bins)
         targets = ((offset[:, None] + index) >> (new_shift - shift)[:, None]) - new_offset[:, None]
         moves = (targets[:, :, None] == index).astype(float)
-        pairs = layout.pairs(len(moves))
-        return (
-            [counts @ move for counts, move in zip(self.marginals, moves, strict=True)],
-            [moves[i].T @ c @ moves[j] for (i, j), c in zip(pairs, self.joints, strict=True)],
-        )
+        first, second = _pairs(len(moves))
+        return self.marginals @ moves, moves[first].mT @ self.joints @ moves[second]
+
+
+def _pairs(variables: int) -> np.ndarray:
+    return np.array(layout.pairs(variables), np.int32).reshape(-1, 2).T
 
 
 def _frame(extremes: Any, bins: int, xp: Any) -> tuple[Any, Any]:
     """For each axis, log₂ of the bins' width in lattice cells, and the number of the first bin."""
     shifts = xp.arange(LEVELS + 1, dtype=extremes.dtype)
-    first, last = extremes[:, :1] >> shifts, extremes[:, 1:] >> shifts
-    shift = xp.argmax(last - first < bins, axis=1).astype(extremes.dtype)
-    first, last = extremes[:, 0] >> shift, extremes[:, 1] >> shift
+    first, last = extremes[..., :1] >> shifts, extremes[..., 1:] >> shifts
+    shift = xp.argmax(last - first < bins, axis=-1).astype(extremes.dtype)
+    first, last = extremes[..., 0] >> shift, extremes[..., 1] >> shift
     spare = bins - 1 - (last - first)
     return shift, xp.clip(first - spare // 2, 0, (bins << (LEVELS - shift)) - bins)
 
 
 def count(
-    cells: State,
+    cells: jax.Array,
     variables: tuple[Variable, ...],
     replicas: jax.Array,
     weights: jax.Array,
     bins: int,
+    groups: int = GROUPS,
 ) -> Histograms:
-    """Count a batch on the device. A replica of weight 0 must be a copy of one of weight 1."""
+    """Count a batch on the device. A replica of weight 0 must be a copy of one of weight 1.
+
+    Args:
+        cells: By variable, replica and cell.
+    """
     size = bins << LEVELS
-    lattice = [
-        jnp.clip(((x - v.lower) * (size / v.length)).astype(jnp.int32), 0, size - 1)
-        for x, v in zip(cells, variables, strict=True)
-    ]
-    extremes = jnp.array([[index.min(), index.max()] for index in lattice])
-    shift, offset = _frame(extremes, bins, jnp)
-    places = [(index >> shift[axis]) - offset[axis] for axis, index in enumerate(lattice)]
+    spans = np.array([[v.lower, size / v.length] for v in variables], cells.dtype)
+    lower, scale = spans.T[..., None, None]
 
-    def table(rows: jax.Array, columns: jax.Array, height: int) -> jax.Array:
-        counts = jnp.zeros(height * bins, jnp.int32).at[rows * bins + columns].add(weights[:, None])
-        return counts.reshape(height, bins)
+    def lattice(values: jax.Array) -> jax.Array:
+        return jnp.clip(((values - lower) * scale).astype(jnp.int32), 0, size - 1)
 
-    return Histograms(
-        extremes,
-        [table(replicas[:, None] % GROUPS, place, GROUPS) for place in places],
-        [table(places[i], places[j], bins) for i, j in layout.pairs(len(places))],
-    )
+    ends = [extreme(cells, axis=(1, 2), keepdims=True) for extreme in (jnp.min, jnp.max)]
+    extremes = lattice(jnp.concatenate(ends, axis=2))[:, 0]
+    shift, offset = (x[:, None, None] for x in _frame(extremes, bins, jnp))
+    places = jnp.clip((lattice(cells) >> shift) - offset, 0, bins - 1)
+
+    def tables(rows: jax.Array, columns: jax.Array, height: int) -> jax.Array:
+        number = jnp.arange(len(columns), dtype=jnp.int32)[:, None, None]
+        counts = jnp.zeros(len(columns) * height * bins, jnp.int32)
+        counts = counts.at[(number * height + rows) * bins + columns].add(
+            weights[:, None], mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        return counts.reshape(-1, height, bins).astype(count_type(cells[0].size))
+
+    first, second = _pairs(len(variables))
+    marginals = tables(replicas[:, None] % GROUPS, places, groups)
+    return Histograms(extremes, marginals, tables(places[first], places[second], bins))
+
+
+def count_type(cells: int) -> np.dtype:
+    """The narrowest for counts of so many `cells`. For a few, a save is mostly empty bins."""
+    return np.min_scalar_type(cells)

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from meanfield.core.parallel import Pieces
-from meanfield.particles.histograms import Histograms
+from meanfield.particles.histograms import GROUPS, Histograms
 from meanfield.particles.statistics import Tally
 from meanfield.storage import files
 
@@ -17,7 +17,8 @@ from meanfield.storage import files
 class Ledger:
     """A temporary dataset like a checkpoint's `tallies`: each row is one tally's .npy arrays."""
 
-    def __init__(self, rows: Any = ()):
+    def __init__(self, groups: int, rows: Any = ()):
+        self._groups = groups
         self._opened = contextlib.ExitStack()
         self._rows: Any = np.zeros((0, 0), np.uint8)
         for index, row in enumerate(rows):
@@ -31,12 +32,15 @@ class Ledger:
         replicas, origin, sums, extremes, traces, span, marginals, joints = (
             np.load(row) for _ in range(8)
         )
-        counts = Histograms(span, list(marginals), list(joints))
+        bins = marginals.shape[-1]
+        counts = Histograms(span, marginals[:, : self._groups], joints.reshape(-1, bins, bins))
         return Tally(int(replicas), origin, sums, extremes, counts, traces)
 
     def __setitem__(self, index: int, tally: Tally) -> None:
-        row, (span, *counts) = io.BytesIO(), tally.histograms
-        for part in (*tally[:4], tally.traces, span, *(np.array(c, float) for c in counts)):
+        row, (span, marginals, joints) = io.BytesIO(), tally.histograms
+        marginals = np.pad(marginals, [(0, 0), (0, GROUPS - self._groups), (0, 0)])
+        counts = marginals.astype(float), joints.astype(float)
+        for part in (*tally[:4], tally.traces, span, *counts):
             np.save(row, np.asarray(part, order="C"))
         self._write(index, np.frombuffer(row.getvalue(), np.uint8))
 

@@ -11,6 +11,7 @@ from meanfield.core.timeline import Schedule, Stops
 from meanfield.errors import InputError
 from meanfield.models.checks import check_digits, check_functions
 from meanfield.particles.flow import Interval
+from meanfield.particles.histograms import GROUPS
 from meanfield.particles.integrators import chosen
 from meanfield.population import Population
 from meanfield.population.diversity import TIME_SCALE
@@ -38,6 +39,10 @@ class Sampling(NamedTuple):
     replicas: int = 1
     chunk: int | None = None
     bins: int = 64
+
+    @property
+    def groups(self) -> int:
+        return min(self.replicas, GROUPS)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,13 +72,13 @@ class Plan:
     def stops(self) -> Stops:
         return self.population.stops(self.schedule)
 
-    @property
+    @functools.cached_property
     def steps(self) -> np.ndarray:
         """The fewest equal steps to each stop from the one before."""
         counts = np.ceil(np.diff(self.stops.times) / self.schedule.dt_max - 1e-9)
         return np.append(0, np.maximum(1, counts))
 
-    @property
+    @functools.cached_property
     def measured(self) -> np.ndarray:
         """Whether each stop counts towards the synchrony."""
         return self.stops.saved & (self.stops.times >= self.schedule.transient)

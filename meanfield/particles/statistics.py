@@ -1,14 +1,14 @@
 """What is saved of the cells at each save time, gathered one batch of replicas after another."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from meanfield.analysis.synchrony import History
-from meanfield.core import parallel
 from meanfield.core.shapes import PerCell
 from meanfield.models import Model, Variable
 from meanfield.models.base import State
@@ -17,13 +17,15 @@ from meanfield.particles.histograms import Histograms
 from meanfield.particles.plan import Sampling
 from meanfield.storage import layout
 
+T = TypeVar("T")
+
 NETWORK = ("readout", "order_parameter", "synchrony")
 
 
 class Tally(NamedTuple):
-    """The statistics of one save, over the replicas that have reached it."""
+    """The statistics of a save, over the replicas that have reached it; or of several, stacked."""
 
-    replicas: int
+    replicas: Any
     origin: np.ndarray
     """The first replica's measures. Sums are taken about them, so that they do not cancel."""
     sums: np.ndarray
@@ -35,41 +37,45 @@ class Tally(NamedTuple):
     """The traced cells' variables, and then their readout."""
 
 
-class Observer:
-    """Adds one batch to the earlier ones. The last number in `replicas` may repeat, as padding."""
+class Observation(NamedTuple):
+    """What the device gives of one batch at one save."""
 
-    def __init__(self, model: Model, replicas: np.ndarray, sampling: Sampling, history: History):
-        self._fresh = np.diff(replicas, prepend=-1) > 0
-        self.history = history
-        self._reduce = functools.partial(
-            _reduce,
-            replicas=replicas,
-            weights=self._fresh.astype(np.int32),
-            variables=model.variables,
-            readout=model.readout_axis,
-            bins=sampling.bins,
-            traces=sampling.traces,
-        )
+    measures: jax.Array
+    """By replica: the means, the variances, and then those named in `NETWORK`."""
+    extremes: jax.Array
+    histograms: Histograms
+    traces: jax.Array
 
-    def tally(self, earlier: Tally | None, cells: State, *, measured: bool) -> Tally:
-        """The tally of one save, which counts towards the synchrony if it is `measured`."""
-        history, reduced = self._reduce(cells, self.history)
-        if measured:
-            self.history = history
-        measures, extremes, counts, sample = parallel.fetch(reduced)
-        measures = measures[self._fresh].astype(float)
-        origin = np.nan_to_num(measures[0]) if earlier is None else earlier.origin
-        terms = np.stack([measures - origin, (measures - origin) ** 2], axis=1)
-        if earlier is None:
-            return Tally(len(terms), origin, terms.cumsum(axis=0)[-1], extremes, counts, sample)
-        both = np.concatenate([earlier.extremes, extremes])
-        return earlier._replace(
-            replicas=earlier.replicas + len(terms),
-            # One by one, so that rounding does not depend on the batches.
-            sums=np.concatenate([earlier.sums[None], terms]).cumsum(axis=0)[-1],
-            extremes=np.stack([both.min(axis=0), both.max(axis=0)]),
-            histograms=earlier.histograms.joined(counts),
-        )
+
+def tallies(seen: Observation, fresh: np.ndarray, earlier: Sequence[Tally]) -> Tally:
+    """Several saves of a batch, added to those of any `earlier` batches.
+
+    Its replicas that are not `fresh` are padding.
+    """
+    measures, extremes, counts, traces = seen
+    measures = measures[:, fresh].astype(float)
+    before = stacked(earlier) if earlier else None
+    origin = np.nan_to_num(measures[:, 0]) if before is None else before.origin
+    terms = np.stack([gaps := measures - origin[:, None], gaps**2], axis=2)
+    if before is None:
+        replicas = np.full(len(terms), fresh.sum())
+        return Tally(replicas, origin, terms.cumsum(axis=1)[:, -1], extremes, counts, traces)
+    both = np.concatenate([before.extremes, extremes], axis=1)
+    return before._replace(
+        replicas=before.replicas + fresh.sum(),
+        # One by one, so that rounding does not depend on the batches.
+        sums=np.concatenate([before.sums[:, None], terms], axis=1).cumsum(axis=1)[:, -1],
+        extremes=np.stack([both.min(axis=1), both.max(axis=1)], axis=1),
+        histograms=stacked([t.histograms.joined(row(counts, i)) for i, t in enumerate(earlier)]),
+    )
+
+
+def stacked(saves: Sequence[T]) -> T:
+    return jax.tree.map(lambda *parts: np.stack(parts), *saves)
+
+
+def row(saves: T, index: Any) -> T:
+    return jax.tree.map(lambda part: part[index], saves)
 
 
 def series(cells: State, readout: PerCell, history: History) -> dict[str, jax.Array]:
@@ -85,74 +91,88 @@ def series(cells: State, readout: PerCell, history: History) -> dict[str, jax.Ar
     }
 
 
-@functools.partial(jax.jit, static_argnames=("variables", "readout", "bins", "traces"))
-def _reduce(
+@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+def observe(
     cells: State,
     history: History,
-    *,
     replicas: jax.Array,
-    weights: jax.Array,
+    fresh: jax.Array,
     variables: tuple[Variable, ...],
     readout: int,
-    bins: int,
-    traces: int,
-) -> tuple[History, tuple]:
-    """Each replica's measures: the means, the variances, and then those named in `NETWORK`."""
-    seen = variables[readout].observed(cells[readout])
-    history = history.extended(seen.real)
-    found = series(cells, seen, history)
+    sampling: Sampling,
+) -> Observation:
+    """One save of a batch, as if it counted towards the `history`."""
+    seen, state = variables[readout].observed(cells[readout]), jnp.stack(cells)
+    found = series(cells, seen, history.extended(seen.real))
     measures = jnp.vstack([found[name] for name in ("mean", "variance", *NETWORK)]).T
     extremes = jnp.stack([found["extremes"][0].min(axis=1), found["extremes"][1].max(axis=1)])
-    sample = jnp.stack([x[0, :traces] for x in (*cells, seen.real)], axis=-1)
-    counts = histograms.count(cells, variables, replicas, weights, bins)
-    return history, (measures, extremes, counts, sample)
+    traces = jnp.concatenate([x[:, 0, : sampling.traces] for x in (state, seen.real[None])]).T
+    weights = fresh.astype(jnp.int32)
+    counts = histograms.count(state, variables, replicas, weights, sampling.bins, sampling.groups)
+    return Observation(measures, extremes, counts, traces)
 
 
-def record(tally: Tally, model: Model, time: float) -> layout.Record:
-    """The record of one save."""
-    dtype, replicas, size = tally.traces.dtype, tally.replicas, len(model.variables)
-    shift, square = tally.sums / replicas
+def observation_bytes(variables: int, count: int, sampling: Sampling, dtype: np.dtype) -> int:
+    chunk, bins = sampling.chunk or 1, sampling.bins
+    counts = bins * (variables * sampling.groups + len(layout.pairs(variables)) * bins)
+    numbers = (2 * variables + 3) * (chunk + (sampling.traces or 0))
+    return counts * histograms.count_type(count * chunk).itemsize + numbers * dtype.itemsize
+
+
+def record(tally: Tally, model: Model, times: np.ndarray) -> layout.Record:
+    """From the stacked tallies at the `times`."""
+    dtype, size = tally.traces.dtype, len(model.variables)
+    replicas = np.asarray(tally.replicas, np.int64)
+    shift, square = tally.sums.swapaxes(0, 1) / replicas[:, None]
     mean, between = tally.origin + shift, np.maximum(square - shift**2, 0)
-    error = np.sqrt(between / (replicas - 1)) if replicas > 1 else np.full_like(shift, np.nan)
+    error = np.sqrt(between / np.where(replicas > 1, replicas - 1, np.nan)[:, None])
     found = {
-        "mean": mean[:size],
-        "variance": mean[size : 2 * size] + between[:size],
-        "mean_error": error[:size],
-        **dict(zip(NETWORK, mean[2 * size :], strict=True)),
-        "synchrony_error": error[-1],
+        "mean": mean[:, :size],
+        "variance": mean[:, size : 2 * size] + between[:, :size],
+        "mean_error": error[:, :size],
+        **dict(zip(NETWORK, mean[:, 2 * size :].T, strict=True)),
+        "synchrony_error": error[:, -1],
     }
     if not model.variables[model.readout_axis].periodic:
         del found["order_parameter"]
     found = {name: values.astype(dtype) for name, values in found.items()}
-    saved = layout.series(time=np.float64(time), replicas=np.int64(replicas), **found)
-
-    counts = tally.histograms
-    total, ends = counts.marginals[0].sum(), counts.ends(model.variables)
-    saved |= layout.distributions(
-        model.names,
-        ends.astype(dtype),
-        [(groups.sum(axis=0) / total).astype(dtype) for groups in counts.marginals],
-        [(joint / total).astype(dtype) for joint in counts.joints],
-    )
-    for name, groups, (lower, upper) in zip(model.names, counts.marginals, ends, strict=True):
-        error = _mass_error(groups) * groups.shape[1] / (upper - lower)
-        saved[f"marginal_error_{name}"] = (("time", f"cell_{name}"), error.astype(dtype))
+    saved = layout.series(time=times, replicas=replicas, **found)
+    saved |= _distributions(tally.histograms, model, dtype)
     if tally.traces.size:
-        saved["trace"] = (("time", "cell", "variable"), tally.traces[:, :-1])
-        saved["trace_readout"] = (("time", "cell"), tally.traces[:, -1])
+        saved["trace"] = (("time", "cell", "variable"), tally.traces[..., :-1])
+        saved["trace_readout"] = (("time", "cell"), tally.traces[..., -1])
     return saved
 
 
-def _mass_error(groups: np.ndarray) -> np.ndarray:
-    """The standard error of each bin's mass.
+def _distributions(counts: Histograms, model: Model, dtype: np.dtype) -> layout.Record:
+    groups, ends = counts.marginals.astype(float), counts.ends(model.variables)
+    total, occupied = groups[:, :1].sum(axis=(2, 3), keepdims=True), counts.occupied()
+    masses = groups.sum(axis=2, keepdims=True) / total
+
+    def joint(values: np.ndarray, i: int, j: int) -> np.ndarray | layout.Patch:
+        if total.max() > 1:  # two cells already span half of the bins
+            return (values / total[:, 0]).astype(dtype)
+        part = values[:, occupied[i], occupied[j]] / total[:, 0]
+        return layout.Patch(values.shape, (occupied[i], occupied[j]), part.astype(dtype))
+
+    joints = [joint(counts.joints[:, n], *ij) for n, ij in enumerate(layout.pairs(ends.shape[1]))]
+    lines = masses[:, :, 0].astype(dtype).swapaxes(0, 1)
+    saved = layout.distributions(model.names, ends.astype(dtype), list(lines), joints)
+    errors = _mass_error(groups, masses, total) * groups.shape[-1] / np.diff(ends)
+    for name, error in zip(model.names, errors.astype(dtype).swapaxes(0, 1), strict=True):
+        saved[f"marginal_error_{name}"] = (("time", f"cell_{name}"), error)
+    return saved
+
+
+def _mass_error(groups: np.ndarray, masses: np.ndarray, total: np.ndarray) -> np.ndarray:
+    """The standard error of each bin's mass, from the counts by save, variable, group and bin.
 
     Cells in a network are not independent, so it comes from the scatter between groups of replicas.
     With only one there is nothing better than the multinomial law.
     """
-    groups = groups[groups.any(axis=1)].astype(float)
-    sizes = groups.sum(axis=1, keepdims=True)
-    mass = groups.sum(axis=0) / sizes.sum()
-    if len(groups) == 1:
-        return np.sqrt(mass * (1 - mass) / sizes.sum())
-    scatter = (sizes * (groups / sizes - mass) ** 2).sum(axis=0) / (len(groups) - 1)
-    return np.sqrt(scatter / sizes.sum())
+    variance, sizes = masses * (1 - masses), groups.sum(axis=3, keepdims=True)
+    filled = np.count_nonzero(sizes, axis=2, keepdims=True)
+    if filled.max() > 1:
+        squares = (sizes * (groups / np.maximum(sizes, 1) - masses) ** 2).sum(axis=2, keepdims=True)
+        variance = np.where(filled > 1, squares / np.maximum(filled - 1, 1), variance)
+    return np.sqrt(variance / total)[:, :, 0]

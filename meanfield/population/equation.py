@@ -1,12 +1,13 @@
 """A population's equation, dX = f dt + √(2D) dW, for every solver that follows it."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from meanfield.core.refusals import require_keys
@@ -115,20 +116,28 @@ class Instant(NamedTuple):
             found.append(Terms(drift * self.pace, diffusion))
         return found
 
+    def noisy(self) -> tuple[bool, ...]:
+        """Whether each variable has a diffusion."""
+        return tuple(found is not None for found in self._diffusion_shapes(()))
+
     def multiplicative(self) -> tuple[bool, ...]:
         """Whether each variable's diffusion depends on that variable, as its shape shows."""
+        size = len(self.model.variables)
+        # Few diffusions vary at all, and then no variable need be tried alone.
+        varying = [np.ndim(found) == 2 for found in self._diffusion_shapes(range(size))]
+        return tuple(
+            varying[i] and np.ndim(self._diffusion_shapes([i])[i]) == 2 for i in range(size)
+        )
+
+    def _diffusion_shapes(self, varied: Container[int]) -> Sequence[Any]:
         model, size = self.model, len(self.model.variables)
 
-        def reads(axis: int) -> bool:
-            def diffusion(line: jax.Array) -> Any:
-                state = [line if i == axis else line[0, 0] for i in range(size)]
-                field = model.lone_field([line[0, 0]] * size)
-                return model.diffusion(self.time, state, field)[axis]
+        def diffusions(line: jax.Array, point: jax.Array) -> Any:
+            state = [line if i in varied else point for i in range(size)]
+            return model.diffusion(self.time, state, model.lone_field([point] * size))
 
-            found = jax.eval_shape(diffusion, jax.ShapeDtypeStruct((2, 1), jnp.result_type(float)))
-            return found is not None and found.ndim == 2
-
-        return tuple(map(reads, range(size)))
+        kinds = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((2, 1), ()))
+        return jax.eval_shape(diffusions, *kinds)
 
     def _slope(self, state: State, field: Field, axis: int) -> jax.Array:
         """∂D/∂x of one variable."""

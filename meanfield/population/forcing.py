@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -78,11 +77,11 @@ class Forcing(eqx.Module):
         times = [time for p in self.protocols for time in (p.start, p.stop) if time is not None]
         return np.concatenate([times, [] if self.light is None else self.light.switches(end)])
 
-    def series(self, times: np.ndarray) -> list[dict[str, np.ndarray]]:
-        """What is saved of the forcing at each of the `times`."""
+    def series(self, times: np.ndarray) -> dict[str, np.ndarray]:
+        """What is saved of the forcing at the `times`."""
         if self.light is None:
-            return [{}] * len(times)
-        return [{"light": value} for value in jax.device_get(self.light.value(times, times))]
+            return {}
+        return {"light": np.asarray(self.light.value(times, times))}
 
     def describe(self) -> dict[str, Any]:
         """The forcing as plain data, in the shape of its configuration."""

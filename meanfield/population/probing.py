@@ -1,15 +1,14 @@
 """What can be learnt of an equation by trying it at fixed, scattered states."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from meanfield.core import runtime
+from meanfield.core.programs import brief
 from meanfield.models import Model
 from meanfield.models.checks import check_functions
-from meanfield.population.equation import Equation
+from meanfield.population.equation import Equation, Instant
 
 TIMES = np.geomspace(1e-3, 1e4, 64)
 LINES, ALONG = 8, 2048
@@ -24,7 +23,7 @@ def rough_noise(model: Model) -> tuple[tuple[int, ...], bool]:
 
     Also whether any of them has a stretch without noise, beside others with it.
     """
-    axes = np.flatnonzero(Equation(model).at(np.zeros(())).multiplicative()).tolist()  # type: ignore[arg-type]
+    axes = np.flatnonzero(Instant(model, np.zeros(()), 1.0).multiplicative()).tolist()  # type: ignore[arg-type]
     random, (lower, upper), rough, dead = np.random.default_rng(0), model.domain.T, [], False
     for axis in axes:
         points = np.repeat(random.uniform(lower, upper, (LINES, 1, lower.size)), ALONG, axis=1)
@@ -64,12 +63,13 @@ def _at(
     model: Model, times: np.ndarray, points: np.ndarray, jacobian: bool = False
 ) -> list[np.ndarray]:
     equation = runtime.on_device(Equation(model), runtime.default_dtype())
-    return [np.asarray(x, float) for x in local_terms(equation, {}, times, points, jacobian)]
+    return [
+        np.asarray(x, float) for x in local_terms(equation, {}, times, points, jacobian=jacobian)
+    ]
 
 
-@functools.partial(jax.jit, static_argnames="jacobian")
-def local_terms(
-    equation: Equation, values: dict, times: jax.Array, points: jax.Array, jacobian: bool = False
+def _local_terms(
+    equation: Equation, values: dict, times: jax.Array, points: jax.Array, *, jacobian: bool = False
 ) -> list[jax.Array]:
     """The drift, the diffusion and perhaps the drift's Jacobian, of a lone cell at each point."""
 
@@ -85,6 +85,9 @@ def local_terms(
         return [*found, jax.jacfwd(drift)(point)] if jacobian else found
 
     return jax.vmap(at)(values, times, points)
+
+
+local_terms = brief(_local_terms)
 
 
 def has_outer_well(model: Model, mean: np.ndarray, deviation: np.ndarray) -> bool:

@@ -12,7 +12,7 @@ from meanfield.analysis.remap import to_averages
 from meanfield.errors import InputError
 from meanfield.models import Model
 from meanfield.models.table import Table, Tabulated
-from meanfield.storage import checkpoints, files
+from meanfield.storage import checkpoints, files, reading
 
 M = TypeVar("M", bound=Model)
 
@@ -33,7 +33,7 @@ def start_from(model: M, source: object) -> M:
             raise InputError(f"start={file} is not an array; write it with numpy.save.") from None
     elif isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
-        source, folder = files.read_result(path), path if path.is_dir() else path.parent
+        source, folder = reading.read_result(path), path if path.is_dir() else path.parent
     data = source if isinstance(source, xr.Dataset) else getattr(source, "data", None)
     if isinstance(data, xr.Dataset):
         values, ends = _last_density(data, model, folder)

@@ -12,7 +12,7 @@ from meanfield.analysis.periods import Rhythm, rhythm
 from meanfield.analysis.summary import measures
 from meanfield.core.refusals import require_choice
 from meanfield.errors import InputError
-from meanfield.storage import files
+from meanfield.storage import files, reading
 from meanfield.storage.export import write_series
 
 if TYPE_CHECKING:
@@ -113,4 +113,4 @@ class Result:
 
 def load(path: str | os.PathLike[str]) -> Result:
     """Open a result.h5, or the one in a run's folder. The run may still be going."""
-    return Result(files.read_result(path))
+    return Result(reading.read_result(path))

@@ -11,7 +11,7 @@ import xarray as xr
 from meanfield.core.timeline import Schedule
 from meanfield.errors import InputError
 from meanfield.runs.changes import require_unchanged
-from meanfield.storage import files
+from meanfield.storage import files, reading
 from meanfield.storage.checkpoints import Checkpoint
 
 FREE = ("time.end", "time.earlier_ends", "time.lands_on_jumps", "devices")
@@ -26,7 +26,7 @@ class Earlier:
         self._attributes: dict[str, Any] = {}
         facts = checkpoint.facts if checkpoint else {}
         if folder is not None and (facts.get("saves") or (folder / files.RESULT).exists()):
-            with files.read_result(folder) as data:
+            with reading.read_result(folder) as data:
                 self._attributes = dict(data.attrs)
         if not facts.get("saves"):
             # Chunks of replicas save nothing until the last, so a result may be another run's.

@@ -83,8 +83,6 @@ class Run:
 
     def saved(self) -> xr.Dataset:
         """All that has been saved so far. Across hosts, only the first has it after resuming."""
-        if isinstance(self._recorder, FileRecorder):
-            self._recorder.publish()
         return self._recorder.dataset()
 
     @contextlib.contextmanager

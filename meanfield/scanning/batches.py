@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from meanfield.core import runtime
-from meanfield.core.lowering import COMPILER_OPTIONS
+from meanfield.core.programs import Program
 from meanfield.density.pure import PureSolve
 from meanfield.particles.pure import PureSimulate
 
@@ -51,4 +51,4 @@ def _call(shared: Pure, own: Pure | None) -> dict[str, jax.Array]:
     return shared() if own is None else jax.vmap(lambda part: eqx.combine(shared, part)())(own)
 
 
-_run = jax.jit(_call, compiler_options=COMPILER_OPTIONS)
+_run = Program(_call)

@@ -13,7 +13,7 @@ import numpy as np
 from meanfield.core import parallel
 from meanfield.core.parallel import Pieces
 from meanfield.errors import InputError
-from meanfield.storage import files, layout
+from meanfield.storage import files, layout, reading
 
 T = TypeVar("T")
 
@@ -86,7 +86,7 @@ def opened(folder: Path) -> Iterator[Checkpoint]:
     with contextlib.ExitStack() as stack:
         try:
             file = stack.enter_context(h5py.File(stack.enter_context(path.open("rb")), "r"))
-            files.require_known_format(path, file.attrs["format_version"])
+            reading.require_known_format(path, file.attrs["format_version"])
             found = Checkpoint(json.loads(file["facts"][()]), file["arrays"])
         except (OSError, KeyError) as error:
             raise InputError(

@@ -1,4 +1,4 @@
-"""Writing files so that a reader or a crash never meets half of one, and opening results."""
+"""Writing files so that a reader or a crash never meets half of one."""
 
 import contextlib
 import io
@@ -9,18 +9,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import xarray as xr
-
 from meanfield.errors import InputError
-from meanfield.storage.layout import FORMAT_VERSION
 
 RESULT = "result.h5"
 SUMMARY = "summary.json"
 CHECKPOINT = "checkpoint.h5"
 REQUEST = ".request.json"
 """The keys of a finished command that has no checkpoints, for `resume=true` to compare."""
-
-EAGER_BYTES = 2**27
 
 
 @contextlib.contextmanager
@@ -96,14 +91,6 @@ def clear(folder: Path, *, keep_checkpoint: bool) -> None:
         path.unlink(missing_ok=True)
 
 
-def require_known_format(path: Path, version: int) -> None:
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {version}, and this meanfield reads up to "
-            f"{FORMAT_VERSION}; upgrade meanfield."
-        )
-
-
 def write_json(path: Path, content: Any) -> None:
     with replacing(path) as temporary:
         temporary.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n")
@@ -134,36 +121,3 @@ def require_file(path: str | os.PathLike[str], wanted: str) -> Path:
             f"{file} {'is a folder' if file.is_dir() else 'does not exist'}; give {wanted}."
         )
     return file
-
-
-def read_result(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Read a result file, or the one in a folder.
-
-    A large file stays open, and its bulky arrays are read when they are used. Opening it again by
-    name would not do: a running job may have replaced it by then.
-    """
-    file = Path(path).expanduser()
-    wanted = f"a {RESULT} or the folder that holds one"
-    file = require_file(file / RESULT if file.is_dir() else file, wanted)
-    with contextlib.ExitStack() as opened:
-        dataset = opened.enter_context(_open(file))
-        version = dataset.attrs.get("format_version")
-        if version is None or "command" not in dataset.attrs:
-            raise InputError(f"{file} was not written by meanfield; give a run's {RESULT}.")
-        require_known_format(file, version)
-        if dataset.nbytes <= EAGER_BYTES:
-            return dataset.load()
-        opened.pop_all()
-        return dataset
-
-
-def _open(file: Path) -> xr.Dataset:
-    # Results are replaced whole and never changed, so they need no lock. But if this process has
-    # the file open already, HDF5 insists on the same choice as then.
-    for locking in (False, None):
-        try:
-            options = {"phony_dims": "access", "driver_kwds": {"locking": locking}}
-            return xr.open_dataset(file, engine="h5netcdf", **options)  # type: ignore[arg-type]
-        except (OSError, ValueError) as error:
-            cause = error
-    raise InputError(f"{file} is not a readable result ({cause}); give a {RESULT}.")

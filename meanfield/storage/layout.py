@@ -3,18 +3,36 @@
 import itertools
 import json
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from meanfield.core import runtime
+from meanfield.core.parallel import Pieces
+from meanfield.core.versions import versions
 from meanfield.models import Model
 
 FORMAT_VERSION = 1
 
 Record = dict[str, tuple[tuple[str, ...], Any]]
-"""One save. Each array comes with its dimensions, led by the one along which saves are stacked."""
+"""Some saves. Each array comes with its dimensions, led by the one along which saves follow."""
+
+
+class Patch(NamedTuple):
+    """Saves of a joint density that are zero outside one rectangle, as those of a few cells are."""
+
+    shape: tuple[int, ...]
+    place: tuple[slice, slice]
+    values: np.ndarray
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    @property
+    def nbytes(self) -> int:
+        return self.values.nbytes
 
 
 def header(model: Model, command: str, config: Mapping[str, Any]) -> xr.Dataset:
@@ -31,7 +49,7 @@ def header(model: Model, command: str, config: Mapping[str, Any]) -> xr.Dataset:
             "time_unit": model.time_unit,
             "readout": model.names[model.readout_axis],
             "config": json.dumps({"model": model.describe(), **config}, default=plain),
-            "versions": json.dumps(runtime.versions()),
+            "versions": json.dumps(versions()),
             "device": runtime.device_name(config.get("devices", 1)),
         },
     )
@@ -50,9 +68,9 @@ def pairs(dimensions: int) -> list[tuple[int, int]]:
 
 
 def series(**values: Any) -> Record:
-    """Numbers that are saved at each time: single ones, or one for each variable."""
+    """Numbers by save: single ones, or one for each variable."""
     return {
-        name: (("time", "variable")[: 1 + np.ndim(value)], np.asarray(value))
+        name: (("time", "variable")[: np.ndim(value)], np.asarray(value))
         for name, value in values.items()
     }
 
@@ -61,41 +79,65 @@ def distributions(
     names: Sequence[str],
     ends: np.ndarray,
     marginals: Sequence[np.ndarray],
-    joints: Sequence[np.ndarray],
+    joints: Sequence[np.ndarray | Patch],
 ) -> Record:
     """Marginal densities in physical coordinates, from the masses of cells between `ends`."""
-    widths = (ends[:, 1] - ends[:, 0]) / np.array([m.size for m in marginals], ends.dtype)
+    counts = np.array([masses.shape[1] for masses in marginals], ends.dtype)
+    lowers, widths = ends[..., 0].T[..., None], (np.ptp(ends, axis=-1) / counts).T[..., None]
     record: Record = {"window": (("time", "variable", "end"), ends)}
-    for name, (lower, _), width, masses in zip(names, ends, widths, marginals, strict=True):
+    for name, lower, width, masses in zip(names, lowers, widths, marginals, strict=True):
         dims = ("time", f"cell_{name}")
-        centres = lower + width * (np.arange(masses.size, dtype=ends.dtype) + 0.5)
+        centres = lower + width * (np.arange(masses.shape[1], dtype=ends.dtype) + 0.5)
         record[f"centres_{name}"] = (dims, centres)
         record[f"marginal_{name}"] = (dims, masses / width)
-    for (i, j), masses in zip(pairs(len(names)), joints, strict=True):
+    for (i, j), joint in zip(pairs(len(names)), joints, strict=True):
+        area = (widths[i] * widths[j])[..., None]
         record[f"joint_{names[i]}_{names[j]}"] = (
             ("time", f"cell_{names[i]}", f"cell_{names[j]}"),
-            masses / (widths[i] * widths[j]),
+            joint._replace(values=joint.values / area)
+            if isinstance(joint, Patch)
+            else joint / area,
         )
     return record
 
 
-def snapshot(names: Sequence[str], time: float, density: Any) -> Record:
+def snapshot(names: Sequence[str], time: float, density: np.ndarray | Pieces) -> Record:
     """The whole density. Its coordinates are the `centres_*` at the same time."""
+    values = density if isinstance(density, Pieces) else density[None]
     return {
-        "snapshot": (("snapshot",), np.asarray(time, float)),
-        "density": (("snapshot", *(f"cell_{name}" for name in names)), density),
+        "snapshot": (("snapshot",), np.array([time], float)),
+        "density": (("snapshot", *(f"cell_{name}" for name in names)), values),
     }
 
 
-def stack(records: Sequence[Record]) -> Record:
-    """Saves joined along their leading dimensions."""
+def blocks(records: Sequence[Record]) -> Record:
+    """Each array's dimensions, and a list of its parts in the `records`."""
     dims = {name: entry[0] for record in records for name, entry in record.items()}
     return {
-        name: (dims[name], np.stack([record[name][1] for record in records if name in record]))
-        for name in dims
+        name: (dims[name], [each[name][1] for each in records if name in each]) for name in dims
     }
+
+
+def write(target: Any, start: int, parts: Sequence[np.ndarray | Patch]) -> None:
+    """Put the `parts` one after another into an array of zeros, from the save numbered `start`."""
+    for part in parts:
+        saves = slice(start, start := start + part.shape[0])
+        if isinstance(part, Patch):
+            target[(saves, *part.place)] = part.values
+        else:
+            target[saves] = part
+
+
+def joined(records: Sequence[Record]) -> Record:
+    """All the saves in the `records`, as plain arrays."""
+    found: Record = {}
+    for name, (dims, parts) in blocks(records).items():
+        shape = (sum(part.shape[0] for part in parts), *parts[0].shape[1:])
+        found[name] = (dims, np.zeros(shape, parts[0].dtype))
+        write(found[name][1], 0, parts)
+    return found
 
 
 def size(record: Record) -> int:
-    """The bytes in a save."""
+    """The bytes in some saves."""
     return sum(values.nbytes for _, values in record.values())

@@ -10,14 +10,15 @@ from pathlib import Path
 from typing import Any
 
 import h5netcdf
+import numpy as np
 import xarray as xr
 
 from meanfield.core.parallel import Pieces
 from meanfield.errors import InputError
-from meanfield.storage import files, layout
-from meanfield.storage.layout import Record
+from meanfield.storage import files, layout, reading
+from meanfield.storage.layout import Patch, Record
 
-BUFFER_BYTES = 64 * 2**20
+BUFFER_BYTES, COPY_BYTES = 64 * 2**20, 8 * 2**20
 PUBLISH_SECONDS = 1.0
 PUBLISH_SHARE = 0.05
 """The largest share of a run's time that goes into keeping its file up to date."""
@@ -33,7 +34,7 @@ class Recorder:
     def add(self, record: Record) -> None:
         dims, density = record.get("density", ((), None))
         if isinstance(density, Pieces) and self._snapshots:
-            record = record | {"density": (dims, density.whole())}
+            record = record | {"density": (dims, density.whole()[None])}
         elif isinstance(density, Pieces):
             density.discard()
             record = {name: record[name] for name in record if name not in ("snapshot", "density")}
@@ -46,7 +47,7 @@ class Recorder:
         self._header.attrs.update(attributes)
 
     def dataset(self) -> xr.Dataset:
-        return self._header.assign(layout.stack(self._pending))
+        return self._header.assign(layout.joined(self._pending))
 
 
 class FileRecorder(Recorder):
@@ -62,8 +63,11 @@ class FileRecorder(Recorder):
         self._path = folder / files.RESULT
         self._draft = folder / f".{files.RESULT}.{os.getpid()}.tmp.draft"
         self._pending_bytes, self._counts = 0, dict(kept)
-        self._intact = self._unpublished = False
-        self._due = -math.inf
+        self._begun = self._intact = self._unpublished = False
+        self._due, self._pause = math.inf, PUBLISH_SECONDS
+        self._copy: Recorder | None = None if kept else Recorder(header)
+        """Of all the saves while they are few, which spares reading the file back."""
+        self._bytes = 0
         if kept:
             shutil.copyfile(self._path, self._draft)
             self._intact = True
@@ -75,15 +79,19 @@ class FileRecorder(Recorder):
         dims, density = record.get("density", ((), None))
         streamed = isinstance(density, Pieces)
         super().add({name: record[name] for name in record if not (streamed and name == "density")})
-        self._unpublished = True
-        self._pending_bytes += layout.size(self._pending[-1])
+        self._unpublished, self._due = True, min(self._due, time.monotonic() + self._pause)
+        self._pending_bytes += (size := layout.size(self._pending[-1]))
+        self._bytes += size
+        if streamed or self._bytes > COPY_BYTES:
+            self._copy = None
+        elif self._copy:
+            self._copy.add(record)
         if streamed or self._pending_bytes > BUFFER_BYTES:
             self._append()
         if streamed:
             with self._writing() as file:
-                density.fill(
-                    _variable(file, "density", dims, density), self._counts["snapshot"] - 1
-                )
+                _declare(file, "density", dims, density.shape, density.dtype)
+                density.fill(file["density"], self._counts["snapshot"] - 1)
         self.poll()
 
     def poll(self) -> None:
@@ -97,32 +105,36 @@ class FileRecorder(Recorder):
             self._append()
             with files.replacing(self._path) as temporary:
                 shutil.copyfile(self._draft, temporary)
-            finished = time.monotonic()
-            self._due = finished + max(PUBLISH_SECONDS, (finished - started) / PUBLISH_SHARE)
-            self._unpublished = False
+            self._pause = max(PUBLISH_SECONDS, (time.monotonic() - started) / PUBLISH_SHARE)
+            self._due, self._unpublished = math.inf, False
         return self._counts
 
     def close(self, **attributes: Any) -> None:
+        super().close(**attributes)
         try:
             # A write that was cut short may have spoiled the draft; the published copy is whole.
-            if self._intact:
+            if self._intact or (self._pending and not self._begun):
                 self._append(**attributes)
                 files.commit(self._draft, self._path)
         finally:
+            self._unpublished = False
             self._draft.unlink(missing_ok=True)
 
     def dataset(self) -> xr.Dataset:
-        return files.read_result(self._path)
+        if self._copy:
+            return self._copy.dataset()
+        self.publish()
+        return reading.read_result(self._path)
 
     def _append(self, **attributes: Any) -> None:
         with self._writing() as file:
-            self._counts |= _extend(file, layout.stack(self._pending))
+            self._counts |= _extend(file, layout.blocks(self._pending))
             file.attrs.update(attributes)
         self._pending, self._pending_bytes = [], 0
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[h5netcdf.File]:
-        fresh, self._intact = not self._intact, False
+        fresh, self._begun, self._intact = not self._intact, True, False
         with files.writable(self._draft, fresh=fresh) as stream:
             if fresh:
                 self._header.to_netcdf(stream, engine="h5netcdf")
@@ -143,24 +155,36 @@ def _cut_back(file: h5netcdf.File, kept: Mapping[str, int], path: Path) -> None:
 
 
 def _extend(file: h5netcdf.File, saves: Record) -> dict[str, int]:
-    variables = [_variable(file, name, dims, values[0]) for name, (dims, values) in saves.items()]
-    added = {dims[0]: len(values) for dims, values in saves.values()}
-    counts = {dim: file.dimensions[dim].size + count for dim, count in added.items()}
+    for name, (dims, (part, *_)) in saves.items():
+        _declare(file, name, dims, part.shape[1:], part.dtype, sparse=isinstance(part, Patch))
+    added = {dims[0]: sum(part.shape[0] for part in parts) for dims, parts in saves.values()}
+    starts = {dim: file.dimensions[dim].size for dim in added}
+    counts = {dim: starts[dim] + count for dim, count in added.items()}
     for dim, count in counts.items():
         file.resize_dimension(dim, count)
-    for variable, (_, values) in zip(variables, saves.values(), strict=True):
-        variable[-len(values) :] = values
+    for name, (dims, parts) in saves.items():
+        layout.write(file[name]._h5ds, starts[dims[0]], parts)  # h5netcdf's checks take longer
     return counts
 
 
-def _variable(file: h5netcdf.File, name: str, dims: tuple[str, ...], save: Any) -> Any:
-    """The array that holds saves like this one, made if need be."""
-    if name not in file.variables:
-        for dim, size in zip(dims, (None, *save.shape), strict=True):
-            if dim not in file.dimensions:
-                file.dimensions[dim] = size
-        # Several small saves to a chunk, or one plane of a large one.
-        row = math.prod(save.shape) * save.dtype.itemsize
-        chunks = (1, 1, *save.shape[1:]) if row > 2**24 else (max(1, 4096 // row), *save.shape)
-        file.create_variable(name, dims, save.dtype, chunks=chunks)
-    return file.variables[name]
+def _declare(
+    file: h5netcdf.File,
+    name: str,
+    dims: tuple[str, ...],
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    *,
+    sparse: bool = False,
+) -> None:
+    """Make the array that holds saves of this `shape`, unless it is there."""
+    if name in file.variables:
+        return
+    for dim, size in zip(dims, (None, *shape), strict=True):
+        if dim not in file.dimensions:
+            file.dimensions[dim] = size
+    # Several small saves to a chunk, or one plane of a large one.
+    row = math.prod(shape) * dtype.itemsize
+    chunks = (1, 1, *shape[1:]) if row > 2**24 else (max(1, 4096 // row), *shape)
+    if sparse:  # a chunk that is never written takes no room, and reads as zeros
+        chunks = (32, *(min(size, 7) for size in shape))
+    file.create_variable(name, dims, dtype, chunks=chunks)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 
-from meanfield.core import runtime
+from meanfield.core.versions import versions
 from meanfield.storage import files
 from meanfield.studies.study import Claim, Study
 
@@ -41,7 +41,7 @@ def write(path: Path, studies: Sequence[Study]) -> None:
         '<meta name="viewport" content="width=device-width">'
         f"<title>The papers, reproduced</title><style>{STYLE}</style></head><body>"
         f"<h1>The papers, reproduced</h1><p>The {setting} setting, with meanfield "
-        f"{escape(runtime.versions()['meanfield'])}. Each verdict is computed from the runs.</p>"
+        f"{escape(versions()['meanfield'])}. Each verdict is computed from the runs.</p>"
         f"<ul>{contents}</ul>{''.join(map(_section, studies))}</body></html>\n"
     )
     with files.replacing(path) as temporary:

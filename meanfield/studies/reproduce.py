@@ -8,9 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
-
-from meanfield.core import runtime
+from meanfield.core import cache, runtime
 from meanfield.core.refusals import require_choice
 from meanfield.errors import AccuracyWarning
 from meanfield.runs.progress import speaker
@@ -18,11 +16,6 @@ from meanfield.storage import files
 
 STUDIES = ("abo", "gu2015", "gu2009", "komin", "bernard")
 LONGEST_FIRST = ("abo", "bernard", "gu2015", "komin", "gu2009")
-CACHE_SETTINGS = (
-    "jax_compilation_cache_dir",
-    "jax_compilation_cache_max_size",
-    "jax_persistent_cache_min_compile_time_secs",
-)
 REPORT = "report.html"
 MARK = ".reproduce"
 
@@ -65,9 +58,8 @@ def reproduce(
     # Much of a study is compiling, which uses one core. A GPU's memory is left to one process.
     alone = runtime.device().platform != "cpu"
     workers = 1 if alone else min(len(set(names)), joblib.cpu_count())
-    cache = {key: value for key, value in jax.config.values.items() if key in CACHE_SETTINGS}
     jobs = (
-        joblib.delayed(_study)(name, folder, full, plots, progress, cache if workers > 1 else {})
+        joblib.delayed(_study)(name, folder, full, plots, progress, cache.folder is not None)
         for name in LONGEST_FIRST
         if name in names
     )
@@ -86,18 +78,16 @@ def reproduce(
     return summary
 
 
-def _study(
-    name: str, folder: Path, full: bool, plots: bool, progress: bool, settings: dict[str, Any]
-) -> Any:
-    """One paper's finished `Study`. A worker process is given its parent's `settings` of JAX."""
+def _study(name: str, folder: Path, full: bool, plots: bool, progress: bool, cached: bool) -> Any:
+    """One paper's finished `Study`. A worker process keeps compiled code if its parent does."""
     import matplotlib
 
     from meanfield.plotting import style
     from meanfield.studies import report
     from meanfield.studies.study import Study
 
-    for key, value in settings.items():
-        jax.config.update(key, value)
+    if cached:
+        cache.enable_cache()
     paper = importlib.import_module(f"meanfield.studies.{name}")
     study = Study(name, paper.TITLE, folder / name, full, progress)
     with matplotlib.rc_context(style.SETTINGS), warnings.catch_warnings():

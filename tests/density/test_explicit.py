@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import meanfield as mf
+from meanfield.core import lowering
 from meanfield.core.timeline import Interval
 from meanfield.density.flow import advance
 from meanfield.density.methods.explicit.reconstruction import RECONSTRUCTIONS
@@ -42,8 +43,7 @@ def cases(*rows, quick=1):
     quick=2,
 )
 def test_kernel_equals_plain_loops(float64, monkeypatch, window, scheme, forms):
-    if forms == "gpu":
-        monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, cpu, default: default(*a))
+    monkeypatch.setattr(lowering, "platform", lambda: forms)
     step = jax.jit(lambda *arguments: type(flow).step(*arguments))  # traced anew for these forms
     model = mf.models.Goodwin(K=0.7, D=0.03)
     flow = stepping.flow(model, window, scheme, 10, "float64")

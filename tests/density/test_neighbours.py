@@ -1,14 +1,14 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from meanfield.core import lowering
 from meanfield.density.neighbours import Neighbours
 
 
 @pytest.mark.parametrize("forms", ["cpu", "default"])
 def test_lines_mirror_in_walls_and_wrap_round(monkeypatch, forms):
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, **by_name: by_name[forms](*a))
+    monkeypatch.setattr(lowering, "platform", lambda: forms)
     masses = np.arange(20, dtype="float32").reshape(4, 5)
     cells = Neighbours(jnp.array(masses), 3, (False, True))
     mirrored, wrapped = np.pad(masses, 3, "symmetric"), np.pad(masses, 3, "wrap")

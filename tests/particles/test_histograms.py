@@ -13,7 +13,7 @@ count = jax.jit(histograms.count, static_argnums=(1, 4))
 
 
 def counted(cells, replicas):
-    return jax.device_get(count(list(cells), VARIABLES, replicas, np.ones_like(replicas), 12))
+    return jax.device_get(count(cells, VARIABLES, replicas, np.ones_like(replicas), 12))
 
 
 @given(seed=st.integers(0, 2**32), spread=st.sampled_from([0, 1e-3, 0.1, 5]))

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import meanfield as mf
-from meanfield.storage import files, recorder
+from meanfield.storage import reading, recorder
 from tests.support import line, linear
 
 
@@ -85,7 +85,7 @@ def test_files_that_are_not_results_are_refused(small_run, tmp_path):
 
 @pytest.mark.parametrize("eager_bytes", [0, 2**30])
 def test_a_loaded_result_outlives_its_file(monkeypatch, tmp_path, eager_bytes):
-    monkeypatch.setattr(files, "EAGER_BYTES", eager_bytes)
+    monkeypatch.setattr(reading, "EAGER_BYTES", eager_bytes)
     expected = mf.solve(linear(2), end=1, snapshots=[1])
     expected.save(tmp_path)
     with h5py.File(tmp_path / "result.h5"):

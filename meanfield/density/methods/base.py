@@ -44,6 +44,8 @@ class Method(abc.ABC):
     """The same, if fewer will do for an equation that does not change in time."""
     centres_start: ClassVar[bool] = True
     """Whether a start that is narrower than a grid cell is shared by two, to keep its mean."""
+    small_grid: ClassVar[int] = 0
+    """Up to so many grid cells, its step is as fast when it is compiled with a modest effort."""
     interpolates: ClassVar[bool] = False
     """Whether a step may pass over saves, which are then taken from `earlier`."""
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from meanfield.core.lowering import materialise, smaller
+from meanfield.core.lowering import materialise, per_platform, smaller
 from meanfield.core.shapes import Masses, OnCells, OnFaces, Scalar
 from meanfield.density import slabs
 from meanfield.density.coefficients import Coefficients
@@ -76,7 +76,7 @@ class AxisTransport:
         left, right = line[self._rule.radius :][:2]
         diffusivity = self._on(side, self._terms.diffusivity)
         # Two logarithms for each cell cost a GPU less than a stored array does.
-        velocity = lax.platform_dependent(
+        velocity = per_platform(
             self._on(side, self._velocity),
             cpu=lambda kept: kept,
             default=lambda _: fluxes.log_velocity(drift, diffusivity, left, right, self._epsilon),

@@ -149,7 +149,7 @@ class Frame(NamedTuple):
         ends = _window(shape, path, share, grid)
         return materialise(lambda: cls(ends, fields, travel, stages), on_gpu=False)
 
-    def field(self, quarter: int) -> Field:
+    def field(self, quarter: int | jax.Array) -> Field:
         return [values[quarter] for values in self.fields]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from meanfield.analysis import remap as readings
+from meanfield.core.lowering import SMALL
 from meanfield.core.refusals import require_number
 from meanfield.core.shapes import Masses, Scalar
 from meanfield.density import window
@@ -54,6 +55,7 @@ class Remap(Method):
 
     controller, fewest_steps, interpolates = ErrorController, 100, True
     working_arrays, halo, split_axes, resolution = 10, 1, 2, 1.1
+    small_grid = SMALL
 
     def __post_init__(self) -> None:
         if self.step_error is not None:
@@ -105,8 +107,8 @@ class Remap(Method):
             pace = jnp.minimum(1 / memory.scale, 1000 * rates.fastest)
             share = lax.stop_gradient(jnp.minimum(1, dt * pace))
             path = Frame.of(equation, shape, memory.trends, time, dt, share, grid)
-            strang = Strang(equation, shape, path, time, dt, tolerance)
-            new = Density(strang.step(density.masses), Mesh(path.ends[4], density.mesh.shape))
+            masses, load = Strang(equation, shape, path, time, dt, tolerance).step(density.masses)
+            new = Density(masses, Mesh(path.ends[4], density.mesh.shape))
             marginals = Marginals.of(new)
             field = frame.field_of(equation.at(time + dt), new, marginals)
             errors = [accuracy.of_quadrature(path, shape, dt)]
@@ -120,7 +122,7 @@ class Remap(Method):
             change = jnp.abs(marginals.lines - memory.marginals.lines).sum(1).max()
             return Attempt(
                 density=new,
-                cfl_rate=jnp.stack(strang.loads).max() / dt,
+                cfl_rate=load / dt,
                 memory=Memory(marginals, trends, scale, density.masses, dt, path.ends),
                 error=jnp.where(jnp.isnan(change), jnp.nan, jnp.maximum(*errors) / tolerance),
                 blend_rate=change / (BLEND * dt),

@@ -1,11 +1,14 @@
 """Strang splitting: the sweeps and the diffusions of one step, in order."""
 
+import functools
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from meanfield.core.lowering import materialise
+from meanfield.core.lowering import in_turn, materialise
 from meanfield.core.shapes import Masses, OnFaces, Scalar
 from meanfield.density import chain, slabs
 from meanfield.density.coefficients import as_chain, on_axis
@@ -13,7 +16,17 @@ from meanfield.density.fields import interpolated
 from meanfield.density.grid import Mesh
 from meanfield.density.methods.remap import accuracy, diffusion, frame, sweep
 from meanfield.density.methods.remap.frame import Frame, Shape
-from meanfield.population.equation import Equation, Terms
+from meanfield.population.equation import Equation, Instant, Terms
+
+Quarter = int | jax.Array
+
+
+class Part(NamedTuple):
+    """A sweep that starts at a `quarter` of the step, or else half a step of diffusion there."""
+
+    sweeps: bool
+    axis: int
+    quarter: int
 
 
 class Strang:
@@ -35,33 +48,51 @@ class Strang:
         self._equation, self._shape, self._frame = equation, shape, path
         self._time, self._dt, self._variables = time, dt, shape.variables
         self._chains = equation.at(time).multiplicative()
+        self._noisy = equation.at(time).noisy()
+        self._closed = [
+            all(b.exit_rate(dt, dt) is None for b in v.boundaries) for v in shape.variables
+        ]
+        self._diffuses = [
+            noisy or not closed for noisy, closed in zip(self._noisy, self._closed, strict=True)
+        ]
         self._split: int | None = 0
         """The axis along which several devices share the masses at present."""
-        self.loads: list[Scalar] = []
-        """How near each part came to what it can do, which is at 1."""
 
-    def step(self, masses: Masses) -> Masses:
+    def step(self, masses: Masses) -> tuple[Masses, Scalar]:
+        """The new masses, and how near any part came to what it can do, which is at 1."""
         outer = range(len(self._variables) - 1, 0, -1)
-        for axis in outer:
-            masses = self._swept(masses, axis, 0, 2)
-        for axis in outer:
-            masses = self._diffused(masses, axis, 2)
+        there = [Part(True, axis, 0) for axis in outer] + [Part(False, axis, 2) for axis in outer]
+        first = [Part(False, 0, 0), Part(True, 0, 0), Part(False, 0, 4)]
+        back = [part._replace(quarter=2) for part in reversed(there)]
+        if slabs.count() == 1:
+            return self._through([*there, *first, *back], masses)
+        masses, before = self._through(there, masses)
         self._split = 1 if outer else None
-        masses = slabs.with_whole_lines(masses, self._split)
-        masses = self._diffused(self._swept(self._diffused(masses, 0, 0), 0, 0, 4), 0, 4)
+        masses, during = self._through(first, slabs.with_whole_lines(masses, self._split))
         masses, self._split = slabs.as_slabs(masses, self._split), 0
-        for axis in reversed(outer):
-            masses = self._diffused(masses, axis, 2)
-        for axis in reversed(outer):
-            masses = self._swept(masses, axis, 2, 4)
-        return masses
+        masses, after = self._through(back, masses)
+        return masses, jnp.stack([before, during, after]).max()
 
-    def _mesh(self, quarter: int) -> Mesh:
+    def _through(self, parts: list[Part], masses: Masses) -> tuple[Masses, Scalar]:
+        parts = [part for part in parts if part.sweeps or self._diffuses[part.axis]]
+        kinds = list(dict.fromkeys((part.sweeps, part.axis) for part in parts))
+        moves = [
+            functools.partial(self._swept if sweeps else self._diffused, axis=axis)
+            for sweeps, axis in kinds
+        ]
+        order = [kinds.index((part.sweeps, part.axis)) for part in parts]
+        masses, loads = in_turn(moves, order, masses, [part.quarter for part in parts])
+        return masses, jnp.stack([0 * self._dt, *loads]).max()
+
+    def _at(self, quarter: Quarter) -> Instant:
+        return self._equation.at(self._time + jnp.asarray(quarter, self._dt.dtype) / 4 * self._dt)
+
+    def _mesh(self, quarter: Quarter) -> Mesh:
         return Mesh(self._frame.ends[quarter], self._shape.mesh.shape, self._split)
 
-    def _terms(self, axis: int, quarter: int, x: OnFaces) -> Terms:
+    def _terms(self, axis: int, quarter: Quarter, x: OnFaces) -> Terms:
         """Those of one variable where it is `x`, and the others are at the cells' centres."""
-        mesh, now = self._mesh(quarter), self._equation.at(self._time + quarter / 4 * self._dt)
+        mesh, now = self._mesh(quarter), self._at(quarter)
         state = list(mesh.centres())
         (state[axis],) = frame.in_domain(
             [x], self._variables[axis : axis + 1], [mesh.spacing(axis)]
@@ -70,7 +101,7 @@ class Strang:
         field = interpolated(self._frame.field(quarter), cells)
         return now.terms(state, field, "ito", [axis])[0]
 
-    def _drift(self, axis: int, quarter: int, x: OnFaces) -> OnFaces:
+    def _drift(self, axis: int, quarter: Quarter, x: OnFaces) -> OnFaces:
         """What is left for a sweep, where a chain's hops carry some."""
         (drift, diffusion), mesh = self._terms(axis, quarter, x), self._mesh(quarter)
         if not self._chains[axis] or diffusion is None:
@@ -80,51 +111,46 @@ class Strang:
         rough = chain.roughness(diffusion, sides, mesh.shape[axis])
         return h * chain.hops(chain.Beside(drift / h, diffusion / h**2, rough))[2]
 
-    def _shifts(self, axis: int, start: int, stop: int) -> OnFaces:
+    def _shifts(self, axis: int, start: Quarter) -> OnFaces:
         """How far back along the axis each new face began, in the old mesh's cells, by RK3."""
-        old, new, h = self._mesh(start), self._mesh(stop), (start - stop) / 4 * self._dt
+        span = 2 if axis else 4
+        middle, stop = start + span // 2, start + span
+        old, new, h = self._mesh(start), self._mesh(stop), -span / 4 * self._dt
         count = new.shape[axis]
         faces = np.arange(-2, count + 2)
         faces = faces % count if self._variables[axis].periodic else faces
         index = new.along(axis, jnp.asarray(faces, h.dtype))
         x = new.ends[axis, 0] + new.spacing(axis) * index
         q1 = self._drift(axis, stop, x)
-        q2 = self._drift(axis, (start + stop) // 2, x + h / 2 * q1)
+        q2 = self._drift(axis, middle, x + h / 2 * q1)
         q3 = self._drift(axis, start, x + h * (2 * q2 - q1))
         low, high = new.ends[axis] - old.ends[axis]
         moved = low + (high - low) * (index / new.shape[axis]) + h / 6 * (q1 + 4 * q2 + q3)
         return moved / old.spacing(axis)
 
-    def _swept(self, masses: Masses, axis: int, start: int, stop: int) -> Masses:
+    def _swept(self, masses: Masses, start: Quarter, axis: int) -> tuple[Masses, Scalar]:
         periodic = self._variables[axis].periodic
-        shifts = materialise(lambda: self._shifts(axis, start, stop))
-        self.loads.append(slabs.peak(sweep.stretching(lax.stop_gradient(shifts), axis, periodic)))
+        shifts = materialise(lambda: self._shifts(axis, start))
+        load = slabs.peak(sweep.stretching(lax.stop_gradient(shifts), axis, periodic))
         new = sweep.remap(masses, shifts, axis, periodic)
-        if not periodic and self._diffusion(axis, start) is not None:
+        if not periodic and self._noisy[axis]:
             cells = self._shape.deviation[axis] / self._shape.mesh.spacing(axis)
-            self.loads.append(accuracy.at_walls(masses, new, shifts, axis, self._at_walls * cells))
-        return new
+            piled = accuracy.at_walls(masses, new, shifts, axis, self._at_walls * cells)
+            load = jnp.maximum(load, piled)
+        return new, load
 
-    def _diffusion(self, axis: int, quarter: int) -> jax.Array | None:
-        return self._terms(axis, quarter, self._mesh(quarter).centres()[axis]).diffusion
-
-    def _diffused(self, masses: Masses, axis: int, quarter: int) -> Masses:
+    def _diffused(self, masses: Masses, quarter: Quarter, axis: int) -> tuple[Masses, Scalar]:
         """Half a step of it, on the mesh that the axis has at that `quarter`."""
         mesh, variable, half = self._mesh(quarter), self._variables[axis], self._dt / 2
-        given, count = self._diffusion(axis, quarter), mesh.shape[axis]
-        closed = all(b.exit_rate(half, half) is None for b in variable.boundaries)
-        if closed and given is None:
-            return masses
-        if closed and given is not None and count <= diffusion.LARGEST_MATRIX:
+        given, count = self._terms(axis, quarter, mesh.centres()[axis]).diffusion, mesh.shape[axis]
+        if self._closed[axis] and given is not None and count <= diffusion.LARGEST_MATRIX:
             nodes = given.shape[-1:] if len(mesh.shape) > len(mesh.axes) else ()
             if given.size == np.prod(nodes, dtype=int):
                 variance = 2 * half * given / mesh.spacing(axis) ** 2
-                return diffusion.convolved(masses, variance, axis, variable.periodic)
-        now = self._equation.at(self._time + quarter / 4 * self._dt)
+                return diffusion.convolved(masses, variance, axis, variable.periodic), 0 * half
+        now = self._at(quarter)
         still = jnp.zeros_like(mesh.ends[axis])
         form = as_chain if self._chains[axis] else on_axis
         faces = materialise(lambda: form(now, self._frame.field(quarter), mesh, axis, still))
         fastest = slabs.peak(sum(diffusion.loss_rates(lax.stop_gradient(faces), axis, count)))
-        masses, load = diffusion.substepped(masses, faces, half, axis, fastest)
-        self.loads.append(load)
-        return masses
+        return diffusion.substepped(masses, faces, half, axis, fastest)

@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 from numpy.polynomial.polynomial import polyder
 
-from meanfield.core.lowering import larger, materialise, smaller, sum_of_slices
+from meanfield.core.lowering import larger, materialise, per_platform, smaller, sum_of_slices
 from meanfield.core.shapes import Masses, OnFaces
 
 STRETCH = 1.95
@@ -59,7 +59,7 @@ def remap(masses: Masses, shifts: OnFaces, axis: int, periodic: bool) -> Masses:
     """The masses between the feet. An outermost cell takes all that is beyond its inner foot."""
     forms = {"cpu": _by_rows, "default": _in_place}
     along = {name: functools.partial(f, axis=axis, periodic=periodic) for name, f in forms.items()}
-    return lax.platform_dependent(masses, shifts, **along)
+    return per_platform(masses, shifts, **along)
 
 
 def _stencil(shifts: OnFaces, axis: int, periodic: bool) -> Stencil:

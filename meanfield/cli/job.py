@@ -1,0 +1,47 @@
+"""One job: a command's function on a composed configuration, and then its figures and table."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import meanfield as mf
+from meanfield.cli import build, hardware, report
+from meanfield.core import parallel
+from meanfield.runs.changes import require_unchanged
+from meanfield.storage import files
+
+
+def run(name: str, config: Mapping[str, Any], folder: Path, *, slot: int | None = None) -> None:
+    """Run a command in `folder`. In a parallel sweep, `slot` numbers this worker."""
+    function, table = getattr(mf, name), report.TABLES[name]
+    # Of several processes only the first could write to it, and all must run the same program.
+    if config["cache"] and config.get("hosts", {}).get("count", 1) == 1:
+        mf.enable_cache()
+    with hardware.chosen(config, slot):
+        arguments = build.arguments(config) | {"output": folder}
+        if name == "reproduce":
+            summary = function(**arguments, plots=config["plots"])
+            report.show(table(summary), summary["warnings"], folder / "report.html")
+            return
+        if "checkpoint_every" in config:
+            result = function(**arguments, resume=config["resume"])
+        else:
+            result = _unless_finished(name, config, arguments, folder)
+        if parallel.leads():
+            if config["plots"]:
+                result.plot(folder)
+            report.show(table(result), result.warnings, folder)
+
+
+def _unless_finished(
+    name: str, config: Mapping[str, Any], arguments: dict[str, Any], folder: Path
+) -> mf.Result:
+    request = {"command": name} | {k: v for k, v in config.items() if k not in build.NOT_THE_RUNS}
+    if config["resume"] and (folder / files.REQUEST).exists() and (folder / files.SUMMARY).exists():
+        stored = json.loads((folder / files.REQUEST).read_text())
+        require_unchanged(stored, request, getattr(mf, name), arguments, folder)
+        return mf.load(folder)
+    result = getattr(mf, name)(**arguments)
+    files.write_json(folder / files.REQUEST, request)
+    return result

@@ -1,0 +1,110 @@
+"""`jax.jit`, with a cache that spares a later process the tracing as well as the compiling.
+
+JAX's own cache knows a program by its traced form, and tracing a solver takes ten times as long as
+a short run. It still serves whatever has no fingerprint.
+"""
+
+import collections
+import functools
+import io
+import pickle
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+from jax.experimental import serialize_executable
+
+from meanfield import sources
+from meanfield.core import cache, fingerprint, lowering, runtime
+
+MOST_LOADED = 256
+
+_loaded: collections.OrderedDict[str, Any] = collections.OrderedDict()
+
+
+class Program:
+    """A function of pytrees of arrays. Its keyword-only arguments are static.
+
+    Args:
+        donate: The position of an argument that a call uses up.
+        effort: How hard the compiler tries: see `lowering.compiler_options`.
+    """
+
+    def __init__(self, function: Callable, *, donate: int | None = None, effort: str = "full"):
+        self._function, self._donate, self._effort = function, donate, effort
+
+    def with_effort(self, effort: str) -> "Program":
+        return Program(self._function, donate=self._donate, effort=effort)
+
+    def __call__(self, *arguments: Any, **static: Any) -> Any:
+        return self.compiled(*arguments, **static)(*arguments)
+
+    def lower(self, *arguments: Any, **static: Any) -> jax.stages.Lowered:
+        jitted = _jitted(self._function, tuple(static), self._donate, self._effort)
+        # Noting Python's call stack for each operation is a third of the time, and helps no user.
+        with runtime.setting("jax_traceback_in_locations_limit", 0):
+            return jitted.lower(*arguments, **static)
+
+    def compiled(self, *arguments: Any, **static: Any) -> Callable[..., Any]:
+        """The function for `arguments` of these shapes, without its `static` ones."""
+        settings = [static, self._donate, self._effort]
+        key = cache.folder and fingerprint.of_call(self._function, arguments, settings)
+        if not key:
+            return self.lower(*arguments, **static).compile()
+        found = _loaded.pop(key, None) or _read(key, arguments)
+        if found is None:
+            found = self.lower(*arguments, **static).compile()
+            _write(key, found)
+        _loaded[key] = found
+        if len(_loaded) > MOST_LOADED:
+            _loaded.popitem(last=False)
+        return found
+
+
+def brief(function: Callable) -> Program:
+    """A program that does so little that only its compiling counts."""
+    return Program(function, effort="least")
+
+
+@functools.cache
+def _jitted(function: Callable, static: tuple[str, ...], donate: int | None, effort: str) -> Any:
+    options: Mapping[str, Any] = lowering.compiler_options(effort)
+    donated = () if donate is None else donate
+    return jax.jit(
+        function, static_argnames=static, donate_argnums=donated, compiler_options=options
+    )  # type: ignore[arg-type]
+
+
+class _Pickler(pickle.Pickler):
+    def persistent_id(self, value: Any) -> str | None:
+        return "no wrapper" if value is fingerprint.NO_WRAPPER else None
+
+
+class _Unpickler(pickle.Unpickler):
+    def persistent_load(self, name: str) -> Any:
+        return fingerprint.NO_WRAPPER
+
+
+def _write(key: str, compiled: jax.stages.Compiled) -> None:
+    if sources.digest() != sources.AT_IMPORT:
+        return
+    try:
+        code, _, outputs = serialize_executable.serialize(compiled)
+        _Pickler(stream := io.BytesIO()).dump((code, outputs))
+    except (ValueError, TypeError, AttributeError, RuntimeError, pickle.PicklingError):
+        return  # such as a program that calls back into Python
+    cache.write(key, stream.getvalue())
+
+
+def _read(key: str, arguments: tuple) -> jax.stages.Compiled | None:
+    content = cache.read(key)
+    if content is None or sources.digest() != sources.AT_IMPORT:
+        return None
+    code, outputs = _Unpickler(io.BytesIO(content)).load()
+    inputs, device = jax.tree.structure((arguments, {})), runtime.device()
+    try:
+        return serialize_executable.deserialize_and_load(
+            code, inputs, outputs, device.client, [device]
+        )
+    except RuntimeError:  # the device's driver no longer takes it
+        return None

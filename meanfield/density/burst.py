@@ -1,0 +1,56 @@
+"""The work that a device does between two returns to the host: many steps, and their saves."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from meanfield.core import loops
+from meanfield.core.programs import Program
+from meanfield.core.shapes import Flag
+from meanfield.core.timeline import Interval
+from meanfield.density.flow import Flow, State, advance
+from meanfield.density.observation import Observation, observe
+
+
+class Burst(NamedTuple):
+    state: State
+    stops: jax.Array
+    """How many it has reached."""
+    steps: jax.Array
+    seen: Observation
+    """A row for each stop. Only those that were reached and are saved hold anything."""
+
+
+def _burst(
+    flow: Flow,
+    state: State,
+    intervals: Interval,
+    saved: jax.Array,
+    stops: jax.Array,
+    steps: jax.Array,
+    *,
+    devices: jax.sharding.Mesh | None,
+) -> Burst:
+    """Go through the `intervals`, until so many `stops` or `steps` are done or no step can work."""
+    model = flow.equation.model
+    settings = (flow.method, model.variables, model.readout_axis)
+
+    def unfinished(now: Burst) -> Flag:
+        return (now.stops < stops) & (now.steps < steps) & ~now.state.failed
+
+    def to_stop(now: Burst) -> Burst:
+        interval = jax.tree.map(lambda values: values[now.stops], intervals)
+        state = advance(flow, now.state, interval, steps - now.steps, devices=devices)
+        arrived = flow.arrived(state, interval) & ~state.failed
+        state = state._replace(elapsed=jnp.where(arrived, flow.lag(state, interval), state.elapsed))
+        wanted = arrived & saved[now.stops]
+        seen = loops.entered(now.seen, now.stops, wanted, lambda: observe(state, *settings))
+        state = state._replace(swept=jnp.where(wanted, 0, state.swept))
+        return Burst(state, now.stops + arrived.astype(stops.dtype), now.steps + state.steps, seen)
+
+    table = loops.blank_table(observe.eval_shape(state, *settings), saved.size)
+    return jax.lax.while_loop(unfinished, to_stop, Burst(state, 0 * stops, 0 * steps, table))
+
+
+burst = Program(_burst, donate=1)

@@ -1,0 +1,130 @@
+"""The work that a device does between two returns to the host: many steps, and their saves."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from meanfield.analysis.synchrony import History
+from meanfield.core import loops
+from meanfield.core.programs import Program
+from meanfield.core.shapes import Flag
+from meanfield.particles import flow as flows
+from meanfield.particles import statistics
+from meanfield.particles.flow import Flow, Interval, State
+from meanfield.particles.network import Draw
+from meanfield.particles.plan import Sampling
+from meanfield.particles.statistics import Observation
+
+T = TypeVar("T")
+
+
+class Batch(NamedTuple):
+    """What stays the same while some replicas run."""
+
+    flow: Flow
+    draws: Draw
+    seed: Any
+    replicas: Any
+    """Their numbers. The last may repeat, as padding."""
+
+    @property
+    def keys(self) -> jax.Array:
+        return flows.replica_keys(self.seed, self.replicas)
+
+    @property
+    def fresh(self) -> Any:
+        xp = self.replicas.__array_namespace__()
+        return xp.concat([xp.ones(1, bool), self.replicas[1:] > self.replicas[:-1]])
+
+
+class Course(NamedTuple):
+    """A burst's way through the stops, with a row for each."""
+
+    intervals: Interval
+    """The last one's steps may be cut short."""
+    saved: Any
+    measured: Any
+    done: Any
+    """The steps of the first interval that have been taken already."""
+    count: Any
+    """The rows that are not padding."""
+
+
+class Route(NamedTuple):
+    """The way through a whole run."""
+
+    intervals: Interval
+    saved: np.ndarray
+    measured: np.ndarray
+    rows: int
+
+    def course(self, stop: int, done: int, steps: int) -> tuple[Course, int, int, int]:
+        """The next `steps` or fewer, after those `done` towards a `stop`.
+
+        Returns:
+            The course, and then its steps, and the `stop` and `done` that it leads to.
+        """
+        part = slice(stop, stop + self.rows if stop else 1)  # the start is kept whatever follows
+        intervals, saved, measured = jax.tree.map(lambda x: x[part].copy(), self[:3])
+        ends = np.cumsum(intervals.steps, dtype=np.int64) - done
+        steps = min(steps, int(ends[-1]))
+        reached, last = np.searchsorted(ends, steps, "right"), np.searchsorted(ends, steps)
+        intervals.steps[last] -= ends[last] - steps
+        saved[reached:] = measured[reached:] = False
+        columns = loops.padded((intervals, saved, measured), self.rows)
+        course = Course(*columns, np.int32(done), np.int32(last + 1))
+        return course, steps, stop + int(reached), int(intervals.steps[last]) * int(reached == last)
+
+
+def follow(
+    batch: Batch, state: State, course: Course, kept: T, at_stop: Callable[[T, State, Any], T]
+) -> tuple[State, T]:
+    """The state at the end of the `course`, and what is `kept` when `at_stop` sees each row."""
+    keys = batch.keys
+
+    def to_stop(row: jax.Array, now: tuple[State, T]) -> tuple[State, T]:
+        interval = jax.tree.map(lambda values: values[row], course.intervals)
+        first = jnp.where(row == 0, course.done, 0)
+        state = flows.advance(batch.flow, batch.draws, keys, now[0], interval, first)
+        return state, at_stop(now[1], state, row)
+
+    return jax.lax.fori_loop(0 * course.count, course.count, to_stop, (state, kept))
+
+
+def start(batch: Batch) -> tuple[State, History]:
+    state = flows.start(batch.flow, batch.keys)
+    empty = jax.eval_shape(lambda: History.empty(state.cells[0].shape, state.cells[0].dtype))
+    return state, jax.tree.map(jnp.zeros_like, empty)
+
+
+def _burst(
+    batch: Batch, moving: tuple[State, History], course: Course, *, sampling: Sampling
+) -> tuple[tuple[State, History], Observation, Flag]:
+    """Follow the `course`. Also returned are a row for each stop, and whether all stayed finite."""
+    model, (state, history) = batch.flow.network.model, moving
+    axis = model.readout_axis
+    settings = (batch.replicas, batch.fresh, model.variables, axis, sampling)
+
+    def at_stop(kept: tuple, state: State, row: jax.Array) -> tuple[History, Observation]:
+        history, seen = kept
+        seen = loops.entered(
+            seen,
+            row,
+            course.saved[row],
+            lambda: statistics.observe(state.cells, history, *settings),
+        )
+        longer = history.extended(model.variables[axis].observed(state.cells[axis]).real)
+        return jax.tree.map(
+            lambda a, b: jnp.where(course.measured[row], a, b), longer, history
+        ), seen
+
+    shapes = statistics.observe.eval_shape(state.cells, history, *settings)
+    kept = history, loops.blank_table(shapes, course.saved.size)
+    state, (history, seen) = follow(batch, state, course, kept, at_stop)
+    return (state, history), seen, jnp.isfinite(jnp.stack(state.cells)).all()
+
+
+burst = Program(_burst)
