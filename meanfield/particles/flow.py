@@ -12,6 +12,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.random import fold_in
 from jax.typing import ArrayLike
 
@@ -19,7 +20,7 @@ from meanfield.core import loops
 from meanfield.core.lowering import materialise
 from meanfield.core.shapes import Flag, PerCell
 from meanfield.models.table import joint_table
-from meanfield.particles.integrators import INTEGRATORS, Noise
+from meanfield.particles.integrators import INTEGRATORS
 from meanfield.particles.network import Draw, Network
 
 FEW_CELLS = 16
@@ -77,9 +78,10 @@ class Flow(eqx.Module):
         key = fold_in(fold_in(key, interval.stop), whole)
         time = index.astype(cells[0].dtype) * interval.dt + interval.start
         terms = jax.eval_shape(network.terms, time, cells)
+        noisy = [i for i, (_, D) in enumerate(terms) if D is not None and self.integrator != "rk4"]
         shape = () if network.common_noise else cells[0].shape
 
-        def normal(number: int, shape: tuple[int, ...]) -> jax.Array:
+        def normal(number: ArrayLike, shape: tuple[int, ...]) -> jax.Array:
             found = jax.random.normal(fold_in(key, number), shape)
             if self.halved is None:
                 return found
@@ -87,19 +89,21 @@ class Flow(eqx.Module):
             half = (found + jnp.where(index % 2 == 0, bridge, -bridge)) * 0.5**0.5
             return jnp.where(self.halved, half, found)
 
-        def draw() -> tuple[Noise, dict[str, PerCell]]:
-            white = [
-                None if quiet else normal(i, shape)
-                for i, quiet in enumerate(D is None or self.integrator == "rk4" for _, D in terms)
-            ]
+        def draw() -> tuple[jax.Array | None, dict[str, PerCell]]:
+            # All at once, so that the generator is compiled once however many variables there are.
+            drawn = (
+                jax.vmap(lambda i: normal(i, shape))(np.array(noisy, np.int32)) if noisy else None
+            )
             coloured = {
                 name: each.relax(before[name], interval.dt, each.sd * normal(i, before[name].shape))
                 for i, (name, each) in enumerate(network.fluctuations.items(), len(cells))
             }
-            return white, coloured
+            return drawn, coloured
 
         # Unless it is stored, a CPU draws the noise again for each reading.
-        noise, after = materialise(draw, on_gpu=False)
+        drawn, after = materialise(draw, on_gpu=False)
+        white = {axis: drawn[row] for row, axis in enumerate(noisy)}  # type: ignore[index]
+        noise = [white.get(axis) for axis in range(len(cells))]
         halfway = {name: (eta + before[name]) / 2 for name, eta in after.items()}
         equation = network.equation.over_step(interval.middle, halfway)
         network = dataclasses.replace(network, equation=equation)

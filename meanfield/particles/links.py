@@ -1,17 +1,21 @@
 """A sparse matrix of weights, laid out so that its product with a signal is quick on any device."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 
 from meanfield.core.lowering import materialise
 from meanfield.population.wiring import Matrix
 
 SCATTER_COST = 4
 """Adding into a target costs about as much as reading this many sources."""
+
+LONGEST_RUN = 8
 
 
 class Links(NamedTuple):
@@ -25,11 +29,20 @@ class Links(NamedTuple):
     """The cell that each bundle feeds, in rising order."""
     sources: jax.Array
     weights: jax.Array
+    order: jax.Array | None = None
+    """The cells along the lines of their tissue, if the sources are runs of them: see `as_runs`."""
 
     def weighted_input(self, signal: jax.Array, count: int) -> jax.Array:
         """Each of `count` cells' weighted sum of the `signal`."""
+
+        def sums_of_runs() -> jax.Array:
+            line = jnp.pad(jnp.broadcast_to(signal, count)[self.order], (0, LONGEST_RUN))
+            parts = (line[start : start + count] for start in range(LONGEST_RUN))
+            return jnp.concatenate(list(itertools.accumulate(parts)))
+
         # Unless it is stored, XLA works the signal out again for every link.
-        picked = materialise(lambda: jnp.broadcast_to(signal, count)).at[self.sources]
+        values = sums_of_runs if self.order is not None else lambda: jnp.broadcast_to(signal, count)
+        picked = materialise(values).at[self.sources]
         sent = picked.get(mode="promise_in_bounds", wrap_negative_indices=False)
         return self.summed(sent, count)
 
@@ -39,6 +52,27 @@ class Links(NamedTuple):
         # Under `vmap`, a CPU takes twenty times as long over a product and a sum.
         sums = jnp.einsum("ij,ij->i", self.weights, sent, precision="highest")
         return jax.ops.segment_sum(sums, self.targets, count, indices_are_sorted=True)
+
+
+def as_runs(matrix: Matrix, order: np.ndarray) -> Matrix:
+    """The matrix with one link for each run of sources that are next in `order` and weigh the same.
+
+    Its column (k − 1)·cells + i stands for the sum of k signals from place i on. In a lattice, the
+    160 neighbours of a cell are 37 such runs.
+    """
+    count = order.size
+    sorted_ = scipy.sparse.csr_array(
+        (matrix.data, (matrix.row, np.argsort(order)[matrix.col])), matrix.shape
+    )
+    sorted_.sort_indices()
+    links = sorted_.tocoo()
+    follows = (np.diff(links.row) == 0) & (np.diff(links.col) == 1) & (np.diff(links.data) == 0)
+    index = np.arange(links.nnz)
+    place = index - np.maximum.accumulate(np.where(np.append(False, follows), 0, index))
+    starts = np.flatnonzero(place % LONGEST_RUN == 0)
+    columns = (np.diff(starts, append=links.nnz) - 1) * count + links.col[starts]
+    entries = links.data[starts], (links.row[starts], columns)
+    return scipy.sparse.coo_array(entries, (count, LONGEST_RUN * count))
 
 
 def best_width(matrix: Matrix) -> int:

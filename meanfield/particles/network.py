@@ -14,14 +14,16 @@ from meanfield.core.shapes import PerCell, Scalar
 from meanfield.models import Model
 from meanfield.models.base import Field, State
 from meanfield.particles.kernels import kernel_fields
-from meanfield.particles.links import Links, best_width, bundled
+from meanfield.particles.links import Links, as_runs, best_width, bundled
 from meanfield.population import Fluctuation, Population
 from meanfield.population.diversity import Cauchy
 from meanfield.population.equation import Equation, Terms
 from meanfield.population.probing import rough_noise
-from meanfield.population.wiring import AllToAll
+from meanfield.population.wiring import AllToAll, Matrix
 
 Replicas = Sequence[int] | np.ndarray
+
+MANY_LINKS = 2**15
 
 
 class Draw(NamedTuple):
@@ -107,7 +109,23 @@ def _links(population: Population, replicas: Replicas, dtype: np.dtype) -> Links
     matrices = [population.matrix(replica) for replica in replicas]
     # Always the first replica's width, so that rounding does not depend on the batch.
     first = matrices[0] if replicas[0] == 0 else population.matrix(0)
-    return bundled(matrices, best_width(first), dtype)
+    if (order := _order_for_runs(population, first)) is None:
+        return bundled(matrices, best_width(first), dtype)
+    runs = [as_runs(matrix, order) for matrix in matrices]
+    width = best_width(runs[0] if replicas[0] == 0 else as_runs(first, order))
+    orders = jax.device_put(np.tile(order.astype(np.int32), (len(runs), 1)))
+    return bundled(runs, width, dtype)._replace(order=orders)
+
+
+def _order_for_runs(population: Population, matrix: Matrix) -> np.ndarray | None:
+    """One in which the links make far fewer runs. A kernel needs each link by itself."""
+    model, tissue = population.model, population.anatomy
+    if matrix.nnz < MANY_LINKS or jax.eval_shape(
+        lambda x: model.kernel([x] * len(model.names)), 0.0
+    ):
+        return None
+    order = np.arange(population.size) if tissue is None else np.lexsort(tissue.positions.T)
+    return order if 2 * (as_runs(matrix, order).nnz + 2 * order.size) < matrix.nnz else None
 
 
 def _first(batch: Any) -> Any:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import matplotlib
 import xarray as xr
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from meanfield.plotting import (
@@ -76,6 +77,13 @@ def draw(data: xr.Dataset, folder: Path | None) -> dict[str, Figure]:
             drawing(figure, data)
             if folder is not None:
                 folder.mkdir(parents=True, exist_ok=True)
-                figure.savefig(folder / f"{name}.png")
+                _write(figure, folder / f"{name}.png")
             figures[name] = figure
     return figures
+
+
+def _write(figure: Figure, path: Path) -> None:
+    """`savefig` would draw everything twice."""
+    usual, figure.dpi = figure.dpi, style.SETTINGS["savefig.dpi"]
+    FigureCanvasAgg(figure).print_png(path, pil_kwargs={"compress_level": 2})
+    figure.dpi = usual

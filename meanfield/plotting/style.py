@@ -17,6 +17,7 @@ SETTINGS: dict[Any, Any] = {
     "axes.prop_cycle": rcsetup.cycler(color=COLOURS),
     "axes.spines.right": False,
     "axes.spines.top": False,
+    "axes.titley": 1.0,  # or each title's place is searched for, at every drawing
     "figure.constrained_layout.use": True,
     "figure.figsize": (7.5, 3.8),
     "legend.frameon": False,
