@@ -60,9 +60,12 @@ def test_two_jobs_share_a_cold_cache_and_a_third_compiles_nothing(tmp_path):
             [sys.executable, *arguments], cwd=tmp_path, env=os.environ | settings, **pipes
         )
 
+    logs = []
     for job in [start("first"), start("second")]:
-        assert "Warning" not in job.communicate()[0] and job.returncode == 0
-    assert "cache hit for 'jit_advance'" in start("third").communicate()[0]
+        logs.append(job.communicate()[0])
+        assert "Warning" not in logs[-1] and job.returncode == 0
+    assert "_burst" in "".join(logs)
+    assert "_burst" not in start("third").communicate()[0]
 
 
 @pytest.mark.slow

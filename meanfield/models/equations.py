@@ -104,6 +104,11 @@ class Equations(Model):
         """The parameters that are the whole of some diffusion."""
         return tuple(tree for _, tree in self.program.diffusion if isinstance(tree, str))
 
+    @property
+    def mentions_time(self) -> bool:
+        formulas = self.program.definitions + self.program.drift + self.program.diffusion
+        return any(TIME in names_in(tree) for _, tree in formulas)
+
     def signal(self, state: State) -> list[Any]:
         return self._evaluate(self.program.fields, state)
 
@@ -161,7 +166,7 @@ class Equations(Model):
         values = {} if time is None else {TIME: time}
         values |= self.values | dict(zip(self.names, state, strict=True))
         values |= dict(zip(fields, field, strict=False))
-        for name, tree in self.program.definitions:
+        for name, tree in self.program.definitions if formulas else ():
             if names_in(tree) <= values.keys():  # a signal has no time and no fields
                 values[name] = evaluate(tree, values)
         return [evaluate(tree, values) for _, tree in formulas]

@@ -96,7 +96,9 @@ def follow(
 
 def start(batch: Batch) -> tuple[State, History]:
     state = flows.start(batch.flow, batch.keys)
-    empty = jax.eval_shape(lambda: History.empty(state.cells[0].shape, state.cells[0].dtype))
+    empty = jax.eval_shape(
+        lambda: History.empty((batch.replicas.size, batch.flow.count), state.cells[0].dtype)
+    )
     return state, jax.tree.map(jnp.zeros_like, empty)
 
 
@@ -109,19 +111,19 @@ def _burst(
     settings = (batch.replicas, batch.fresh, model.variables, axis, sampling)
 
     def at_stop(kept: tuple, state: State, row: jax.Array) -> tuple[History, Observation]:
-        history, seen = kept
+        (history, seen), cells = kept, batch.flow.by_variable(state)
         seen = loops.entered(
             seen,
             row,
             course.saved[row],
-            lambda: statistics.observe(state.cells, history, *settings),
+            lambda: statistics.observe(cells, history, *settings),
         )
-        longer = history.extended(model.variables[axis].observed(state.cells[axis]).real)
+        longer = history.extended(model.variables[axis].observed(cells[axis]).real)
         return jax.tree.map(
             lambda a, b: jnp.where(course.measured[row], a, b), longer, history
         ), seen
 
-    shapes = statistics.observe.eval_shape(state.cells, history, *settings)
+    shapes = statistics.observe.eval_shape(batch.flow.by_variable(state), history, *settings)
     kept = history, loops.blank_table(shapes, course.saved.size)
     state, (history, seen) = follow(batch, state, course, kept, at_stop)
     return (state, history), seen, jnp.isfinite(jnp.stack(state.cells)).all()

@@ -40,6 +40,7 @@ class Driver:
 
     def __init__(self, plan: Plan, network: Network, run: Run, dtype: np.dtype):
         self._plan, self._run, self._dtype, sampling = plan, run, dtype, plan.sampling
+        network = network.stacked() if sampling.replicas >= run.job.devices else network
         self._flow = Flow(network, plan.population.size, sampling.integrator)
         self._chunk, size = sampling.chunk or 1, len(network.model.variables)
         row = statistics.observation_bytes(size, plan.population.size, sampling, dtype)
@@ -80,8 +81,11 @@ class Driver:
         replicas = np.minimum(first + np.arange(self._chunk, dtype=np.int32), sampling.replicas - 1)
         batch, self._moving = self._start(replicas)
         if checkpoint:
-            whole = checkpoints.restored(_whole(*self._moving), checkpoint.arrays)
-            self._moving = State(whole["cells"], whole["fluctuations"]), whole["history"]
+            whole = checkpoints.restored(self._whole(), checkpoint.arrays)
+            cells = whole["cells"]
+            if self._flow.stacked:
+                cells = [parallel.put(np.stack(cells, axis=1), self._split)]
+            self._moving = State(cells, whole["fluctuations"]), whole["history"]
         # The number of replicas is not part of the program, once they fill the groups.
         shapes = sampling._replace(replicas=sampling.groups)
         arguments = (batch, self._moving, self._route.course(0, 0, 0)[0])
@@ -159,9 +163,12 @@ class Driver:
         run.warnings = run.warnings or checks.warnings(model, times, tallies.extremes)
 
     def _checkpoint(self) -> Checkpoint:
-        arrays = checkpoints.named(_whole(*self._moving)) | {"tallies": self._ledger.rows()}
+        arrays = checkpoints.named(self._whole()) | {"tallies": self._ledger.rows()}
         return Checkpoint({"place": self._position._asdict()}, arrays)
 
-
-def _whole(state: State, history: History) -> dict[str, Any]:
-    return state._asdict() | {"history": history}
+    def _whole(self) -> dict[str, Any]:
+        """What a checkpoint holds of the batch. It has an array for each variable."""
+        state, history = self._moving
+        if self._flow.stacked:
+            state = state._replace(cells=list(self._flow.by_variable(parallel.fetch(state))))
+        return state._asdict() | {"history": history}

@@ -116,7 +116,7 @@ def _pair(
     """At each of the `saves`, the `_sums` of both runs."""
     numbers, network = np.arange(replicas, dtype=np.int32), Network.of(population, dtype)
     draws, seed = Draw.of(population, numbers, dtype), np.uint32(population.seed)
-    flow = Flow(network, population.size, plan.sampling.integrator)
+    flow = Flow(network.stacked(), population.size, plan.sampling.integrator)
     first, _ = Program(start, effort="modest")(batch := Batch(flow, draws, seed, numbers))
     pair = [
         batch._replace(flow=dataclasses.replace(flow, halved=np.bool(halved)))  # type: ignore[arg-type]
@@ -146,7 +146,7 @@ def _halved(course: Course) -> Course:
 
 def _burst(batch: Batch, state: State, course: Course) -> tuple[State, jax.Array]:
     state, _ = follow(batch, state, course, None, lambda *_: None)
-    return state, _sums(jnp.stack(state.cells), batch.flow.network.model.variables)
+    return state, _sums(batch.flow.by_variable(state), batch.flow.network.model.variables)
 
 
 def _sums(cells: jax.Array, variables: tuple[Variable, ...]) -> jax.Array:

@@ -4,10 +4,11 @@ Each random number depends on the seed, the replica, the step and the cell alone
 therefore the same however the replicas are batched and the steps split into calls.
 """
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,6 +20,9 @@ from jax.typing import ArrayLike
 from meanfield.core import loops
 from meanfield.core.lowering import materialise
 from meanfield.core.shapes import Flag, PerCell
+from meanfield.models import Model
+from meanfield.models.initial import Normal, Uniform
+from meanfield.models.stacked import Stacked
 from meanfield.models.table import joint_table
 from meanfield.particles.integrators import INTEGRATORS
 from meanfield.particles.network import Draw, Network
@@ -30,6 +34,7 @@ class State(NamedTuple):
     """All that changes from one step to the next. A checkpoint stores it whole."""
 
     cells: Sequence[PerCell]
+    """One array for each variable; or for a `Stacked` model, one for all."""
     fluctuations: dict[str, PerCell]
 
 
@@ -58,16 +63,27 @@ class Flow(eqx.Module):
         """The compiler's. It must not depend on a run's length, or a resumed run would differ."""
         return "modest" if self.count <= FEW_CELLS else "full"
 
+    @property
+    def stacked(self) -> bool:
+        return isinstance(self.network.model, Stacked)
+
+    def by_variable(self, state: State) -> Any:
+        """The cells of a network or a batch, with the variables along a leading axis."""
+        xp = state.cells[0].__array_namespace__()
+        return xp.moveaxis(state.cells[0], -2, 0) if self.stacked else xp.stack(state.cells)
+
     def start(self, key: jax.Array) -> State:
         """Independent draws from the model's start."""
         model, count, key = self.network.model, self.count, fold_in(key, 0)
         levels = materialise(lambda: jax.random.uniform(key, (len(model.variables), count)))
-        cells = [
-            model.initial[variable.name].draw(level, variable.lower, variable.upper)
-            for variable, level in zip(model.variables, levels, strict=True)
-        ]
         if table := joint_table(model.initial, model.names):
             cells = table.draw(key, count, model.domain)
+            cells = [jnp.stack(cells)] if self.stacked else cells
+        elif self.stacked:
+            cells = [_drawn_together(model, levels)]
+        else:
+            laws = zip(model.variables, levels, strict=True)
+            cells = [model.initial[v.name].draw(level, v.lower, v.upper) for v, level in laws]
         fluctuations = enumerate(self.network.fluctuations.items())
         return State(cells, {name: f.draw(fold_in(key, i), count) for i, (name, f) in fluctuations})
 
@@ -79,7 +95,9 @@ class Flow(eqx.Module):
         time = index.astype(cells[0].dtype) * interval.dt + interval.start
         terms = jax.eval_shape(network.terms, time, cells)
         noisy = [i for i, (_, D) in enumerate(terms) if D is not None and self.integrator != "rk4"]
-        shape = () if network.common_noise else cells[0].shape
+        if self.stacked and noisy:
+            noisy = network.model.noisy_axes  # type: ignore[attr-defined]
+        shape = () if network.common_noise else (self.count,)
 
         def normal(number: ArrayLike, shape: tuple[int, ...]) -> jax.Array:
             found = jax.random.normal(fold_in(key, number), shape)
@@ -96,14 +114,20 @@ class Flow(eqx.Module):
             )
             coloured = {
                 name: each.relax(before[name], interval.dt, each.sd * normal(i, before[name].shape))
-                for i, (name, each) in enumerate(network.fluctuations.items(), len(cells))
+                for i, (name, each) in enumerate(
+                    network.fluctuations.items(), len(network.model.names)
+                )
             }
             return drawn, coloured
 
         # Unless it is stored, a CPU draws the noise again for each reading.
         drawn, after = materialise(draw, on_gpu=False)
-        white = {axis: drawn[row] for row, axis in enumerate(noisy)}  # type: ignore[index]
-        noise = [white.get(axis) for axis in range(len(cells))]
+        noise: list[Any] = [None] * len(cells)
+        if drawn is not None and self.stacked:  # a variable without noise may take any row
+            rows = np.searchsorted(noisy, range(len(cells[0]))) % len(noisy)
+            noise = [drawn.reshape(len(noisy), -1)[rows]]
+        elif drawn is not None:
+            noise = [drawn[noisy.index(i)] if i in noisy else None for i in range(len(cells))]
         halfway = {name: (eta + before[name]) / 2 for name, eta in after.items()}
         equation = network.equation.over_step(interval.middle, halfway)
         network = dataclasses.replace(network, equation=equation)
@@ -119,6 +143,21 @@ class Flow(eqx.Module):
             (jnp.asarray(first, jnp.int32), state),
             mode,
         )[1]
+
+
+def _drawn_together(model: Model, levels: jax.Array) -> jax.Array:
+    """The start of a large model, with code for each kind of law rather than for each variable."""
+    groups: dict[Any, list[int]] = collections.defaultdict(list)
+    laws, cells = [model.initial[name] for name in model.names], levels
+    for axis, law in enumerate(laws):
+        groups[type(law) if type(law) in (Normal, Uniform) else axis].append(axis)
+    for axes in map(np.array, groups.values()):
+        law, ends = laws[axes[0]], model.domain[axes[0]].tolist()
+        if axes.size > 1:
+            law = jax.tree.map(lambda *each: jnp.stack(each)[:, None], *(laws[i] for i in axes))
+            ends = model.domain[axes].T[..., None].astype(levels.dtype)
+        cells = cells.at[axes].set(law.draw(levels[axes], *ends))
+    return cells
 
 
 def replica_keys(seed: ArrayLike, replicas: jax.Array) -> jax.Array:

@@ -1,8 +1,9 @@
 """One step of one network of cells. A state holds one array over the cells for each variable."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from meanfield.core.lowering import materialise
@@ -12,6 +13,8 @@ from meanfield.errors import InputError
 from meanfield.formulas.functions import root
 from meanfield.models import Model
 from meanfield.models.base import State
+from meanfield.models.boundaries import Boundary, End
+from meanfield.models.stacked import Stacked
 from meanfield.particles import edges
 from meanfield.particles.network import Network
 
@@ -107,12 +110,25 @@ def apply_boundary(model: Model, cells: State, *, laps: bool = False) -> State:
 
     With `laps`, a cell may go round a circle any number of times.
     """
-    confined = []
-    for free, variable in zip(cells, model.variables, strict=True):
-        x, lost = free, jnp.zeros((), bool)
-        for boundary, end in variable.ends():
-            x = boundary.confine(x, end)
-            if not (laps and variable.periodic):
-                lost = lost | end.passed(free, boundary.reach)
-        confined.append(jnp.where(lost, jnp.nan, x))
-    return confined
+    if not isinstance(model, Stacked):
+        return [
+            _confined(x, v.ends(), laps and v.periodic)
+            for x, v in zip(cells, model.variables, strict=True)
+        ]
+    (free,), lower, upper = cells, *model.domain.T[..., None].astype(cells[0].dtype)
+    ends, x = (End(lower, -1, upper - lower), End(upper, 1, upper - lower)), free
+    for kinds, example in {v.boundaries: v for v in model.variables}.items():
+        alike = np.array([[v.boundaries == kinds] for v in model.variables])
+        x = jnp.where(
+            alike, _confined(free, zip(kinds, ends, strict=True), laps and example.periodic), x
+        )
+    return [x]
+
+
+def _confined(free: PerCell, ends: Iterable[tuple[Boundary, End]], unbounded: bool) -> PerCell:
+    x, lost = free, jnp.zeros((), bool)
+    for boundary, end in ends:
+        x = boundary.confine(x, end)
+        if not unbounded:
+            lost = lost | end.passed(free, boundary.reach)
+    return jnp.where(lost, jnp.nan, x)

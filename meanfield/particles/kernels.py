@@ -8,6 +8,7 @@ from jax.scipy.signal import fftconvolve
 
 from meanfield.models import Model
 from meanfield.models.base import State
+from meanfield.models.stacked import Stacked
 from meanfield.particles.links import Links
 
 DIRECT_CELLS = 512
@@ -19,6 +20,8 @@ POINTS = {1: 1024, 2: 128, 3: 32, 4: 14}
 
 def kernel_fields(model: Model, cells: State, links: Links | None) -> list[jax.Array]:
     count = cells[0].size
+    if isinstance(model, Stacked):
+        return []
     if links is not None:
         offsets = [x[links.targets, None] - x[links.sources] for x in cells]
         return [links.summed(kernel, count) for kernel in model.wrapped_kernels(offsets)]

@@ -13,6 +13,7 @@ from meanfield.core import runtime
 from meanfield.core.shapes import PerCell, Scalar
 from meanfield.models import Model
 from meanfield.models.base import Field, State
+from meanfield.models.stacked import stacked
 from meanfield.particles.kernels import kernel_fields
 from meanfield.particles.links import Links, as_runs, best_width, bundled
 from meanfield.population import Fluctuation, Population
@@ -70,6 +71,11 @@ class Network(eqx.Module):
         outliers = any(law.holds(Cauchy) for law in population.laws.values())
         return cls(equation, links, fluctuations, population.common_noise, *rough, outliers)
 
+    def stacked(self) -> "Network":
+        """The network with its state in one array, if its model is large and allows that."""
+        model = self.model if self.rough else stacked(self.model)
+        return dataclasses.replace(self, equation=dataclasses.replace(self.equation, model=model))
+
     @classmethod
     def first(cls, population: Population, dtype: np.dtype) -> "Network":
         """The network of the first replica."""
@@ -101,7 +107,7 @@ class Network(eqx.Module):
         if self.links is None:
             means = [signal.mean() for signal in signals]
         else:
-            means = [self.links.weighted_input(signal, cells[0].size) for signal in signals]
+            means = [self.links.weighted_input(signal, cells[0].shape[-1]) for signal in signals]
         return means + kernel_fields(model, cells, self.links)
 
 

@@ -4,12 +4,14 @@ import dataclasses
 import functools
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from meanfield.core import runtime
 from meanfield.core.timeline import Schedule, Stops
 from meanfield.errors import InputError
 from meanfield.models.checks import check_digits, check_functions
+from meanfield.models.stacked import stacked
 from meanfield.particles.flow import Interval
 from meanfield.particles.histograms import GROUPS
 from meanfield.particles.integrators import chosen
@@ -20,6 +22,8 @@ from meanfield.population.probing import local_terms
 
 POINTS = 2048
 REPLICAS = 16
+TOP = 24
+"""More than 1% of the `POINTS`."""
 
 TURN = 0.05
 """The step, as a fraction of the time scale of the model's fastest local mode."""
@@ -106,18 +110,37 @@ def estimate_dt(population: Population, stops: np.ndarray, replicas: int = 1) ->
     shortest = values.pop(TIME_SCALE, np.ones(1)).min()
     sample = {name: random.choice(drawn, POINTS) for name, drawn in values.items()}
 
-    alone = runtime.on_device(Equation(model, population.forcing), runtime.default_dtype())
-    found = local_terms(alone, sample, np.array(times), points, jacobian=True)
-    drifts, diffusions, jacobians = (np.asarray(terms, float) for terms in found)
-    finite = np.isfinite(jacobians).all(axis=(1, 2))
-    turning = np.abs(np.linalg.eigvals(jacobians[finite])).max(axis=1)
+    alone = Equation(stacked(model), population.forcing)
+    alone, stride = runtime.on_device(alone, runtime.default_dtype()), len(lower) ** 2 // 2**14
+    tried = jax.tree.map(lambda x: x[:: max(stride, 1)], (sample, np.array(times), points))
+    *terms, jacobians = map(np.asarray, local_terms(alone, *tried, jacobian=True))
+    drifts, diffusions = np.array(terms, float)
     if model.max_step is None:
         travel = (np.abs(drifts) / (STRIDE * length)).max(axis=1)
-        rates = [turning / TURN, travel, (2 * diffusions / (STRIDE * length) ** 2).max(axis=1)]
+        rates, turn = [travel, (2 * diffusions / (STRIDE * length) ** 2).max(axis=1)], TURN
     else:
-        rates = [turning / STABLE, np.full(POINTS, 1 / model.max_step)]
-    fastest = max(np.quantile([0, *rate[np.isfinite(rate)]], 0.99) for rate in rates) / shortest
+        rates, turn = [np.full(POINTS, 1 / model.max_step)], STABLE
+    fastest = max(map(_high, rates))
+    fastest = max(fastest, _high(_spectral_radii(jacobians, turn * fastest) / turn)) / shortest
     fluctuations = (population.fluctuations or {}).values()
     fastest = max([fastest, *(5 / each.correlation_time for each in fluctuations)])
     dt = float(f"{1 / fastest:.2g}") if fastest > 0 else np.inf
     return dt, bool((diffusions != 0).any())
+
+
+def _high(rates: np.ndarray) -> float:
+    return float(np.quantile([0, *rates[np.isfinite(rates)]], 0.99))
+
+
+def _spectral_radii(jacobians: np.ndarray, floor: float) -> np.ndarray:
+    """Exact for the top few that are above the `floor`, and otherwise 0."""
+    bounds = np.abs(jacobians).sum(axis=2).max(axis=1)
+    radii = np.where(np.isfinite(bounds), 0.0, np.nan)
+    order = np.argsort(np.where(np.isfinite(bounds), -bounds, np.inf))[: np.isfinite(bounds).sum()]
+    most = max(2 * TOP, 2**28 // jacobians.shape[1] ** 3)  # those with the highest bounds must do
+    for first in range(0, min(order.size, most), TOP):
+        chosen = order[first : first + TOP]
+        if bounds[chosen[0]] < (np.sort(radii[order])[-TOP:][0] if first else floor):
+            break
+        radii[chosen] = np.abs(np.linalg.eigvals(jacobians[chosen].astype(float))).max(axis=1)
+    return radii

@@ -78,9 +78,9 @@ def row(saves: T, index: Any) -> T:
     return jax.tree.map(lambda part: part[index], saves)
 
 
-def series(cells: State, readout: PerCell, history: History) -> dict[str, jax.Array]:
+def series(cells: State | jax.Array, readout: PerCell, history: History) -> dict[str, jax.Array]:
     """The measures of a network, or of each in a batch, whose `readout` may hold phasors."""
-    state, phasor = jnp.stack(cells), readout.mean(axis=-1)
+    state, phasor = jnp.asarray(cells), readout.mean(axis=-1)
     return {
         "mean": state.mean(axis=-1),
         "variance": state.var(axis=-1),
@@ -93,7 +93,7 @@ def series(cells: State, readout: PerCell, history: History) -> dict[str, jax.Ar
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6))
 def observe(
-    cells: State,
+    cells: jax.Array,
     history: History,
     replicas: jax.Array,
     fresh: jax.Array,
@@ -102,13 +102,13 @@ def observe(
     sampling: Sampling,
 ) -> Observation:
     """One save of a batch, as if it counted towards the `history`."""
-    seen, state = variables[readout].observed(cells[readout]), jnp.stack(cells)
+    seen = variables[readout].observed(cells[readout])
     found = series(cells, seen, history.extended(seen.real))
     measures = jnp.vstack([found[name] for name in ("mean", "variance", *NETWORK)]).T
     extremes = jnp.stack([found["extremes"][0].min(axis=1), found["extremes"][1].max(axis=1)])
-    traces = jnp.concatenate([x[:, 0, : sampling.traces] for x in (state, seen.real[None])]).T
+    traces = jnp.concatenate([x[:, 0, : sampling.traces] for x in (cells, seen.real[None])]).T
     weights = fresh.astype(jnp.int32)
-    counts = histograms.count(state, variables, replicas, weights, sampling.bins, sampling.groups)
+    counts = histograms.count(cells, variables, replicas, weights, sampling.bins, sampling.groups)
     return Observation(measures, extremes, counts, traces)
 
 

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from meanfield.core.timeline import MAX_SAVES
 from meanfield.errors import InputError
-from meanfield.models import Model
+from meanfield.models import Equations, Model
 
 SAMPLES = 2**14
 
@@ -33,7 +33,7 @@ BRANCHES: dict[str, Callable[..., Any]] = {
 def jumps(model: Model, end: float) -> np.ndarray:
     """The times up to `end` at which the drift or the diffusion changes its branch."""
     with jax.enable_x64(True):
-        if not jax.eval_shape(_branches, model, np.zeros(1)).size:
+        if not reads_time(model) or not jax.eval_shape(_branches, model, np.zeros(1)).size:
             return np.empty(0)
         times = np.linspace(0, end, SAMPLES)
         # Bisection. As samples close in on one change, another beside it may come to light.
@@ -53,6 +53,8 @@ def jumps(model: Model, end: float) -> np.ndarray:
 
 def reads_time(model: Model) -> bool:
     """Whether the drift or the diffusion uses the time at all."""
+    if type(model) is Equations and not model.mentions_time:
+        return False
     traced = _traced(model, 0.0).jaxpr
     used = [*traced.outvars, *(atom for step in traced.eqns for atom in step.invars)]
     return any(atom is traced.invars[0] for atom in used)

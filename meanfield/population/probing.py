@@ -8,6 +8,7 @@ from meanfield.core import runtime
 from meanfield.core.programs import brief
 from meanfield.models import Model
 from meanfield.models.checks import check_functions
+from meanfield.models.stacked import Stacked, stacked
 from meanfield.population.equation import Equation, Instant
 
 TIMES = np.geomspace(1e-3, 1e4, 64)
@@ -62,7 +63,7 @@ def _scattered(model: Model, times: np.ndarray, *, jacobian: bool = False) -> li
 def _at(
     model: Model, times: np.ndarray, points: np.ndarray, jacobian: bool = False
 ) -> list[np.ndarray]:
-    equation = runtime.on_device(Equation(model), runtime.default_dtype())
+    equation = runtime.on_device(Equation(stacked(model)), runtime.default_dtype())
     return [
         np.asarray(x, float) for x in local_terms(equation, {}, times, points, jacobian=jacobian)
     ]
@@ -75,13 +76,17 @@ def _local_terms(
 
     def at(values: dict[str, jax.Array], time: jax.Array, point: jax.Array) -> list[jax.Array]:
         now = equation.heterogeneous(values).over_step(time).at(time)
-        field = now.model.lone_field(list(point))
+
+        def state(point: jax.Array) -> list[jax.Array]:
+            return [point] if isinstance(now.model, Stacked) else list(point)
 
         def drift(point: jax.Array) -> jax.Array:
-            return jnp.array([f for f, _ in now.terms(list(point), field)])
+            return jnp.hstack([f for f, _ in now.terms(state(point), field)])
 
-        diffusion = [0.0 if d is None else d for _, d in now.terms(list(point), field)]
-        found = [drift(point), jnp.array(diffusion, point.dtype)]
+        field = now.model.lone_field(state(point))
+        terms = now.terms(state(point), field)
+        diffusion = [jnp.zeros_like(f) if d is None else d for f, d in terms]
+        found = [jnp.hstack([f for f, _ in terms]), jnp.hstack(diffusion)]
         return [*found, jax.jacfwd(drift)(point)] if jacobian else found
 
     return jax.vmap(at)(values, times, points)

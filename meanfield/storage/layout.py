@@ -35,6 +35,10 @@ class Patch(NamedTuple):
         return self.values.nbytes
 
 
+Part = np.ndarray | Patch | Pieces
+"""Some saves of an array. `Pieces` are one save, and have no axis for it."""
+
+
 def header(model: Model, command: str, config: Mapping[str, Any]) -> xr.Dataset:
     """All that is known of a result before its first save."""
     return xr.Dataset(
@@ -118,11 +122,17 @@ def blocks(records: Sequence[Record]) -> Record:
     }
 
 
-def write(target: Any, start: int, parts: Sequence[np.ndarray | Patch]) -> None:
+def saves_in(part: Part) -> int:
+    return 1 if isinstance(part, Pieces) else part.shape[0]
+
+
+def write(target: Any, start: int, parts: Sequence[Part]) -> None:
     """Put the `parts` one after another into an array of zeros, from the save numbered `start`."""
     for part in parts:
-        saves = slice(start, start := start + part.shape[0])
-        if isinstance(part, Patch):
+        saves = slice(start, start := start + saves_in(part))
+        if isinstance(part, Pieces):
+            part.fill(target, saves.start)
+        elif isinstance(part, Patch):
             target[(saves, *part.place)] = part.values
         else:
             target[saves] = part

@@ -9,16 +9,15 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import h5netcdf
-import numpy as np
+import h5py
 import xarray as xr
 
 from meanfield.core.parallel import Pieces
 from meanfield.errors import InputError
-from meanfield.storage import files, layout, reading
-from meanfield.storage.layout import Patch, Record
+from meanfield.storage import files, layout, netcdf, reading
+from meanfield.storage.layout import Record
 
-BUFFER_BYTES, COPY_BYTES = 64 * 2**20, 8 * 2**20
+BUFFER_BYTES = 64 * 2**20
 PUBLISH_SECONDS = 1.0
 PUBLISH_SHARE = 0.05
 """The largest share of a run's time that goes into keeping its file up to date."""
@@ -62,12 +61,12 @@ class FileRecorder(Recorder):
         super().__init__(header)
         self._path = folder / files.RESULT
         self._draft = folder / f".{files.RESULT}.{os.getpid()}.tmp.draft"
-        self._pending_bytes, self._counts = 0, dict(kept)
+        self._pending_bytes, self._counts = 0.0, dict(kept)
         self._begun = self._intact = self._unpublished = False
         self._due, self._pause = math.inf, PUBLISH_SECONDS
         self._copy: Recorder | None = None if kept else Recorder(header)
         """Of all the saves while they are few, which spares reading the file back."""
-        self._bytes = 0
+        self._bytes = 0.0
         if kept:
             shutil.copyfile(self._path, self._draft)
             self._intact = True
@@ -76,22 +75,17 @@ class FileRecorder(Recorder):
                 file.attrs.update(header.attrs)
 
     def add(self, record: Record) -> None:
-        dims, density = record.get("density", ((), None))
-        streamed = isinstance(density, Pieces)
-        super().add({name: record[name] for name in record if not (streamed and name == "density")})
+        self._pending.append(record)
         self._unpublished, self._due = True, min(self._due, time.monotonic() + self._pause)
-        self._pending_bytes += (size := layout.size(self._pending[-1]))
-        self._bytes += size
-        if streamed or self._bytes > COPY_BYTES:
+        streamed = any(isinstance(values, Pieces) for _, values in record.values())
+        size = math.inf if streamed else layout.size(record)
+        self._pending_bytes, self._bytes = self._pending_bytes + size, self._bytes + size
+        if self._bytes > BUFFER_BYTES:
             self._copy = None
         elif self._copy:
             self._copy.add(record)
-        if streamed or self._pending_bytes > BUFFER_BYTES:
+        if self._pending_bytes > BUFFER_BYTES:
             self._append()
-        if streamed:
-            with self._writing() as file:
-                _declare(file, "density", dims, density.shape, density.dtype)
-                density.fill(file["density"], self._counts["snapshot"] - 1)
         self.poll()
 
     def poll(self) -> None:
@@ -128,63 +122,23 @@ class FileRecorder(Recorder):
 
     def _append(self, **attributes: Any) -> None:
         with self._writing() as file:
-            self._counts |= _extend(file, layout.blocks(self._pending))
+            self._counts |= netcdf.extend(file, layout.blocks(self._pending))
             file.attrs.update(attributes)
         self._pending, self._pending_bytes = [], 0
 
     @contextlib.contextmanager
-    def _writing(self) -> Iterator[h5netcdf.File]:
+    def _writing(self) -> Iterator[h5py.File]:
         fresh, self._begun, self._intact = not self._intact, True, False
         with files.writable(self._draft, fresh=fresh) as stream:
             if fresh:
                 self._header.to_netcdf(stream, engine="h5netcdf")
-            with h5netcdf.File(stream, "a") as file:
+            with h5py.File(stream, "r+") as file:
                 yield file
         self._intact = True
 
 
-def _cut_back(file: h5netcdf.File, kept: Mapping[str, int], path: Path) -> None:
-    for dim in ("time", "snapshot"):
-        size = file.dimensions[dim].size if dim in file.dimensions else 0
-        if size < kept.get(dim, 0):
-            raise InputError(
-                f"{path} is older than its checkpoint; start again with overwrite=true."
-            )
-        if size:
-            file.resize_dimension(dim, kept.get(dim, 0))
-
-
-def _extend(file: h5netcdf.File, saves: Record) -> dict[str, int]:
-    for name, (dims, (part, *_)) in saves.items():
-        _declare(file, name, dims, part.shape[1:], part.dtype, sparse=isinstance(part, Patch))
-    added = {dims[0]: sum(part.shape[0] for part in parts) for dims, parts in saves.values()}
-    starts = {dim: file.dimensions[dim].size for dim in added}
-    counts = {dim: starts[dim] + count for dim, count in added.items()}
-    for dim, count in counts.items():
-        file.resize_dimension(dim, count)
-    for name, (dims, parts) in saves.items():
-        layout.write(file[name]._h5ds, starts[dims[0]], parts)  # h5netcdf's checks take longer
-    return counts
-
-
-def _declare(
-    file: h5netcdf.File,
-    name: str,
-    dims: tuple[str, ...],
-    shape: tuple[int, ...],
-    dtype: np.dtype,
-    *,
-    sparse: bool = False,
-) -> None:
-    """Make the array that holds saves of this `shape`, unless it is there."""
-    if name in file.variables:
-        return
-    for dim, size in zip(dims, (None, *shape), strict=True):
-        if dim not in file.dimensions:
-            file.dimensions[dim] = size
-    # Several small saves to a chunk, or one plane of a large one.
-    row = math.prod(shape) * dtype.itemsize
-    chunks = (1, 1, *shape[1:]) if row > 2**24 else (max(1, 4096 // row), *shape)
-    if sparse:  # a chunk that is never written takes no room, and reads as zeros
-        chunks = (32, *(min(size, 7) for size in shape))
-    file.create_variable(name, dims, dtype, chunks=chunks)
+def _cut_back(file: h5py.File, kept: Mapping[str, int], path: Path) -> None:
+    lengths = {dim: kept.get(dim, 0) for dim in ("time", "snapshot")}
+    if any(netcdf.length(file, dim) < length for dim, length in lengths.items()):
+        raise InputError(f"{path} is older than its checkpoint; start again with overwrite=true.")
+    netcdf.shorten(file, lengths)

@@ -6,7 +6,8 @@ import joblib
 import pytest
 
 import meanfield as mf
-from meanfield.cli import cache, hardware
+from meanfield.cli import hardware
+from meanfield.core import cache
 from tests.support.processes import finish, start
 
 SWEEP = ["solve", "model=kuramoto", "time.end=4", "-m", "output=sweep"]
@@ -81,5 +82,6 @@ def test_code_compiled_for_one_core_is_not_served_to_two(monkeypatch, tmp_path):
     monkeypatch.setattr(cache, "jax", mock.Mock(**{"config.jax_compilation_cache_dir": None}))
     for cores in ({0}, {1}, {0, 1}):
         monkeypatch.setattr(os, "sched_getaffinity", lambda _, cores=cores: cores, raising=False)
-        cache.enable()
+        monkeypatch.setattr(cache, "folder", None)
+        cache.enable_cache()
     assert len(list((tmp_path / "meanfield").iterdir())) == 2
