@@ -14,7 +14,8 @@ from meanfield.analysis.remap import remap as remap_masses
 from meanfield.bifurcation import algebra, stencil
 from meanfield.bifurcation.system import NotConverged, Point, System, VectorField
 from meanfield.core import runtime
-from meanfield.core.programs import Program, materialise
+from meanfield.core.lowering import materialise
+from meanfield.core.programs import Program
 from meanfield.core.timeline import Schedule
 from meanfield.density import integrals, window
 from meanfield.density.fields import mean_field

@@ -92,7 +92,9 @@ def _wiring(config: Mapping[str, Any]) -> wiring.Wiring:
     if kind == "custom":
         if keys.get("file") is None:
             raise InputError("wiring=custom needs wiring.file=PATH.")
-        keys["weights"] = read_network(str(keys["file"]), first=keys.pop("first", None))
+        keys["weights"] = read_network(
+            str(keys["file"]), **{key: keys.pop(key, None) for key in ("first", "layout")}
+        )
     return _make("wiring", wiring.KINDS[kind], keys)
 
 

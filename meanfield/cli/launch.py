@@ -99,6 +99,9 @@ def _for_hydra(arguments: list[str], *, shipped: bool) -> Iterator[None]:
         if check := getattr(argparse.ArgumentParser, "_check_help", None):
             undo.callback(setattr, argparse.ArgumentParser, "_check_help", check)
             argparse.ArgumentParser._check_help = lambda *_: None  # type: ignore[attr-defined]
+        # Hydra closes all log handlers, and Optax's would close what was once standard error.
+        if absl := sys.modules.get("absl.logging"):
+            absl.get_absl_handler().python_handler.stream = sys.stderr
         if shipped:  # Hydra would compose everything once more, to learn that no mode is set
             undo.callback(setattr, Hydra, "get_mode", Hydra.get_mode)
             Hydra.get_mode = lambda *_, **__: None  # type: ignore[method-assign]

@@ -1,17 +1,20 @@
-"""The cells of a table file, as text: from CSV and its kin in any common encoding, or from xlsx."""
+"""The sheets of a table file: from CSV and its kin in any common encoding, or from xlsx."""
 
 import csv
 import datetime
 import re
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
+
+import numpy as np
 
 from meanfield.core.refusals import require_choice
 from meanfield.errors import InputError
 from meanfield.readers import numerals
-from meanfield.readers.text import read_lines
+from meanfield.readers.sheet import Sheet, TextSheet, fields
+from meanfield.readers.text import read_text
 
 MAX_BYTES = 2**26
 MAX_CELLS = 10**7
@@ -19,31 +22,21 @@ SEPARATORS = ("\t", ";", "|", ",", " ")
 """In order of preference. A space stands for any run of blanks."""
 
 
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-    def cell(self, column: int) -> str:
-        return self.cells[column] if column < len(self.cells) else ""
-
-
-def read_rows(file: Path, sheet: str | None) -> tuple[list[Row], str]:
-    """The rows that hold anything, and the separator between cells, which a workbook lacks."""
+def read_sheets(file: Path, sheet: str | None) -> Iterator[Sheet]:
+    """A text file's one sheet; or a workbook's, with those that seem to be notes last."""
     with file.open("rb") as stream:
         signature = stream.read(4)
     if signature == b"\xd0\xcf\x11\xe0":
         raise InputError(f"{file} is an old or encrypted Excel file; save it as .xlsx or CSV.")
-    rows, separator = (_workbook(file, sheet), "") if signature == b"PK\x03\x04" else _text(file)
-    cleaned = (Row(line, [numerals.tidy(cell) for cell in cells]) for line, cells in rows)
-    return [row for row in cleaned if any(row.cells)], separator
+    return _workbook(file, sheet) if signature == b"PK\x03\x04" else iter([_text(file)])
 
 
-def _text(file: Path) -> tuple[list[tuple[int, list[str]]], str]:
-    lines = read_lines(file, max_bytes=MAX_BYTES, legacy="cp1252")
-    declared = re.fullmatch(r'"?sep=(.)"?', lines[0]) if lines else None
+def _text(file: Path) -> Sheet:
+    text = read_text(file, max_bytes=MAX_BYTES, legacy="cp1252")
+    declared = re.match(r'"?sep=(.)"? *$', text[:20], re.MULTILINE)
+    last = [line.rstrip() for line in text.rsplit("\n", 1000)[-1000:]]
     try:
-        separator = declared[1] if declared else separator_of(lines)
-        return _split(lines, separator), separator
+        return TextSheet(text, declared[1] if declared else separator_of(last))
     except csv.Error as error:
         raise InputError(f"{file} is not a table ({error}); save it as CSV or .xlsx.") from None
 
@@ -60,31 +53,21 @@ def separator_of(lines: list[str], is_header: Callable[[list[str]], bool] | None
 
 
 def fields_of(line: str, separator: str) -> list[str]:
-    (fields,) = csv.reader([line], delimiter=separator, skipinitialspace=True)
-    return [field.strip() for field in fields]
-
-
-def _split(lines: list[str], separator: str) -> list[tuple[int, list[str]]]:
-    if separator == " ":
-        # A header's units, and the clock of a timestamp, belong to the word before them.
-        lines = [
-            re.sub(r"\s+(?=[(\[])|(?<=\d) (?=\d\d?:\d\d)", "\xa0", line.strip()) for line in lines
-        ]
-    reader = csv.reader((f"{line}\n" for line in lines), delimiter=separator, skipinitialspace=True)
-    return [(reader.line_num, cells) for cells in reader]
+    (cells,) = csv.reader([line], delimiter=separator, skipinitialspace=True)
+    return [cell.strip() for cell in cells]
 
 
 def _merit(lines: list[str], separator: str) -> float:
     """How much of the text this separator turns into rows of several numbers or times."""
     merit = 0.0
-    for _, cells in _split(lines, separator):
+    for cells in fields(lines, separator):
         filled = [cell for cell in map(numerals.tidy, cells) if cell]
         readable = sum(map(numerals.is_value, filled))
         merit += (readable / len(filled)) ** 2 if readable > 1 else 0
     return merit
 
 
-def _workbook(file: Path, sheet: str | None) -> list[tuple[int, list[str]]]:
+def _workbook(file: Path, sheet: str | None) -> Iterator[Sheet]:
     import openpyxl  # slow to import
 
     try:
@@ -97,27 +80,38 @@ def _workbook(file: Path, sheet: str | None) -> list[tuple[int, list[str]]]:
             if sheet is not None:
                 require_choice("sheet", sheet, book.sheetnames)
             pages = [book[sheet]] if sheet is not None else book.worksheets
-            for rows in (_sheet(file, page) for page in pages):  # a sheet of notes may come first
-                if sum(any(map(numerals.is_value, cells)) for _, cells in rows) > 7:
-                    return rows
-            return []
+            short = []
+            for found in (Sheet(_rows(file, page)) for page in pages):
+                if np.count_nonzero(found.value_counts) > 7:
+                    yield found
+                else:
+                    short.append(found)
+            yield from short
     except InputError:
         raise
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, ValueError):
         raise InputError(f"{file} is not an Excel workbook; save it as .xlsx or CSV.") from None
 
 
-def _sheet(file: Path, page: Any) -> list[tuple[int, list[str]]]:
+def _rows(file: Path, page: Any) -> Iterator[tuple[int, list[str]]]:
     page.reset_dimensions()  # some programs write wrong ones
-    rows, count = [], 0
-    for line, values in enumerate(page.iter_rows(values_only=True), 1):
-        if (count := count + len(values) + 1) > MAX_CELLS:
+    count = 0
+    for line, cells in enumerate(page.iter_rows(), 1):
+        if (count := count + len(cells) + 1) > MAX_CELLS:
             raise InputError(f"{file} has over {MAX_CELLS:,} cells; save the table alone.")
-        rows.append((line, [_as_text(value) for value in values]))
-    return rows
+        yield line, [_as_text(cell, page.parent.epoch) for cell in cells]
 
 
-def _as_text(value: Any) -> str:
+def _as_text(cell: Any, epoch: datetime.datetime) -> str:
+    value = cell.value
+    if isinstance(value, datetime.datetime) and value.year <= epoch.year + 1:
+        from openpyxl.utils.datetime import to_excel
+
+        # Past 24 hours, a duration in a format such as h:mm is given as a date.
+        if not re.search("(?i)[dy]", re.sub(r'\[.*?\]|".*?"', "", cell.number_format)):
+            if value.date() == datetime.date(1900, 2, 28):  # Excel counts that day twice
+                raise InputError(f"{cell.coordinate} is past 59 days; give it the format [h]:mm.")
+            value = datetime.timedelta(seconds=round(86400 * to_excel(value, epoch), 3))
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"

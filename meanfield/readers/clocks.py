@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from meanfield.errors import InputError
+from meanfield.readers.headings import words_of
 from meanfield.readers.numerals import CLOCK
 
 HOURS = {"ms": 1 / 3.6e6, "s": 1 / 3600, "min": 1 / 60, "h": 1.0, "d": 24.0, "w": 168.0}
@@ -20,22 +21,11 @@ WORDS = {
 }
 
 
-def _words(header: str) -> list[str]:
-    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header).lower())
-
-
-def names_time(header: str) -> bool:
-    """Whether a header reads as that of a column of times."""
-    words = _words(header)
-    opens = r"time.*|t|elapsed|date.*|datum|zeit|temps|tiempo|zt|ct|hours?|days?|minutes?"
-    return bool(words and re.fullmatch(opens, words[0]))
-
-
 def unit_of(header: str, values: np.ndarray) -> str:
     """The unit that a header names: in brackets, or else anywhere. Without one, hours."""
     header = re.sub(r"(?i)of day|['’]s\b", "", header)
     for text in (" ".join(re.findall(r"[(\[](.*?)[)\]]", header)), header):
-        words = [re.sub(r"^times?(?=.)(?<!time(?=s$))", "", word) for word in _words(text)]
+        words = [re.sub(r"^times?(?=.)(?<!time(?=s$))", "", word) for word in words_of(text)]
         found = [
             unit for unit, names in WORDS.items() if any(re.fullmatch(names, w) for w in words)
         ]
@@ -52,40 +42,56 @@ def unit_of(header: str, values: np.ndarray) -> str:
 
 
 def from_clock(cells: Sequence[str], header: str) -> np.ndarray:
-    """Durations such as 36:10:00, or times of day that pass midnight."""
-    hours = []
-    for cell in cells:
-        match = CLOCK.fullmatch(cell)
-        assert match
-        sign, first, second, third, half = match.groups()
-        whole = int(first) % 12 + 12 * (half.lower() == "pm") if half else int(first)
-        value = whole + int(second) / 60 + float((third or "0").replace(",", ".")) / 3600
-        hours.append(
-            (-1 if sign else 1) * value / (60 if re.search(r"(?i)(?<!:)\bm+(in)?:s", header) else 1)
-        )
-    midnights = (np.diff(hours, prepend=hours[0]) < -12) & (max(hours) < 24)
-    return np.array(hours) + 24 * midnights.cumsum()
+    """Durations such as 36:10:00, or times of day."""
+    unit = 60 if re.search(r"(?i)(?<!:)\bm+(in)?:s", header) else 1
+    text = "\n".join(cells)
+    if text.count(":") == 2 * len(cells) and not re.search(r"[^0-9:.\n]", text):
+        hours, minutes, seconds = np.loadtxt(cells, delimiter=":", ndmin=2).T
+        return (hours + minutes / 60 + seconds / 3600) / unit
+    return np.array([_hours(cell) for cell in cells]) / unit
 
 
-def from_timestamps(cells: Sequence[str], day_first: bool | None) -> tuple[np.ndarray, list[str]]:
-    """Hours since the earliest, and a note if the order of day and month had to be inferred."""
+def _hours(cell: str) -> float:
+    match = CLOCK.fullmatch(cell)
+    assert match
+    sign, first, second, third, half = match.groups()
+    whole = int(first) % 12 + 12 * (half.lower() == "pm") if half else int(first)
+    value = whole + int(second) / 60 + float((third or "0").replace(",", ".")) / 3600
+    return -value if sign else value
+
+
+def past_midnights(hours: np.ndarray) -> np.ndarray:
+    """Clock times, with a day added wherever they are times of day that start again."""
+    return hours + 24 * ((np.diff(hours, prepend=hours[0]) < -12) & (hours.max() < 24)).cumsum()
+
+
+def from_timestamps(
+    cells: Sequence[str], forms: set[str], day_first: bool | None
+) -> tuple[np.ndarray, list[str]]:
+    """Hours since the earliest, and a note if the order of day and month had to be inferred.
+
+    The `forms` are the `cells` with every digit written as 1.
+    """
     import pandas as pd
 
     readings = {}
     iso = bool(re.match(r"\d{4}", cells[0]))
+    standard = all(re.fullmatch(r"1111-11-11([T ]11:11(:11(\.1+)?)?Z?)?", each) for each in forms)
+    dated = not (standard or all(cell[:4].isdigit() for cell in cells))
+    form = "ISO8601" if standard else "mixed"
     for first in (False,) if iso else (True, False) if day_first is None else (day_first,):
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                stamps = pd.to_datetime(list(cells), format="mixed", dayfirst=first, utc=True)
+                stamps = pd.to_datetime(list(cells), format=form, dayfirst=first, utc=True)
         except (ValueError, OverflowError) as error:
             raise InputError(
                 f"a timestamp cannot be read ({str(error)[:80]}); correct it."
             ) from None
         # pandas swaps a day and a month that do not fit, one cell at a time.
-        leading = [re.match(r"\d{1,2}(?=[-/.]\d)", cell) for cell in cells]
+        leading = [re.match(r"\d{1,2}(?=[-/.]\d)", cell) for cell in cells] if dated else []
         parts = stamps.day if first else stamps.month
-        if all(m is None or int(m[0]) == part for m, part in zip(leading, parts, strict=True)):
+        if all(m is None or int(m[0]) == part for m, part in zip(leading, parts, strict=False)):
             readings[first] = np.asarray((stamps - stamps.min()) / pd.Timedelta(hours=1))
     if not readings:
         raise InputError("the dates do not keep one order of day and month; check day_first.")

@@ -13,7 +13,8 @@ import scipy
 
 from meanfield.core.refusals import require_choice
 from meanfield.errors import InputError
-from meanfield.readers.cells import fields_of, separator_of
+from meanfield.readers.cells import fields_of, read_sheets, separator_of
+from meanfield.readers.matrices import Row, square
 from meanfield.readers.text import read_lines
 from meanfield.storage import files
 
@@ -26,31 +27,63 @@ COLUMNS = {
 }
 REMARK = re.compile(r"\s*(sep=|#(?![A-Z]+[/!?]))")
 """A comment, or Excel's note of its separator; but not a spreadsheet's error, such as #REF!."""
-Row = tuple[int, list[str]]
 
 
-def read_network(path: str | os.PathLike[str], *, first: int | None = None) -> Any:
+def read_network(
+    path: str | os.PathLike[str], *, first: int | None = None, layout: str | None = None
+) -> Any:
     """A sparse matrix whose entry (i, j) is how strongly cell j feeds cell i.
 
     Args:
         path: SciPy's .npz, Matrix Market's .mtx, or a table with a directed link on each row:
-            source, target and, if you wish, weight. A header may name them in any order.
+            source, target and, if you wish, weight. A header may name them in any order. A
+            square table is that matrix itself, and its rows and columns may have labels.
         first: The number of a table's first cell, 0 or 1. Needed only if there is no cell 0.
+        layout: `"links"` or `"matrix"`, for a small table that could be either.
     """
     path = files.require_file(path, "wiring.file an edge list, .npz or .mtx")
     if first is not None:
         require_choice("wiring.first", first, (0, 1))
+    require_choice("wiring.layout", layout, (None, "links", "matrix"))
     readers = {".npz": scipy.sparse.load_npz, ".mtx": scipy.io.mmread}
     if path.suffix.lower() not in readers:
-        return _edge_list(path, first)
+        rows = _rows(path)
+        if (dense := None if layout == "links" else _dense(path, rows, layout, first)) is None:
+            return _edge_list(path, rows, first)
+        return scipy.sparse.coo_array(dense)
     try:
         return scipy.sparse.coo_array(readers[path.suffix.lower()](path))
     except (ValueError, OSError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is not a sparse matrix ({error}); save it again.") from None
 
 
-def _edge_list(path: Path, first: int | None) -> Any:
-    rows = _rows(path)
+def _dense(path: Path, rows: list[Row], layout: str | None, first: int | None) -> np.ndarray | None:
+    """The matrix, unless the `rows` are links."""
+    found = None if any(_is_header(cells) for _, cells in rows) else square(path, rows)
+    if found is None and layout == "matrix":
+        raise InputError(f"{path} is not a square table of numbers; leave out wiring.layout.")
+    if found is None or layout == "matrix" or len(found) > 3:
+        return found
+    if len(rows) > len(found):  # under a header, a list of links has no labels on its rows
+        labelled = sum(map(bool, rows[-1][1])) > len(found)
+        return found if labelled or (found[:, :2] % 1).any() else None
+    numbers, weights = found[:, :2], found[:, 2:]
+    if (numbers % 1).any():
+        return found
+    # Nobody lists a link of no weight, or three links that leave most cells out.
+    links = len({*map(tuple, numbers)}) == len(found) and len({*numbers.flat}) > np.ptp(numbers)
+    matrix = not found.diagonal().any() or (found == found.T).all() or {*found.flat} <= {0, 1}
+    if first is not None or (links and weights.all() and not matrix):
+        return None
+    if len(found) == 2 and (found.tolist() == [[0, 1], [1, 0]] or found.diagonal().any()):
+        return None
+    raise InputError(
+        f"{path} may be a list of links or a matrix; name its columns source, target and weight, "
+        "or give wiring.layout=links or matrix."
+    )
+
+
+def _edge_list(path: Path, rows: list[Row], first: int | None) -> Any:
     start = next((i for i, (_, cells) in enumerate(rows) if _is_header(cells)), None)
     if start is None:
         columns = _unnamed_columns(path, rows)
@@ -86,6 +119,9 @@ def _edge_list(path: Path, first: int | None) -> Any:
 
 def _rows(path: Path) -> list[Row]:
     """The fields of each line that has any, with the line's number."""
+    if zipfile.is_zipfile(path):
+        sheet = next(read_sheets(path, None))
+        return [(int(line), sheet.row(row)) for row, line in enumerate(sheet.lines)]
     numbered = enumerate(read_lines(path, max_bytes=MAX_BYTES), 1)
     lines = [(n, line) for n, line in numbered if line.strip(' \t,;|"') and not REMARK.match(line)]
     if any("\0" in line for _, line in lines[:20]):
@@ -131,7 +167,8 @@ def _unnamed_columns(path: Path, rows: list[Row]) -> dict[str, int]:
     }
     if rows and widths not in ({2}, {3}):
         raise InputError(
-            f"{path} needs 2 or 3 values on every row, or a header that names source and target."
+            f"{path} needs 2 or 3 values on every row, or a header that names source and target; "
+            "or as many rows as columns, if it is a matrix."
         )
     return dict(zip(COLUMNS, range(max(widths, default=2)), strict=False))
 

@@ -1,5 +1,7 @@
 """Numbers as they are written in different countries and programs."""
 
+import enum
+import functools
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -8,6 +10,7 @@ import numpy as np
 
 MISSING = re.compile(
     r"(?i)|[-–—.?]+|n/?a|n\.a\.|[-+]?nan|null|none|nil|n\.?d\.?|missing|#[\w/]+[!?]?"
+    r"|kz|k\.? ?a\.?|n\.? ?v\.?|n\. ?def\.?|neun"  # as German and French programs write it
 )
 CLOCK = re.compile(r"(?i)(-?)(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?")
 DATE = re.compile(
@@ -28,6 +31,24 @@ STYLES = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 """A number, by its decimal mark. The other mark may group its digits."""
 
 
+PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+
+
+class Kind(enum.IntEnum):
+    """What a cell holds. Those from `NUMBER` on are values."""
+
+    EMPTY, MISSING, TEXT, NUMBER, CLOCK, DATE = range(6)
+
+
+@functools.lru_cache(2**16)
+def kind_of(cell: str) -> Kind:
+    if not cell or is_missing(cell):
+        return Kind.MISSING if cell else Kind.EMPTY
+    if is_number(cell):
+        return Kind.NUMBER
+    return Kind.CLOCK if CLOCK.fullmatch(cell) else Kind.DATE if DATE.match(cell) else Kind.TEXT
+
+
 def tidy(cell: str) -> str:
     """A cell without its padding, invisible marks, and what spreadsheets wrap round text."""
     if not cell.isascii():
@@ -44,7 +65,7 @@ def is_number(cell: str) -> bool:
 
 def is_value(cell: str) -> bool:
     """Whether a cell is a number, a time or a date."""
-    return is_number(cell) or bool(CLOCK.fullmatch(cell) or DATE.match(cell))
+    return kind_of(cell) >= Kind.NUMBER
 
 
 def is_missing(cell: str) -> bool:

@@ -1,14 +1,20 @@
 """Text files as editors and spreadsheets save them."""
 
 import codecs
-import re
 from pathlib import Path
 
 from meanfield.errors import InputError
 
 
 def read_lines(file: Path, *, max_bytes: int, legacy: str = "utf-8") -> list[str]:
-    """The lines of a file in any Unicode encoding, without their trailing blanks.
+    """The lines of `read_text`, without their trailing blanks."""
+    return [
+        line.rstrip() for line in read_text(file, max_bytes=max_bytes, legacy=legacy).split("\n")
+    ]
+
+
+def read_text(file: Path, *, max_bytes: int, legacy: str = "utf-8") -> str:
+    """A file in any Unicode encoding, with plain line ends.
 
     Any other file is read in the `legacy` code page. By default its odd bytes become U+FFFD, which
     harms no number, and which callers refuse in any text that they use.
@@ -22,8 +28,8 @@ def read_lines(file: Path, *, max_bytes: int, legacy: str = "utf-8") -> list[str
         text = raw.decode(_unicode_encoding(raw))
     except UnicodeDecodeError:
         text = raw.decode(legacy, errors="replace")
-    lines = re.split(r"\r\n|[\r\n]", text.replace("\xa0", " ").strip("\ufeff\x00\x1a"))
-    return [line.rstrip() for line in lines]
+    text = text.replace("\xa0", " ").strip("\ufeff\x00\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
 def _unicode_encoding(raw: bytes) -> str:

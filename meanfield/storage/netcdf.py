@@ -6,6 +6,7 @@ which for a model of 200 variables takes a minute.
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import h5py
 import numpy as np
@@ -21,6 +22,11 @@ NO_ARRAY = "This is a netCDF dimension but not a netCDF variable.{:10}"
 
 def length(file: h5py.File, dim: str) -> int:
     return len(file[dim]) if dim in file else 0
+
+
+def describe(file: h5py.File, attributes: Mapping[Any, Any]) -> None:
+    for name, value in attributes.items():
+        file.attrs[name] = value if isinstance(value, str) else np.atleast_1d(value)
 
 
 def extend(file: h5py.File, saves: Record) -> dict[str, int]:

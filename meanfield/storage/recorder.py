@@ -72,7 +72,7 @@ class FileRecorder(Recorder):
             self._intact = True
             with self._writing() as file:
                 _cut_back(file, kept, self._path)
-                file.attrs.update(header.attrs)
+                netcdf.describe(file, header.attrs)
 
     def add(self, record: Record) -> None:
         self._pending.append(record)
@@ -123,7 +123,7 @@ class FileRecorder(Recorder):
     def _append(self, **attributes: Any) -> None:
         with self._writing() as file:
             self._counts |= netcdf.extend(file, layout.blocks(self._pending))
-            file.attrs.update(attributes)
+            netcdf.describe(file, attributes)
         self._pending, self._pending_bytes = [], 0
 
     @contextlib.contextmanager

@@ -1,12 +1,13 @@
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
 
 import meanfield as mf
-from meanfield.core import runtime
+from meanfield.core import loops, runtime
 from meanfield.initial import Normal, Uniform
 from meanfield.models import Goodwin
 from meanfield.particles import driver, flow
@@ -123,14 +124,15 @@ def test_divergence_names_the_time_and_keeps_the_saves(tmp_path, drift, time, ch
 
 
 def test_an_interrupted_run_keeps_the_batches_that_it_finished(monkeypatch, tmp_path):
-    to_save, calls = driver.Driver._to_stop, iter(range(100))
+    tally, calls = driver.Driver._tally, iter(range(100))
 
     def interrupted(*arguments):
-        if next(calls) == 4:
+        if next(calls) == 6:
             raise KeyboardInterrupt
-        return to_save(*arguments)
+        return tally(*arguments)
 
-    monkeypatch.setattr(driver.Driver, "_to_stop", interrupted)
+    monkeypatch.setattr(loops, "MOST_ROWS", 1)
+    monkeypatch.setattr(driver.Driver, "_tally", interrupted)
     with pytest.raises(KeyboardInterrupt):
         mf.simulate(DECAY, end=3, count=4, replicas=3, chunk=1, output=tmp_path)
     assert mf.load(tmp_path)["replicas"].values.tolist() == [2, 2, 1, 1]
@@ -168,5 +170,5 @@ def test_the_loop_lowers_for_cuda_with_no_call_to_the_host():
         flow.Interval(1, 9, 0.0, 0.1, 0.5),
     )
     assert_stays_on_a_gpu(
-        flow.advance.trace(cells, draw, keys, flow.start(cells, keys), interval, 0)
+        jax.jit(flow.advance).trace(cells, draw, keys, flow.start(cells, keys), interval, 0)
     )

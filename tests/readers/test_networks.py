@@ -1,4 +1,7 @@
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import io, sparse
 
@@ -60,3 +63,38 @@ def test_refusals(tmp_path, name, content, message):
     (tmp_path / name).write_text(content)
     with pytest.raises(mf.errors.InputError, match=message):
         mf.wiring.read_network(tmp_path / name)
+
+
+TABLES = Path(__file__).parents[1] / "tables"
+
+
+def test_a_dense_matrix_and_one_that_could_be_links():
+    for name, options in (("matrix4", {}), ("matrix3", {"layout": "matrix"})):
+        found = mf.wiring.read_network(path := TABLES / f"{name}.csv", **options)
+        np.testing.assert_array_equal(found.toarray(), np.loadtxt(path, delimiter=","))
+    with pytest.raises(mf.errors.InputError, match=r"wiring\.layout=links or matrix"):
+        mf.wiring.read_network(path)
+    assert mf.wiring.read_network(path, layout="links").shape == (2, 2)
+
+
+@pytest.mark.parametrize("size", [3, 4, 9])
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda m, path: np.savetxt(path, m),
+        lambda m, path: m.to_csv(path),
+        lambda m, path: m.to_csv(path, sep=";", decimal=",", encoding="utf-16"),
+        lambda m, path: m.to_csv(path, index=False, sep="\t"),
+        lambda m, path: m.to_csv(path, index_label=False, sep=" "),
+        lambda m, path: m.iloc[:, ::-1].to_csv(path),
+        lambda m, path: pd.DataFrame(m.to_numpy()).to_csv(path),
+        lambda m, path: (
+            m.to_excel(path.with_suffix(".xlsx")) or path.with_suffix(".xlsx").rename(path)
+        ),
+    ],
+)
+def test_matrices_as_people_save_them(tmp_path, size, save):
+    random, names = np.random.default_rng(size), [f"cell{n}" for n in range(size)]
+    matrix = random.normal(size=(size, size)).round(2) * (random.random((size, size)) < 0.8)
+    save(pd.DataFrame(matrix, names, names), tmp_path / "m.csv")
+    np.testing.assert_array_equal(mf.wiring.read_network(tmp_path / "m.csv").toarray(), matrix)

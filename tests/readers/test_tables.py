@@ -110,6 +110,12 @@ def test_a_header_wins_over_a_position_and_omissions_are_told(read):
     assert read(content, column=1).notes == ["1 rows without a time or a value were left out."]
 
 
+def test_replicates_are_averaged(read):
+    recording = read(table() + table("", value=lambda v: v + 2)[1:])
+    np.testing.assert_allclose([recording.time, recording.values], [HOURS, np.add(VALUES, 1)])
+    assert recording.notes == ["Up to 2 values at one time were averaged."]
+
+
 @given(
     st.lists(st.floats(-1e9, 1e9), min_size=4, max_size=9),
     st.sampled_from([",.", ";,", "\t,", " ."]),
@@ -135,7 +141,6 @@ def test_any_numbers_come_back(tmp_path_factory, values, marks):
         (table().replace("1100", "11OO"), "line 3 has '11OO'", None),
         (table().replace("\n3,", "\nx3,"), "line 6 has 'x3'", None),
         (table().replace("\n0,", "\nx0,"), "line 2 has 'x0'", None),
-        (table() + table("")[1:], "repeats its times", None),
         ("", "no table", None),
         ("1\n2\n3\n", "no table", None),
         (b"\xd0\xcf\x11\xe0", "save it as .xlsx", None),
@@ -147,3 +152,15 @@ def test_what_is_ambiguous_or_broken_is_named(read, content, message, remedy):
         read(content)
     if remedy:
         assert len(read(content, **remedy).time) >= 3
+
+
+@pytest.mark.parametrize("marks", [",.", ";,", "\t."])
+@pytest.mark.parametrize("digits", ["{:.4f}", "{:.17g}", "{:.3e}"])
+def test_a_long_table_is_read_in_bulk_to_the_last_bit(read, marks, digits):
+    cells = [digits.format(v) for v in 1e3 * np.random.default_rng(0).normal(size=6000)]
+    rows = [f"{i / 8}@{cell}" for i, cell in enumerate(cells)]
+    rows[3000:3000] = ["", "# a remark", "time@y", "9999@NA"]
+    text = "\n".join(["Plate µ", "time@y", *rows, "Total@7"])
+    recording = read(text.replace(".", marks[1]).replace("@", marks[0]))
+    assert recording.time.tolist() == [i / 8 for i in range(6000)]
+    assert recording.values.tolist() == [float(cell) for cell in cells]
