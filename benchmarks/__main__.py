@@ -5,7 +5,17 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import accuracy, cases, density, estimates, figure, networks, particles, stiff
+from benchmarks import (
+    accuracy,
+    cases,
+    commands,
+    density,
+    estimates,
+    figure,
+    networks,
+    particles,
+    stiff,
+)
 from benchmarks.timing import Table
 from meanfield.core import runtime
 from meanfield.core.versions import versions
@@ -25,6 +35,8 @@ def sections(quick: bool, yardstick: Path | None) -> dict[str, Callable[[], Tabl
     few = 1 if quick else None
     return {
         "headline": lambda: accuracy.headline(rounds, yardstick),
+        "commands": lambda: commands.whole_commands(quick, min(rounds, 2)),
+        "tables": lambda: commands.tables(10**4 if quick else 2 * 10**6, rounds),
         "accuracy": lambda: accuracy.ladders({k: v[:few] for k, v in ladders.items()}),
         "references": lambda: accuracy.references(cases.REFERENCE_CASES[:few], count),
         "weak": lambda: accuracy.weak_coupling(32 if quick else 48, count),

@@ -4,7 +4,6 @@ import os
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import meanfield as mf
@@ -19,6 +18,7 @@ from meanfield.density.methods import Method
 from meanfield.density.problem import Problem
 from meanfield.models import Model
 from meanfield.population import Population
+from meanfield.validation import node
 
 RATE = "million cell-steps/s"
 CENTRAL = mf.Scheme(diffusion="central")
@@ -52,15 +52,7 @@ def stepper(
 
 def bandwidth(rounds: int) -> Table:
     """Reading and writing an array that is far larger than any cache."""
-    values = jnp.ones(2**27, jnp.float32)
-    negate = jax.jit(jnp.negative, donate_argnums=0)
-
-    def sweep() -> jax.Array:
-        nonlocal values
-        values = negate(values)
-        return values
-
-    rate = race({"copy": timed(sweep, 2 * values.nbytes)}, rounds)["copy"]
+    rate = max(node.bandwidth(2**27) for _ in range(rounds))
     bound = f"bound for 8 float32 passes, {RATE}"
     return Table("Memory bandwidth", [{"GB/s": rate / 1e9, bound: rate / 32 / 1e6}])
 

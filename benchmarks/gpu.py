@@ -6,8 +6,11 @@ streamed at its full bandwidth and cost nothing to launch.
 
 import argparse
 import collections
+import dataclasses
 import math
 import re
+import tempfile
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -17,14 +20,20 @@ from jax.experimental import topologies
 
 import meanfield as mf
 from benchmarks.timing import Table
-from meanfield.core import lowering, parallel, runtime
+from meanfield.core import loops, lowering, parallel, runtime
 from meanfield.core.programs import Program
-from meanfield.core.timeline import Interval
+from meanfield.core.timeline import Interval, Schedule
 from meanfield.density import flow as density
+from meanfield.density.burst import burst as density_burst
 from meanfield.density.grid import Density, Mesh
 from meanfield.density.methods import Method
+from meanfield.density.problem import Problem
 from meanfield.particles import flow as particles
+from meanfield.particles.burst import Batch, Route, start
+from meanfield.particles.burst import burst as particle_burst
 from meanfield.particles.network import Draw, Network
+from meanfield.particles.plan import Plan, Sampling
+from meanfield.population import Population
 from meanfield.population.equation import Equation
 
 A100 = {
@@ -58,7 +67,7 @@ def a100s(count: int) -> list[Any]:
     ).devices
 
 
-def compile_for_a100(function: Any, *arguments: Any, **static: Any) -> Any:
+def compile_for_a100(function: Any, *arguments: Any, dump: str = "", **static: Any) -> Any:
     """With `devices` among the `static` arguments, cubic arrays are split over them."""
     mesh = static.get("devices")
 
@@ -71,9 +80,8 @@ def compile_for_a100(function: Any, *arguments: Any, **static: Any) -> Any:
 
     one = jax.sharding.SingleDeviceSharding(a100s(1)[0])
     shapes = jax.tree.map(placed, arguments)
-    # Autotuning would need a card to time its candidates on.
     with lowering.target("gpu"):
-        return function.lower(*shapes, **static).compile({"xla_gpu_autotune_level": 0})
+        return function.lower(*shapes, **static).compile({"xla_dump_to": dump} if dump else {})
 
 
 def loop_traffic(hlo: str, size: int) -> tuple[int, int]:
@@ -198,12 +206,68 @@ def particle_loops(replicas: int, count: int) -> Table:
     return Table(title, rows)
 
 
+def whole_bursts(cells: int) -> Table:
+    """The programs that runs use, with their saves: their float atomics, blocks and memory."""
+    examples, dtype, rows = Path(__file__).parents[1] / "examples", np.dtype("float32"), []
+    clock, swarm = mf.models.Goodwin(), mf.read_model(examples / "aggregation.yaml")
+    for name, model, size in (
+        *((scheme, clock, n) for scheme in ("paper", "fifth", "remap") for n in (32, cells)),
+        *((scheme, swarm, 128) for scheme in ("fifth", "remap")),
+        ("implicit", mf.models.DesaiZwanzig(), 128),
+    ):
+        problem = Problem.of(Population(model), mf.Grid(size), name)
+        flow, state = problem.start(1.0, dtype)
+        flow = dataclasses.replace(flow, block=loops.block_for(state.density.masses.size, 99))
+        given = (
+            flow,
+            state,
+            Interval(*np.zeros((3, 4), dtype)),
+            np.ones(4, bool),
+            *np.int32([1, 1]),
+        )
+        label = f"{name}, {model.label()}, {size} cells a side"
+        rows.append(
+            _burst_row(label, state.density.masses.nbytes, density_burst, *given, devices=None)
+        )
+    for label, population in {
+        "particles": Population(clock, count=10**5),
+        "particles with a kernel": Population(swarm, count=10**5),
+        "particles with links": Population(clock, count=2000, wiring=mf.wiring.Random()),
+    }.items():
+        plan = Plan.of(population, Schedule(1, 1), Sampling())
+        cells_flow = particles.Flow(
+            Network.of(population, dtype), population.size, "heun", block=loops.BLOCK
+        )
+        batch = Batch(cells_flow, Draw.of(population, [0], dtype), np.uint32(0), np.zeros(1, "i4"))
+        course = Route(plan.intervals(dtype), plan.stops.saved, plan.measured, 4).course(0, 0, 0)[0]
+        arguments = batch, jax.eval_shape(start, batch), course
+        rows.append(_burst_row(label, 0, particle_burst, *arguments, sampling=plan.sampling))
+    return Table("Whole bursts, compiled for an A100 and not run", rows)
+
+
+def _burst_row(label: str, array: int, program: Program, *arguments: Any, **static: Any) -> dict:
+    with tempfile.TemporaryDirectory() as folder:
+        compiled = compile_for_a100(program, *arguments, dump=folder, **static)
+        code = "".join(path.read_text() for path in Path(folder).glob("*.ptx"))
+    if not code:
+        raise RuntimeError("XLA wrote no PTX.")
+    # A float may also be added by compare-and-swap.
+    atomics = re.findall(r"\b(?:atom|red)\.[\w.]*(?:\.f\d\d|\.cas\.)", code)
+    return {
+        "program": label,
+        "float atomics": len(atomics),
+        "steps in blocks": f'"known_trip_count":{{"n":"{loops.BLOCK}"}}' in compiled.as_text(),
+        "arrays at the peak": _peak(compiled) / array if array > 10**7 else "",
+    }
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/gpu-check", description=__doc__)
     parser.add_argument("--cells", type=int, default=384)
     options = parser.parse_args()
     jax.config.update("jax_platforms", "cpu")
     jax.devices()  # finds the CUDA plug-in, whose compiler is all that is used
+    print(whole_bursts(options.cells).markdown())
     print(density_loops(options.cells).markdown())
     print(split_loops(options.cells, 4).markdown())
     print(particle_loops(1600, 10_000).markdown())

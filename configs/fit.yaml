@@ -12,7 +12,9 @@ defaults:
 
 data: null  # a CSV, TSV or xlsx file
 column: null  # the signal's header or position; null is the one after the time
-time_column: null  # null is the first
+time_column: null  # null is the one that is plainly the time
+block: null  # which of several tables in the file, from 1
+interval: null  # hours between rows that have no times
 time_range: null  # [first,last], in hours
 time_unit: null  # ms, s, min, h, d or w; null is the header's, or hours
 decimal: null  # point or comma, where the file leaves it open
@@ -23,6 +25,7 @@ bounds: {}  # such as +bounds.K=[0.1,1]; by default a factor of ten each way
 readout: null  # the variable whose mean was recorded; null is the model's readout
 calibrate: true  # whether to fit scale, offset, trend, starting phase and the clock's rate too
 trend: 2  # the degree of the baseline
+period_range: null  # [shortest,longest], in hours; null looks near the model's own period
 iterations: 20  # the most runs of the solver
 system: auto  # or density, or particles
 particles:

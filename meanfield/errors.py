@@ -32,6 +32,9 @@ class Interrupted(SystemExit):
     def __init__(self, signal: int):
         super().__init__(128 + signal)
 
+    def __reduce__(self) -> tuple:
+        return Interrupted, (self.args[0] - 128,)
+
 
 class AccuracyWarning(UserWarning):
     """A run finished, but its result may be far from the equation's solution."""

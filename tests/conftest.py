@@ -8,13 +8,19 @@ import matplotlib
 import pytest
 
 import meanfield as mf
-from meanfield.cli import build
+from meanfield.cli import build, gpus
 from meanfield.cli.main import main
+from meanfield.core import lowering
 from meanfield.runs.run import Run
 
-# Most of a test's time is compiling, and these save a quarter of it. Benchmarks do without them.
-QUICK_COMPILING = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
-os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING)
+# Several workers cannot share a card's memory, and some tests divide the CPU into devices.
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+os.environ["JAX_PLATFORMS"] = os.environ.get("MEANFIELD_TEST_PLATFORMS", "cpu")
+jax.config.update("jax_platforms", os.environ["JAX_PLATFORMS"])
+if os.environ["JAX_PLATFORMS"] == "cpu":
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""
+    for name in ("MEANFIELD_DEVICE", *gpus.SLURM_GPUS, *gpus.SLURM_COUNTS):
+        os.environ.pop(name, None)
 matplotlib.use("agg")
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None
@@ -22,6 +28,13 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 # An unplanned promotion would silently turn a float32 run into a float64 one.
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+def pytest_configure(config):
+    """Most of a quick test's time is compiling, which a modest effort halves."""
+    if config.getoption("markexpr") == "not slow":
+        options = lowering.MODEST.items()
+        os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={str(v).lower()}" for k, v in options))
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -95,6 +108,7 @@ def signalling(monkeypatch):
 
         def counted(self, steps):
             count(self, steps)
+            self.burst = min(self.burst, 50)
             if next(bursts) == burst:
                 signal.raise_signal(number)
 

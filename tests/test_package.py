@@ -7,6 +7,7 @@ import zipfile
 import pytest
 
 import meanfield as mf
+from meanfield.cli import schema, signatures
 from meanfield.cli.commands import COMMANDS
 from tests.support import ROOT
 
@@ -94,3 +95,25 @@ def test_an_argument_of_the_wrong_kind_is_named_by_every_command(key, value):
         data = {"data": ROOT / "examples" / "recording.csv"} if command is mf.fit else {}
         with pytest.raises(mf.errors.InputError, match=rf"^{key}\S* cannot be .* such as"):
             command(**{"model": mf.models.Goodwin(), key: value}, **data)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "spared"),
+    [
+        ("--help", "hydra"),
+        ("--version", "hydra"),
+        ("fit --help", "jax"),
+        ("solve model.k=1", "jax"),
+    ],
+)
+def test_help_and_typos_wait_for_no_solver(arguments, spared):
+    script = (
+        "import atexit, sys; from meanfield.cli.main import main\n"
+        f"atexit.register(lambda: print({{'numpy', {spared!r}}} & sys.modules.keys()))\n"
+        f"try: main({arguments.split()})\nexcept SystemExit: pass"
+    )
+    assert python("-c", script, cwd=ROOT).endswith("set()\n")
+
+
+def test_the_stored_schema_follows_the_signatures():
+    assert schema.stored() == signatures.derived(), "run python -m meanfield.cli.signatures"

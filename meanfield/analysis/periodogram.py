@@ -1,13 +1,77 @@
-"""The dominant period of a short, uneven recording with a trend."""
+"""The period of a short, uneven recording on a baseline."""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+NEAR = 4 / 3
+"""A rhythm is looked for within this factor of the expected period: 18 to 32 h for a day."""
 
-def polynomials(time: np.ndarray, degree: int) -> np.ndarray:
-    """An orthonormal basis, as columns, of the polynomials at these times."""
-    scaled = 2 * (time - time.min()) / np.ptp(time) - 1
-    return np.linalg.qr(np.polynomial.legendre.legvander(scaled, degree))[0]
+PLAIN = 0.7
+"""A sine that explains this share of what a polynomial leaves is a rhythm beyond doubt."""
+
+CHANCE = 0.05
+"""That noise alone is taken for a rhythm."""
+
+
+def baselines(time: np.ndarray, degree: int, slower_than: float | None = None) -> np.ndarray:
+    """An orthonormal basis, as columns, of the polynomials and of any waves `slower_than` that."""
+    scaled = (time - time.min()) / np.ptp(time)
+    basis = np.polynomial.legendre.legvander(2 * scaled - 1, degree)
+    if slower_than is None:
+        return np.linalg.qr(basis)[0]
+    halves = np.arange(1, min(2 * np.ptp(time) / slower_than, time.size / 3, 400))
+    basis = np.hstack([basis, np.cos(np.pi * np.outer(scaled, halves))])
+    vectors, sizes, _ = np.linalg.svd(basis, full_matrices=False)
+    return vectors[:, sizes > 1e-8 * sizes[0]]
+
+
+class Periodogram:
+    """Lomb and Scargle's, with a baseline fitted alongside each sine."""
+
+    def __init__(
+        self, time: ArrayLike, values: ArrayLike, trend: int, slower_than: float | None = None
+    ):
+        thinning = max(1, np.size(time) // 4000)
+        self._time, values = (np.asarray(x, float)[::thinning] for x in (time, values))
+        self._span, self._trends = np.ptp(self._time), baselines(self._time, trend, slower_than)
+        self._rest = values - self._trends @ (self._trends.T @ values)
+        self._flat = self._rest @ self._rest <= 1e-12 * (values @ values)
+
+    def peak(self, shortest: float = 0.0, longest: float = np.inf) -> float | None:
+        """The best period, of four samples to two thirds of the record; `None` if at a limit."""
+        most = min(self._time.size / 4, 400, self._span / max(shortest, 1e-300) + 0.25)
+        coarse = np.arange(max(1.5, self._span / longest - 0.125), most, 0.125)
+        best = int(np.argmax([self._explained(n) for n in coarse])) if coarse.size else 0
+        if not 0 < best < coarse.size - 1 or self._flat:
+            return None
+        cycles = max(np.linspace(coarse[best - 1], coarse[best + 1], 201), key=self._explained)
+        period = float(self._span / cycles)
+        return period if shortest <= period <= longest else None
+
+    def share(self, period: float) -> float:
+        """Of what the baseline leaves, that which a sine of this `period` explains."""
+        return self._explained(self._span / period) / (self._rest @ self._rest)
+
+    def stands_out(self, period: float) -> bool:
+        """From noise that grows towards long periods as a random walk's does."""
+        cycles = self._span / period
+        left = self._rest - self._sine(cycles, self._rest)
+        faster = np.linspace(1.25 * cycles, min(4 * cycles, left.size / 2.1), 40)
+        powers = [(left @ self._sine(n, left)) * (n / cycles) ** 2 for n in faster]
+        freedom = np.ptp(faster)  # so many of those powers are independent
+        level = freedom * ((cycles / CHANCE) ** (1 / freedom) - 1) / np.log(2)
+        return bool(self._explained(cycles) > level * np.median(powers))
+
+    def _explained(self, cycles: float) -> float:
+        return float(self._rest @ self._sine(cycles, self._rest))
+
+    def _sine(self, cycles: float, values: np.ndarray) -> np.ndarray:
+        angle = 2 * np.pi * cycles * self._time / self._span
+        waves = np.column_stack([np.cos(angle), np.sin(angle)])
+        waves -= self._trends @ (self._trends.T @ waves)
+        return waves @ np.linalg.lstsq(waves.T @ waves, waves.T @ values)[0]
 
 
 def dominant_period(
@@ -15,26 +79,50 @@ def dominant_period(
 ) -> float | None:
     """The period of the sine that, with a polynomial of degree `trend`, fits the `values` best.
 
-    This is Lomb and Scargle's periodogram with the trend fitted alongside. Periods from four
-    samples to two thirds of the record are tried. The result is `None` if the best is at either
-    limit, or if its sine explains less than `least_share` of what the trend leaves.
+    It is `None` if that explains less than `least_share` of what the polynomial leaves.
     """
-    thinning = max(1, np.size(time) // 4000)
-    time, values = np.asarray(time, float)[::thinning], np.asarray(values, float)[::thinning]
-    trends = polynomials(time, trend)
-    rest = values - trends @ (trends.T @ values)
+    periodogram = Periodogram(time, values, trend)
+    period = periodogram.peak()
+    return period if period and periodogram.share(period) >= least_share else None
 
-    def explained(cycles: float) -> float:
-        angle = 2 * np.pi * cycles * time / np.ptp(time)
-        waves = np.column_stack([np.cos(angle), np.sin(angle)])
-        waves -= trends @ (trends.T @ waves)
-        return float(rest @ waves @ np.linalg.lstsq(waves.T @ waves, waves.T @ rest)[0])
 
-    coarse = np.arange(1.5, min(time.size / 4, 400), 0.125)
-    best = int(np.argmax([explained(cycles) for cycles in coarse])) if coarse.size else 0
-    if not 0 < best < coarse.size - 1 or rest @ rest <= 1e-12 * (values @ values):
-        return None
-    cycles = max(np.linspace(coarse[best - 1], coarse[best + 1], 201), key=explained)
-    return (
-        float(np.ptp(time) / cycles) if explained(cycles) >= least_share * (rest @ rest) else None
-    )
+class Found(NamedTuple):
+    period: float | None = None
+    slower_than: float | None = None
+    """If a polynomial cannot follow the baseline, the shortest wave that must be part of it."""
+
+
+def rhythm_within(
+    time: np.ndarray, values: np.ndarray, trend: int, shortest: float, longest: float
+) -> Found:
+    """A rhythm in this range of periods that stands out from noise, whatever is slower."""
+    plain = Periodogram(time, values, trend)
+    simple = plain.peak()
+    simple = simple if simple and shortest <= simple <= longest else None
+    if simple and plain.share(simple) >= PLAIN:
+        return Found(simple)
+    period = Periodogram(time, values, trend, 1.1 * longest).peak(shortest, longest)
+    if period is None:
+        return Found()
+    # What is left of a baseline also makes a peak, but one that moves with the cut.
+    closer = Periodogram(time, values, trend, 1.35 * period)
+    again = closer.peak(period / 1.3, 1.15 * period)
+    if again is None or abs(again / period - 1) > 0.08 or not closer.stands_out(again):
+        return Found()
+    return Found(simple) if simple and abs(simple / again - 1) < 0.03 else Found(again, 1.5 * again)
+
+
+def rhythm_near(time: np.ndarray, values: np.ndarray, trend: int, *expected: float) -> Found:
+    """One that is near an `expected` period, unless the recording plainly has another."""
+    plain = Periodogram(time, values, trend)
+    period = plain.peak()
+    cycles, share = (np.ptp(time) / period, plain.share(period)) if period else (0, 0)
+    if (cycles >= 3 and share >= PLAIN) or (cycles >= 2 and share >= 0.99):
+        return Found(period)
+    for centre in expected:
+        if (found := rhythm_within(time, values, trend, centre / NEAR, centre * NEAR)).period:
+            return found
+    if period and cycles >= 4:  # anywhere else, it must show on either kind of baseline
+        found = rhythm_within(time, values, trend, period / NEAR, period * NEAR)
+        return found if found.period == period else Found()
+    return Found()

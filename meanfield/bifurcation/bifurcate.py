@@ -4,9 +4,9 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 
 from meanfield.bifurcation import arrays, rhythms, systems
-from meanfield.bifurcation.continuation import Continuation
 from meanfield.bifurcation.densities import Direct
 from meanfield.bifurcation.diagram import Diagram, follow
+from meanfield.bifurcation.kept import KeptContinuation
 from meanfield.core import runtime
 from meanfield.core.refusals import require_choice, require_count, require_kind, require_number
 from meanfield.density.grid import Grid
@@ -17,9 +17,10 @@ from meanfield.population import Diversity, Population, Tissue
 from meanfield.population.variation import check_plane, varied
 from meanfield.population.wiring import AllToAll, Wiring
 from meanfield.runs.job import Output
+from meanfield.runs.journal import Journal
 from meanfield.runs.progress import speaker
-from meanfield.runs.result import Result
-from meanfield.runs.run import finish, reserve
+from meanfield.runs.result import Result, load
+from meanfield.runs.run import finish
 from meanfield.storage import layout
 
 
@@ -45,6 +46,7 @@ def bifurcate(
     diversity: Mapping[str, Diversity] | None = None,
     output: Output = None,
     overwrite: bool = False,
+    resume: bool = False,
     progress: bool = False,
 ) -> Result:
     """Follow the stationary state along a parameter, and find where its stability changes.
@@ -65,6 +67,7 @@ def bifurcate(
         grid: That of the branch. Bifurcations are located again on one 1.5 times as fine.
         scheme: That of a density's direct runs, as is the `precision`.
         count: The cells of a network: by default the tissue's, 100 if diverse, and otherwise 1.
+        resume: Whether to go on from the states, spectra and runs that were finished in `output`.
 
     Raises:
         ConvergenceError: No stationary state was found at either end of the range.
@@ -104,41 +107,49 @@ def bifurcate(
             **problems[0].config,
         }
         header = layout.header(model, "bifurcate", config)
-        reserve(output, overwrite=overwrite)
-        say(f"Following {problems[0].name} along {parameter} on {header.attrs['device']}")
-        diagrams = []
-        for index, problem in enumerate(problems):
-            if index:
-                say(f"At {second_parameter} = {second_values[index - 1]:g}:")
-            continuation = Continuation(problem.system, problem.span, eigenvalues)
-            diagrams.append(follow(continuation, parameter, points, say))
-            if not diagrams[0].branches:
-                raise ConvergenceError(
-                    f"{diagrams[0].failures[0]} Try another range, a model.initial that is nearer "
-                    "to the state, or more grid.cells."
+    journal = Journal(output, overwrite=overwrite, resume=resume)
+    if journal.begin(bifurcate, header, say):
+        return load(output or "")
+    say(f"Following {problems[0].name} along {parameter} on {header.attrs['device']}")
+    with journal:
+        with runtime.working_precision("float64"):
+            diagrams = []
+            for index, problem in enumerate(problems):
+                if index:
+                    say(f"At {second_parameter} = {second_values[index - 1]:g}:")
+                kept = KeptContinuation(
+                    problem.system, problem.span, eigenvalues, journal, str(index)
                 )
-        main, *curve = diagrams
-        traced = _cycles(main, end, say) if cycles else {}
+                diagrams.append(follow(kept, parameter, points, say))
+                if not diagrams[0].branches:
+                    raise ConvergenceError(
+                        f"{diagrams[0].failures[0]} Try another range, a model.initial that is "
+                        "nearer to the state, or more grid.cells."
+                    )
+            main, *curve = diagrams
+            traced = _cycles(main, end, say) if cycles else {}
 
-    notes = [*problems[0].notes, *_notes(main, parameter, traced)]
-    for value, diagram in zip(second_values, curve, strict=True):
-        notes += [f"At {second_parameter}={value:g}: {failure}" for failure in diagram.failures]
-    data = header.merge(arrays.of_diagram(main, traced, len(model.names)), compat="no_conflicts")
-    findings = {"bifurcations": arrays.listed(main)}
-    if curve:
-        data = data.merge(arrays.of_curve(curve, second_values), compat="no_conflicts")
-        findings["thresholds"] = [
-            {"second_value": value, "bifurcations": arrays.listed(diagram)}
-            for value, diagram in zip(second_values, curve, strict=True)
-        ]
-    steps = sum(len(diagram.states) for diagram in diagrams)
-    return finish(data, findings, notes, steps, time.perf_counter() - started, output)
+        notes = [*problems[0].notes, *_notes(main, parameter, traced)]
+        for value, diagram in zip(second_values, curve, strict=True):
+            notes += [f"At {second_parameter}={value:g}: {each}" for each in diagram.failures]
+        data = header.merge(
+            arrays.of_diagram(main, traced, len(model.names)), compat="no_conflicts"
+        )
+        findings = {"bifurcations": arrays.listed(main)}
+        if curve:
+            data = data.merge(arrays.of_curve(curve, second_values), compat="no_conflicts")
+            findings["thresholds"] = [
+                {"second_value": value, "bifurcations": arrays.listed(diagram)}
+                for value, diagram in zip(second_values, curve, strict=True)
+            ]
+        steps = sum(len(diagram.states) for diagram in diagrams)
+        return finish(data, findings, notes, steps, time.perf_counter() - started, output)
 
 
 def _cycles(diagram: Diagram, end: float | None, say: Callable) -> dict[int, rhythms.Cycle]:
     found = {}
     for index, state in enumerate(diagram.states):
-        if cycle := rhythms.cycle(diagram.system, state, end):
+        if cycle := rhythms.cycle(diagram.continuation, state, end):
             say(f"cycle at {state.point.value:.5g}: period {cycle.period:.5g}")
             found[index] = cycle
     return found

@@ -50,9 +50,18 @@ class Continuation:
         self._width = span[1] - span[0]
         self._unit = MOMENT_UNIT * system.lengths * np.sqrt(system.lengths.size)
 
+    def on(self, system: System) -> "Continuation":
+        return Continuation(system, self.span, self.eigenvalues)
+
+    def guess(self, value: float) -> Point:
+        return self.system.guess(value)
+
+    def run(self, point: Point, mode: np.ndarray, end: float, samples: int) -> np.ndarray:
+        return self.system.run(point, mode, end, samples)
+
     def start(self, value: float) -> Stationary:
         """The stationary state that Newton's method reaches from the model's start."""
-        return self.with_spectrum(self.newton_refit(self.system.guess(value)))
+        return self.with_spectrum(self.newton_refit(self.guess(value)))
 
     def newton_refit(self, guess: Point, normal: np.ndarray | None = None) -> Point:
         """`newton_correct`, in a frame that suits the outcome."""

@@ -14,10 +14,14 @@ from meanfield.bifurcation.system import NotConverged, System
 
 @dataclasses.dataclass
 class Diagram:
-    system: System
+    continuation: Continuation
     branches: list[list[Stationary]] = dataclasses.field(default_factory=list)
     crossings: list[Crossing] = dataclasses.field(default_factory=list)
     failures: list[str] = dataclasses.field(default_factory=list)
+
+    @property
+    def system(self) -> System:
+        return self.continuation.system
 
     @property
     def states(self) -> list[Stationary]:
@@ -26,7 +30,7 @@ class Diagram:
 
 def follow(continuation: Continuation, name: str, points: int, say: Callable) -> Diagram:
     """Follow a branch from the range's start and, unless it gets to the end, another from there."""
-    system, span, diagram = continuation.system, continuation.span, Diagram(continuation.system)
+    system, span, diagram = continuation.system, continuation.span, Diagram(continuation)
     for end in (0, 1):
         branch: list[Stationary] = []
         try:
@@ -47,7 +51,7 @@ def follow(continuation: Continuation, name: str, points: int, say: Callable) ->
 
     finer = None
     if isinstance(system, DensitySystem):
-        finer = Continuation(system.finer(), span, continuation.eigenvalues)
+        finer = continuation.on(system.finer())
     for branch in diagram.branches:
         for bracket in crossings.brackets(branch):
             try:

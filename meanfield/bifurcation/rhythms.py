@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from meanfield.analysis.periods import rhythm
-from meanfield.bifurcation.continuation import Stationary
-from meanfield.bifurcation.system import NotConverged, System
+from meanfield.bifurcation.continuation import Continuation, Stationary
+from meanfield.bifurcation.system import NotConverged
 from meanfield.errors import DivergenceError
 
 SAMPLES = 48
@@ -23,9 +23,9 @@ class Cycle(NamedTuple):
     settled: bool
 
 
-def cycle(system: System, state: Stationary, end: float | None) -> Cycle | None:
+def cycle(continuation: Continuation, state: Stationary, end: float | None) -> Cycle | None:
     """The cycle round `state`; `None` unless it is an unstable focus and a run finds one."""
-    leading = state.spectrum.values[0]
+    system, leading = continuation.system, state.spectrum.values[0]
     if leading.real <= 0 or leading.imag == 0:
         return None
     guess = 2 * np.pi / leading.imag
@@ -34,7 +34,7 @@ def cycle(system: System, state: Stationary, end: float | None) -> Cycle | None:
     # A power of two, so that runs of about one length share their compiled code.
     samples = 2 ** int(SAMPLES * end / guess).bit_length()
     try:
-        means = system.run(state.point, state.spectrum.vectors[:, 0], end, samples)
+        means = continuation.run(state.point, state.spectrum.vectors[:, 0], end, samples)
     except (NotConverged, DivergenceError):
         return None
     time = np.linspace(0, end, samples + 1)

@@ -26,8 +26,6 @@ TOOLS = {
         "Redraw the figures of results, and animate them.", "outputs/first/result.h5 --animate"
     ),
     "export": Tool("Write the time series of a result to a CSV file.", "outputs/first"),
-    "check": Tool(
-        "List the devices and versions, and test the solvers on each device.", "device=gpu"
-    ),
+    "check": Tool("Test and time every solver on this node, and write a report.", "device=gpu"),
 }
 """These take plain arguments. Each is the module of its name."""

@@ -1,20 +1,34 @@
 """Choosing the devices of a job, before JAX has started any."""
 
 import contextlib
+import functools
 import os
+import sys
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
-from meanfield.cli.gpus import gpus
+from meanfield.cli import gpus
+from meanfield.core import parallel, runtime
 from meanfield.core.refusals import require_choice, require_count
 from meanfield.errors import InputError
 
 NO_GPU = (
-    "there is no GPU that JAX can use; install meanfield with its [cuda] extra, "
-    "and in Docker add --gpus all"
+    "JAX can use no GPU. Install meanfield with its [cuda12] or [cuda13] extra, in Docker add "
+    "--gpus all, or give device=cpu"
 )
+
+
+class Placement(NamedTuple):
+    """What the launcher has settled about a job."""
+
+    slot: int | None = None
+    """The number of its worker, in a parallel sweep on this node."""
+    request: str | None = None
+    """The setting by which the launcher asked for GPUs."""
+    alone: bool = False
+    """Whether no later job of this process will want another kind of device."""
 
 
 def split_cpu(count: int) -> None:
@@ -24,44 +38,90 @@ def split_cpu(count: int) -> None:
             jax.config.update("jax_num_cpu_devices", max(count, jax.config.jax_num_cpu_devices))  # type: ignore[attr-defined]
 
 
-def of_kind(kind: str) -> list[Any]:
-    """This host's devices: of JAX's default kind for `"auto"`, and else `"cpu"` or `"gpu"`."""
+def of_kind(kind: str, request: str | None = None) -> list[Any]:
+    """This host's devices: `"cpu"`, `"gpu"`, or for `"auto"` JAX's default kind.
+
+    A job that has made a `request` for GPUs does not fall back on the CPU.
+    """
     require_choice("device", kind, ("auto", "cpu", "gpu"))
+    cause = (
+        f"device={kind} cannot be met" if kind == "gpu" else f"This job asks for GPUs ({request})"
+    )
     try:
-        return jax.local_devices(backend=None if kind == "auto" else kind)
-    except (RuntimeError, AssertionError):
-        raise InputError(f"device={kind} cannot be met: {NO_GPU}.") from None
+        found = jax.local_devices(backend=None if kind == "auto" else kind)
+    except (RuntimeError, AssertionError) as error:
+        if kind != "gpu" and not request:
+            raise InputError(f"JAX cannot start its devices ({error}); try device=cpu.") from None
+        found = []
+    if not found or (kind == "auto" and request and found[0].platform == "cpu"):
+        raise InputError(f"{cause}: {NO_GPU}.")
+    return found
 
 
 @contextlib.contextmanager
-def chosen(config: Mapping[str, Any], slot: int | None) -> Iterator[None]:
+def chosen(config: Mapping[str, Any], placement: Placement) -> Iterator[None]:
     """Join the other hosts, and make this worker's share of the node the default device."""
-    count, kind = config.get("devices", 1), config["device"]
+    count, kind, slot = config.get("devices", 1), config["device"], placement.slot
     hosts = config.get("hosts", {"count": 1})
     require_count("devices", count, at_most=4096)
     require_count("hosts.count", hosts["count"])
     if count % hosts["count"]:
         raise InputError(f"devices={count} must be a multiple of hosts.count={hosts['count']}.")
-    split_cpu(count // hosts["count"])
-    if slot is not None and kind != "cpu" and len(names := gpus()) >= count:
-        first = slot % (len(names) // count) * count
-        os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(names[first : first + count])
-        # With more workers than GPUs, the first must not take most of the memory.
-        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-        kind = "gpu"
-    if hosts["count"] > 1 and not jax.distributed.is_initialized():
-        _join(hosts)
-    found = of_kind(kind)
+    split_cpu(own := count // hosts["count"])
+    request = placement.request or gpus.request(count)
+    if slot is not None and kind != "cpu" and (request or gpus.has_plugin()):
+        _take_cards(slot, count)
+    # Otherwise JAX opens a context on every card, which holds some of its memory.
+    only_cpu = kind == "cpu" and placement.alone
+    with runtime.setting("jax_platforms", "cpu") if only_cpu else contextlib.nullcontext():
+        if hosts["count"] > 1 and not jax.distributed.is_initialized():
+            _join(hosts, own)
+        with parallel.all_or_none():
+            found = of_kind(kind, request)
+    if kind == "auto" and found[0].platform == "cpu" and not slot and gpus.gpus():
+        print(f"warning: This node has GPUs, but {NO_GPU}.", file=sys.stderr)
     with jax.default_device(found[(slot or 0) % len(found) if count == 1 else 0]):
         yield
 
 
-def _join(hosts: Mapping[str, Any]) -> None:
+@functools.cache  # a worker's later jobs would see only the cards that its first one took
+def _take_cards(slot: int, count: int) -> None:
+    if len(names := gpus.gpus()) >= count:
+        first = slot % (len(names) // count) * count
+        os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(names[first : first + count])
+        # With more workers than GPUs, the first must not take most of the memory.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+def own_cards(count: int) -> list[int] | None:
+    """Those of one of Slurm's tasks. Left to itself, JAX takes the one with the task's number."""
+    task, visible = os.environ.get("SLURM_LOCALID"), len(gpus.gpus())
+    if task is None or not visible:
+        return None
+    bound = "SLURM_GPUS_PER_TASK" in os.environ or "SLURM_GPU_BIND" in os.environ
+    first = 0 if bound and visible == count else int(task) * count
+    if first + count > visible:
+        raise InputError(
+            f"Slurm has put {int(task) + 1} or more tasks on a node with {visible} GPUs; give srun "
+            f"--nodes and --ntasks-per-node={max(visible // count, 1)}."
+        )
+    return list(range(first, first + count))
+
+
+def _join(hosts: Mapping[str, Any], count: int) -> None:
     jax.config.update("jax_enable_preemption_service", False)  # runs handle SIGTERM themselves
+    refusal, cards = None, None
     try:
-        jax.distributed.initialize(hosts["coordinator"], hosts["count"], hosts["rank"])
+        cards = own_cards(count)
+    except InputError as error:
+        refusal, cards = error, [0]  # it must join all the same, or the others would wait for it
+    try:
+        jax.distributed.initialize(hosts["coordinator"], hosts["count"], hosts["rank"], cards)
     except (ValueError, RuntimeError) as error:
         raise InputError(
             f"The hosts could not be joined ({error}); outside Slurm and Open MPI, give "
             "hosts.coordinator=HOST:PORT and hosts.rank."
         ) from None
+    with parallel.all_or_none():
+        if refusal:
+            raise refusal

@@ -1,5 +1,6 @@
 """One job: a command's function on a composed configuration, and then its figures and table."""
 
+import inspect
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,14 +13,15 @@ from meanfield.runs.changes import require_unchanged
 from meanfield.storage import files
 
 
-def run(name: str, config: Mapping[str, Any], folder: Path, *, slot: int | None = None) -> None:
-    """Run a command in `folder`. In a parallel sweep, `slot` numbers this worker."""
+def run(name: str, config: Mapping[str, Any], folder: Path, placement: hardware.Placement) -> None:
+    """Run a command in `folder`."""
     function, table = getattr(mf, name), report.TABLES[name]
     # Of several processes only the first could write to it, and all must run the same program.
     if config["cache"] and config.get("hosts", {}).get("count", 1) == 1:
         mf.enable_cache()
-    with hardware.chosen(config, slot):
-        arguments = build.arguments(config) | {"output": folder}
+    with hardware.chosen(config, placement):
+        with parallel.all_or_none():  # a file may be missing on some hosts
+            arguments = build.arguments(config) | {"output": folder}
         if name == "reproduce":
             summary = function(**arguments, plots=config["plots"])
             report.show(table(summary), summary["warnings"], folder / "report.html")
@@ -42,6 +44,8 @@ def _unless_finished(
         stored = json.loads((folder / files.REQUEST).read_text())
         require_unchanged(stored, request, getattr(mf, name), arguments, folder)
         return mf.load(folder)
-    result = getattr(mf, name)(**arguments)
+    function = getattr(mf, name)
+    keeps_parts = "resume" in inspect.signature(function).parameters
+    result = function(**arguments, **({"resume": config["resume"]} if keeps_parts else {}))
     files.write_json(folder / files.REQUEST, request)
     return result

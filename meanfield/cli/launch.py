@@ -3,20 +3,18 @@
 import argparse
 import contextlib
 import logging
-import math
 import os
 import re
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import hydra
 from hydra._internal.hydra import Hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -48,6 +46,7 @@ def launch(command: str, arguments: list[str]) -> None:
         if argument.startswith("~") and not argument.startswith(("~hydra", "~/")):
             raise InputError(f"{argument} would remove a key that is needed; set it instead.")
     OmegaConf.register_new_resolver("gpu_groups", gpus.gpu_groups, replace=True)
+    OmegaConf.register_new_resolver("slurm_gpus", gpus.slurm_gpus, replace=True)
     config_name, arguments = user_config.adopt(command, arguments)
     schema.register([command] if config_name == command else COMMANDS)
     arguments = [overrides.translated(argument) for argument in arguments]
@@ -63,7 +62,7 @@ def launch(command: str, arguments: list[str]) -> None:
 
     @hydra.main(config_path=str(config_folder()), config_name=config_name, version_base="1.3")
     def application(config: DictConfig) -> None:
-        _run(command, config)
+        _run(command, config, alone=not re.search(r"device=[^']*,", str(arguments)))
 
     shipped = config_name == command and not re.search("hydra.mode|--config", str(arguments))
     with _for_hydra([f"meanfield {command}", *arguments], shipped=shipped):
@@ -75,14 +74,13 @@ def launch(command: str, arguments: list[str]) -> None:
                 application()
         except (HydraException, OmegaConfBaseException) as error:
             raise InputError(hydra_errors.explain(error)) from None
-        except (KeyboardInterrupt, SystemExit):
-            sweeps.opened.clear()  # a scheduler's jobs go on, and still need their notes
-            raise
         finally:
-            for sweep in sweeps.opened:
-                from meanfield.cli import sweep_summary
+            sweeps.adjustments.close()
+    # Only now have all the jobs ended. Until then, one that is requeued needs its note.
+    for sweep in sweeps.opened:
+        from meanfield.cli import sweep_summary
 
-                sweep_summary.conclude(sweep, sweeps.collect(sweep))
+        sweep_summary.conclude(sweep, sweeps.collect(sweep))
 
 
 @contextlib.contextmanager
@@ -108,26 +106,29 @@ def _for_hydra(arguments: list[str], *, shipped: bool) -> Iterator[None]:
         yield
 
 
-def _run(command: str, config: DictConfig) -> None:
+def _run(command: str, config: DictConfig, *, alone: bool) -> None:
     for library in ("jax", "matplotlib"):
         logging.getLogger(library).setLevel(logging.WARNING)  # Hydra turns on their chatter
     own = HydraConfig.get()
     folder, job, slot = Path(own.runtime.output_dir), None, None
     if own.mode == RunMode.MULTIRUN:
         sweep = Path(own.sweep.dir).resolve()
-        job = sweeps.Job(sweep, own.job.num, folder, _settings(own.overrides.task), config.plots)
-        slot = sweeps.slot(sweep) if "joblib" in own.launcher._target_ else None
+        job = sweeps.Job(
+            sweep, own.job.num, folder, overrides.settings_of(own.overrides.task), config.plots
+        )
+        slot = int(os.environ[sweeps.SLOT]) if "joblib" in own.launcher._target_ else None
     try:
         plain = overrides.restored(
             OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         )
         plain["resume"] |= job is not None and job.requeued
         schema.require_known(plain, schema.stored()["command"][command])
+        from meanfield.cli.hardware import Placement
         from meanfield.cli.job import run
 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)  # the report prints them
-            run(command, plain, folder, slot=slot)
+            run(command, plain, folder, Placement(slot, job and _gpu_request(own), alone))
     except Exception as error:
         expected = isinstance(error, MeanfieldError | OSError)
         if job is None:
@@ -146,13 +147,10 @@ def _run(command: str, config: DictConfig) -> None:
             folder.rmdir()  # Hydra made it; if it is still empty, the run was refused
 
 
-def _settings(task: Sequence[str]) -> dict[str, Any]:
-    """A job's overrides by key, as numbers where they are such."""
-    found = {}
-    for override in OverridesParser.create().parse_overrides(list(task)):
-        value, key = override.value(), overrides.unescaped(override.key_or_group)
-        number = (
-            isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
-        )
-        found[key] = value if number else overrides.unescaped(str(value))
-    return found
+def _gpu_request(own: Any) -> str | None:
+    """The launcher's setting that asks for GPUs, if it has one."""
+    if own.runtime.choices.get("hydra/launcher") == "gpus":
+        return "hydra/launcher=gpus"
+    counts = (key for key in ("gpus_per_node", "gpus_per_task") if own.launcher.get(key))
+    generic = ["gres"] * ("gpu" in (own.launcher.get("gres") or ""))
+    return next((f"hydra.launcher.{key}={own.launcher[key]}" for key in (*counts, *generic)), None)

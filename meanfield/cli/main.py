@@ -5,9 +5,11 @@ Each stage imports the next. Help needs no Hydra, and a config is checked before
 
 import argparse
 import atexit
+import contextlib
 import gc
 import importlib
 import io
+import os
 import sys
 from collections.abc import Sequence
 
@@ -16,6 +18,7 @@ from meanfield.cli.commands import COMMANDS, TOOLS
 from meanfield.core.refusals import suggestion
 from meanfield.core.versions import version
 from meanfield.errors import InputError, Interrupted, MeanfieldError
+from meanfield.runs.interruption import stopping_on_sigterm
 
 USAGE = """\
 usage: meanfield COMMAND [key=value ...] [-m]
@@ -35,7 +38,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         gc.set_threshold(100_000)  # importing and tracing make many objects, and little garbage
         atexit.register(gc.freeze)  # or Python would go through them all once more as it exits
     try:
-        _dispatch(list(sys.argv[1:] if arguments is None else arguments))
+        # A container's first process is spared every signal for which it has no handler.
+        with stopping_on_sigterm() if os.getpid() == 1 else contextlib.nullcontext():
+            _dispatch(list(sys.argv[1:] if arguments is None else arguments))
     except (MeanfieldError, OSError) as error:
         messages.fail(error)
     except (KeyboardInterrupt, Interrupted) as stop:

@@ -1,11 +1,13 @@
 """What Hydra's overrides cannot say as typed: a model file's path, and names beyond ASCII."""
 
+import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
+from hydra.core.override_parser.overrides_parser import OverridesParser
 
 import meanfield as mf
 from meanfield.cli import schema
@@ -79,3 +81,15 @@ def restored(config: Any) -> Any:
         both = isinstance(value, dict) and isinstance(merged.get(name), dict)
         merged[name] = merged[name] | value if both else value
     return merged
+
+
+def settings_of(task: Sequence[str]) -> dict[str, Any]:
+    """A job's overrides by key, as numbers where they are such."""
+    found = {}
+    for override in OverridesParser.create().parse_overrides(list(task)):
+        value, key = override.value(), unescaped(override.key_or_group)
+        number = (
+            isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+        )
+        found[key] = value if number else unescaped(str(value))
+    return found

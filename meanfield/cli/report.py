@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.table import Table
 
 from meanfield.analysis.summary import HEADLINE
+from meanfield.fitting.samples import in_words
 from meanfield.runs.result import Result
 
 MAX_ROWS = 40
@@ -127,11 +128,15 @@ def numbers(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> Table:
 
 def estimates(result: Result) -> Table:
     summary, table = result.summary, Table(show_header=False, box=None)
+    if "read" in summary:
+        table.add_row("read", in_words(summary["read"]))
     for name, value in summary["parameters"].items():
         table.add_row(name, f"{value:.5g} ± {summary['uncertainties'][name]:.2g}")
     for key in ("period", "data_period"):
         value, unit = summary[key], result.data.attrs["time_unit"]
-        table.add_row(key.replace("_", " "), "none" if value is None else f"{value:.4g} {unit}")
+        table.add_row(
+            key.replace("_", " "), "no rhythm" if value is None else f"{value:.4g} {unit}"
+        )
     table.add_row("residual, root mean square", f"{summary['residual']:.3g}")
     table.add_row("variance explained", f"{summary['explained']:.2%}")
     _add_error(table, summary)

@@ -1,29 +1,38 @@
 """Keeping track of a sweep's jobs, wherever they run."""
 
-import functools
-import itertools
+import contextlib
 import json
-import os
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import psutil
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from meanfield.cli.overrides import settings_of
 from meanfield.storage import files
 
 JOBS = ".jobs"
+
+SLOT = "MEANFIELD_SLOT"
+"""The environment variable that holds a worker's number."""
 
 opened: list[Path] = []
 """The folder of the sweep that this process has launched."""
 
 
+adjustments = contextlib.ExitStack()
+"""What has been changed in this process for the sweep's sake."""
+
+
 class Opening(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        from meanfield.cli import launchers
+
         opened[:] = [Path(config.hydra.sweep.dir).resolve()]
         shutil.rmtree(opened[0] / JOBS, ignore_errors=True)
+        adjustments.enter_context(launchers.isolating(config.hydra.launcher._target_, opened[0]))
 
 
 class Job:
@@ -42,18 +51,10 @@ class Job:
         files.write_json(self._path, self._note | {"error": error})
 
 
-@functools.cache
-def slot(sweep: Path) -> int:
-    """The lowest number that no other living worker of this node has taken."""
-    for number in itertools.count():
-        claims = sorted((sweep / JOBS).glob(f"slot-{number}-*"), key=lambda p: len(p.name))
-        if not any(psutil.pid_exists(int(claim.readlink().name)) for claim in claims):
-            try:  # making a link is atomic, even on a file system without locks
-                (sweep / JOBS / f"slot-{number}-{len(claims)}").symlink_to(str(os.getpid()))
-            except FileExistsError:
-                continue
-            return number
-    raise AssertionError
+def note_loss(sweep: Path, number: int, overrides: Sequence[str]) -> None:
+    """For a job that died, perhaps before it could leave a note of its own."""
+    if not (sweep / JOBS / f"{number}.json").exists():
+        Job(sweep, number, sweep / str(number), settings_of(overrides), plots=False)
 
 
 def collect(sweep: Path) -> list[dict[str, Any]]:

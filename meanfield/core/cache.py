@@ -8,6 +8,7 @@ import re
 import tempfile
 from pathlib import Path
 
+import filelock
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
@@ -35,11 +36,26 @@ def enable_cache() -> None:
         tempfile.TemporaryFile(dir=own / "programs").close()
         folder = own / "programs"
         if not given:
+            _remove_unfinished(own)
             jax.config.update("jax_compilation_cache_dir", str(own))
             # Only with a size limit does JAX lock the folder, so that jobs can share it.
             jax.config.update("jax_compilation_cache_max_size", MAX_BYTES)
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
             compilation_cache.reset_cache()
+
+
+def _remove_unfinished(own: Path) -> None:
+    """A job that is killed as JAX writes an entry leaves one that makes every later write fail."""
+
+    def unfinished() -> list[Path]:
+        names = {path.name for path in own.iterdir()}
+        entries = (name for name in names if name.endswith("-cache"))
+        return [own / name for name in entries if name.removesuffix("cache") + "atime" not in names]
+
+    if unfinished():
+        with filelock.FileLock(own / ".lockfile", timeout=10):  # another may still be writing
+            for path in unfinished():
+                path.unlink()
 
 
 def read(key: str) -> bytes | None:

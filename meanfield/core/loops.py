@@ -1,5 +1,6 @@
 """Loops that JAX can differentiate, and the table in which a loop gathers its saves."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from meanfield.core import lowering
+
 T = TypeVar("T")
 
 MODES = ("reverse", "forward")
@@ -16,13 +19,35 @@ MODES = ("reverse", "forward")
 CHECKPOINTS = 24
 """The states that each loop keeps in reverse mode. It works the others out again from them."""
 
+BLOCK, BLOCK_CELLS = 8, 2**20
+"""Steps to a block, for up to so many cells. With more, a step takes far longer than the wait."""
+
 MOST_ROWS, TABLE_BYTES = 512, 2**22
 
 
-def repeat(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T, mode: str) -> T:
+def repeat(
+    unfinished: Callable[[T], Any], step: Callable[[T], T], state: T, mode: str, block: int = 1
+) -> T:
+    """A GPU's host waits for the answer each time that it asks whether a loop is `unfinished`.
+
+    So there it asks once in a `block` of steps, of which the last few may be thrown away.
+    """
+
+    def step_if_unfinished(_: int, now: T) -> T:
+        return jax.tree.map(functools.partial(jnp.where, unfinished(now)), step(now), now)
+
+    if mode == "forward" and block > 1 and lowering.platform() != "cpu":
+        return lax.while_loop(
+            unfinished, functools.partial(lax.fori_loop, 0, block, step_if_unfinished), state
+        )
     if mode == "forward":
         return lax.while_loop(unfinished, step, state)
     return eqxi.while_loop(unfinished, step, state, kind="checkpointed", checkpoints=CHECKPOINTS)
+
+
+def block_for(cells: int, steps: float) -> int:
+    """For intervals of about so many `steps`, of which at most a fifth are then thrown away."""
+    return min(BLOCK, 1 + int(steps / 5)) if cells <= BLOCK_CELLS else 1
 
 
 def collect(step: Callable[[T, Any], tuple[T, Any]], state: T, inputs: Any, mode: str) -> Any:

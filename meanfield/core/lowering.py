@@ -16,8 +16,13 @@ from jax.typing import ArrayLike
 
 T = TypeVar("T")
 
-COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-"""XLA stops at 256 bits unless asked. Processors without wider vectors, and GPUs, ignore this."""
+COMPILER_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,  # XLA stops at 256 bits unless asked
+    "xla_gpu_autotune_level": 0,  # kernels that are chosen by timing may differ after a resume
+}
+
+MODEST = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+MODEST |= {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 SMALL = 2**15
 """With up to so many grid cells, a CPU takes longer to compile a solver than to run it."""
@@ -34,15 +39,7 @@ def compiler_options(effort: str) -> dict[str, Any]:
     """
     if effort == "full" or jax.default_backend() != "cpu":
         return COMPILER_OPTIONS
-    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    return (
-        COMPILER_OPTIONS
-        | older
-        | {
-            "xla_backend_optimization_level": int(effort == "modest"),
-            "xla_llvm_disable_expensive_passes": True,
-        }
-    )
+    return COMPILER_OPTIONS | MODEST | {"xla_backend_optimization_level": int(effort == "modest")}
 
 
 def platform() -> str:
@@ -142,6 +139,53 @@ def sum_of_slices(
         return term(indices(0, count), values()).sum(axis, keepdims=True)
 
     return per_platform(cpu=folded, default=plain)
+
+
+def binned(shares: jax.Array, bins: jax.Array, size: int) -> jax.Array:
+    """The sum of the `shares`, which lie between 0 and 1, in each of so many `bins`."""
+    return per_platform(
+        cpu=lambda: jnp.zeros(size, shares.dtype).at[bins].add(shares),
+        default=lambda: _binned_in_digits(shares, bins, size),
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _binned_in_digits(shares: jax.Array, bins: jax.Array, size: int) -> jax.Array:
+    """A GPU adds in no fixed order, which leaves only a sum of integers the same each time."""
+    bits = max(31 - shares.size.bit_length(), 1)
+    total, rest = jnp.zeros(size, shares.dtype), shares
+    for place in range(1, 1 - (-(jnp.finfo(shares.dtype).nmant + 4) // bits)):
+        digits = jnp.floor(rest * 2**bits)
+        rest = rest * 2**bits - digits
+        sums = jnp.zeros(size, jnp.int32).at[bins].add(digits.astype(jnp.int32))
+        total += sums.astype(shares.dtype) * 2.0 ** (-bits * place)
+    return total
+
+
+@_binned_in_digits.defjvp
+def _binned_jvp(size: int, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    (shares, bins), change = primals, tangents[0]
+    return _binned_in_digits(shares, bins, size), jnp.zeros(size, change.dtype).at[bins].add(change)
+
+
+def segment_sums(values: jax.Array, segments: jax.Array, count: int) -> jax.Array:
+    """The sum of the `values` in each of `count` `segments`, whose numbers are in rising order."""
+
+    def joined(a: tuple, b: tuple) -> tuple:
+        return b[0], jnp.where(a[0] == b[0], a[1] + b[1], b[1])
+
+    def in_a_fixed_order() -> jax.Array:
+        numbers, running = (
+            jnp.arange(count, dtype=segments.dtype),
+            lax.associative_scan(joined, (segments, values))[1],
+        )
+        last = jnp.searchsorted(segments, numbers, "right", method="scan_unrolled") - 1
+        return jnp.where(segments[last] == numbers, running[last], 0)
+
+    return per_platform(
+        cpu=lambda: jax.ops.segment_sum(values, segments, count, indices_are_sorted=True),
+        default=in_a_fixed_order,
+    )
 
 
 @jax.custom_jvp

@@ -2,12 +2,14 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax._src import distributed
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -16,6 +18,7 @@ from meanfield.core.refusals import require_count
 from meanfield.errors import InputError
 
 AXIS = "devices"
+WAIT_MS = 3_600_000
 
 
 def mesh(count: int) -> Mesh | None:
@@ -157,3 +160,28 @@ def from_leader(values: np.ndarray) -> np.ndarray:
     if jax.process_count() == 1:
         return values
     return np.asarray(multihost_utils.broadcast_one_to_all(values), values.dtype)
+
+
+@contextlib.contextmanager
+def all_or_none() -> Iterator[None]:
+    """If any process refuses in this block, all do, with the first one's message.
+
+    They wait for each other at its end, so it must hold no other exchange. It goes by JAX's
+    coordinator, which works even if a process has no device.
+    """
+    state = distributed.global_state
+    if state.client is None or state.num_processes == 1:
+        yield
+        return
+    name, message = f"meanfield/{next(_meetings)}", ""
+    try:
+        yield
+    except (InputError, OSError) as error:
+        message = str(error)
+    state.client.key_value_set(f"{name}/{state.process_id}", f":{message}")
+    for rank in range(state.num_processes):
+        if said := state.client.blocking_key_value_get(f"{name}/{rank}", WAIT_MS)[1:]:
+            raise InputError(f"On the host of rank {rank}: {said}" if rank else said)
+
+
+_meetings = itertools.count()

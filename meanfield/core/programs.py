@@ -7,6 +7,7 @@ a short run. It still serves whatever has no fingerprint.
 import collections
 import functools
 import io
+import math
 import pickle
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -41,9 +42,7 @@ class Program:
 
     def lower(self, *arguments: Any, **static: Any) -> jax.stages.Lowered:
         jitted = _jitted(self._function, tuple(static), self._donate, self._effort)
-        # Noting Python's call stack for each operation is a third of the time, and helps no user.
-        with runtime.setting("jax_traceback_in_locations_limit", 0):
-            return jitted.lower(*arguments, **static)
+        return jitted.lower(*arguments, **static)
 
     def compiled(self, *arguments: Any, **static: Any) -> Callable[..., Any]:
         """The function for `arguments` of these shapes, without its `static` ones."""
@@ -53,7 +52,11 @@ class Program:
             return self.lower(*arguments, **static).compile()
         found = _loaded.pop(key, None) or _read(key, arguments)
         if found is None:
-            found = self.lower(*arguments, **static).compile()
+            # Code that has come out of JAX's cache cannot be stored again: it loses its kernels.
+            # Under a name of its own that is never written there, it never does.
+            apart = Program(_renamed(self._function), donate=self._donate, effort=self._effort)
+            with runtime.setting("jax_persistent_cache_min_compile_time_secs", math.inf):
+                found = apart.lower(*arguments, **static).compile()
             _write(key, found)
         _loaded[key] = found
         if len(_loaded) > MOST_LOADED:
@@ -64,6 +67,15 @@ class Program:
 def brief(function: Callable) -> Program:
     """A program that does so little that only its compiling counts."""
     return Program(function, effort="least")
+
+
+@functools.cache
+def _renamed(function: Callable) -> Callable:
+    def renamed(*arguments: Any, **static: Any) -> Any:
+        return function(*arguments, **static)
+
+    renamed.__name__ = f"{function.__name__}_kept"
+    return renamed
 
 
 @functools.cache

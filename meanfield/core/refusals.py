@@ -66,6 +66,14 @@ def require_count(key: str, value: object, *, at_least: int = 1, at_most: float 
     require_number(key, value, at_least=at_least, at_most=at_most)
 
 
+def require_range(key: str, value: Any, *, above: float = -math.inf) -> None:
+    """Refuse a `value` that is not two rising numbers."""
+    if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:
+        raise InputError(f"{key}={value} must be [first,last].")
+    require_number(key, value[0], above=above)
+    require_number(key, value[1], above=value[0])
+
+
 def require_kind(key: str, value: object, kind: Any, example: str) -> None:
     """Refuse, from Python, a `value` that is not an instance of `kind`."""
     if not isinstance(value, kind):

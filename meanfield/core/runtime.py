@@ -64,13 +64,26 @@ def device_name(count: int = 1) -> str:
     return f"{found.platform}:{found.id} ({found.device_kind})"
 
 
-def host_memory() -> int:
-    """The bytes of main memory on hand, within a container's limit if there is one."""
-    limits = [psutil.virtual_memory().available]
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+def host_memory(root: Path = Path("/")) -> int:
+    """The bytes of main memory on hand, within the limits of a container or a scheduler's job."""
+    limits, held = [psutil.virtual_memory().available], psutil.Process().memory_info().rss
+    for file in _limit_files(root):
         with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
+            limits.append(max(int(file.read_text()) - held, 0))
     return min(limits)
+
+
+def _limit_files(root: Path) -> Iterator[Path]:
+    """Those of this process's control group and of each above it, in both of Linux's versions."""
+    groups = {"": "/", "memory": "/"}
+    with contextlib.suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups |= {name: group for name in controllers.split(",") if name in groups}
+    for name, group in groups.items():
+        own = Path(group.lstrip("/"))
+        file = "memory.limit_in_bytes" if name else "memory.max"
+        yield from (root / "sys/fs/cgroup" / name / folder / file for folder in (own, *own.parents))
 
 
 def device_memory() -> int:

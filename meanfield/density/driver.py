@@ -1,5 +1,6 @@
 """Taking a density through a run, in bursts that are short enough to report and stop between."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -7,10 +8,12 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from meanfield.core import loops, parallel
+from meanfield.core import loops, lowering, parallel
+from meanfield.core.programs import brief
 from meanfield.core.timeline import Schedule
 from meanfield.density import checks, observation
 from meanfield.density.burst import burst
+from meanfield.density.flow import Flow
 from meanfield.density.observation import Observation
 from meanfield.density.problem import Problem
 from meanfield.runs.run import Run
@@ -27,11 +30,13 @@ class Driver:
         self._snapshots = np.flatnonzero(self._stops.saved)[sorted(schedule.snapshot_saves)]
         self._rows = loops.rows_for(problem.save_size * dtype.itemsize)
         self._flow, self._state = problem.start(schedule.dt_max, dtype, devices)
+        if lowering.platform() != "cpu" and devices is None:
+            self._flow = dataclasses.replace(self._flow, block=self._block(schedule.save_every))
         self._stop = 0
         """The stop that the density is heading for, and has not yet saved."""
         self._watched: dict[str, list] = {name: [] for name in checks.WATCHED}
         if run.start:
-            facts, arrays = run.start
+            facts, arrays, _ = run.start
             self._stop, self._state = facts["stop"], checkpoints.restored(self._state, arrays)
             self._watched = {name: list(arrays[name][...]) for name in checks.WATCHED}
         program = burst.with_effort(problem.effort)
@@ -59,6 +64,11 @@ class Driver:
                 run.report(now, max(0, times[-1] - now) / float(controller.dt), self._checkpoint)
         run.checkpoint(self._checkpoint)
         return functools.partial(checks.warnings, self._flow, self._watched)
+
+    def _block(self, save_every: float) -> int:
+        """From the length of the run's first step, so that it is the same after resuming."""
+        dt = float(brief(Flow.first_dt)(self._flow, self._state))
+        return loops.block_for(self._state.density.masses.size, save_every / dt if dt > 0 else 0)
 
     def _next_burst(self) -> tuple:
         """Its arguments. It ends at the next snapshot, if not sooner."""

@@ -58,6 +58,8 @@ class Flow(eqx.Module):
     max_step: Scalar
     grid: Grid = eqx.field(static=True)
     method: Method = eqx.field(static=True)
+    block: int = eqx.field(static=True, default=1)
+    """See `loops.repeat`."""
 
     def start(self, density: Density) -> State:
         dtype = density.masses.dtype
@@ -65,6 +67,11 @@ class Flow(eqx.Module):
         controller = self.method.controller.start(dtype)
         memory = self.method.remember(self.equation, density)
         return State(density, controller, elapsed, swept, jnp.zeros((), jnp.int32), memory)
+
+    def first_dt(self, state: State) -> Scalar:
+        time = jnp.zeros_like(self.max_step)
+        step = self.method.prepare(self.equation, state.density, state.memory, time, self.grid)
+        return state.controller.allowed(step.limits, self.max_step)
 
     def step(self, state: State, interval: Interval) -> State:
         """Attempt one step. If the controller rejects it, the density stays as it was."""
@@ -106,7 +113,7 @@ class Flow(eqx.Module):
             return going if max_steps is None else going & (now.steps < max_steps)
 
         step = functools.partial(self.step, interval=interval)
-        return loops.repeat(unfinished, step, state.cleared("steps"), mode)
+        return loops.repeat(unfinished, step, state.cleared("steps"), mode, self.block)
 
     def arrived(self, state: State, interval: Interval) -> Flag:
         """Whether the `state` is at the end of the `interval`, or has passed over it."""

@@ -111,15 +111,19 @@ class Problem:
             raise InputError(f"This scheme runs on one device, so devices={devices} must be 1.")
         for count in shape[: self.scheme.split_axes]:
             parallel.require_even("grid.cells", count, devices, least=self.scheme.halo)
-        cell_bytes = self.scheme.working_arrays * dtype.itemsize * nodes
+        on_cpu = runtime.device().platform == "cpu"
+        arrays = self.scheme.working_arrays if on_cpu else self.scheme.gpu_arrays
+        cell_bytes = arrays * dtype.itemsize * nodes
         # The CPU devices of one host share its memory.
-        free = runtime.device_memory() * (
-            jax.process_count() if runtime.device().platform == "cpu" else devices
-        )
+        free = runtime.device_memory() * (jax.process_count() if on_cpu else devices)
         largest = max(MIN_CELLS, int((0.9 * free / cell_bytes) ** (1 / len(shape))))
         what = f"grid.cells={list(shape)}" + (f" at {nodes} nodes" if nodes > 1 else "")
         remedy = f"use grid.cells={largest} or fewer"
         runtime.require_memory(what, math.prod(shape) * cell_bytes, remedy, free)
+        if not on_cpu:  # the start, a checkpoint and a snapshot pass through the host
+            copy = (1 + self.scheme.state_arrays * nodes) * math.prod(shape) * dtype.itemsize
+            remedy = "ask for more, as with hydra.launcher.mem_gb, or use fewer grid.cells"
+            runtime.require_memory(f"The host's copy of {what}", copy / jax.process_count(), remedy)
         # Saves that stay in memory are copied once when they are joined.
         runtime.require_memory(
             f"A result of {saves:,} saves",

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 
 from meanfield.analysis import accuracy
+from meanfield.core import parallel
 from meanfield.core.timeline import Schedule
 from meanfield.density import estimate
 from meanfield.density.driver import Driver
@@ -111,9 +112,10 @@ def run_density(
         elif earlier.lacks("grid.rule") and problem.grid.rule != "even":  # release 0.1 had no other
             problem, free = problem.regridded(rule="gauss"), [*free, "grid.rule"]
         kept = 0 if job.output else len(schedule.snapshot_saves)
-        problem.require_runnable(
-            dtype, devices=job.devices, saves=len(schedule.saves), snapshots=kept
-        )
+        with parallel.all_or_none():  # the hosts' memory may differ
+            problem.require_runnable(
+                dtype, devices=job.devices, saves=len(schedule.saves), snapshots=kept
+            )
         lists = {"snapshots": [*schedule.snapshots], **schedule.history()}
         config = problem.describe() | {"time": schedule.describe() | lists} | job.describe()
         header = layout.header(problem.population.model, "solve", config)

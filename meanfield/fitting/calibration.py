@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield.analysis.periodogram import polynomials
+from meanfield.analysis.periodogram import baselines
 
 
 class Prediction(NamedTuple):
@@ -17,16 +17,16 @@ class Prediction(NamedTuple):
 
 
 class Calibration(eqx.Module):
-    """data(t) ≈ scale · mean(shift + t/stretch) + polynomial(t).
+    """data(t) ≈ scale · mean(shift + t/stretch) + baseline(t).
 
     A `clock` holds the shift, in `period`s of the model, and the logarithm of the stretch. The
-    scale and the polynomial are linear, and are solved for at every evaluation.
+    scale and the baseline are linear, and are solved for at every evaluation.
     """
 
     time: np.ndarray
     data: np.ndarray
     trends: np.ndarray | None
-    """Orthonormal polynomials at the data's times. Without them the data are the mean itself."""
+    """The baseline's orthonormal parts at the data's times. Without them the data are the mean."""
     save_every: float
     period: float
 
@@ -38,9 +38,14 @@ class Calibration(eqx.Module):
         degree: int | None,
         save_every: float,
         period: float,
+        slower_than: float | None = None,
     ) -> "Calibration":
         return cls(
-            time, data, None if degree is None else polynomials(time, degree), save_every, period
+            time,
+            data,
+            None if degree is None else baselines(time, degree, slower_than),
+            save_every,
+            period,
         )
 
     def predict(self, mean: jax.Array, clock: jax.Array) -> Prediction:

@@ -6,9 +6,8 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from meanfield.analysis.periodogram import dominant_period
 from meanfield.core import runtime
-from meanfield.core.refusals import require_choice, require_count
+from meanfield.core.refusals import require_choice, require_count, require_range
 from meanfield.core.timeline import Schedule
 from meanfield.density.estimate import of_series
 from meanfield.density.grid import Grid
@@ -18,8 +17,8 @@ from meanfield.density.pure import PureSolve
 from meanfield.errors import InputError
 from meanfield.fitting import optimiser, starting
 from meanfield.fitting.optimiser import Iterate
-from meanfield.fitting.outcome import outcome
-from meanfield.fitting.samples import selected
+from meanfield.fitting.outcome import about_the_rhythm, outcome
+from meanfield.fitting.samples import in_words, selected
 from meanfield.fitting.solver import Solver
 from meanfield.fitting.unknowns import Unknowns
 from meanfield.models import Model
@@ -31,9 +30,10 @@ from meanfield.population.choice import chosen_system
 from meanfield.population.probing import depends_on_time, has_noise
 from meanfield.readers.tables import Recording
 from meanfield.runs.job import Output
+from meanfield.runs.journal import Journal, digest
 from meanfield.runs.progress import speaker
-from meanfield.runs.result import Result
-from meanfield.runs.run import finish, reserve
+from meanfield.runs.result import Result, load
+from meanfield.runs.run import finish
 from meanfield.storage import layout
 
 NOISY_CELLS = 1000
@@ -49,12 +49,15 @@ def fit(
     decimal: str | None = None,
     day_first: bool | None = None,
     sheet: str | None = None,
+    block: int | None = None,
+    interval: float | None = None,
     free: str | Sequence[str] = ("K",),
     bounds: Mapping[str, Sequence[float]] | None = None,
     readout: str | None = None,
     calibrate: bool = True,
     trend: int = 2,
     time_range: Sequence[float] | None = None,
+    period_range: Sequence[float] | None = None,
     iterations: int = 20,
     system: str = "auto",
     grid: Grid = Grid(),
@@ -68,6 +71,7 @@ def fit(
     precision: str = "float32",
     output: Output = None,
     overwrite: bool = False,
+    resume: bool = False,
     progress: bool = False,
 ) -> Result:
     """Fit the `free` parameters so that the population's mean follows a recording.
@@ -83,6 +87,9 @@ def fit(
             rate too. Without, the data are the mean itself, from the model's own start.
         trend: The degree of the baseline's polynomial.
         time_range: The first and last time to use.
+        period_range: The shortest and longest period, in hours, at which to look for the data's
+            rhythm. By default it is looked for near the model's own.
+        resume: Whether to go on from the runs of the solver that were finished in `output`.
         iterations: The most runs of the solver.
         system: `"density"` or `"particles"`. `"auto"` takes the density if the model has noise and
             at most three variables, and no `count` is given.
@@ -95,9 +102,14 @@ def fit(
     require_choice("readout", readout or model.names[0], model.names)
     require_count("trend", trend, at_least=0, at_most=10)
     require_count("iterations", iterations)
+    if period_range is not None:
+        require_range("period_range", period_range, above=0)
     table: dict[str, Any] = {"column": column, "time_column": time_column, "time_unit": time_unit}
     table |= {"decimal": decimal, "day_first": day_first, "sheet": sheet}
-    recording = selected(data, table, time_range, len(unknowns.names) + calibrate * (trend + 4))
+    table |= {"block": block, "interval": interval}
+    recording, read = selected(
+        data, table, time_range, len(unknowns.names) + calibrate * (trend + 4)
+    )
     say, started = speaker(progress), time.perf_counter()
     # Forcing ties the model to the recording's own clock.
     timed = not calibrate or bool(light or protocols) or depends_on_time(model)
@@ -120,41 +132,8 @@ def fit(
             return PureSolve.of(problem, schedule, "forward", estimate_error)
         return PureSimulate.of(Plan.of(population, schedule, sampling), "forward")
 
-    solver = Solver(pure, model.names, unknowns, readout, precision)
-    reserve(output, overwrite=overwrite)
-    say(
-        f"Fitting {', '.join(unknowns.names)} to {recording.time.size:,} samples on "
-        f"{runtime.device_name()}"
-    )
-
-    data_period = dominant_period(recording.time, recording.values, trend=trend)
-    with runtime.working_precision("float64"):
-        calibration, first, box = starting.start(
-            solver, recording, trend if calibrate else None, data_period, timed
-        )
-
-        def report(at: Iterate) -> None:
-            values = ", ".join(f"{k} = {v:.5g}" for k, v in unknowns.values(at.point).items())
-            say(f"{values}: residual {at.loss**0.5:.4g}")
-
-        best, runs, converged = optimiser.minimise(
-            solver, calibration, first, box, iterations, report
-        )
-        arrays, findings, notes = outcome(calibration, best, box, unknowns, trend)
-    fitted, error = model.replace(**findings["parameters"]), None
-    if estimate_error:
-        best_fit = dataclasses.replace(population, model=fitted)
-        with runtime.working_precision(precision) as dtype:
-            if system == "density":
-                posed = dataclasses.replace(problem, population=best_fit)
-                error = of_series(posed, solver.schedule, solver.series, dtype)
-            else:  # with the step that the start was given
-                plan = Plan.of(population, solver.schedule, sampling)
-                error = step_error(dataclasses.replace(plan, population=best_fit), dtype)
-    notes = [*recording.notes, *notes, *solver.warnings(error)]
-    if not converged:
-        notes.append(f"The fit had not converged after iterations={iterations}; raise it.")
-
+    journal = Journal(output, overwrite=overwrite, resume=resume)
+    solver = Solver(pure, model.names, unknowns, readout, precision, journal)
     config |= {
         "free": unknowns.names,
         "bounds": unknowns.bounds,
@@ -162,16 +141,53 @@ def fit(
         "calibrate": calibrate,
         "trend": trend,
         "time_range": time_range,
+        "period_range": period_range,
         "data": str(data) if isinstance(data, str | os.PathLike) else None,
         **table,
         "system": system,
         "precision": precision,
     }
-    header = layout.header(fitted, "fit", config)
-    result = (
-        header.assign(arrays).assign_coords(time=recording.time).assign_attrs(signal=recording.name)
-    )
-    if not timed:
-        result.attrs["time_unit"] = "h"  # the recording's, whatever the model's
-    findings |= {"data_period": data_period, "converged": converged, "error": error}
-    return finish(result, findings, notes, runs + 1, time.perf_counter() - started, output)
+    more = {
+        "samples": digest(recording[:2]),
+        "iterations": iterations,
+        "estimate_error": estimate_error,
+    }
+    if journal.begin(fit, layout.header(model, "fit", config), say, **more):
+        return load(output or "")
+    say(f"Read {in_words(read)}")
+    say(f"Fitting {', '.join(unknowns.names)} on {runtime.device_name()}")
+
+    def report(at: Iterate) -> None:
+        values = ", ".join(f"{k} = {v:.5g}" for k, v in unknowns.values(at.point).items())
+        say(f"{values}: residual {at.loss**0.5:.4g}")
+
+    def error_at(fitted: Model) -> float:
+        best_fit = dataclasses.replace(population, model=fitted)
+        with runtime.working_precision(precision) as dtype:
+            if system == "density":
+                posed = dataclasses.replace(problem, population=best_fit)
+                return of_series(posed, solver.schedule, solver.series, dtype)
+            plan = Plan.of(population, solver.schedule, sampling)  # with the start's step
+            return step_error(dataclasses.replace(plan, population=best_fit), dtype)
+
+    with journal:
+        with runtime.working_precision("float64"):
+            start = starting.start(
+                solver, recording, trend, period_range, calibrate=calibrate, timed=timed
+            )
+            best, runs, converged = optimiser.minimise(solver, *start[:3], iterations, report)
+            arrays, findings, notes = outcome(start.calibration, best, start.box, unknowns, trend)
+        fitted = model.replace(**findings["parameters"])
+        error = error_at(fitted) if estimate_error else None
+        rhythm = about_the_rhythm(start, period_range, calibrate)
+        notes = [*recording.notes, *rhythm, *notes, *solver.warnings(error)]
+        if not converged:
+            notes.append(f"The fit had not converged after iterations={iterations}; raise it.")
+
+        result = layout.header(fitted, "fit", config).assign(arrays)
+        result = result.assign_coords(time=recording.time).assign_attrs(signal=recording.name)
+        if not timed:
+            result.attrs["time_unit"] = "h"  # the recording's, whatever the model's
+        findings |= {"read": read, "data_period": start.rhythm.period}
+        findings |= {"converged": converged, "error": error}
+        return finish(result, findings, notes, runs + 1, time.perf_counter() - started, output)

@@ -1,6 +1,7 @@
 """What a fit reports."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from meanfield.analysis.periodogram import dominant_period
 from meanfield.fitting import optimiser, uncertainty
 from meanfield.fitting.calibration import Calibration
 from meanfield.fitting.optimiser import Iterate
-from meanfield.fitting.starting import Box
+from meanfield.fitting.starting import Box, Start
 from meanfield.fitting.unknowns import Unknowns
 
 
@@ -26,7 +27,9 @@ def outcome(
     linearised = functools.partial(optimiser.linearised, calibration, best)
     slopes = jax.jit(jax.jacfwd(linearised))(jnp.array(best.point))
     jacobian = np.asarray(slopes)[:, box[1] > box[0]]
-    covariance = uncertainty.covariance(jacobian, residuals, 0 if trends is None else trend + 2)
+    covariance = uncertainty.covariance(
+        jacobian, residuals, 0 if trends is None else trends.shape[1] + 1
+    )
     errors = np.sqrt(np.diag(covariance))[:count] * unknowns.slopes(best.point[:count])
     at_bound = np.minimum(best.point - box[0], box[1] - best.point) < 5e-3
     notes = uncertainty.warnings(names, covariance, at_bound)
@@ -56,3 +59,23 @@ def outcome(
         }
     series = {"data": data, "fit": rhythm + baseline, "baseline": baseline, "residual": residuals}
     return {name: ("time", values) for name, values in series.items()}, findings, notes
+
+
+def about_the_rhythm(
+    start: Start, period_range: Sequence[float] | None, calibrate: bool
+) -> list[str]:
+    """What a user should know of the search for the data's period."""
+    (period, slower_than), own = start.rhythm, start.own_period
+    if period is None and period_range is not None:
+        return [f"The data show no rhythm of {period_range[0]:g} to {period_range[1]:g} h."]
+    if period is None and own and calibrate:
+        return [
+            f"The data show no rhythm near the model's period of {own:.3g}, so the fit means "
+            "little. If you expect another period, give period_range; or choose a time_range."
+        ]
+    if slower_than and calibrate:
+        return [
+            f"The rhythm of {period:.3g} h lies on a baseline that the trend cannot follow, so all "
+            f"that is slower than {slower_than:.3g} h was fitted as baseline."
+        ]
+    return []

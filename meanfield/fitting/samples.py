@@ -6,19 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from meanfield.core.refusals import require_number
+from meanfield.core.refusals import require_range
 from meanfield.errors import InputError
-from meanfield.readers.tables import Recording, read_table
+from meanfield.readers.tables import Recording, read_block
 
 
 def selected(
     data: Any, table: Mapping[str, Any], span: Sequence[float] | None, unknowns: int
-) -> Recording:
-    """The finite samples of `data` within the `span`, in order, if they are enough to fit."""
+) -> tuple[Recording, dict[str, Any]]:
+    """The finite samples of `data` within the `span`, in order, if they are enough to fit.
+
+    Also returned is what to tell the user of them.
+    """
+    block = None
     if data is None:
         raise InputError("data is missing; give data=FILE, a table of times and values.")
     if isinstance(data, str | os.PathLike):
-        data = read_table(data, **table)
+        data, block = read_block(data, **table)
     elif table := {key: value for key, value in table.items() if value is not None}:
         raise InputError(
             f"{next(iter(table))} has no meaning, unless data is a file; leave it out."
@@ -29,10 +33,7 @@ def selected(
         raise InputError("data needs a flat array of times, and one of values as long.")
     kept = np.isfinite(time) & np.isfinite(values)
     if span is not None:
-        if np.shape(span) != (2,):
-            raise InputError(f"time_range={span} must be [first,last].")
-        require_number("time_range", span[0])
-        require_number("time_range", span[1], above=span[0])
+        require_range("time_range", span)
         kept &= (time >= span[0]) & (time <= span[1])
     order = np.argsort(time[kept], kind="stable")
     time, values = time[kept][order], values[kept][order]
@@ -46,4 +47,14 @@ def selected(
             f"The signal {recording.name[:40]!r} is a straight line, like a count of frames; "
             "choose another with column=NAME."
         )
-    return recording._replace(time=time, values=values)
+    read = {"block": block, "column": recording.name, "samples": time.size}
+    read |= {"span": [float(time[0]), float(time[-1])], "spacing": float(np.median(np.diff(time)))}
+    return recording._replace(time=time, values=values), read
+
+
+def in_words(read: Mapping[str, Any]) -> str:
+    place = f"block {read['block']}, column " if read["block"] else ""
+    return (
+        f"{place}{read['column']!r}: {read['samples']:,} samples from {read['span'][0]:.4g} to "
+        f"{read['span'][1]:.4g} h, spaced {read['spacing']:.3g} h apart"
+    )

@@ -16,6 +16,7 @@ from meanfield.core.timeline import Schedule
 from meanfield.density.pure import PureSolve
 from meanfield.fitting.unknowns import Unknowns
 from meanfield.particles.pure import PureSimulate
+from meanfield.runs.journal import Journal, Part
 
 
 @dataclasses.dataclass
@@ -26,6 +27,7 @@ class Solver:
     unknowns: Unknowns
     readout: str | None
     precision: str
+    journal: Journal
 
     def __post_init__(self) -> None:
         self._with_slopes = jax.jit(
@@ -41,14 +43,25 @@ class Solver:
             self._run = self.make(self.schedule)
 
     def mean(self, point: np.ndarray) -> np.ndarray:
-        with runtime.working_precision(self.precision) as dtype:
+        def run(point: np.ndarray) -> Part:
             plain = jax.jit(self._mean, compiler_options=COMPILER_OPTIONS)
-            return np.asarray(plain(self._run, point.astype(dtype))[0], float)
+            return {"signal": plain(self._run, point)[0]}
+
+        return np.asarray(self._kept("mean", point, run)["signal"], float)
 
     def __call__(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def run(point: np.ndarray) -> Part:
+            slopes, (mean, series) = self._with_slopes(self._run, point)
+            return series | {"signal": mean, "slopes": slopes}
+
+        self.series = self._kept("slopes", point, run)
+        return np.asarray(self.series["signal"], float), np.asarray(self.series["slopes"], float)
+
+    def _kept(self, name: str, point: np.ndarray, run: Callable[[np.ndarray], Part]) -> Part:
         with runtime.working_precision(self.precision) as dtype:
-            slopes, (mean, self.series) = self._with_slopes(self._run, point.astype(dtype))
-        return np.asarray(mean, float), np.asarray(slopes, float)
+            point = point.astype(dtype)
+            inputs = point, self.save_every, self.schedule.end
+            return self.journal.kept(name, inputs, lambda: jax.device_get(run(point)))
 
     def warnings(self, error: float | None) -> list[str]:
         """Those of the latest run."""

@@ -1,9 +1,12 @@
 """Where a fit starts. A rhythm's misfit has a minimum for every cycle that it slips, so the search
 begins at the recording's own period and phase."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
-from meanfield.analysis.periodogram import dominant_period
+from meanfield.analysis.periodogram import Found, dominant_period, rhythm_near, rhythm_within
 from meanfield.errors import ConvergenceError
 from meanfield.fitting import optimiser
 from meanfield.fitting.calibration import Calibration
@@ -20,26 +23,56 @@ STRETCH = 1.2
 MOST_SHIFT = 1.5
 """In periods."""
 
+DAY = 24.0
+"""Where a rhythm is looked for if there is none near the model's own, whose unit may be any."""
+
 Box = tuple[np.ndarray, np.ndarray]
 
 
+class Start(NamedTuple):
+    calibration: Calibration
+    first: Iterate
+    box: Box
+    rhythm: Found
+    """That of the data."""
+    own_period: float | None
+
+
 def start(
-    solver: Solver, recording: Recording, degree: int | None, data_period: float | None, timed: bool
-) -> tuple[Calibration, Iterate, Box]:
-    """The calibration, the first iterate and the bounds. If `timed`, the clock is the data's."""
+    solver: Solver,
+    recording: Recording,
+    trend: int,
+    period_range: Sequence[float] | None,
+    *,
+    calibrate: bool,
+    timed: bool,
+) -> Start:
+    """If the fit is `timed`, the model keeps the data's clock."""
     unknowns, time = solver.unknowns, recording.time - (0 if timed else recording.time[0])
     point, span = unknowns.start, time[-1]
-    period, stretch, leeway = data_period or span / 4, 1.0, 0.0
+
+    def rhythm(own: float | None) -> Found:
+        if period_range is not None:
+            return rhythm_within(time, recording.values, trend, *period_range)
+        return rhythm_near(time, recording.values, trend, *filter(None, (own, DAY)))
+
+    def own_period(mean: np.ndarray) -> float | None:
+        return dominant_period(solver.save_every * np.arange(mean.size), mean)
+
+    found, own, stretch, leeway = rhythm(None), None, 1.0, 0.0
+    period = found.period or span / 4
     if not timed:
         solver.cover(2 * span, period / SAVES / 2)
-        mean = _finite(solver.mean(point))
-        own = dominant_period(solver.save_every * np.arange(mean.size), mean)
-        if own and data_period:
-            period, stretch, leeway = own, data_period / own, np.log(STRETCH)
+        found = rhythm(own := own_period(_finite(solver.mean(point))))
+        period = own or period
+        if own and found.period:
+            stretch, leeway = found.period / own, np.log(STRETCH)
     end = span if timed else MOST_SHIFT * period + STRETCH * span / stretch
     solver.cover(end, float(np.clip(period / SAVES, end / 20_000, end / 100)))
     mean, slopes = map(_finite, solver(point))
 
+    if timed:
+        found = rhythm(own := own_period(mean))
     if leeway and (pace := _pace_setter(mean, slopes)):
         # A free parameter does the stretch's work, so it takes the stretch's place.
         index, elasticity = pace
@@ -48,12 +81,15 @@ def start(
         period, stretch, leeway = period * stretch, 1.0, 0.0
         solver.cover(MOST_SHIFT * period + span, period / SAVES)
         mean, slopes = map(_finite, solver(point))
-    calibration = Calibration.of(time, recording.values, degree, solver.save_every, period)
+    degree = trend if calibrate else None
+    calibration = Calibration.of(
+        time, recording.values, degree, solver.save_every, period, found.slower_than
+    )
     clock = [0.0 if timed else calibration.best_shift(mean, stretch), np.log(stretch)]
     lower = np.append(unknowns.lower, [0, clock[1] - leeway])
     upper = np.append(unknowns.upper, [0 if timed else MOST_SHIFT, clock[1] + leeway])
     first = optimiser.evaluated(calibration, np.append(point, clock), mean, slopes)
-    return calibration, first, (lower, upper)
+    return Start(calibration, first, (lower, upper), found, own)
 
 
 def _pace_setter(mean: np.ndarray, slopes: np.ndarray) -> tuple[int, float] | None:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from meanfield.analysis.synchrony import History
-from meanfield.core import loops, parallel
+from meanfield.core import loops, lowering, parallel
 from meanfield.core.programs import Program
 from meanfield.errors import DivergenceError, Interrupted
 from meanfield.particles import checks, statistics
@@ -41,7 +41,9 @@ class Driver:
     def __init__(self, plan: Plan, network: Network, run: Run, dtype: np.dtype):
         self._plan, self._run, self._dtype, sampling = plan, run, dtype, plan.sampling
         network = network.stacked() if sampling.replicas >= run.job.devices else network
-        self._flow = Flow(network, plan.population.size, sampling.integrator)
+        count, steps = plan.population.size, plan.schedule.save_every / plan.schedule.dt_max
+        block = 1 if lowering.platform() == "cpu" else loops.block_for(count, steps)
+        self._flow = Flow(network, count, sampling.integrator, block=block)
         self._chunk, size = sampling.chunk or 1, len(network.model.variables)
         row = statistics.observation_bytes(size, plan.population.size, sampling, dtype)
         rows = loops.rows_for(row)

@@ -57,6 +57,8 @@ class Flow(eqx.Module):
     integrator: str = eqx.field(static=True)
     halved: Flag | None = None
     """For a pair of runs on one Brownian path, whether this is the one with half steps."""
+    block: int = eqx.field(static=True, default=1)
+    """See `loops.repeat`."""
 
     @property
     def effort(self) -> str:
@@ -142,6 +144,7 @@ class Flow(eqx.Module):
             lambda now: (now[0] + 1, self.step(now[1], interval, now[0], key)),
             (jnp.asarray(first, jnp.int32), state),
             mode,
+            self.block,
         )[1]
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.signal import fftconvolve
 
+from meanfield.core.lowering import binned
 from meanfield.models import Model
 from meanfield.models.base import State
 from meanfield.models.stacked import Stacked
@@ -61,8 +62,11 @@ def _on_lattice(model: Model, index: int, axes: list[int], cells: State) -> jax.
         (tuple(point for point, _ in corner), jnp.stack([s for _, s in corner]).prod(axis=0))
         for corner in itertools.product(*sides)
     ]
-    masses = jnp.zeros((points,) * len(axes), cells[0].dtype)
-    for where, share in corners:
-        masses = masses.at[where].add(share / cells[0].size)
+    shape = (points,) * len(axes)
+    bins = [jnp.ravel_multi_index(where, shape, "clip") for where, _ in corners]
+    shares = jnp.concatenate([share for _, share in corners])
+    masses = (
+        binned(shares, jnp.concatenate(bins), points ** len(axes)).reshape(shape) / cells[0].size
+    )
     field = fftconvolve(model.wrapped_kernels(offsets)[index], masses, "valid")
     return jnp.stack([share * field[where] for where, share in corners]).sum(axis=0)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from meanfield.core.lowering import materialise
+from meanfield.core.lowering import materialise, segment_sums
 from meanfield.population.wiring import Matrix
 
 SCATTER_COST = 4
@@ -51,7 +51,7 @@ class Links(NamedTuple):
         sent = jnp.broadcast_to(sent, self.weights.shape)
         # Under `vmap`, a CPU takes twenty times as long over a product and a sum.
         sums = jnp.einsum("ij,ij->i", self.weights, sent, precision="highest")
-        return jax.ops.segment_sum(sums, self.targets, count, indices_are_sorted=True)
+        return segment_sums(sums, self.targets, count)
 
 
 def as_runs(matrix: Matrix, order: np.ndarray) -> Matrix:

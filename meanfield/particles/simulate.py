@@ -122,9 +122,10 @@ def run_particles(
         schedule = earlier.continued(schedule, "max_step", "discard")
         cell_bytes = (len(model.variables) + 1) * dtype.itemsize
         chunk = earlier.setting("particles.chunk", given.chunk)
-        chunk = _batch_size(population, replicas, chunk, cell_bytes, job.devices)
         traces = earlier.setting("particles.traces", given.traces)
-        traces = _traced(traces, count, len(schedule.saves) * cell_bytes)
+        with parallel.all_or_none():  # the hosts' memory may differ
+            chunk = _batch_size(population, replicas, chunk, cell_bytes, job.devices)
+            traces = _traced(traces, count, len(schedule.saves) * cell_bytes)
         plan = Plan.of(population, schedule, given._replace(chunk=chunk, traces=traces))
         error = None
         if tolerance is not None and earlier.setting("time.max_step", None) is None:

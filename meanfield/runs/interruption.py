@@ -1,7 +1,9 @@
 """Holding back a request to stop until the run has written a checkpoint."""
 
+import contextlib
 import signal
 import threading
+from collections.abc import Iterator
 from typing import Any, Self
 
 from meanfield.errors import Interrupted
@@ -45,3 +47,21 @@ class Interruption:
         if not callable(handler):
             raise Interrupted(number)
         handler(number, None)
+
+
+@contextlib.contextmanager
+def stopping_on_sigterm() -> Iterator[None]:
+    """Make SIGTERM raise `Interrupted`, unless it has a handler."""
+
+    def stop(number: int, frame: object) -> None:
+        raise Interrupted(number)
+
+    ours = threading.current_thread() is threading.main_thread()
+    if not ours or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)

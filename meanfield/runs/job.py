@@ -42,14 +42,20 @@ class Job:
     def opened(self, command: Callable) -> Iterator[tuple[np.dtype, Earlier]]:
         """Work in the job's precision, beside the run of `command` that it resumes, if any."""
         folder = Path(self.output or "").expanduser() if self.resume else None
-        with (
-            runtime.working_precision(self.precision) as dtype,
-            parallel.same_programs(),
-            checkpoints.opened(folder)
-            if folder and checkpoints.exists(folder)
-            else contextlib.nullcontext() as checkpoint,
-        ):
-            yield dtype, Earlier(command, folder, checkpoint)
+        with contextlib.ExitStack() as stack:
+            dtype = stack.enter_context(runtime.working_precision(self.precision))
+            stack.enter_context(parallel.same_programs())
+            with parallel.all_or_none():
+                found = folder is not None and checkpoints.exists(folder)
+                checkpoint = (
+                    stack.enter_context(checkpoints.opened(folder)) if folder and found else None
+                )
+                earlier = Earlier(command, folder, checkpoint)
+            if all(parallel.greatest(found, not found)):
+                raise InputError(
+                    f"Only some hosts see the checkpoint in {folder}; put it where all can read it."
+                )
+            yield dtype, earlier
 
     def describe(self) -> dict[str, Any]:
         return {"precision": self.precision, "devices": self.devices}

@@ -47,10 +47,11 @@ class Run:
         self._checkpointed = time.monotonic()
         self._interruption = Interruption(active=output is not None)
         self._folder, self._recorder = None, Recorder(header, snapshots=parallel.leads())
-        if output is not None and parallel.leads():
-            self._folder = files.require_free(output, overwrite=job.overwrite or job.resume)
-            files.clear(self._folder, keep_checkpoint=start is not None)
-            self._recorder = FileRecorder(header, self._folder, facts.get("saves", {}))
+        with parallel.all_or_none():
+            if output is not None and parallel.leads():
+                self._folder = files.require_free(output, overwrite=job.overwrite or job.resume)
+                files.clear(self._folder, keep_checkpoint=start is not None)
+                self._recorder = FileRecorder(header, self._folder, facts.get("saves", {}))
         if start:
             self.progress.say(
                 f"Resuming from the checkpoint in {output}, after {self.steps:,} steps"
@@ -124,6 +125,8 @@ class Run:
         """Publish the saves, and only then the solver's `state`, which counts on them."""
         if self._every is None:
             return
+        if self.start:
+            self.start.close()  # Windows cannot replace a file that is open
         facts, arrays = state()
         arrays = {
             k: a if isinstance(a, Pieces) else parallel.streamed(a) for k, a in arrays.items()
@@ -158,8 +161,9 @@ class Run:
 
 def reserve(output: Output, *, overwrite: bool) -> None:
     """Refuse an `output` that cannot take a result, before the work that would fill it."""
-    if output is not None:
-        files.require_free(output, overwrite=overwrite)
+    with parallel.all_or_none():
+        if output is not None and parallel.leads():
+            files.require_free(output, overwrite=overwrite)
 
 
 def finish(

@@ -1,10 +1,12 @@
 """The driver: from a model and one or two ranges to a result."""
 
 import dataclasses
+import functools
 import time
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+import xarray as xr
 
 from meanfield.core import runtime
 from meanfield.core.timeline import Schedule
@@ -22,9 +24,10 @@ from meanfield.population import Diversity, Fluctuation, Light, Population, Prot
 from meanfield.population.choice import chosen_system
 from meanfield.population.wiring import AllToAll, Wiring
 from meanfield.runs.job import Output
+from meanfield.runs.journal import Journal, Part
 from meanfield.runs.progress import speaker
-from meanfield.runs.result import Result
-from meanfield.runs.run import finish, reserve
+from meanfield.runs.result import Result, load
+from meanfield.runs.run import finish
 from meanfield.scanning.axes import Axes
 from meanfield.scanning.batches import Pure, Series, batched, together
 from meanfield.scanning.gathering import gathered, measured
@@ -64,6 +67,7 @@ def scan(
     precision: str = "float32",
     output: Output = None,
     overwrite: bool = False,
+    resume: bool = False,
     progress: bool = False,
 ) -> Result:
     """Run at each value of one or two settings, and gather the moments and measures in one result.
@@ -77,6 +81,7 @@ def scan(
         second_parameter: Another such key, with its `second_values`.
         system: `"density"` or `"particles"`. `"auto"` takes the density if the model has noise and
             at most three variables, and no network is described.
+        resume: Whether to go on from the runs that were finished in `output`.
     """
     base = Population(
         model, light, protocols, diversity, count, seed, tissue, wiring, fluctuations, common_noise
@@ -109,33 +114,52 @@ def scan(
         header = layout.header(model, "scan", config)
         needed = len(populations) * len(times) * (2 * len(model.names) + 4) * 2 * dtype.itemsize
         runtime.require_memory("The scan", needed, "raise time.save_every")
-        reserve(output, overwrite=overwrite)
+        journal = Journal(output, overwrite=overwrite, resume=resume)
+        more = {"values": axes.coordinates, "traces": traces, "estimate_error": estimate_error}
+        if journal.begin(scan, header, say, **more):
+            return load(output or "")
         say(f"Scanning {len(populations):,} runs of the {system} on {header.attrs['device']}")
 
-        outcomes, notes = {}, []
-        for batch in batched(runs):
+        def completed(batch: Mapping[int, Pure]) -> Part:
             found, errors = together(batch), {}
             finite = {i: s for i, s in found.items() if np.isfinite(s["mean"]).all()}
             if estimate_error and system == "density":
                 errors = _density_errors(problems, schedule, finite, dtype)
             elif estimate_error:
                 errors = {index: step_error(plans[index], dtype) for index in finite}
-            for index, series in found.items():
-                forcing = populations[index].forcing.describe()
-                outcomes[index], failures = measured(header, times, series, config | forcing)
-                outcomes[index]["error"] = ((), errors.get(index, np.nan))
-                warnings = failures or batch[index].warnings(series, errors.get(index))
-                notes += [f"At {axes.label(index)}: {warning}" for warning in warnings]
-            say(f"{len(outcomes):,} of {len(populations):,} runs are done")
+            rows = [found[i] | {"error": np.float64(errors.get(i, np.nan))} for i in batch]
+            return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
 
-    data = gathered([outcomes[index] for index in sorted(outcomes)], axes.coordinates)
+        with journal:
+            outcomes, notes = {}, []
+            for batch in batched(runs):
+                part = journal.kept("runs", list(batch), functools.partial(completed, batch))
+                for row, (index, run) in enumerate(batch.items()):
+                    series = {name: values[row] for name, values in part.items()}
+                    forcing, error = populations[index].forcing.describe(), float(series["error"])
+                    outcomes[index], failures = measured(header, times, series, config | forcing)
+                    outcomes[index]["error"] = ((), error)
+                    warnings = failures or run.warnings(series, None if np.isnan(error) else error)
+                    notes += [f"At {axes.label(index)}: {warning}" for warning in warnings]
+                say(f"{len(outcomes):,} of {len(populations):,} runs are done")
+            data = gathered([outcomes[index] for index in sorted(outcomes)], axes.coordinates)
+            return _finish(header, data, times, notes, time.perf_counter() - started, output)
+
+
+def _finish(
+    header: xr.Dataset,
+    data: xr.Dataset,
+    times: np.ndarray,
+    notes: list[str],
+    seconds: float,
+    output: Output,
+) -> Result:
     table = {name: a.values.tolist() for name, a in data.variables.items() if "time" not in a.dims}
     if len(notes) > MAX_WARNINGS:
         notes[MAX_WARNINGS:] = [f"{len(notes) - MAX_WARNINGS} more runs have such warnings."]
     data = header.merge(data.assign_coords(time=times), compat="no_conflicts")
     findings = {"scan": table, "error": data["error"].max().item()}
-    seconds = time.perf_counter() - started
-    return finish(data, findings, notes, len(populations), seconds, output)
+    return finish(data, findings, notes, data["error"].size, seconds, output)
 
 
 def _density_errors(

@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -22,6 +22,8 @@ class Checkpoint(NamedTuple):
     facts: dict[str, Any]
     """Plain data: the run's place in time, and how much of result.h5 it had saved."""
     arrays: Mapping[str, Any]
+    close: Callable[[], None] = lambda: None
+    """Lets go of the file that the `arrays` are read from."""
 
 
 STORED_AS = {
@@ -87,7 +89,7 @@ def opened(folder: Path) -> Iterator[Checkpoint]:
         try:
             file = stack.enter_context(h5py.File(stack.enter_context(path.open("rb")), "r"))
             reading.require_known_format(path, file.attrs["format_version"])
-            found = Checkpoint(json.loads(file["facts"][()]), file["arrays"])
+            found = Checkpoint(json.loads(file["facts"][()]), file["arrays"], stack.close)
         except (OSError, KeyError) as error:
             raise InputError(
                 f"{path} is not a readable checkpoint ({error}); start again with overwrite=true."

@@ -17,6 +17,9 @@ CHECKPOINT = "checkpoint.h5"
 REQUEST = ".request.json"
 """The keys of a finished command that has no checkpoints, for `resume=true` to compare."""
 
+PARTS, SETTINGS = ".parts", ".settings.json"
+"""What such a command has finished so far, and the arguments that it was called with."""
+
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
@@ -82,6 +85,8 @@ def scratch() -> Iterator[_Forgiving]:
 
 def clear(folder: Path, *, keep_checkpoint: bool) -> None:
     """Remove the mark of a finished run, what killed runs left half written, and a stale state."""
+    if not (folder / PARTS).exists():  # unless the run that is ending wrote it
+        (folder / SETTINGS).unlink(missing_ok=True)
     stale = [
         folder / SUMMARY,
         folder / REQUEST,
@@ -99,7 +104,8 @@ def write_json(path: Path, content: Any) -> None:
 def require_free(folder: str | os.PathLike[str], *, overwrite: bool) -> Path:
     """Make `folder`, and refuse if a run's files there would destroy another run's."""
     path = Path(folder).expanduser()
-    if not overwrite and any((path / name).exists() for name in (RESULT, SUMMARY, CHECKPOINT)):
+    taken = any((path / name).exists() for name in (RESULT, SUMMARY, CHECKPOINT))
+    if not overwrite and (taken or any((path / PARTS).glob("*.npz"))):
         raise InputError(
             f"output={folder} already holds a result; choose another folder, or add "
             "resume=true or overwrite=true."

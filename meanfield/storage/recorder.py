@@ -50,10 +50,10 @@ class Recorder:
 
 
 class FileRecorder(Recorder):
-    """Appends saves to a hidden file, and now and then publishes a whole copy as result.h5.
+    """Appends saves to a hidden file, and now and then publishes that as result.h5.
 
     HDF5 files do not survive a crash in mid-write, and cannot be read while they are written. The
-    published copy is never written to, so it is safe from both.
+    published file is never written to again, so it is safe from both.
     """
 
     def __init__(self, header: xr.Dataset, folder: Path, kept: Mapping[str, int]):
@@ -63,13 +63,12 @@ class FileRecorder(Recorder):
         self._draft = folder / f".{files.RESULT}.{os.getpid()}.tmp.draft"
         self._pending_bytes, self._counts = 0.0, dict(kept)
         self._begun = self._intact = self._unpublished = False
-        self._due, self._pause = math.inf, PUBLISH_SECONDS
+        self._due, self._pause = math.inf, 0.0
         self._copy: Recorder | None = None if kept else Recorder(header)
         """Of all the saves while they are few, which spares reading the file back."""
         self._bytes = 0.0
         if kept:
-            shutil.copyfile(self._path, self._draft)
-            self._intact = True
+            self._begun = self._intact = True
             with self._writing() as file:
                 _cut_back(file, kept, self._path)
                 netcdf.describe(file, header.attrs)
@@ -91,17 +90,28 @@ class FileRecorder(Recorder):
     def poll(self) -> None:
         if time.monotonic() >= self._due:
             self.publish()
+        self._renew()
 
     def publish(self) -> dict[str, int]:
-        """Bring result.h5 up to date, and count what it holds along each growing dimension."""
-        started = time.monotonic()
+        """Bring result.h5 up to date, and count what it holds along each growing dimension.
+
+        It copies nothing, so a checkpoint after a scheduler's warning need not wait for that.
+        """
         if self._unpublished:
+            started = time.monotonic()
             self._append()
-            with files.replacing(self._path) as temporary:
-                shutil.copyfile(self._draft, temporary)
+            files.commit(self._draft, self._path)
             self._pause = max(PUBLISH_SECONDS, (time.monotonic() - started) / PUBLISH_SHARE)
             self._due, self._unpublished = math.inf, False
         return self._counts
+
+    def _renew(self) -> None:
+        """Make a new draft, if the last one has become the result."""
+        if self._intact and not self._draft.exists():
+            started, self._intact = time.monotonic(), False
+            shutil.copyfile(self._path, self._draft)
+            self._intact = True
+            self._pause += (time.monotonic() - started) / PUBLISH_SHARE
 
     def close(self, **attributes: Any) -> None:
         super().close(**attributes)
@@ -128,6 +138,7 @@ class FileRecorder(Recorder):
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[h5py.File]:
+        self._renew()
         fresh, self._begun, self._intact = not self._intact, True, False
         with files.writable(self._draft, fresh=fresh) as stream:
             if fresh:

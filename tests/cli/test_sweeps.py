@@ -1,13 +1,14 @@
 import csv
 import os
-from unittest import mock
+import signal
+import time
 
 import joblib
+import psutil
 import pytest
 
 import meanfield as mf
-from meanfield.cli import hardware
-from meanfield.core import cache
+from tests.support import rows
 from tests.support.processes import finish, start
 
 SWEEP = ["solve", "model=kuramoto", "time.end=4", "-m", "output=sweep"]
@@ -53,35 +54,53 @@ def test_launchers(tmp_path, launcher):
         assert len(used) == 2
 
 
-def test_a_worker_sees_only_its_own_gpus(monkeypatch):
-    monkeypatch.setattr(os, "environ", {"CUDA_VISIBLE_DEVICES": "4,5,6,7"})
-    monkeypatch.setattr(hardware, "split_cpu", lambda count: None)
-    monkeypatch.setattr(hardware, "of_kind", lambda kind: [None])
-    assert hardware.gpu_groups(2) == 2
-    with hardware.chosen({"device": "auto", "devices": 2}, 1):
-        assert os.environ["CUDA_VISIBLE_DEVICES"] == "6,7"
+LONG = "solve model=kuramoto time.end=6000 time.save_every=60 estimate_error=false output=sweep -m"
 
 
-@pytest.mark.skipif(hardware.gpus(), reason="this machine has a GPU")
-@pytest.mark.parametrize(
-    "arguments", ["solve device=gpu", "check device=gpu", "solve -m hydra/launcher=gpus"]
-)
-def test_asking_for_a_gpu_where_there_is_none_is_an_error(meanfield, arguments):
-    run = meanfield(*arguments.split())
-    assert run.code == 2 and "GPU" in run.err and len(run.err.splitlines()) == 1
+@pytest.fixture
+def under_way(tmp_path):
+    """Start three jobs at once, and give the parent and each job's process once all have saved."""
+    parents = []
+
+    def started(launcher):
+        settings = {
+            "cores": ["hydra.launcher.n_jobs=3"],
+            "gpus": ["device=cpu"],
+            "submitit_local": [],
+        }[launcher]
+        arguments = [*LONG.split(), "model.K=0.3,0.4,0.5", f"hydra/launcher={launcher}", *settings]
+        cards = {"CUDA_VISIBLE_DEVICES": "0,1,2"}
+        parents.append(parent := start(arguments, tmp_path, **cards))
+        pids = {}
+        while len(pids) < 3:
+            assert parent.poll() is None, parent.communicate()[0]
+            for draft in tmp_path.glob("sweep/*/*.draft"):
+                pids[int(draft.parent.name)] = int(draft.name.split(".")[3])
+            time.sleep(0.02)
+        return parent, pids, lambda: start([*arguments, "resume=true"], tmp_path, **cards)
+
+    yield started
+    for parent in parents:
+        parent.kill()
 
 
-@pytest.mark.slow
-def test_check(meanfield):
-    run = meanfield("check")
-    assert run.code == 0 and "jaxlib" in run.out and run.out.count(": ok") >= 2
+@rows("launcher", [("cores",)], [("gpus",), ("submitit_local",)])
+def test_a_killed_job_takes_no_other_with_it(tmp_path, under_way, launcher):
+    parent, pids, again = under_way(launcher)
+    os.kill(pids[0], signal.SIGKILL)
+    assert "1 of 3 jobs failed.\n  job 0: it was stopped" in finish(parent, 1)
+    assert [(tmp_path / f"sweep/{n}/summary.json").exists() for n in range(3)] == [0, 1, 1]
+    written = [(tmp_path / f"sweep/{n}/result.h5").stat().st_mtime_ns for n in (1, 2)]
+    finish(again())
+    assert [(tmp_path / f"sweep/{n}/result.h5").stat().st_mtime_ns for n in (1, 2)] == written
+    assert not any(row["error"] for row in table(tmp_path))
 
 
-def test_code_compiled_for_one_core_is_not_served_to_two(monkeypatch, tmp_path):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr(cache, "jax", mock.Mock(**{"config.jax_compilation_cache_dir": None}))
-    for cores in ({0}, {1}, {0, 1}):
-        monkeypatch.setattr(os, "sched_getaffinity", lambda _, cores=cores: cores, raising=False)
-        monkeypatch.setattr(cache, "folder", None)
-        cache.enable_cache()
-    assert len(list((tmp_path / "meanfield").iterdir())) == 2
+@rows("launcher", [], [("cores",), ("gpus",), ("submitit_local",)])
+def test_sigterm_to_the_parent_leaves_every_checkpoint(tmp_path, under_way, launcher):
+    parent, pids, _ = under_way(launcher)
+    parent.terminate()
+    finish(parent, 128 + signal.SIGTERM)
+    for number, pid in pids.items():
+        assert (tmp_path / f"sweep/{number}/checkpoint.h5").exists() and not psutil.pid_exists(pid)
+        assert mf.load(tmp_path / f"sweep/{number}").data.attrs["status"] == "stopped: interrupted"

@@ -3,7 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from meanfield.core import lowering
+import meanfield as mf
+from meanfield.core import cache, loops, lowering
 
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])
@@ -32,3 +33,29 @@ def test_peak_sees_every_entry(size):
 def test_logarithm_over_the_whole_range(float64):
     x = np.array([np.finfo(float).tiny, 1e-200, 0.3, 1, 1 + 1e-9, 7, 1e300, np.nan])
     np.testing.assert_allclose(lowering.logarithm(jnp.array(x)), np.log(x), rtol=1e-15)
+
+
+def test_a_gpus_sums_in_a_fixed_order_equal_numpys():
+    random = np.random.default_rng(0)
+    shares, bins = random.random(5000, "float32"), random.integers(1, 9, 5000, "int32")
+    shares[:10], expected = 1, lambda: np.bincount(bins, shares, 12)
+    with lowering.target("gpu"):
+        binned = jax.jit(lambda shares: lowering.binned(shares, bins, 12))
+        np.testing.assert_allclose(binned(shares), expected(), rtol=3e-7)
+        np.testing.assert_allclose(jax.jvp(binned, (shares,), (shares,))[1], expected(), rtol=1e-5)
+        bins = np.sort(np.where(bins == 4, 5, bins)).astype("int32")
+        found = jax.jit(lowering.segment_sums, static_argnums=2)(shares, bins, 12)
+        np.testing.assert_allclose(found, expected(), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("solver", "settings"), [(mf.solve, {"max_step": 0.013}), (mf.simulate, {"count": 40})]
+)
+def test_a_gpu_takes_its_steps_in_blocks_with_the_same_result(monkeypatch, solver, settings):
+    plain, blocks, repeat = solver(mf.models.Kuramoto(), end=4, **settings), [], loops.repeat
+    monkeypatch.setattr(loops, "repeat", lambda *given: blocks.append(given[4]) or repeat(*given))
+    monkeypatch.setattr(cache, "folder", None)
+    with lowering.target("gpu"):
+        blocked = solver(mf.models.Kuramoto(), end=4, **settings)
+    assert blocks == [loops.BLOCK] and blocked.summary["steps"] == plain.summary["steps"]
+    np.testing.assert_allclose(blocked["order_parameter"], plain["order_parameter"], atol=1e-5)

@@ -1,3 +1,4 @@
+import re
 import socket
 
 import pytest
@@ -76,3 +77,34 @@ def test_refusals_name_what_would_work(monkeypatch):
         mf.errors.InputError, match=r"particles.count=11 .* the nearest that does is 12"
     ):
         mf.simulate(mf.models.Goodwin(), count=11, devices=4)
+
+
+@rows(
+    "first, second, message",
+    [("output=taken", "output=taken", "already holds a result")],
+    [
+        ("output=taken/result.h5/x", "output=free", "Not a directory|cannot be written"),
+        ("start=null", "start=missing.npy", "rank 1: missing.npy does not exist"),
+        ("output=taken resume=true", "output=taken resume=true", "needs the settings"),
+        ("output=taken resume=true", "output=elsewhere resume=true", "Only some hosts see"),
+        ("device=auto", "device=gpu", "rank 1: device=gpu cannot be met"),
+        ("grid.cells=31", "grid.cells=31", "does not divide"),
+        ("tolerance=0.1 output=taken", "tolerance=0.1 output=taken", "already holds a result"),
+    ],
+)
+def test_a_refusal_on_any_host_ends_all_with_its_message(tmp_path, first, second, message):
+    mf.solve(mf.models.Kuramoto(), end=4, output=tmp_path / "taken")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        hosts = f"hosts.count=2 hosts.coordinator=127.0.0.1:{probe.getsockname()[1]} devices=2"
+    processes = [
+        start(f"solve model=kuramoto model.K=0.5 {hosts} hosts.rank={rank} {own}".split(), tmp_path)
+        for rank, own in enumerate((first, second))
+    ]
+    try:
+        outputs = [finish(process, 2, timeout=100) for process in processes]
+    finally:
+        processes[1].kill()
+    for output in outputs:
+        (line,) = (line for line in output.splitlines() if not line.startswith("[Gloo]"))
+        assert re.search(f"^error: .*({message})", line)

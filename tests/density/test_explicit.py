@@ -107,9 +107,10 @@ def test_a_later_stage_that_breaks_the_bound_rejects_the_step(float64):
 def test_bursts_do_not_change_the_result():
     (flow, whole), (_, parts) = (started(mf.models.Goodwin(), mf.Grid(8)) for _ in range(2))
     interval = Interval(*np.float32([0, 3]))
-    whole = advance(flow, whole, interval, 10**6)
+    burst = jax.jit(advance)
+    whole = burst(flow, whole, interval, 10**6)
     for _ in range(int(whole.steps)):
-        parts = advance(flow, parts, interval, 1)
+        parts = burst(flow, parts, interval, 1)
     assert whole.elapsed[0] == parts.elapsed[0] == 3
     np.testing.assert_array_equal(whole.density.masses, parts.density.masses)
 
@@ -134,4 +135,4 @@ def test_the_fifth_order_reconstruction_has_its_order(float64):
 @cases("moving paper", "fixed paper diffusion=central", "moving fifth")
 def test_the_loop_lowers_for_cuda_with_no_call_to_the_host(window, scheme):
     flow, state = started(mf.models.Goodwin(), mf.Grid(24, window), scheme)
-    assert_stays_on_a_gpu(advance.trace(flow, state, Interval(*np.float32([0, 1])), 9))
+    assert_stays_on_a_gpu(advance, flow, state, Interval(*np.float32([0, 1])), 9)

@@ -281,7 +281,7 @@ def test_a_fit_takes_it_by_name():
 
 def test_the_loop_lowers_for_cuda_with_no_call_to_the_host():
     flow, state = Problem.of(Population(Kuramoto()), mf.Grid(), "remap").start(1, np.dtype("f4"))
-    assert_stays_on_a_gpu(advance.trace(flow, state, Interval(*np.float32([0, 1, 0])), 9))
+    assert_stays_on_a_gpu(advance, flow, state, Interval(*np.float32([0, 1, 0])), 9)
 
 
 def test_its_keys(meanfield):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import meanfield as mf
-from meanfield.analysis.periodogram import dominant_period
+from meanfield.analysis.periodogram import dominant_period, rhythm_near
 from meanfield.models import Equations, Goodwin
 from tests.support import ACCURACY_CASE, AGAINST_WALL, ROOT, TABLE_1
 
@@ -41,6 +41,42 @@ def test_calibration_finds_the_clock_and_the_error_bar_covers_the_truth(tmp_path
     result.export(tmp_path / "fit.csv")
     table = np.genfromtxt(tmp_path / "fit.csv", delimiter=",", names=True)
     np.testing.assert_array_equal([table["time"], table["data"]], recording(0.02, 26))
+
+
+def test_a_rhythm_is_found_on_any_slow_hump_and_seldom_in_noise():
+    random, time = np.random.default_rng(3), np.arange(166.0)
+
+    def hump():
+        return 20 * np.exp(-(((time - random.uniform(10, 150)) / random.uniform(14, 50)) ** 2))
+
+    def periods(make):
+        return [rhythm_near(time, make(), 2, 24).period for _ in range(10)]
+
+    wave = 2 * np.cos(2 * np.pi * time / 23)
+    assert periods(lambda: hump() + wave + random.normal(size=166)) == pytest.approx(
+        [23] * 10, abs=0.7
+    )
+    assert periods(hump) == [None] * 10 == periods(lambda: random.normal(size=166))
+    assert periods(lambda: random.normal(size=166).cumsum()).count(None) >= 8
+    assert rhythm_near(time, np.cos(time / 8), 2, 24).period == pytest.approx(16 * np.pi, rel=0.01)
+
+
+def test_a_fit_on_a_slow_hump_says_what_it_read_and_did():
+    with pytest.warns(mf.errors.AccuracyWarning, match="fitted as baseline"):
+        summary = mf.fit(RING, ROOT / "tests/tables/slow_hump.csv", free=["a"]).summary
+    assert (summary["period"], summary["data_period"]) == pytest.approx((24, 24), abs=0.4)
+    read = {"block": 1, "column": "signal", "samples": 84, "span": [0, 166], "spacing": 2}
+    assert summary["read"] == read
+
+
+@pytest.mark.filterwarnings("ignore::meanfield.errors.AccuracyWarning")
+@pytest.mark.slow
+def test_period_range_chooses_between_two_rhythms_or_finds_none():
+    data = TIME, 3 * np.cos(2 * np.pi * TIME / 24) + np.cos(2 * np.pi * TIME / 10)
+    found = mf.fit(RING, data, free=["a"], period_range=[8, 13], iterations=2).summary
+    assert found["data_period"] == pytest.approx(10, abs=0.1)
+    none = mf.fit(RING, recording(0, 24), free=["a"], period_range=[8, 13], iterations=1)
+    assert none.summary["data_period"] is None and "no rhythm of 8 to 13 h" in none.warnings[0]
 
 
 @pytest.mark.slow
@@ -83,6 +119,7 @@ def test_parameters_come_back_from_the_mean_of_millions_of_particles(case, name,
         ({"readout": "w"}, "readout=w"),
         ({"time_range": [0, 6]}, "samples in time_range"),
         ({"data": (TIME, 2 * TIME)}, "straight line"),
+        ({"period_range": [30, 20]}, "period_range=20"),
         ({"data": None}, "data=FILE"),
     ],
 )

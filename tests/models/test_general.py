@@ -70,7 +70,7 @@ def test_cells_hear_the_kernels_direct_sum(float64, count, wired, tolerance):
     if wired:
         matrix = mf.wiring.Random(0.3).matrix(count, None, np.random.default_rng(0))
         weights, links = matrix.toarray(), bundled([matrix], 4, np.float64)
-        links = links._make(part[0] for part in links)
+        links = jax.tree.map(lambda part: part[0], links)
     dx, dy = x[:, None] - x, y[:, None] - y
     (ours,) = kernel_fields(model, [jnp.array(x), jnp.array(y)], links)
     np.testing.assert_allclose(

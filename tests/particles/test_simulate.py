@@ -18,6 +18,7 @@ from meanfield.population.forcing import Forcing
 from tests.support import (
     ACCURACY_CASE,
     AGAINST_WALL,
+    ROOT,
     TABLE_1,
     StratonovichLine,
     assert_stays_on_a_gpu,
@@ -169,6 +170,8 @@ def test_the_loop_lowers_for_cuda_with_no_call_to_the_host():
         Draw({"time_scale": jnp.ones((2, 8))}, None),
         flow.Interval(1, 9, 0.0, 0.1, 0.5),
     )
-    assert_stays_on_a_gpu(
-        jax.jit(flow.advance).trace(cells, draw, keys, flow.start(cells, keys), interval, 0)
-    )
+    assert_stays_on_a_gpu(flow.advance, cells, draw, keys, flow.start(cells, keys), interval, 0)
+    swarm = mf.read_model(ROOT / "examples" / "aggregation.yaml")
+    cells = flow.Flow(runtime.on_device(Network(Equation(swarm)), "float32"), 600, "euler")
+    state = jax.eval_shape(flow.start, cells, keys)
+    assert_stays_on_a_gpu(flow.advance, cells, Draw({}, None), keys, state, interval, 0)

@@ -7,6 +7,7 @@ import time
 
 import h5py
 import numpy as np
+import psutil
 import pytest
 
 import meanfield as mf
@@ -185,8 +186,9 @@ def test_a_full_disk_is_named_and_spoils_nothing(tmp_path):
 
 
 @pytest.fixture
-def kill(monkeypatch, tmp_path):
+def kill(monkeypatch, tmp_path, signalling):
     """Stop a run just after a numbered checkpoint, and leave its folder as SIGKILL would."""
+    signalling(None, None)  # for its short bursts
 
     def killed(solver, number, output, **settings):
         write, written = checkpoints.write, itertools.count()
@@ -246,3 +248,32 @@ def test_a_full_disk_under_the_tallies_of_chunks_is_named(tmp_path):
         start([*BATCHES.split(), "cache=false", "output=full"], tmp_path, before=limit), 1
     )
     assert "make room" in output and "Traceback" not in output
+
+
+def test_a_checkpoint_is_closed_before_it_is_replaced_and_waits_for_no_copy(tmp_path, monkeypatch):
+    mf.solve(Kuramoto(), end=2, output=tmp_path)
+    events, write, copy = [], checkpoints.write, shutil.copyfile
+
+    def writing(folder, checkpoint):
+        held = [file.path for file in psutil.Process().open_files()]
+        events.append("open" if str(folder / "checkpoint.h5") in held else "closed")
+        assert not list(folder.glob("*.draft"))
+        write(folder, checkpoint)
+
+    monkeypatch.setattr(checkpoints, "write", writing)
+    monkeypatch.setattr(shutil, "copyfile", lambda *paths: (events.append("copy"), copy(*paths)))
+    mf.solve(Kuramoto(), end=4, output=tmp_path, resume=True)
+    assert events[-2:] == ["closed", "copy"]
+
+
+def test_preemption_by_sigterm_alone_leaves_a_checkpoint_though_submitit_ignores_it(
+    tmp_path, signalling
+):
+    seen = []
+    usual = signal.signal(signal.SIGTERM, lambda *_: seen.append(checkpoints.exists(tmp_path)))
+    try:
+        signalling(signal.SIGTERM, 2)
+        mf.solve(Kuramoto(), end=4, output=tmp_path)
+    finally:
+        signal.signal(signal.SIGTERM, usual)
+    assert seen == [True]

@@ -5,10 +5,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 from scipy import linalg
 
+from meanfield.core import lowering
 from meanfield.initial import Normal
 from meanfield.models import Model, Variable
 
@@ -30,12 +32,15 @@ def error_in_mean_x(result, case):
     return float(np.abs(result.mean.sel(variable="x", time=time) - mean[:, 0]).max())
 
 
-def assert_stays_on_a_gpu(traced):
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+def assert_stays_on_a_gpu(function, *arguments):
+    with lowering.target("gpu"):
+        text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text
     assert not re.search(r"callback|custom_call|infeed|outfeed|stablehlo\.(send|recv)", text)
     # The CPU's way of storing an array would make the host wait for the device in every step.
-    assert not re.search(r"optimization_barrier.*: tensor<i1>", text)
+    assert not re.search(r"optimization_barrier.*: tensor<i32>", text)
+    # Floats that are scattered are added in no fixed order.
+    assert not re.search(r"unique_indices = false.*\n.*tensor<f\d\d>\):\n.*stablehlo.add", text)
 
 
 class Line(Model):

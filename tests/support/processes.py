@@ -23,9 +23,9 @@ def start(arguments, folder, *, before="", **environment):
     )
 
 
-def finish(process, code=0):
+def finish(process, code=0, timeout=200):
     try:
-        output = process.communicate(timeout=200)[0]
+        output = process.communicate(timeout=timeout)[0]
     finally:
         process.kill()
     assert process.returncode == code, output

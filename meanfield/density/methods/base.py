@@ -31,6 +31,10 @@ class Method(abc.ABC):
     controller: ClassVar[type[Controller]] = CFLController
     working_arrays: ClassVar[int] = 7
     """How many density-sized arrays a solve holds at its peak, rounded up."""
+    gpu_arrays: ClassVar[int] = 4
+    """The same on a GPU, where less is stored."""
+    state_arrays: ClassVar[int] = 1
+    """How many of them a checkpoint holds."""
     halo: ClassVar[int] = 3
     """The most planes of grid cells that it reads from a neighbouring device."""
     split_axes: ClassVar[int] = 1

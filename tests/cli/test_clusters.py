@@ -1,0 +1,218 @@
+"""What a job meets on a node with GPUs, with pretended ones."""
+
+import os
+import signal
+import subprocess
+from types import SimpleNamespace
+from unittest import mock
+
+import jax
+import numpy as np
+import pytest
+import yaml
+
+import meanfield as mf
+from meanfield.cli import gpus, hardware, launchers, main
+from meanfield.core import runtime
+from meanfield.validation import node
+from tests.support import ROOT
+from tests.support.processes import finish, start
+
+pytestmark = pytest.mark.skipif(os.environ["JAX_PLATFORMS"] != "cpu", reason="they need no GPU")
+
+SHORT = ["solve", "model=kuramoto", "time.end=4", "plots=false"]
+
+
+@pytest.fixture
+def environment(monkeypatch):
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+    hardware._take_cards.cache_clear()
+    return os.environ
+
+
+@pytest.fixture
+def nvidia_smi(tmp_path, monkeypatch):
+    def pretend(script):
+        (tmp_path / "nvidia-smi").write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / "nvidia-smi").chmod(0o755)
+        monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+        monkeypatch.delenv("CUDA_VISIBLE_DEVICES")
+
+    return pretend
+
+
+@pytest.mark.parametrize(
+    ("arguments", "settings"),
+    [
+        ("solve device=gpu", {}),
+        ("check device=gpu", {}),
+        ("solve -m hydra/launcher=gpus", {}),
+        ("solve", {"SLURM_JOB_GPUS": "0"}),
+        ("check", {"SLURM_GPUS_ON_NODE": "4"}),
+        ("scan", {"SLURM_JOB_ID": "7", "CUDA_VISIBLE_DEVICES": "0"}),
+        ("solve devices=4", {"CUDA_VISIBLE_DEVICES": "0,1,2,3"}),
+    ],
+)
+def test_a_job_that_asked_for_gpus_does_not_run_without(
+    meanfield, environment, arguments, settings
+):
+    environment |= settings
+    run = meanfield(*arguments.split())
+    assert run.code == 2 and "GPU" in run.err and len(run.err.splitlines()) == 1
+    assert "device=cpu" in run.err or "launcher" in arguments
+
+
+@pytest.mark.parametrize(
+    ("arguments", "settings"),
+    [
+        ([], {"SLURM_JOB_ID": "7", "SLURM_GPUS_ON_NODE": "0"}),
+        (["device=cpu"], {"SLURM_JOB_GPUS": "0"}),
+        ([], {"CUDA_VISIBLE_DEVICES": "0"}),
+    ],
+)
+def test_a_job_that_asked_for_none_runs(meanfield, environment, arguments, settings):
+    environment |= settings
+    run = meanfield(*SHORT, *arguments)
+    assert run.code == 0 and ("has GPUs" in run.err) == ("CUDA_VISIBLE_DEVICES" in settings)
+
+
+def test_a_worker_of_cores_keeps_to_the_cpu_beside_a_card_that_jax_cannot_use(environment):
+    environment["CUDA_VISIBLE_DEVICES"] = "0"
+    with hardware.chosen({"device": "auto"}, hardware.Placement(slot=1)):
+        assert runtime.device().platform == "cpu"
+
+
+def test_a_worker_sees_only_its_own_gpus_in_every_job(monkeypatch, environment):
+    environment["CUDA_VISIBLE_DEVICES"] = "4,5,6,7"
+    monkeypatch.setattr(hardware, "split_cpu", lambda count: None)
+    monkeypatch.setattr(hardware, "of_kind", lambda *_: jax.devices())
+    assert gpus.gpu_groups(2) == 2
+    for _ in range(2):
+        with hardware.chosen({"device": "gpu", "devices": 2}, hardware.Placement(1, "gpus")):
+            assert environment["CUDA_VISIBLE_DEVICES"] == "6,7"
+
+
+def test_device_cpu_starts_no_other_platform(monkeypatch):
+    seen = []
+    monkeypatch.setattr(
+        hardware, "of_kind", lambda *_: seen.append(jax.config.jax_platforms) or jax.devices()
+    )
+    jax.devices()
+    with runtime.setting("jax_platforms", ""):
+        for alone in (True, False):
+            with hardware.chosen({"device": "cpu"}, hardware.Placement(alone=alone)):
+                pass
+    assert seen == ["cpu", ""]
+
+
+def test_each_instance_of_a_split_card_counts(nvidia_smi):
+    nvidia_smi(
+        "echo 'GPU 0: A100 (UUID: GPU-a)\n  MIG 3g.20gb Device 0: (UUID: MIG-b-1)\n"
+        "  MIG 3g.20gb Device 1: (UUID: MIG-c-2)\nGPU 1: A100 (UUID: GPU-d)'"
+    )
+    assert gpus.gpus() == ["MIG-b-1", "MIG-c-2", "1"]
+
+
+@pytest.mark.parametrize(
+    ("card", "arguments", "extra"),
+    [
+        ("exit 9", "solve", ""),
+        ("exit 9", "solve -m hydra/launcher=slurm", "cuda12"),
+        ("exit 9", "solve -m hydra/launcher=slurm device=cpu", ""),
+        ("echo '550.54.15, 8.0'", "solve", "cuda12"),
+        ("echo '580.65.06, 7.0'", "solve", "cuda12"),
+        ("echo '580.65.06, 10.0'", "solve", "cuda13"),
+    ],
+)
+def test_the_scripts_install_the_cuda_that_suits(tmp_path, nvidia_smi, card, arguments, extra):
+    nvidia_smi(card)
+    script = f"MEANFIELD_VENV={tmp_path}; source scripts/environment; cuda_extra {arguments}"
+    assert subprocess.check_output(["bash", "-c", script], cwd=ROOT, text=True).strip() == extra
+
+
+@pytest.mark.parametrize(("device", "count"), [("auto", 2), ("cpu", None)])
+def test_slurm_is_asked_for_memory_and_for_the_gpus_that_are_needed(meanfield, device, count):
+    keys = f"solve hydra/launcher=slurm devices=2 device={device} --cfg hydra --resolve"
+    launcher = yaml.safe_load(meanfield(*keys.split(), "--package=hydra.launcher").out)
+    assert (launcher["gpus_per_node"], launcher["mem_gb"]) == (count, 16)
+
+
+def test_tasks_get_their_own_cards_or_are_refused(environment):
+    environment |= {"SLURM_LOCALID": "1", "CUDA_VISIBLE_DEVICES": "0,1,2,3"}
+    assert hardware.own_cards(1) == [1] and hardware.own_cards(2) == [2, 3]
+    environment["SLURM_LOCALID"] = "4"
+    with pytest.raises(mf.errors.InputError, match="--ntasks-per-node=4"):
+        hardware.own_cards(1)
+    environment |= {"SLURM_GPUS_PER_TASK": "1", "CUDA_VISIBLE_DEVICES": "0"}
+    assert hardware.own_cards(1) == [0]
+
+
+def test_slurms_jobs_are_asked_for_checkpoints_when_the_parent_is_stopped(monkeypatch, tmp_path):
+    job = type("SlurmJob", (mock.Mock,), {})(job_id="7_0")
+    job.results.side_effect = mf.errors.Interrupted(15)
+    monkeypatch.setattr(subprocess, "run", run := mock.Mock())
+    with pytest.raises(SystemExit):
+        launchers.Submitted([job], job, 0, [], tmp_path).results()
+    assert run.call_args.args[0] == ["scancel", "--signal=TERM", "--state=RUNNING", "7_0"]
+
+
+@pytest.mark.parametrize(
+    ("membership", "limited"),
+    [
+        ("0::/slurm/job_7/step_0", "slurm/job_7/memory.max"),
+        ("5:cpu,memory:/slurm/job_7/step_0\n0::/", "memory/slurm/job_7/memory.limit_in_bytes"),
+        ("0::/elsewhere", "memory.max"),
+    ],
+)
+def test_a_limit_on_any_enclosing_group_counts(tmp_path, monkeypatch, membership, limited):
+    process = SimpleNamespace(memory_info=lambda: SimpleNamespace(rss=10**7))
+    monkeypatch.setattr(runtime.psutil, "Process", lambda: process)
+    files = {"proc/self/cgroup": membership, "sys/fs/cgroup/slurm/job_7/step_0/memory.max": "max"}
+    for name, text in (files | {f"sys/fs/cgroup/{limited}": "100000000"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert runtime.host_memory(tmp_path) == 9 * 10**7
+
+
+def test_a_gpu_holds_fewer_arrays_and_its_host_a_copy(monkeypatch):
+    from meanfield.density.problem import Problem
+    from meanfield.population import Population
+
+    problem = Problem.of(Population(mf.models.Goodwin()), mf.Grid(1000), "paper")
+    card = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 17e9})
+    monkeypatch.setattr(runtime, "device", lambda: card)
+    monkeypatch.setattr(runtime, "host_memory", lambda: 9e9)
+    problem.require_runnable(np.dtype("f4"))
+    monkeypatch.setattr(runtime, "host_memory", lambda: 3e9)
+    with pytest.raises(mf.errors.InputError, match=r"host's copy .* hydra\.launcher\.mem_gb"):
+        problem.require_runnable(np.dtype("f4"))
+
+
+def test_a_containers_first_process_stops_on_sigterm(monkeypatch, meanfield):
+    def terminated(_):
+        assert callable(signal.getsignal(signal.SIGTERM))
+        signal.getsignal(signal.SIGTERM)(signal.SIGTERM, None)
+
+    monkeypatch.setattr(main, "os", SimpleNamespace(getpid=lambda: 1))
+    monkeypatch.setattr(main, "_dispatch", terminated)
+    assert meanfield("solve").code == 143
+
+
+def test_check_reports_a_wrong_answer_and_a_crash(meanfield, monkeypatch, tmp_path):
+    network = node.TRIALS[-1]
+    wrong, broken = network._replace(means=[0.3]), network._replace(solver=None)
+    monkeypatch.setattr(node, "TRIALS", [network, wrong, broken])
+    monkeypatch.setattr(node, "speeds", lambda: iter(()))
+    run = meanfield("check", "--output", "report.txt")
+    report = (tmp_path / "report.txt").read_text(encoding="utf-8")
+    assert run.code == 1 and run.out.startswith(report) and "jaxlib" in report
+    assert report.count(": ok") == 5 and report.count("FAILED") == 2 and "TypeError" in report
+
+
+@pytest.mark.slow
+def test_check_passes_on_two_devices(tmp_path):
+    two = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    before = "import sys; sys.argv.pop()"
+    output = finish(start(["check"], tmp_path, before=before, **two), timeout=900)
+    assert output.count(": ok") == 27 and "million cell-steps/s" in output
+    assert len(list(tmp_path.glob("check-*.txt"))) == 1

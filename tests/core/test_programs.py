@@ -1,0 +1,147 @@
+"""The cache of whole programs must never serve code for anything else."""
+
+import collections
+import os
+import shutil
+import subprocess
+import sys
+from unittest import mock
+
+import jax
+import numpy as np
+import pytest
+
+import meanfield as mf
+from meanfield import sources
+from meanfield.core import cache, fingerprint, lowering, programs, runtime
+from meanfield.models import Equations, Goodwin
+from meanfield.population.equation import Equation
+from meanfield.population.probing import local_terms
+from tests.support import ROOT
+
+
+def decay(rate=1.0, drift="-k*x", upper=3, **more):
+    return Equations(
+        variables={"x": [0, upper]}, parameters={"k": rate}, drift={"x": drift}, **more
+    )
+
+
+def name(model):
+    return fingerprint.of_call(mf.load, (runtime.on_device(model, np.dtype("f4")),), {})
+
+
+def drift_at_1(model):
+    equation = runtime.on_device(Equation(model), np.dtype("f4"))
+    points = np.ones((1, len(model.names)), "f4")
+    return float(local_terms(equation, {}, np.zeros(1, "f4"), points)[0][0, 0])
+
+
+@pytest.fixture
+def later_process(monkeypatch, tmp_path):
+    """A cache of its own, and a way to forget what this process holds in memory."""
+    monkeypatch.setattr(cache, "folder", tmp_path)
+    monkeypatch.setattr(programs, "_loaded", collections.OrderedDict())
+    return programs._loaded.clear
+
+
+def test_other_values_are_served_without_tracing_and_other_formulas_are_not(later_process):
+    assert drift_at_1(decay()) == -1
+    later_process()
+    with mock.patch.object(programs.Program, "lower", side_effect=AssertionError):
+        assert drift_at_1(decay(2.5)) == -2.5
+    assert drift_at_1(decay(drift="-k*x - 1")) == -2
+    assert drift_at_1(decay(drift="-k*x - 1.5")) == -2.5
+
+
+def test_all_that_bears_on_the_code_is_in_its_name(monkeypatch):
+    names = [name(decay()), name(decay(upper=4)), name(decay(calculus="stratonovich"))]
+    for context in (
+        jax.enable_x64(True),
+        lowering.target("gpu"),
+        jax.threefry_partitionable(False),
+    ):
+        with context:
+            names.append(name(decay()))
+    for change in (
+        lambda: monkeypatch.setenv("XLA_FLAGS", "--other"),
+        lambda: monkeypatch.setattr(sources, "AT_IMPORT", "other code"),
+        lambda: monkeypatch.setattr(fingerprint, "_versions", lambda: ["another JAX"]),
+    ):
+        change()
+        names.append(name(decay()))
+    assert None not in names and len({*names}) == len(names)
+
+
+def test_users_code_is_always_traced(monkeypatch):
+    class Mine(Goodwin):
+        pass
+
+    usual = name(Goodwin())
+    assert usual and name(Mine()) is None
+    monkeypatch.setattr(Goodwin, "readout", "y", raising=False)
+    assert name(Goodwin()) not in (usual, None)
+    monkeypatch.setattr(Goodwin, "drift", lambda *_: (0, 0, 0))
+    assert name(Goodwin()) is None
+
+
+def test_nothing_is_stored_once_the_files_differ_from_the_running_code(later_process, monkeypatch):
+    monkeypatch.setattr(sources, "digest", lambda: "edited")
+    assert drift_at_1(decay()) == -1 and not list(cache.folder.iterdir())
+
+
+def test_a_spoilt_entry_is_replaced_and_the_oldest_make_room(later_process, monkeypatch):
+    drift_at_1(decay())
+    (entry,) = cache.folder.iterdir()
+    entry.write_bytes(entry.read_bytes()[:-9])
+    later_process()
+    assert drift_at_1(decay()) == -1 and cache.read(entry.name)
+    os.utime(entry, (0, 0))
+    monkeypatch.setattr(cache, "MAX_BYTES", 1000)
+    cache.write("new", b"small")
+    assert [path.name for path in cache.folder.iterdir()] == ["new"]
+
+
+def test_a_half_written_entry_of_jaxs_does_not_stop_later_ones(tmp_path):
+    from jax._src.lru_cache import LRUCache
+
+    entries = LRUCache(str(tmp_path), max_size=10**6)
+    entries.put("whole", b"code")
+    (tmp_path / "half-cache").write_bytes(b"co")
+    with pytest.raises(FileNotFoundError):
+        entries.put("later", b"code")
+    cache._remove_unfinished(tmp_path)
+    entries.put("later", b"code")
+    assert [entries.get(key) for key in ("whole", "half", "later")] == [b"code", None, b"code"]
+
+
+def test_code_compiled_for_one_core_is_not_served_to_two(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(cache, "jax", mock.Mock(**{"config.jax_compilation_cache_dir": None}))
+    for cores in ({0}, {1}, {0, 1}):
+        monkeypatch.setattr(os, "sched_getaffinity", lambda _, cores=cores: cores, raising=False)
+        monkeypatch.setattr(cache, "folder", None)
+        cache.enable_cache()
+    assert len(list((tmp_path / "meanfield").iterdir())) == 2
+
+
+@pytest.mark.slow
+def test_an_edit_to_the_package_takes_effect_in_the_next_process(tmp_path):
+    shutil.copytree(ROOT / "meanfield", tmp_path / "meanfield")
+    script = (
+        "import meanfield as mf; mf.enable_cache()\n"
+        "run = mf.simulate(mf.models.Goodwin(), end=1, count=4, estimate_error=False)\n"
+        "print(run.mean[-1, 1].item())"
+    )
+
+    def run():
+        environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "PYTHONPATH": str(tmp_path)}
+        return subprocess.check_output(
+            [sys.executable, "-c", script], cwd=tmp_path, env=environment
+        )
+
+    first, source = run(), tmp_path / "meanfield/models/goodwin.py"
+    assert run() == first
+    source.write_text(
+        source.read_text(encoding="utf-8").replace(", x - y,", ", 2 * x - y,"), "utf-8"
+    )
+    assert float(run()) > float(first) + 0.05
