@@ -127,7 +127,7 @@ class Run:
             return
         if self.start:
             self.start.close()  # Windows cannot replace a file that is open
-        facts, arrays = state()
+        facts, arrays, _ = state()
         arrays = {
             k: a if isinstance(a, Pieces) else parallel.streamed(a) for k, a in arrays.items()
         }

@@ -6,10 +6,10 @@ import subprocess
 from types import SimpleNamespace
 from unittest import mock
 
+import hydra
 import jax
 import numpy as np
 import pytest
-import yaml
 
 import meanfield as mf
 from meanfield.cli import gpus, hardware, launchers, main
@@ -24,10 +24,10 @@ SHORT = ["solve", "model=kuramoto", "time.end=4", "plots=false"]
 
 
 @pytest.fixture
-def environment(monkeypatch):
-    monkeypatch.setattr(os, "environ", dict(os.environ))
+def environment():
     hardware._take_cards.cache_clear()
-    return os.environ
+    with mock.patch.dict(os.environ):
+        yield os.environ
 
 
 @pytest.fixture
@@ -132,8 +132,10 @@ def test_the_scripts_install_the_cuda_that_suits(tmp_path, nvidia_smi, card, arg
 
 @pytest.mark.parametrize(("device", "count"), [("auto", 2), ("cpu", None)])
 def test_slurm_is_asked_for_memory_and_for_the_gpus_that_are_needed(meanfield, device, count):
-    keys = f"solve hydra/launcher=slurm devices=2 device={device} --cfg hydra --resolve"
-    launcher = yaml.safe_load(meanfield(*keys.split(), "--package=hydra.launcher").out)
+    meanfield("solve", "--help")  # which registers the schema
+    with hydra.initialize_config_dir(str(ROOT / "configs"), version_base="1.3"):
+        keys = ["hydra/launcher=slurm", "devices=2", f"device={device}"]
+        launcher = hydra.compose("solve", keys, return_hydra_config=True).hydra.launcher
     assert (launcher["gpus_per_node"], launcher["mem_gb"]) == (count, 16)
 
 

@@ -8,7 +8,6 @@ import psutil
 import pytest
 
 import meanfield as mf
-from tests.support import rows
 from tests.support.processes import finish, start
 
 SWEEP = ["solve", "model=kuramoto", "time.end=4", "-m", "output=sweep"]
@@ -54,7 +53,8 @@ def test_launchers(tmp_path, launcher):
         assert len(used) == 2
 
 
-LONG = "solve model=kuramoto time.end=6000 time.save_every=60 estimate_error=false output=sweep -m"
+LONG = "solve model=kuramoto time.end=2000 time.save_every=20 estimate_error=false output=sweep -m"
+LAUNCHERS = ("cores", "gpus", "submitit_local")
 
 
 @pytest.fixture
@@ -84,7 +84,8 @@ def under_way(tmp_path):
         parent.kill()
 
 
-@rows("launcher", [("cores",)], [("gpus",), ("submitit_local",)])
+@pytest.mark.slow
+@pytest.mark.parametrize("launcher", LAUNCHERS)
 def test_a_killed_job_takes_no_other_with_it(tmp_path, under_way, launcher):
     parent, pids, again = under_way(launcher)
     os.kill(pids[0], signal.SIGKILL)
@@ -96,7 +97,8 @@ def test_a_killed_job_takes_no_other_with_it(tmp_path, under_way, launcher):
     assert not any(row["error"] for row in table(tmp_path))
 
 
-@rows("launcher", [], [("cores",), ("gpus",), ("submitit_local",)])
+@pytest.mark.slow
+@pytest.mark.parametrize("launcher", LAUNCHERS)
 def test_sigterm_to_the_parent_leaves_every_checkpoint(tmp_path, under_way, launcher):
     parent, pids, _ = under_way(launcher)
     parent.terminate()

@@ -55,7 +55,7 @@ class Remap(Method):
 
     controller, fewest_steps, interpolates = ErrorController, 100, True
     working_arrays, halo, split_axes, resolution = 10, 1, 2, 1.1
-    gpu_arrays, state_arrays, small_grid = 9, 2, SMALL
+    gpu_arrays, state_arrays, small_grid = 8, 2, SMALL
 
     def __post_init__(self) -> None:
         if self.step_error is not None:
