@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 from types import SimpleNamespace
@@ -21,6 +22,7 @@ if os.environ["JAX_PLATFORMS"] == "cpu":
     os.environ["CUDA_VISIBLE_DEVICES"] = ""
     for name in ("MEANFIELD_DEVICE", *gpus.SLURM_GPUS, *gpus.SLURM_COUNTS):
         os.environ.pop(name, None)
+gc.set_threshold(100_000)  # as on the command line
 matplotlib.use("agg")
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None

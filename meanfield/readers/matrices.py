@@ -24,9 +24,14 @@ def square(path: Path, rows: list[Row]) -> np.ndarray | None:
         cells, width = [row[1:] or [""] for row in cells], width - 1
     top, labels = cells[0], [row[0] for row in cells]
     worded = not any(map(numerals.is_value, filter(None, top)))
-    cornered = not numerals.is_value(top[0]) and len(cells) == width
+    ids = sorted(top[1:]) == sorted(labels[1:]) and len({*top[1:]}) == len(top) - 1
+    ids &= all(cell.isdecimal() for cell in top[1:]) and not (
+        top[0] and numerals.is_missing(top[0])
+    )
+    named = worded or ids or not any(map(numerals.is_value, labels[1:]))
+    cornered = named and not numerals.is_value(top[0]) and len(cells) == width
     # R leaves out the corner, and pandas numbers the columns of a matrix without labels.
-    short = len(top) == width - 1 and len(cells) == width
+    short = len(top) == width - 1 and len(cells) == width and sorted(top) == sorted(labels[1:])
     headed = (
         worded
         or cornered

@@ -1,5 +1,6 @@
 """One table whose samples run down its rows: its header, its body and its columns."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +13,8 @@ from meanfield.readers.sheet import Rows, Sheet, cell_at
 
 MOST_ABOVE = 1000
 """Rows of text above the numbers."""
+
+SETTING = re.compile(r"(?i)(?!inf(inity)?$)[^\W\d]\D*")
 
 
 class Table:
@@ -26,7 +29,9 @@ class Table:
         sample = [sheet.row(row) for row in later[:: max(1, len(rows) // 200)]]
         width = max(map(len, sample), default=0)
         cells = [[row[i] for row in sample if i < len(row)] for i in range(width)]
-        self.numeric = [i for i in range(width) if _mostly_values(cells[i])]
+        self.numeric = [
+            i for i in range(width) if _mostly_values(cells[i]) or _ends_in_values(cells[i])
+        ]
         self.headers: list[list[str]] = [sheet.row(row) for row in rows[:header_rows]]
         self._names = self.headers
         self.notes: list[str] = []
@@ -126,7 +131,9 @@ class Table:
         if heads:  # the header may come again within the first few rows
             heads = heads[: [rows[i] for i in heads].index(rows[heads[-1]]) + 1]
         start = heads[-1] + 1 if heads else sound.index(True)
-        settings = {i for i in above if i not in heads and not any(map(str.isdigit, lines[i][0]))}
+        while not heads and start and numerals.kind_of(lines[start - 1][0]) == Kind.MISSING:
+            start -= 1
+        settings = {i for i in above if i not in heads and SETTING.fullmatch(lines[i][0])}
         while start in settings:
             if not rows[start][self.numeric[0]].endswith(":"):
                 self.notes.append(
@@ -134,7 +141,7 @@ class Table:
                 )
             start += 1
         joined = [i for i in heads if set(range(i, start)) <= {*heads, *settings}]
-        self.headers = [rows[i] for i in joined[-3:]]
+        self.headers = [rows[i] for i in joined[-3:] if set(range(i, joined[-1])) <= set(heads)]
         self._names = [rows[i] for i in joined] + self._identities(self.rows[0] + start)
         return start
 
@@ -181,6 +188,11 @@ def _mostly_values(cells: Sequence[str]) -> bool:
     return bool(present) and sum(kind > Kind.TEXT for kind in present) > 0.6 * len(present)
 
 
+def _ends_in_values(cells: Sequence[str]) -> bool:
+    """As a short table does that lies under many rows of settings."""
+    return len(cells) > 3 and all(map(numerals.is_value, cells[-max(3, len(cells) // 3) :]))
+
+
 def _holds_data(cells: Sequence[str]) -> bool:
     return numerals.is_value(cells[0]) and Kind.TEXT not in map(numerals.kind_of, cells)
 
@@ -188,7 +200,8 @@ def _holds_data(cells: Sequence[str]) -> bool:
 def _could_head(cells: Sequence[str]) -> bool:
     lone = len(cells) == 1 and numerals.kind_of(cells[0]) == Kind.TEXT
     named = any(cells[1:]) or headings.names_time(cells[0]) or lone
-    return named and not numerals.is_value(cells[0])
+    gap = numerals.kind_of(cells[0]) == Kind.MISSING and _only_numbers(cells)
+    return named and not (numerals.is_value(cells[0]) or gap)
 
 
 def _only_numbers(cells: Sequence[str]) -> bool:

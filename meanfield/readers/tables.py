@@ -117,6 +117,8 @@ def _chosen(blocks: Sequence[Block], number: int | None, column: str | int | Non
         return 1
     if number is not None and number <= len(blocks):
         return number
+    if len(blocks) == 1:
+        timing.times(blocks[0].table, blocks[0].clock)  # without times, no restart can be seen
     listed = "; ".join(f"block={n} {block.describe()}" for n, block in enumerate(blocks[:10], 1))
     count = f"{len(blocks)} block{'s' * (len(blocks) > 1)}"
     raise InputError(f"it has {count}, so choose from {listed}{'; and more' * (len(blocks) > 10)}.")
@@ -129,6 +131,11 @@ def _recording(block: Block, column: str | int | None) -> Recording:
     signal = _default_signal(table, times) if column is None else table.find("column", column)
     if clock.column is None and (own := _own_time_column(table, times, signal)) is not None:
         times = timing.times(table, clock, own)
+    if clock.column is None and signal in times.columns and not timing.declared(table):
+        raise InputError(
+            f"only {table.label(signal)} itself runs like time; name the time with time_column, or "
+            "if the rows are evenly spaced give interval=HOURS."
+        )
     _require_no_stray(table, times, signal)
     kept = sheet.kinds(times.rows, signal) > Kind.MISSING
     if kept.sum() < 2:

@@ -99,7 +99,7 @@ def behaves_like_time(table: Table, column: int) -> bool:
     moves = steps[steps != 0]
     if not moves.size:
         return False
-    even = np.isclose(moves, np.median(moves), rtol=0.05).mean() >= 0.7
+    even = np.isclose(moves, np.median(moves), rtol=0.05).mean() >= 0.8
     if headings.suggests_time(header):
         return bool(
             even or (moves > 0).all() or (moves < 0).all() or headings.UNIT.fullmatch(header)
@@ -115,11 +115,12 @@ def _time_column(table: Table) -> int:
     first, named = table.numeric[0], declared(table)
     if first in named:
         return first
+    if named and not table.headers and behaves_like_time(table, first):
+        return first
     if named and (is_counter(table, first) or not table.header(first)):
         return named[0]
-    if named and (
-        headings.names_time(table.header(named[0])) or not behaves_like_time(table, first)
-    ):
+    hinted = headings.suggests_time(table.header(first)) and behaves_like_time(table, first)
+    if named and (headings.names_time(table.header(named[0])) or not hinted):
         raise InputError(
             f"the first column is {table.label(first)}, but {table.label(named[0])} looks like the "
             "time; say which with time_column."

@@ -62,8 +62,9 @@ def test_a_rhythm_is_found_on_any_slow_hump_and_seldom_in_noise():
 
 
 def test_a_fit_on_a_slow_hump_says_what_it_read_and_did():
-    with pytest.warns(mf.errors.AccuracyWarning, match="fitted as baseline"):
+    with pytest.warns(mf.errors.AccuracyWarning) as caught:
         summary = mf.fit(RING, ROOT / "tests/tables/slow_hump.csv", free=["a"]).summary
+    assert "fitted as baseline" in str(caught[0].message)
     assert (summary["period"], summary["data_period"]) == pytest.approx((24, 24), abs=0.4)
     read = {"block": 1, "column": "signal", "samples": 84, "span": [0, 166], "spacing": 2}
     assert summary["read"] == read

@@ -60,6 +60,7 @@ GEN5 = "Date,1/2/2026\nTime,10:00:00\n\nLum\n\n,Time,T° Lum,wt\n" + "".join(
 OTHER = GEN5.replace("wt", "ko").replace(",30,1", ",30,9")
 PAGES = "t,y\n22:00:00,1\n23:00:00,2\nt,y\n0:00:00,3\n1:00:00,5\n"
 LABELS = "light,t,y\nday,0,1\nday,6,2\nnight,12,4\nnight,18,3\nday,24,1\nday,30,2\n"
+ACTIGRAPH = "Site:,Lab\nUser:,A\n" + (TABLES / "settings_above.csv").read_text()
 
 RIGHT = [
     ("two_reads_short", {"column": "A1", "block": 2}, np.arange(3) + MINUTE, [500, 600, 700]),
@@ -79,6 +80,8 @@ RIGHT = [
     ("settings_above", {"column": "Activity"}, range(4), [5, 6, 7, 8]),
     ("german_missing", {}, [0, 2, 3, 4], [5, 7, 8, 9]),
     # Relatives of those.
+    ("a,b\nNaN,5\n1,6\n0,7\n3,8\n", {"column": "b", "interval": 1}, range(4), [5, 6, 7, 8]),
+    (ACTIGRAPH, {"column": "Activity"}, range(4), [5, 6, 7, 8]),
     (TECAN.format(1) + TECAN.format(9), {"column": "A1", "block": 2}, range(3), [9, 2, 3]),
     (GEN5 + "\nResults\n,,1,2\n,A,7,8\n", {}, range(4), [1, 2, 3, 4]),
     (GEN5 + OTHER, {"column": "ko"}, range(4), [9, 2, 3, 4]),
@@ -117,6 +120,7 @@ def test_layouts(read, name, options, time, values):
         ("time_across", {"column": "B7"}, "A1, A2"),
         ("german_missing", {"interval": 1}, "leave out interval"),
         ("wt,ko\n0.1,5\n0.3,6\n0.8,7\n1.9,6\n", {"column": "ko"}, "interval"),
+        ("wt,ko\n1,5\n2,6\n3,4\n", {"column": "wt"}, "interval"),
         ("frame,y\n1,5\n2,6\n3,4\n", {}, "interval"),
         ("gene,T1,T2,T3\na,1,3,2\nb,2,5,1\nc,3,5,1\n", {"column": "b"}, "interval"),
         ("Day,Hour,y\n1,0,5\n1,12,6\n2,0,4\n2,12,7\n", {"column": "y"}, "tells those rows apart"),

@@ -54,6 +54,7 @@ def test_matrix_files(tmp_path):
         ("a.csv", "source,target,w\n0,1,5\n", "name it weight"),
         ("a.csv", "0,1\n#REF!,0\n", "line 2: the source is '#REF!'"),
         ("a.csv", "a,b\n0,1\n", "name the columns source and target"),
+        ("a.csv", "NaN,1,2,3\n1,0,1,1\n2,1,0,1\n3,1,1,0\n", "line 1: a weight is 'NaN'"),
         ("a.csv", "0,1,0,1\n1,0,0,1\n", "2 or 3 values"),
         ("a.xlsx", "PK\0\3", "save the edge list as CSV"),
         ("a.npz", "0,1", "not a sparse matrix"),
