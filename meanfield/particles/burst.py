@@ -9,6 +9,7 @@ import numpy as np
 
 from meanfield.analysis.synchrony import History
 from meanfield.core import loops
+from meanfield.core.lowering import materialise
 from meanfield.core.programs import Program
 from meanfield.core.shapes import Flag
 from meanfield.particles import flow as flows
@@ -32,7 +33,10 @@ class Batch(NamedTuple):
 
     @property
     def keys(self) -> jax.Array:
-        return flows.replica_keys(self.seed, self.replicas)
+        def words() -> jax.Array:
+            return jax.random.key_data(flows.replica_keys(self.seed, self.replicas))
+
+        return jax.random.wrap_key_data(materialise(words, on_gpu=False), impl=flows.GENERATOR)
 
     @property
     def fresh(self) -> Any:

@@ -18,7 +18,7 @@ from jax.random import fold_in
 from jax.typing import ArrayLike
 
 from meanfield.core import loops
-from meanfield.core.lowering import materialise
+from meanfield.core.lowering import materialise, per_platform
 from meanfield.core.shapes import Flag, PerCell
 from meanfield.models import Model
 from meanfield.models.initial import Normal, Uniform
@@ -28,6 +28,9 @@ from meanfield.particles.integrators import INTEGRATORS
 from meanfield.particles.network import Draw, Network
 
 FEW_CELLS = 16
+
+GENERATOR = "philox4x32"
+"""On a CPU it makes normal numbers in 60% of the time of JAX's default."""
 
 
 class State(NamedTuple):
@@ -93,7 +96,6 @@ class Flow(eqx.Module):
         """The step numbered `index` in its interval."""
         network, (cells, before) = self.network, state
         whole = index if self.halved is None else jnp.where(self.halved, index // 2, index)
-        key = fold_in(fold_in(key, interval.stop), whole)
         time = index.astype(cells[0].dtype) * interval.dt + interval.start
         terms = jax.eval_shape(network.terms, time, cells)
         noisy = [i for i, (_, D) in enumerate(terms) if D is not None and self.integrator != "rk4"]
@@ -101,21 +103,24 @@ class Flow(eqx.Module):
             noisy = network.model.noisy_axes  # type: ignore[attr-defined]
         shape = () if network.common_noise else (self.count,)
 
-        def normal(number: ArrayLike, shape: tuple[int, ...]) -> jax.Array:
-            found = jax.random.normal(fold_in(key, number), shape)
+        def normal(numbers: Sequence[int], shape: tuple[int, ...]) -> jax.Array:
+            """All streams at once, so that the generator is compiled once."""
+            bridges = [] if self.halved is None else [2**20 + number for number in numbers]
+            streams = jax.vmap(
+                lambda n: jax.random.normal(_folded(key, interval.stop, whole, n), shape)
+            )(np.array([*numbers, *bridges], np.int32))
+            found, bridge = streams[: len(numbers)], streams[len(numbers) :]
             if self.halved is None:
                 return found
-            bridge = jax.random.normal(fold_in(key, 2**20 + number), shape)
             half = (found + jnp.where(index % 2 == 0, bridge, -bridge)) * 0.5**0.5
             return jnp.where(self.halved, half, found)
 
         def draw() -> tuple[jax.Array | None, dict[str, PerCell]]:
-            # All at once, so that the generator is compiled once however many variables there are.
-            drawn = (
-                jax.vmap(lambda i: normal(i, shape))(np.array(noisy, np.int32)) if noisy else None
-            )
+            drawn = normal(noisy, shape) if noisy else None
             coloured = {
-                name: each.relax(before[name], interval.dt, each.sd * normal(i, before[name].shape))
+                name: each.relax(
+                    before[name], interval.dt, each.sd * normal([i], before[name].shape)[0]
+                )
                 for i, (name, each) in enumerate(
                     network.fluctuations.items(), len(network.model.names)
                 )
@@ -148,6 +153,16 @@ class Flow(eqx.Module):
         )[1]
 
 
+def _folded(key: jax.Array, *numbers: ArrayLike) -> jax.Array:
+    """The `key` with each of the `numbers` folded in. A CPU compiles one loop far sooner."""
+
+    def looped() -> jax.Array:
+        data = jnp.stack([jnp.asarray(number, jnp.int32) for number in numbers])
+        return jax.lax.scan(lambda key, number: (fold_in(key, number), None), key, data)[0]
+
+    return per_platform(cpu=looped, default=lambda: functools.reduce(fold_in, numbers, key))
+
+
 def _drawn_together(model: Model, levels: jax.Array) -> jax.Array:
     """The start of a large model, with code for each kind of law rather than for each variable."""
     groups: dict[Any, list[int]] = collections.defaultdict(list)
@@ -164,8 +179,7 @@ def _drawn_together(model: Model, levels: jax.Array) -> jax.Array:
 
 
 def replica_keys(seed: ArrayLike, replicas: jax.Array) -> jax.Array:
-    # On a CPU, Philox makes normal numbers in 60% of the time of JAX's default generator.
-    key = jax.random.key(seed, impl="philox4x32")
+    key = jax.random.key(seed, impl=GENERATOR)
     return jax.vmap(functools.partial(fold_in, key))(replicas)
 
 

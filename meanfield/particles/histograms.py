@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from meanfield.core.lowering import materialise
 from meanfield.models import Variable
 from meanfield.storage import layout
 
@@ -100,19 +101,27 @@ def count(
     ends = [extreme(cells, axis=(1, 2), keepdims=True) for extreme in (jnp.min, jnp.max)]
     extremes = lattice(jnp.concatenate(ends, axis=2))[:, 0]
     shift, offset = (x[:, None, None] for x in _frame(extremes, bins, jnp))
-    places = jnp.clip((lattice(cells) >> shift) - offset, 0, bins - 1)
+    places = materialise(
+        lambda: jnp.clip((lattice(cells) >> shift) - offset, 0, bins - 1), on_gpu=False
+    )
 
-    def tables(rows: jax.Array, columns: jax.Array, height: int) -> jax.Array:
-        number = jnp.arange(len(columns), dtype=jnp.int32)[:, None, None]
+    def tables(rows: Any, columns: Any, height: int) -> jax.Array:
+        def entries() -> tuple[jax.Array, jax.Array]:
+            number = jnp.arange(len(columns), dtype=jnp.int32)[:, None, None]
+            found = (number * height + jnp.asarray(rows)) * bins + jnp.asarray(columns)
+            return found, jnp.broadcast_to(weights[:, None], found.shape)
+
         counts = jnp.zeros(len(columns) * height * bins, jnp.int32)
-        counts = counts.at[(number * height + rows) * bins + columns].add(
-            weights[:, None], mode="promise_in_bounds", wrap_negative_indices=False
-        )
+        if len(columns):  # unless they are stored, a CPU works the entries out one by one
+            index, added = materialise(entries, on_gpu=False)
+            counts = counts.at[index].add(
+                added, mode="promise_in_bounds", wrap_negative_indices=False
+            )
         return counts.reshape(-1, height, bins).astype(count_type(cells[0].size))
 
-    first, second = _pairs(len(variables))
+    first, second = ([places[axis] for axis in axes] for axes in _pairs(len(variables)))
     marginals = tables(replicas[:, None] % GROUPS, places, groups)
-    return Histograms(extremes, marginals, tables(places[first], places[second], bins))
+    return Histograms(extremes, marginals, tables(first, second, bins))
 
 
 def count_type(cells: int) -> np.dtype:
