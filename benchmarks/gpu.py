@@ -223,7 +223,7 @@ def whole_bursts(cells: int) -> Table:
             state,
             Interval(*np.zeros((3, 4), dtype)),
             np.ones(4, bool),
-            *np.int32([1, 1]),
+            *np.ones(2, "i4"),
         )
         label = f"{name}, {model.label()}, {size} cells a side"
         rows.append(

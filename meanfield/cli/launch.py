@@ -128,7 +128,7 @@ def _run(command: str, config: DictConfig, *, alone: bool) -> None:
 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)  # the report prints them
-            run(command, plain, folder, Placement(slot, job and _gpu_request(own), alone))
+            run(command, plain, folder, Placement(slot, _gpu_request(own) if job else None, alone))
     except Exception as error:
         expected = isinstance(error, MeanfieldError | OSError)
         if job is None:

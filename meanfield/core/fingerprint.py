@@ -21,7 +21,7 @@ TRUSTED = ("meanfield", "builtins", "abc", "collections", "dataclasses", "typing
 
 PLAIN = (type(None), bool, int, float, complex, str, bytes, np.dtype, np.generic)
 
-NO_WRAPPER = jax.tree.structure(type("Empty", (eqx.Module,), {})()).node_data()[1][0]  # type: ignore[index]
+NO_WRAPPER = jax.tree.structure(type("Empty", (eqx.Module,), {})()).node_data()[1][0]  # type: ignore[attr-defined]
 """A marker that Equinox puts into the structure of every module."""
 
 

@@ -9,7 +9,7 @@ import functools
 import io
 import math
 import pickle
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -80,11 +80,11 @@ def _renamed(function: Callable) -> Callable:
 
 @functools.cache
 def _jitted(function: Callable, static: tuple[str, ...], donate: int | None, effort: str) -> Any:
-    options: Mapping[str, Any] = lowering.compiler_options(effort)
+    options = lowering.compiler_options(effort)
     donated = () if donate is None else donate
     return jax.jit(
         function, static_argnames=static, donate_argnums=donated, compiler_options=options
-    )  # type: ignore[arg-type]
+    )
 
 
 class _Pickler(pickle.Pickler):

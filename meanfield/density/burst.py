@@ -31,10 +31,11 @@ def _burst(
     steps: jax.Array,
     *,
     devices: jax.sharding.Mesh | None,
+    whole: bool = True,
 ) -> Burst:
     """Go through the `intervals`, until so many `stops` or `steps` are done or no step can work."""
     model = flow.equation.model
-    settings = (flow.method, model.variables, model.readout_axis)
+    settings = (flow.method, model.variables, model.readout_axis, whole)
 
     def unfinished(now: Burst) -> Flag:
         return (now.stops < stops) & (now.steps < steps) & ~now.state.failed

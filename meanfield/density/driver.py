@@ -22,7 +22,11 @@ from meanfield.storage.checkpoints import Checkpoint
 
 
 class Driver:
-    def __init__(self, problem: Problem, schedule: Schedule, run: Run, dtype: np.dtype):
+    """Unless its saves are `whole`, they serve only to estimate another run's error."""
+
+    def __init__(
+        self, problem: Problem, schedule: Schedule, run: Run, dtype: np.dtype, *, whole: bool = True
+    ):
         self._run, devices = run, parallel.mesh(run.job.devices)
         self._stops = problem.population.stops(schedule)
         self._intervals = self._stops.intervals(dtype)
@@ -34,13 +38,13 @@ class Driver:
             self._flow = dataclasses.replace(self._flow, block=self._block(schedule.save_every))
         self._stop = 0
         """The stop that the density is heading for, and has not yet saved."""
-        self._watched: dict[str, list] = {name: [] for name in checks.WATCHED}
+        self._watched: dict[str, list] = {name: [] for name in checks.WATCHED if whole}
         if run.start:
             facts, arrays, _ = run.start
             self._stop, self._state = facts["stop"], checkpoints.restored(self._state, arrays)
             self._watched = {name: list(arrays[name][...]) for name in checks.WATCHED}
         program = burst.with_effort(problem.effort)
-        self._burst = program.compiled(*self._next_burst(), devices=devices)
+        self._burst = program.compiled(*self._next_burst(), devices=devices, whole=whole)
 
     def complete(self) -> Callable[[float | None], list[str]]:
         """Run to the end. What is returned gives the warnings, once the error is known."""

@@ -22,6 +22,7 @@ from meanfield.density.driver import Driver
 from meanfield.density.grid import MAX_NODES, MIN_CELLS, Grid
 from meanfield.density.methods import Method, Scheme
 from meanfield.density.nodes import quadrature
+from meanfield.density.observation import OUTLINE
 from meanfield.density.problem import Problem
 from meanfield.density.pure import PureSolve
 from meanfield.errors import DivergenceError
@@ -65,7 +66,7 @@ class Outline(NamedTuple):
             # Mass stops at the first centre past an edge: up to a cell away, or half at a wall.
             cells = spikes.sum(axis=1) - (spikes[:, 0] + spikes[:, -1]) / 2
             blur.append(cells * np.ptp(ends[:, axis], axis=1) / count)
-        mean, variance, swept = (np.asarray(series[k], float) for k in SERIES)
+        mean, variance, swept = (np.asarray(series[k], float) for k in OUTLINE)
         return cls(mean, variance, np.transpose(coherence), np.transpose(blur), swept)
 
     @classmethod
@@ -95,9 +96,6 @@ class Outline(NamedTuple):
     def moments(self, periodic: np.ndarray) -> Moments:
         deviation = np.sqrt(np.maximum(self.variance, 0))
         return Moments(np.where(periodic, self.coherence, self.mean), deviation * ~periodic)
-
-
-SERIES = ("mean", "variance", "swept_mass")
 
 
 class Check(NamedTuple):
@@ -163,7 +161,7 @@ def of_run(
     check = Check.of(problem, schedule, first, run.steps, devices, parts)
     second = run.aside(layout.header(model, "solve", {}), schedule.end)
     try:
-        Driver(check.problem, check.schedule, second, dtype).complete()
+        Driver(check.problem, check.schedule, second, dtype, whole=False).complete()
     except DivergenceError:
         return accuracy.MOST
     run.findings.setdefault("estimate_seconds", second.step_seconds)

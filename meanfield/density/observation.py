@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import lax
 
 from meanfield.core import parallel
 from meanfield.core.lowering import materialise
-from meanfield.core.shapes import Ends, Marginal, Masses, PerVariable, Scalar
+from meanfield.core.shapes import Masses, PerVariable, Scalar
 from meanfield.density import integrals
 from meanfield.density.flow import State
 from meanfield.density.grid import Density
@@ -20,12 +20,16 @@ from meanfield.density.window import swept_mass
 from meanfield.models import Model, Variable
 from meanfield.storage import layout
 
+OUTLINE = ("mean", "variance", "swept_mass")
+
 
 class Observation(NamedTuple):
+    """One save on the device, or several on the host."""
+
     series: dict[str, jax.Array]
-    ends: Ends
-    marginals: list[Marginal]
-    joints: list[jax.Array]
+    ends: Any
+    marginals: list[Any]
+    joints: list[Any]
 
 
 def record(seen: Observation, names: Sequence[str], times: np.ndarray) -> layout.Record:
@@ -41,7 +45,7 @@ def snapshot(state: State, method: Method, model: Model, time: float) -> layout.
 
 def whole_record(state: State, method: Method, model: Model) -> layout.Record:
     """That of one save at time 0, with its snapshot."""
-    seen = parallel.fetch(observe(state, method, model.variables, model.readout_axis))
+    seen = parallel.fetch(observe(state, method, model.variables, model.readout_axis, True))
     saves = record(jax.tree.map(lambda x: x[None], seen), model.names, np.zeros(1))
     return saves | snapshot(state, method, model, 0.0)
 
@@ -70,11 +74,14 @@ def series(
     return found | {"swept_mass": lax.stop_gradient(swept), "resolution": resolution}
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
 def observe(
-    state: State, method: Method, variables: tuple[Variable, ...], readout: int
+    state: State, method: Method, variables: tuple[Variable, ...], readout: int, whole: bool
 ) -> Observation:
-    """One save, from a `state` whose elapsed time is counted from there."""
+    """One save, from a `state` whose elapsed time is counted from there.
+
+    Unless it is `whole`, it holds only what an estimate of the error needs, and compiles sooner.
+    """
     density = at_stop(state, method)
     masses, mesh = _without_nodes(density), density.mesh
 
@@ -83,9 +90,12 @@ def observe(
 
     lines = integrals.marginals(masses)
     found = series(density, state.swept, readout, variables)
+    marginals = [averaged(lines[i], i) for i in mesh.axes]
+    if not whole:
+        return Observation({name: found[name] for name in OUTLINE}, mesh.ends, marginals, [])
     found |= {"mass": lines[0].sum(), "minimum": masses.min() / mesh.volume()}
     joints = [averaged(integrals.marginal(masses, *ij), *ij) for ij in layout.pairs(masses.ndim)]
-    return Observation(found, mesh.ends, [averaged(lines[i], i) for i in mesh.axes], joints)
+    return Observation(found, mesh.ends, marginals, joints)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

@@ -57,16 +57,16 @@ class Stacked(Equations):
     ) -> jax.Array:
         like = cells[0]
         fields = dict(zip(dict(self.program.fields), field, strict=False))
-        values = self.values | fields | {TIME: time}
-        rows = {name: (cells, axis) for axis, name in enumerate(self.names)}
+        values: dict[Any, Any] = self.values | fields | {TIME: time}
+        rows: dict[Any, Any] = {name: (cells, axis) for axis, name in enumerate(self.names)}
 
         def column(leaves: Sequence[Expression]) -> Any:
             if len(set(leaves)) == 1 and leaves[0] not in rows:
-                return values.get(leaves[0], leaves[0])  # type: ignore[call-overload]
+                return values.get(leaves[0], leaves[0])
             if all(isinstance(leaf, float) for leaf in leaves):
                 return jnp.array(leaves, like.dtype).reshape(-1, *[1] * like.ndim)
             # Neighbours that come from the same table are taken in one go.
-            tables = itertools.groupby(leaves, lambda leaf: id(rows.get(leaf, [None])[0]))  # type: ignore[call-overload]
+            tables = itertools.groupby(leaves, lambda leaf: id(rows.get(leaf, [None])[0]))
             return jnp.concatenate([part(list(same)) for _, same in tables])
 
         def part(leaves: list[Any]) -> jax.Array:

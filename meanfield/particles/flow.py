@@ -178,7 +178,7 @@ def _drawn_together(model: Model, levels: jax.Array) -> jax.Array:
     return cells
 
 
-def replica_keys(seed: ArrayLike, replicas: jax.Array) -> jax.Array:
+def replica_keys(seed: ArrayLike, replicas: ArrayLike) -> jax.Array:
     key = jax.random.key(seed, impl=GENERATOR)
     return jax.vmap(functools.partial(fold_in, key))(replicas)
 

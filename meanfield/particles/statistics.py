@@ -40,11 +40,11 @@ class Tally(NamedTuple):
 class Observation(NamedTuple):
     """What the device gives of one batch at one save."""
 
-    measures: jax.Array
+    measures: Any
     """By replica: the means, the variances, and then those named in `NETWORK`."""
-    extremes: jax.Array
+    extremes: Any
     histograms: Histograms
-    traces: jax.Array
+    traces: Any
 
 
 def tallies(seen: Observation, fresh: np.ndarray, earlier: Sequence[Tally]) -> Tally:

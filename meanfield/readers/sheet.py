@@ -81,6 +81,10 @@ class Sheet:
         """NaN for the cells that are not numbers with this decimal `mark`."""
         return numerals.numbers(self.texts(rows, column), mark)
 
+    def iso_stamps(self, rows: Rows, column: int) -> np.ndarray | None:
+        """The timestamps, if there are many and all are sound and in ISO 8601's plain form."""
+        return None
+
 
 class TextSheet(Sheet):
     """It keeps the file's bytes, and leaves to pandas whatever must be done to every row."""
@@ -128,6 +132,22 @@ class TextSheet(Sheet):
         short = all(form.count("1") <= 15 and "e" not in form.lower() for form in forms)
         precision = "high" if short else "round_trip"
         return self._parsed(rows, column, dtype=float, decimal=mark, float_precision=precision)
+
+    def iso_stamps(self, rows: Rows, column: int) -> np.ndarray | None:
+        forms = self.forms(rows, column)
+        if not self._in_bulk(rows, forms) or forms - {"1111-11-11 11:11:11", "1111-11-11T11:11:11"}:
+            return None
+        # Given a false date, NumPy's own conversion crashes the process.
+        digits = self._parsed(rows, column, dtype="S19").view(np.uint8).reshape(-1, 19) - ord("0")
+        century, year, month, day, hour, minute, second = (
+            (10 * digits[:, i] + digits[:, i + 1]).astype(int) for i in (0, 2, 5, 8, 11, 14, 17)
+        )
+        months = ((100 * century + year - 1970) * 12 + month - 1).astype("datetime64[M]")
+        days = months.astype("datetime64[D]") + (day - 1)
+        sound = (days.astype(months.dtype) == months) & (month >= 1) & (month <= 12)
+        if not (sound & (hour < 24) & (minute < 60) & (second < 60)).all():
+            return None
+        return days.astype("datetime64[s]") + (3600 * hour + 60 * minute + second)
 
     def _in_bulk(self, rows: Rows, forms: set[str]) -> bool:
         return rows.size > MANY_ROWS and self._regular and "" not in forms

@@ -68,6 +68,8 @@ def times(table: Table, clock: Clock, first: int | None = None) -> Times:
         return Times(rows, clock.interval * table.numbers(rows, first), columns, [])
     if (kinds == Kind.CLOCK).all():
         return Times(rows, clocks.from_clock(sheet.texts(rows, first), header), columns, [], True)
+    if not columns[1:] and (stamps := sheet.iso_stamps(rows, first)) is not None:
+        return Times(rows, (stamps - stamps.min()) / np.timedelta64(1, "h"), columns, [])
     if (kinds == Kind.DATE).all():
         cells, forms = sheet.texts(rows, first), sheet.forms(rows, first)
         if columns[1:]:  # a workbook's dates come with a midnight of their own

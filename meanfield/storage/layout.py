@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -33,6 +34,11 @@ class Patch(NamedTuple):
     @property
     def nbytes(self) -> int:
         return self.values.nbytes
+
+    @property
+    def unstored(self) -> int:
+        """The bytes of the zeros round it."""
+        return math.prod(self.shape) * self.dtype.itemsize - self.nbytes
 
 
 Part = np.ndarray | Patch | Pieces
@@ -94,7 +100,7 @@ def distributions(
         centres = lower + width * (np.arange(masses.shape[1], dtype=ends.dtype) + 0.5)
         record[f"centres_{name}"] = (dims, centres)
         record[f"marginal_{name}"] = (dims, masses / width)
-    for (i, j), joint in zip(pairs(len(names)), joints, strict=True):
+    for (i, j), joint in zip(pairs(len(names)), joints, strict=False):
         area = (widths[i] * widths[j])[..., None]
         record[f"joint_{names[i]}_{names[j]}"] = (
             ("time", f"cell_{names[i]}", f"cell_{names[j]}"),

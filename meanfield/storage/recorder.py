@@ -15,7 +15,7 @@ import xarray as xr
 from meanfield.core.parallel import Pieces
 from meanfield.errors import InputError
 from meanfield.storage import files, layout, netcdf, reading
-from meanfield.storage.layout import Record
+from meanfield.storage.layout import Patch, Record
 
 BUFFER_BYTES = 64 * 2**20
 PUBLISH_SECONDS = 1.0
@@ -78,7 +78,8 @@ class FileRecorder(Recorder):
         self._unpublished, self._due = True, min(self._due, time.monotonic() + self._pause)
         streamed = any(isinstance(values, Pieces) for _, values in record.values())
         size = math.inf if streamed else layout.size(record)
-        self._pending_bytes, self._bytes = self._pending_bytes + size, self._bytes + size
+        self._pending_bytes += size
+        self._bytes += size + sum(v.unstored for _, v in record.values() if isinstance(v, Patch))
         if self._bytes > BUFFER_BYTES:
             self._copy = None
         elif self._copy:

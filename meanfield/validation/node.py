@@ -73,11 +73,11 @@ class Trial(NamedTuple):
 
 
 def _density(model: Any, scheme: str, **settings: Any) -> Callable[..., Result]:
-    return functools.partial(solve, model, scheme=scheme, **{"max_step": 0.06} | settings)
+    return functools.partial(solve, model, scheme=scheme, max_step=0.06, **settings)
 
 
 def _particles(model: Any, **settings: Any) -> Callable[..., Result]:
-    return functools.partial(simulate, model, **{"max_step": 0.06} | settings)
+    return functools.partial(simulate, model, max_step=0.06, **settings)
 
 
 BOX = Trial("paper", _density(Goodwin(D=0.01), "paper", grid=Grid(48, "fixed")), BOX_MEANS, 2e-5)

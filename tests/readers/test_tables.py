@@ -164,3 +164,10 @@ def test_a_long_table_is_read_in_bulk_to_the_last_bit(read, marks, digits):
     recording = read(text.replace(".", marks[1]).replace("@", marks[0]))
     assert recording.time.tolist() == [i / 8 for i in range(6000)]
     assert recording.values.tolist() == [float(cell) for cell in cells]
+
+
+def test_many_timestamps_are_read_in_bulk_and_a_false_one_is_named(read):
+    rows = [f"{START + datetime.timedelta(minutes=15 * i)},{i % 7}" for i in range(3000)]
+    assert read("\n".join(["time,y", *rows])).time.tolist() == [i / 4 for i in range(3000)]
+    with pytest.raises(mf.errors.InputError, match="a timestamp cannot be read"):
+        read("\n".join(["time,y", *rows, "2026-02-30 10:00:00,1"]))
