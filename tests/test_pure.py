@@ -197,3 +197,18 @@ def test_no_driver_lets_rk4_drop_the_noise():
     for driver in (mf.simulate, mf.pure_simulate, mf.scan):
         with pytest.raises(mf.errors.InputError, match="rk4 cannot follow noise"):
             driver(Kuramoto(), count=2, integrator="rk4", max_step=0.1)
+
+
+def test_particles_with_rough_noise_and_a_jump_can_be_set_up_inside_jit():
+    model = mf.models.Equations(
+        variables={"x": [0, 3]},
+        parameters={"a": 1},
+        drift={"x": "a*(t > 0.1)"},
+        diffusion={"x": "x"},
+    )
+
+    def mean(a):
+        settings = {"end": 0.2, "count": 5, "max_step": 0.05, "integrator": "euler"}
+        return mf.pure_simulate(model, **settings, mode="forward")({"a": a})["mean"][-1, 0]
+
+    assert np.isfinite(jax.jit(mean)(1.0))

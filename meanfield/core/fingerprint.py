@@ -34,19 +34,18 @@ def of_call(function: Any, arguments: Any, settings: Any) -> str | None:
 
     There is none if a user's own code takes part, since that may read anything at all.
     """
-    leaves, structure = jax.tree.flatten(arguments)
+    (leaves, structure), device = jax.tree.flatten(arguments), runtime.device()
     try:
-        parts = [function, structure, [_kind(leaf) for leaf in leaves], settings]
-        text = repr([_described(parts), _surroundings()])
+        parts = [function, structure, [_kind(leaf, device) for leaf in leaves], settings]
+        text = repr([_described(parts), _surroundings(device)])
     except Foreign:
         return None
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def _surroundings() -> list[Any]:
+def _surroundings(device: Any) -> list[Any]:
     if sources.AT_IMPORT is None or jax.process_count() > 1:
         raise Foreign
-    device = runtime.device()
     return [
         sources.AT_IMPORT,
         _versions(),
@@ -65,8 +64,8 @@ def _bears_on_code(setting: str) -> bool:
     return not any(word in setting for word in ("cache", "_log_", "logging", "default_device"))
 
 
-def _kind(leaf: Any) -> tuple:
-    if isinstance(leaf, jax.Array) and leaf.devices() != {runtime.device()}:
+def _kind(leaf: Any, device: Any) -> tuple:
+    if isinstance(leaf, jax.Array) and leaf.devices() != {device}:
         raise Foreign
     kind = jax.typeof(leaf)
     return kind.shape, str(kind.dtype), kind.weak_type

@@ -129,7 +129,10 @@ def run_particles(
         plan = Plan.of(population, schedule, given._replace(chunk=chunk, traces=traces))
         error = None
         if tolerance is not None and earlier.setting("time.max_step", None) is None:
-            reserve(job.output, overwrite=job.overwrite or job.resume)
+            with parallel.all_or_none():
+                reserve(
+                    job.output if parallel.leads() else None, overwrite=job.overwrite or job.resume
+                )
             speaker(job.progress and parallel.leads())("Choosing the step")
             plan, error = estimate.refined(plan, dtype, tolerance, budget)
         network, integrator = Network.of(population, dtype), plan.sampling.integrator

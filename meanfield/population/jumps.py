@@ -32,7 +32,7 @@ BRANCHES: dict[str, Callable[..., Any]] = {
 
 def jumps(model: Model, end: float) -> np.ndarray:
     """The times up to `end` at which the drift or the diffusion changes its branch."""
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), jax.core.eval_context():
         if not reads_time(model) or not jax.eval_shape(_branches, model, np.zeros(1)).size:
             return np.empty(0)
         times = np.linspace(0, end, SAMPLES)

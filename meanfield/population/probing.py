@@ -63,10 +63,12 @@ def _scattered(model: Model, times: np.ndarray, *, jacobian: bool = False) -> li
 def _at(
     model: Model, times: np.ndarray, points: np.ndarray, jacobian: bool = False
 ) -> list[np.ndarray]:
-    equation = runtime.on_device(Equation(stacked(model)), runtime.default_dtype())
-    return [
-        np.asarray(x, float) for x in local_terms(equation, {}, times, points, jacobian=jacobian)
-    ]
+    with jax.core.eval_context():  # the caller may be setting a run up inside `jax.jit`
+        equation = runtime.on_device(Equation(stacked(model)), runtime.default_dtype())
+        return [
+            np.asarray(x, float)
+            for x in local_terms(equation, {}, times, points, jacobian=jacobian)
+        ]
 
 
 def _local_terms(

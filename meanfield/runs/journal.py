@@ -56,18 +56,18 @@ class Journal:
                 (folder / mark).unlink(missing_ok=True)
             files.write_json(noted, settings)
         parts.mkdir(exist_ok=True)
-        self._folder = folder
+        self._folder, self._settings = folder, settings
         return False
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, traceback: object) -> None:
-        """The parts are of no more use after success, or a failure that would only come again."""
-        if self._folder and (error is None or isinstance(error, MeanfieldError)):
+        if self._folder and error is None:  # writing the result has cleared the folder
+            files.write_json(self._folder / files.SETTINGS, self._settings)
+        elif self._folder and isinstance(error, MeanfieldError):  # it would only come again
             shutil.rmtree(self._folder / files.PARTS, ignore_errors=True)
-            if error is not None:
-                (self._folder / files.SETTINGS).unlink(missing_ok=True)
+            (self._folder / files.SETTINGS).unlink(missing_ok=True)
 
     def kept(self, name: str, inputs: Any, compute: Callable[[], Part]) -> Part:
         """`compute()`, or what it gave before for these `inputs`, which are numbers and arrays."""

@@ -161,9 +161,8 @@ class Run:
 
 def reserve(output: Output, *, overwrite: bool) -> None:
     """Refuse an `output` that cannot take a result, before the work that would fill it."""
-    with parallel.all_or_none():
-        if output is not None and parallel.leads():
-            files.require_free(output, overwrite=overwrite)
+    if output is not None:
+        files.require_free(output, overwrite=overwrite)
 
 
 def finish(

@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -85,11 +86,11 @@ def scratch() -> Iterator[_Forgiving]:
 
 def clear(folder: Path, *, keep_checkpoint: bool) -> None:
     """Remove the mark of a finished run, what killed runs left half written, and a stale state."""
-    if not (folder / PARTS).exists():  # unless the run that is ending wrote it
-        (folder / SETTINGS).unlink(missing_ok=True)
+    shutil.rmtree(folder / PARTS, ignore_errors=True)
     stale = [
         folder / SUMMARY,
         folder / REQUEST,
+        folder / SETTINGS,
         *(p for name in (RESULT, CHECKPOINT) for p in folder.glob(f".{name}.*.tmp*")),
     ]
     for path in stale if keep_checkpoint else [*stale, folder / CHECKPOINT]:
