@@ -52,7 +52,9 @@ class Periodogram:
 
     def share(self, period: float) -> float:
         """Of what the baseline leaves, that which a sine of this `period` explains."""
-        return self._explained(self._span / period) / (self._rest @ self._rest)
+        return (
+            0.0 if self._flat else self._explained(self._span / period) / (self._rest @ self._rest)
+        )
 
     def stands_out(self, period: float) -> bool:
         """From noise that grows towards long periods as a random walk's does."""
@@ -99,7 +101,7 @@ def rhythm_within(
     plain = Periodogram(time, values, trend)
     simple = plain.peak()
     simple = simple if simple and shortest <= simple <= longest else None
-    if simple and plain.share(simple) >= PLAIN:
+    if simple and (plain.share(simple) >= PLAIN or _plain_in_part(time, values, simple)):
         return Found(simple)
     period = Periodogram(time, values, trend, 1.1 * longest).peak(shortest, longest)
     if period is None:
@@ -110,6 +112,14 @@ def rhythm_within(
     if again is None or abs(again / period - 1) > 0.08 or not closer.stands_out(again):
         return Found()
     return Found(simple) if simple and abs(simple / again - 1) < 0.03 else Found(again, 1.5 * again)
+
+
+def _plain_in_part(time: np.ndarray, values: np.ndarray, period: float) -> bool:
+    """Whether some three cycles leave no doubt, as the first of a rhythm that dies away do."""
+    starts = np.arange(time.min(), time.max() - 3 * period, period / 2)[:200]
+    parts = ((time >= start) & (time < start + 3 * period) for start in starts)
+    windows = (Periodogram(time[part], values[part], 2) for part in parts if part.sum() >= 24)
+    return any(window.share(period) >= PLAIN for window in windows)
 
 
 def rhythm_near(time: np.ndarray, values: np.ndarray, trend: int, *expected: float) -> Found:

@@ -33,6 +33,9 @@ from meanfield.cli import (
 from meanfield.cli.commands import COMMANDS
 from meanfield.errors import AccuracyWarning, InputError, MeanfieldError
 
+NO_FOLDER = "hydra.run.dir=./."
+"""Hydra would make the output on every host, and fail on some before they could tell the rest."""
+
 
 def config_folder() -> Path:
     """configs/, which is inside the package once installed and beside it in a checkout."""
@@ -58,6 +61,8 @@ def launch(command: str, arguments: list[str]) -> None:
             from meanfield.cli import hardware
 
             hardware.split_cpu(min(max(map(int, counts)), 64))
+    elif not re.search(r"hydra\.run\.dir|'-m'|--multirun|'-h'|--help", str(arguments)):
+        arguments.insert(0, NO_FOLDER)
     sweeps.opened.clear()
 
     @hydra.main(config_path=str(config_folder()), config_name=config_name, version_base="1.3")
@@ -111,6 +116,8 @@ def _run(command: str, config: DictConfig, *, alone: bool) -> None:
         logging.getLogger(library).setLevel(logging.WARNING)  # Hydra turns on their chatter
     own = HydraConfig.get()
     folder, job, slot = Path(own.runtime.output_dir), None, None
+    if NO_FOLDER in own.overrides.hydra:
+        folder = Path(config.output).expanduser().absolute()
     if own.mode == RunMode.MULTIRUN:
         sweep = Path(own.sweep.dir).resolve()
         job = sweeps.Job(

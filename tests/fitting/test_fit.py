@@ -58,6 +58,9 @@ def test_a_rhythm_is_found_on_any_slow_hump_and_seldom_in_noise():
     )
     assert periods(hump) == [None] * 10 == periods(lambda: random.normal(size=166))
     assert periods(lambda: random.normal(size=166).cumsum()).count(None) >= 8
+    for decay in (0.02, 0.04):
+        fading = np.exp(-decay * time) * wave + 0.02 * random.normal(size=166)
+        assert rhythm_near(time, fading, 2, 24) == (dominant_period(time, fading), None)
     assert rhythm_near(time, np.cos(time / 8), 2, 24).period == pytest.approx(16 * np.pi, rel=0.01)
 
 

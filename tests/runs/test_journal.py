@@ -33,7 +33,7 @@ RUNS = {
 }
 
 
-@rows("name", [("scan",), ("cell",)], [("fit",), ("density",)])
+@rows("name", [("scan",)], [("cell",), ("fit",), ("density",)])
 def test_a_run_that_is_stopped_again_and_again_ends_as_an_unbroken_one(tmp_path, monkeypatch, name):
     command, settings, other = RUNS[name]
     monkeypatch.setattr(runtime, "batch_cells", lambda: 1)
