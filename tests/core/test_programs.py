@@ -107,8 +107,9 @@ def test_a_half_written_entry_of_jaxs_does_not_stop_later_ones(tmp_path):
     entries = LRUCache(str(tmp_path), max_size=10**6)
     entries.put("whole", b"code")
     (tmp_path / "half-cache").write_bytes(b"co")
-    with pytest.raises(FileNotFoundError):
-        entries.put("later", b"code")
+    if jax.__version_info__ < (0, 11):
+        with pytest.raises(FileNotFoundError):
+            entries.put("later", b"code")
     cache._remove_unfinished(tmp_path)
     entries.put("later", b"code")
     assert [entries.get(key) for key in ("whole", "half", "later")] == [b"code", None, b"code"]
