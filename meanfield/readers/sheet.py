@@ -128,10 +128,7 @@ class TextSheet(Sheet):
         plain = all(other not in f and numerals.PLAIN.fullmatch(f.replace(",", ".")) for f in forms)
         if not (plain and mark != self.separator and self._in_bulk(rows, forms)):
             return super().numbers(rows, column, mark)
-        # The quick parser rounds correctly only if it needs no more than one exact division.
-        short = all(form.count("1") <= 15 and "e" not in form.lower() for form in forms)
-        precision = "high" if short else "round_trip"
-        return self._parsed(rows, column, dtype=float, decimal=mark, float_precision=precision)
+        return self._parsed(rows, column, dtype=float, decimal=mark, **_exact_rounding(forms))
 
     def iso_stamps(self, rows: Rows, column: int) -> np.ndarray | None:
         forms = self.forms(rows, column)
@@ -163,6 +160,15 @@ class TextSheet(Sheet):
         return pd.read_csv(stream, sep=self.separator, usecols=[column], **options)[
             column
         ].to_numpy()
+
+
+def _exact_rounding(forms: set[str]) -> dict[str, str]:
+    """Before pandas 3.1, the quick parser is exact only where one exact division will do."""
+    import pandas as pd
+
+    short = all(form.count("1") <= 15 and "e" not in form.lower() for form in forms)
+    recent = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+    return {} if short or recent else {"float_precision": "round_trip"}
 
 
 def _forms_of_lines(masked: bytes) -> tuple[np.ndarray, list[str]]:
