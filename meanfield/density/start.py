@@ -1,6 +1,7 @@
 """The density at time 0."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -42,7 +43,7 @@ def initial_density(
     if nodes is not None and nodes.shape:
         factors.append(nodes.weights)
     normalised = [(factor / factor.sum()).astype(dtype) for factor in factors]
-    if sharding is None:
+    if sharding is None and math.prod(map(np.size, normalised)) <= 2**20:  # spares compiling
         masses = jax.device_put(_outer_product(normalised))
     else:
         masses = jax.jit(_outer_product, out_shardings=sharding)(normalised)
