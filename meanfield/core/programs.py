@@ -13,6 +13,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.experimental import serialize_executable
 
 from meanfield import sources
@@ -113,6 +115,8 @@ def _read(key: str, arguments: tuple) -> jax.stages.Compiled | None:
     if content is None or sources.digest() != sources.AT_IMPORT:
         return None
     code, outputs = _Unpickler(io.BytesIO(content)).load()
+    if b"lapack_" in code:  # JAX finds those routines only as it lowers one; a call would crash
+        jax.jit(jnp.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
     inputs, device = jax.tree.structure((arguments, {})), runtime.device()
     try:
         return serialize_executable.deserialize_and_load(

@@ -146,3 +146,19 @@ def test_an_edit_to_the_package_takes_effect_in_the_next_process(tmp_path):
         source.read_text(encoding="utf-8").replace(", x - y,", ", 2 * x - y,"), "utf-8"
     )
     assert float(run()) > float(first) + 0.05
+
+
+def test_a_later_process_can_run_a_program_that_calls_lapack(tmp_path):
+    script = (
+        "import numpy as np, meanfield as mf; mf.enable_cache()\n"
+        "from meanfield.core.programs import brief\n"
+        "from meanfield.density.methods.implicit import generator, linear\n"
+        "rates = [np.array([1, 1, 0], 'f4')], [np.zeros(3, 'f4')], np.zeros(3, 'f4')\n"
+        "given = generator.Generator(*rates), np.array([4, 0, 0], 'f4')\n"
+        "print(brief(linear._tridiagonal)(*given, back=False))"
+    )
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    for _ in range(2):
+        found = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, env=environment)
+        assert found.split() == [b"[2.", b"1.", b"1.]"]
+        assert len(list(tmp_path.glob("meanfield/*/programs/*"))) == 1
