@@ -39,12 +39,12 @@ def run(name: str, config: Mapping[str, Any], folder: Path, placement: hardware.
 def _unless_finished(
     name: str, config: Mapping[str, Any], arguments: dict[str, Any], folder: Path
 ) -> mf.Result:
+    function = getattr(mf, name)
     request = {"command": name} | {k: v for k, v in config.items() if k not in build.NOT_THE_RUNS}
     if config["resume"] and (folder / files.REQUEST).exists() and (folder / files.SUMMARY).exists():
         stored = json.loads((folder / files.REQUEST).read_text())
-        require_unchanged(stored, request, getattr(mf, name), arguments, folder)
+        require_unchanged(stored, request, function, arguments, folder)
         return mf.load(folder)
-    function = getattr(mf, name)
     keeps_parts = "resume" in inspect.signature(function).parameters
     result = function(**arguments, **({"resume": config["resume"]} if keeps_parts else {}))
     files.write_json(folder / files.REQUEST, request)

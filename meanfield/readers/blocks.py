@@ -12,7 +12,7 @@ from meanfield.errors import InputError
 from meanfield.readers import across, clocks, headings, numerals, timing
 from meanfield.readers.numerals import Kind
 from meanfield.readers.sheet import Rows, Sheet
-from meanfield.readers.table import Table
+from meanfield.readers.table import REMARKS, Table
 from meanfield.readers.timing import Clock, Times
 
 MOST_BLOCKS = 2000
@@ -69,7 +69,7 @@ def _names_time(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
     before = itertools.takewhile(lambda cell: not numerals.is_value(cell), filled)
     plain = (cell for cell in before if not any(map(str.isdigit, cell)))
-    named = any(map(headings.names_time, plain)) and not filled[0].startswith(("#", "%", "//"))
+    named = any(map(headings.names_time, plain)) and not filled[0].startswith(REMARKS)
     if not named or len(filled) < 2:
         return False
     # A label before the time, as in "night,3,0.5" and "day,4,0.7", is no header.
@@ -155,7 +155,7 @@ def _restarted(block: Block) -> list[Block]:
     if block.clock.interval is not None and block.clock.column is None:
         heads = (sheet.value_counts[table.rows] == 0) & (table.rows > table.body[0])
         heads &= sheet.each(table.rows, lambda cells: Kind.TEXT in map(numerals.kind_of, cells))
-        heads &= ~sheet.each(table.rows, lambda cells: cells[0].startswith(("#", "%", "//")))
+        heads &= ~sheet.each(table.rows, lambda cells: cells[0].startswith(REMARKS))
         starts = table.rows[heads & ~np.roll(heads, 1) & (table.rows < table.body[-1] - 1)]
         return _cut(block, starts)
     try:

@@ -14,6 +14,7 @@ from meanfield.readers.sheet import Rows, Sheet, cell_at
 MOST_ABOVE = 1000
 """Rows of text above the numbers."""
 
+REMARKS = ("#", "%", "//")
 SETTING = re.compile(r"(?i)(?!inf(inity)?$)[^\W\d]\D*")
 
 
@@ -212,7 +213,7 @@ def _only_numbers(cells: Sequence[str]) -> bool:
 
 
 def _is_remark(cells: Sequence[str]) -> bool:
-    return cells[0].startswith(("#", "%", "//")) and not numerals.is_missing(cells[0])
+    return cells[0].startswith(REMARKS) and not numerals.is_missing(cells[0])
 
 
 def _extent(cells: Sequence[str]) -> int:

@@ -123,16 +123,15 @@ def test_a_signal_leaves_a_checkpoint(tmp_path, signalling, number, solver, sett
     assert_same(tmp_path / "whole", tmp_path / "broken")
 
 
-def test_a_handler_such_as_submitits_runs_after_the_checkpoint(tmp_path, signalling):
+@pytest.mark.parametrize("number", [signal.SIGUSR2, signal.SIGTERM], ids=["warning", "pre-emption"])
+def test_a_handler_such_as_submitits_runs_after_the_checkpoint(tmp_path, signalling, number):
     seen = []
-    earlier = signal.signal(
-        signal.SIGUSR2, lambda *_: seen.append((tmp_path / "checkpoint.h5").exists())
-    )
+    earlier = signal.signal(number, lambda *_: seen.append((tmp_path / "checkpoint.h5").exists()))
     try:
-        signalling(signal.SIGUSR2, 2)
+        signalling(number, 2)
         mf.solve(Kuramoto(), end=4, output=tmp_path)
     finally:
-        signal.signal(signal.SIGUSR2, earlier)
+        signal.signal(number, earlier)
     assert seen == [True]
 
 
@@ -264,16 +263,3 @@ def test_a_checkpoint_is_closed_before_it_is_replaced_and_waits_for_no_copy(tmp_
     monkeypatch.setattr(shutil, "copyfile", lambda *paths: (events.append("copy"), copy(*paths)))
     mf.solve(Kuramoto(), end=4, output=tmp_path, resume=True)
     assert events[-2:] == ["closed", "copy"]
-
-
-def test_preemption_by_sigterm_alone_leaves_a_checkpoint_though_submitit_ignores_it(
-    tmp_path, signalling
-):
-    seen = []
-    usual = signal.signal(signal.SIGTERM, lambda *_: seen.append(checkpoints.exists(tmp_path)))
-    try:
-        signalling(signal.SIGTERM, 2)
-        mf.solve(Kuramoto(), end=4, output=tmp_path)
-    finally:
-        signal.signal(signal.SIGTERM, usual)
-    assert seen == [True]
