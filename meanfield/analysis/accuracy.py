@@ -39,12 +39,12 @@ def rounded(error: Any) -> float:
     return float(f"{np.fmin(error, MOST):.2g}")
 
 
-def warnings(error: float | None, remedy: str) -> list[str]:
+def warnings(error: float | None, remedy: str, *, exits: bool = False) -> list[str]:
     if error is None or error <= LIMIT:
         return []
     return [
         f"The error in a mean or a standard deviation is about {error:.0%} of that variable's "
-        f"spread. Use {remedy}."
+        f"spread{', or that in the survival or a flux is as large' * exits}. Use {remedy}."
     ]
 
 

@@ -22,7 +22,9 @@ def kl_divergence(
     """
     starts = _pools(expected, least_mass)
     p, q, variance = (np.add.reduceat(x, starts) for x in (sampled, expected, error**2))
-    p, q = p / p.sum(), q / q.sum()
+    if not p.any():  # every cell has been absorbed
+        return Divergence(np.nan, np.nan)
+    p, q, variance = p / p.sum(), q / q.sum(), variance / p.sum() ** 2
     return Divergence(float(scipy.special.kl_div(p, q).sum()), float((variance / q).sum() / 2))
 
 

@@ -26,7 +26,8 @@ def rhythm(time: ArrayLike, values: ArrayLike, *, discard: float = 0.0) -> Rhyth
     and three cycles in four within 25% of the median length. The period is the mean of those.
     """
     time, values = np.asarray(time, float), np.asarray(values, float)
-    time, values = time[time >= discard], values[time >= discard]
+    kept = (time >= discard) & ~np.isnan(values)  # there may be no cell left to take a mean of
+    time, values = time[kept], values[kept]
     if time.size < 4:
         return Rhythm(None, float(np.ptp(values)) if time.size else 0.0)
 

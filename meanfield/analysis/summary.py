@@ -10,7 +10,17 @@ from meanfield.analysis.entrainment import days_to_reentrain, spectral_amplifica
 from meanfield.analysis.periods import cell_periods, rhythm
 from meanfield.analysis.synchrony import coherence
 
-HEADLINE = ("period", "amplitude", "synchrony", "order_parameter", "amplification")
+HEADLINE = (
+    "period",
+    "amplitude",
+    "synchrony",
+    "order_parameter",
+    "amplification",
+    "survival",
+    "mean_passage_time",
+    "firing_rate",
+    "current",
+)
 """The measures that the tables and figures of several runs show."""
 
 
@@ -31,6 +41,7 @@ def _of_network(data: xr.Dataset, config: Mapping[str, Any]) -> dict[str, Any]:
     else:
         seen = late.sel(variable=data.attrs["readout"])
         found["coherence"] = coherence(seen["mean"], seen["variance"])
+    found |= _of_crossings(data, late)
     if "synchrony" in data:
         found["synchrony"] = data["synchrony"][-1]
     if data.sizes.get("cell") and "trace_readout" in data:
@@ -52,4 +63,19 @@ def _of_network(data: xr.Dataset, config: Mapping[str, Any]) -> dict[str, Any]:
             delay=delay,
             period=light["period"],
         )
+    return found
+
+
+def _of_crossings(data: xr.Dataset, late: xr.Dataset) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    if "absorbed" in data:
+        last = data.isel(time=-1)
+        gone = float(last["absorbed"].sum())
+        found["survival"] = last["mass"] + last.get("refractory", 0)
+        times = (last["absorbed"] * last["passage_time"]).sum()
+        found["mean_passage_time"] = times / gone if gone else np.nan
+    if "firing_rate" in data:
+        found["firing_rate"] = late["firing_rate"].mean()
+    if "flux" in data and "order_parameter" in data:
+        found["current"] = late["flux"].sel(variable=data.attrs["readout"]).mean()
     return found

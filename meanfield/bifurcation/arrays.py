@@ -3,11 +3,17 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
+from meanfield.bifurcation.balance import DensityVectorField
+from meanfield.bifurcation.densities import DensitySystem
 from meanfield.bifurcation.diagram import Diagram
 from meanfield.bifurcation.rhythms import Cycle
+from meanfield.bifurcation.system import Point
+from meanfield.core import runtime
+from meanfield.models import features
 
 
 def listed(diagram: Diagram) -> list[dict[str, Any]]:
@@ -27,6 +33,7 @@ def of_diagram(diagram: Diagram, cycles: Mapping[int, Cycle], variables: int) ->
         peaks[index], troughs[index], periods[index], settled[index] = cycle
     return xr.Dataset(
         {
+            **_crossings(diagram),
             "value": ("point", [state.point.value for state in states]),
             "branch": ("point", [i for i, branch in enumerate(diagram.branches) for _ in branch]),
             "stable": ("point", np.array([state.stable for state in states], np.int8)),
@@ -44,6 +51,31 @@ def of_diagram(diagram: Diagram, cycles: Mapping[int, Cycle], variables: int) ->
             ),
         }
     )
+
+
+def _crossings(diagram: Diagram) -> dict[str, Any]:
+    system = diagram.system
+    if not isinstance(system, DensitySystem) or not features.gates(system.model.variables):
+        return {}
+
+    def fluxes(points: Sequence[Point]) -> np.ndarray:
+        with runtime.working_precision("float64"):
+            found = [_flux(system.vector_field(p.value, p.frame), p.state) for p in points]
+            return np.reshape(found, (-1, len(system.shape), 2))
+
+    flux = fluxes([state.point for state in diagram.states])
+    arrays: dict[str, Any] = {"flux": (("point", "variable", "end"), flux)}
+    if features.RESET in features.features(system.model):
+        at_crossings = fluxes([crossing.state.point for crossing in diagram.crossings])
+        for name, dim, values in (
+            ("", "point", flux),
+            ("bifurcation_", "bifurcation", at_crossings),
+        ):
+            arrays[f"{name}firing_rate"] = dim, features.firing_rate(system.model.variables, values)
+    return arrays
+
+
+_flux = jax.jit(DensityVectorField.flux)
 
 
 def of_curve(diagrams: Sequence[Diagram], values: Sequence[float]) -> xr.Dataset:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from meanfield.bifurcation import algebra
+from meanfield.bifurcation import algebra, delays
 from meanfield.bifurcation.algebra import Spectrum
 from meanfield.bifurcation.system import NotConverged, Point, System, VectorField
 
@@ -117,7 +117,7 @@ class Continuation:
             mixed = near.point._replace(state=(modes.real + modes.imag).sum(axis=1))
             hint = self.system.remap(mixed, point.frame)
         moments = np.asarray(_moments(vector_field, point.state, np.zeros((2, self._unit.size)))[0])
-        spectrum = algebra.jacobian(vector_field, point.state).spectrum(count, hint)
+        spectrum = delays.spectrum(vector_field, point.state, count, hint)
         return Stationary(point, moments, self._place(moments, point.value), spectrum)
 
     def between(self, a: Stationary, b: Stationary, share: float) -> Point:

@@ -4,39 +4,38 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from meanfield.analysis.remap import remap as remap_masses
-from meanfield.bifurcation import algebra, stencil
-from meanfield.bifurcation.system import NotConverged, Point, System, VectorField
+from meanfield.bifurcation import algebra
+from meanfield.bifurcation.balance import DensityVectorField
+from meanfield.bifurcation.system import NotConverged, Point, System
 from meanfield.core import runtime
-from meanfield.core.lowering import materialise
 from meanfield.core.programs import Program
 from meanfield.core.timeline import Schedule
-from meanfield.density import integrals, window
-from meanfield.density.fields import mean_field
+from meanfield.density import window
 from meanfield.density.grid import Grid, Mesh
 from meanfield.density.methods import Method
-from meanfield.density.methods.implicit.generator import Generator
 from meanfield.density.nodes import Nodes, quadrature
-from meanfield.density.problem import Problem
+from meanfield.density.problem import Problem, require_density
 from meanfield.density.pure import PureSolve
 from meanfield.density.start import initial_density
-from meanfield.models import Model
-from meanfield.models.base import Field
+from meanfield.errors import InputError
+from meanfield.models import LocalDensity, Model, features
 from meanfield.models.initial import Uniform
 from meanfield.population import Population
-from meanfield.population.equation import Equation, Instant
+from meanfield.population.equation import Equation
 
 TAIL = 1e-5
 """The mass that the window leaves out at each end, unless `grid.tail` says otherwise."""
 
 SLACK = 0.1
 """The window is fitted again once an end is off by this fraction of its width."""
+
+LENGTHS = 2.0 ** np.arange(36)
+"""Ever longer steps lead Newton's method to the state that a run would reach."""
 
 
 class Direct(NamedTuple):
@@ -46,114 +45,57 @@ class Direct(NamedTuple):
     precision: str
 
 
-class Sums(NamedTuple):
-    """All that makes the equation nonlinear."""
-
-    field: Field
-    masses: jax.Array
-    """Of each node."""
-
-
-class DensityVectorField(VectorField):
-    equation: Equation
-    weights: jax.Array
-    mesh: Mesh
-    restoring: jax.Array
-    """The rate at which each node's mass returns to its weight.
-
-    Conservation of mass gives the Jacobian an eigenvalue of zero. This term moves it far to the
-    left, and leaves the stationary states and all other eigenvalues as they are.
-    """
-    chain: bool = eqx.field(static=True, default=False)
-    """Whether the fluxes are those of the implicit scheme, rather than the high-order stencil."""
-    factored: bool = eqx.field(static=True, default=False)
-
-    def rate(self, state: jax.Array) -> jax.Array:
-        return self._rate(state, self._sums(state))
-
-    def linearised(self, state: jax.Array) -> Callable[[jax.Array], jax.Array]:
-        """The Jacobian is banded, but for a row and a column through each of the `_sums`."""
-        sums = self._sums(state)
-        if any(values.ndim for values in sums.field):  # a kernel's field is no single number
-            return super().linearised(state)
-        flat, shaped = ravel_pytree(sums)
-        rows = jax.jacrev(lambda masses: ravel_pytree(self._sums(masses))[0])(state)
-        columns = jax.jacfwd(lambda values: self._rate(state, shaped(values)))(flat).T
-        growth, outflow, rows, columns = materialise(
-            lambda: (*self._frozen(sums), rows, [*columns])
+def require_stationary(population: Population) -> None:
+    """Refuse a population whose density has no state, or shape, to settle in."""
+    model, has = population.model, features.features(population.model)
+    require_density(model)
+    scaled = [
+        name for name in (features.FLUX, features.LOCAL_DENSITY, features.RESET) if name in has
+    ]
+    for other in (
+        scaled + ["diversity"] * bool(population.laws) if features.ABSORPTION in has else ()
+    ):
+        raise InputError(
+            f"With an absorbing wall and {other}, not even the survivors' shape is stationary "
+            "while they die out; use solve or scan."
         )
 
-        def product(change: jax.Array) -> jax.Array:
-            coupled = sum(map(jnp.multiply, materialise(lambda: [*(rows @ change)]), columns))
-            return growth * change - outflow @ change + coupled
 
-        return product
+def is_rough(model: Model) -> bool:
+    """Whether its stationary density has corners, which only the chain keeps positive."""
+    return bool(features.exits(model.variables) or features.extras(model, LocalDensity))
 
-    def local_part(self, state: jax.Array) -> stencil.Banded | None:
-        if not self.factored:
-            return None
-        outflow = self._frozen(self._sums(state))[1]
-        return stencil.Banded([-values for values in outflow.diagonals], outflow.offsets)
 
-    def generator(self, state: jax.Array) -> Generator:
-        return Generator.of(self._now(), self._sums(state).field, self.mesh)
-
-    def _sums(self, state: jax.Array) -> Sums:
-        masses = state.reshape(self.mesh.shape)
-        totals = masses.sum(tuple(self.mesh.axes))
-        return Sums(mean_field(self._now().model, masses, self.mesh), totals)
-
-    def _frozen(self, sums: Sums) -> tuple[jax.Array, stencil.Banded]:
-        """With the `sums` held still the equation is linear: growth, less outflow."""
-        periodic = tuple(variable.periodic for variable in self.equation.model.variables)
-        now, mesh = self._now(), self.mesh
-        growth = jnp.broadcast_to(self.restoring * (1 - sums.masses / self.weights), mesh.shape)
-        if self.chain:
-            return growth.ravel(), stencil.chain_outflow(Generator.of(now, sums.field, mesh), mesh)
-        axes = stencil.terms(now, sums.field, mesh)
-        return growth.ravel(), stencil.outflow(axes, mesh.shape, periodic)
-
-    def _rate(self, state: jax.Array, sums: Sums) -> jax.Array:
-        growth, outflow = self._frozen(sums)
-        return growth * state - outflow @ state
-
-    def _now(self) -> Instant:
-        return self.equation.at(jnp.zeros_like(self.restoring))
-
-    def moments(self, state: jax.Array) -> jax.Array:
-        masses, axes = state.reshape(self.mesh.shape), set(range(len(self.mesh.shape)))
-        lines = [masses.sum(tuple(axes - {axis})) for axis in self.mesh.axes]
-        mean, variance = integrals.mean_and_variance(lines, self.mesh)
-        return jnp.stack([mean, jnp.sqrt(jnp.abs(variance))])
-
-    def scales(self, state: jax.Array) -> tuple[jax.Array, jax.Array]:
-        axes = stencil.terms(self._now(), self._sums(state).field, self.mesh)
-        crossing = [
-            jnp.abs(axis.velocity).max() / count + 30 * axis.diffusivity.max() / count**2
-            for axis, count in zip(axes, self.mesh.shape, strict=False)
-        ]
-        fastest = sum((axis.fastest for axis in axes), self.restoring / 2.7)
-        return 1 / fastest, 3 / jnp.array(crossing).mean()
+_relaxed = jax.jit(DensityVectorField.relaxed)
 
 
 class DensitySystem(System):
     """`population(value)` gives the cells at a value of the parameter."""
 
-    patience, last_step = 2.0, 1e-2
+    patience, last_step, factored = 2.0, 1e-2, False
 
     def __init__(
-        self, population: Callable[[float], Population], grid: Grid, direct: Direct, value: float
+        self,
+        population: Callable[[float], Population],
+        grid: Grid,
+        direct: Direct,
+        value: float,
+        *,
+        chain: bool = False,
     ):
+        self.chain = chain
         self._population, self.grid, self._direct, self._value = population, grid, direct, value
         self.model = model = population(value).model
         self.shape = grid.shape
         self.lengths = np.ptp(model.domain, axis=1)
-        start = self.guess(value)
+        start = self.start(value)
         first = self._vector_field(value, start.frame, 0.0)
         self._restoring = 0.1 / float(algebra.scales(first, start.state)[0])
 
     def finer(self) -> "DensitySystem":
-        return DensitySystem(self._population, self._scaled(1.5), self._direct, self._value)
+        return DensitySystem(
+            self._population, self._scaled(1.5), self._direct, self._value, chain=self.chain
+        )
 
     def _scaled(self, factor: float) -> Grid:
         return dataclasses.replace(self.grid, cells=[round(factor * count) for count in self.shape])
@@ -165,13 +107,29 @@ class DensitySystem(System):
         model, nodes = self._nodes(value)
         weights = nodes.weights if nodes.shape else 1.0
         parts = (Equation(model).heterogeneous(nodes.values), weights, mesh, restoring)
-        return DensityVectorField(*runtime.on_device(parts, np.dtype(float)))
+        return DensityVectorField(
+            *runtime.on_device(parts, np.dtype(float)), self.chain, self.factored
+        )
 
     def _nodes(self, value: float) -> tuple[Model, Nodes]:
         population = self._population(value)
         return population.model, quadrature(population.model, population.laws, self.grid)
 
     def guess(self, value: float) -> Point:
+        point = self.start(value)
+        return self.relaxed(point) if is_rough(self.model) and len(self.shape) <= 2 else point
+
+    def relaxed(self, point: Point, lengths: np.ndarray = LENGTHS) -> Point:
+        """After backward Euler steps of these `lengths`, in units of the longest explicit one."""
+        vector_field, state = self.vector_field(point.value, point.frame), np.abs(point.state)
+        step = float(algebra.scales(vector_field, state)[0])
+        if features.extras(self.model, LocalDensity):  # it lags a step behind, and would overshoot
+            lengths = np.minimum(np.repeat(lengths, 8), state.size ** (2 / len(self.shape)) / 100)
+        for length in lengths:
+            state = np.asarray(_relaxed(vector_field, state / state.sum(), step * length))
+        return point._replace(state=state / state.sum())
+
+    def start(self, value: float) -> Point:
         model, nodes = self._nodes(value)
         # On a circle, a state that is not uniform may be one of a whole ring of them.
         even = {v.name: Uniform(v.lower, v.upper) for v in model.variables if v.periodic}
@@ -217,7 +175,8 @@ class DensitySystem(System):
         return bool(np.abs(point.state).sum() < 1.5)
 
     def run(self, point: Point, mode: np.ndarray, end: float, samples: int) -> np.ndarray:
-        problem = Problem.of(self._population(point.value), self._scaled(1.2), self._direct.scheme)
+        grid = self._scaled(0.4 if self.chain else 1.2)
+        problem = Problem.of(self._population(point.value), grid, self._direct.scheme)
         with runtime.working_precision(self._direct.precision):
             series = Program(_series)(
                 PureSolve.of(problem, Schedule(end, end / samples), "forward")

@@ -1,28 +1,73 @@
 """The stationary problem of cells without noise."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from meanfield.bifurcation.system import NotConverged, Point, System, VectorField
+from meanfield.bifurcation.delays import Delayed
+from meanfield.bifurcation.system import (
+    Earlier,
+    NotConverged,
+    Point,
+    System,
+    VectorField,
+    flat,
+    recalling,
+    unflat,
+)
+from meanfield.models import Delay, features
+from meanfield.models.base import State
 from meanfield.particles.network import Network
 from meanfield.population import Population
+from meanfield.population.equation import Terms
+
+RUN_POINTS = 24
+"""Of the past, in a direct run with delays."""
 
 
 class NetworkVectorField(VectorField):
     """The drift of every cell, in Itô's reading: what is left when the random term is dropped."""
 
     network: Network
+    count: int = eqx.field(static=True)
 
     def rate(self, state: jax.Array) -> jax.Array:
         cells = list(self._cells(state))
-        terms = self.network.terms(jnp.zeros(()), cells, "ito")
-        return jnp.concatenate([jnp.broadcast_to(f, cells[0].shape) for f, _ in terms])
+        return _drift(self.network.terms(jnp.zeros(()), cells, "ito"), cells)
+
+    @property
+    def has_delays(self) -> bool:
+        return bool(features.extras(self.network.model, Delay))
+
+    def lags(self) -> jax.Array:
+        return flat(self._lags())
+
+    def rate_after(self, state: jax.Array, earlier: Earlier | None) -> tuple[jax.Array, jax.Array]:
+        cells, now, lags = (
+            list(self._cells(state)),
+            self.network.equation.at(jnp.zeros(())),
+            self._lags(),
+        )
+        field, delays = self.network.field(now.model, cells), features.extras(now.model, Delay)
+        now = now if earlier is None else recalling(now, unflat(earlier, lags))
+        sources = [now.model.undelayed(delay.source, cells, field) for delay in delays.values()]
+        return _drift(now.terms(cells, field, "ito"), cells), flat(
+            [*map(jnp.add, sources, (0 * lag for lag in lags))]
+        )
+
+    def _lags(self) -> list[jax.Array]:
+        """For each delay, in the shape of what it delays."""
+        model, found = self.network.model, []
+        for delay in features.extras(model, Delay).values():
+            own = isinstance(delay.source, str) or self.network.links is not None
+            found.append(model.value_of(delay.lag) + jnp.zeros(self.count if own else ()))
+        return found
 
     def moments(self, state: jax.Array) -> jax.Array:
         mean = self._cells(state).mean(axis=1)
@@ -41,6 +86,10 @@ class NetworkVectorField(VectorField):
         return state.reshape(len(self.network.model.variables), -1)
 
 
+def _drift(terms: Sequence[Terms], cells: State) -> jax.Array:
+    return jnp.concatenate([jnp.broadcast_to(drift, cells[0].shape) for drift, _ in terms])
+
+
 class NetworkSystem(System):
     """`population(value)` gives the cells at a value of the parameter."""
 
@@ -56,7 +105,8 @@ class NetworkSystem(System):
         return self._at(value)
 
     def _build(self, value: float) -> NetworkVectorField:
-        return NetworkVectorField(Network.first(self._population(value), np.dtype(float)))
+        population = self._population(value)
+        return NetworkVectorField(Network.first(population, np.dtype(float)), population.size)
 
     def guess(self, value: float) -> Point:
         """The mean over time of a run, which a cycle leaves close to the state that it circles."""
@@ -85,14 +135,15 @@ class NetworkSystem(System):
     def run(self, point: Point, mode: np.ndarray, end: float, samples: int) -> np.ndarray:
         kick = (mode / mode[np.abs(mode).argmax()]).real
         size = 0.05 * (np.abs(point.state) @ np.abs(kick) / (kick @ kick) or self.lengths.min())
-        path = _path(self.vector_field(point.value), point.state + size * kick, end, samples, 1e-7)
+        start = Delayed.of(self.vector_field(point.value), point.state + size * kick, RUN_POINTS)
+        path = _path(*start, end, samples, 1e-7)[:, : point.state.size]
         cells, axis = path.reshape(samples + 1, len(self.lengths), -1), self._model.readout_axis
         seen = self._model.variables[axis].observed(jnp.array(cells[:, axis])).real
         return np.column_stack([cells.mean(axis=2), seen.mean(axis=1)])
 
 
 def _path(
-    vector_field: NetworkVectorField, state: np.ndarray, end: float, samples: int, tolerance: float
+    vector_field: VectorField, state: np.ndarray, end: float, samples: int, tolerance: float
 ) -> np.ndarray:
     # With its arrays built in, a call costs a tenth as much; it compiles in less than a run takes.
     rate = jax.jit(lambda u: vector_field.rate(u))

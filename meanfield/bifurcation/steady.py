@@ -5,7 +5,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,23 +14,23 @@ import xarray as xr
 
 from meanfield.analysis import accuracy
 from meanfield.bifurcation import algebra
+from meanfield.bifurcation.balance import DensityVectorField
 from meanfield.bifurcation.continuation import Continuation, Stationary
-from meanfield.bifurcation.densities import DensitySystem, DensityVectorField, Direct
+from meanfield.bifurcation.densities import DensitySystem, Direct, is_rough, require_stationary
 from meanfield.bifurcation.system import NotConverged, Point
 from meanfield.core import runtime
 from meanfield.core.refusals import require_count, require_kind
 from meanfield.density import checks
 from meanfield.density.estimate import COARSER, GAP, Outline, fewer, fewer_nodes
-from meanfield.density.flow import State
-from meanfield.density.grid import MIN_CELLS, Density, Grid, Mesh
+from meanfield.density.flow import Flow, State
+from meanfield.density.grid import MIN_CELLS, Density, Grid
 from meanfield.density.methods import Implicit
-from meanfield.density.methods.implicit.linear import backward_euler
 from meanfield.density.observation import whole_record
 from meanfield.density.problem import walled_where_undefined
 from meanfield.density.search import ADVECTIVE
 from meanfield.density.start import initial_density
 from meanfield.errors import ConvergenceError, InputError
-from meanfield.models import Model
+from meanfield.models import Model, features
 from meanfield.population import Diversity, Population
 from meanfield.population.probing import depends_on_time, has_noise, scattered_rates
 from meanfield.runs.job import Output
@@ -49,33 +49,16 @@ class SteadySystem(DensitySystem):
     """One population, whose search begins at the model's own start."""
 
     def __init__(self, population: Population, grid: Grid, *, chain: bool):
-        self.chain, self._factored = chain, len(grid.shape) <= 2
-        self.last_step = 1e-6 if self._factored else 3e-3
-        super().__init__(lambda _: population, grid, Direct(Implicit(), "float64"), 0.0)
+        self.factored = len(grid.shape) <= 2
+        self.last_step = 1e-6 if self.factored else 3e-3
+        super().__init__(
+            lambda _: population, grid, Direct(Implicit(), "float64"), 0.0, chain=chain
+        )
 
-    def _vector_field(self, value: float, mesh: Mesh, restoring: float) -> DensityVectorField:
-        plain = super()._vector_field(value, mesh, restoring)
-        return dataclasses.replace(plain, chain=self.chain, factored=self._factored)
-
-    def guess(self, value: float) -> Point:
+    def start(self, value: float) -> Point:
         model, nodes = self._nodes(value)
         masses, mesh = initial_density(model, self.grid, float, nodes)
         return Point(value, np.ravel(masses), mesh)
-
-    def relaxed(self, point: Point, lengths: np.ndarray) -> Point:
-        """After backward Euler steps of these `lengths`, in units of the longest explicit one."""
-        vector_field, state = self.vector_field(0.0, point.frame), np.abs(point.state)
-        step = float(algebra.scales(vector_field, state)[0])
-        for length in lengths:
-            state = np.asarray(_relax(vector_field, state / state.sum(), step * length))
-        return point._replace(state=state / state.sum())
-
-
-@jax.jit
-def _relax(vector_field: DensityVectorField, state: jax.Array, dt: float) -> jax.Array:
-    rates = jax.tree.map(lambda rate: dt * rate, vector_field.generator(state))
-    periodic = any(variable.periodic for variable in vector_field.equation.model.variables)
-    return backward_euler(rates, state.reshape(vector_field.mesh.shape), periodic).ravel()
 
 
 class Found(NamedTuple):
@@ -121,6 +104,7 @@ def steady(
     require_count("eigenvalues", eigenvalues, at_most=40)
     if depends_on_time(model):
         raise InputError("The model depends on time, and so has no stationary state; use solve.")
+    require_stationary(population)
     if not has_noise(model):
         raise InputError("Without noise the stationary density is a point; use bifurcate.")
     size, say, started = len(model.names), speaker(progress), time.perf_counter()
@@ -132,7 +116,8 @@ def steady(
     forms = [("fixed", True), (grid.window, True), (grid.window, False)]
     if size == 2 and scattered_rates(model)[1] > ADVECTIVE:
         forms.reverse()
-    forms = [form for form in forms if (size <= 2 if form[1] else size > 1)]
+    hops = size <= 2 and not model.noise_correlations
+    forms = [form for form in forms if (hops if form[1] else size > 1)]
     tried, cause = [], None
     with runtime.working_precision("float64"):
         walled = dataclasses.replace(population, model=walled_where_undefined(model))
@@ -154,7 +139,13 @@ def steady(
             )
         best = min(tried, key=lambda found: found.doubt)
         notes = _notes(best)
-    values = best.state.spectrum.values
+    values, measures = best.state.spectrum.values, {}
+    stable = bool(values[0].real <= _rounding(best))
+    if features.ABSORPTION in features.features(model):
+        # Those of the survivors' shape, which fades as a whole besides.
+        flux = best.record["flux"][1][0]
+        decay = float(sum(flux[gate.axis, gate.side] for gate in features.exits(model.variables)))
+        values, measures = np.append(0, values)[:eigenvalues] - decay, {"decay_rate": decay}
     config = {
         "eigenvalues": eigenvalues,
         "grid": dataclasses.asdict(best.system.grid),
@@ -165,7 +156,8 @@ def steady(
     }
     findings = {
         "eigenvalues": [[float(value.real), float(value.imag)] for value in values],
-        "stable": bool(values[0].real <= _rounding(best)),
+        "stable": stable,
+        **measures,
         "error": best.error,
         "eigenvalue_error": best.eigenvalue_error,
     }
@@ -200,24 +192,39 @@ def _checked(population: Population, grid: Grid, chain: bool, count: int) -> Fou
 
 
 def _solved(system: SteadySystem, count: int) -> Found:
-    continuation, point = Continuation(system, (0.0, 1.0), count), system.guess(0.0)
-    found = None
-    if system.chain:
-        # Ever longer steps lead Newton's method to the state that a run would reach.
+    continuation, point = Continuation(system, (0.0, 1.0), count), system.start(0.0)
+    found, rough = None, is_rough(system.model)
+    if system.chain or (rough and system.factored):
         with contextlib.suppress(NotConverged):
-            found = continuation.newton_refit(system.relaxed(point, 2.0 ** np.arange(36)))
+            found = continuation.newton_refit(system.relaxed(point))
     found = found or continuation.newton_refit(point)
     state = continuation.with_spectrum(found, count=max(count, 2))
     values, vectors = state.spectrum
     state = state._replace(spectrum=algebra.Spectrum(values[:count], vectors[:, :count]))
-    if system.chain:
+    if system.chain and not rough:
         # Newton's method leaves rounding noise in the far tails, and a positive step removes it.
         found = system.relaxed(found, np.array([1e9, 1e9]))
-    masses = np.maximum(found.state, 0).reshape(found.frame.shape)
-    density = Density(jnp.asarray(masses / masses.sum()), found.frame)
-    zeros = jnp.zeros(len(found.frame.axes))
+    return Found(system, state, _record(system, found))
+
+
+def _record(system: SteadySystem, point: Point) -> layout.Record:
+    vector_field, variables = system.vector_field(0.0, point.frame), system.model.variables
+    flux, resting = _crossings(vector_field, point.state)
+    masses = np.maximum(point.state, 0).reshape(point.frame.shape)
+    density = Density(jnp.asarray(masses / masses.sum() * (1 - float(resting))), point.frame)
+    zeros = jnp.zeros(len(point.frame.axes))
     still = State(density, None, jnp.zeros(2), zeros, zeros[0])  # type: ignore[arg-type]
-    return Found(system, state, whole_record(still, Implicit(), system.model))
+    record = whole_record(Flow(vector_field.equation, zeros[0], system.grid, Implicit()), still)
+    series = {} if flux is None else {"flux": flux}
+    if features.RESET in features.features(system.model):
+        series |= {"refractory": resting, "firing_rate": features.firing_rate(variables, flux)}
+    return record | layout.series(**{name: values[None] for name, values in series.items()})
+
+
+@jax.jit
+def _crossings(vector_field: DensityVectorField, state: jax.Array) -> tuple[Any, jax.Array]:
+    resting = vector_field.resting(state) if vector_field.has_delays else jnp.zeros(())
+    return vector_field.flux(state), resting
 
 
 def _rounding(found: Found) -> float:

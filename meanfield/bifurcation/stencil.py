@@ -18,17 +18,16 @@ from jax import lax
 from numpy.typing import ArrayLike
 
 from meanfield.core.lowering import materialise
-from meanfield.density.fields import sampled
+from meanfield.density.crossing import CENTRAL, GRADIENT
 from meanfield.density.grid import Mesh
 from meanfield.density.methods.implicit.generator import Generator
+from meanfield.density.sampling import sampled
 from meanfield.models.base import Field
 from meanfield.population.equation import Instant
 
 REACH = 3
-# A face's flux, from the three cells on each side of it.
-CENTRAL = [w / 60 for w in (1, -8, 37, 37, -8, 1)]
 UPWINDING = [w / 60 for w in (1, -5, 10, -10, 5, -1)]
-GRADIENT = [w / 12 for w in (0, 1, -15, 15, -1, 0)]
+"""What is added to `CENTRAL`, times the speed."""
 
 
 class Terms(NamedTuple):

@@ -1,16 +1,49 @@
 """What the continuation needs to know of a density or of a network."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+
+from meanfield.population.equation import Instant
+from meanfield.population.past import Recalled
+
+
+class Earlier(NamedTuple):
+    """For each number that an equation delays."""
+
+    value: jax.Array
+    integral: jax.Array
+    """Over the lag."""
+    known: jax.Array
+    """1, or else 0 where the lag is none, and the other two are 0."""
 
 
 class VectorField(eqx.Module):
-    """du/dt = rate(u), for a flat state u, at one value of the parameter."""
+    """du/dt = rate(u), for a flat state u, at one value of the parameter.
+
+    With delays, this is the rate if u has always been as it is.
+    """
+
+    @property
+    def has_delays(self) -> bool:
+        return False
+
+    def lags(self) -> jax.Array:
+        """One for each number that it delays: its sources."""
+        raise NotImplementedError
+
+    def rate_after(self, state: jax.Array, earlier: Earlier | None) -> tuple[jax.Array, jax.Array]:
+        """The rate, given the sources' `earlier` values, and their present ones."""
+        raise NotImplementedError
+
+    def flux(self, state: jax.Array) -> jax.Array | None:
+        """By variable and end, if anything crosses one."""
+        return None
 
     @abc.abstractmethod
     def rate(self, state: jax.Array) -> jax.Array: ...
@@ -83,3 +116,21 @@ class System(abc.ABC):
 
 class NotConverged(ArithmeticError):
     """An iteration failed. The message says which."""
+
+
+def flat(parts: Sequence[Any]) -> jax.Array:
+    return jnp.concatenate([jnp.zeros(0, jnp.float32), *map(jnp.ravel, parts)])
+
+
+def unflat(earlier: Earlier, like: Sequence[jax.Array]) -> list[Earlier]:
+    """The parts of it, in the shapes of those that `flat` joined."""
+    ends = np.cumsum([part.size for part in like])[:-1]
+    parts = zip(*(jnp.split(values, ends) for values in earlier), strict=True)
+    return [
+        Earlier(*(x.reshape(s.shape) for x in part)) for part, s in zip(parts, like, strict=True)
+    ]
+
+
+def recalling(now: Instant, parts: Sequence[Earlier]) -> Instant:
+    """The equation whose delays have these values."""
+    return now._replace(recalled=tuple(Recalled(part.value, 1 - part.known) for part in parts))

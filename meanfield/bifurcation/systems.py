@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from meanfield.bifurcation.algebra import KRYLOV_SIZE
-from meanfield.bifurcation.densities import DensitySystem, Direct
+from meanfield.bifurcation.densities import DensitySystem, Direct, is_rough, require_stationary
 from meanfield.bifurcation.networks import NetworkSystem
 from meanfield.bifurcation.system import System
 from meanfield.core import runtime
 from meanfield.density.grid import MAX_VARIABLES, Grid
 from meanfield.errors import InputError
-from meanfield.particles.network import Draw
+from meanfield.models import features
+from meanfield.particles.network import Draw, require_particles
 from meanfield.population import Population
 from meanfield.population.choice import chosen_system
 from meanfield.population.probing import depends_on_time, has_noise
@@ -24,6 +25,8 @@ from meanfield.population.wiring import AllToAll, Autocrine, Custom
 
 CELLS = {1: 96, 2: 30, 3: 20, 4: 14}
 """On each axis of a branch's mesh, by the number of variables."""
+
+CHAIN_CELLS = 320
 
 DIVERSE_CELLS = 100
 
@@ -54,6 +57,9 @@ def pose(
         return _particles(at, span, noisy=any(noisy) and kind == "auto")
     if not any(noisy):
         raise InputError("system=density needs noise; use system=particles.")
+    require_stationary(population)
+    for feature in direct.scheme.lacks(population.model):
+        raise InputError(f"scheme={direct.scheme.name} cannot follow {feature}; use scheme=fifth.")
 
     notes = []
     if not all(noisy):
@@ -64,11 +70,12 @@ def pose(
         )
         span = (ends[0], ends[1])
     size = len(population.model.names)
-    grid = grid.filled(size, CELLS.get(size, 0))
+    chain = size == 1 and is_rough(population.model)
+    grid = grid.filled(size, CHAIN_CELLS if chain else CELLS.get(size, 0))
     shape, copies = grid.shape, grid.nodes ** len(population.laws)
     needed = 8 * (KRYLOV_SIZE + 20) * 1.5**size * math.prod(shape) * copies
     runtime.require_memory(f"grid.cells={list(shape)}", needed, "use fewer grid.cells")
-    system = DensitySystem(at, grid, direct, span[0])
+    system = DensitySystem(at, grid, direct, span[0], chain=chain)
     laws = population.describe(network=False)["diversity"]
     config = {"system": "density", "grid": dataclasses.asdict(grid), "diversity": laws}
     return Posed(system, span, f"the density on {' × '.join(map(str, shape))} cells", config, notes)
@@ -85,6 +92,12 @@ def _particles(
         return dataclasses.replace(given, count=1 if alike else DIVERSE_CELLS)
 
     first = population(span[0])
+    require_particles(first.model)
+    if features.exits(first.model.variables) or features.FLUX in features.features(first.model):
+        raise InputError(
+            "Cells that are absorbed or reset, or hear a flux, have no stationary state singly; "
+            "use system=density, with noise, or use scan."
+        )
     Draw.of(population(span[1]), [0], np.dtype(float))  # refuses a law that the far end spoils
     config = {"system": "particles"} | first.describe(network=True)
     name = "one cell" if first.size == 1 else f"{first.size:,} cells"

@@ -14,7 +14,17 @@ from meanfield.fitting.samples import in_words
 from meanfield.runs.result import Result
 
 MAX_ROWS = 40
-MEASURES = ("synchrony", "order_parameter", "cell_period", "amplification", "days_to_reentrain")
+MEASURES = (
+    "synchrony",
+    "order_parameter",
+    "cell_period",
+    "amplification",
+    "days_to_reentrain",
+    "survival",
+    "mean_passage_time",
+    "firing_rate",
+    "current",
+)
 
 
 def show(table: Table, warnings: Sequence[str], folder: Path) -> None:
@@ -36,8 +46,10 @@ def run(result: Result) -> Table:
             value = summary[key]
             table.add_row(key.replace("_", " "), "none" if value is None else f"{value:.5g}")
     _add_error(table, summary)
-    if "mass" in data:
-        table.add_row("mass error", f"{abs(data['mass'] - 1).max():.1e}")
+    if "minimum" in data:
+        gone = data["absorbed"].sum(["variable", "end"]) if "absorbed" in data else 0
+        total = data["mass"] + data.get("refractory", 0) + gone
+        table.add_row("mass error", f"{abs(total - 1).max():.1e}")
         table.add_row("least density", f"{data['minimum'].min():.3g}")
     table.add_row("steps", f"{summary['steps']:,} in {summary['step_seconds']:.3g} s")
     return table
@@ -82,6 +94,9 @@ def steady(result: Result) -> Table:
         table.add_row(f"{name}: mean, variance", f"{mean:.6g}, {variance:.6g}")
     if "order_parameter" in result.data:
         table.add_row("order parameter", f"{result['order_parameter'].item():.6g}")
+    for key in ("firing_rate", "current", "decay_rate"):
+        if key in summary:
+            table.add_row(key.replace("_", " "), f"{summary[key]:.6g}")
     for number, (real, imaginary) in enumerate(summary["eigenvalues"], 1):
         table.add_row(
             f"eigenvalue {number}", f"{real:.5g}" + f" {imaginary:+.5g}i" * bool(imaginary)

@@ -247,3 +247,10 @@ def _log_ratio_jvp(
 def logarithm(x: jax.Array) -> jax.Array:
     """log x for a normal number or NaN. XLA's own does not vectorise in float64 on a CPU."""
     return log_ratio(x, jnp.ones_like(x)) + 0 * x if x.dtype == jnp.float64 else jnp.log(x)
+
+
+def kahan_sum(total: jax.Array, term: ArrayLike) -> jax.Array:
+    """A `total`, which holds a sum and its rounding error along its first axis, plus a `term`."""
+    term = term + total[1]
+    rounded = total[0] + term
+    return jnp.stack([rounded, term - (rounded - total[0])])

@@ -34,8 +34,6 @@ def _burst(
     whole: bool = True,
 ) -> Burst:
     """Go through the `intervals`, until so many `stops` or `steps` are done or no step can work."""
-    model = flow.equation.model
-    settings = (flow.method, model.variables, model.readout_axis, whole)
 
     def unfinished(now: Burst) -> Flag:
         return (now.stops < stops) & (now.steps < steps) & ~now.state.failed
@@ -46,11 +44,14 @@ def _burst(
         arrived = flow.arrived(state, interval) & ~state.failed
         state = state._replace(elapsed=jnp.where(arrived, flow.lag(state, interval), state.elapsed))
         wanted = arrived & saved[now.stops]
-        seen = loops.entered(now.seen, now.stops, wanted, lambda: observe(state, *settings))
+        seen = loops.entered(
+            now.seen, now.stops, wanted, lambda: observe(flow, state, interval, whole)
+        )
         state = state._replace(swept=jnp.where(wanted, 0, state.swept))
         return Burst(state, now.stops + arrived.astype(stops.dtype), now.steps + state.steps, seen)
 
-    table = loops.blank_table(observe.eval_shape(state, *settings), saved.size)
+    first = jax.tree.map(lambda values: values[0], intervals)
+    table = loops.blank_table(observe.eval_shape(flow, state, first, whole), saved.size)
     return jax.lax.while_loop(unfinished, to_stop, Burst(state, 0 * stops, 0 * steps, table))
 
 

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from meanfield.core.shapes import OnFaces
-from meanfield.density.fields import interpolated
 from meanfield.density.grid import Mesh
+from meanfield.density.sampling import interpolated
 from meanfield.models.base import Field
+from meanfield.models.boundaries import Exit
 from meanfield.population.equation import Instant
 
 DEGENERATE = 0.1
@@ -51,6 +52,7 @@ def beside_faces(
         # the outermost cell's mass. That suits a window's end only if the drift leads back in.
         wall = boundary.stops_window & (jnp.abs(mesh.ends[axis, side] - end.position) < spacing / 2)
         pushes = (wall | (end.outward * drift >= 0)) & (sides[side] > DEGENERATE * diffusivity)
+        pushes |= isinstance(boundary, Exit)
         held = (index == side * (count - 1)) & ~pushes
         diffusivity, rough = jnp.where(held, 0, diffusivity), jnp.where(held, 1, rough)
     frame = end_velocities[0] + (end_velocities[1] - end_velocities[0]) * (index + 0.5) / count
@@ -77,3 +79,13 @@ def hops(cell: Beside) -> tuple[OnFaces, OnFaces, OnFaces]:
     diffusivity = jnp.maximum(cell.diffusivity, cell.roughness * jnp.abs(cell.velocity) / 2)
     carried = jnp.clip(cell.velocity, -2 * diffusivity, 2 * diffusivity)
     return diffusivity + carried / 2, diffusivity - carried / 2, cell.velocity - carried
+
+
+def fitted(velocity: OnFaces, diffusivity: OnFaces) -> OnFaces:
+    """v/(1 − exp(−v/D)), which is D + v/2 for a slow drift and the upwind speed for a fast one."""
+    speed = jnp.where(velocity > 0, velocity, -velocity)
+    slow, fast = speed < 1e-2 * diffusivity, speed >= 60 * diffusivity
+    peclet = jnp.where(fast, 1, speed) / jnp.where(fast, 1, diffusivity)
+    safe = jnp.where(slow, 1, peclet)
+    bernoulli = jnp.where(slow, 1 - peclet / 2 + peclet**2 / 12, safe / jnp.expm1(safe))
+    return jnp.where(velocity > 0, velocity, 0) + diffusivity * jnp.where(fast, 0, bernoulli)

@@ -9,6 +9,7 @@ import numpy as np
 from meanfield.analysis import accuracy
 from meanfield.density.flow import Flow
 from meanfield.density.grid import Grid
+from meanfield.models.features import exits
 
 WATCHED = ("resolution", "swept_mass")
 """The series that the warnings are drawn from."""
@@ -26,7 +27,7 @@ def warnings(
     """With a measured `error`, the rule of thumb for the grid only helps to explain a large one."""
     names, (resolution, swept) = flow.equation.model.names, (np.asarray(series[k]) for k in WATCHED)
     coarse = _coarse_grid(names, flow.grid, flow.method.resolution, resolution)
-    measured = accuracy.warnings(error, remedy)
+    measured = accuracy.warnings(error, remedy, exits=bool(exits(flow.equation.model.variables)))
     return (
         measured + coarse * (error is None or bool(measured)) + _swept_mass(names, swept, flow.grid)
     )

@@ -1,4 +1,4 @@
-"""The equation's drift and diffusion on the faces of a mesh, with its boundary conditions."""
+"""The equation's drift and diffusion on the faces of a mesh. `crossing` has the exits."""
 
 from typing import NamedTuple
 
@@ -8,20 +8,21 @@ import jax.numpy as jnp
 from meanfield.core.lowering import materialise
 from meanfield.core.shapes import Ends, OnFaces
 from meanfield.density import chain
-from meanfield.density.fields import sampled
 from meanfield.density.grid import Mesh
-from meanfield.models import Variable
+from meanfield.density.sampling import sampled
+from meanfield.models import Model, Variable, features
 from meanfield.models.base import Field
 from meanfield.population.equation import Instant
 
+FITTED = 0.25
+"""Up to this Péclet number of a grid cell, exponential fitting adds under 0.6% of diffusion."""
+
 
 class Coefficients(NamedTuple):
-    """The flux vρ − D ∂ρ across one axis, with lengths in grid cells. It is zero on a wall."""
+    """The flux vρ − D ∂ρ across one axis, with lengths in grid cells. It is zero on any end."""
 
     velocity: OnFaces
     diffusivity: OnFaces | None
-    exit_rate: OnFaces | None = None
-    """On an end that lets mass out, the fraction of its grid cell's that leaves in unit time."""
     hops: tuple[OnFaces, OnFaces] | None = None
     """In place of the `diffusivity`, a chain's rates up and down: its flux is aρ₋ − bρ₊."""
 
@@ -31,12 +32,22 @@ def face_coefficients(
 ) -> list[Coefficients]:
     """The coefficients on each axis, as seen from a mesh whose ends move.
 
-    With `chains`, an axis along which the diffusion varies has `hops`.
+    With `chains`, an axis along which the diffusion varies has `hops`, as do the `linear_axes`.
     """
+    model = equation.model
     forms = [as_chain if chains and varies else on_axis for varies in equation.multiplicative()]
+    for axis in linear_axes(model):
+        leaks = features.exits([model.variables[axis]])
+        forms[axis] = as_fitted if leaks and forms[axis] is on_axis else as_chain
     return materialise(
         lambda: [forms[i](equation, field, mesh, i, end_velocities[i]) for i in mesh.axes]
     )
+
+
+def linear_axes(model: Model) -> set[int]:
+    """Those with an exit, where log diffusion is first order, or with correlated noise."""
+    pairs = {model.names.index(name) for entry in model.noise_correlations for name in entry[:2]}
+    return pairs | {gate.axis for gate in features.exits(model.variables)}
 
 
 def on_axis(
@@ -50,7 +61,28 @@ def on_axis(
     count, spacing, index = mesh.shape[axis], mesh.spacing(axis), mesh.index(axis, faces=True)
     velocity = (drift - (lower + (upper - lower) * index / count)) / spacing
     diffusivity = None if diffusion is None else diffusion / spacing**2 + jnp.zeros_like(index)
-    return apply_boundary(Coefficients(velocity, diffusivity), variable, index, count)
+    if wrap:
+        return Coefficients(velocity, diffusivity)
+    inner = open_faces(variable, mesh, axis)
+    diffusivity = None if diffusivity is None else jnp.where(inner, diffusivity, 0)
+    return Coefficients(jnp.where(inner, velocity, 0), diffusivity)
+
+
+def as_fitted(
+    equation: Instant, field: Field, mesh: Mesh, axis: int, end_velocities: jax.Array
+) -> Coefficients:
+    """Scharfetter and Gummel's hops, which get the rate of climbing to an exit right.
+
+    They carry only as much drift as they can without spreading a density that runs downhill.
+    """
+    velocity, diffusivity, _ = plain = on_axis(equation, field, mesh, axis, end_velocities)
+    if diffusivity is None:
+        return plain
+    carried = jnp.clip(velocity, -FITTED * diffusivity, FITTED * diffusivity)
+    # The series of `chain.fitted`, whose next term is under 1e-5.
+    peclet = carried / jnp.where(diffusivity > 0, diffusivity, 1)
+    even = diffusivity + carried * peclet / 12
+    return Coefficients(velocity - carried, None, (even + carried / 2, even - carried / 2))
 
 
 def as_chain(
@@ -62,26 +94,10 @@ def as_chain(
     rest = (behind + ahead) / 2
     inner = open_faces(equation.model.variables[axis], mesh, axis)
     rest, up, down = (jnp.where(inner, values, 0) for values in (rest, up, down))
-    exit_rate = on_axis(equation, field, mesh, axis, end_velocities).exit_rate
-    return Coefficients(rest, None, exit_rate, (up, down))
+    return Coefficients(rest, None, (up, down))
 
 
 def open_faces(variable: Variable, mesh: Mesh, axis: int) -> OnFaces:
     """Whether each face lies between two grid cells."""
     index = mesh.index(axis, faces=True)
     return variable.periodic | ((index > 0) & (index < mesh.shape[axis]))
-
-
-def apply_boundary(
-    free: Coefficients, variable: Variable, index: OnFaces, count: int
-) -> Coefficients:
-    """Close the faces numbered 0 and `count`, but for what their boundaries let out."""
-    if variable.periodic:
-        return free
-    exit_rate, spreading = None, 0.0 if free.diffusivity is None else free.diffusivity
-    for (boundary, end), face in zip(variable.ends(), (0, count), strict=True):
-        if (rate := boundary.exit_rate(end.outward * free.velocity, spreading)) is not None:
-            exit_rate = jnp.where(index == face, rate, 0 if exit_rate is None else exit_rate)
-    inner = (index > 0) & (index < count)
-    diffusivity = None if free.diffusivity is None else jnp.where(inner, free.diffusivity, 0)
-    return Coefficients(jnp.where(inner, free.velocity, 0), diffusivity, exit_rate)

@@ -1,11 +1,12 @@
 """Step control: choosing a step's length, accepting the step, and retaking it shorter."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from meanfield.core.shapes import Flag, Scalar
@@ -40,6 +41,8 @@ class Attempt(NamedTuple):
     """As a multiple of what is tolerated."""
     blend_rate: Scalar | float = 0.0
     """Saves may be interpolated within steps like this one that are under 1/blend_rate long."""
+    left: Sequence[Array] = ()
+    """The masses that have gone through each exit."""
 
 
 class Controller(eqx.Module):

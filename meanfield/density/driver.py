@@ -16,6 +16,7 @@ from meanfield.density.burst import burst
 from meanfield.density.flow import Flow
 from meanfield.density.observation import Observation
 from meanfield.density.problem import Problem
+from meanfield.models import features
 from meanfield.runs.run import Run
 from meanfield.storage import checkpoints, layout
 from meanfield.storage.checkpoints import Checkpoint
@@ -59,15 +60,25 @@ class Driver:
             self._save(seen, int(stops))
             now = times[self._stop - 1] + float(elapsed[0])
             if math.isnan(controller.dt_max):
-                raise run.diverged(
-                    now,
-                    "the drift or diffusion is NaN or infinite, or the diffusion is negative, "
-                    "somewhere on the grid. Check the model's parameters and domain",
-                )
+                raise run.diverged(now, self._cause())
             if controller.dt > 0:
                 run.report(now, max(0, times[-1] - now) / float(controller.dt), self._checkpoint)
         run.checkpoint(self._checkpoint)
         return functools.partial(checks.warnings, self._flow, self._watched)
+
+    def _cause(self) -> str:
+        interval = jax.tree.map(lambda values: values[self._stop], self._intervals)
+        fires = features.FLUX in features.features(self._flow.equation.model)
+        if fires and brief(Flow.runs_away)(self._flow, self._state, interval):
+            return (
+                "the firing rate blows up in finite time. Each firing sets off another at once, so "
+                "a whole share of the cells fires together, and the equation has no solution "
+                "beyond. Weaken the coupling, or give it a delay"
+            )
+        return (
+            "the drift or diffusion is NaN or infinite, or the diffusion is negative, "
+            "somewhere on the grid. Check the model's parameters and domain"
+        )
 
     def _block(self, save_every: float) -> int:
         """From the length of the run's first step, so that it is the same after resuming."""

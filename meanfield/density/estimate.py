@@ -18,6 +18,7 @@ from meanfield.core import normal, parallel
 from meanfield.core.programs import Program
 from meanfield.core.timeline import Schedule
 from meanfield.density.checks import SWEPT_MASS_LIMIT
+from meanfield.density.coefficients import linear_axes
 from meanfield.density.driver import Driver
 from meanfield.density.grid import MAX_NODES, MIN_CELLS, Grid
 from meanfield.density.methods import Method, Scheme
@@ -26,7 +27,7 @@ from meanfield.density.observation import OUTLINE
 from meanfield.density.problem import Problem
 from meanfield.density.pure import PureSolve
 from meanfield.errors import DivergenceError
-from meanfield.models import Model
+from meanfield.models import Model, features
 from meanfield.population import Population
 from meanfield.population.probing import has_outer_well
 from meanfield.runs.run import Run
@@ -39,6 +40,8 @@ GAP = 1.3
 
 GAPS = {("fifth", True): 2.3, ("remap", True): 2.3}
 """The same, by scheme and whether there are several variables, where the order seen is higher."""
+
+LEAST_FLUX = 1e-20
 
 PARTS = ("grid", "nodes")
 
@@ -53,13 +56,17 @@ class Outline(NamedTuple):
     blur: np.ndarray
     """By how much the mean may be off because of spikes, whose place in a grid cell is unknown."""
     swept: np.ndarray
+    mass: np.ndarray
+    lower_flux: np.ndarray
+    upper_flux: np.ndarray
 
     @classmethod
     def of(cls, series: Mapping[str, Any], lines: Sequence[Any], ends: Any) -> "Outline":
         """From the marginal `lines`, in any scale, between the window's `ends`."""
         coherence, blur = [], []
         for axis, line in enumerate(lines):
-            masses, count = line / np.sum(line, axis=1, keepdims=True), np.shape(line)[1]
+            total, count = np.sum(line, axis=1, keepdims=True), np.shape(line)[1]
+            masses = line / np.where(total == 0, 1, total)
             coherence.append(np.abs(masses @ np.exp(2j * np.pi * np.arange(count) / count)))
             beside = np.pad(masses, ((0, 0), (2, 2)), "reflect")
             spikes = np.maximum(masses - 4 * (beside[:, 4:] + beside[:, :-4]), 0)
@@ -67,7 +74,10 @@ class Outline(NamedTuple):
             cells = spikes.sum(axis=1) - (spikes[:, 0] + spikes[:, -1]) / 2
             blur.append(cells * np.ptp(ends[:, axis], axis=1) / count)
         mean, variance, swept = (np.asarray(series[k], float) for k in OUTLINE)
-        return cls(mean, variance, np.transpose(coherence), np.transpose(blur), swept)
+        mass = np.asarray(series.get("mass", 1.0), float)[..., None] + np.zeros(mean.shape)
+        flux = np.asarray(series.get("flux", 0.0), float) + np.zeros((*mean.shape, 2))
+        shapes = np.transpose(coherence), np.transpose(blur)
+        return cls(mean, variance, *shapes, swept, mass, flux[..., 0], flux[..., 1])
 
     @classmethod
     def of_result(cls, data: Any, names: Sequence[str]) -> "Outline":
@@ -83,15 +93,23 @@ class Outline(NamedTuple):
         self, second: "Outline", model: Model, saves: Any, gap: float, dtype: np.dtype
     ) -> float:
         """This run's, if at its `saves` the `second` differs from it by `gap` times as much."""
-        periodic = np.array([variable.periodic for variable in model.variables])
+        periodic = _circles(model)
         ours, theirs = self.moments(periodic), second.moments(periodic)
         # The start counts by what it leads to. No grid can show the spread of a point.
         later = slice(int(len(self.mean) > 1), None)
         gaps = np.abs(np.array(ours)[:, saves] - theirs)[:, later].max(axis=(0, 1)) / gap
         spread = ours.spread(periodic, float(np.finfo(dtype).eps))
-        return accuracy.rounded(
-            (np.maximum(gaps, self.blur[later].max(axis=0) * ~periodic) / spread).max()
-        )
+        errors = [(np.maximum(gaps, self.blur[later].max(axis=0) * ~periodic) / spread).max()]
+        if features.exits(model.variables):
+            errors.append(np.abs(self.mass[saves] - second.mass).max() / gap)
+            errors.append(self.flux_error(second, ~periodic, saves, later) / gap)
+        return accuracy.rounded(np.max(errors))
+
+    def flux_error(self, second: "Outline", axes: np.ndarray, saves: Any, part: slice) -> float:
+        """The greatest gap on some `axes` over a `part` of the saves, over the greatest flux."""
+        ours, theirs = (np.stack([o.lower_flux, o.upper_flux])[..., axes] for o in (self, second))
+        ours, theirs = ours[:, saves][:, part], theirs[:, part]
+        return float(np.abs(ours - theirs).max() / (np.abs(ours).max() + LEAST_FLUX))
 
     def moments(self, periodic: np.ndarray) -> Moments:
         deviation = np.sqrt(np.maximum(self.variance, 0))
@@ -124,6 +142,7 @@ class Check(NamedTuple):
         saves = accuracy.checked_saves(times.size, int(np.clip(steps / 6, 24, 96)))
         grid = problem.grid
         gap = GAPS.get((problem.scheme.name, len(grid.shape) > 1), GAP)
+        gap = GAP if linear_axes(problem.population.model) else gap
         if "nodes" in parts:
             problem = problem.regridded(nodes=fewer_nodes(problem.population, grid))
         if "grid" in parts:
@@ -165,7 +184,12 @@ def of_run(
     except DivergenceError:
         return accuracy.MOST
     run.findings.setdefault("estimate_seconds", second.step_seconds)
-    return check.error(Outline.of_result(second.saved(), model.names), dtype)
+    other, circles = Outline.of_result(second.saved(), model.names), _circles(model)
+    if circles.any():  # a current may well be zero, so its error raises no alarm
+        late = slice(check.saves.size // 2, None)
+        error = first.flux_error(other, circles, check.saves, late) / check.gap
+        run.findings.setdefault("current_error", accuracy.rounded(error))
+    return check.error(other, dtype)
 
 
 def of_series(
@@ -181,10 +205,14 @@ def of_series(
 _called = Program(PureSolve.__call__)
 
 
+def _circles(model: Model) -> np.ndarray:
+    return np.array([variable.periodic for variable in model.variables])
+
+
 def _coarser(problem: Problem, first: Outline, devices: int) -> Problem:
     grid, scheme, model = problem.grid, problem.scheme, problem.population.model
     share, window, tail = 1 / COARSER, grid.window, grid.tail_for(grid.shape)
-    if scheme.name == "paper":
+    if scheme.name == "paper" and len(linear_axes(model)) < len(grid.shape):
         # Its fluxes can err almost alike on both grids, so the check has other ones.
         other = "log" if scheme.describe()["diffusion"] == "central" else "central"
         scheme = Scheme.named("fifth", diffusion=other)
@@ -224,7 +252,7 @@ def _outgrows_the_box(model: Model, first: Outline) -> bool:
     On two boxes that are both too coarse, numerical diffusion can lead to the same wrong answer.
     """
     narrow = 9 * np.sqrt(np.median(first.variance, axis=0)) < 0.4 * np.ptp(model.domain, axis=1)
-    phases = np.array([variable.periodic for variable in model.variables])
+    phases = _circles(model)
     return (
         bool((narrow | phases).all() and not phases.all()) or first.swept.max() > SWEPT_MASS_LIMIT
     )

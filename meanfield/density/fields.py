@@ -1,4 +1,4 @@
-"""The fields that a density makes: means of signals, and convolutions with kernels."""
+"""The fields that a density makes: means of signals, convolutions, fluxes, and itself."""
 
 from collections.abc import Sequence
 
@@ -7,27 +7,98 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import lax
-from jax.scipy.ndimage import map_coordinates
 from jax.typing import ArrayLike
 
-from meanfield.core.shapes import Marginal, Masses, Scalar
-from meanfield.density import slabs
-from meanfield.density.grid import Mesh
+from meanfield.core.shapes import Flag, Marginal, Masses, Scalar
+from meanfield.density import crossing, slabs
+from meanfield.density.grid import Density, Mesh
 from meanfield.density.integrals import expectation, marginal
-from meanfield.models import Model
+from meanfield.models import Model, features
 from meanfield.models.base import Field, State
+from meanfield.models.extra_fields import Flux, LocalDensity
+from meanfield.population.equation import Instant
 
 SUBCELLS = 32
 
+NEWTON_STEPS = 8
+RUNAWAY = 0.98
+"""A flux that answers a rise in itself with so much of that rise again is about to be infinite."""
+
 
 def mean_field(
-    model: Model, masses: Masses, mesh: Mesh, lines: Sequence[Marginal] = ()
+    now: Instant, masses: Masses, mesh: Mesh, lines: Sequence[Marginal] = ()
 ) -> list[jax.Array]:
+    """The model's `field`, but for its delays, which `Instant.terms` fills in.
+
+    A flux that has no finite value is NaN.
+    """
+    field = _without_fluxes(now, masses, mesh, lines)
+    if not (places := features.extras(now.model, Flux)):
+        return field
+    values, gain = _own_fluxes(now, field, Density(masses, mesh))
+    for place, value in zip(places, jnp.where(gain < 1, values, jnp.nan), strict=True):
+        field[place] = value
+    return field
+
+
+def runs_away(now: Instant, density: Density) -> Flag | bool:
+    """Whether the firing rate, which feeds back on itself, is blowing up."""
+    if not features.extras(now.model, Flux):
+        return False
+    return _own_fluxes(now, _without_fluxes(now, *density), density)[1] >= RUNAWAY
+
+
+def _own_fluxes(now: Instant, field: Field, density: Density) -> tuple[jax.Array, Scalar]:
+    """The least solution of N = flux(N), by Newton's method, with the gain d flux/dN there.
+
+    If there is none, the gain is infinite.
+    """
+    fluxes = features.extras(now.model, Flux)
+
+    def made(values: jax.Array) -> jax.Array:
+        given = list(field)
+        for place, value in zip(fluxes, values, strict=True):
+            given[place] = value
+        crossed = crossing.fluxes(now, given, density)
+        numbers = (np.array(features.counted(now.model, flux)) for flux in fluxes.values())
+        return jnp.stack([crossed[each].sum() for each in numbers])
+
+    def newton(values: jax.Array, _: None) -> tuple[jax.Array, tuple]:
+        found, gain = jax.jvp(made, (values,), (jnp.ones_like(values),))
+        return values + (found - values) / jnp.maximum(1 - gain, 0.01), (found - values, gain)
+
+    start = jnp.zeros(len(fluxes), density.masses.dtype)
+    values, (gaps, gains) = lax.scan(newton, start, length=NEWTON_STEPS)
+    unsolved = jnp.abs(gaps[-1]).max() > 1e-3 * jnp.abs(values).max() + 1e-6
+    return values, lax.stop_gradient(jnp.where(unsolved, jnp.inf, gains[-1].max()))
+
+
+def _without_fluxes(
+    now: Instant, masses: Masses, mesh: Mesh, lines: Sequence[Marginal] = ()
+) -> list[jax.Array]:
+    zero = jnp.zeros((), masses.dtype)
+    return _means(now.model, masses, mesh, lines) + [
+        _local_density(now, masses, mesh) if isinstance(extra, LocalDensity) else zero
+        for extra in now.model.extra_fields
+    ]
+
+
+def _local_density(now: Instant, masses: Masses, mesh: Mesh) -> jax.Array:
+    values = marginal(masses, *mesh.axes) * (now.surviving / mesh.volume())
+    values = jnp.where(values < 0, 0, values)  # as Newton's method may make it
+    for axis, variable in enumerate(now.model.variables):
+        halves, count = np.arange(2 * values.shape[axis] + 1), values.shape[axis]
+        beside = np.array([(halves - 1) // 2, halves // 2])
+        beside = beside % count if variable.periodic else beside.clip(0, count - 1)
+        values = (jnp.take(values, beside[0], axis) + jnp.take(values, beside[1], axis)) / 2
+    return values
+
+
+def _means(model: Model, masses: Masses, mesh: Mesh, lines: Sequence[Marginal]) -> list[jax.Array]:
     """The mean of each signal, and then the convolution with each kernel.
 
-    A convolution is given every half cell, so on the faces and the centres alike, along the axes
-    on which its kernel depends. `sampled` picks from it. Where the marginal `lines` are known, a
-    signal of one variable needs no pass over the masses.
+    A convolution is given along the axes on which its kernel depends. Where the marginal `lines`
+    are known, a signal of one variable needs no pass over the masses.
     """
 
     def mean(signal: ArrayLike) -> Scalar:
@@ -64,32 +135,6 @@ def _resolved(
     steps = jnp.abs(jnp.diff(values, axis=1))
     jumps = steps.max(axis=1) > steps.sum(axis=1) / 2 + 1e-3 * jnp.abs(kernel).max()
     return jnp.where(jumps, values.mean(axis=1), kernel.ravel()).reshape(kernel.shape)
-
-
-def sampled(field: Field, mesh: Mesh, across: int | None = None, *, wrap: bool = False) -> Field:
-    """The field at the cells' centres, or at the faces `across` an axis, as `Mesh.faces` has it."""
-
-    def pick(values: jax.Array) -> jax.Array:
-        for axis in (axis for axis, size in enumerate(values.shape) if size > 1):
-            faces = axis == across
-            index = mesh.index(axis, faces=faces, wrap=wrap and faces).ravel().astype(jnp.int32)
-            values = jnp.take(values, 2 * index + (0 if faces else 1), axis, mode="clip")
-        return values
-
-    return [pick(values) for values in field]
-
-
-def interpolated(field: Field, cells: State) -> Field:
-    """The field at any points, which are given in grid cells. A kernel's is on every half cell."""
-
-    def one(values: jax.Array) -> jax.Array:
-        axes = [axis for axis, size in enumerate(values.shape) if size > 1]
-        if not axes:
-            return values.reshape(())
-        places = jnp.broadcast_arrays(*(2 * cells[axis] for axis in axes))
-        return map_coordinates(values.squeeze(), places, order=1, mode="nearest")
-
-    return [one(values) for values in field]
 
 
 def _convolved(kernel: jax.Array, masses: Masses) -> jax.Array:

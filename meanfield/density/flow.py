@@ -12,13 +12,21 @@ from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 
 from meanfield.core import loops
+from meanfield.core.lowering import kahan_sum
 from meanfield.core.parallel import AXIS
 from meanfield.core.shapes import Flag, PerVariable, Scalar
 from meanfield.core.timeline import Interval
+from meanfield.density import fields
 from meanfield.density.controller import Controller
 from meanfield.density.grid import Density, Grid
 from meanfield.density.methods import Method
+from meanfield.density.outside import Outside, Returns
+from meanfield.models import features
 from meanfield.population.equation import Equation
+from meanfield.population.past import Past
+
+SLOTS = 4
+"""Samples of the past to a lag, for each grid cell on an axis, so both are refined together."""
 
 
 class State(NamedTuple):
@@ -34,6 +42,8 @@ class State(NamedTuple):
     """Steps in the latest call of `advance`, rejected ones included."""
     memory: Any = None
     """Whatever the method keeps from its last step."""
+    past: Past | None = None
+    outside: Outside | None = None
 
     @property
     def failed(self) -> Flag:
@@ -66,7 +76,21 @@ class Flow(eqx.Module):
         elapsed, swept = jnp.zeros(2, dtype), jnp.zeros(len(density.mesh.ends), dtype)
         controller = self.method.controller.start(dtype)
         memory = self.method.remember(self.equation, density)
-        return State(density, controller, elapsed, swept, jnp.zeros((), jnp.int32), memory)
+        model, steps = self.equation.model, jnp.zeros((), jnp.int32)
+        sources = [elapsed[0]] * len(features.delayed_sources(model))
+        past = Past.empty(SLOTS * max(density.masses.shape), sources) if sources else None
+        outside = Outside.start(model, density.masses)
+        return State(density, controller, elapsed, swept, steps, memory, past, outside)
+
+    def equation_for(self, state: State, interval: Interval) -> Equation:
+        """Within an `interval`, with what the `state` knows of earlier times."""
+        survival = None if state.outside is None else state.outside.survival
+        equation = self.equation.over_step(interval.middle)
+        return dataclasses.replace(equation, past=state.past, survival=survival)
+
+    def runs_away(self, state: State, interval: Interval) -> Flag | bool:
+        now = self.equation_for(state, interval).at(state.elapsed[0] + interval.start)
+        return fields.runs_away(now, state.density)
 
     def first_dt(self, state: State) -> Scalar:
         time = jnp.zeros_like(self.max_step)
@@ -77,27 +101,37 @@ class Flow(eqx.Module):
         """Attempt one step. If the controller rejects it, the density stays as it was."""
         time = state.elapsed[0] + interval.start
         remaining = (interval.length - state.elapsed[0]) - state.elapsed[1]
-        equation = self.equation.over_step(interval.middle)
+        equation, past = self.equation_for(state, interval), state.past
+        if past is not None:
+            field = fields.mean_field(equation.at(time), *state.density)
+            past = equation.remembering(past, time, (), field)
+            equation = dataclasses.replace(equation, past=past)
 
         step = self.method.prepare(equation, state.density, state.memory, time, self.grid)
         allowed = state.controller.allowed(step.limits, self.max_step)
         wanted = jnp.minimum(allowed, state.controller.dt_max)
         dt = state.controller.choose(wanted, remaining, interval)
-        attempt = step.attempt(dt)
+        returns = Returns(equation, state.outside, state.density.mesh, time, dt)
+        attempt = step.attempt(dt, returns)
+        density, outside = returns.settled(attempt.density, attempt.left)
         accepted, controller = state.controller.review(attempt, dt, dt > remaining)
 
         hopeless = ~accepted & ~((allowed > 0) & (controller.dt_max > 1e-12 * allowed))
+        if (blown := self.runs_away(state, interval)) is not False:
+            accepted, hopeless = accepted & ~blown, hopeless | blown
         dt_max = jnp.where(hopeless, jnp.nan, controller.dt_max)
         arrival = jnp.stack([jnp.asarray(interval.length), jnp.zeros_like(dt)])
-        elapsed = jnp.where(dt == remaining, arrival, _kahan_sum(state.elapsed, dt))
+        elapsed = jnp.where(dt == remaining, arrival, kahan_sum(state.elapsed, dt))
         kept = functools.partial(jax.tree.map, functools.partial(jnp.where, accepted))
         return State(
-            density=kept(attempt.density, state.density),
+            density=kept(density, state.density),
             controller=dataclasses.replace(controller, dt=wanted, dt_max=dt_max),
             elapsed=kept(elapsed, state.elapsed),
             swept=jnp.maximum(state.swept, step.swept),
             steps=state.steps + 1,
             memory=kept(attempt.memory, state.memory),
+            past=past,
+            outside=kept(outside, state.outside),
         )
 
     def advance(
@@ -128,12 +162,6 @@ class Flow(eqx.Module):
     def _rounding(self, state: State) -> Scalar | float:
         """A step that passes over several saves lands only this near to the next firm stop."""
         return 1e-5 * state.controller.dt if self.method.interpolates else 0.0
-
-
-def _kahan_sum(total: jax.Array, term: Scalar) -> jax.Array:
-    term = term + total[1]
-    rounded = total[0] + term
-    return jnp.stack([rounded, term - (rounded - total[0])])
 
 
 def advance(

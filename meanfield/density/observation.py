@@ -11,13 +11,17 @@ from jax import lax
 
 from meanfield.core import parallel
 from meanfield.core.lowering import materialise
-from meanfield.core.shapes import Masses, PerVariable, Scalar
-from meanfield.density import integrals
-from meanfield.density.flow import State
+from meanfield.core.shapes import Masses, Scalar
+from meanfield.core.timeline import Interval
+from meanfield.density import crossing, integrals
+from meanfield.density.fields import mean_field
+from meanfield.density.flow import Flow, State
 from meanfield.density.grid import Density
 from meanfield.density.methods import Method
+from meanfield.density.outside import Outside
 from meanfield.density.window import swept_mass
-from meanfield.models import Model, Variable
+from meanfield.models import Model, Variable, features
+from meanfield.models.boundaries import Absorbing, Reset
 from meanfield.storage import layout
 
 OUTLINE = ("mean", "variance", "swept_mass")
@@ -43,22 +47,25 @@ def snapshot(state: State, method: Method, model: Model, time: float) -> layout.
     return layout.snapshot(model.names, time, parallel.streamed(values))
 
 
-def whole_record(state: State, method: Method, model: Model) -> layout.Record:
+def whole_record(flow: Flow, state: State) -> layout.Record:
     """That of one save at time 0, with its snapshot."""
-    seen = parallel.fetch(observe(state, method, model.variables, model.readout_axis, True))
+    seen, model = (
+        parallel.fetch(observe(flow, state, Interval(0.0, 0.0), True)),
+        flow.equation.model,
+    )
     saves = record(jax.tree.map(lambda x: x[None], seen), model.names, np.zeros(1))
-    return saves | snapshot(state, method, model, 0.0)
+    return saves | snapshot(state, flow.method, model, 0.0)
 
 
 def at_stop(state: State, method: Method) -> Density:
     return method.earlier(state.density, state.memory, state.elapsed[0])
 
 
-def series(
-    density: Density, swept: PerVariable, readout: int, variables: Sequence[Variable]
-) -> dict[str, jax.Array]:
-    """The moments, with those of the model's `readout` variable, and what the checks watch."""
-    (masses, mesh), variable = density, variables[readout]
+def series(flow: Flow, state: State, interval: Interval) -> dict[str, jax.Array]:
+    """The moments at the end of an `interval`, what crosses the ends, and what the checks watch."""
+    density, swept, model = at_stop(state, flow.method), state.swept, flow.equation.model
+    (masses, mesh), variables, readout = density, model.variables, model.readout_axis
+    variable = variables[readout]
     marginals = integrals.marginals(masses)
     for axis in (axis for axis in mesh.axes if np.isinf(variables[axis].limits).any()):
         # A fixed box holds back what would leave an open range.
@@ -70,30 +77,55 @@ def series(
     if variable.periodic:
         across = integrals.expectation(weights, seen.imag)
         found["order_parameter"] = jnp.hypot(found["readout"], across)
-    resolution = jnp.stack([_resolution(lax.stop_gradient(masses), axis) for axis in mesh.axes])
+    if features.gates(variables):
+        now = flow.equation_for(state, interval).at(interval.start + interval.length)
+        field = mean_field(now, *density)
+        circles = any(each.periodic for each in variables)
+        currents = flow.method.currents(now, field, density, flow.grid) if circles else []
+        found["flux"] = features.by_end(variables, crossing.fluxes(now, field, density, currents))
+    if features.RESET in features.features(model):
+        found["firing_rate"] = features.firing_rate(variables, found["flux"])
+    shape = lax.stop_gradient(masses)
+    if state.outside is not None:
+        found |= _books(state.outside, variables) | {"mass": state.outside.survival * masses.sum()}
+        shape /= jnp.maximum(shape.sum(), 1e-30)
+    resolution = jnp.stack([_resolution(shape, axis) for axis in mesh.axes])
     return found | {"swept_mass": lax.stop_gradient(swept), "resolution": resolution}
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
-def observe(
-    state: State, method: Method, variables: tuple[Variable, ...], readout: int, whole: bool
-) -> Observation:
+def _books(outside: Outside, variables: Sequence[Variable]) -> dict[str, jax.Array]:
+    absorbed, walls = outside.absorbed.sum(0), [g.boundary for g in features.exits(variables)]
+    found = {}
+    if any(isinstance(wall, Absorbing) for wall in walls):
+        passage = outside.passage.sum(0) / jnp.where(absorbed > 0, absorbed, 1)
+        found["absorbed"] = features.by_end(variables, absorbed)
+        found["passage_time"] = features.by_end(variables, passage)
+    if any(isinstance(wall, Reset) for wall in walls):
+        found["refractory"] = outside.survival * outside.resting
+    return found
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def observe(flow: Flow, state: State, interval: Interval, whole: bool) -> Observation:
     """One save, from a `state` whose elapsed time is counted from there.
 
     Unless it is `whole`, it holds only what an estimate of the error needs, and compiles sooner.
     """
+    method, variables = flow.method, flow.equation.model.variables
     density = at_stop(state, method)
     masses, mesh = _without_nodes(density), density.mesh
+    masses = masses if state.outside is None else state.outside.survival * masses
 
     def averaged(part: jax.Array, *axes: int) -> jax.Array:
         return method.to_averages(part.squeeze(), tuple(variables[i].periodic for i in axes))
 
     lines = integrals.marginals(masses)
-    found = series(density, state.swept, readout, variables)
+    found = series(flow, state, interval)
     marginals = [averaged(lines[i], i) for i in mesh.axes]
     if not whole:
-        return Observation({name: found[name] for name in OUTLINE}, mesh.ends, marginals, [])
-    found |= {"mass": lines[0].sum(), "minimum": masses.min() / mesh.volume()}
+        outline = {name: found[name] for name in (*OUTLINE, "flux", "mass") if name in found}
+        return Observation(outline, mesh.ends, marginals, [])
+    found = {"mass": lines[0].sum(), "minimum": masses.min() / mesh.volume()} | found
     joints = [averaged(integrals.marginal(masses, *ij), *ij) for ij in layout.pairs(masses.ndim)]
     return Observation(found, mesh.ends, marginals, joints)
 
@@ -101,7 +133,8 @@ def observe(
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _values(state: State, method: Method, variables: tuple[Variable, ...]) -> Masses:
     density, periodic = at_stop(state, method), tuple(v.periodic for v in variables)
-    return method.to_averages(_without_nodes(density), periodic) / density.mesh.volume()
+    values = method.to_averages(_without_nodes(density), periodic) / density.mesh.volume()
+    return values if state.outside is None else state.outside.survival * values
 
 
 def _without_nodes(density: Density) -> Masses:

@@ -18,11 +18,12 @@ from meanfield.density.methods import Method
 from meanfield.density.nodes import Nodes, quadrature
 from meanfield.density.start import initial_density
 from meanfield.errors import InputError
-from meanfield.models import Model, Variable
+from meanfield.models import Model, Variable, features
 from meanfield.models.boundaries import Boundary, Reflecting
-from meanfield.models.checks import check_digits, check_functions
+from meanfield.models.checks import check_digits, check_functions, reading_local_fields
+from meanfield.models.extra_fields import LocalDensity
 from meanfield.population import Population
-from meanfield.population.equation import Equation
+from meanfield.population.equation import Equation, Instant
 from meanfield.population.jumps import reads_time
 from meanfield.population.probing import undefined_beyond
 from meanfield.storage import layout
@@ -54,7 +55,9 @@ class Problem:
             )
         if grid.window not in method.windows:
             grid = dataclasses.replace(grid, window=method.windows[0])  # type: ignore[arg-type]
-        check_functions(population.model)
+        require_density(population.model)
+        for feature in method.lacks(population.model):
+            raise InputError(f"scheme={method.name} cannot follow {feature}; use scheme=fifth.")
         return cls(population, grid, method)
 
     @functools.cached_property
@@ -90,7 +93,9 @@ class Problem:
         model, split = walled_where_undefined(self.population.model), parallel.sharding(devices, 0)
         equation = Equation(model, self.population.forcing).heterogeneous(self.nodes.values)
         flow = runtime.on_device(Flow(equation, max_step, self.grid, self.scheme), dtype)  # type: ignore[arg-type]
-        reading = (self.scheme.from_averages, self.scheme.centres_start)
+        # Where a start lies within its grid cell decides when it reaches an exit.
+        centred = self.scheme.centres_start or bool(features.features(model))
+        reading = (self.scheme.from_averages, centred)
         density = initial_density(model, self.grid, dtype, self.nodes, split, *reading)
         if devices is None:
             return flow, brief(Flow.start)(flow, density)
@@ -109,6 +114,10 @@ class Problem:
         check_digits(self.population.model, dtype)
         if devices > 1 and not self.scheme.split_axes:
             raise InputError(f"This scheme runs on one device, so devices={devices} must be 1.")
+        whole = (features.ABSORPTION, features.RESET, features.CORRELATION)
+        for feature in features.features(self.population.model) * (devices > 1):
+            if feature in whole or feature == features.FLUX:
+                raise InputError(f"A density with {feature} needs devices=1.")
         for count in shape[: self.scheme.split_axes]:
             parallel.require_even("grid.cells", count, devices, least=self.scheme.halo)
         on_cpu = runtime.device().platform == "cpu"
@@ -140,6 +149,25 @@ class Problem:
         }
 
 
+def require_density(model: Model) -> None:
+    """Refuse a model that has none."""
+    check_functions(model)
+    if features.OWN_DELAY in features.features(model):
+        raise InputError(
+            "A density cannot follow a delayed variable, since it does not know where each cell "
+            "was; use simulate, or delay a field."
+        )
+    if any(crowded := reading_local_fields(model, "drift", LocalDensity)):
+        noisy = Instant(model, np.zeros(()), 1.0).noisy()  # type: ignore[arg-type]
+        for name in (
+            n for n, *has in zip(model.names, crowded, noisy, strict=True) if has == [1, 0]
+        ):
+            raise InputError(
+                f"The drift of {name} reads the local density, which without noise makes shocks "
+                f"that no scheme here is built for; give {name} a diffusion."
+            )
+
+
 @dataclasses.dataclass(frozen=True)
 class _PartlyWalled(Variable):
     closed: tuple[bool, ...] = ()
@@ -147,7 +175,10 @@ class _PartlyWalled(Variable):
     @property
     def boundaries(self) -> tuple[Boundary, Boundary]:
         both = zip(super().boundaries, self.closed, strict=True)
-        lower, upper = (Reflecting() if closed else boundary for boundary, closed in both)
+        lower, upper = (
+            Reflecting() if closed and not boundary.stops_window else boundary
+            for boundary, closed in both
+        )
         return lower, upper
 
 

@@ -51,14 +51,14 @@ class PureSolve(eqx.Module):
 
     def __call__(self, parameters: Mapping[str, Any] | None = None) -> dict[str, jax.Array]:
         equation = self.flow.equation.with_parameters(parameters or {})
-        flow, axis = dataclasses.replace(self.flow, equation=equation), equation.model.readout_axis
+        flow = dataclasses.replace(self.flow, equation=equation)
 
         def to_stop(state: State, stop: tuple[Interval, jax.Array]) -> tuple[State, dict]:
             interval, saved = stop
             state = flow.advance(state, interval, None, self.mode)
             state = state._replace(elapsed=flow.lag(state, interval))
             density = observation.at_stop(state, flow.method)
-            seen = observation.series(density, state.swept, axis, equation.model.variables)
+            seen = observation.series(flow, state, interval)
             if self.detailed:
                 lines = integrals.marginals(jax.lax.stop_gradient(density.masses))
                 seen |= {f"line_{i}": lines[i] for i in density.mesh.axes}

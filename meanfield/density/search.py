@@ -146,6 +146,8 @@ def _choices(problem: Problem, schedule: Schedule, job: Job) -> list[Problem]:
         diffusive = size == 1 and peclet < 256 and not problem.population.laws
         stiff = turning * schedule.end > STIFF * (1 if peclet < ADVECTIVE else 30)
         names.insert(0 if diffusive or stiff else 1, "implicit")
+    names = [name for name in names if not METHODS[name].lacks(model)]
+    names += ["fifth"] * ("remap" not in names)
     found = [Problem.of(problem.population, grid, name) for name in names]
     return [each.regridded(cells=_divisible(each.grid.shape, job.devices)) for each in found]
 

@@ -15,12 +15,13 @@ from jax import lax
 
 from meanfield.core import lowering, runtime
 from meanfield.core.shapes import Ends, Marginal, PerVariable, Scalar
-from meanfield.density.fields import sampled
 from meanfield.density.grid import Density, Grid, Mesh
 from meanfield.density.integrals import expectation, marginals, moments
+from meanfield.density.sampling import sampled
 from meanfield.density.slabs import peak
 from meanfield.models import Model, Variable
 from meanfield.models.base import Field
+from meanfield.models.boundaries import Reset
 from meanfield.population.equation import Instant, Terms
 
 AGILITY = 30.0
@@ -37,6 +38,9 @@ class Motion(NamedTuple):
 
 def moving_axes(grid: Grid, variables: Sequence[Variable]) -> list[int]:
     """The axes along which the window moves."""
+    walls = (boundary for variable in variables for boundary in variable.boundaries)
+    if any(isinstance(wall, Reset) and (wall.rests or wall.jump) for wall in walls):
+        return []  # mass comes back where the window may no longer be
     pinned = (any(boundary.pins_window for boundary in v.boundaries) for v in variables)
     return [axis for axis, still in enumerate(pinned) if grid.window == "moving" and not still]
 

@@ -87,7 +87,11 @@ Expression = float | str | Operation
 """A number, a name, or an operation on other expressions."""
 
 
-def parse(key: str, text: object, known: Collection[str]) -> Expression:
+DELAY = "delay"
+"""An operation that `evaluate` does not know: `formulas.delays` takes it out."""
+
+
+def parse(key: str, text: object, known: Collection[str], *, delays: bool = False) -> Expression:
     """The tree of the formula `text`, given under `key`, which may use the `known` names."""
     if isinstance(text, bool) or not isinstance(text, str | int | float) or not str(text).strip():
         raise InputError(f"{key} needs a formula; quote one that holds a comma or a colon.")
@@ -124,6 +128,12 @@ def parse(key: str, text: object, known: Collection[str]) -> Expression:
                 function, count = FUNCTIONS[word(name)]
                 if len(parts) != count:
                     raise refusal(f"must give {word(name)} {count} argument{'s' * (count > 1)}.")
+            case ast.Call(ast.Name() as name, [_, _] as parts, []) if word(name) == DELAY:
+                if not delays:
+                    raise refusal("cannot hold a delay; put that in the drift or the diffusion.")
+                return Operation(DELAY, tuple(tree(part, depth + 1) for part in parts))
+            case ast.Call(ast.Name() as name) if word(name) == DELAY and DELAY not in known:
+                raise refusal('must give delay 2 arguments, in quotes: "delay(m, lag)".')
             case ast.Call(ast.Name() as name) if word(name) in known or type(word(name)) is float:
                 raise refusal(f"needs a * between {word(name)} and its bracket.")
             case ast.Call(ast.Name() as name):

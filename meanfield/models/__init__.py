@@ -2,8 +2,10 @@
 
 from meanfield.models.base import Model, Variable
 from meanfield.models.bernard import Bernard
+from meanfield.models.boundaries import Absorbing, Reflecting, Reset
 from meanfield.models.desai_zwanzig import DesaiZwanzig
 from meanfield.models.equations import Equations
+from meanfield.models.extra_fields import Delay, Flux, LocalDensity
 from meanfield.models.gonze import Gonze
 from meanfield.models.goodwin import Goodwin
 from meanfield.models.kuramoto import Kuramoto
@@ -14,13 +16,19 @@ BUILT_IN: dict[str, type[Model]] = {
 }
 
 __all__ = [
+    "Absorbing",
     "Bernard",
+    "Delay",
     "DesaiZwanzig",
     "Equations",
+    "Flux",
     "Gonze",
     "Goodwin",
     "Kuramoto",
+    "LocalDensity",
     "Locke",
     "Model",
+    "Reflecting",
+    "Reset",
     "Variable",
 ]

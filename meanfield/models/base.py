@@ -11,16 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from meanfield.core.refusals import require_choice, require_keys, require_number
+from meanfield.core.refusals import require_choice, require_keys, require_kind, require_number
 from meanfield.errors import InputError
-from meanfield.models.boundaries import Boundary, End, Open, Periodic, Reflecting
+from meanfield.formulas.expressions import Expression, Operation, evaluate, parse
+from meanfield.models.boundaries import Boundary, End, Formula, Open, Periodic, Reflecting
+from meanfield.models.extra_fields import Delay, ExtraField, Flux
 from meanfield.models.initial import Law
 
 State = Sequence[jax.Array]
 """One array per variable. They broadcast against each other, on a grid and over cells alike."""
 
 Field = Sequence[jax.Array]
-"""The population's mean of each signal, and then of each kernel."""
+"""The population's mean of each signal, then of each kernel, and then any `extra_fields`."""
 
 Parameter = float | jax.Array
 
@@ -31,6 +33,7 @@ class Variable:
 
     With `walls=False` cells may leave the range, which then bounds only the start, a fixed box and
     the bins of a histogram. `unit` labels figures. Write "1" for a dimensionless variable.
+    `at_lower` and `at_upper` give one end a boundary of its own, such as `Absorbing()`.
     """
 
     name: str
@@ -40,12 +43,19 @@ class Variable:
     periodic: bool = False
     walls: bool = True
     unit: str = ""
+    at_lower: Boundary | None = None
+    at_upper: Boundary | None = None
 
     def __post_init__(self) -> None:
         if not self.name.isidentifier():
             raise InputError(f"The variable name {self.name!r} must be letters, digits and _.")
         require_number(f"model.variables.{self.name}[0]", self.lower)
         require_number(f"model.variables.{self.name}[1]", self.upper, above=self.lower)
+        key = f"model.variables.{self.name}"
+        for boundary in (self.at_lower, self.at_upper):
+            require_kind(key, boundary, Boundary | None, "mf.models.Absorbing()")
+            if boundary is not None and self.periodic:
+                raise InputError(f"{key} is periodic, so it has no lower or upper boundary.")
 
     @property
     def length(self) -> float:
@@ -55,7 +65,7 @@ class Variable:
     def boundaries(self) -> tuple[Boundary, Boundary]:
         """The conditions at the lower and the upper end."""
         kind = Periodic if self.periodic else Reflecting if self.walls else Open
-        return kind(), kind()
+        return self.at_lower or kind(), self.at_upper or kind()
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -109,6 +119,10 @@ class Model(eqx.Module):
     """Names of the parameters that may not be negative."""
     positive: ClassVar[tuple[str, ...]] = ()
     """Names of the parameters that must be above zero."""
+    extra_fields: ClassVar[Sequence[ExtraField]] = ()
+    """Fluxes, the local density and delays, which end `field` in this order."""
+    noise_correlations: ClassVar[Sequence[tuple[str, str, Formula]]] = ()
+    """Pairs of variables, each with the correlation c of their noises: dW dW′ = c dt."""
 
     def signal(self, state: State) -> Sequence[ArrayLike]:
         """What a cell emits, one entry per field. By default cells are uncoupled."""
@@ -140,7 +154,28 @@ class Model(eqx.Module):
     def lone_field(self, state: State) -> list[jax.Array]:
         """The field of a population whose cells are all in one `state`."""
         signals = [jnp.asarray(signal, state[0].dtype) for signal in self.signal(state)]
-        return signals + self.wrapped_kernels([0 * x for x in state])
+        field = signals + self.wrapped_kernels([0 * x for x in state])
+        for extra in self.extra_fields:
+            if isinstance(extra, Delay):
+                field.append(self.undelayed(extra.source, state, field))
+            else:  # a trace of firing shows whether it brings noise, and sets no time scale
+                typical = 1e-6 if isinstance(extra, Flux) else 1 / np.ptp(self.domain, 1).prod()
+                field.append(jnp.asarray(typical, state[0].dtype))
+        return field
+
+    def undelayed(self, source: int | str, state: State, field: Field) -> jax.Array:
+        """The present value of a delay's `source`."""
+        return state[self.names.index(source)] if isinstance(source, str) else field[source]
+
+    def value_of(self, formula: Expression) -> Any:
+        """That of a formula of the parameters, such as a lag."""
+        return evaluate(self.parsed(formula), self.parameters)
+
+    def parsed(self, formula: Expression) -> Expression:
+        """The tree of such a formula."""
+        if isinstance(formula, Operation):
+            return formula
+        return parse(f"{self.label()}'s setting", formula, self.parameters)
 
     @classmethod
     def label(cls) -> str:
@@ -215,6 +250,9 @@ class Model(eqx.Module):
             if not isinstance(law, Law):
                 raise InputError(f"{key} needs a law, such as Normal(0, variance=1).")
             law.check(key, variable.lower, variable.upper)
+        from meanfield.models.settings import check_settings  # it needs this class
+
+        check_settings(self)
 
     def check_parameter(self, key: str, name: str, value: Any) -> None:
         """Refuse a `value`, given under `key`, that the parameter `name` cannot have."""

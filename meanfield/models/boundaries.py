@@ -2,11 +2,15 @@
 
 import abc
 import dataclasses
-from typing import ClassVar, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from meanfield.core.shapes import OnFaces, PerCell
+from meanfield.core.shapes import PerCell
+
+Formula = float | str
+"""A number, a parameter's name, or a formula of parameters such as "2*tau"."""
 
 
 class End(NamedTuple):
@@ -37,12 +41,9 @@ class Boundary(abc.ABC):
     def confine(self, x: PerCell, end: End) -> PerCell:
         """Where particles are after a step that has taken them to `x`, perhaps past the `end`."""
 
-    def exit_rate(self, speed: OnFaces, diffusivity: OnFaces | float) -> OnFaces | None:
-        """The fraction of the outermost grid cell's mass that leaves in unit time, if any does.
-
-        The outward `speed` and the `diffusivity` are on the end's face, with lengths in grid cells.
-        """
-        return None
+    def describe(self) -> Any:
+        """As a model file has it."""
+        return type(self).__name__.lower()
 
 
 class Reflecting(Boundary):
@@ -70,3 +71,42 @@ class Open(Boundary):
 
     def confine(self, x: PerCell, end: End) -> PerCell:
         return x
+
+
+@dataclasses.dataclass(frozen=True)
+class Exit(Boundary):
+    """A wall on which the density is zero, because every cell that touches it is taken out."""
+
+    pins_window, reach = True, float("inf")
+
+    def confine(self, x: PerCell, end: End) -> PerCell:
+        return jnp.where(end.passed(x), end.position, x)
+
+
+class Absorbing(Exit):
+    """Cells that reach it are gone for good."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Reset(Exit):
+    """A threshold. A cell that reaches it fires, rests, and starts again from the value `to`.
+
+    Attributes:
+        refractory: How long it rests. Its other variables stand still meanwhile.
+        jump: What a firing adds to other variables, by their names, as in adaptation.
+    """
+
+    to: Formula
+    refractory: Formula = 0.0
+    jump: Mapping[str, Formula] | Sequence[tuple[str, Formula]] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "jump", tuple(dict(self.jump).items()))
+
+    @property
+    def rests(self) -> bool:
+        """Whether any value of the parameters could give it a refractory time."""
+        return self.refractory != 0
+
+    def describe(self) -> Any:
+        return {"reset": self.to, "refractory": self.refractory, "jump": dict(self.jump)}

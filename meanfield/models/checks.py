@@ -9,16 +9,19 @@ import numpy as np
 
 from meanfield.errors import InputError
 from meanfield.models.base import Model
+from meanfield.models.extra_fields import Delay, Flux, LocalDensity
+from meanfield.models.features import extras, plain_fields
 
 
 def check_functions(model: Model) -> None:
-    """Refuse a model whose functions do not return one entry per variable."""
+    """Refuse a model whose functions do not return one entry per variable, or make no sense."""
 
     def evaluate(time: jax.Array) -> None:
         state = (time,) * len(model.variables)
         signals = entries("signal", model.signal(state))
         kernels = entries("kernel", model.kernel(state))
-        field = [*[time] * len(signals), *[jnp.full(2, time)] * len(kernels)]
+        _check_sources(model, len(signals), len(kernels))
+        field = [time] * (len(signals) + len(kernels) + len(model.extra_fields))
         for name in ("drift", "diffusion"):
             count = len(entries(name, getattr(model, name)(time, state, field)))
             if count != len(state):
@@ -26,8 +29,10 @@ def check_functions(model: Model) -> None:
                     f"{type(model).__name__}.{name} returns {count} entries; "
                     f"return one for each of {', '.join(model.names)}."
                 )
-        if any(jnp.shape(d) == (2,) for d in model.diffusion(time, state, field) if d is not None):
-            raise InputError("A diffusion cannot depend on a kernel's field; use it in the drift.")
+        noise = dict(zip(model.names, model.diffusion(time, state, field), strict=True))
+        for name in (name for entry in model.noise_correlations for name in entry[:2]):
+            if noise[name] is None:
+                raise InputError(f"model.correlations names {name}, which has no diffusion.")
 
     def entries(name: str, values: Any) -> Sequence[Any]:
         if not isinstance(values, tuple | list):
@@ -35,6 +40,46 @@ def check_functions(model: Model) -> None:
         return values
 
     jax.eval_shape(evaluate, 0.0)
+    if model.calculus == "stratonovich" and any(reading_local_fields(model, "diffusion")):
+        raise InputError(
+            "calculus=stratonovich cannot take a diffusion that reads a kernel's field, the local "
+            "density or a delayed variable; write the model in Itô's form."
+        )
+
+
+def _check_sources(model: Model, signals: int, kernels: int) -> None:
+    count = signals + kernels + len(model.extra_fields)
+    fluxes = [count + place for place in extras(model, Flux)]
+    for place, delay in extras(model, Delay).items():
+        if delay.source not in (*model.names, *range(signals), *fluxes):
+            raise InputError(
+                "A delay takes a signal's mean, a flux or a variable. A kernel's field and the "
+                "local density cannot be delayed."
+            )
+        if delay.source in fluxes and delay.source > count + place:  # type: ignore[operator]
+            raise InputError("In extra_fields, a Flux must come before its Delay.")
+
+
+def reading_local_fields(model: Model, term: str, kind: type = object) -> tuple[bool, ...]:
+    """Whether each variable's `term` reads a field that differs from cell to cell.
+
+    A `kind` of extra field narrows that down.
+    """
+
+    def shapes(point: jax.Array, line: jax.Array) -> Any:
+        state = [point] * len(model.names)
+        field, signals = model.lone_field(state), len(model.signal(state))
+        kinds = [None] * (len(field) - signals - len(model.extra_fields)) + [*model.extra_fields]
+        for place, extra in enumerate(kinds, signals):
+            own = isinstance(extra, Delay) and isinstance(extra.source, str)
+            if isinstance(extra, kind) and (own or isinstance(extra, LocalDensity | None)):
+                field[place] = line
+        return getattr(model, term)(point, state, field)
+
+    if not model.extra_fields and not plain_fields(model)[1]:
+        return (False,) * len(model.names)
+    given = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((), (2, 1)))
+    return tuple(np.ndim(found) == 2 for found in jax.eval_shape(shapes, *given))
 
 
 def check_digits(model: Model, dtype: np.dtype) -> None:

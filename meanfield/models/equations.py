@@ -1,6 +1,5 @@
 """Models that are written as formulas rather than as code."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -8,34 +7,25 @@ import equinox as eqx
 import jax
 
 from meanfield.core.refusals import require_choice, require_keys
-from meanfield.errors import InputError
-from meanfield.formulas.expressions import Expression, evaluate, names_in, number, parse
+from meanfield.formulas.delays import TIME
+from meanfield.formulas.expressions import Expression, Operation, evaluate, names_in, number, parse
+from meanfield.models import features
 from meanfield.models.base import Field, Model, State, Variable
+from meanfield.models.extra_fields import ExtraField
 from meanfield.models.initial import Law, Uniform, law_from
-
-TIME = "t"
-RESERVED = ("name", "variables", "initial", "equations", "defaults", "time_scale")
-"""Keys of a configuration, which therefore cannot be parameters."""
-
-Formulas = Mapping[str, Any]
-Named = tuple[tuple[str, Expression], ...]
-
-
-@dataclasses.dataclass(frozen=True)
-class _Program:
-    """The parsed formulas. Equal programs share compiled code."""
-
-    definitions: Named
-    fields: Named
-    kernels: Named
-    drift: Named
-    diffusion: Named
-    settings: tuple[tuple[str, str], ...]
-    source: dict[str, Any] = dataclasses.field(compare=False)
-
-    @property
-    def options(self) -> dict[str, str]:
-        return dict(self.settings)
+from meanfield.models.program import (
+    KEYS,
+    RESERVED,
+    SECTIONS,
+    Formulas,
+    Named,
+    Program,
+    compiled,
+    described,
+    numbers,
+    section,
+    variable_from,
+)
 
 
 class Equations(Model):
@@ -53,7 +43,7 @@ class Equations(Model):
     values: dict[str, Any]
     initial: Mapping[str, Law]
     variables: tuple[Variable, ...] = eqx.field(static=True)
-    program: _Program = eqx.field(static=True, repr=False)
+    program: Program = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -66,22 +56,25 @@ class Equations(Model):
         kernels: Formulas | None = None,
         diffusion: Formulas | None = None,
         initial: Mapping[str, Any] | None = None,
+        fluxes: Formulas | None = None,
+        density: str | None = None,
+        correlations: Sequence[Sequence[Any]] | None = None,
         calculus: str = "ito",
         time_unit: str = "",
         readout: str = "",
     ):
         given = locals()
-        sections = {key: _section(key, given[key]) for key in SECTIONS}
-        self.variables = tuple(_variable(*item) for item in sections["variables"].items())
+        sections = {key: section(key, given[key]) for key in SECTIONS}
+        self.variables = tuple(variable_from(*item) for item in sections["variables"].items())
         self.values = {k: number(f"model.{k}", v) for k, v in sections["parameters"].items()}
         self.initial = {v.name: Uniform(v.lower, v.upper) for v in self.variables} | {
-            name: law_from(f"model.initial.{name}", _numbers(f"model.initial.{name}", law))
+            name: law_from(f"model.initial.{name}", numbers(f"model.initial.{name}", law))
             for name, law in sections["initial"].items()
         }
         if readout:
             require_choice("model.readout", readout, self.names)
         options = {"calculus": calculus, "time_unit": str(time_unit), "readout": readout}
-        self.program = _compile(sections, options, self.variables)
+        self.program = compiled(sections, options, density, correlations)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -101,8 +94,17 @@ class Equations(Model):
 
     @property
     def nonnegative(self) -> tuple[str, ...]:  # type: ignore[override]
-        """The parameters that are the whole of some diffusion."""
-        return tuple(tree for _, tree in self.program.diffusion if isinstance(tree, str))
+        """The parameters that are the whole of some diffusion, lag or refractory time."""
+        formulas = [*dict(self.program.diffusion).values(), *features.durations(self)]
+        return tuple(tree for tree in formulas if isinstance(tree, str))
+
+    @property
+    def extra_fields(self) -> Sequence[ExtraField]:  # type: ignore[override]
+        return [extra for _, extra in self.program.extras]
+
+    @property
+    def noise_correlations(self) -> Sequence[tuple[str, str, Any]]:  # type: ignore[override]
+        return self.program.correlations
 
     @property
     def mentions_time(self) -> bool:
@@ -123,6 +125,14 @@ class Equations(Model):
         by_name = dict(zip(dict(self.program.diffusion), found, strict=True))
         return [by_name.get(name) for name in self.names]
 
+    def value_of(self, formula: Expression) -> Any:
+        return evaluate(self.parsed(formula), self._defined(self.values))
+
+    def parsed(self, formula: Expression) -> Expression:
+        if isinstance(formula, Operation):
+            return formula
+        return parse("A lag, reset or correlation", formula, self.program.constants)
+
     def replace(self, **changes: Any) -> Self:
         require_keys("model.", changes, [*self.values, "variables", "initial"], "parameter")
         variables = changes.pop("variables", self.variables)
@@ -137,10 +147,7 @@ class Equations(Model):
         return eqx.tree_at(lambda m: m.values, self, {**self.values, **values}) if values else self
 
     def describe(self) -> dict[str, Any]:
-        kinds = {
-            v.name: {"periodic": v.periodic, "walls": v.walls, "unit": v.unit}
-            for v in self.variables
-        }
+        kinds = {variable.name: described(variable) for variable in self.variables}
         return super().describe() | {
             "equations": {"variables": kinds, "parameters": [*self.values], **self.program.source}
         }
@@ -162,97 +169,17 @@ class Equations(Model):
         )
 
     def _evaluate(self, formulas: Named, state: State, time: Any = None, field: Field = ()) -> list:
-        fields = dict(self.program.fields + self.program.kernels)
+        fields = dict(self.program.fields + self.program.kernels + self.program.extras)
         values = {} if time is None else {TIME: time}
         values |= self.values | dict(zip(self.names, state, strict=True))
         values |= dict(zip(fields, field, strict=False))
-        for name, tree in self.program.definitions if formulas else ():
-            if names_in(tree) <= values.keys():  # a signal has no time and no fields
-                values[name] = evaluate(tree, values)
+        values = self._defined(values) if formulas else values
         return [evaluate(tree, values) for _, tree in formulas]
 
-
-DECLARING = ("variables", "parameters", "fields", "kernels", "definitions")
-SECTIONS = (*DECLARING, "drift", "diffusion", "initial")
-KEYS = (*SECTIONS, "calculus", "time_unit", "readout")
-
-
-def _compile(
-    sections: Mapping[str, Formulas], options: dict[str, str], variables: Sequence[Variable]
-) -> _Program:
-    declared: dict[str, str] = {}
-    for section in DECLARING:
-        for name in sections[section]:
-            if name in declared:
-                raise InputError(f"{name} is in both {declared[name]} and {section}; rename one.")
-            if section == "parameters" and name in RESERVED:
-                raise InputError(f"{name} is a key of its own; rename that parameter.")
-            declared[name] = section
-    names = [variable.name for variable in variables]
-    for section in ("drift", "diffusion"):
-        require_keys(f"model.{section}.", sections[section], names, "variable")
-    for name in set(names) - sections["drift"].keys():
-        raise InputError(f"model.drift.{name} is missing; give it a formula, or 0.")
-
-    own = [*names, *sections["parameters"]]
-    everything = [*own, *sections["fields"], *sections["kernels"], TIME]
-    definitions = []
-    for name, text in sections["definitions"].items():
-        tree = parse(f"model.definitions.{name}", text, everything)
-        definitions.append((name, tree))
-        everything.append(name)
-        own += [name] * (names_in(tree) <= set(own))
-
-    def parsed(section: str, known: Sequence[str], order: Sequence[str] = ()) -> Named:
-        texts = sections[section]
-        listed = [name for name in order or texts if name in texts]
-        return tuple((n, parse(f"model.{section}.{n}", texts[n], known)) for n in listed)
-
-    formulas = ("definitions", "fields", "kernels", "drift", "diffusion")
-    return _Program(
-        definitions=tuple(definitions),
-        fields=parsed("fields", own),
-        kernels=parsed("kernels", own),
-        drift=parsed("drift", everything, names),
-        diffusion=tuple(item for item in parsed("diffusion", everything, names) if item[1] != 0),
-        settings=tuple(options.items()),
-        source={section: dict(sections[section]) for section in formulas} | options,
-    )
-
-
-def _section(key: str, content: Any) -> Formulas:
-    if content is None or content == "":
-        return {}
-    if not isinstance(content, Mapping):
-        raise InputError(f"model.{key} must be a set of `name: value` entries.")
-    for name in content:
-        if not isinstance(name, str) or not name.isidentifier():
-            raise InputError(
-                f"model.{key} has an entry named {name!r}; use letters, digits and _, put a space "
-                "after each colon, and quote a formula that holds a comma."
-            )
-    return content
-
-
-def _variable(name: str, given: Any) -> Variable:
-    if isinstance(given, Variable):
-        return given
-    key, keys = f"model.variables.{name}", given if isinstance(given, Mapping) else {"range": given}
-    require_keys(f"{key}.", keys, ("range", "periodic", "walls", "unit"))
-    ends = keys.get("range")
-    if not isinstance(ends, list | tuple) or len(ends) != 2:
-        raise InputError(f"{key} needs a range, as in [0, 2] or {{range: [0, 2], periodic: true}}.")
-    flags = {}
-    for flag in keys.keys() & {"periodic", "walls"}:
-        word = str(keys[flag]).lower()
-        require_choice(f"{key}.{flag}", word, ("true", "false", "yes", "no"))
-        flags[flag] = word in ("true", "yes")
-    return Variable(name, *_numbers(key, ends), unit=str(keys.get("unit", "")), **flags)
-
-
-def _numbers(key: str, nested: Any) -> Any:
-    if isinstance(nested, Mapping):
-        return {name: _numbers(f"{key}.{name}", part) for name, part in nested.items()}
-    if isinstance(nested, list | tuple):
-        return [_numbers(key, part) for part in nested]
-    return number(key, nested)
+    def _defined(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """With every definition that needs no more. A signal, say, has no time and no fields."""
+        values = dict(given)
+        for name, tree in self.program.definitions:
+            if names_in(tree) <= values.keys():
+                values[name] = evaluate(tree, values)
+        return values

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from meanfield.formulas.alike import together
+from meanfield.formulas.delays import TIME
 from meanfield.formulas.expressions import Expression, names_in
 from meanfield.models.base import Field, Model, State
-from meanfield.models.equations import TIME, Equations
+from meanfield.models.equations import Equations
+from meanfield.models.features import features
 
 MOST_APART = 16
 """Up to so many variables, code for each is worth its compiling: it runs faster."""
@@ -88,6 +90,8 @@ def stacked(model: Model) -> Model:
     The Itô correction moves all variables at once, so no diffusion may read another's variable.
     """
     if type(model) is not Equations or len(model.names) <= MOST_APART or model.program.kernels:
+        return model
+    if features(model):
         return model
     definitions, names = dict(model.program.definitions), set(model.names)
     for name, tree in model.program.diffusion:

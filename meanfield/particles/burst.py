@@ -120,14 +120,14 @@ def _burst(
             seen,
             row,
             course.saved[row],
-            lambda: statistics.observe(cells, history, *settings),
+            lambda: statistics.observe(cells, state, history, *settings),
         )
         longer = history.extended(model.variables[axis].observed(cells[axis]).real)
         return jax.tree.map(
             lambda a, b: jnp.where(course.measured[row], a, b), longer, history
         ), seen
 
-    shapes = statistics.observe.eval_shape(batch.flow.by_variable(state), history, *settings)
+    shapes = statistics.observe.eval_shape(batch.flow.by_variable(state), state, history, *settings)
     kept = history, loops.blank_table(shapes, course.saved.size)
     state, (history, seen) = follow(batch, state, course, kept, at_stop)
     return (state, history), seen, jnp.isfinite(jnp.stack(state.cells)).all()

@@ -43,7 +43,7 @@ class Driver:
         network = network.stacked() if sampling.replicas >= run.job.devices else network
         count, steps = plan.population.size, plan.schedule.save_every / plan.schedule.dt_max
         block = 1 if lowering.platform() == "cpu" else loops.block_for(count, steps)
-        self._flow = Flow(network, count, sampling.integrator, block=block)
+        self._flow = Flow(network, count, sampling.integrator, block=block, slots=plan.slots)
         self._chunk, size = sampling.chunk or 1, len(network.model.variables)
         row = statistics.observation_bytes(size, plan.population.size, sampling, dtype)
         rows = loops.rows_for(row)
@@ -84,10 +84,10 @@ class Driver:
         batch, self._moving = self._start(replicas)
         if checkpoint:
             whole = checkpoints.restored(self._whole(), checkpoint.arrays)
-            cells = whole["cells"]
+            history, cells = whole.pop("history"), whole.pop("cells")
             if self._flow.stacked:
                 cells = [parallel.put(np.stack(cells, axis=1), self._split)]
-            self._moving = State(cells, whole["fluctuations"]), whole["history"]
+            self._moving = State(cells, **whole), history
         # The number of replicas is not part of the program, once they fill the groups.
         shapes = sampling._replace(replicas=sampling.groups)
         arguments = (batch, self._moving, self._route.course(0, 0, 0)[0])
@@ -107,7 +107,8 @@ class Driver:
         by_replica = split if self._by_replica else whole
         places: Any = Batch(whole, Draw(split, by_replica), whole, by_replica)  # type: ignore[arg-type]
         batch = jax.jit(lambda batch: batch, out_shardings=places)(batch)
-        self._places = State(split, by_replica), History(whole, split, split, by_replica)  # type: ignore[arg-type]
+        state: Any = State(split, by_replica, split, split, split, by_replica)  # type: ignore[arg-type]
+        self._places = state, History(whole, split, split, by_replica)  # type: ignore[arg-type]
         return batch, jax.jit(start, out_shardings=self._places)(batch)
 
     def _to_the_end(
@@ -149,7 +150,7 @@ class Driver:
         """Add the saves from the one numbered `index` to those of the earlier batches."""
         numbers = range(index, index + len(seen.measures))
         earlier = [self._ledger[number] for number in numbers] if self._position.first else []
-        tallies = statistics.tallies(seen, fresh, earlier)
+        tallies = statistics.tallies(seen, fresh, earlier, self._plan.population.model)
         if final:
             self._save(tallies, index)
         else:
@@ -161,7 +162,8 @@ class Driver:
         saves = slice(index, index + len(tallies.sums))
         times = self._plan.schedule.saves[saves]
         forcing = layout.series(**{name: values[saves] for name, values in self._forcing.items()})
-        run.save(statistics.record(tallies, model, times) | forcing)
+        lapse, count = np.diff(self._plan.schedule.saves, prepend=0)[saves], self._flow.count
+        run.save(statistics.record(tallies, model, times, lapse, count) | forcing)
         run.warnings = run.warnings or checks.warnings(model, times, tallies.extremes)
 
     def _checkpoint(self) -> Checkpoint:

@@ -16,7 +16,7 @@ from meanfield.analysis import accuracy
 from meanfield.analysis.accuracy import Moments
 from meanfield.core import loops, parallel
 from meanfield.core.programs import Program
-from meanfield.models import Variable
+from meanfield.models import Variable, features
 from meanfield.particles.burst import Batch, Course, Route, follow, start
 from meanfield.particles.flow import Flow, State
 from meanfield.particles.network import Draw, Network
@@ -50,7 +50,8 @@ def step_error(
     """The `error` of a run with this `plan`. `poll` is called often, and may raise to stop it."""
     population, replicas, noisy = _sample(plan, least_cells)
     variables, times = population.model.variables, plan.schedule.saves
-    periodic = np.array([variable.periodic for variable in variables])
+    exits = len(features.exits(variables))
+    periodic = np.array([variable.periodic for variable in variables] + [False] * exits)
     saves = accuracy.checked_saves(times.size, 96)
     # A network that must be run whole would cost three times the run, so it may stop early.
     costly = population.size * replicas > max(
@@ -116,14 +117,15 @@ def _pair(
     """At each of the `saves`, the `_sums` of both runs."""
     numbers, network = np.arange(replicas, dtype=np.int32), Network.of(population, dtype)
     draws, seed = Draw.of(population, numbers, dtype), np.uint32(population.seed)
-    flow = Flow(network.stacked(), population.size, plan.sampling.integrator)
+    flow = Flow(network.stacked(), population.size, plan.sampling.integrator, slots=2 * plan.slots)
     first, _ = Program(start, effort="modest")(batch := Batch(flow, draws, seed, numbers))
     pair = [
         batch._replace(flow=dataclasses.replace(flow, halved=np.bool(halved)))  # type: ignore[arg-type]
         for halved in (False, True)
     ]
     wanted = np.isin(np.arange(plan.steps.size), np.flatnonzero(plan.stops.saved)[saves])
-    route = Route(plan.intervals(dtype), wanted, wanted, loops.MOST_ROWS)
+    intervals = plan.intervals(dtype)._replace(after_save=np.zeros_like(wanted))
+    route = Route(intervals, wanted, wanted, loops.MOST_ROWS)
     states, stop, done = [first, first], 0, 0
     advance = Program(_burst, effort=flow.effort).compiled(pair[0], first, route.course(0, 0, 0)[0])
     burst = max(1, int(BURST_CELL_STEPS / (replicas * (population.size + population.links / 8))))
@@ -146,7 +148,11 @@ def _halved(course: Course) -> Course:
 
 def _burst(batch: Batch, state: State, course: Course) -> tuple[State, jax.Array]:
     state, _ = follow(batch, state, course, None, lambda *_: None)
-    return state, _sums(batch.flow.by_variable(state), batch.flow.network.model.variables)
+    cells, variables = batch.flow.by_variable(state), batch.flow.network.model.variables
+    if exits := len(features.exits(variables)):
+        # Each cell's crossings so far count as more variables. The absorbed stay on their walls.
+        cells = jnp.concatenate([cells, jnp.moveaxis(state.crossed, -1, 0)[:exits]])  # type: ignore[arg-type]
+    return state, _sums(cells, variables)
 
 
 def _sums(cells: jax.Array, variables: tuple[Variable, ...]) -> jax.Array:
@@ -160,7 +166,7 @@ def _sums(cells: jax.Array, variables: tuple[Variable, ...]) -> jax.Array:
         groups = min(size, GROUPS)
         return values[:, : size // groups * groups].reshape(len(values), groups, -1).mean(axis=2)
 
-    x = cells.reshape(len(variables), -1)
+    x = cells.reshape(len(cells), -1)
     sums = jnp.stack([grouped(x), grouped((x - x.mean(axis=1, keepdims=True)) ** 2)])
     for axis in (axis for axis, variable in enumerate(variables) if variable.periodic):
         phasors = variables[axis].observed(x[axis : axis + 1])

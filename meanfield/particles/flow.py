@@ -19,15 +19,22 @@ from jax.typing import ArrayLike
 
 from meanfield.core import loops
 from meanfield.core.lowering import materialise, per_platform
-from meanfield.core.shapes import Flag, PerCell
-from meanfield.models import Model
+from meanfield.core.shapes import Flag, PerCell, Scalar
+from meanfield.models import Model, features
+from meanfield.models.extra_fields import Flux
 from meanfield.models.initial import Normal, Uniform
 from meanfield.models.stacked import Stacked
 from meanfield.models.table import joint_table
-from meanfield.particles.integrators import INTEGRATORS
+from meanfield.particles import correlation, exits
+from meanfield.particles.exits import Leave
+from meanfield.particles.integrators import INTEGRATORS, Noise, apply_boundary
 from meanfield.particles.network import Draw, Network
+from meanfield.population.past import Past
 
 FEW_CELLS = 16
+
+LEVELS = 2**19
+"""The number of the stream that decides on crossings within a step."""
 
 GENERATOR = "philox4x32"
 """On a CPU it makes normal numbers in 60% of the time of JAX's default."""
@@ -39,6 +46,12 @@ class State(NamedTuple):
     cells: Sequence[PerCell]
     """One array for each variable; or for a `Stacked` model, one for all."""
     fluctuations: dict[str, PerCell]
+    crossed: jax.Array | None = None
+    """By cell and gate, the net crossings since the last save."""
+    leave: Leave | None = None
+    firing: jax.Array | None = None
+    """With a flux as a field, the same for the last step alone."""
+    past: Past | None = None
 
 
 class Interval(NamedTuple):
@@ -50,6 +63,7 @@ class Interval(NamedTuple):
     start: ArrayLike
     dt: ArrayLike
     middle: ArrayLike
+    after_save: ArrayLike = False
 
 
 class Flow(eqx.Module):
@@ -62,6 +76,8 @@ class Flow(eqx.Module):
     """For a pair of runs on one Brownian path, whether this is the one with half steps."""
     block: int = eqx.field(static=True, default=1)
     """See `loops.repeat`."""
+    slots: int = eqx.field(static=True, default=0)
+    """How many samples of the past it keeps."""
 
     @property
     def effort(self) -> str:
@@ -90,11 +106,20 @@ class Flow(eqx.Module):
             laws = zip(model.variables, levels, strict=True)
             cells = [model.initial[v.name].draw(level, v.lower, v.upper) for v, level in laws]
         fluctuations = enumerate(self.network.fluctuations.items())
-        return State(cells, {name: f.draw(fold_in(key, i), count) for i, (name, f) in fluctuations})
+        etas = {name: f.draw(fold_in(key, i), count) for i, (name, f) in fluctuations}
+        gates, past = len(features.gates(model.variables)), None
+        crossed = jnp.zeros((count, gates), levels.dtype) if gates else None
+        firing = crossed if features.extras(model, Flux) else None
+        if sources := features.delayed_sources(model):
+            network = dataclasses.replace(self.network, firing=firing)
+            field = jax.eval_shape(lambda: network.field(model, cells))
+            # A signal's mean is the same for all cells, unless they are wired.
+            past = Past.empty(self.slots, [model.undelayed(s, cells, field) for s in sources])
+        return State(cells, etas, crossed, Leave.start(model, levels[0]), firing, past)
 
     def step(self, state: State, interval: Interval, index: jax.Array, key: jax.Array) -> State:
         """The step numbered `index` in its interval."""
-        network, (cells, before) = self.network, state
+        network, cells, before = self.network, state.cells, state.fluctuations
         whole = index if self.halved is None else jnp.where(self.halved, index // 2, index)
         time = index.astype(cells[0].dtype) * interval.dt + interval.start
         terms = jax.eval_shape(network.terms, time, cells)
@@ -136,9 +161,56 @@ class Flow(eqx.Module):
         elif drawn is not None:
             noise = [drawn[noisy.index(i)] if i in noisy else None for i in range(len(cells))]
         halfway = {name: (eta + before[name]) / 2 for name, eta in after.items()}
-        equation = network.equation.over_step(interval.middle, halfway)
+        equation, levels = network.equation.over_step(interval.middle, halfway), None
+        if state.leave is not None and noisy:
+            levels = jax.scipy.special.ndtr(normal([LEVELS], shape)[0])
         network = dataclasses.replace(network, equation=equation)
-        return State(INTEGRATORS[self.integrator](network, time, cells, interval.dt, noise), after)
+        state = state._replace(fluctuations=after)
+        moved, counts = self._moved(network, state, time, interval.dt, noise, levels)
+        if state.crossed is None:
+            return moved
+        ends = (each.cells[0] if self.stacked else each.cells for each in (state, moved))
+        latest = jnp.stack(counts + exits.laps(network.model, *ends), axis=1).astype(time.dtype)
+        fresh = (index == 0) & interval.after_save
+        firing = None if state.firing is None else latest
+        return moved._replace(crossed=jnp.where(fresh, 0, state.crossed) + latest, firing=firing)
+
+    def _moved(
+        self, network: Network, state: State, time: Scalar, dt: Any, noise: Noise, levels: Any
+    ) -> tuple[State, list[PerCell]]:
+        """The cells after a step, with their leave and their past; and by exit, which crossed."""
+        cells, leave, past, model = (
+            state.cells,
+            state.leave,
+            state.past,
+            network.equation.at(time).model,
+        )
+        if state.firing is not None:
+            network = dataclasses.replace(network, firing=state.firing / dt)
+        if leave is not None:
+            # A cell that waits is slowed to a halt, and one that is owed time is hurried.
+            own = network.equation.time_scale
+            scale = (1 if own is None else own) * dt / leave.own_steps(dt)
+            equation = dataclasses.replace(network.equation, time_scale=scale)
+            present = leave.present.astype(time.dtype)
+            network = dataclasses.replace(network, equation=equation, present=present)
+            # The model may mean nothing on the wall where the absorbed lie.
+            middles = model.domain.mean(axis=1).tolist()
+            cells = [jnp.where(leave.absorbed, m, x) for m, x in zip(middles, cells, strict=True)]
+        if past is not None:
+            field = network.field(model, cells)
+            past = network.equation.remembering(past, time, cells, field, staleness=dt / 2)
+            equation = dataclasses.replace(network.equation, past=past)
+            network = dataclasses.replace(network, equation=equation)
+        noise = correlation.mixed(model, noise) if model.noise_correlations else noise
+        free = INTEGRATORS[self.integrator](network, time, cells, dt, noise)
+        hits: list[PerCell] = []
+        if leave is not None:
+            diffusion = functools.partial(network.diffusion_along, time, cells)
+            path = exits.Path(state.cells, free, time + dt, dt, diffusion, levels)
+            free, leave, hits = exits.crossed(model, leave, path)
+        cells = apply_boundary(network.model, free, laps=network.outliers)
+        return state._replace(cells=cells, leave=leave, past=past), hits
 
     def advance(
         self, state: State, interval: Interval, first: ArrayLike, key: jax.Array, mode: str

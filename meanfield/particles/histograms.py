@@ -90,6 +90,7 @@ def count(
 
     Args:
         cells: By variable, replica and cell.
+        weights: 0 or 1, by replica, or by replica and cell.
     """
     size = bins << LEVELS
     spans = np.array([[v.lower, size / v.length] for v in variables], cells.dtype)
@@ -109,7 +110,7 @@ def count(
         def entries() -> tuple[jax.Array, jax.Array]:
             number = jnp.arange(len(columns), dtype=jnp.int32)[:, None, None]
             found = (number * height + jnp.asarray(rows)) * bins + jnp.asarray(columns)
-            return found, jnp.broadcast_to(weights[:, None], found.shape)
+            return found, jnp.broadcast_to(weights.reshape(len(weights), -1), found.shape)
 
         counts = jnp.zeros(len(columns) * height * bins, jnp.int32)
         if len(columns):  # unless they are stored, a CPU works the entries out one by one

@@ -1,4 +1,7 @@
-"""One step of one network of cells. A state holds one array over the cells for each variable."""
+"""One step of one network of cells. A state holds one array over the cells for each variable.
+
+Each method returns the cells as the step leaves them, before `apply_boundary`.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 
@@ -15,7 +18,7 @@ from meanfield.models import Model
 from meanfield.models.base import State
 from meanfield.models.boundaries import Boundary, End
 from meanfield.models.stacked import Stacked
-from meanfield.particles import edges
+from meanfield.particles import correlation, edges
 from meanfield.particles.network import Network
 
 Noise = Sequence[PerCell | None]
@@ -31,13 +34,14 @@ def euler(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise
 def heun(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise) -> State:
     """Stochastic Heun. Weak order 2 for additive noise away from walls, else 1; two evaluations.
 
-    Rough noise takes Milstein's form, whose mean is zero whatever the diffusion does.
+    Rough noise takes Milstein's form, whose mean is zero whatever the diffusion does. So does noise
+    that reads a kernel's field, whose slope is not known.
     """
     first = _increment(network, time, cells, dt, noise, "stratonovich")
     predictor = _moved(network, cells, first)
     second = _increment(network, time + dt, predictor, dt, noise, "stratonovich")
     free = [x + 0.5 * (a + b) for x, a, b in zip(cells, first, second, strict=True)]
-    for axis in network.rough:
+    for axis in dict.fromkeys(network.rough + network.crowded):
         drift, diffusion = network.terms(time, cells, "ito")[axis]
         slope = drift - network.terms(time, cells, "kinetic")[axis].drift
         later, normal = network.terms(time + dt, predictor, "ito")[axis].drift, noise[axis]
@@ -62,7 +66,7 @@ def rk4(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise) 
     k3 = slope(0.5, _moved(network, cells, k2, 0.5 * dt))
     k4 = slope(1, _moved(network, cells, k3, dt))
     total = [a + 2 * (b + c) + d for a, b, c, d in zip(k1, k2, k3, k4, strict=True)]
-    return _moved(network, cells, total, dt / 6)
+    return [x + dt / 6 * change for x, change in zip(cells, total, strict=True)]
 
 
 INTEGRATORS: dict[str, Callable[..., State]] = {"euler": euler, "heun": heun, "rk4": rk4}
@@ -90,14 +94,16 @@ def _increment(
 def _landed(
     network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise, free: list[PerCell]
 ) -> State:
-    """The `free` ends of the steps, but for edges and boundaries."""
+    """The `free` ends of the steps, but for edges, and for walls that push aslant."""
     for axis in network.rough:
         terms, normal = network.terms(time, cells, "ito")[axis], noise[axis]
         diffusion = network.diffusion_along(time, cells, axis)
         assert normal is not None
         step = (cells[axis], free[axis], terms, dt, normal, diffusion)
         free[axis] = edges.stepped(*step, network.model.variables[axis], inside=network.dead_zones)
-    return apply_boundary(network.model, free, laps=network.outliers)
+    if network.model.noise_correlations:
+        return correlation.slid(network.equation.at(time).model, free, network.terms(time, cells))
+    return free
 
 
 def _moved(network: Network, cells: State, changes: State, factor: ArrayLike = 1) -> State:

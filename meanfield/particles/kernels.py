@@ -19,18 +19,24 @@ POINTS = {1: 1024, 2: 128, 3: 32, 4: 14}
 """Beyond that, the points on each axis of a lattice, by the number of axes that a kernel reads."""
 
 
-def kernel_fields(model: Model, cells: State, links: Links | None) -> list[jax.Array]:
+def kernel_fields(
+    model: Model, cells: State, links: Links | None, present: jax.Array | None = None
+) -> list[jax.Array]:
+    """Cells that are not `present` count as zero."""
     count = cells[0].size
     if isinstance(model, Stacked):
         return []
     if links is not None:
         offsets = [x[links.targets, None] - x[links.sources] for x in cells]
-        return [links.summed(kernel, count) for kernel in model.wrapped_kernels(offsets)]
+        kernels = model.wrapped_kernels(offsets)
+        kernels = kernels if present is None else [k * present[links.sources] for k in kernels]
+        return [links.summed(kernel, count) for kernel in kernels]
     reads = _axes_read(model)
     if count <= DIRECT_CELLS or any(len(axes) > max(POINTS) for axes in reads):
         pairs = model.wrapped_kernels([x[:, None] - x for x in cells])
+        pairs = pairs if present is None else [kernel * present for kernel in pairs]
         return [jnp.broadcast_to(kernel, (count, count)).mean(axis=1) for kernel in pairs]
-    return [_on_lattice(model, index, axes, cells) for index, axes in enumerate(reads)]
+    return [_on_lattice(model, index, axes, cells, present) for index, axes in enumerate(reads)]
 
 
 def _axes_read(model: Model) -> list[list[int]]:
@@ -40,14 +46,16 @@ def _axes_read(model: Model) -> list[list[int]]:
     return [[axis for axis, size in enumerate(found.shape) if size > 1] for found in shapes]
 
 
-def _on_lattice(model: Model, index: int, axes: list[int], cells: State) -> jax.Array:
+def _on_lattice(
+    model: Model, index: int, axes: list[int], cells: State, present: jax.Array | None
+) -> jax.Array:
     """Cloud in cell: share the cells among lattice points, convolve by FFT, and interpolate back.
 
     The lattice spans the cells, and the error is second order in its spacing.
     """
     offsets = [jnp.zeros((), cells[0].dtype)] * len(cells)
     if not axes:
-        return model.wrapped_kernels(offsets)[index]
+        return model.wrapped_kernels(offsets)[index] * (1 if present is None else present.mean())
     points, sides = POINTS[len(axes)], []
     for place, axis in enumerate(axes):
         x = cells[axis]
@@ -64,7 +72,7 @@ def _on_lattice(model: Model, index: int, axes: list[int], cells: State) -> jax.
     ]
     shape = (points,) * len(axes)
     bins = [jnp.ravel_multi_index(where, shape, "clip") for where, _ in corners]
-    shares = jnp.concatenate([share for _, share in corners])
+    shares = jnp.concatenate([s if present is None else s * present for _, s in corners])
     masses = (
         binned(shares, jnp.concatenate(bins), points ** len(axes)).reshape(shape) / cells[0].size
     )

@@ -11,8 +11,11 @@ import numpy as np
 
 from meanfield.core import runtime
 from meanfield.core.shapes import PerCell, Scalar
-from meanfield.models import Model
+from meanfield.errors import InputError
+from meanfield.models import Model, features
 from meanfield.models.base import Field, State
+from meanfield.models.checks import check_functions, reading_local_fields
+from meanfield.models.extra_fields import Flux
 from meanfield.models.stacked import stacked
 from meanfield.particles.kernels import kernel_fields
 from meanfield.particles.links import Links, as_runs, best_width, bundled
@@ -56,6 +59,12 @@ class Network(eqx.Module):
     """Whether such a diffusion vanishes over a part of the range."""
     outliers: bool = eqx.field(static=True, default=False)
     """Whether a law has such tails that a few cells will go round a circle within any step."""
+    crowded: tuple[int, ...] = eqx.field(static=True, default=())
+    """The variables whose noise reads a field that differs from cell to cell."""
+    present: PerCell | None = None
+    """With exits, 1 for the cells that make the fields during this step, and 0 for the rest."""
+    firing: jax.Array | None = None
+    """With a flux as a field: by cell and gate, the last step's crossings, as rates."""
 
     @classmethod
     def of(cls, population: Population, dtype: np.dtype) -> "Network":
@@ -69,7 +78,12 @@ class Network(eqx.Module):
         )
         rough = rough_noise(population.model)
         outliers = any(law.holds(Cauchy) for law in population.laws.values())
-        return cls(equation, links, fluctuations, population.common_noise, *rough, outliers)
+        crowded = tuple(
+            np.flatnonzero(reading_local_fields(population.model, "diffusion")).tolist()
+        )
+        return cls(
+            equation, links, fluctuations, population.common_noise, *rough, outliers, crowded
+        )
 
     def stacked(self) -> "Network":
         """The network with its state in one array, if its model is large and allows that."""
@@ -94,21 +108,42 @@ class Network(eqx.Module):
     def terms(self, time: Scalar, cells: State, calculus: str = "") -> list[Terms]:
         """Each variable's drift and diffusion, in the field that the `cells` make."""
         now = self.equation.at(time)
-        return now.terms(cells, self._field(now.model, cells), calculus)
+        return now.terms(cells, self.field(now.model, cells), calculus)
 
     def diffusion_along(self, time: Scalar, cells: State, axis: int) -> Callable[[PerCell], Any]:
         """One variable's diffusion as a function of itself, with all else as at the `cells`."""
         now = self.equation.at(time)
-        field = self._field(now.model, cells)
+        field = self.field(now.model, cells)
         return lambda x: now.terms([*cells[:axis], x, *cells[axis + 1 :]], field)[axis].diffusion
 
-    def _field(self, model: Model, cells: State) -> Field:
-        signals = [jnp.asarray(signal, cells[0].dtype) for signal in model.signal(cells)]
-        if self.links is None:
-            means = [signal.mean() for signal in signals]
-        else:
-            means = [self.links.weighted_input(signal, cells[0].shape[-1]) for signal in signals]
-        return means + kernel_fields(model, cells, self.links)
+    def field(self, model: Model, cells: State) -> Field:
+        """What each cell hears, but for the delays, which `Instant.terms` fills in."""
+        count, dtype, present = cells[0].shape[-1], cells[0].dtype, self.present
+
+        def heard(signal: jax.Array) -> jax.Array:
+            return signal.mean() if self.links is None else self.links.weighted_input(signal, count)
+
+        signals = [jnp.asarray(signal, dtype) for signal in model.signal(cells)]
+        signals = signals if present is None else [present * signal for signal in signals]
+        found = [*map(heard, signals), *kernel_fields(model, cells, self.links, present)]
+        if present is not None:  # means are over the cells that are left
+            share = heard(present)
+            found = [x * (heard(1 + 0 * present) / jnp.where(share > 0, share, 1)) for x in found]
+        for extra in model.extra_fields:
+            if isinstance(extra, Flux) and self.firing is not None:
+                found.append(heard(self.firing[:, np.array(features.counted(model, extra))].sum(1)))
+            else:
+                found.append(jnp.zeros((), dtype))
+        return found
+
+
+def require_particles(model: Model) -> None:
+    """Refuse a model that has none."""
+    check_functions(model)
+    if features.LOCAL_DENSITY in features.features(model):
+        raise InputError(
+            "Particles have no local density; use solve, or put a narrow kernel in its place."
+        )
 
 
 def _links(population: Population, replicas: Replicas, dtype: np.dtype) -> Links:

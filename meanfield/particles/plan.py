@@ -10,20 +10,26 @@ import numpy as np
 from meanfield.core import runtime
 from meanfield.core.timeline import Schedule, Stops
 from meanfield.errors import InputError
-from meanfield.models.checks import check_digits, check_functions
+from meanfield.models import features
+from meanfield.models.checks import check_digits
+from meanfield.models.extra_fields import Delay
 from meanfield.models.stacked import stacked
 from meanfield.particles.flow import Interval
 from meanfield.particles.histograms import GROUPS
 from meanfield.particles.integrators import chosen
+from meanfield.particles.network import require_particles
 from meanfield.population import Population
 from meanfield.population.diversity import TIME_SCALE
 from meanfield.population.equation import Equation
+from meanfield.population.past import SPARE
 from meanfield.population.probing import local_terms
 
 POINTS = 2048
 REPLICAS = 16
 TOP = 24
 """More than 1% of the `POINTS`."""
+
+MOST_SLOTS = 4096
 
 TURN = 0.05
 """The step, as a fraction of the time scale of the model's fastest local mode."""
@@ -58,7 +64,7 @@ class Plan:
     @classmethod
     def of(cls, population: Population, schedule: Schedule, sampling: Sampling) -> "Plan":
         """The plan with an integrator and a step that suit the model, unless they are given."""
-        check_functions(population.model)
+        require_particles(population.model)
         check_digits(population.model, runtime.default_dtype())
         plan = cls(population, schedule, sampling)
         if schedule.max_step is None or sampling.integrator not in ("euler", "heun"):
@@ -92,12 +98,29 @@ class Plan:
         ends, steps = self.stops.times, self.steps.astype(np.int32)
         starts = np.append(0, ends[:-1])
         times = starts, (ends - starts) / np.maximum(steps, 1), (starts + ends) / 2
-        return Interval(np.arange(steps.size, dtype=np.int32), steps, *np.array(times, dtype))
+        numbers, after_save = np.arange(steps.size, dtype=np.int32), np.roll(self.stops.saved, 1)
+        return Interval(numbers, steps, *np.array(times, dtype), after_save)
+
+    @functools.cached_property
+    def slots(self) -> int:
+        """In the ring that holds the past: enough for every step of the longest lag."""
+        population, every = self.population, self.schedule.save_every
+        lags = [delay.lag for delay in features.extras(population.model, Delay).values()]
+        if not lags:
+            return 0
+        values = {name: population.values(name, 0) for name in population.laws}
+        with jax.core.eval_context():
+            span = (
+                Equation(population.model, population.forcing).heterogeneous(values).longest(lags)
+            )
+            steps = float(span) / every * np.ceil(every / self.schedule.dt_max - 1e-9)
+        return int(np.clip(16 * np.ceil((steps + SPARE) / 16), 2 * 16, MOST_SLOTS))
 
 
 def estimate_dt(population: Population, stops: np.ndarray, replicas: int = 1) -> tuple[float, bool]:
     """A step that resolves 99% of some fixed, scattered states, and whether there is noise."""
     model, random = population.model, np.random.default_rng(0)
+    require_particles(model)
     lower, length = model.domain[:, 0], np.ptp(model.domain, axis=1)
     points = lower + length * random.random((POINTS, len(lower)))
     # Half are spread over time and half over the stops, so that a brief protocol is seen too.
@@ -124,6 +147,9 @@ def estimate_dt(population: Population, stops: np.ndarray, replicas: int = 1) ->
     fastest = max(fastest, _high(_spectral_radii(jacobians, turn * fastest) / turn)) / shortest
     fluctuations = (population.fluctuations or {}).values()
     fastest = max([fastest, *(5 / each.correlation_time for each in fluctuations)])
+    for delay in features.extras(model, Delay).values():  # it may set the period of a rhythm
+        lag = float(np.median(model.value_of(delay.lag)))
+        fastest = max(fastest, min(10 / lag, 4 * fastest or np.inf)) if lag > 0 else fastest
     dt = float(f"{1 / fastest:.2g}") if fastest > 0 else np.inf
     return dt, bool((diffusions != 0).any())
 

@@ -39,7 +39,9 @@ class PureSimulate(eqx.Module):
     def of(cls, plan: Plan, mode: str) -> "PureSimulate":
         population, sampling, dtype = plan.population, plan.sampling, runtime.default_dtype()
         require_count("particles.traces", sampling.traces, at_least=0)
-        flow = Flow(Network.first(population, dtype), population.size, sampling.integrator)
+        flow = Flow(
+            Network.first(population, dtype), population.size, sampling.integrator, slots=plan.slots
+        )
         seed, stops = np.uint32(population.seed), (plan.intervals(dtype), plan.measured)
         times, saves = plan.schedule.saves.astype(dtype), np.flatnonzero(plan.stops.saved)
         return cls(flow, seed, stops, times, saves, sampling.traces, mode)
@@ -61,16 +63,23 @@ class PureSimulate(eqx.Module):
             history = jax.tree.map(
                 lambda new, old: jnp.where(measured, new, old), history.extended(seen.real), history
             )
-            series = statistics.series(state.cells, seen, history)
+            series = statistics.series(state.cells, seen, history, state.leave)
+            if state.crossed is not None:
+                cells = jnp.stack(state.cells)
+                series["gates"] = statistics.at_gates(cells, state, equation.model.variables)
             if not variable.periodic:
                 del series["order_parameter"]
             return (state, history), series | {"trace_readout": seen.real[: self.traces]}
 
         history = jax.tree.map(jnp.asarray, History.empty((flow.count,), start.cells[0].dtype))
         series = loops.collect(to_stop, (start, history), self.stops, self.mode)
-        return {name: values[self.saves] for name, values in series.items()} | {
-            "time": jnp.asarray(self.times)
-        }
+        series = {name: values[self.saves] for name, values in series.items()}
+        if "gates" in series:
+            lapse = jnp.diff(self.times, prepend=0)
+            series |= statistics.crossings(series.pop("gates"), lapse, equation.model.variables)
+        for name in ("mean", "variance", "readout") if "mass" in series else ():
+            series[name] = jnp.where(series["mass"] > 0, series[name].T, jnp.nan).T
+        return series | {"time": jnp.asarray(self.times)}
 
     def warnings(self, series: Mapping[str, Any], error: float | None = None) -> list[str]:
         """What `simulate` would say, given the `series` that a call returned."""

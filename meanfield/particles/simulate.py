@@ -12,6 +12,7 @@ from meanfield.analysis import accuracy
 from meanfield.core import parallel, runtime
 from meanfield.core.refusals import require_count
 from meanfield.core.timeline import Schedule
+from meanfield.models import features
 from meanfield.models.base import Model
 from meanfield.particles import estimate
 from meanfield.particles.driver import Driver
@@ -124,7 +125,8 @@ def run_particles(
         chunk = earlier.setting("particles.chunk", given.chunk)
         traces = earlier.setting("particles.traces", given.traces)
         with parallel.all_or_none():  # the hosts' memory may differ
-            chunk = _batch_size(population, replicas, chunk, cell_bytes, job.devices)
+            kept = _past_bytes(population, schedule, given, dtype) // WORKING_ARRAYS
+            chunk = _batch_size(population, replicas, chunk, cell_bytes + kept, job.devices)
             traces = _traced(traces, count, len(schedule.saves) * cell_bytes)
         plan = Plan.of(population, schedule, given._replace(chunk=chunk, traces=traces))
         error = None
@@ -180,6 +182,15 @@ def _about_cells(population: Population, traces: int) -> xr.Dataset:
         arrays["position"] = (("cell", "axis"), tissue.positions)
         arrays["core"] = ("cell", np.asarray(tissue.core, np.int8))
     return xr.Dataset(arrays).head(cell=traces) if arrays and traces else xr.Dataset()
+
+
+def _past_bytes(
+    population: Population, schedule: Schedule, given: Sampling, dtype: np.dtype
+) -> int:
+    """For each cell, with the copy that a burst makes."""
+    wired, sources = population.wiring != AllToAll(), features.delayed_sources(population.model)
+    own = sum(wired or isinstance(source, str) for source in sources)
+    return own and 3 * own * dtype.itemsize * Plan.of(population, schedule, given).slots
 
 
 def _traced(traces: int | None, count: int, path_bytes: int) -> int:

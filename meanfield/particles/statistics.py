@@ -10,9 +10,12 @@ import numpy as np
 
 from meanfield.analysis.synchrony import History
 from meanfield.core.shapes import PerCell
-from meanfield.models import Model, Variable
+from meanfield.models import Model, Variable, features
 from meanfield.models.base import State
+from meanfield.models.boundaries import Absorbing, Reset
 from meanfield.particles import histograms
+from meanfield.particles.exits import Leave
+from meanfield.particles.flow import State as FlowState
 from meanfield.particles.histograms import Histograms
 from meanfield.particles.plan import Sampling
 from meanfield.storage import layout
@@ -41,13 +44,13 @@ class Observation(NamedTuple):
     """What the device gives of one batch at one save."""
 
     measures: Any
-    """By replica: the means, the variances, and then those named in `NETWORK`."""
+    """By replica: the means, the variances, those named in `NETWORK`, and any of `at_gates`."""
     extremes: Any
     histograms: Histograms
     traces: Any
 
 
-def tallies(seen: Observation, fresh: np.ndarray, earlier: Sequence[Tally]) -> Tally:
+def tallies(seen: Observation, fresh: np.ndarray, earlier: Sequence[Tally], model: Model) -> Tally:
     """Several saves of a batch, added to those of any `earlier` batches.
 
     Its replicas that are not `fresh` are padding.
@@ -57,6 +60,8 @@ def tallies(seen: Observation, fresh: np.ndarray, earlier: Sequence[Tally]) -> T
     before = stacked(earlier) if earlier else None
     origin = np.nan_to_num(measures[:, 0]) if before is None else before.origin
     terms = np.stack([gaps := measures - origin[:, None], gaps**2], axis=2)
+    if features.exits(model.variables):  # a replica's moments count by the cells that it has left
+        terms[..., : _moments(model)] *= measures[..., None, -1:]
     if before is None:
         replicas = np.full(len(terms), fresh.sum())
         return Tally(replicas, origin, terms.cumsum(axis=1)[:, -1], extremes, counts, traces)
@@ -70,6 +75,11 @@ def tallies(seen: Observation, fresh: np.ndarray, earlier: Sequence[Tally]) -> T
     )
 
 
+def _moments(model: Model) -> int:
+    """How many of the measures are means over the cells that are present."""
+    return 2 * len(model.variables) + len(NETWORK) - 1
+
+
 def stacked(saves: Sequence[T]) -> T:
     return jax.tree.map(lambda *parts: np.stack(parts), *saves)
 
@@ -78,12 +88,23 @@ def row(saves: T, index: Any) -> T:
     return jax.tree.map(lambda part: part[index], saves)
 
 
-def series(cells: State | jax.Array, readout: PerCell, history: History) -> dict[str, jax.Array]:
-    """The measures of a network, or of each in a batch, whose `readout` may hold phasors."""
-    state, phasor = jnp.asarray(cells), readout.mean(axis=-1)
+def series(
+    cells: State | jax.Array, readout: PerCell, history: History, leave: Leave | None = None
+) -> dict[str, jax.Array]:
+    """The measures of a network, or of each in a batch, whose `readout` may hold phasors.
+
+    Where no cell is present, the moments are 0.
+    """
+    state = jnp.asarray(cells)
+    if leave is None:
+        mean, variance, phasor = state.mean(axis=-1), state.var(axis=-1), readout.mean(axis=-1)
+    else:
+        weights = leave.present / jnp.maximum(leave.present.sum(axis=-1, keepdims=True), 1)
+        mean, phasor = ((weights * values).sum(axis=-1) for values in (state, readout))
+        variance = (weights * (state - mean[..., None]) ** 2).sum(axis=-1)
     return {
-        "mean": state.mean(axis=-1),
-        "variance": state.var(axis=-1),
+        "mean": mean,
+        "variance": variance,
         "readout": phasor.real,
         "order_parameter": jnp.abs(phasor),
         "synchrony": history.variance_ratio(),
@@ -91,9 +112,39 @@ def series(cells: State | jax.Array, readout: PerCell, history: History) -> dict
     }
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+def at_gates(cells: jax.Array, state: FlowState, variables: tuple[Variable, ...]) -> jax.Array:
+    """Means over each network, along a last axis, which `crossings` takes apart."""
+    assert state.crossed is not None
+    columns = list(jnp.moveaxis(state.crossed, -1, 0))
+    if (leave := state.leave) is not None:
+        gone = [
+            leave.absorbed & (cells[g.axis] == g.end.position) for g in features.exits(variables)
+        ]
+        columns += [*gone, *(each * leave.passage for each in gone)]
+        columns += [~leave.present & ~leave.absorbed, leave.present]
+    return jnp.stack([column.astype(cells.dtype).mean(axis=-1) for column in columns], axis=-1)
+
+
+def crossings(means: Any, lapse: Any, variables: tuple[Variable, ...]) -> dict[str, Any]:
+    """The series, from the `means` of `at_gates` at saves that each follow a `lapse` of time."""
+    xp, gates = means.__array_namespace__(), len(features.gates(variables))
+    walls = [gate.boundary for gate in features.exits(variables)]
+    flux = means[..., :gates] / xp.where(lapse > 0, lapse, 1)[..., None]
+    found, count = {"flux": features.by_end(variables, flux)}, len(walls)
+    if any(isinstance(wall, Absorbing) for wall in walls):
+        gone, times = (means[..., gates + i * count : gates + (i + 1) * count] for i in (0, 1))
+        found["absorbed"] = features.by_end(variables, gone)
+        found["passage_time"] = features.by_end(variables, times / xp.where(gone > 0, gone, 1))
+    if any(isinstance(wall, Reset) for wall in walls):
+        found["refractory"] = means[..., -2]
+        found["firing_rate"] = features.firing_rate(variables, found["flux"])
+    return found | ({"mass": means[..., -1]} if walls else {})
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6, 7))
 def observe(
     cells: jax.Array,
+    state: FlowState,
     history: History,
     replicas: jax.Array,
     fresh: jax.Array,
@@ -103,11 +154,13 @@ def observe(
 ) -> Observation:
     """One save of a batch, as if it counted towards the `history`."""
     seen = variables[readout].observed(cells[readout])
-    found = series(cells, seen, history.extended(seen.real))
+    found = series(cells, seen, history.extended(seen.real), state.leave)
     measures = jnp.vstack([found[name] for name in ("mean", "variance", *NETWORK)]).T
+    if state.crossed is not None:
+        measures = jnp.hstack([measures, at_gates(cells, state, variables)])
     extremes = jnp.stack([found["extremes"][0].min(axis=1), found["extremes"][1].max(axis=1)])
     traces = jnp.concatenate([x[:, 0, : sampling.traces] for x in (cells, seen.real[None])]).T
-    weights = fresh.astype(jnp.int32)
+    weights = fresh.astype(jnp.int32)[:, None] * (1 if state.leave is None else state.leave.present)
     counts = histograms.count(cells, variables, replicas, weights, sampling.bins, sampling.groups)
     return Observation(measures, extremes, counts, traces)
 
@@ -119,46 +172,63 @@ def observation_bytes(variables: int, count: int, sampling: Sampling, dtype: np.
     return counts * histograms.count_type(count * chunk).itemsize + numbers * dtype.itemsize
 
 
-def record(tally: Tally, model: Model, times: np.ndarray) -> layout.Record:
-    """From the stacked tallies at the `times`."""
+def record(
+    tally: Tally, model: Model, times: np.ndarray, lapse: np.ndarray, count: int
+) -> layout.Record:
+    """From the stacked tallies of networks of `count` cells, at `times` that follow a `lapse`."""
     dtype, size = tally.traces.dtype, len(model.variables)
     replicas = np.asarray(tally.replicas, np.int64)
-    shift, square = tally.sums.swapaxes(0, 1) / replicas[:, None]
+    weights = np.ones(tally.origin.shape) * replicas[:, None]
+    samples, mass = weights.copy(), np.ones(len(times))
+    if features.exits(model.variables):
+        mass = tally.origin[:, -1] + tally.sums[:, 0, -1] / replicas
+        cells = np.round(mass * replicas * count)[:, None]
+        weights[:, : _moments(model)] *= np.where(cells > 0, mass[:, None], np.nan)
+        samples[:, : _moments(model)] = np.minimum(cells, replicas[:, None])
+    shift, square = tally.sums.swapaxes(0, 1) / weights
     mean, between = tally.origin + shift, np.maximum(square - shift**2, 0)
-    error = np.sqrt(between / np.where(replicas > 1, replicas - 1, np.nan)[:, None])
+    error, own = np.sqrt(between / np.where(samples > 1, samples - 1, np.nan)), _moments(model) + 1
     found = {
         "mean": mean[:, :size],
         "variance": mean[:, size : 2 * size] + between[:, :size],
         "mean_error": error[:, :size],
-        **dict(zip(NETWORK, mean[:, 2 * size :].T, strict=True)),
-        "synchrony_error": error[:, -1],
+        **dict(zip(NETWORK, mean[:, 2 * size : own].T, strict=True)),
+        "synchrony_error": error[:, own - 1],
     }
+    if features.gates(model.variables):
+        found |= crossings(mean[:, own:], lapse, model.variables)
+        errors = crossings(error[:, own:], lapse, model.variables)
+        found |= {f"{name}_error": errors[name] for name in ("flux", "mass") if name in errors}
     if not model.variables[model.readout_axis].periodic:
         del found["order_parameter"]
     found = {name: values.astype(dtype) for name, values in found.items()}
     saved = layout.series(time=times, replicas=replicas, **found)
-    saved |= _distributions(tally.histograms, model, dtype)
+    saved |= _distributions(tally.histograms, model, dtype, mass)
     if tally.traces.size:
         saved["trace"] = (("time", "cell", "variable"), tally.traces[..., :-1])
         saved["trace_readout"] = (("time", "cell"), tally.traces[..., -1])
     return saved
 
 
-def _distributions(counts: Histograms, model: Model, dtype: np.dtype) -> layout.Record:
+def _distributions(
+    counts: Histograms, model: Model, dtype: np.dtype, mass: np.ndarray
+) -> layout.Record:
+    """They integrate to the `mass` that is present."""
     groups, ends = counts.marginals.astype(float), counts.ends(model.variables)
     total, occupied = groups[:, :1].sum(axis=(2, 3), keepdims=True), counts.occupied()
+    total, mass = np.maximum(total, 1), mass[:, None, None]
     masses = groups.sum(axis=2, keepdims=True) / total
 
     def joint(values: np.ndarray, i: int, j: int) -> np.ndarray | layout.Patch:
         if total.max() > 1:  # two cells already span half of the bins
-            return (values / total[:, 0]).astype(dtype)
-        part = values[:, occupied[i], occupied[j]] / total[:, 0]
+            return (values / total[:, 0] * mass).astype(dtype)
+        part = values[:, occupied[i], occupied[j]] / total[:, 0] * mass
         return layout.Patch(values.shape, (occupied[i], occupied[j]), part.astype(dtype))
 
     joints = [joint(counts.joints[:, n], *ij) for n, ij in enumerate(layout.pairs(ends.shape[1]))]
-    lines = masses[:, :, 0].astype(dtype).swapaxes(0, 1)
+    lines = (masses[:, :, 0] * mass).astype(dtype).swapaxes(0, 1)
     saved = layout.distributions(model.names, ends.astype(dtype), list(lines), joints)
-    errors = _mass_error(groups, masses, total) * groups.shape[-1] / np.diff(ends)
+    errors = mass * _mass_error(groups, masses, total) * groups.shape[-1] / np.diff(ends)
     for name, error in zip(model.names, errors.astype(dtype).swapaxes(0, 1), strict=True):
         saved[f"marginal_error_{name}"] = (("time", f"cell_{name}"), error)
     return saved

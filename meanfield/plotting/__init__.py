@@ -12,6 +12,7 @@ from meanfield.plotting import (
     actogram,
     bifurcations,
     cells,
+    crossings,
     densities,
     fits,
     scans,
@@ -40,14 +41,19 @@ def drawings(data: xr.Dataset) -> dict[str, Drawing]:
         return {"fit": fits.fit}
     if data.attrs["command"] == "converge":
         return {"convergence": validation.convergence}
+    crossed: dict[str, Drawing] = {}
+    if "absorbed" in data and data.sizes["time"] > 1:
+        crossed["first_passage"] = crossings.first_passage
+    if "firing_rate" in data and data.sizes["time"] > 1:
+        crossed["firing_rate"] = crossings.firing
     if data.attrs["command"] == "compare":
-        return {
+        return crossed | {
             "means": validation.means,
             "marginals": validation.marginals,
             "divergence": validation.divergence,
             "errors": validation.mean_errors,
         }
-    found: dict[str, Drawing] = {"means": series.means, "variances": series.variances}
+    found: dict[str, Drawing] = {"means": series.means, "variances": series.variances, **crossed}
     if data.sizes["time"] > 1:
         found["marginals"] = densities.marginals
     if data.sizes["variable"] > 1:

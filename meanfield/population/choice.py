@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from meanfield.core.refusals import require_choice
 from meanfield.errors import InputError
-from meanfield.models import Model
+from meanfield.models import Model, features
 from meanfield.population.probing import has_noise
 
 
@@ -13,7 +13,8 @@ def chosen_system(
 ) -> str:
     """`"density"` or `"particles"`, for a command whose settings range over the `models`.
 
-    `"auto"` takes the density if there is noise, no `network`, and few enough variables.
+    `"auto"` takes the density if there is noise, no `network`, and few enough variables; or
+    else whichever of the two the model has.
     """
     require_choice("system", system, ("auto", "density", "particles"))
     if system == "density" and network:
@@ -22,5 +23,8 @@ def chosen_system(
         )
     if system != "auto":
         return system
+    has = features.features(models[0])
+    if features.LOCAL_DENSITY in has or features.OWN_DELAY in has:
+        return "particles" if network or features.OWN_DELAY in has else "density"
     small = len(models[0].variables) <= most_variables
     return "density" if small and not network and any(map(has_noise, models)) else "particles"

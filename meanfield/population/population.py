@@ -19,7 +19,7 @@ from meanfield.core.refusals import (
 )
 from meanfield.core.timeline import Schedule, Stops
 from meanfield.errors import InputError
-from meanfield.models import Model
+from meanfield.models import Model, features
 from meanfield.population.diversity import TIME_SCALE, Diversity, Setting, admissible, check_names
 from meanfield.population.fluctuation import Fluctuation
 from meanfield.population.forcing import Forcing, Protocol
@@ -62,6 +62,23 @@ class Population:
             require_number(f"{key}.sd", fluctuation.sd, at_least=0)
             require_number(f"{key}.correlation_time", fluctuation.correlation_time, above=0)
             require_choice(f"{key}.common", fluctuation.common, (True, False))
+        self._check_durations()
+
+    def _check_durations(self) -> None:
+        """Lags and refractory times may differ between cells and protocols, but not drift."""
+        if not (formulas := features.durations(self.model)) and not self.model.noise_correlations:
+            return
+        for protocol in self.forcing.protocols:
+            self.model.replace(**{protocol.parameter: protocol.value})  # which checks it
+        moving = {f"fluctuations.{name}": name for name in self.fluctuations or {}}
+        moving |= {"light.parameter": self.light.parameter} if self.light else {}
+        for key, name in moving.items():
+            marked = self.model.with_values({name: np.zeros(2)} if name != TIME_SCALE else {})
+            if any(np.ndim(marked.value_of(formula)) for formula in formulas):
+                raise InputError(
+                    f"{key} cannot vary {name}, which sets a lag or a refractory time; "
+                    "use protocols or diversity."
+                )
 
     @property
     def laws(self) -> Mapping[str, Diversity]:

@@ -5,7 +5,7 @@ import os
 from meanfield.core.refusals import require_keys
 from meanfield.errors import InputError
 from meanfield.models import Equations
-from meanfield.models.equations import KEYS
+from meanfield.models.program import KEYS
 from meanfield.readers.yaml_files import read_yaml
 from meanfield.storage import files
 

@@ -8,8 +8,17 @@ import xarray as xr
 
 from meanfield.analysis.summary import measures
 
+BY_END = ("flux", "absorbed", "passage_time")
 DIMS = {"mean": ("variable",), "variance": ("variable",), "trace_readout": ("cell",)}
-MEASURED = (*DIMS, "readout", "order_parameter", "synchrony")
+DIMS |= dict.fromkeys(BY_END, ("variable", "end"))  # type: ignore[arg-type]
+KEPT = ("mean", "variance", "readout", "mass", "refractory", *BY_END)
+MEASURED = (*KEPT, "trace_readout", "order_parameter", "synchrony", "firing_rate")
+
+
+def finite(series: Mapping[str, np.ndarray]) -> np.ndarray:
+    """By save. Particles that have all been absorbed have no mean, but have not diverged."""
+    values = series.get("extremes", series["mean"])
+    return np.asarray(np.isfinite(values).reshape(len(values), -1).all(axis=1))
 
 
 def measured(
@@ -20,10 +29,9 @@ def measured(
 ) -> tuple[dict[str, Any], list[str]]:
     """One run's arrays and measures, and what went wrong with it."""
     arrays = {k: (("time", *DIMS.get(k, ())), v) for k, v in series.items() if k in MEASURED}
-    kept = {name: arrays[name] for name in ("mean", "variance", "readout")}
-    finite = np.isfinite(series["mean"]).all(axis=1)
-    if not finite.all():
-        return kept, [f"the run diverged before t = {times[finite.argmin()]:g}."]
+    kept = {name: arrays[name] for name in KEPT if name in arrays}
+    if not (sound := finite(series)).all():
+        return kept, [f"the run diverged before t = {times[sound.argmin()]:g}."]
     found = measures(header.assign(arrays).assign_coords(time=times), config)
     return kept | {
         name: ((), np.nan if value is None else value) for name, value in found.items()

@@ -30,7 +30,7 @@ from meanfield.runs.result import Result, load
 from meanfield.runs.run import finish
 from meanfield.scanning.axes import Axes
 from meanfield.scanning.batches import Pure, Series, batched, together
-from meanfield.scanning.gathering import gathered, measured
+from meanfield.scanning.gathering import finite, gathered, measured
 from meanfield.storage import layout
 
 MAX_WARNINGS = 5
@@ -122,11 +122,11 @@ def scan(
 
         def completed(batch: Mapping[int, Pure]) -> Part:
             found, errors = together(batch), {}
-            finite = {i: s for i, s in found.items() if np.isfinite(s["mean"]).all()}
+            sound = {i: series for i, series in found.items() if finite(series).all()}
             if estimate_error and system == "density":
-                errors = _density_errors(problems, schedule, finite, dtype)
+                errors = _density_errors(problems, schedule, sound, dtype)
             elif estimate_error:
-                errors = {index: step_error(plans[index], dtype) for index in finite}
+                errors = {index: step_error(plans[index], dtype) for index in sound}
             rows = [found[i] | {"error": np.float64(errors.get(i, np.nan))} for i in batch]
             return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
 

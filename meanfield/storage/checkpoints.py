@@ -34,7 +34,7 @@ STORED_AS = {
 }
 """Each array of a state is stored under its path, except these, which format 1 names otherwise."""
 
-OPTIONAL = ("memory/rounding",)
+OPTIONAL = ("memory/rounding", "crossed")
 """Arrays that a checkpoint of release 0.1 lacks. They go on from their values at the start."""
 
 

@@ -8,10 +8,11 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from meanfield.models.extra_fields import SIDES
 from meanfield.storage import files
 
 DOWN = ("value", "second_value", "time")
-ACROSS = {"variable", "cell", "eigenvalue"}
+ACROSS = {"variable", "cell", "eigenvalue", "end"}
 """Dimensions that become columns. Densities, which have others, are left out."""
 
 
@@ -42,10 +43,11 @@ def write_series(data: xr.Dataset, path: Path) -> None:
     rows = ["point"] if "point" in data.dims else [d for d in DOWN if d in data.dims]
     columns = {}
     for name, array in data.items():
-        if rows[-1] in array.dims and set(array.dims) <= {*rows, *ACROSS}:
+        if name != "window" and rows[-1] in array.dims and set(array.dims) <= {*rows, *ACROSS}:
             across = [dim for dim in array.dims if dim not in rows]
             for labels in itertools.product(*(array[dim].values for dim in across)):
                 place = dict(zip(across, labels, strict=True))
-                columns["_".join(map(str, (name, *labels)))] = array.sel(place, drop=True)
+                words = [SIDES[label] if dim == "end" else label for dim, label in place.items()]
+                columns["_".join(map(str, (name, *words)))] = array.sel(place, drop=True)
     frame = xr.Dataset(columns).reset_coords(drop=True).to_dataframe(rows)
     write_csv(path, frame.reset_index([dim for dim in rows if dim in data.coords]))

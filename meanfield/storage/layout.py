@@ -78,9 +78,9 @@ def pairs(dimensions: int) -> list[tuple[int, int]]:
 
 
 def series(**values: Any) -> Record:
-    """Numbers by save: single ones, or one for each variable."""
+    """Numbers by save: single ones, one for each variable, or one for each of its ends."""
     return {
-        name: (("time", "variable")[: np.ndim(value)], np.asarray(value))
+        name: (("time", "variable", "end")[: np.ndim(value)], np.asarray(value))
         for name, value in values.items()
     }
 

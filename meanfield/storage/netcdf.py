@@ -37,6 +37,9 @@ def extend(file: h5py.File, saves: Record) -> dict[str, int]:
         for name in new:
             dims, (part, *_) = saves[name]
             _declare(file, numbers, name, dims, part)
+            if starts[dims[0]]:  # the run was begun by a release that did not save it
+                file[name].resize(starts[dims[0]], axis=0)
+                file[name][...] = np.nan
     for name, (dims, parts) in saves.items():
         array, start = file[name], starts[dims[0]]
         array.resize(start + sum(map(layout.saves_in, parts)), axis=0)

@@ -16,6 +16,7 @@ from meanfield.density.methods import Method
 from meanfield.density.problem import Problem
 from meanfield.density.solve import run_quietly
 from meanfield.models import Model
+from meanfield.particles.network import require_particles
 from meanfield.particles.plan import Sampling
 from meanfield.particles.simulate import run_particles
 from meanfield.population import Diversity, Light, Population, Protocol
@@ -23,6 +24,8 @@ from meanfield.runs.job import Job, Output
 from meanfield.runs.result import Result
 from meanfield.runs.run import reserve
 from meanfield.validation import ladder
+
+CROSSINGS = ("mass", "mass_error", "flux", "flux_error", "absorbed", "firing_rate")
 
 LEAST_CELLS = 10
 """Bins are pooled for the divergence until each expects this many cells."""
@@ -71,6 +74,7 @@ def compare(
     counts = ladder.rising("counts", [*counts, count], at_least=1)
     population = Population(model, light, protocols, diversity, seed=seed)
     problem = Problem.of(population, grid, scheme)
+    require_particles(model)
     cells = problem.grid.shape[0]
     if grids is None:
         grids = [max(MIN_CELLS, round(cells * share)) for share in (1 / 3, 1 / 2, 3 / 4)]
@@ -107,7 +111,8 @@ def compare(
 
 def _particle_arrays(network: Result) -> xr.Dataset:
     """The network's moments over time, and its marginals at the end."""
-    names = ("mean", "variance", "mean_error")
+    names: tuple[str, ...] = ("mean", "variance", "mean_error")
+    names += tuple(name for name in CROSSINGS if name in network.data)
     arrays = xr.Dataset({f"particles_{name}": network[name] for name in names})
     if network.config["particles"]["replicas"] == 1:
         # There is no scatter to measure. This is the error of independent cells: a lower bound.
@@ -131,7 +136,7 @@ def _divergences(
         edges = ladder.edges(run.data, name)
         error = _masses(run, name, "marginal_error") if samples < np.inf else 0 * edges[1:]
         expected = remap(_masses(finest, name), ladder.edges(finest.data, name), edges)
-        least = max(LEAST_CELLS / samples, least_mass)
+        least = max(LEAST_CELLS / samples, least_mass * expected.sum())
         return kl_divergence(_masses(run, name), expected, error=error, least_mass=least)
 
     finest = densities[-1]

@@ -9,7 +9,7 @@ import scipy
 
 from meanfield.core import runtime
 from meanfield.errors import InputError
-from meanfield.models import Model
+from meanfield.models import Model, features
 from meanfield.models.initial import Normal
 
 Density = Callable[..., np.ndarray]
@@ -25,14 +25,20 @@ def linear_density(model: Model, end: float) -> Density:
     gaussians = [law for law in laws if isinstance(law, Normal) and law.variance > 0]
     if len(gaussians) < len(laws):
         raise _refusal("starts from a normal law of positive variance")
-    offset, own, shared, diffusion = _coefficients(model, end)
+    for feature in set(features.features(model)) - {features.CORRELATION}:
+        raise _refusal(f"does without {feature}")
+    offset, own, shared, diagonal = _coefficients(model, end)
+    diffusion = np.diag(diagonal)
+    with runtime.working_precision("float64"):
+        for (i, j), c in features.correlations(model).items():
+            diffusion[i, j] = diffusion[j, i] = c * np.sqrt(diagonal[i] * diagonal[j])
     size, eye = len(laws), np.eye(len(laws))
     covariance_rates = np.kron(own, eye) + np.kron(eye, own)
     start = np.array([[law.mean, law.variance] for law in gaussians])
 
     def moments(time: float) -> tuple[np.ndarray, np.ndarray]:
         mean = _flow(own + shared, offset, start[:, 0], time)
-        source, initial = 2 * np.diag(diffusion).ravel(), np.diag(start[:, 1]).ravel()
+        source, initial = 2 * diffusion.ravel(), np.diag(start[:, 1]).ravel()
         return mean, _flow(covariance_rates, source, initial, time).reshape(size, size)
 
     walls = model.domain.T

@@ -65,7 +65,7 @@ def test_the_linear_solves_and_their_transposes_equal_dense_ones(float64, shape,
     if not periodic:
         up[0, -1] = down[0, 0] = 0
     generator, right = (
-        Generator(*map(jnp.array, (up, down, random.random(shape)))),
+        Generator(*map(jnp.array, (up, down, random.random(shape)[None]))),
         random.random(shape),
     )
     matrix = np.eye(right.size) - jax.jacfwd(generator)(right).reshape(right.size, -1)

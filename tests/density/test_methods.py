@@ -1,6 +1,5 @@
 """The checks that every method must pass. One that is entered in `METHODS` meets them all."""
 
-import dataclasses
 import signal
 
 import jax
@@ -15,9 +14,8 @@ import meanfield as mf
 from meanfield.core import runtime
 from meanfield.core.timeline import Interval
 from meanfield.density.methods import METHODS
-from meanfield.initial import Normal
 from meanfield.models import Equations
-from tests.support import first_quick, line, stepping, toys
+from tests.support import first_quick, stepping, toys
 from tests.support.processes import assert_same
 
 EVERY = METHODS | {"toy": toys.Hopping()}
@@ -120,44 +118,3 @@ def test_resuming(tmp_path, signalling, name, window):
         solve_coupled(other, window, 96, output=tmp_path / "broken", resume=True)
     solve_coupled(name, window, 96, output=tmp_path / "broken", resume=True)
     assert_same(tmp_path / "whole", tmp_path / "broken")
-
-
-def first_passage():
-    """A drift of 1 and D = ½ towards a toy's absorbing wall, and the exact survival at t = 1."""
-    model = line(lambda t, x, m: 1.0, 0.5, start=Normal(0, variance=0.04))
-    survival = stats.norm(1, 0.2).expect(
-        lambda gap: stats.norm.cdf(gap - 1) - np.exp(2 * gap) * stats.norm.cdf(-gap - 1), lb=0, ub=3
-    )
-    return dataclasses.replace(model, variables=(toys.AbsorbedAbove("x", -4, 1),)), survival
-
-
-@first_quick(
-    ("method", "order"),
-    # The density vanishes at the wall, where the logarithm costs an order.
-    [(mf.Scheme(diffusion="central"), 2), *((method, 1) for method in EVERY.values())],
-    ids=["central", *EVERY],
-)
-def test_a_boundary_that_the_method_has_never_met(method, order):
-    model, survival = first_passage()
-
-    def error(cells):
-        result = mf.solve(
-            model,
-            end=1,
-            max_step=0.5 / cells,
-            grid=mf.Grid(cells),
-            scheme=method,
-            precision="float64",
-        )
-        assert result["minimum"].min() >= 0
-        return abs(float(result["mass"][-1]) - survival)
-
-    assert np.log2(error(200) / error(400)) > 0.9 * order
-
-
-@pytest.mark.filterwarnings("ignore:.*far outside")
-def test_that_boundary_takes_particles_too():
-    model, survival = first_passage()
-    cells = mf.simulate(model, end=1, max_step=2e-4, count=10_000, traces=10_000)
-    # Sampling errs by 0.005, and crossings within a step are missed: 0.58 √dt of distance.
-    assert (cells["trace"][-1] < 1).mean() == pytest.approx(survival, abs=0.02)

@@ -7,9 +7,10 @@ import pytest
 from scipy import integrate, stats
 
 import meanfield as mf
-from meanfield.density.fields import mean_field, sampled
+from meanfield.density.fields import mean_field
 from meanfield.density.grid import Mesh
 from meanfield.density.nodes import quadrature
+from meanfield.density.sampling import sampled
 from meanfield.diversity import Mixture, Normal, Uniform, Values
 from meanfield.models import DesaiZwanzig, Equations, Goodwin
 from meanfield.particles.kernels import kernel_fields

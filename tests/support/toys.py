@@ -1,4 +1,4 @@
-"""A method, a controller and a boundary that the package knows nothing of."""
+"""A method and a controller that the package knows nothing of."""
 
 import dataclasses
 
@@ -12,8 +12,6 @@ from meanfield.density.controller import Attempt, Controller, Limits
 from meanfield.density.fields import mean_field
 from meanfield.density.grid import Density
 from meanfield.density.methods.base import Method, Step
-from meanfield.models import Variable
-from meanfield.models.boundaries import Boundary, Reflecting
 
 
 class Stuttering(Controller):
@@ -40,38 +38,19 @@ class Hopping(Method):
 
     def prepare(self, equation, density, memory, time, grid):
         now, (masses, mesh) = equation.at(time), density
-        field = mean_field(now.model, masses, mesh)
+        field = mean_field(now, masses, mesh)
         motion = window.mesh_velocity(now, field, density, grid)
         change = leaving = jnp.zeros_like(masses)
         for axis, faces in enumerate(face_coefficients(now, field, mesh, motion.end_velocities)):
-            velocity, diffusivity, exits = (0 * faces[0] if x is None else x for x in faces[:3])
+            velocity, diffusivity = (0 * faces[0] if x is None else x for x in faces[:2])
             for side, sign in enumerate((-1, 1)):
                 rates = jnp.maximum(sign * velocity, 0) + diffusivity
-                hop, out = (
-                    lax.slice_in_dim(x, side, side + masses.shape[axis], axis=axis)
-                    for x in (rates, exits)
-                )
+                hop = lax.slice_in_dim(rates, side, side + masses.shape[axis], axis=axis)
                 change += jnp.roll(hop * masses, sign, axis)
-                leaving += hop + out
+                leaving += hop
 
-        def attempt(dt):
+        def attempt(dt, returns):
             moved = window.within_walls(now.model, mesh.moved(dt * motion.end_velocities))
             return Attempt(Density(masses + dt * (change - leaving * masses), moved), leaving.max())
 
         return Step(Limits(leaving.max(), motion.rate), attempt, motion.swept)
-
-
-class Absorbing(Boundary):
-    """The density is zero on the wall, half a grid cell away. Particles are parked far beyond."""
-
-    pins_window, reach = True, jnp.inf
-
-    def exit_rate(self, speed, diffusivity):
-        return speed / -jnp.expm1(-speed / (2 * diffusivity))
-
-    def confine(self, x, end):
-        return jnp.where(end.passed(x), end.position + end.outward * 1000, x)
-
-
-class AbsorbedAbove(Variable):
-    boundaries = Reflecting(), Absorbing()

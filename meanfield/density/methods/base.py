@@ -9,16 +9,20 @@ import numpy as np
 
 from meanfield.core.refusals import require_choice, require_keys
 from meanfield.core.shapes import Masses, PerVariable, Scalar
+from meanfield.density import crossing
 from meanfield.density.controller import Attempt, CFLController, Controller, Limits
 from meanfield.density.grid import MAX_VARIABLES, Density, Grid
-from meanfield.population.equation import Equation
+from meanfield.density.outside import Returns
+from meanfield.models import Model, features
+from meanfield.models.base import Field
+from meanfield.population.equation import Equation, Instant
 
 
 class Step(NamedTuple):
     """A step from one density, ready but for its length."""
 
     limits: Limits
-    attempt: Callable[[Scalar], Attempt]
+    attempt: Callable[[Scalar, Returns], Attempt]
     """The step of length dt. The controller decides whether it stands."""
     swept: PerVariable
     """The mass that lies against the moving window's ends."""
@@ -63,6 +67,15 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def resolution(self) -> float:
         """The fewest grid cells to a standard deviation that hold errors to a few percent."""
+
+    def lacks(self, model: Model) -> list[str]:
+        """The `features` of a model that it cannot follow. Delays need nothing of a method."""
+        special = features.ABSORPTION, features.RESET, features.CORRELATION, features.LOCAL_DENSITY
+        return [name for name in features.features(model) if name in special]
+
+    def currents(self, now: Instant, field: Field, density: Density, grid: Grid) -> list[Scalar]:
+        """The flux through each circle's seam. A method's own is the truest in a steady state."""
+        return crossing.currents(now, field, density)
 
     def remember(self, equation: Equation, density: Density) -> Any:
         """The pytree that the first step is given. Each step that stands leaves the next one's."""

@@ -37,6 +37,11 @@ class Integrator(NamedTuple):
     step: Callable[[Transport, Stage, Scalar], Masses]
     ssp_coefficient: int
     """How many times as long as the longest Euler step its own may be."""
+    weights: tuple[float, ...]
+    """Of each stage's right side in the whole step."""
 
 
-INTEGRATORS = {"ssprk33": Integrator(ssprk33, 1), "ssprk43": Integrator(ssprk43, 2)}
+INTEGRATORS = {
+    "ssprk33": Integrator(ssprk33, 1, (1 / 6, 1 / 6, 2 / 3)),
+    "ssprk43": Integrator(ssprk43, 2, (1 / 6, 1 / 6, 1 / 6, 1 / 2)),
+}

@@ -11,16 +11,20 @@ from meanfield.core.lowering import materialise
 from meanfield.core.refusals import require_choice
 from meanfield.core.shapes import Ends, Masses, Scalar
 from meanfield.density import window
-from meanfield.density.coefficients import face_coefficients
+from meanfield.density.coefficients import face_coefficients, linear_axes
 from meanfield.density.controller import Attempt, Limits
 from meanfield.density.fields import mean_field
-from meanfield.density.grid import Density, Grid, Mesh
+from meanfield.density.grid import Density, Grid
 from meanfield.density.methods.base import METHODS, Method, Step
+from meanfield.density.methods.explicit.extras import extras
 from meanfield.density.methods.explicit.integrators import INTEGRATORS
 from meanfield.density.methods.explicit.reconstruction import RECONSTRUCTIONS
 from meanfield.density.methods.explicit.transport import AxisTransport, Form, Transport
 from meanfield.density.neighbours import Neighbours
+from meanfield.density.outside import Returns
+from meanfield.models import Model
 from meanfield.models.base import Field
+from meanfield.models.checks import reading_local_fields
 from meanfield.population.equation import Equation, Instant
 
 
@@ -60,41 +64,57 @@ class Scheme(Method):
         self, equation: Equation, density: Density, memory: Memory, time: Scalar, grid: Grid
     ) -> Step:
         """The first stage limits the step. The window's ends move evenly through all of them."""
-        integrator, variables = INTEGRATORS[self.integrator], equation.model.variables
-        rule, moving = RECONSTRUCTIONS[self.reconstruction], window.moving_axes(grid, variables)
-        log, now = self.diffusion == "log", equation.at(time)
-        forms = [Form(rule, log, self.cap_fluxes, axis in moving) for axis in density.mesh.axes]
-        field, chains = mean_field(now.model, *density), not self.is_published(grid)
+        integrator, now = INTEGRATORS[self.integrator], equation.at(time)
+        field = mean_field(now, *density)
         motion = window.mesh_velocity(now, field, density, grid)
-
-        def right_side(now: Instant, field: Field, masses: Masses, mesh: Mesh) -> Transport:
-            terms = face_coefficients(now, field, mesh, motion.end_velocities, chains=chains)
-            cells = Neighbours(masses, rule.radius + 1, tuple(v.periodic for v in variables))
-            axes = [AxisTransport(cells, axis, terms[axis], forms[axis]) for axis in mesh.axes]
-            return Transport(masses, cells, axes)
-
-        first = right_side(now, field, *density)
+        first = self._right_side(now, field, density, grid, motion.end_velocities)
         first_rate = first.cfl_rate() / integrator.ssp_coefficient
 
-        def attempt(dt: Scalar) -> Attempt:
-            rates = [first_rate]
+        def attempt(dt: Scalar, returns: Returns) -> Attempt:
+            rates, stages = [first_rate], [first._replace(returns=returns)]
 
             def stage(fraction: float, compute: Callable[[], Masses]) -> Transport:
                 masses, then = materialise(compute, on_gpu=False), equation.at(time + fraction * dt)
                 mesh = density.mesh.moved(fraction * dt * motion.end_velocities)
-                field = mean_field(then.model, masses, mesh)
+                field = mean_field(then, masses, mesh)
                 # A GPU sums the field as it writes the masses, but must not fuse two stages.
                 masses, field = lax.optimization_barrier((masses, field))
-                found = right_side(then, field, masses, mesh)
+                found = self._right_side(
+                    then, field, Density(masses, mesh), grid, motion.end_velocities
+                )
+                stages.append(found._replace(returns=returns))
                 rates.append(jnp.maximum(rates[-1], found.cfl_rate() / integrator.ssp_coefficient))
-                return found
+                return stages[-1]
 
-            masses = integrator.step(first, stage, dt)
+            masses = integrator.step(stages[0], stage, dt)
+            exits = zip(*(each.extras.exits for each in stages if each.extras), strict=True)
+            left = [dt * sum(map(jnp.multiply, integrator.weights, each)) for each in exits]
             mesh, rounding = window.displaced(density.mesh, dt * motion.end_velocities, *memory)
             new = Density(masses, window.within_walls(now.model, mesh))
-            return Attempt(new, rates[-1], Memory(rounding))
+            return Attempt(new, rates[-1], Memory(rounding), left=left)
 
         return Step(Limits(first_rate, motion.rate), attempt, motion.swept)
+
+    def _right_side(
+        self, now: Instant, field: Field, density: Density, grid: Grid, end_velocities: Ends
+    ) -> Transport:
+        (masses, mesh), model, rule = density, now.model, RECONSTRUCTIONS[self.reconstruction]
+        moving, linear = window.moving_axes(grid, model.variables), linear_axes(model)
+        unpublished = bool(linear) or any(reading_local_fields(model, "diffusion"))
+        chains = unpublished or not self.is_published(grid)
+        terms = face_coefficients(now, field, mesh, end_velocities, chains=chains)
+        cells = Neighbours(masses, rule.radius + 1, tuple(v.periodic for v in model.variables))
+        log = self.diffusion == "log"
+        forms = [Form(rule, log, self.cap_fluxes, axis in moving) for axis in mesh.axes]
+        axes = [AxisTransport(cells, axis, terms[axis], forms[axis]) for axis in mesh.axes]
+        return Transport(masses, cells, axes, extras(now, field, density, axes))
+
+    def currents(self, now: Instant, field: Field, density: Density, grid: Grid) -> list[Scalar]:
+        axes = self._right_side(now, field, density, grid, 0 * density.mesh.ends).axes
+        return [axes[i].current() for i, v in enumerate(now.model.variables) if v.periodic]
+
+    def lacks(self, model: Model) -> list[str]:
+        return []
 
     def is_published(self, grid: Grid) -> bool:
         """Whether every flux keeps the paper's form, even where the diffusion varies."""

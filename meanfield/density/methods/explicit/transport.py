@@ -15,9 +15,12 @@ from meanfield.core.lowering import materialise, per_platform, smaller
 from meanfield.core.shapes import Masses, OnCells, OnFaces, Scalar
 from meanfield.density import slabs
 from meanfield.density.coefficients import Coefficients
+from meanfield.density.crossing import Profile, beside
 from meanfield.density.methods.explicit import fluxes, safeguards
 from meanfield.density.methods.explicit.reconstruction import Reconstruction
 from meanfield.density.neighbours import Neighbours
+from meanfield.density.outside import Returns
+from meanfield.models.features import Gate
 
 LOWER, UPPER = 0, 1
 
@@ -53,10 +56,26 @@ class AxisTransport:
 
     def net_outflow(self) -> Masses:
         line = self._cells.line(self._axis)
-        outflow = self._flux(line[1:], UPPER) - self._flux(line[:-1], LOWER)
-        if (exits := self._terms.exit_rate) is not None:
-            outflow += (self._on(LOWER, exits) + self._on(UPPER, exits)) * line[len(line) // 2]
-        return outflow
+        return self._flux(line[1:], UPPER) - self._flux(line[:-1], LOWER)
+
+    def current(self) -> Scalar:
+        """Through the last face."""
+        return jnp.take(self._flux(self._cells.line(self._axis)[1:], UPPER), -1, self._axis).sum()
+
+    def least_hops(self, inner: OnFaces) -> OnCells:
+        """The lesser of the rates at which each cell's mass diffuses through its `inner` faces."""
+        up, down = (jnp.where(inner, rates, jnp.inf) for rates in self._terms.hops or (0.0, 0.0))
+        return jnp.minimum(self._on(UPPER, up), self._on(LOWER, down))
+
+    def exit_cfl_rate(self, gate: Gate, rate: Profile) -> Scalar:
+        """What an exit adds. The grid cell beside it has one face fewer to hop through."""
+        if self._terms.hops is None:
+            return slabs.peak(rate)
+        hops = self._hopping(*self._terms.hops)
+        return jnp.maximum(slabs.peak(beside(hops, gate) + rate) - slabs.peak(hops), 0)
+
+    def _hopping(self, up: OnFaces, down: OnFaces) -> OnCells:
+        return self._on(UPPER, up) + self._on(LOWER, down)
 
     def _flux(self, line: list[Masses], side: int) -> Masses:
         left, right = line[self._rule.radius :][:2]
@@ -93,8 +112,8 @@ class AxisTransport:
         else:
             rate = fluxes.cfl_rate(self._advective_rate(), self._diffusivity, log=self._log)
         if (hops := self._terms.hops) is not None:
-            rate += slabs.peak(self._on(UPPER, hops[0]) + self._on(LOWER, hops[1]))
-        return rate if self._terms.exit_rate is None else rate + slabs.peak(self._terms.exit_rate)
+            rate += slabs.peak(self._hopping(*hops))
+        return rate
 
     def _advective_rate(self) -> Scalar:
         if self._cap is None and self._rule.linear:
@@ -113,10 +132,28 @@ class Transport(NamedTuple):
     masses: Masses
     cells: Neighbours
     axes: list[AxisTransport]
+    extras: "Extras | None" = None
+    returns: Returns | None = None
 
     def euler(self, dt: Scalar) -> Masses:
         """The masses after a forward Euler step; non-negative if dt · `cfl_rate()` ≤ 1."""
-        return self.cells.shifted(0, 0) - dt * sum(axis.net_outflow() for axis in self.axes)
+        masses, outflow = self.cells.shifted(0, 0), sum(axis.net_outflow() for axis in self.axes)
+        if self.extras is None or self.returns is None:
+            return masses - dt * outflow
+        masses -= dt * (outflow + self.extras.outflow - self.returns.inflow(self.extras.exits))
+        # A diagonal hop is two fluxes, which leave their rounding in the grid cell between.
+        return jnp.where(masses < 0, 0, masses) if self.extras.correlated else masses
 
     def cfl_rate(self) -> Scalar:
-        return jnp.stack([axis.cfl_rate() for axis in self.axes]).sum()
+        rate = jnp.stack([axis.cfl_rate() for axis in self.axes]).sum()
+        return rate if self.extras is None else rate + self.extras.cfl_rate
+
+
+class Extras(NamedTuple):
+    """What exits, correlated noise and a local density add to the right side."""
+
+    outflow: Masses
+    exits: list[Profile]
+    """The part of it that goes through each."""
+    cfl_rate: Scalar
+    correlated: bool

@@ -1,5 +1,6 @@
 """The equation as a Markov chain: the rates at which mass hops between neighbouring grid cells."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -7,42 +8,57 @@ import jax.numpy as jnp
 from jax import lax
 
 from meanfield.core.shapes import Masses, OnFaces
-from meanfield.density import chain
-from meanfield.density.coefficients import on_axis, open_faces
-from meanfield.density.fields import sampled
+from meanfield.density import chain, crossing
+from meanfield.density.chain import fitted
+from meanfield.density.coefficients import open_faces
 from meanfield.density.grid import Mesh
+from meanfield.density.sampling import sampled
+from meanfield.models import Variable, features
 from meanfield.models.base import Field
 from meanfield.population.equation import Instant
 
 
 class Generator(NamedTuple):
-    """Rates in the shape of the masses, which for `up` and `down` follows an axis of variables."""
+    """Rates in the shape of the masses, after an axis of variables, or for `exits` of those."""
 
     up: jax.Array
     down: jax.Array
-    exits: Masses
+    exits: jax.Array
 
     @classmethod
     def of(cls, now: Instant, field: Field, mesh: Mesh) -> "Generator":
-        up, down, exits = [], [], jnp.zeros(mesh.shape, mesh.ends.dtype)
+        up, down = [], []
         for axis, multiplicative in enumerate(now.multiplicative()):
             form = _by_cells if multiplicative else scharfetter_gummel
             inner = open_faces(now.model.variables[axis], mesh, axis)
             forward, backward = (jnp.where(inner, r, 0) for r in form(now, field, mesh, axis))
             up.append(_sides(forward, mesh, axis)[1])
             down.append(_sides(backward, mesh, axis)[0])
-            leaving = on_axis(now, field, mesh, axis, jnp.zeros_like(mesh.ends[axis])).exit_rate
-            if leaving is not None:
-                exits += sum(_sides(leaving, mesh, axis))
-        return cls(jnp.stack(up), jnp.stack(down), exits)
+        rates = crossing.exit_rates(now, field, mesh)
+        gates = zip(rates, features.exits(now.model.variables), strict=True)
+        exits = [crossing.on_grid(rate, gate, mesh.shape) for rate, gate in gates]
+        exits_ = jnp.stack(exits) if exits else jnp.zeros((0, *mesh.shape), mesh.ends.dtype)
+        return cls(jnp.stack(up), jnp.stack(down), exits_)
+
+    @property
+    def leaving(self) -> Masses:
+        return self.exits.sum(0)
 
     def __call__(self, masses: Masses) -> Masses:
         """The rate of change of the `masses`."""
-        change = -self.exits * masses
-        for axis, (up, down) in enumerate(zip(self.up, self.down, strict=True)):
-            flux = up * masses - jnp.roll(down * masses, -1, axis)
+        change = -self.leaving * masses
+        for axis in range(len(self.up)):
+            flux = self._flux(masses, axis)
             change += jnp.roll(flux, 1, axis) - flux
         return change
+
+    def currents(self, masses: Masses, variables: Sequence[Variable]) -> list[jax.Array]:
+        """Through each circle's seam."""
+        circles = (axis for axis, variable in enumerate(variables) if variable.periodic)
+        return [jnp.take(self._flux(masses, axis), -1, axis).sum() for axis in circles]
+
+    def _flux(self, masses: Masses, axis: int) -> Masses:
+        return self.up[axis] * masses - jnp.roll(self.down[axis] * masses, -1, axis)
 
 
 def scharfetter_gummel(now: Instant, field: Field, mesh: Mesh, axis: int) -> tuple[OnFaces, ...]:
@@ -63,16 +79,6 @@ def _by_cells(now: Instant, field: Field, mesh: Mesh, axis: int) -> tuple[OnFace
     """The same rates from each cell's own terms, which keeps the mean exact: see `chain`."""
     before, after = chain.beside_faces(now, field, mesh, axis, jnp.zeros_like(mesh.ends[axis]))
     return fitted(before.velocity, before.diffusivity), fitted(-after.velocity, after.diffusivity)
-
-
-def fitted(velocity: OnFaces, diffusivity: OnFaces) -> OnFaces:
-    """v/(1 − exp(−v/D)), which is D + v/2 for a slow drift and the upwind speed for a fast one."""
-    speed = jnp.where(velocity > 0, velocity, -velocity)
-    slow, fast = speed < 1e-2 * diffusivity, speed >= 60 * diffusivity
-    peclet = jnp.where(fast, 1, speed) / jnp.where(fast, 1, diffusivity)
-    safe = jnp.where(slow, 1, peclet)
-    bernoulli = jnp.where(slow, 1 - peclet / 2 + peclet**2 / 12, safe / jnp.expm1(safe))
-    return jnp.where(velocity > 0, velocity, 0) + diffusivity * jnp.where(fast, 0, bernoulli)
 
 
 def _sides(faces: OnFaces, mesh: Mesh, axis: int) -> list[Masses]:

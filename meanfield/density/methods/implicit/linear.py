@@ -37,7 +37,7 @@ def backward_euler(generator: Generator, masses: Masses, periodic: bool) -> Mass
 def _tridiagonal(generator: Generator, right: Masses, *, back: bool) -> Masses:
     """On the device. Any nodes lie along the last axis."""
     with jax.enable_x64(True):
-        given = (generator.up[0], generator.down[0], generator.exits, right)
+        given = (generator.up[0], generator.down[0], generator.leaving, right)
         up, down, exits, wide = (lax.convert_element_type(x.T, np.float64) for x in given)
         sides = (down, up) if back else (jnp.roll(up, 1, -1), jnp.roll(down, -1, -1))
         diagonal = 1 + exits + up + down
@@ -47,7 +47,7 @@ def _tridiagonal(generator: Generator, right: Masses, *, back: bool) -> Masses:
 
 
 def _on_host(generator: Generator, right: Masses, *, back: bool) -> Masses:
-    stacked = jnp.concatenate([*generator[:2], jnp.stack([generator.exits, right])])
+    stacked = jnp.concatenate([*generator[:2], jnp.stack([generator.leaving, right])])
     # As bits, since the thread of a callback would round float64 to JAX's default.
     bits, dtype = lax.bitcast_convert_type(stacked, jnp.uint32), stacked.dtype
     solve = functools.partial(_solve, shape=stacked.shape, dtype=dtype, back=back)

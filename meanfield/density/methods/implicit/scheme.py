@@ -7,13 +7,19 @@ import jax.numpy as jnp
 
 from meanfield.core.refusals import require_number
 from meanfield.core.shapes import Masses, Scalar
+from meanfield.density import crossing
 from meanfield.density.controller import Attempt, ErrorController, Limits
 from meanfield.density.fields import mean_field
 from meanfield.density.grid import Density, Grid
 from meanfield.density.methods.base import METHODS, Method, Step
 from meanfield.density.methods.implicit.generator import Generator
 from meanfield.density.methods.implicit.linear import backward_euler
-from meanfield.population.equation import Equation
+from meanfield.density.outside import Returns
+from meanfield.models import Model, features
+from meanfield.models.base import Field
+from meanfield.population.equation import Equation, Instant
+
+CARRIED = "a reset beside a second variable"
 
 STEP_ERRORS = {1: 2e-3, 2: 1e-2}
 """By the number of variables: steps that err by about as much as the default grid does."""
@@ -47,6 +53,14 @@ class Implicit(Method):
         tolerance = self.step_error or STEP_ERRORS[dimensions]
         return Implicit(step_error=min(max(tolerance * factor**2, 1e-12), 0.5))
 
+    def lacks(self, model: Model) -> list[str]:
+        has = features.features(model)
+        carried = features.RESET in has and len(model.variables) > 1
+        return [features.CORRELATION] * (features.CORRELATION in has) + [CARRIED] * carried
+
+    def currents(self, now: Instant, field: Field, density: Density, grid: Grid) -> list[Scalar]:
+        return Generator.of(now, field, density.mesh).currents(density.masses, now.model.variables)
+
     def prepare(
         self, equation: Equation, density: Density, memory: None, time: Scalar, grid: Grid
     ) -> Step:
@@ -55,22 +69,51 @@ class Implicit(Method):
 
         def generator(time: Scalar, masses: Masses) -> Generator:
             now = equation.at(time)
-            return Generator.of(now, mean_field(now.model, masses, mesh), mesh)
+            return Generator.of(now, mean_field(now, masses, mesh), mesh)
 
-        def attempt(dt: Scalar) -> Attempt:
+        def attempt(dt: Scalar, returns: Returns) -> Attempt:
+            def solved(rates: Generator) -> Masses:
+                return _with_resets(rates, old + returns.released(), returns, periodic)
+
             first = generator(time, old)
-            stage = backward_euler(jax.tree.map(lambda rate: dt * rate, first), old, periodic)
+            stage = solved(jax.tree.map(lambda rate: dt * rate, first))
             # The trapezoid rule, with each hop weighted by its source's new mass over its stage's.
             filled = stage > jnp.finfo(stage.dtype).tiny ** 0.9
             weight = jnp.where(filled, _ratio(old, jnp.where(filled, stage, 1)), 1)
             second = generator(time + dt, stage)
             both = jax.tree.map(lambda a, b: dt / 2 * (weight * a + b), first, second)
-            new = backward_euler(both, old, periodic)
+            new = solved(both)
+            gates = zip(both.exits, features.exits(equation.model.variables), strict=True)
+            left = [crossing.beside(rate * new, gate) for rate, gate in gates]
+            gap = jnp.abs(new - stage).sum()
+            if left:  # what is absorbed counts against the survivors
+                gap /= jax.lax.stop_gradient(jnp.maximum(new.sum(), 1e-3))
             # The controller expects an error that goes as dt³, and this gap goes as dt².
-            error = (jnp.abs(new - stage).sum() / tolerance) ** 1.5
-            return Attempt(Density(new, mesh), 0 * dt, error=error, blend_rate=jnp.inf + 0 * dt)
+            error, never = (gap / tolerance) ** 1.5, jnp.inf + 0 * dt
+            return Attempt(Density(new, mesh), 0 * dt, error=error, blend_rate=never, left=left)
 
         return Step(Limits(0 * time, 0 * time), attempt, jnp.zeros_like(mesh.ends[:, 0]))
+
+
+def _with_resets(rates: Generator, masses: Masses, returns: Returns, periodic: bool) -> Masses:
+    """`backward_euler` in which fired mass returns at once, by Sherman and Morrison's formula.
+
+    There is one variable, so each reset adds a matrix of rank one for each node.
+    """
+    one = jnp.ones_like(masses[:1])
+    sources = {n: share * returns.placed(n, one) for n, share in returns.at_once.items()}
+    found = backward_euler(rates, masses, periodic)
+    echoes = {n: backward_euler(rates, source, periodic) for n, source in sources.items()}
+
+    def fired(number: int, values: Masses) -> jax.Array:
+        return (rates.exits[number] * values).sum(0)
+
+    while echoes:
+        number, echo = echoes.popitem()
+        echo /= jnp.maximum(1 - fired(number, echo), jnp.finfo(echo.dtype).eps)
+        found += echo * fired(number, found)
+        echoes = {n: other + echo * fired(number, other) for n, other in echoes.items()}
+    return found
 
 
 @jax.custom_jvp

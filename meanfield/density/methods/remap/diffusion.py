@@ -63,7 +63,7 @@ def most_substeps(count: int) -> int:
 def substepped(
     masses: Masses, faces: Coefficients, time: Scalar, axis: int, peak: Scalar
 ) -> tuple[Masses, Scalar]:
-    """A diffusion that varies, and the loss through the ends, by the second-order SSP(s, 2) method.
+    """A diffusion that varies, by the second-order SSP(s, 2) method.
 
     No cell loses mass faster than at the rate `peak`. Also returned is how near the `time` is to
     the longest that the most substeps can cover, which is at 1.
@@ -72,11 +72,11 @@ def substepped(
     needed = 1 + peak * time / OUTFLOW
     rounds = lax.stop_gradient(jnp.clip(jnp.ceil(needed * (ROUNDS / most)), 1, ROUNDS))
     stages = rounds * (most // ROUNDS)
-    down, up, exits = (rate * (time / (stages - 1)) for rate in loss_rates(faces, axis, count))
+    down, up = (rate * (time / (stages - 1)) for rate in loss_rates(faces, axis, count))
 
     def euler(now: Masses, _: None) -> tuple[Masses, None]:
         flux = up * now - jnp.roll(down * now, -1, axis)
-        return now + (jnp.roll(flux, 1, axis) - flux - exits * now), None
+        return now + (jnp.roll(flux, 1, axis) - flux), None
 
     @jax.checkpoint
     def one_round(now: Masses, number: Scalar) -> tuple[Masses, None]:
@@ -90,12 +90,9 @@ def substepped(
 
 
 def loss_rates(faces: Coefficients, axis: int, count: int) -> list[OnCells]:
-    """The rates at which each cell loses mass to its two neighbours, and through an end."""
-
-    def sides(values: jax.Array | None) -> list[OnCells]:
-        if values is None:
-            return [jnp.zeros((), faces.velocity.dtype)] * 2
-        return [lax.slice_in_dim(values, side, side + count, axis=axis) for side in (0, 1)]
-
+    """The rates at which each cell loses mass to its two neighbours."""
     up, down = faces.hops or (faces.diffusivity, faces.diffusivity)
-    return [sides(down)[0], sides(up)[1], jnp.add(*sides(faces.exit_rate))]
+    return [
+        lax.slice_in_dim(rates, side, side + count, axis=axis)  # type: ignore[arg-type]
+        for side, rates in enumerate((down, up))
+    ]

@@ -17,8 +17,9 @@ from jaxtyping import Array, Float
 from meanfield.core.lowering import materialise
 from meanfield.core.shapes import Ends, Marginal, PerVariable, Scalar
 from meanfield.density import integrals, window
-from meanfield.density.fields import interpolated, mean_field
+from meanfield.density.fields import mean_field
 from meanfield.density.grid import Density, Grid, Mesh
+from meanfield.density.sampling import interpolated
 from meanfield.models import Variable
 from meanfield.models.base import Field, State
 from meanfield.population.equation import Equation, Instant
@@ -184,7 +185,7 @@ def between(ends: Float[Array, "5 variable 2"], fraction: Scalar) -> Ends:
 
 
 def field_of(now: Instant, density: Density, marginals: Marginals) -> list[jax.Array]:
-    return mean_field(now.model, *density, marginals.unpadded(density.mesh))
+    return mean_field(now, *density, marginals.unpadded(density.mesh))
 
 
 def in_domain(

@@ -21,6 +21,7 @@ from meanfield.density.methods.remap import accuracy, frame
 from meanfield.density.methods.remap.accuracy import Rates
 from meanfield.density.methods.remap.frame import Frame, Marginals, Shape, Trends
 from meanfield.density.methods.remap.splitting import Strang
+from meanfield.density.outside import Returns
 from meanfield.population.equation import Equation
 
 STEP_ERRORS = {1: 1e-5, 2: 4e-5, 3: 1e-3, 4: 1e-3}
@@ -102,7 +103,7 @@ class Remap(Method):
         widening = jnp.stack([0 * time, *(rates.diffusion[axis] for axis in moving)]).max()
         limit = jnp.maximum(rates.splitting(tolerance), widening / accuracy.GROWTH)
 
-        def attempt(dt: Scalar) -> Attempt:
+        def attempt(dt: Scalar, _: Returns) -> Attempt:
             # An unusually short step, such as one that is being retaken, moves the window less.
             pace = jnp.minimum(1 / memory.scale, 1000 * rates.fastest)
             share = lax.stop_gradient(jnp.minimum(1, dt * pace))

@@ -12,10 +12,10 @@ from meanfield.core.lowering import in_turn, materialise
 from meanfield.core.shapes import Masses, OnFaces, Scalar
 from meanfield.density import chain, slabs
 from meanfield.density.coefficients import as_chain, on_axis
-from meanfield.density.fields import interpolated
 from meanfield.density.grid import Mesh
 from meanfield.density.methods.remap import accuracy, diffusion, frame, sweep
 from meanfield.density.methods.remap.frame import Frame, Shape
+from meanfield.density.sampling import interpolated
 from meanfield.population.equation import Equation, Instant, Terms
 
 Quarter = int | jax.Array
@@ -49,12 +49,6 @@ class Strang:
         self._time, self._dt, self._variables = time, dt, shape.variables
         self._chains = equation.at(time).multiplicative()
         self._noisy = equation.at(time).noisy()
-        self._closed = [
-            all(b.exit_rate(dt, dt) is None for b in v.boundaries) for v in shape.variables
-        ]
-        self._diffuses = [
-            noisy or not closed for noisy, closed in zip(self._noisy, self._closed, strict=True)
-        ]
         self._split: int | None = 0
         """The axis along which several devices share the masses at present."""
 
@@ -74,7 +68,7 @@ class Strang:
         return masses, jnp.stack([before, during, after]).max()
 
     def _through(self, parts: list[Part], masses: Masses) -> tuple[Masses, Scalar]:
-        parts = [part for part in parts if part.sweeps or self._diffuses[part.axis]]
+        parts = [part for part in parts if part.sweeps or self._noisy[part.axis]]
         kinds = list(dict.fromkeys((part.sweeps, part.axis) for part in parts))
         moves = [
             functools.partial(self._swept if sweeps else self._diffused, axis=axis)
@@ -143,7 +137,7 @@ class Strang:
         """Half a step of it, on the mesh that the axis has at that `quarter`."""
         mesh, variable, half = self._mesh(quarter), self._variables[axis], self._dt / 2
         given, count = self._terms(axis, quarter, mesh.centres()[axis]).diffusion, mesh.shape[axis]
-        if self._closed[axis] and given is not None and count <= diffusion.LARGEST_MATRIX:
+        if given is not None and count <= diffusion.LARGEST_MATRIX:
             nodes = given.shape[-1:] if len(mesh.shape) > len(mesh.axes) else ()
             if given.size == np.prod(nodes, dtype=int):
                 variance = 2 * half * given / mesh.spacing(axis) ** 2
