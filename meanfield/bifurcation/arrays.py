@@ -3,11 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
-from meanfield.bifurcation.balance import DensityVectorField
 from meanfield.bifurcation.densities import DensitySystem
 from meanfield.bifurcation.diagram import Diagram
 from meanfield.bifurcation.rhythms import Cycle
@@ -60,8 +58,7 @@ def _crossings(diagram: Diagram) -> dict[str, Any]:
 
     def fluxes(points: Sequence[Point]) -> np.ndarray:
         with runtime.working_precision("float64"):
-            found = [_flux(system.vector_field(p.value, p.frame), p.state) for p in points]
-            return np.reshape(found, (-1, len(system.shape), 2))
+            return np.reshape([*map(system.flux, points)], (-1, len(system.shape), 2))
 
     flux = fluxes([state.point for state in diagram.states])
     arrays: dict[str, Any] = {"flux": (("point", "variable", "end"), flux)}
@@ -73,9 +70,6 @@ def _crossings(diagram: Diagram) -> dict[str, Any]:
         ):
             arrays[f"{name}firing_rate"] = dim, features.firing_rate(system.model.variables, values)
     return arrays
-
-
-_flux = jax.jit(DensityVectorField.flux)
 
 
 def of_curve(diagrams: Sequence[Diagram], values: Sequence[float]) -> xr.Dataset:

@@ -152,16 +152,18 @@ class DensityVectorField(VectorField):
     def local_part(self, state: jax.Array) -> stencil.Banded | None:
         if not self.factored:
             return None
-        outflow = self._frozen(self._sums(state))[1]
-        leaving = (
-            self.generator(state).leaving.ravel()
-            if features.exits(self.equation.model.variables)
-            else 0
-        )
-        parts = zip(outflow.diagonals, outflow.offsets, strict=True)
-        return stencil.Banded(
-            [-values - leaving * (k == 0) for values, k in parts], outflow.offsets
-        )
+        now, mesh, sums = self._now(), self.mesh, self._sums(state)
+        outflow = self._frozen(sums)[1]
+        if features.exits(now.model.variables):
+            outflow += stencil.Banded([self.generator(state).leaving.ravel()], (0,))
+        if now.model.noise_correlations:
+
+            def mixed(masses: jax.Array) -> jax.Array:
+                fluxes = correlation.linear_fluxes(now, sums.field, Density(masses, mesh))
+                return correlation.net_outflow(fluxes)
+
+            outflow += stencil.probed(mixed, mesh)
+        return stencil.Banded([-values for values in outflow.diagonals], outflow.offsets)
 
     def generator(self, state: jax.Array) -> Generator:
         return Generator.of(self._now(), self._sums(state).field, self.mesh)

@@ -88,7 +88,8 @@ def spectrum(
     plain: VectorField, state: np.ndarray, count: int, hint: np.ndarray | None = None
 ) -> Spectrum:
     """The leading eigenvalues, with as many points as they need. Unresolved ones are left out."""
-    for points in POINTS:
+    small = state.size + 4 * POINTS[-1] <= algebra.DENSE_SIZE  # then only compiling costs
+    for points in POINTS[2 * small :]:
         vector_field, whole = Delayed.of(plain, state, points)
         padded = None if hint is None else np.pad(hint, (0, whole.size - hint.size))
         jacobian = algebra.jacobian(vector_field, whole)

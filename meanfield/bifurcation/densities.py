@@ -28,8 +28,8 @@ from meanfield.models.initial import Uniform
 from meanfield.population import Population
 from meanfield.population.equation import Equation
 
-TAIL = 1e-5
-"""The mass that the window leaves out at each end, unless `grid.tail` says otherwise."""
+TAIL, LINE_TAIL = 1e-5, 1e-8
+"""The mass that the window leaves out at each end by default: in general, and with one variable."""
 
 SLACK = 0.1
 """The window is fitted again once an end is off by this fraction of its width."""
@@ -127,6 +127,8 @@ class DensitySystem(System):
             lengths = np.minimum(np.repeat(lengths, 8), state.size ** (2 / len(self.shape)) / 100)
         for length in lengths:
             state = np.asarray(_relaxed(vector_field, state / state.sum(), step * length))
+        if np.isnan(state).any() and features.FLUX in features.features(self.model):
+            raise NotConverged("the firing rate blows up")
         return point._replace(state=state / state.sum())
 
     def start(self, value: float) -> Point:
@@ -153,7 +155,7 @@ class DensitySystem(System):
 
     def _span(self, line: np.ndarray) -> np.ndarray:
         """Where the tails end, as fractions of the window; beyond it if mass presses on an end."""
-        tail, reaches = self.grid.tail or TAIL, []
+        tail, reaches = self.grid.tail or (TAIL if len(self.shape) > 1 else LINE_TAIL), []
         for inward in (line, line[::-1]):
             # Ripples of either sign may lie in the tails, and cancel in the sum.
             edge = np.argmax(inward.cumsum() > max(tail, -3 * inward.cumsum().min()))

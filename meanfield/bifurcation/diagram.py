@@ -5,11 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from meanfield.analysis.accuracy import LIMIT
 from meanfield.bifurcation import crossings
 from meanfield.bifurcation.continuation import Continuation, Stationary
 from meanfield.bifurcation.crossings import Crossing
 from meanfield.bifurcation.densities import DensitySystem
 from meanfield.bifurcation.system import NotConverged, System
+from meanfield.models.features import exits
 
 
 @dataclasses.dataclass
@@ -66,7 +68,29 @@ def follow(continuation: Continuation, name: str, points: int, say: Callable) ->
                 say(f"{found.kind} bifurcation at {name} = {found.value:.6g} ± {found.error:.1g}")
                 _add(diagram.crossings, found, abs(span[1] - span[0]))
     diagram.crossings.sort(key=lambda crossing: crossing.value)
+    if finer is not None and isinstance(system, DensitySystem) and exits(system.model.variables):
+        diagram.failures += _doubtful_fluxes(diagram, finer, name)
     return diagram
+
+
+def _doubtful_fluxes(diagram: Diagram, finer: Continuation, name: str) -> list[str]:
+    """A warning of the states whose flux is not the `finer` grid's. Next to a fold none is."""
+    near, doubtful = 0.02 * abs(np.diff(finer.span).item()), []
+    for point in (state.point for state in diagram.states):
+        if any(abs(point.value - each.value) < near for each in diagram.crossings):
+            continue
+        ours = diagram.system.flux(point)
+        try:
+            gap = np.abs(
+                finer.system.flux(finer.newton_correct(finer.system.prolong(point))) - ours
+            )
+        except NotConverged:
+            gap = np.array(np.inf)
+        doubtful += [f"{point.value:.5g}"] * bool(gap.max() > LIMIT / 2 * np.abs(ours).max())
+    listed = f"{name}={', '.join(doubtful)}"
+    return [f"The flux is off by over {LIMIT:.0%} at {listed}; use more grid.cells."] * bool(
+        doubtful
+    )
 
 
 def _add(known: list[Crossing], new: Crossing, width: float) -> None:

@@ -195,8 +195,9 @@ def _solved(system: SteadySystem, count: int) -> Found:
     continuation, point = Continuation(system, (0.0, 1.0), count), system.start(0.0)
     found, rough = None, is_rough(system.model)
     if system.chain or (rough and system.factored):
+        relaxed = system.relaxed(point)
         with contextlib.suppress(NotConverged):
-            found = continuation.newton_refit(system.relaxed(point))
+            found = continuation.newton_refit(relaxed)
     found = found or continuation.newton_refit(point)
     state = continuation.with_spectrum(found, count=max(count, 2))
     values, vectors = state.spectrum

@@ -6,7 +6,9 @@ order for the drift and fourth for the diffusion, in any number of variables. Ne
 are second order. Values in the far tails may be slightly negative.
 """
 
+import itertools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -60,6 +62,12 @@ class Banded(eqx.Module):
                 )
         return cls(list(diagonals.values()), tuple(diagonals))
 
+    def __add__(self, other: "Banded") -> "Banded":
+        diagonals = dict(zip(self.offsets, self.diagonals, strict=True))
+        for offset, values in zip(other.offsets, other.diagonals, strict=True):
+            diagonals[offset] = diagonals.get(offset, 0) + values
+        return Banded(list(diagonals.values()), tuple(diagonals))
+
     def sparse(self) -> Any:
         size = self.diagonals[0].size
         parts = zip(map(np.asarray, self.diagonals), self.offsets, strict=True)
@@ -101,6 +109,23 @@ def chain_outflow(generator: Generator, mesh: Mesh) -> Banded:
         inner = {-1: jnp.where(index > 0, below, 0), 1: jnp.where(index < last, above, 0)}
         weights.append({0: up + down, **inner, last: below - inner[-1], -last: above - inner[1]})
     return Banded.along_axes(weights, mesh.shape)
+
+
+def probed(linear: Callable[[jax.Array], jax.Array], mesh: Mesh) -> Banded:
+    """The matrix of a map in two variables that reads each cell's eight neighbours.
+
+    It is applied to nine combs, whose teeth are too far apart to meet. A circle's seam is left out.
+    """
+    i, j = np.indices(mesh.shape)[:2]
+    combs = np.array([(i % 3 == a) & (j % 3 == b) for a in range(3) for b in range(3)])
+    answers, diagonals = lax.map(linear, jnp.asarray(combs, mesh.ends.dtype)), {}
+    for a, b in itertools.product((-1, 0, 1), repeat=2):
+        inside = (i + a >= 0) & (i + a < mesh.shape[0]) & (j + b >= 0) & (j + b < mesh.shape[1])
+        values = jnp.take_along_axis(answers, (3 * ((i + a) % 3) + (j + b) % 3)[None], 0)[0]
+        diagonals[(a * mesh.shape[1] + b) * math.prod(mesh.shape[2:])] = jnp.where(
+            inside, values, 0
+        ).ravel()
+    return Banded(list(diagonals.values()), tuple(diagonals))
 
 
 def _weights(along: Terms, axis: int, periodic: bool) -> dict[int, jax.Array]:

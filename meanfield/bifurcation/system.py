@@ -109,9 +109,18 @@ class System(abc.ABC):
         """The point's state in another frame."""
         return point.state
 
+    def flux(self, point: Point) -> np.ndarray:
+        """By variable and end, in a density that has gates."""
+        return np.asarray(_flux(self.vector_field(point.value, point.frame), point.state))
+
     def is_physical(self, point: Point) -> bool:
         """Whether a stationary state has a physical meaning."""
         return True
+
+
+@jax.jit
+def _flux(vector_field: VectorField, state: jax.Array) -> jax.Array | None:
+    return vector_field.flux(state)
 
 
 class NotConverged(ArithmeticError):

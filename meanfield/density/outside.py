@@ -163,4 +163,5 @@ def _shares(index: jax.Array, landing: jax.Array, count: int, periodic: bool) ->
     landing = landing if periodic else jnp.clip(landing, 0, count - 1)
     below = jnp.floor(landing)
     upper = 1 - (1 - (landing - below))  # so that the two sum to exactly 1
-    return (index == below % count) * (1 - upper) + (index == (below + 1) % count) * upper
+    lower = jnp.where(index == below % count, 1 - upper, 0)
+    return lower + jnp.where(index == (below + 1) % count, upper, 0)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from meanfield.core.shapes import Flag, PerCell, Scalar
+from meanfield.core.shapes import PerCell, Scalar
 from meanfield.errors import InputError
 from meanfield.formulas.functions import root
 from meanfield.models import Model, features
@@ -66,10 +66,11 @@ def crossed(model: Model, leave: Leave, path: Path) -> tuple[list[PerCell], Leav
         before, after = (
             gate.end.outward * (gate.end.position - x[gate.axis]) for x in (path.start, path.stop)
         )
-        hit = moving & ((after <= 0) | _bridged(gate, before * after, path))
+        spread = _spread(gate, path)
+        hit = moving & ((after <= 0) | _bridged(gate, before * after, spread, path.levels))
         moving &= ~hit
-        since = own * jnp.abs(after) / (jnp.abs(before) + jnp.abs(after) + 1e-30)
-        share = since / jnp.where(own > 0, own, 1)
+        share = 1 - _passage(jnp.abs(before), jnp.abs(after), spread)
+        since = share * own
         landing = [b + share * (a - b) for a, b in zip(path.start, path.stop, strict=True)]
         landing[gate.axis], rest = gate.end.position, jnp.inf
         if isinstance(gate.boundary, Reset):
@@ -81,19 +82,36 @@ def crossed(model: Model, leave: Leave, path: Path) -> tuple[list[PerCell], Leav
     return _without_derivative(cells), Leave(wait, passage), latest
 
 
-def _bridged(gate: Gate, product: PerCell, path: Path) -> PerCell | Flag:
+def _spread(gate: Gate, path: Path) -> PerCell | float:
+    """DΔt, with the geometric mean of D at the cell and on the wall, where it may vanish."""
+    along, start = path.diffusion(gate.axis), path.start[gate.axis]
+    if (here := along(start)) is None:
+        return 0.0
+    return root(here) * root(along(0 * start + gate.end.position)) * path.dt
+
+
+def _bridged(
+    gate: Gate, product: PerCell, spread: PerCell | float, levels: jax.Array | None
+) -> PerCell | bool:
     """Whether the Brownian bridge between two places, both inside, touched the wall.
 
-    Its chance is exp(−ab/(DΔt)) at the distances a and b. Two exits read the one random number
-    from opposite ends. A diffusion that vanishes on the wall gives no chance at all.
+    Its chance is exp(−ab/(DΔt)) at the distances a and b. Each exit reads its own part of the one
+    random number.
     """
-    along, start = path.diffusion(gate.axis), path.start[gate.axis]
-    if path.levels is None or (here := along(start)) is None:
-        return jnp.zeros((), bool)
-    spread = root(here) * root(along(0 * start + gate.end.position)) * path.dt
-    level = path.levels if gate.side else 1 - path.levels
-    level = (level + gate.axis * 0.381966) % 1
-    return (spread > 0) & (level < jnp.exp(-product / spread))
+    if levels is None:
+        return False
+    own = ((levels if gate.side else 1 - levels) + gate.axis * 0.381966) % 1
+    return (spread > 0) & (own < jnp.exp(-product / spread))
+
+
+def _passage(before: PerCell, after: PerCell, spread: PerCell | float) -> PerCell:
+    """The mean share of the step that a bridge takes to reach the wall, if it does.
+
+    That is a Mills ratio, here in Boyd's approximation, which is good to 1.2%.
+    """
+    both = before + after
+    reach = (jnp.pi - 1) * both + jnp.sqrt(both**2 + 4 * jnp.pi * spread)
+    return jnp.pi * before / (reach + 1e-30)
 
 
 def _reset(model: Model, axis: int, reset: Reset, state: list) -> tuple[list, Any]:

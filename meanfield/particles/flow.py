@@ -140,6 +140,9 @@ class Flow(eqx.Module):
             half = (found + jnp.where(index % 2 == 0, bridge, -bridge)) * 0.5**0.5
             return jnp.where(self.halved, half, found)
 
+        def uniform(shape: tuple[int, ...]) -> jax.Array:
+            return jax.random.uniform(_folded(key, interval.stop, index, LEVELS), shape)
+
         def draw() -> tuple[jax.Array | None, dict[str, PerCell]]:
             drawn = normal(noisy, shape) if noisy else None
             coloured = {
@@ -163,7 +166,7 @@ class Flow(eqx.Module):
         halfway = {name: (eta + before[name]) / 2 for name, eta in after.items()}
         equation, levels = network.equation.over_step(interval.middle, halfway), None
         if state.leave is not None and noisy:
-            levels = jax.scipy.special.ndtr(normal([LEVELS], shape)[0])
+            levels = materialise(lambda: uniform(shape), on_gpu=False)
         network = dataclasses.replace(network, equation=equation)
         state = state._replace(fluctuations=after)
         moved, counts = self._moved(network, state, time, interval.dt, noise, levels)
@@ -206,9 +209,11 @@ class Flow(eqx.Module):
         free = INTEGRATORS[self.integrator](network, time, cells, dt, noise)
         hits: list[PerCell] = []
         if leave is not None:
+            free = materialise(lambda: free, on_gpu=False)
             diffusion = functools.partial(network.diffusion_along, time, cells)
             path = exits.Path(state.cells, free, time + dt, dt, diffusion, levels)
-            free, leave, hits = exits.crossed(model, leave, path)
+            crossing = functools.partial(exits.crossed, model, leave, path)
+            free, leave, hits = materialise(crossing, on_gpu=False)
         cells = apply_boundary(network.model, free, laps=network.outliers)
         return state._replace(cells=cells, leave=leave, past=past), hits
 

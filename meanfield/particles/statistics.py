@@ -99,8 +99,9 @@ def series(
     if leave is None:
         mean, variance, phasor = state.mean(axis=-1), state.var(axis=-1), readout.mean(axis=-1)
     else:
-        weights = leave.present / jnp.maximum(leave.present.sum(axis=-1, keepdims=True), 1)
-        mean, phasor = ((weights * values).sum(axis=-1) for values in (state, readout))
+        present = leave.present.astype(state.dtype)
+        weights = present / jnp.maximum(present.sum(axis=-1, keepdims=True), 1)
+        mean, phasor = ((weights.astype(x.dtype) * x).sum(axis=-1) for x in (state, readout))
         variance = (weights * (state - mean[..., None]) ** 2).sum(axis=-1)
     return {
         "mean": mean,
@@ -120,7 +121,7 @@ def at_gates(cells: jax.Array, state: FlowState, variables: tuple[Variable, ...]
         gone = [
             leave.absorbed & (cells[g.axis] == g.end.position) for g in features.exits(variables)
         ]
-        columns += [*gone, *(each * leave.passage for each in gone)]
+        columns += [*gone, *(jnp.where(each, leave.passage, 0) for each in gone)]
         columns += [~leave.present & ~leave.absorbed, leave.present]
     return jnp.stack([column.astype(cells.dtype).mean(axis=-1) for column in columns], axis=-1)
 
@@ -160,7 +161,8 @@ def observe(
         measures = jnp.hstack([measures, at_gates(cells, state, variables)])
     extremes = jnp.stack([found["extremes"][0].min(axis=1), found["extremes"][1].max(axis=1)])
     traces = jnp.concatenate([x[:, 0, : sampling.traces] for x in (cells, seen.real[None])]).T
-    weights = fresh.astype(jnp.int32)[:, None] * (1 if state.leave is None else state.leave.present)
+    counted = fresh if state.leave is None else fresh[:, None] & state.leave.present
+    weights = counted.astype(jnp.int32)
     counts = histograms.count(cells, variables, replicas, weights, sampling.bins, sampling.groups)
     return Observation(measures, extremes, counts, traces)
 

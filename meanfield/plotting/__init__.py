@@ -28,8 +28,11 @@ Drawing = Callable[[Figure, xr.Dataset], None]
 def drawings(data: xr.Dataset) -> dict[str, Drawing]:
     """The figures that suit `data`, by name."""
     if data.attrs["command"] == "bifurcate":
-        curve: dict[str, Drawing] = {"thresholds": bifurcations.thresholds}
-        return {"bifurcations": bifurcations.diagram, **(curve if "threshold" in data else {})}
+        more: dict[str, Drawing] = (
+            {"thresholds": bifurcations.thresholds} if "threshold" in data else {}
+        )
+        more |= {"firing_rate": bifurcations.firing_rate} if "firing_rate" in data else {}
+        return {"bifurcations": bifurcations.diagram, **more}
     if data.attrs["command"] == "steady":
         return {
             "steady": steady.steady,

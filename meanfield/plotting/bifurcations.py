@@ -35,6 +35,18 @@ def diagram(figure: Figure, data: xr.Dataset) -> None:
     style.legend(figure, panels[0])
 
 
+def firing_rate(figure: Figure, data: xr.Dataset) -> None:
+    """The same branches, by their rate of firing."""
+    axes, name = figure.subplots(), data.attrs["readout"]
+    own = {"mean": data["firing_rate"], "bifurcation_mean": data["bifurcation_firing_rate"]}
+    own = {key: rate.expand_dims(variable=data["variable"]) for key, rate in own.items()}
+    branches(
+        axes, data.assign(own, settled=0 * data["settled"], period=np.nan * data["period"]), name
+    )
+    axes.set_ylabel(style.rate_label(data, "firing rate"))
+    style.legend(figure, axes)
+
+
 def branches(axes: Axes, data: xr.Dataset, name: str, label: str = "", colour: str = "") -> None:
     """One variable's stationary mean, dashed where unstable, with the rhythm's extremes.
 

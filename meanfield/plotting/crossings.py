@@ -59,6 +59,6 @@ def _rate(axes: Axes, data: xr.Dataset, name: str, colour: str) -> None:
 
 def _label(axes: Axes, data: xr.Dataset, text: str) -> None:
     axes.set_xlabel(style.time_label(data))
-    axes.set_ylabel(f"{text} (per {style.literal(data.attrs['time_unit']) or 'unit time'})")
+    axes.set_ylabel(style.rate_label(data, text))
     axes.set_ylim(bottom=0)
     axes.margins(x=0)

@@ -81,6 +81,10 @@ def time_label(data: xr.Dataset) -> str:
     return label("time", data.attrs["time_unit"])
 
 
+def rate_label(data: xr.Dataset, text: str) -> str:
+    return f"{text} (per {literal(data.attrs['time_unit']) or 'unit time'})"
+
+
 def variable_label(data: xr.Dataset, name: str) -> str:
     return label(name, unit(data, name))
 

@@ -46,7 +46,7 @@ class Past(NamedTuple):
         gap = self._time(self.count - 1) - self._time(self.count - 2)
         # A little less, so that equal steps which just fill the ring are all kept.
         crowded = (self.count > 1) & (gap <= 0.999 * span / (slots - SPARE))
-        number = self.count - (crowded | (time <= self._time(self.count - 1)))
+        number = self.count - jnp.where(crowded | (time <= self._time(self.count - 1)), 1, 0)
 
         def entered(ring: jax.Array, value: ArrayLike) -> jax.Array:
             row = jnp.broadcast_to(jnp.asarray(value, ring.dtype), ring.shape[1:])
@@ -77,12 +77,15 @@ class Past(NamedTuple):
         weight = jnp.where(recent, (then - latest) / jnp.where(recent, time - latest, 1), 0)
         weight = jnp.where(self.count > 0, weight, 1) + 0 * lag
         known = jnp.where(recent | (last < 0), (1 - weight) * self._value(source, last), known)
-        begun = ~(wanted < 0) if flux else True
+        begun = jnp.where(wanted < 0, 0.0, 1.0) if flux else 1.0
         return Recalled(known * begun, weight * begun)
 
     def _weight(self, time: jax.Array, own: int, numbers: list[jax.Array], last: jax.Array) -> Any:
         """Lagrange's, for one of the samples with these `numbers`. None past the `last` counts."""
-        times, weight = [self._time(number) for number in numbers], numbers[own] <= last
+        times, weight = (
+            [self._time(number) for number in numbers],
+            jnp.where(numbers[own] <= last, 1.0, 0.0),
+        )
         for other in (other for other in range(len(numbers)) if other != own):
             both = (numbers[own] <= last) & (numbers[other] <= last)
             gap = jnp.where(both, times[own] - times[other], 1)

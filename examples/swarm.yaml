@@ -1,0 +1,13 @@
+# Cells that attract each other, and spread only where they are crowded, as in a porous medium.
+#   meanfield solve model=examples/swarm.yaml time.end=40
+# Two groups form, each with a sharp edge, and then merge into one.
+variables:
+  x: [-5, 5]
+parameters: {A: 1, width: 1, pressure: 0.3}
+kernels:
+  pull: -x/width^2 * exp(-x^2/(2*width^2))
+density: rho
+drift: {x: A*pull}
+diffusion: {x: pressure*rho}
+initial:
+  x: [{mean: -1.6, variance: 0.3, weight: 0.6}, {mean: 1.6, variance: 0.3, weight: 0.4}]
