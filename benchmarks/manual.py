@@ -2,14 +2,14 @@
 
 import argparse
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from PIL import Image
 
 import meanfield as mf
 from meanfield.cli.main import main as meanfield
+from meanfield.studies.study import Claim, total
 
 ROOT = Path(__file__).parents[1]
 IMAGES = ROOT / "docs" / "images"
@@ -23,6 +23,14 @@ PICTURES = {
         "simulate model=bernard model.K=1 tissue=slice wiring=core_shell "
         "+diversity.time_scale={law:product,parts:[{sd:0.05},{law:regions,core:1,shell:0.96}]} "
         "light=clipped_sine light.cells=core light.shifts=[[240,8]] time.end=600",
+    ),
+    "first_passage": (
+        "first_passage",
+        f"solve model={ROOT}/examples/decision.yaml time.end=4 time.save_every=0.02",
+    ),
+    "firing_rate": (
+        "firing_rate",
+        f"solve model={ROOT}/examples/inhibition.yaml time.end=150 time.save_every=0.1",
     ),
     "fit": ("fit", f"fit data={ROOT}/examples/recording.csv free=[K,D] model.D=0.01"),
     "bifurcations": ("bifurcations", "bifurcate model.D=0.01 time.end=750 scheme=remap"),
@@ -41,20 +49,24 @@ def papers(folder: Path) -> None:
     overview = PAPERS / "README.md"
     for name, claims in mf.reproduce(full=True, output=folder, progress=True)["claims"].items():
         page = PAPERS / f"{name}.md"
-        _rewrite(page, r"(?<=--- \|\n)(\|.*\n)+", _rows(claims))
-        held = sum(claim["reproduced"] for claim in claims)
-        _rewrite(overview, rf"(?<=\({name}\.md\) \| )\d+ of \d+", f"{held} of {len(claims)}")
+        listed = [Claim(**claim) for claim in claims]
+        _rewrite(page, r"(?s)\| Claim .*?(?=!\[)", _tables(listed))
+        _rewrite(overview, rf"(?<=\({name}\.md\) \| )\d+ of \d+", "{} of {}".format(*total(listed)))
         for number in re.findall(rf"images/{name}-(\w+)\.png", page.read_text(encoding="utf-8")):
             _keep(folder / name / f"figure{number}.png", f"{name}-{number}")
 
 
-def _rows(claims: Sequence[Mapping[str, Any]]) -> str:
-    def verdict(claim: Mapping[str, Any]) -> str:
-        return "Reproduced" if claim["reproduced"] else f"**Not reproduced.** {claim['reason']}"
+def _tables(claims: Sequence[Claim]) -> str:
+    def row(claim: Claim) -> str:
+        words = ", ".join(filter(None, (claim.claim, claim.altered)))
+        verdict = claim.verdict.capitalize()
+        verdict = verdict if claim.reproduced else f"**{verdict}.** {claim.reason}"
+        return f"| {words} | {claim.paper} | {claim.ours} | {claim.test} | {verdict} |\n"
 
-    return "".join(
-        f"| {c['claim']} | {c['paper']} | {c['ours']} | {verdict(c)} |\n" for c in claims
-    )
+    head = "| Claim | Paper | Here | Test | Verdict |\n" + "| --- " * 5 + "|\n"
+    stated, altered = ("".join(row(c) for c in claims if bool(c.altered) == k) for k in (0, 1))
+    apart = f"With changes to the paper, and not counted:\n\n{head}{altered}\n" * bool(altered)
+    return f"{head}{stated}\n{apart}"
 
 
 def _rewrite(page: Path, pattern: str, text: str) -> None:

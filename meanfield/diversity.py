@@ -6,9 +6,20 @@ from meanfield.population.diversity import (
     Mixture,
     Normal,
     Product,
+    Radial,
     Regions,
     Uniform,
     Values,
 )
 
-__all__ = ["Cauchy", "Gradient", "Mixture", "Normal", "Product", "Regions", "Uniform", "Values"]
+__all__ = [
+    "Cauchy",
+    "Gradient",
+    "Mixture",
+    "Normal",
+    "Product",
+    "Radial",
+    "Regions",
+    "Uniform",
+    "Values",
+]

@@ -128,7 +128,7 @@ class NotConverged(ArithmeticError):
 
 
 def flat(parts: Sequence[Any]) -> jax.Array:
-    return jnp.concatenate([jnp.zeros(0, jnp.float32), *map(jnp.ravel, parts)])
+    return jnp.concatenate([*map(jnp.ravel, parts)]) if parts else jnp.zeros(0)
 
 
 def unflat(earlier: Earlier, like: Sequence[jax.Array]) -> list[Earlier]:

@@ -44,7 +44,9 @@ def model(config: Mapping[str, Any]) -> models.Model:
     if name == "equations":
         if "equations" not in config:
             raise InputError("model=equations has none; give model=FILE, a YAML file of equations.")
-        starts = {name: _law(f"model.initial.{name}", law) for name, law in laws.items()}
+        starts = {
+            k: v if isinstance(v, str) else _law(f"model.initial.{k}", v) for k, v in laws.items()
+        }
         return models.Equations.from_description({**config, "initial": starts})
     require_choice("model.name", name, models.BUILT_IN)
     default = models.BUILT_IN[name]()  # type: ignore[call-arg]

@@ -36,7 +36,7 @@ def _quoted(match: re.Match[str]) -> str:
 
 
 def is_model_file(name: str) -> bool:
-    return name.lower().endswith((".yaml", ".yml")) or (
+    return name.lower().endswith((".yaml", ".yml", ".xml", ".sbml")) or (
         name not in schema.stored()["model"] and Path(name).expanduser().is_file()
     )
 
@@ -56,6 +56,8 @@ def _literal(node: Any) -> Any:
     """Text that OmegaConf will not take for an interpolation."""
     if isinstance(node, Mapping):
         return {key: _literal(value) for key, value in node.items()}
+    if isinstance(node, list):
+        return [_literal(value) for value in node]
     return node.replace("${", r"\${") if isinstance(node, str) else node
 
 

@@ -159,9 +159,10 @@ def estimates(result: Result) -> Table:
 
 
 def claims(summary: Mapping[str, Any]) -> Table:
-    table = Table("study", "claims", "reproduced", box=None)
+    table = Table("study", "claims", "reproduced", "altered, and not counted", box=None)
     for name, listed in summary["claims"].items():
-        table.add_row(name, str(len(listed)), str(sum(claim["reproduced"] for claim in listed)))
+        stated = [claim["reproduced"] for claim in listed if not claim["altered"]]
+        table.add_row(name, *map(str, (len(stated), sum(stated), len(listed) - len(stated))))
     return table
 
 

@@ -157,6 +157,8 @@ def require_density(model: Model) -> None:
             "A density cannot follow a delayed variable, since it does not know where each cell "
             "was; use simulate, or delay a field."
         )
+    if model.event_times:
+        raise InputError("A density cannot follow an event; use simulate, or a protocol.")
     if any(crowded := reading_local_fields(model, "drift", LocalDensity)):
         noisy = Instant(model, np.zeros(()), 1.0).noisy()  # type: ignore[arg-type]
         for name in (

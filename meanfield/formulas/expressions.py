@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 
 from meanfield.core.refusals import suggestion
 from meanfield.errors import InputError
@@ -38,7 +39,8 @@ def _real(value: Any) -> jax.Array:
     return jnp.asarray(value, float)
 
 
-PLAIN = "sin cos tan asin acos atan sinh cosh tanh exp log log10 abs sign floor sqrt erf"
+PLAIN = "sin cos tan asin acos atan sinh cosh tanh exp log log10 abs sign floor ceil sqrt erf"
+PLAIN += " asinh acosh atanh gamma"
 FUNCTIONS = {name: (name, 1) for name in PLAIN.split()} | {
     "ln": ("log", 1),
     "heav": ("heav", 1),
@@ -47,6 +49,7 @@ FUNCTIONS = {name: (name, 1) for name in PLAIN.split()} | {
     "max": ("maximum", 2),
     "mod": ("mod", 2),
     "pow": ("power", 2),
+    "if": ("where", 3),
 }
 """Each function's operation, and the number of its arguments. Operations bear NumPy's names."""
 
@@ -62,6 +65,8 @@ OPERATORS: dict[type, str] = {
     ast.LtE: "less_equal",
     ast.Gt: "greater",
     ast.GtE: "greater_equal",
+    ast.Eq: "equal",
+    ast.NotEq: "not_equal",
 }
 
 OWN: dict[str, Callable[..., Any]] = {
@@ -70,8 +75,20 @@ OWN: dict[str, Callable[..., Any]] = {
     "sqrt": lambda x: root(_real(x)),
     "erf": lambda x: jax.lax.erf(_real(x)),
     "heav": lambda x: x >= 0,
+    "gamma": lambda x: jax.scipy.special.gamma(_real(x)),
+    "where": lambda test, a, b: jnp.where(test != 0, a, b),
 }
 """The operations that are not `jax.numpy`'s."""
+
+ON_NUMBERS: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "erf": math.erf,
+    "heav": OWN["heav"],
+    "gamma": lambda x: scipy.special.gamma(x),
+}
+"""For plain numbers, the operations that are not NumPy's, or are quicker."""
 
 CONSTANTS = {"pi": math.pi, "π": math.pi}
 SPELLINGS = {"^": "**", "²": "**2", "³": "**3", "−": "-", "–": "-", "·": "*", "×": "*", "⋅": "*"}
@@ -144,7 +161,7 @@ def parse(key: str, text: object, known: Collection[str], *, delays: bool = Fals
 
     source = NUMBER_OR_NAME.sub(hidden, source.translate(str.maketrans(SPELLINGS)))
     try:
-        if re.search(r"[^w0-9 +\-*/(),<>=]", source):
+        if re.search(r"[^w0-9 +\-*/(),<>=!]", source):
             raise refusal("is not plain arithmetic; use + - * / ^ < > and functions.")
         return tree(ast.parse(source.strip(), mode="eval").body, 0)
     except (SyntaxError, RecursionError, MemoryError):
@@ -158,11 +175,18 @@ def _folded(operation: Operation) -> Expression:
     """The operation's value, if all of its arguments are numbers."""
     if not all(isinstance(argument, float) for argument in operation.arguments):
         return operation
-    function = {"erf": math.erf, "heav": OWN["heav"]}.get(operation.name) or getattr(
-        np, operation.name
-    )
     with np.errstate(all="ignore"):
-        return float(function(*operation.arguments))  # type: ignore[arg-type]
+        return on_numbers(operation)({})
+
+
+def on_numbers(expression: Expression) -> Callable[[Mapping[str, float]], float]:
+    """`evaluate` for plain numbers, which compiles nothing."""
+    if not isinstance(expression, Operation):
+        named = isinstance(expression, str)
+        return operator.itemgetter(expression) if named else lambda _: expression  # type: ignore[return-value]
+    function = ON_NUMBERS.get(expression.name) or getattr(np, expression.name)
+    parts = [on_numbers(part) for part in expression.arguments]
+    return lambda values: float(function(*[part(values) for part in parts]))
 
 
 def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:

@@ -3,28 +3,42 @@
 from meanfield.models.base import Model, Variable
 from meanfield.models.bernard import Bernard
 from meanfield.models.boundaries import Absorbing, Reflecting, Reset
+from meanfield.models.delay_cell import DelayCell
 from meanfield.models.desai_zwanzig import DesaiZwanzig
 from meanfield.models.equations import Equations
 from meanfield.models.extra_fields import Delay, Flux, LocalDensity
 from meanfield.models.gonze import Gonze
 from meanfield.models.goodwin import Goodwin
 from meanfield.models.kuramoto import Kuramoto
+from meanfield.models.leloup_goldbeter import LeloupGoldbeter
 from meanfield.models.locke import Locke
 
 BUILT_IN: dict[str, type[Model]] = {
-    model.label(): model for model in (Goodwin, Locke, Gonze, Bernard, Kuramoto, DesaiZwanzig)
+    model.label(): model
+    for model in (
+        Goodwin,
+        Locke,
+        Gonze,
+        Bernard,
+        DelayCell,
+        LeloupGoldbeter,
+        Kuramoto,
+        DesaiZwanzig,
+    )
 }
 
 __all__ = [
     "Absorbing",
     "Bernard",
     "Delay",
+    "DelayCell",
     "DesaiZwanzig",
     "Equations",
     "Flux",
     "Gonze",
     "Goodwin",
     "Kuramoto",
+    "LeloupGoldbeter",
     "LocalDensity",
     "Locke",
     "Model",

@@ -123,6 +123,8 @@ class Model(eqx.Module):
     """Fluxes, the local density and delays, which end `field` in this order."""
     noise_correlations: ClassVar[Sequence[tuple[str, str, Formula]]] = ()
     """Pairs of variables, each with the correlation c of their noises: dW dW′ = c dt."""
+    event_times: ClassVar[Sequence[Formula]] = ()
+    """The times at which `after_event` moves every cell."""
 
     def signal(self, state: State) -> Sequence[ArrayLike]:
         """What a cell emits, one entry per field. By default cells are uncoupled."""
@@ -142,6 +144,10 @@ class Model(eqx.Module):
     def diffusion(self, time: jax.Array, state: State, field: Field) -> Sequence[ArrayLike | None]:
         """Each variable's diffusion coefficient, or `None` where it has no noise."""
         return (None,) * len(self.variables)
+
+    def after_event(self, number: int, time: jax.Array, state: State) -> Mapping[str, ArrayLike]:
+        """New values for some variables, at the one of the `event_times` with this `number`."""
+        return {}
 
     def wrapped_kernels(self, offset: State) -> list[jax.Array]:
         """`kernel`, for the solvers: as arrays, and with offsets on a circle wrapped."""

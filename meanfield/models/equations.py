@@ -5,10 +5,19 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from meanfield.core.refusals import require_choice, require_keys
 from meanfield.formulas.delays import TIME
-from meanfield.formulas.expressions import Expression, Operation, evaluate, names_in, number, parse
+from meanfield.formulas.expressions import (
+    Expression,
+    Operation,
+    evaluate,
+    names_in,
+    number,
+    on_numbers,
+    parse,
+)
 from meanfield.models import features
 from meanfield.models.base import Field, Model, State, Variable
 from meanfield.models.extra_fields import ExtraField
@@ -44,6 +53,8 @@ class Equations(Model):
     initial: Mapping[str, Law]
     variables: tuple[Variable, ...] = eqx.field(static=True)
     program: Program = eqx.field(static=True, repr=False)
+    starts: Named = eqx.field(static=True, repr=False)
+    """The variables that start at a formula of the parameters."""
 
     def __init__(
         self,
@@ -59,6 +70,8 @@ class Equations(Model):
         fluxes: Formulas | None = None,
         density: str | None = None,
         correlations: Sequence[Sequence[Any]] | None = None,
+        events: Sequence[Formulas] | None = None,
+        max_step: float | None = None,
         calculus: str = "ito",
         time_unit: str = "",
         readout: str = "",
@@ -67,14 +80,29 @@ class Equations(Model):
         sections = {key: section(key, given[key]) for key in SECTIONS}
         self.variables = tuple(variable_from(*item) for item in sections["variables"].items())
         self.values = {k: number(f"model.{k}", v) for k, v in sections["parameters"].items()}
-        self.initial = {v.name: Uniform(v.lower, v.upper) for v in self.variables} | {
-            name: law_from(f"model.initial.{name}", numbers(f"model.initial.{name}", law))
-            for name, law in sections["initial"].items()
-        }
         if readout:
             require_choice("model.readout", readout, self.names)
         options = {"calculus": calculus, "time_unit": str(time_unit), "readout": readout}
-        self.program = compiled(sections, options, density, correlations)
+        self.program = compiled(sections, options, given)
+        laws, constants = sections["initial"], self.program.constants
+        texts = {name: law for name, law in laws.items() if isinstance(law, str)}
+        trees = {
+            name: parse(f"model.initial.{name}", law, constants) for name, law in texts.items()
+        }
+        self.starts = tuple((name, texts[name]) for name in trees if names_in(trees[name]))
+        laws = {**laws, **{name: self._number(trees[name]) for name, _ in self.starts}}
+        self.initial = {v.name: Uniform(v.lower, v.upper) for v in self.variables} | {
+            name: law_from(f"model.initial.{name}", numbers(f"model.initial.{name}", law))
+            for name, law in laws.items()
+        }
+
+    def _number(self, tree: Expression) -> float:
+        values = dict(self.values)
+        with np.errstate(all="ignore"):
+            for name, definition in self.program.definitions:
+                if name in self.program.constants:
+                    values[name] = on_numbers(definition)(values)
+            return on_numbers(tree)(values)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -107,6 +135,14 @@ class Equations(Model):
         return self.program.correlations
 
     @property
+    def event_times(self) -> Sequence[Any]:  # type: ignore[override]
+        return [time for time, _ in self.program.events]
+
+    @property
+    def max_step(self) -> float | None:  # type: ignore[override]
+        return self.program.max_step
+
+    @property
     def mentions_time(self) -> bool:
         formulas = self.program.definitions + self.program.drift + self.program.diffusion
         return any(TIME in names_in(tree) for _, tree in formulas)
@@ -125,20 +161,24 @@ class Equations(Model):
         by_name = dict(zip(dict(self.program.diffusion), found, strict=True))
         return [by_name.get(name) for name in self.names]
 
+    def after_event(self, number: int, time: jax.Array, state: State) -> dict[str, Any]:
+        formulas = self.program.events[number][1]
+        return dict(zip(dict(formulas), self._evaluate(formulas, state, time), strict=True))
+
     def value_of(self, formula: Expression) -> Any:
-        return evaluate(self.parsed(formula), self._defined(self.values))
+        return evaluate(self.parsed(formula), self.defined(self.values))
 
     def parsed(self, formula: Expression) -> Expression:
         if isinstance(formula, Operation):
             return formula
-        return parse("A lag, reset or correlation", formula, self.program.constants)
+        return parse("A lag, reset, correlation or time", formula, self.program.constants)
 
     def replace(self, **changes: Any) -> Self:
         require_keys("model.", changes, [*self.values, "variables", "initial"], "parameter")
         variables = changes.pop("variables", self.variables)
         return type(self)(
             variables={variable.name: variable for variable in variables},
-            initial={**self.initial, **changes.pop("initial", {})},
+            initial={**self.initial, **dict(self.starts), **changes.pop("initial", {})},
             parameters=self.values | changes,
             **self.program.source,
         )
@@ -148,8 +188,10 @@ class Equations(Model):
 
     def describe(self) -> dict[str, Any]:
         kinds = {variable.name: described(variable) for variable in self.variables}
-        return super().describe() | {
-            "equations": {"variables": kinds, "parameters": [*self.values], **self.program.source}
+        plain = super().describe()
+        return plain | {
+            "initial": plain["initial"] | dict(self.starts),
+            "equations": {"variables": kinds, "parameters": [*self.values], **self.program.source},
         }
 
     @classmethod
@@ -173,10 +215,10 @@ class Equations(Model):
         values = {} if time is None else {TIME: time}
         values |= self.values | dict(zip(self.names, state, strict=True))
         values |= dict(zip(fields, field, strict=False))
-        values = self._defined(values) if formulas else values
+        values = self.defined(values) if formulas else values
         return [evaluate(tree, values) for _, tree in formulas]
 
-    def _defined(self, given: Mapping[str, Any]) -> dict[str, Any]:
+    def defined(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """With every definition that needs no more. A signal, say, has no time and no fields."""
         values = dict(given)
         for name, tree in self.program.definitions:

@@ -16,6 +16,7 @@ T = TypeVar("T")
 ABSORPTION, RESET = "an absorbing wall", "a reset"
 CORRELATION, LOCAL_DENSITY = "correlated noise", "a local density"
 FLUX, DELAY, OWN_DELAY = "a flux as a field", "a delay", "a delayed variable"
+EVENT = "an event"
 
 
 class Gate(NamedTuple):
@@ -35,6 +36,7 @@ def features(model: Model) -> list[str]:
         RESET: any(isinstance(wall, Reset) for wall in walls),
         CORRELATION: len(model.noise_correlations) > 0,
         LOCAL_DENSITY: extras(model, LocalDensity),
+        EVENT: len(model.event_times) > 0,
         FLUX: extras(model, Flux),
         DELAY: extras(model, Delay),
         OWN_DELAY: any(isinstance(source, str) for source in delayed_sources(model)),

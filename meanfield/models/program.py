@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from meanfield.core.refusals import require_choice, require_keys
+from meanfield.core.refusals import require_choice, require_keys, require_number
 from meanfield.errors import InputError
 from meanfield.formulas.delays import TIME, Unfolding
 from meanfield.formulas.expressions import Expression, names_in, number, parse
@@ -17,7 +17,16 @@ RESERVED = ("name", "variables", "initial", "equations", "defaults", "time_scale
 
 DECLARING = ("variables", "parameters", "fields", "kernels", "fluxes", "definitions")
 SECTIONS = (*DECLARING, "drift", "diffusion", "initial")
-KEYS = (*SECTIONS, "density", "correlations", "calculus", "time_unit", "readout")
+KEYS = (
+    *SECTIONS,
+    "density",
+    "correlations",
+    "events",
+    "max_step",
+    "calculus",
+    "time_unit",
+    "readout",
+)
 
 WALLS = {"reflecting": Reflecting(), "absorbing": Absorbing()}
 
@@ -36,6 +45,9 @@ class Program:
     drift: Named
     diffusion: Named
     correlations: tuple[tuple[str, str, Any], ...]
+    events: tuple[tuple[Any, Named], ...]
+    """Each one's time, and the new values."""
+    max_step: float | None
     constants: tuple[str, ...]
     """The parameters, and the definitions that read nothing else."""
     settings: tuple[tuple[str, str], ...]
@@ -47,8 +59,12 @@ class Program:
 
 
 def compiled(
-    sections: Mapping[str, Formulas], options: dict[str, str], density: Any, correlations: Any
+    sections: Mapping[str, Formulas], options: dict[str, str], others: Mapping[str, Any]
 ) -> Program:
+    """The `others` are the `density`, `correlations`, `events` and `max_step`."""
+    density, max_step = others["density"], number("model.max_step", others["max_step"])
+    if max_step is not None:
+        require_number("model.max_step", max_step, above=0)
     local = section("density", {density: None} if isinstance(density, str) and density else None)
     if density and not local:
         raise InputError("model.density must be one name, as in density: rho.")
@@ -75,9 +91,13 @@ def compiled(
     drift, diffusion = (parsed(kind, everything, names) for kind in ("drift", "diffusion"))
     for name, (source, lag) in unfolding.delays.items():
         extras[name] = Delay(source if source in names else fields.index(source), lag)
-    pairs = _correlations(correlations)
+    pairs, events = _correlations(others["correlations"]), _events(others["events"], names)
+    plain = [*own, TIME]
+    for name in sections["definitions"]:
+        plain += [name] * (names_in(unfolding.definitions[name]) <= set(plain))
     # The newer keys are stored only if they are used, so that older runs can be resumed.
-    newer = {"fluxes": dict(sections["fluxes"]), "density": density}
+    newer = {"fluxes": dict(sections["fluxes"]), "density": density, "max_step": max_step}
+    newer["events"] = events
     newer["correlations"] = [list(entry) for entry in pairs]
     formulas = ("definitions", "fields", "kernels", "drift", "diffusion")
     stored = {kind: dict(sections[kind]) for kind in formulas}
@@ -89,6 +109,14 @@ def compiled(
         drift=drift,
         diffusion=tuple(item for item in diffusion if item[1] != 0),
         correlations=pairs,
+        events=tuple(
+            (
+                e["time"],
+                tuple((n, parse(f"model.events.set.{n}", x, plain)) for n, x in e["set"].items()),
+            )
+            for e in events
+        ),
+        max_step=max_step,
         constants=tuple(sorted(unfolding.constants)),
         settings=tuple(options.items()),
         source=stored | options | {key: value for key, value in newer.items() if value},
@@ -122,6 +150,21 @@ def _correlations(given: Any) -> tuple[tuple[str, str, Any], ...]:
     if not listed or any(not isinstance(e, list | tuple) or len(e) != 3 for e in given or ()):
         raise InputError("model.correlations must list entries such as [[x, y, 0.5]].")
     return tuple((str(a), str(b), _setting("model.correlations", c)) for a, b, c in given or ())
+
+
+def _events(given: Any, names: Sequence[str]) -> list[dict[str, Any]]:
+    entries = given or ()
+    if not isinstance(entries, list | tuple) or not all(isinstance(e, Mapping) for e in entries):
+        raise InputError("model.events must list entries such as [{time: 5, set: {x: x + 1}}].")
+    for entry in entries:
+        require_keys("model.events.", entry, ("time", "set"))
+        require_keys(
+            "model.events.set.", section("events.set", entry.get("set")), names, "variable"
+        )
+    return [
+        {"time": _setting("model.events.time", e.get("time")), "set": dict(e.get("set") or {})}
+        for e in entries
+    ]
 
 
 def _setting(key: str, given: Any) -> float | str:

@@ -25,6 +25,9 @@ def check_settings(model: Model) -> None:
         elif isinstance(extra, Delay) and not (_values(model, extra.lag) >= 0).all():
             named = f" {extra.lag}" if isinstance(extra.lag, str) else ""
             raise InputError(f"The lag{named} of a delay must be 0 or more.")
+    for time in model.event_times:
+        if not (_values(model, time) > 0).all():
+            raise InputError(f"model.events: the time {time} must be after the start.")
     if model.noise_correlations:
         _check_correlations(model)
 

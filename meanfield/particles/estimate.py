@@ -57,7 +57,9 @@ def step_error(
     costly = population.size * replicas > max(
         1024, plan.population.size * plan.sampling.replicas / 2
     )
-    steady = not (population.protocols or reads_time(population.model))
+    steady = not (
+        population.protocols or population.model.event_times or reads_time(population.model)
+    )
     early = np.searchsorted(times[saves], times[-1] / SHARE) if costly and steady else None
     rows = []
     for index, row in enumerate(_pair(plan, population, replicas, dtype, saves, poll)):

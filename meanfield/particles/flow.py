@@ -27,7 +27,7 @@ from meanfield.models.stacked import Stacked
 from meanfield.models.table import joint_table
 from meanfield.particles import correlation, exits
 from meanfield.particles.exits import Leave
-from meanfield.particles.integrators import INTEGRATORS, Noise, apply_boundary
+from meanfield.particles.integrators import INTEGRATORS, Noise, after_events, apply_boundary
 from meanfield.particles.network import Draw, Network
 from meanfield.population.past import Past
 
@@ -214,6 +214,7 @@ class Flow(eqx.Module):
             path = exits.Path(state.cells, free, time + dt, dt, diffusion, levels)
             crossing = functools.partial(exits.crossed, model, leave, path)
             free, leave, hits = materialise(crossing, on_gpu=False)
+        free = after_events(model, free, time, time + dt)
         cells = apply_boundary(network.model, free, laps=network.outliers)
         return state._replace(cells=cells, leave=leave, past=past), hits
 

@@ -111,6 +111,18 @@ def _moved(network: Network, cells: State, changes: State, factor: ArrayLike = 1
     return apply_boundary(network.model, moved, laps=network.outliers)
 
 
+def after_events(model: Model, cells: State, start: Scalar, stop: Scalar) -> State:
+    """The cells after the events of a step. Steps land on those, but for rounding."""
+    moved, margin = list(cells), 1 + 8 * jnp.finfo(start.dtype).eps.item()
+    for number, formula in enumerate(model.event_times):
+        time = model.value_of(formula)
+        due = (time > margin * start) & (time <= margin * stop)
+        for name, value in model.after_event(number, stop, cells).items():
+            axis = model.names.index(name)
+            moved[axis] = jnp.where(due, value, moved[axis])
+    return moved
+
+
 def apply_boundary(model: Model, cells: State, *, laps: bool = False) -> State:
     """Bring back cells that have crossed an end. One that is beyond its `reach` becomes NaN.
 

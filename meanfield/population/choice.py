@@ -24,7 +24,9 @@ def chosen_system(
     if system != "auto":
         return system
     has = features.features(models[0])
-    if features.LOCAL_DENSITY in has or features.OWN_DELAY in has:
-        return "particles" if network or features.OWN_DELAY in has else "density"
+    if network or features.OWN_DELAY in has or features.EVENT in has:
+        return "particles"
+    if features.LOCAL_DENSITY in has:
+        return "density"
     small = len(models[0].variables) <= most_variables
-    return "density" if small and not network and any(map(has_noise, models)) else "particles"
+    return "density" if small and any(map(has_noise, models)) else "particles"

@@ -244,6 +244,20 @@ class Gradient(Diversity):
 
 
 @dataclasses.dataclass(frozen=True)
+class Radial(Diversity):
+    """Linear in the distance from the origin: `start` at the nearest cell, and `stop` furthest."""
+
+    start: float
+    stop: float
+
+    def draw(self, cells: np.ndarray, setting: Setting) -> np.ndarray:
+        require_number(f"{setting.key}.start", self.start)
+        require_number(f"{setting.key}.stop", self.stop)
+        away = np.linalg.norm(require_tissue(setting.tissue, setting.key).positions, axis=1)
+        return np.interp(away[cells], [away.min(), away.max()], [self.start, self.stop])
+
+
+@dataclasses.dataclass(frozen=True)
 class Regions(Diversity):
     """One value in the tissue's `core`, and another in its `shell`."""
 
@@ -287,5 +301,5 @@ class Product(Diversity):
 
 LAWS: dict[str, type[Diversity]] = {
     law.__name__.lower(): law
-    for law in (Normal, Cauchy, Uniform, Mixture, Gradient, Regions, Values, Product)
+    for law in (Normal, Cauchy, Uniform, Mixture, Gradient, Radial, Regions, Values, Product)
 }

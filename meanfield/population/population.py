@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from meanfield.core import runtime
@@ -97,7 +98,9 @@ class Population:
     def stops(self, schedule: Schedule) -> Stops:
         """The saves, and the times at which the forcing or the model itself is not smooth."""
         own = jumps(self.model, schedule.end) if schedule.lands_on_jumps else np.empty(0)
-        return schedule.stops(np.concatenate([self.forcing.switches(schedule.end), own]))
+        with jax.enable_x64(True), jax.core.eval_context():
+            events = [float(self.model.value_of(time)) for time in self.model.event_times]
+        return schedule.stops(np.concatenate([self.forcing.switches(schedule.end), own, events]))
 
     @functools.cached_property
     def anatomy(self) -> Tissue | None:

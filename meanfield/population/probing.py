@@ -42,7 +42,7 @@ def rough_noise(model: Model) -> tuple[tuple[int, ...], bool]:
 
 def depends_on_time(model: Model) -> bool:
     now, later = _scattered(model, 0 * TIMES), _scattered(model, TIMES)
-    return not np.array_equal(now, later, equal_nan=True)
+    return bool(model.event_times) or not np.array_equal(now, later, equal_nan=True)
 
 
 def scattered_rates(model: Model) -> tuple[float, float]:

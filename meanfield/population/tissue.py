@@ -35,12 +35,14 @@ class Tissue:
 
     @classmethod
     def named(cls, name: str) -> Self:
-        """The 2D `"slice"` of 309 cells, or the 3D `"lobes"` of 625, on a unit grid.
+        """A 2D slice of 309 cells with 102 in its core, or 625 cells in 3D, on a unit grid.
 
-        Bernard and colleagues give these counts and a picture, but no coordinates. These shapes
-        meet the counts, with 102 cells in the slice's ventrolateral core.
+        `"bernard_slice"` and `"bernard_lobes"` are those of the first author's programs. `"slice"`
+        and `"lobes"` are other shapes with the same counts.
         """
-        require_choice("tissue", name, ("slice", "lobes"))
+        require_choice("tissue", name, ("slice", "lobes", "bernard_slice", "bernard_lobes"))
+        if name.startswith("bernard"):
+            return cls(*_ellipsoids(flat=name == "bernard_slice"), name)
         if name == "slice":
             x, y = points = np.mgrid[-14:15, -8:9].reshape(2, -1)
             inside = (abs(x) - 6) ** 2 + y**2 <= 50
@@ -50,6 +52,22 @@ class Tissue:
             inside = 4 * (abs(x) - 4) ** 2 + 3 * y**2 + 4 * z**2 <= 64
             core = y <= -2
         return cls(points.T[inside], core[inside], name)
+
+
+def _ellipsoids(*, flat: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Two lobes in a lattice on [−1, 1]³. The origin is where the cells' periods are shortest."""
+    side = 25 if flat else 13
+    i, j, k = np.mgrid[1 : side + 1, 1 : side + 1, 1 : side + 1].reshape(3, -1)
+    x, y, z = (2 * (index - 1) / (side - 1) - 1 for index in (i, j, k))
+    inside = (abs(x) - 0.45) ** 2 / 0.25 + y**2 + z**2 / 0.49 < 1
+    middle = np.ceil(side / 2)
+    if flat:
+        inside, j = inside & (j == side // 2), np.full_like(j, middle)
+    across = np.minimum(abs(i - np.ceil(0.22 * side)), abs(i - np.ceil(0.78 * side)))
+    core = 2 * across**2 + (j - middle) ** 2 + (k - np.ceil(0.68 * side)) ** 2 < (0.2 * side) ** 2
+    # The core is ventral, so it is drawn at the bottom.
+    positions = np.column_stack([i - middle, np.ceil(side / 3) - k, j - middle])
+    return positions[inside, : 2 if flat else 3], core[inside]
 
 
 def require_tissue(tissue: Tissue | None, what: str) -> Tissue:

@@ -172,6 +172,35 @@ class CoreShell(Nearest):
         return _normalised(local).multiply(rest[:, None]) + self.projection * projections
 
 
+@dataclasses.dataclass(frozen=True)
+class Projecting(Nearest):
+    """Type 3 as in Bernard's own programs. The core hears nothing, and the shell its neighbours.
+
+    Those include core cells. In each lobe, as many shell cells as there are core cells are drawn,
+    and each of them hears that whole core as well.
+    """
+
+    kind: ClassVar[str] = "projecting"
+    random: ClassVar[bool] = True
+
+    def links(self, count: int, tissue: Tissue | None, random: np.random.Generator) -> Matrix:
+        core = require_core(tissue, "wiring=projecting")
+        left, pairs = require_tissue(tissue, "").positions[:, 0] < 0, self._neighbours(tissue)
+        found = [pairs[~core[pairs[:, 0]]]]
+        for lobe in (left, ~left):
+            sources, shell = np.flatnonzero(core & lobe), np.flatnonzero(~core & lobe)
+            targets = random.choice(shell, min(sources.size, shell.size), replace=False)
+            found.append(np.stack(np.meshgrid(targets, sources), axis=-1).reshape(-1, 2))
+        targets, sources = np.unique(np.concatenate(found), axis=0).T
+        return _normalised(_from_links(targets, sources, count))
+
+    def most_links(self, count: int, tissue: Tissue | None) -> float:
+        return (
+            super().most_links(count, tissue)
+            + require_core(tissue, "wiring=projecting").sum() ** 2 / 2
+        )
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Custom(Wiring):
     """Your own square matrix, dense or sparse: `weights[i, j]` is how strongly j feeds i.
@@ -213,7 +242,8 @@ class Custom(Wiring):
 
 
 KINDS: dict[str, type[Wiring]] = {
-    wiring.kind: wiring for wiring in (AllToAll, Autocrine, Random, Nearest, CoreShell, Custom)
+    wiring.kind: wiring
+    for wiring in (AllToAll, Autocrine, Random, Nearest, CoreShell, Projecting, Custom)
 }
 
 

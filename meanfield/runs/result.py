@@ -6,12 +6,17 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
 from meanfield.analysis.periods import Rhythm, rhythm
 from meanfield.analysis.summary import measures
+from meanfield.core import runtime
 from meanfield.core.refusals import require_choice
 from meanfield.errors import InputError
+from meanfield.formulas.delays import TIME
+from meanfield.formulas.expressions import evaluate, parse
+from meanfield.models import Equations
 from meanfield.storage import files, reading
 from meanfield.storage.export import write_series
 
@@ -78,6 +83,26 @@ class Result:
         signal = self.mean.sel(variable=variable) if variable else self.data["readout"]
         discard = self.config["time"]["discard"] if discard is None else discard
         return rhythm(self.time, signal, discard=discard)
+
+    def evaluate(self, formula: str) -> xr.DataArray:
+        """A formula along the traced cells' paths, by time and cell.
+
+        It may read the time, and the variables, parameters and definitions of a model file.
+        """
+        if "trace" not in self.data or "equations" not in self.config["model"]:
+            raise InputError("evaluate needs the traced cells of a simulate with a model file.")
+        model, config = Equations.from_description(self.config["model"]), self.config
+        paths = self.data["trace"].astype(float)
+        values = {name: paths.sel(variable=name).values for name in model.names}
+        values = {TIME: self.time.values[:, None]} | values | model.parameters
+        values |= {k: self.data[f"diversity_{k}"].values for k in config["diversity"]}
+        forced = [each["parameter"] for each in (config["light"], *config["protocols"]) if each]
+        for name in (*forced, *config["fluctuations"]):
+            values.pop(name, None)
+        with runtime.working_precision("float64"):
+            known = model.defined(values)
+            found = np.asarray(evaluate(parse("formula", formula, known), known))
+        return xr.zeros_like(paths.isel(variable=0, drop=True)).rename(formula) + found
 
     def plot(self, folder: str | os.PathLike[str] | None = None) -> dict[str, "Figure"]:
         """Draw the run's figures, and return them by name.

@@ -76,7 +76,13 @@ def _one_cell(study: Study) -> None:
     study.near("Hopf point of one cell, α", 1.633, hopf(along), 0.001)
     lowest = curve["threshold"].values[:2, 0]
     ours = f"α_H at n = 8 and 9, up to α = 20: {shown(lowest)}"
-    study.claim("One cell needs n > 8", "n > 8", ours, np.isnan(lowest[0]) and lowest[1] > 0)
+    study.claim(
+        "One cell needs n > 8",
+        paper="n > 8",
+        ours=ours,
+        test="none at n = 8, and one at n = 9",
+        holds=np.isnan(lowest[0]) and lowest[1] > 0,
+    )
 
 
 def _coupling(study: Study) -> None:
@@ -89,7 +95,13 @@ def _coupling(study: Study) -> None:
     study.near("Hopf point in K, at D = 0.01", 0.3, hopf(diagram), 0.03)
     curve = [hopf(diagram), *diagram["threshold"].values[:, 0]]
     ours = f"{shown(curve)} at D = {shown([0.01, *noises])}"
-    study.claim("The threshold in K rises with the noise", "rises", ours, rising(curve))
+    study.claim(
+        "The threshold in K rises with the noise",
+        paper="rises",
+        ours=ours,
+        test="each is above the last",
+        holds=rising(curve),
+    )
 
     runs = {K: _density(study, 600, K=K, D=0.01) for K in (0, 0.1, 0.2, 0.4, 0.6, 0.8, 1)}
     means = study.figure(4, "The mean of x without coupling, and with K = 1.", 1, 2, sharey=True)
@@ -104,15 +116,20 @@ def _coupling(study: Study) -> None:
     holds = periods[0] is None and periods[1] is not None
     study.claim(
         "The mean rings down at K = 0, and cycles at K = 1",
-        "yes",
-        f"periods: {shown(periods)}",
-        holds,
+        paper="yes",
+        ours=f"periods: {shown(periods)}",
+        test="a period at K = 1 only",
+        holds=holds,
     )
     del runs[0]
     _joint_figure(study, 6, "K", runs, "at D = 0.01")
     late = _late_variances(runs)
     study.claim(
-        "Coupling narrows the density", "yes", f"variance of z: {shown(late, 2)}", falling(late)
+        "Coupling narrows the density",
+        paper="yes",
+        ours=f"variance of z: {shown(late, 2)}",
+        test="it falls at each K from 0.1 to 1",
+        holds=falling(late),
     )
 
 
@@ -147,16 +164,18 @@ def _transcription(study: Study) -> None:
         holds = lower - error <= found <= upper + error
         study.claim(
             f"Hopf point in α, at D = {D}",
-            f"{lower} to {upper}",
-            f"{found:.4f} ± {error:.4f}",
-            holds,
+            paper=f"{lower} to {upper}",
+            ours=f"{found:.4f} ± {error:.4f}",
+            test="in that bracket, to within its error",
+            holds=holds,
         )
     legend(panels[0])
     study.claim(
         "Noise shrinks the cycle at α = 3",
-        "yes",
-        f"swings: {shown(amplitudes)}",
-        falling(amplitudes),
+        paper="yes",
+        ours=f"swings: {shown(amplitudes)}",
+        test="they fall with D",
+        holds=falling(amplitudes),
     )
 
 
@@ -165,7 +184,13 @@ def _noise(study: Study) -> None:
     runs = {D: _density(study, 600, K=0.6, D=D) for D in noises}
     _joint_figure(study, 10, "D", runs, "at K = 0.6 and α = 1.8")
     late = _late_variances(runs)
-    study.claim("Noise widens the density", "yes", f"variance of z: {shown(late, 2)}", rising(late))
+    study.claim(
+        "Noise widens the density",
+        paper="yes",
+        ours=f"variance of z: {shown(late, 2)}",
+        test="it rises at each D from 0.01 to 0.15",
+        holds=rising(late),
+    )
 
     along = {"parameter": "D", "cycles": False}
     low = _diagram(study, "along-D", Goodwin(K=0.6), **along, range=(0.008, 0.04), points=4)
@@ -189,16 +214,21 @@ def _noise(study: Study) -> None:
     right.legend(fontsize="small")
     study.claim(
         "Hopf point in D, at K = 0.6",
-        "0.08 (within 0.01)",
-        f"{shown(hopf(low))} at α = 1.8, and {shown(hopf(high))} at α = 3",
-        min(abs(hopf(low) - 0.08), abs(hopf(high) - 0.08)) <= 0.01,
-        "The figure states no α. Its threshold lies between those of the two that the paper uses.",
+        paper="0.08",
+        ours=f"{shown(hopf(low))} at α = 1.8, and {shown(hopf(high))} at α = 3",
+        test="either is within 0.01",
+        holds=min(abs(hopf(low) - 0.08), abs(hopf(high) - 0.08)) <= 0.01,
+        reason="The figure, which states no α, uses one between these two.",
     )
     found = periods["period"].sel(second_value=0.6, value=slice(None, 0.08)).values
     holds = ((found >= 22) & (found <= 24.5)).all()
-    reason = "The figure states no α, and α = 3 may not be its own."
     study.claim(
-        "Period below D = 0.08, in hours", "22 to 24.5", f"{shown(found)} at α = 3", holds, reason
+        "Period below D = 0.08, in hours",
+        paper="22 to 24.5",
+        ours=f"{shown(found)} at α = 3",
+        test="all are in that range",
+        holds=holds,
+        reason="The figure, which states no α, uses another.",
     )
 
 
@@ -227,10 +257,11 @@ def _checks(study: Study) -> None:
     reason = "Networks this small drift apart in phase, so their average rings down."
     study.claim(
         "Networks of 100 cells keep the density's rhythm",
-        "yes",
-        f"periods: {shown(periods, 4)}",
-        gap < 0.2,
-        reason,
+        paper="yes",
+        ours=f"periods: {shown(periods, 4)}",
+        test="they are within 0.2 h",
+        holds=gap < 0.2,
+        reason=reason,
     )
 
     count = study.pick(1000, 10_000)
@@ -252,14 +283,19 @@ def _checks(study: Study) -> None:
     validation.mean_errors(study.blank(14, "The error of the means against the grid."), both.data)
     kl = both["kl"].sel(variable="x").values
     study.claim(
-        "The divergence falls as networks grow", "yes", f"in x: {shown(kl, 2)}", kl[-1] < kl[0] / 3
+        "The divergence falls as networks grow",
+        paper="yes",
+        ours=f"in x: {shown(kl, 2)}",
+        test="it falls at each size",
+        holds=falling(kl),
     )
     errors = both["error"].sel(norm="Linf", variable="x").values
     study.claim(
         "The means' error falls with the grid",
-        "yes",
-        f"in x: {shown(errors, 2)}",
-        errors[-1] < errors[0] / 4,
+        paper="yes",
+        ours=f"in x: {shown(errors, 2)}",
+        test="it falls at each grid",
+        holds=falling(errors),
     )
 
 

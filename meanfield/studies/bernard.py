@@ -18,12 +18,12 @@ from meanfield.models.bernard import MEANS
 from meanfield.particles.simulate import simulate
 from meanfield.plotting import cells, style
 from meanfield.population import Light, Protocol, Tissue
-from meanfield.population.diversity import Diversity, Mixture, Normal, Regions, Values
-from meanfield.population.wiring import Autocrine, CoreShell, Nearest, Random
+from meanfield.population.diversity import Diversity, Mixture, Normal, Radial, Regions, Values
+from meanfield.population.wiring import Autocrine, CoreShell, Nearest, Projecting, Random
 from meanfield.runs.result import Result
 from meanfield.scanning.scan import scan
-from meanfield.studies import drawing
-from meanfield.studies.study import Study, shown
+from meanfield.studies import bernard_supplement, drawing
+from meanfield.studies.study import Seen, Study, shown
 
 TITLE = "Bernard and colleagues (2007): Synchronization-induced rhythmicity"
 
@@ -31,6 +31,8 @@ PERIOD = 24.0918
 """Of one cell that hears itself, at K = 0.9."""
 
 SPREAD = Normal(0.05)
+SCALES = SPREAD * Radial(0.98, 1.02)
+"""Periods are 4% shorter at one end of the tissue. The paper does not say about which middle."""
 
 
 def run(study: Study) -> None:
@@ -40,6 +42,7 @@ def run(study: Study) -> None:
     _random_networks(study)
     _periods(study, sliced)
     _light(study)
+    bernard_supplement.run(study)
 
 
 def _run(
@@ -82,9 +85,13 @@ def _snapshots(study: Study, number: int, result: Result, start: float) -> None:
 
 
 def _wirings(study: Study) -> None:
-    tissue = Tissue.named("slice")
-    wirings = {"random": Random(0.1), "nearest neighbours": Nearest(), "core to shell": CoreShell()}
-    listener = int(np.abs(tissue.positions - [7, 3]).sum(axis=1).argmin())
+    tissue = Tissue.named("bernard_slice")
+    wirings = {
+        "random": Random(0.1),
+        "nearest neighbours": Nearest(),
+        "core to shell": Projecting(),
+    }
+    listener = int(np.abs(tissue.positions - [7, 0]).sum(axis=1).argmin())
     grid = study.figure(2, "The three wirings: one cell's inputs, and every link.", 2, 3)
     for (top, bottom), (name, wiring) in zip(grid.T, wirings.items(), strict=True):
         links = wiring.matrix(len(tissue), tissue, np.random.default_rng(0))
@@ -98,14 +105,13 @@ def _wirings(study: Study) -> None:
 
 
 def _slice(study: Study) -> Result:
-    scales = SPREAD * Regions(1.04, 1)
-    tissue: dict[str, Any] = {"tissue": "slice"}
+    tissue: dict[str, Any] = {"tissue": "bernard_slice"}
     ttx = [Protocol("K", 0.3, start=84, stop=168)]
-    coupled = _run(study, "slice", scales, **tissue, wiring=Nearest())
-    alone = _run(study, "autocrine", scales, **tissue, wiring=Autocrine())
-    blocked = _run(study, "ttx", scales, **tissue, wiring=Nearest(), protocols=ttx)
+    coupled = _run(study, "slice", SCALES, **tissue, wiring=Nearest())
+    alone = _run(study, "autocrine", SCALES, **tissue, wiring=Autocrine())
+    blocked = _run(study, "ttx", SCALES, **tissue, wiring=Nearest(), protocols=ttx)
     faint = _run(
-        study, "vpac2", scales, Bernard(K=0.45, initial=MEANS), **tissue, wiring=Nearest(1.01)
+        study, "vpac2", SCALES, Bernard(K=0.45, initial=MEANS), **tissue, wiring=Nearest(1.01)
     )
     _snapshots(study, 3, coupled, 72)
     periods = cell_periods(*_levels(alone, 72, None))
@@ -131,26 +137,32 @@ def _slice(study: Study) -> Result:
     early, late = (variance_ratio(_levels(coupled, *span)[1]) for span in ((72, 120), (216, 312)))
     study.near("Synchrony of the slice, from 72 to 120 h", 0.83, early, 0.12)
     study.near("Period of the slice, in hours", 24.4, coupled.summary["period"], 0.4)
-    reason = (
-        "The lobes and regions go on drifting apart. The paper gives neither shape nor gradient."
-    )
     study.claim(
         "The slice has settled by 72 h",
-        "yes",
-        f"R is {early:.2f}, and later {late:.2f}",
-        abs(early - late) < 0.1,
-        reason,
+        paper="yes",
+        ours=f"R is {early:.2f}, and later {late:.2f}",
+        test="they are within 0.1",
+        holds=abs(early - late) < 0.1,
+        reason="The lobes and regions go on drifting apart.",
     )
     spread = np.ptp(_leads(coupled, 87, 113))
-    study.claim("Phases spread across the slice", "over 4 h", f"{spread:.1f} h", spread > 4)
-    whole = _run(
-        study, "lobes", SPREAD * Regions(1, 0.96), tissue="lobes", wiring=Nearest(), end=120
+    study.claim(
+        "Phases spread across the slice",
+        paper="over 4 h",
+        ours=f"{spread:.1f} h",
+        test="over 4 h",
+        holds=spread > 4,
     )
+    whole = _run(study, "lobes", SCALES, tissue="bernard_lobes", wiring=Nearest(), end=120)
     study.near("Synchrony in three dimensions", 0.97, whole.summary["synchrony"], 0.05)
     swings = [np.ptp(_levels(blocked, day, day + 24)[1], axis=0).mean() for day in (60, 144, 240)]
     ours = f"a cell's swing before, during and after: {shown(swings, 2)} nM"
     study.claim(
-        "TTX damps the cells, which then recover", "yes", ours, 3 * swings[1] < min(swings[::2])
+        "TTX damps the cells, which then recover",
+        paper="yes",
+        ours=ours,
+        test="it falls below a third of both others",
+        holds=3 * swings[1] < min(swings[::2]),
     )
     return coupled
 
@@ -178,7 +190,13 @@ def _few_cells(study: Study) -> None:
     together, apart, weak = (cell_periods(*_levels(result, 360, None)) for result in runs.values())
     holds = np.ptp(together) < 0.02 and np.ptp(apart) > 1 and np.isnan(weak).all()
     ours = "; ".join(shown(periods, 4) for periods in (together, apart, weak))
-    study.claim("Two cells lock, drift, or die as coupling goes", "yes", f"periods: {ours}", holds)
+    study.claim(
+        "Two cells lock, drift, or die as coupling goes",
+        paper="yes",
+        ours=f"periods: {ours}",
+        test="within 0.02 h; over 1 h apart; no rhythm",
+        holds=holds,
+    )
 
     held = held_creb()
     states = study.run("held-creb", bifurcate, held, parameter="X2", range=(0.3, 3), cycles=False)
@@ -192,7 +210,11 @@ def _few_cells(study: Study) -> None:
     grid[5].axis("off")
     rate = float(states["growth_rate"].max())
     study.claim(
-        "A cell with constant input is damped", "yes", f"Re λ ≤ {rate:.3f} per hour", rate < 0
+        "A cell with constant input is damped",
+        paper="yes",
+        ours=f"Re λ ≤ {rate:.3f} per hour",
+        test="below 0 for CREB from 0.3 to 3 nM",
+        holds=rate < 0,
     )
 
 
@@ -256,19 +278,30 @@ def _random_networks(study: Study) -> None:
         f"share of such networks at n = {shown(large['value'])}: "
         f"{shown((large > 0.8).mean('second_value'), 2)}"
     )
-    reason = "Just above 40 cells, some random networks still fail to synchronise."
     study.claim(
-        "Networks of over 40 cells have R > 0.8", "consistently", ours, (large > 0.8).all(), reason
+        "Networks of over 40 cells have R > 0.8",
+        paper="consistently",
+        ours=ours,
+        test="every network has",
+        holds=(large > 0.8).all(),
+        reason=Seen(f"The least R is {float(large.min()):.2f}."),
     )
     means = by_links["synchrony"].mean("second_value").sel(value=[0.005, 0.1, 0.5]).values
     study.claim(
         "Twelve well-connected cells synchronise",
-        "R > 0.9",
-        f"mean R: {means[2]:.2f}",
-        means[2] > 0.9,
+        paper="R > 0.9",
+        ours=f"mean R: {means[2]:.2f}",
+        test="over 0.9 at a connectivity of 0.5",
+        holds=means[2] > 0.9,
     )
-    ours = f"mean R is {shown(means[:2], 2)} at 0.005 and 0.1, as unconnected cells decay in unison"
-    study.claim("R rises again at very low connectivity", "yes", ours, means[0] > means[1])
+    ours = f"mean R is {shown(means[:2], 2)} at 0.005 and 0.1"
+    study.claim(
+        "R rises again at very low connectivity",
+        paper="yes",
+        ours=ours,
+        test="the first is higher",
+        holds=means[0] > means[1],
+    )
 
 
 def _periods(study: Study, sliced: Result) -> None:
@@ -314,13 +347,26 @@ def _periods(study: Study, sliced: Result) -> None:
     mixed = excess.mean(axis=1)[(shares > 0) & (shares < 1)]
     study.claim(
         "Mixed populations run slower than their mean",
-        "yes",
-        f"by {shown(mixed, 2)} h",
-        (mixed > 0).all(),
+        paper="yes",
+        ours=f"by {shown(mixed, 2)} h",
+        test="all are over 0",
+        holds=(mixed > 0).all(),
     )
     _, swing, lead = np.corrcoef([network["diversity_time_scale"].values, swings, leads])[0]
-    study.claim("Slow cells swing further", "yes", f"correlation {swing:.2f}", swing > 0.5)
-    study.claim("Slow cells lag", "yes", f"correlation of period and lead {lead:.2f}", lead < -0.5)
+    study.claim(
+        "Slow cells swing further",
+        paper="yes",
+        ours=f"correlation {swing:.2f}",
+        test="over 0.5",
+        holds=swing > 0.5,
+    )
+    study.claim(
+        "Slow cells lag",
+        paper="yes",
+        ours=f"correlation of period and lead {lead:.2f}",
+        test="under −0.5",
+        holds=lead < -0.5,
+    )
 
 
 def _scatter(axes: Axes, x: np.ndarray, y: np.ndarray, across: str, up: str) -> None:
@@ -329,61 +375,63 @@ def _scatter(axes: Axes, x: np.ndarray, y: np.ndarray, across: str, up: str) -> 
 
 
 def _light(study: Study) -> None:
-    shift = study.pick(360, 720)
-    settings = {
-        "tissue": "slice",
-        "light": Light("clipped_sine", cells="core", shifts=[(shift, 12)]),
-        "end": shift + 480,
-    }
-    scales, model = SPREAD * Regions(1, 0.96), Bernard(K=1)
-    strong = _run(study, "jet-lag", scales, model, wiring=CoreShell(), **settings)
-    literal = _run(
-        study, "jet-lag-literal", scales, model, wiring=CoreShell(projection=None), **settings
-    )
-    _snapshots(study, 7, strong, 96)
-    caption = (
-        f"Each cell, core first, through a 12 h shift of the light at {shift} h. The "
-        "projection is half of a shell cell's input."
-    )
-    cells.raster(study.blank(7, caption), strong.data.sel(time=slice(shift - 96, shift + 216)))
+    shift, model = study.pick(360, 720), Bernard(K=1)
+    light, end = Light("clipped_sine", cells="core", shifts=[(shift, 12)]), shift + 720
+    wired: dict[str, Any] = {"tissue": "bernard_slice", "wiring": Projecting()}
+    lit = _run(study, "jet-lag", SCALES, model, **wired, light=light, end=end)
+    dark = _run(study, "jet-lag-dark", SCALES, model, **wired, end=shift)
+    _snapshots(study, 7, lit, 96)
+    caption = f"Each cell, core first, through a 12 h shift of the light at {shift} h."
+    cells.raster(study.blank(7, caption), lit.data.sel(time=slice(shift - 96, shift + 360)))
 
-    core, time = strong["core"].values == 1, strong.time.values
-    study.near(
+    def region(result: Result, *, core: bool) -> np.ndarray:
+        return result["trace_readout"].values[:, result["core"].values == core].mean(axis=1)
+
+    def shell_period(result: Result) -> float:
+        signal = region(result, core=False)[:shift]
+        return rhythm(result.time[:shift], signal, discard=144).period or np.nan
+
+    synchrony = [variance_ratio(_levels(result, 72, 144)[1]) for result in (lit, dark)]
+    study.claim(
         "Synchrony under light, from 72 to 144 h",
-        0.92,
-        variance_ratio(_levels(literal, 72, 144)[1]),
-        0.1,
+        paper="0.92",
+        ours=f"{synchrony[0]:.3f}; in darkness {shown(synchrony[1])}",
+        test="within 0.05",
+        holds=abs(synchrony[0] - 0.92) <= 0.05,
     )
-    for result, wiring in (
-        (literal, "as the paper wires it"),
-        (strong, "with projections at half the input"),
-    ):
-        shell = result["trace_readout"].values[:shift, ~core].mean(axis=1)
-        reason = "One projection is diluted among some thirty neighbours."
-        study.near(
-            f"The shell's period under light, {wiring}",
-            24,
-            rhythm(time[:shift], shell, discard=144).period,
-            0.1,
-            reason,
-        )
+    period, control = shell_period(lit), shell_period(dark)
+    study.claim(
+        "Light entrains the shell",
+        paper="24 h",
+        ours=f"period {shown(period, 4)} h; in darkness {shown(control, 4)}",
+        test="within 0.05 h of 24, and not so in darkness",
+        holds=abs(period - 24) <= 0.05 and not abs(control - 24) <= 0.05,
+    )
     fast, slow = (
-        days_to_reentrain(
-            time, strong["trace_readout"].values[:, part].mean(axis=1), shift_time=shift, delay=12
-        )
-        for part in (core, ~core)
+        days_to_reentrain(lit.time, region(lit, core=core), shift_time=shift, delay=12)
+        for core in (True, False)
     )
     study.claim(
         "Days for the core to follow the shift",
-        "2 or fewer",
-        shown(fast),
-        fast is not None and fast <= 2,
+        paper="2",
+        ours=shown(fast),
+        test="2 or fewer",
+        holds=fast is not None and fast <= 2,
     )
-    reason = "It depends on the projections' weight: from 3 days to never."
     study.claim(
         "Days for the shell to follow",
-        "over 10",
-        shown(slow),
-        slow is not None and slow > 10,
-        reason,
+        paper="over 10",
+        ours=shown(slow),
+        test="over 10, and within the 30 that follow",
+        holds=slow is not None and slow > 10,
+        reason="It depends on the gradient of periods, whose ends the paper does not give.",
     )
+    ours: dict[str, Any] = {"tissue": "slice", "light": light, "end": shift}
+    for projection, words in ((None, "one ordinary input"), (0.5, "half of the input")):
+        wiring, scales = CoreShell(projection=projection), SPREAD * Regions(1, 0.96)
+        result = _run(study, f"one-projection-{projection}", scales, model, wiring=wiring, **ours)
+        altered = f"on another slice, with one projection to a cell as {words}"
+        reason = "One projection is diluted among some thirty neighbours."
+        study.near(
+            "The shell's period under light", 24, shell_period(result), 0.05, reason, altered
+        )

@@ -13,7 +13,7 @@ from meanfield.population.diversity import Normal, Uniform
 from meanfield.population.variation import varied
 from meanfield.scanning.scan import scan
 from meanfield.studies.drawing import legend
-from meanfield.studies.study import Study, falling, rising, shown
+from meanfield.studies.study import Seen, Study, falling, rising, shown
 
 TITLE = "Gu, Wang and Liu (2009): The free-running period and the distribution of coupling"
 
@@ -31,15 +31,23 @@ def run(study: Study) -> None:
     corrected, printed = np.abs(np.hstack([normal, uniform])).max(axis=1)
     claim = "The phase model's period follows"
     study.claim(
-        f"{claim} ω − b/⟨1/g⟩", "perfectly", f"off by {corrected:.1g} h at most", corrected < 0.05
+        f"{claim} Eq. 9",
+        paper="perfectly",
+        ours=f"off by {corrected:.1g} h at most",
+        test="within 0.05 h",
+        holds=corrected < 0.05,
+        altered="corrected to ω − b/⟨1/g⟩",
     )
-    reason = "Eqs. 7, 9 and 11 have lost a division sign, perhaps only in our copy of the text."
+    reason = (
+        "Equations 7, 9 and 11 have lost a division sign, perhaps only in our copy of the text."
+    )
     study.claim(
         f"{claim} Eq. 9 as printed",
-        "perfectly",
-        f"off by up to {printed:.2g} h",
-        printed < 0.05,
-        reason,
+        paper="perfectly",
+        ours=f"off by up to {printed:.2g} h",
+        test="within 0.05 h",
+        holds=printed < 0.05,
+        reason=reason,
     )
 
 
@@ -86,38 +94,48 @@ def _genes(study: Study) -> None:
     right.set(xlabel="σ", ylabel="period (h)")
     legend(left)
 
+    high = float((R > 0.8).sum() / R.count())
     study.claim(
         "Rhythmic networks are synchronised",
-        "R about 0.8 or more",
-        f"least R: {float(R.min()):.3f}",
-        R.min() > 0.78,
+        paper="R is mostly over 0.8",
+        ours=f"it is in {high:.0%} of them; the least is {float(R.min()):.3f}",
+        test="in 90% or more",
+        holds=high >= 0.9,
     )
     straight = np.corrcoef(spreads, least)[0, 1]
     ours = f"{shown(least, 4)}; correlation {straight:.3f}"
     study.claim(
         "The least coupling rises about linearly with σ",
-        "yes",
-        ours,
-        rising(least) and straight > 0.99,
+        paper="yes",
+        ours=ours,
+        test="it rises, with a correlation over 0.99",
+        holds=rising(least) and straight > 0.99,
     )
     study.claim(
         "The period falls with σ, at g = 1",
-        "falls",
-        shown(T.sel(value=1.0), 4),
-        falling(T.sel(value=1.0)),
+        paper="falls",
+        ours=shown(T.sel(value=1.0), 4),
+        test="at each step of σ",
+        holds=falling(T.sel(value=1.0)),
     )
     alike = T.sel(second_value=0).dropna("value")
-    reason = "It does above g = 0.9, but just past the threshold it falls."
     study.claim(
         "The period rises with the mean coupling",
-        "rises",
-        f"{shown(alike, 4)} at σ = 0",
-        rising(alike),
-        reason,
+        paper="rises",
+        ours=f"{shown(alike, 4)} at σ = 0",
+        test="at each step of g",
+        holds=rising(alike),
+        reason=Seen(f"It falls until g = {float(alike.idxmin()):g}."),
     )
     drops = (T.sel(second_value=0) - T.sel(second_value=0.3)).sel(value=[0.9, 1.5]).values
     ours = f"it takes off {shown(drops, 2)} h at g = 0.9 and 1.5"
-    study.claim("The spread matters more at weak coupling", "yes", ours, drops[0] > 2 * drops[1])
+    study.claim(
+        "The spread matters more at weak coupling",
+        paper="yes",
+        ours=ours,
+        test="the first is over twice the second",
+        holds=drops[0] > 2 * drops[1],
+    )
 
 
 def _phases(

@@ -1,5 +1,7 @@
 """Locke cells with multiplicative noise."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -10,11 +12,9 @@ from meanfield.plotting import scans
 from meanfield.runs.result import Result
 from meanfield.scanning.scan import scan
 from meanfield.studies import drawing
-from meanfield.studies.study import Study, falling, hopf, rising, shown
+from meanfield.studies.study import Seen, Study, falling, hopf, rising, shown
 
 TITLE = "Gu, Xu, Rohling, Yang and Liu (2015): Noise induces oscillation and synchronization"
-
-SQUARED = "A noise of amplitude D² rather than D would give about the paper's value."
 
 
 def run(study: Study) -> None:
@@ -38,7 +38,7 @@ def _series(study: Study, number: int, g: float, noises: list[float], end: float
 
 
 def _scan(
-    study: Study, name: str, couplings: list[float], noises: list[float], end: float
+    study: Study, name: str, couplings: list[float], noises: list[float], end: float, **form: Any
 ) -> xr.Dataset:
     plane = {
         "parameter": "D",
@@ -48,7 +48,7 @@ def _scan(
     }
     times = {"end": end, "discard": 0.45 * end, "save_every": 2, "max_step": study.pick(0.05, 0.02)}
     return study.run(
-        name, scan, Locke(), **plane, **times, count=study.pick(100, 500), traces=0
+        name, scan, Locke(**form), **plane, **times, count=study.pick(100, 500), traces=0
     ).data
 
 
@@ -64,10 +64,11 @@ def _strong(study: Study) -> None:
     last = float(noisy.time[-1])
     study.claim(
         "The network runs at D = 0.4, with g = 1",
-        "yes, and up to D = 1",
-        "it does" if last == 1000 else f"it diverges after {last:g} h",
-        last == 1000,
-        "Degradation saturates and the noise does not, so the stated model is unbounded.",
+        paper="yes, and up to D = 1",
+        ours="it does" if last == 1000 else f"it diverges after {last:g} h",
+        test="it reaches 1,000 h",
+        holds=last == 1000,
+        reason="Degradation saturates and the noise does not, so the model is unbounded.",
     )
     noises = study.pick([0, 0.1, 0.2], [0, 0.05, 0.1, 0.15, 0.2, 0.25])
     data = _scan(study, "strong", [0.9, 1.0], noises, 1000)
@@ -75,22 +76,49 @@ def _strong(study: Study) -> None:
     R, T = (data[name].sel(second_value=1.0).values for name in ("synchrony", "period"))
     study.near("Period without noise at g = 1, in hours", 24, T[0], 0.1)
     study.claim(
-        "Noise lowers synchrony at g = 1", "falls", f"{shown(R)} at D = {shown(noises)}", falling(R)
+        "Noise lowers synchrony at g = 1",
+        paper="falls",
+        ours=f"{shown(R)} at D = {shown(noises)}",
+        test="at each step of D",
+        holds=falling(R),
     )
-    reason = "It rises with multiplicative noise in either calculus, and falls with additive noise."
-    study.claim("Noise shortens the period at g = 1", "falls", shown(T, 4), falling(T), reason)
+    study.claim(
+        "Noise shortens the period at g = 1",
+        paper="falls",
+        ours=shown(T, 4),
+        test="at each step of D",
+        holds=falling(T),
+        reason=_other_readings(study),
+    )
+
+
+def _other_readings(study: Study) -> Seen:
+    forms: dict[str, Any] = {"ito": {"calculus": "ito"}, "additive": {"noise": "additive"}}
+    ito, additive = (
+        shown(_scan(study, name, [1.0], [0.2], 1000, **form)["period"], 4)
+        for name, form in forms.items()
+    )
+    return Seen(f"At D = 0.2 it is {ito} h in Itô's reading, and {additive} h with additive noise.")
 
 
 def _weak(study: Study) -> None:
     end = study.pick(2000, 4000)
     _series(study, 4, 0.79, [0, 0.2, 0.4], end)
     noises = study.pick([0.05, 0.12, 0.2, 0.25], [0.05, 0.08, 0.11, 0.14, 0.17, 0.2, 0.25, 0.3])
+    noises += study.pick([0.32, 0.36, 0.4], [0.33, 0.36, 0.4, 0.5])  # past the paper's threshold
     couplings = study.pick([0.75, 0.79], [0.75, 0.77, 0.78, 0.79])
     data = _scan(study, "weak", couplings, noises, end)
     _curves(study, 5, "Synchrony and period against the noise, with weak coupling.", data)
     swings = data["amplitude"].sel(second_value=0.79, value=[0.05, 0.2]).values
     ours = f"swing of the mean at D = 0.05 and 0.2: {shown(swings, 2)}"
-    study.claim("Noise induces a rhythm at g = 0.79", "yes", ours, swings[1] > 5 * swings[0])
+    study.claim(
+        "Noise induces a rhythm at g = 0.79",
+        paper="yes",
+        ours=ours,
+        test="it grows fivefold, and has a period",
+        holds=swings[1] > 5 * swings[0]
+        and np.isfinite(data["period"].sel(second_value=0.79, value=0.2)),
+    )
 
     if study.full:
         data = xr.concat(
@@ -107,17 +135,25 @@ def _weak(study: Study) -> None:
     axes.plot(couplings, least, "o-")
     axes.plot(couplings, np.where(np.isnan(least), max(noises), np.nan), "kx")
     axes.set(xlabel="g", ylabel="least D for R = 0.5", ylim=(0, None))
+    onset = least[couplings.index(0.79)]
+    reason = f"Its program has noise of amplitude D², which would make this {shown(onset**0.5, 2)}."
     study.near(
-        "Least noise for R = 0.5, at g = 0.79", 0.36, least[couplings.index(0.79)], 0.04, SQUARED
+        f"Least noise for R = 0.5 at g = 0.79, sought up to {max(noises):g}",
+        0.36,
+        onset,
+        0.04,
+        reason,
     )
     best = float(data["synchrony"].sel(second_value=0.75).max())
-    reason = "Strong enough noise makes cells run away before they synchronise."
+    lost = data["value"].where(data["synchrony"].sel(second_value=0.75).isnull()).min()
+    reason = Seen(f"The runs diverge from D = {float(lost):g}.") if np.isfinite(lost) else ""
     study.claim(
         "At g = 0.75, more noise synchronises too",
-        "R reaches 0.5",
-        f"R reaches {best:.2f}",
-        best >= 0.5,
-        reason,
+        paper="R reaches 0.5",
+        ours=f"R reaches {best:.2f}",
+        test=f"at some D up to {max(noises):g}",
+        holds=best >= 0.5,
+        reason=reason,
     )
 
 
@@ -151,13 +187,14 @@ def _stability(study: Study) -> None:
     holds = rising(levels) and rising(np.transpose(levels))
     study.claim(
         "The fixed point rises with g and D",
-        "yes",
-        f"V from {np.min(levels):.3f} to {np.max(levels):.3f}",
-        holds,
+        paper="yes",
+        ours=f"V from {np.min(levels):.3f} to {np.max(levels):.3f}",
+        test="at each step of both",
+        holds=holds,
     )
     for g, paper in ((0.79, 0.12), (0.75, 0.22)):
         found = study.run(
             f"along-D-g{g}", bifurcate, Locke(g=g), parameter="D", range=(0, 0.4), **cell
         )
-        reason = "The paper's value is this one, rounded up to a grid of 0.02."
+        reason = "The paper rounds up to a grid of 0.02."
         study.near(f"Noise at which g = {g} loses stability", paper, hopf(found), 0.01, reason)

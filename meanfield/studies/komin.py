@@ -15,7 +15,7 @@ from meanfield.population.diversity import Normal
 from meanfield.runs.result import Result
 from meanfield.scanning.scan import scan
 from meanfield.studies import drawing
-from meanfield.studies.study import Study, hopf, shown
+from meanfield.studies.study import Seen, Study, hopf, shown
 
 TITLE = "Komin, Murza, Hernández-García and Toral (2011): Synchronization and entrainment"
 
@@ -23,6 +23,7 @@ SPREAD = "diversity.time_scale.sd"
 LEVEL = 0.005
 COUPLINGS = (0.2, 0.4, 0.6)
 MEASURES = {"coherence": "coherence ρ", "cell_period": "mean period (h)", "amplification": "gain R"}
+LOCKED = "the cells' mean period is within 0.05 h of 24 at some σ, but not at 0"
 NEAR_CYCLE = {"X": 0.1, "Y": 0.3, "Z": 2.0, "V": 0.05}
 """The paper gives no start. This one spares a transient of several hundred hours."""
 
@@ -62,16 +63,17 @@ def _darkness(study: Study) -> None:
     plane = {"second_parameter": "K", "second_values": [0, 0.5, 0.6]}
     periods = _scan(study, "dark", 0, [0, 0.02, 0.05], **plane)["period"]
     study.near("Period of one cell, in hours", 23.5, periods[0, 0], 0.1)
-    reason = "A short transient gives 26.5 h, and so does leaving the coupling unscaled by τ."
+    reason = "The paper's transient was too short, or its coupling was not scaled by τ."
     study.near("Period at K = 0.5 and σ = 0.05", 26.5, periods[2, 1], 0.25, reason)
-    strong, reason = periods[:, 2].values, "It falls by 3 h, through 30 h."
+    strong = periods[:, 2].values
     ours = f"{shown(strong, 4)} at σ = 0, 0.02, 0.05"
     study.claim(
         "At K = 0.6 the period hardly depends on σ",
-        "about 30 h",
-        ours,
-        (abs(strong - 30) < 1).all(),
-        reason,
+        paper="about 30 h",
+        ours=ours,
+        test="all are within 1 h of 30",
+        holds=(abs(strong - 30) < 1).all(),
+        reason=Seen(f"It changes by {np.ptp(strong):.1f} h."),
     )
 
 
@@ -94,24 +96,32 @@ def _curves(study: Study) -> None:
     ours = f"it falls to {dip:.4f}, and then peaks at {peak:.4f}"
     study.claim(
         "Coherence recovers as diversity grows",
-        "yes",
-        ours,
-        peak > max(dip, float(rho[-1])) + 0.002,
+        paper="yes",
+        ours=ours,
+        test="the peak is 0.002 over the dip and over the last value",
+        holds=peak > max(dip, float(rho[-1])) + 0.002,
     )
     study.near("Period of identical cells under weak light", 30, data["cell_period"][0], 1.5)
-    locked = data["value"].where(abs(data["cell_period"] - 24) < 0.05).min().item()
-    study.claim("Diversity locks the cells to 24 h", "yes", f"from σ = {shown(locked)}", locked > 0)
+    locked = _locking(data).item()
+    study.claim(
+        "Diversity locks the cells to 24 h",
+        paper="yes",
+        ours=f"from σ = {shown(locked)}",
+        test=LOCKED,
+        holds=locked > 0,
+    )
     _resonance(study, "The gain peaks at a middling diversity", data["amplification"])
     crossing = hopf(stability)
     ours = f"the fixed point is stable from σ = {shown(crossing)}"
     study.claim(
         "Locking comes with the death of the cells' own rhythm",
-        "yes",
-        ours,
-        abs(locked - crossing) < 0.025,
+        paper="yes",
+        ours=ours,
+        test="within 0.025 of the σ that locks",
+        holds=abs(locked - crossing) < 0.025,
     )
 
-    days = {"second_parameter": "light.day", "second_values": [8, 12, 16]}
+    days: dict[str, Any] = {"second_parameter": "light.day", "second_values": [8, 12, 16]}
     squares = _scan(
         study, "square", 0.6, spreads[:: study.pick(2, 1)], light=Light("square", LEVEL), **days
     )
@@ -119,9 +129,22 @@ def _curves(study: Study) -> None:
     for axes, (name, quantity) in zip(row, MEASURES.items(), strict=True):
         scans.lines(axes, squares[name], quantity, "σ", "day (h)")
     drawing.legend(row[0])
-    _resonance(
-        study, "So it does under a square wave", squares["amplification"].sel(second_value=12)
+    locking = _locking(squares).values
+    study.claim(
+        "Diversity locks the cells to a square wave too",
+        paper="for days of 8, 12 and 16 h",
+        ours=f"from σ = {shown(locking)}",
+        test=f"for each, {LOCKED}",
+        holds=(locking > 0).all(),
     )
+    for day in days["second_values"]:
+        gain = squares["amplification"].sel(second_value=day)
+        _resonance(study, f"The gain peaks under a square wave with days of {day} h", gain)
+
+
+def _locking(data: xr.Dataset) -> xr.DataArray:
+    """The least diversity at which the cells keep the light's period."""
+    return data["value"].where(abs(data["cell_period"] - 24) < 0.05).min("value")
 
 
 def _resonance(study: Study, claim: str, gain: xr.DataArray) -> None:
@@ -129,7 +152,13 @@ def _resonance(study: Study, claim: str, gain: xr.DataArray) -> None:
         f"{float(gain.max()):.3g} at σ = {float(gain.idxmax()):g}, against "
         f"{float(gain[0]):.2g} at 0"
     )
-    study.claim(claim, "yes", ours, gain.max() > 1.3 * max(gain[0], gain[-1]))
+    study.claim(
+        claim,
+        paper="yes",
+        ours=ours,
+        test="the peak is 1.3 times the value at both ends",
+        holds=gain.max() > 1.3 * max(gain[0], gain[-1]),
+    )
 
 
 def _maps(study: Study) -> None:
@@ -171,17 +200,22 @@ def _maps(study: Study) -> None:
 
     weak = maps[0]["cell_period"].sel(value=0).values
     ours = f"{shown(weak, 4)} h at L₀ = {shown(levels)}"
-    reason = "The faintest light is too weak to lock them."
     study.claim(
-        "Weakly coupled cells lock to any light", "24 h", ours, (abs(weak - 24) < 0.1).all(), reason
+        "Weakly coupled cells lock to any light",
+        paper="24 h",
+        ours=ours,
+        test="all are within 0.1 h",
+        holds=(abs(weak - 24) < 0.1).all(),
+        reason=Seen(f"They do not at L₀ = {shown(np.array(levels)[~(abs(weak - 24) < 0.1)])}."),
     )
     shares = [float((each > 0).mean()) for each in growth]
     ours = f"unstable share of the map at K = {shown(COUPLINGS)}: {shown(shares, 2)}"
     study.claim(
         "Coupling enlarges the self-sustained region",
-        "yes",
-        ours,
-        shares == sorted(shares) and shares[0] < shares[-1],
+        paper="yes",
+        ours=ours,
+        test="it never falls, and ends higher",
+        holds=shares == sorted(shares) and shares[0] < shares[-1],
     )
 
 

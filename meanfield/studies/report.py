@@ -7,7 +7,9 @@ from pathlib import Path
 
 from meanfield.core.versions import versions
 from meanfield.storage import files
-from meanfield.studies.study import Claim, Study
+from meanfield.studies.study import Claim, Study, total
+
+APART = "<h3>With changes to the paper, and not counted</h3>"
 
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 64rem; margin: 2rem auto; padding: 0 1rem;
@@ -16,7 +18,7 @@ h2 { margin-top: 3rem }
 table { border-collapse: collapse; width: 100% }
 th, td { text-align: left; vertical-align: top; padding: .35rem .6rem;
          border-bottom: 1px solid #ddd }
-td:last-child { width: 28% }
+td:last-child { width: 24% }
 .yes { color: #0072b2 } .no { color: #b84a00 }
 small, figcaption, details { color: #555 }
 figure { margin: 2rem 0 } img { max-width: 100% }
@@ -33,7 +35,7 @@ def write(path: Path, studies: Sequence[Study]) -> None:
     setting = "full" if studies[0].full else "quick"
     contents = "".join(
         f'<li><a href="#{study.name}">{escape(study.title)}</a>: '
-        f"{sum(claim.reproduced for claim in study.claims)} of {len(study.claims)} claims</li>"
+        + "{} of {} claims</li>".format(*total(study.claims))
         for study in studies
     )
     page = (
@@ -49,9 +51,8 @@ def write(path: Path, studies: Sequence[Study]) -> None:
 
 
 def _section(study: Study) -> str:
-    head = "".join(f"<th>{name}</th>" for name in ("Claim", "Paper", "Here", "Verdict"))
     figures = ""
-    for index in sorted(range(len(study.figures)), key=lambda i: study.figures[i].number):
+    for index in sorted(range(len(study.figures)), key=lambda i: f"{study.figures[i].number:0>3}"):
         number, caption, _ = study.figures[index]
         image = base64.b64encode(_image(study, index).read_bytes()).decode()
         figures += (
@@ -61,7 +62,8 @@ def _section(study: Study) -> str:
     notes = "".join(f"<li>{escape(note)}</li>" for note in study.notes)
     return (
         f'<h2 id="{study.name}">{escape(study.title)}</h2>'
-        f"<table><tr>{head}</tr>{''.join(map(_row, study.claims))}</table>"
+        + _table([claim for claim in study.claims if not claim.altered], "")
+        + _table([claim for claim in study.claims if claim.altered], APART)
         + (
             f"<details><summary>Warnings of the runs</summary><ul>{notes}</ul></details>"
             * bool(notes)
@@ -70,8 +72,14 @@ def _section(study: Study) -> str:
     )
 
 
+def _table(claims: Sequence[Claim], title: str) -> str:
+    head = "".join(f"<th>{name}</th>" for name in ("Claim", "Paper", "Here", "Test", "Verdict"))
+    return f"{title}<table><tr>{head}</tr>{''.join(map(_row, claims))}</table>" * bool(claims)
+
+
 def _row(claim: Claim) -> str:
-    cells = "".join(f"<td>{escape(text)}</td>" for text in claim[:3])
+    words = f"{claim.claim}, {claim.altered}" if claim.altered else claim.claim
+    cells = "".join(f"<td>{escape(text)}</td>" for text in (words, *claim[1:3], claim.test))
     verdict = f'<b class="{"yes" if claim.reproduced else "no"}">{claim.verdict}</b>'
     return f"<tr>{cells}<td>{verdict}<br><small>{escape(claim.reason)}</small></td></tr>"
 

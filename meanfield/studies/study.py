@@ -3,7 +3,8 @@
 import dataclasses
 import hashlib
 import json
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,6 +12,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from meanfield import sources
+from meanfield.core.versions import versions
 from meanfield.errors import DivergenceError
 from meanfield.models import Model
 from meanfield.runs.progress import speaker
@@ -20,21 +23,37 @@ from meanfield.storage import files
 T = TypeVar("T")
 
 
+class Seen(str):
+    """A reason that comes from the study's own runs. Any other is shown as a conjecture."""
+
+
 class Claim(NamedTuple):
     claim: str
     paper: str
     ours: str
     reproduced: bool
     reason: str
-    """Why it probably does not reproduce; empty if it does."""
+    """Why it does not reproduce; empty if it does."""
+    test: str
+    """What must hold for it to."""
+    altered: str
+    """What was changed from the paper. Such a row is shown apart, and is not in the totals."""
 
     @property
     def verdict(self) -> str:
+        if self.altered:
+            return "holds" if self.reproduced else "does not hold"
         return "reproduced" if self.reproduced else "not reproduced"
 
 
+def total(claims: Iterable[Claim]) -> tuple[int, int]:
+    """How many reproduce as the paper states them, and how many were tried so."""
+    stated = [claim.reproduced for claim in claims if not claim.altered]
+    return sum(stated), len(stated)
+
+
 class Panel(NamedTuple):
-    number: int
+    number: int | str
     caption: str
     figure: Figure
 
@@ -58,11 +77,12 @@ class Study:
     def run(
         self, name: str, command: Callable[..., Result], model: Model, **settings: Any
     ) -> Result:
-        """The result of `command`: from the study's folder, if it has finished there before.
+        """The result of `command`: from the study's folder, if this code has finished it there.
 
         Of a run that diverges, it is what was saved until then.
         """
-        described = json.dumps([command.__name__, model.describe(), settings], default=repr)
+        code = [sources.digest() or uuid.uuid4().hex, versions()]
+        described = json.dumps([code, command.__name__, model.describe(), settings], default=repr)
         folder = (
             self.folder / "runs" / f"{name}-{hashlib.sha256(described.encode()).hexdigest()[:8]}"
         )
@@ -84,27 +104,55 @@ class Study:
         return result
 
     def figure(
-        self, number: int, caption: str, rows: int = 1, columns: int = 1, **options: Any
+        self, number: int | str, caption: str, rows: int = 1, columns: int = 1, **options: Any
     ) -> Any:
         """The axes of a new figure, which stands for the one with this `number` in the paper."""
         figure = self.blank(number, caption)
         figure.set_size_inches(max(7, 1 + 3.4 * columns), 0.5 + 2.7 * rows)
         return figure.subplots(rows, columns, **options)
 
-    def blank(self, number: int, caption: str) -> Figure:
+    def blank(self, number: int | str, caption: str) -> Figure:
         self.figures.append(Panel(number, caption, Figure()))
         return self.figures[-1].figure
 
-    def claim(self, claim: str, paper: str, ours: str, holds: Any, reason: str = "") -> None:
-        if not holds and not reason:
-            reason = self.pick("The quick setting may be too coarse or too short.", "Not known.")
-        self.claims.append(Claim(claim, paper, ours, bool(holds), "" if holds else reason))
+    def claim(
+        self,
+        claim: str,
+        *,
+        paper: str,
+        ours: str,
+        test: str,
+        holds: Any,
+        reason: str = "",
+        altered: str = "",
+    ) -> None:
+        """The `reason` is shown only if the claim fails."""
+        reason = reason or self.pick("The quick setting is too coarse or too short.", "")
+        if reason and not isinstance(reason, Seen):
+            reason = f"Conjecture: {reason[0].lower()}{reason[1:]}"
+        reason = "" if holds else str(reason) or "The reason is not known."
+        self.claims.append(Claim(claim, paper, ours, bool(holds), reason, test, altered))
 
-    def near(self, claim: str, paper: float, ours: Any, tolerance: float, reason: str = "") -> None:
+    def near(
+        self,
+        claim: str,
+        paper: float,
+        ours: Any,
+        tolerance: float,
+        reason: str = "",
+        altered: str = "",
+    ) -> None:
         """A claim that is a number, which ours must meet within the `tolerance`."""
         value = np.nan if ours is None else float(ours)
-        holds = abs(value - paper) <= tolerance
-        self.claim(claim, f"{paper:g} (within {tolerance:g})", shown(value, 4), holds, reason)
+        self.claim(
+            claim,
+            paper=f"{paper:g}",
+            ours=shown(value, 4),
+            test=f"within {tolerance:g}",
+            holds=abs(value - paper) <= tolerance,
+            reason=reason,
+            altered=altered,
+        )
 
 
 def shown(values: Any, digits: int = 3) -> str:

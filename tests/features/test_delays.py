@@ -35,7 +35,12 @@ def by_steps(lags, times, weights=(1.0,), dt=1e-4):
 @rows(
     ("scheme", "lag"),
     [("paper", 1.0), ("paper", 0.0), ("paper", 0.001), ("paper", 7.0)],
-    [("fifth", 1.0), ("remap", 1.0), ("remap", 0.01), ("implicit", 1.0)],
+    [
+        ("fifth", 1.0),
+        ("remap", 1.0),
+        ("remap", 0.01),
+        (mf.Scheme.named("implicit", step_error=5e-4), 1.0),
+    ],
 )
 def test_a_delayed_field(scheme, lag):
     result = mf.solve(read("delayed").replace(lag=lag), end=6, save_every=0.5, scheme=scheme)

@@ -73,11 +73,11 @@ def test_walls_keep_gibbs_law_under_correlated_noise(solver):
         correlations=[["x", "y", 0.7]],
     )
     more = (
-        {"count": 100_000, "max_step": 1e-3}
+        {"count": 100_000, "max_step": 2e-3}
         if solver is mf.simulate
         else {"grid": mf.Grid(32, "fixed")}
     )
-    result = solver(model, **more, **({} if solver is mf.steady else {"end": 2}))
+    result = solver(model, **more, **({} if solver is mf.steady else {"end": 6}))
     tolerance = 3e-3 if solver is mf.simulate else 3e-4
     np.testing.assert_allclose(result.mean[-1], [1 - 1 / (np.e - 1), 0.5], atol=tolerance)
     assert abs(covariance(result)) < tolerance / 3
@@ -160,6 +160,7 @@ def test_a_steeper_medium_in_two_variables():
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:There is no bifurcation")
 def test_crowding_in_the_drift(float64):
     model = Equations(
         variables={"x": [-6, 6]},

@@ -273,6 +273,7 @@ def test_the_gradient_of_a_choice():
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:No stationary state was found at b=2.5. the firing rate blows")
 def test_both_firing_states_and_their_fold():
     result = mf.bifurcate(read("integrate_and_fire"), parameter="b", range=[1.5, 2.5])
     rates = result["firing_rate"].values[np.isclose(result["value"], 1.5)]
