@@ -15,7 +15,7 @@ ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility \
 COPY pyproject.toml README.md /source/
 COPY configs /source/configs
 COPY meanfield /source/meanfield
-RUN if [ "$DEVICE" = gpu ]; then extras="[cuda$CUDA]"; else extras=""; fi \
+RUN if [ "$DEVICE" = gpu ]; then extras="[sbml,cuda$CUDA]"; else extras="[sbml]"; fi \
     && pip install --no-cache-dir "/source$extras" \
     && useradd --create-home --uid 1000 meanfield \
     && install --directory --owner meanfield /work

@@ -14,7 +14,11 @@ PAGES = {str(page.relative_to(ROOT)): page for page in sorted((ROOT / "docs").rg
 PAGES["README.md"] = ROOT / "README.md"
 FIRST = ("README.md", "docs/getting-started.md")
 LONG = ("takes", "needs")
-FILES = {"docs/equations.md": "well.yaml", "docs/configuration.md": "my runs/short days.yaml"}
+FILES = {
+    "docs/sbml.md": "lit.yaml",
+    "docs/equations.md": "well.yaml",
+    "docs/configuration.md": "my runs/short days.yaml",
+}
 """Where a page tells the reader to save its YAML."""
 
 

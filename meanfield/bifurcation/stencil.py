@@ -20,6 +20,7 @@ from jax import lax
 from numpy.typing import ArrayLike
 
 from meanfield.core.lowering import materialise
+from meanfield.density.coefficients import linear_axes
 from meanfield.density.crossing import CENTRAL, GRADIENT
 from meanfield.density.grid import Mesh
 from meanfield.density.methods.implicit.generator import Generator
@@ -37,6 +38,8 @@ class Terms(NamedTuple):
 
     velocity: jax.Array
     diffusivity: jax.Array
+    sloping: bool = False
+    """Whether the slope at a wall counts, as at an exit or in a mixed derivative."""
 
     @property
     def fastest(self) -> jax.Array:
@@ -90,7 +93,13 @@ def terms(equation: Instant, field: Field, mesh: Mesh) -> list[Terms]:
     for axis, (drift, diffusion) in enumerate(equation.terms(centres, sampled(field, mesh), "ito")):
         zero, spacing = jnp.zeros_like(centres[axis]), mesh.spacing(axis)
         spreading = zero if diffusion is None else zero + diffusion
-        found.append(Terms((zero + drift) / spacing, spreading / spacing**2))
+        found.append(
+            Terms(
+                (zero + drift) / spacing,
+                spreading / spacing**2,
+                axis in linear_axes(equation.model),
+            )
+        )
     return found
 
 
@@ -130,8 +139,8 @@ def probed(linear: Callable[[jax.Array], jax.Array], mesh: Mesh) -> Banded:
 
 def _weights(along: Terms, axis: int, periodic: bool) -> dict[int, jax.Array]:
     """The weight in a cell's outflow of the one so many steps along the axis from it."""
-    (velocity, diffusivity), count = along, along.velocity.shape[axis]
-    steps, tables = _tables(count, periodic)
+    (velocity, diffusivity, sloping), count = along, along.velocity.shape[axis]
+    steps, tables = _tables(count, periodic, sloping)
     column = [-1 if other == axis else 1 for other in range(velocity.ndim)]
     central, gradient, lower, upper = tables.astype(velocity.dtype).reshape(4, len(steps), *column)
 
@@ -147,7 +156,7 @@ def _weights(along: Terms, axis: int, periodic: bool) -> dict[int, jax.Array]:
     return dict(zip(steps.tolist(), materialise(weights), strict=True))
 
 
-def _tables(count: int, periodic: bool) -> tuple[np.ndarray, np.ndarray]:
+def _tables(count: int, periodic: bool, sloping: bool) -> tuple[np.ndarray, np.ndarray]:
     """The steps from a cell to those that it reads, wrapped round or mirrored in the walls.
 
     By step and cell, the tables weigh the velocity and the diffusivity there, and the speeds on the
@@ -157,9 +166,11 @@ def _tables(count: int, periodic: bool) -> tuple[np.ndarray, np.ndarray]:
     near = cells + np.arange(-REACH, REACH + 1)[:, None]
     mirrored = np.minimum(np.maximum(near, -1 - near), 2 * count - 1 - near)
     steps, rows = np.unique((near % count if periodic else mirrored) - cells, return_inverse=True)
-    formulas = np.array([CENTRAL, GRADIENT, UPWINDING])[..., None]
-    lower = np.pad(-formulas, ((0, 0), (0, 1), (0, 0))) * (periodic | (cells > 0))
-    upper = np.pad(formulas, ((0, 0), (1, 0), (0, 0))) * (periodic | (cells < count - 1))
+    formulas = np.repeat(np.array([CENTRAL, GRADIENT, UPWINDING])[..., None], count + 1, axis=2)
+    if sloping and not periodic:  # a mirror image would bend the slope on the first inner face
+        formulas[1][:, [1, -2]] = np.array([0, 0, -1, 1, 0, 0])[:, None]
+    lower = np.pad(-formulas[..., :-1], ((0, 0), (0, 1), (0, 0))) * (periodic | (cells > 0))
+    upper = np.pad(formulas[..., 1:], ((0, 0), (1, 0), (0, 0))) * (periodic | (cells < count - 1))
     tables = np.zeros((4, steps.size, count))
     np.add.at(tables, (slice(None), rows, cells), [*(lower + upper)[:2], lower[2], upper[2]])  # type: ignore[arg-type]
     return steps, tables

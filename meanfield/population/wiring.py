@@ -138,7 +138,7 @@ class CoreShell(Nearest):
 
     With the `probability`, a shell cell has one projection from a core cell of its own lobe, which
     makes up the share `projection` of its input. With `projection=None` it counts as one ordinary
-    input, as the paper has it; but that is too weak for light to entrain the shell.
+    input; but that is too weak for light to entrain the shell.
     """
 
     probability: float = 0.5
