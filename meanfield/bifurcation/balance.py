@@ -70,7 +70,7 @@ class DensityVectorField(VectorField):
         field, axes = mean_field(now, *density), tuple(mesh.axes)
         sources = [model.undelayed(delay.source, (), field) for delay in delays.values()]
         change = -correlation.net_outflow(correlation.linear_fluxes(now, field, density))
-        totals, lost, fired = density.masses.sum(axes), 0.0, resets(model)
+        totals, lost, fired = density.masses.sum(axes), 0 * self.restoring, resets(model)
         gates = zip(
             features.exits(model.variables), crossing.outflows(now, field, density), strict=True
         )

@@ -1,6 +1,7 @@
 """The stationary problem of a density, on a window that is fitted to its solution."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -107,9 +108,8 @@ class DensitySystem(System):
         model, nodes = self._nodes(value)
         weights = nodes.weights if nodes.shape else 1.0
         parts = (Equation(model).heterogeneous(nodes.values), weights, mesh, restoring)
-        return DensityVectorField(
-            *runtime.on_device(parts, np.dtype(float)), self.chain, self.factored
-        )
+        kind = functools.partial(DensityVectorField, chain=self.chain, factored=self.factored)
+        return kind(*runtime.on_device(parts, np.dtype(float)))
 
     def _nodes(self, value: float) -> tuple[Model, Nodes]:
         population = self._population(value)

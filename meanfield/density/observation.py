@@ -78,7 +78,7 @@ def series(flow: Flow, state: State, interval: Interval) -> dict[str, jax.Array]
         across = integrals.expectation(weights, seen.imag)
         found["order_parameter"] = jnp.hypot(found["readout"], across)
     if features.gates(variables):
-        now = flow.equation_for(state, interval).at(interval.start + interval.length)
+        now = flow.equation_for(state, interval).at(jnp.add(interval.start, interval.length))
         field = mean_field(now, *density)
         circles = any(each.periodic for each in variables)
         currents = flow.method.currents(now, field, density, flow.grid) if circles else []

@@ -84,6 +84,8 @@ ON_NUMBERS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "subtract": operator.sub,
     "multiply": operator.mul,
+    "divide": lambda a, b: a / b if b else np.divide(a, b),
+    "negative": operator.neg,
     "erf": math.erf,
     "heav": OWN["heav"],
     "gamma": lambda x: scipy.special.gamma(x),
@@ -176,7 +178,7 @@ def _folded(operation: Operation) -> Expression:
     if not all(isinstance(argument, float) for argument in operation.arguments):
         return operation
     with np.errstate(all="ignore"):
-        return on_numbers(operation)({})
+        return float(on_numbers(operation)({}))
 
 
 def on_numbers(expression: Expression) -> Callable[[Mapping[str, float]], float]:
@@ -186,6 +188,9 @@ def on_numbers(expression: Expression) -> Callable[[Mapping[str, float]], float]
         return operator.itemgetter(expression) if named else lambda _: expression  # type: ignore[return-value]
     function = ON_NUMBERS.get(expression.name) or getattr(np, expression.name)
     parts = [on_numbers(part) for part in expression.arguments]
+    if expression.name in ("add", "subtract", "multiply"):
+        first, second = parts
+        return lambda values: function(first(values), second(values))
     return lambda values: float(function(*[part(values) for part in parts]))
 
 

@@ -1,6 +1,7 @@
 """Noise that is correlated between variables, and how a wall reflects it."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 
@@ -17,8 +18,8 @@ def mixed(model: Model, noise: Sequence[PerCell | None]) -> list[PerCell | None]
 
     It is written out, so that they may differ between cells, and may be ±1.
     """
-    pairs, found = features.correlations(model), list(noise)
-    axes, factor = sorted({axis for pair in pairs for axis in pair}), {}
+    pairs, found = features.correlations(model), list[Any](noise)
+    axes, factor = sorted({axis for pair in pairs for axis in pair}), dict[tuple, Any]()
     for row, i in enumerate(axes):
         for column, j in enumerate(axes[:row]):
             rest = pairs.get((j, i), 0.0) - sum(factor[i, k] * factor[j, k] for k in axes[:column])

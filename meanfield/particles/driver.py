@@ -12,6 +12,7 @@ from meanfield.analysis.synchrony import History
 from meanfield.core import loops, lowering, parallel
 from meanfield.core.programs import Program
 from meanfield.errors import DivergenceError, Interrupted
+from meanfield.models import features
 from meanfield.particles import checks, statistics
 from meanfield.particles.burst import Batch, Route, burst, start
 from meanfield.particles.flow import Flow, State
@@ -51,7 +52,10 @@ class Driver:
         self._total_steps = plan.steps.sum() * math.ceil(sampling.replicas / self._chunk)
         self._forcing = plan.population.forcing.series(plan.schedule.saves)
         self._position = Position(**run.start.facts["place"]) if run.start else Position()
-        self._ledger = Ledger(sampling.groups, run.start.arrays["tallies"] if run.start else ())
+        measures = 2 * size + len(statistics.NETWORK) + len(features.gates(network.model.variables))
+        self._ledger = Ledger(
+            sampling.groups, measures, run.start.arrays["tallies"] if run.start else ()
+        )
         # The devices share out the replicas; or if there are too few of those, the cells.
         self._devices = parallel.mesh(run.job.devices)
         self._by_replica = sampling.replicas >= run.job.devices

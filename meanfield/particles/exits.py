@@ -71,7 +71,7 @@ def crossed(model: Model, leave: Leave, path: Path) -> tuple[list[PerCell], Leav
         moving &= ~hit
         share = 1 - _passage(jnp.abs(before), jnp.abs(after), spread)
         since = share * own
-        landing = [b + share * (a - b) for a, b in zip(path.start, path.stop, strict=True)]
+        landing: list = [b + share * (a - b) for a, b in zip(path.start, path.stop, strict=True)]
         landing[gate.axis], rest = gate.end.position, jnp.inf
         if isinstance(gate.boundary, Reset):
             landing, rest = _reset(model, gate.axis, gate.boundary, landing)

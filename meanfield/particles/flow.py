@@ -172,7 +172,7 @@ class Flow(eqx.Module):
         moved, counts = self._moved(network, state, time, interval.dt, noise, levels)
         if state.crossed is None:
             return moved
-        ends = (each.cells[0] if self.stacked else each.cells for each in (state, moved))
+        ends: Any = (each.cells[0] if self.stacked else each.cells for each in (state, moved))
         latest = jnp.stack(counts + exits.laps(network.model, *ends), axis=1).astype(time.dtype)
         fresh = (index == 0) & interval.after_save
         firing = None if state.firing is None else latest

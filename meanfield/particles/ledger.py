@@ -17,18 +17,24 @@ from meanfield.storage import files
 class Ledger:
     """A temporary dataset like a checkpoint's `tallies`: each row is one tally's .npy arrays."""
 
-    def __init__(self, groups: int, rows: Any = ()):
+    def __init__(self, groups: int, measures: int, rows: Any = ()):
         self._groups = groups
         self._opened = contextlib.ExitStack()
         self._rows: Any = np.zeros((0, 0), np.uint8)
         for index, row in enumerate(rows):
-            self._write(index, row)
+            tally = self._decoded(row)
+            missing = (0, max(measures - tally.origin.size, 0))  # release 0.1 counted no laps
+            sums = np.pad(tally.sums, [(0, 0), missing], constant_values=np.nan)
+            self[index] = tally._replace(origin=np.pad(tally.origin, missing), sums=sums)
 
     def __len__(self) -> int:
         return len(self._rows)
 
     def __getitem__(self, index: int) -> Tally:
-        row = io.BytesIO(self._rows[index].tobytes())
+        return self._decoded(self._rows[index])
+
+    def _decoded(self, stored: np.ndarray) -> Tally:
+        row = io.BytesIO(stored.tobytes())
         replicas, origin, sums, extremes, traces, span, marginals, joints = (
             np.load(row) for _ in range(8)
         )

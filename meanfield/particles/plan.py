@@ -99,7 +99,7 @@ class Plan:
         starts = np.append(0, ends[:-1])
         times = starts, (ends - starts) / np.maximum(steps, 1), (starts + ends) / 2
         numbers, after_save = np.arange(steps.size, dtype=np.int32), np.roll(self.stops.saved, 1)
-        return Interval(numbers, steps, *np.array(times, dtype), after_save)
+        return Interval(numbers, steps, *np.array(times, dtype))._replace(after_save=after_save)
 
     @functools.cached_property
     def slots(self) -> int:

@@ -27,8 +27,8 @@ class Past(NamedTuple):
     times: jax.Array
     values: list[jax.Array]
     """By source, and then by slot."""
-    count: jax.Array
-    """The samples so far. Each lies in the slot of its number, taken round the ring."""
+    samples: jax.Array
+    """How many there have been. Each lies in the slot of its number, taken round the ring."""
     staleness: Scalar
     """How long before its time a flux was measured."""
 
@@ -43,10 +43,10 @@ class Past(NamedTuple):
     ) -> "Past":
         """With a sample at `time`, in a ring that must reach back over a `span`."""
         slots = self.times.size
-        gap = self._time(self.count - 1) - self._time(self.count - 2)
+        gap = self._time(self.samples - 1) - self._time(self.samples - 2)
         # A little less, so that equal steps which just fill the ring are all kept.
-        crowded = (self.count > 1) & (gap <= 0.999 * span / (slots - SPARE))
-        number = self.count - jnp.where(crowded | (time <= self._time(self.count - 1)), 1, 0)
+        crowded = (self.samples > 1) & (gap <= 0.999 * span / (slots - SPARE))
+        number = self.samples - jnp.where(crowded | (time <= self._time(self.samples - 1)), 1, 0)
 
         def entered(ring: jax.Array, value: ArrayLike) -> jax.Array:
             row = jnp.broadcast_to(jnp.asarray(value, ring.dtype), ring.shape[1:])
@@ -59,9 +59,9 @@ class Past(NamedTuple):
         """A cubic through the four nearest samples; for a `flux`, which is rough, a line."""
         lag = jnp.where(jnp.asarray(lag) >= 0, lag, jnp.nan)
         wanted = time - (jnp.where(lag > self.staleness, lag - self.staleness, 0) if flux else lag)
-        then, last = jnp.where(wanted < 0, 0, wanted), self.count - 1
+        then, last = jnp.where(wanted < 0, 0, wanted), self.samples - 1
         latest, points = self._time(last), 2 if flux else 4
-        rising = jnp.roll(self.times, -self.count)
+        rising = jnp.roll(self.times, -self.samples)
         method = "scan" if then.ndim else "compare_all"
         before = last - rising.size + jnp.searchsorted(rising, then, "right", method=method)
         # A sample that has just left the one before it would magnify rounding.
@@ -75,7 +75,7 @@ class Past(NamedTuple):
         )
         recent = (then > latest) & (time > latest)
         weight = jnp.where(recent, (then - latest) / jnp.where(recent, time - latest, 1), 0)
-        weight = jnp.where(self.count > 0, weight, 1) + 0 * lag
+        weight = jnp.where(self.samples > 0, weight, 1) + 0 * lag
         known = jnp.where(recent | (last < 0), (1 - weight) * self._value(source, last), known)
         begun = jnp.where(wanted < 0, 0.0, 1.0) if flux else 1.0
         return Recalled(known * begun, weight * begun)

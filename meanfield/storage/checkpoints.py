@@ -34,8 +34,8 @@ STORED_AS = {
 }
 """Each array of a state is stored under its path, except these, which format 1 names otherwise."""
 
-OPTIONAL = ("memory/rounding", "crossed")
-"""Arrays that a checkpoint of release 0.1 lacks. They go on from their values at the start."""
+OPTIONAL = {"memory/rounding": 0.0, "crossed": np.nan}
+"""Arrays that a checkpoint of release 0.1 lacks. They go on from these values."""
 
 
 def named(state: Any) -> dict[str, Any]:
@@ -50,7 +50,7 @@ def restored(like: T, arrays: Mapping[str, Any]) -> T:
     leaves = []
     for name, leaf in named(like).items():
         if name in OPTIONAL and name not in arrays:
-            leaves.append(leaf)
+            leaves.append(leaf + OPTIONAL[name])
             continue
         if name not in arrays or arrays[name].shape != leaf.shape:
             raise InputError(

@@ -34,6 +34,8 @@ SPREAD = Normal(0.05)
 SCALES = SPREAD * Radial(0.98, 1.02)
 """Periods are 4% shorter at one end of the tissue. The paper does not say about which middle."""
 
+GRADIENT = "The paper's gradient of periods, whose ends it does not give, is steeper."
+
 
 def run(study: Study) -> None:
     _wirings(study)
@@ -135,7 +137,7 @@ def _slice(study: Study) -> Result:
 
     study.near("Mean of the cells' own periods, in hours", 24.3, np.nanmean(periods), 0.3)
     early, late = (variance_ratio(_levels(coupled, *span)[1]) for span in ((72, 120), (216, 312)))
-    study.near("Synchrony of the slice, from 72 to 120 h", 0.83, early, 0.12)
+    study.near("Synchrony of the slice, from 72 to 120 h", 0.83, early, 0.05, GRADIENT)
     study.near("Period of the slice, in hours", 24.4, coupled.summary["period"], 0.4)
     study.claim(
         "The slice has settled by 72 h",
@@ -152,6 +154,7 @@ def _slice(study: Study) -> Result:
         ours=f"{spread:.1f} h",
         test="over 4 h",
         holds=spread > 4,
+        reason=GRADIENT,
     )
     whole = _run(study, "lobes", SCALES, tissue="bernard_lobes", wiring=Nearest(), end=120)
     study.near("Synchrony in three dimensions", 0.97, whole.summary["synchrony"], 0.05)
@@ -424,7 +427,7 @@ def _light(study: Study) -> None:
         ours=shown(slow),
         test="over 10, and within the 30 that follow",
         holds=slow is not None and slow > 10,
-        reason="It depends on the gradient of periods, whose ends the paper does not give.",
+        reason=GRADIENT,
     )
     ours: dict[str, Any] = {"tissue": "slice", "light": light, "end": shift}
     for projection, words in ((None, "one ordinary input"), (0.5, "half of the input")):

@@ -32,6 +32,12 @@ REPLICAS = f"{CELLS} particles.replicas=7 wiring=random"
         (RING, "1,2,4"),
         *((f"{command} scheme=remap", "1,4") for command in (PLANE, RING, VARYING)),
         (REPLICAS, "1,2,4"),
+        (
+            f"simulate model={ROOT}/examples/inhibition.yaml time.end=30 precision=float64",
+            "1,2",
+        ),
+        (f"solve model={ROOT}/tests/problems/delayed.yaml {SHORT}", "1,2"),
+        (f"solve model={ROOT}/examples/swarm.yaml {SHORT}", "1,2"),
         (f"{GOODWIN} scheme=paper grid.window=fixed", "1,2"),
     ],
 )

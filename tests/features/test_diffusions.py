@@ -8,7 +8,7 @@ from scipy import linalg
 import meanfield as mf
 from meanfield.initial import Normal
 from meanfield.models import Equations
-from tests.support import first_quick, rows
+from tests.support import rows
 from tests.support.problems import read
 
 slow = pytest.mark.slow
@@ -25,8 +25,9 @@ def covariance(result, first="x", second="y"):
 
 @rows(
     ("c", "settings"),
-    [(0.8, {}), (-1, {})],
+    [(0.8, {})],
     [
+        (-1, {}),
         (0.8, {"scheme": "fifth"}),
         (0.8, {"grid": mf.Grid([120, 48], "fixed")}),
         (-0.95, {"grid": mf.Grid([64, 96])}),
@@ -49,7 +50,8 @@ THREE = Equations(
 )
 
 
-@first_quick("solver", [mf.simulate, mf.solve])
+@slow
+@pytest.mark.parametrize("solver", [mf.simulate, mf.solve])
 def test_three_correlated_variables(solver):
     drift = np.array([[-1, 0, 0], [0.5, -1, 0], [0, 0, -2]])
     noise = np.sqrt([0.5, 0.2, 1])

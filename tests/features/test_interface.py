@@ -8,11 +8,15 @@ import numpy as np
 import pytest
 
 import meanfield as mf
+from meanfield.core.timeline import Interval
+from meanfield.density.flow import advance
 from meanfield.density.problem import Problem
 from meanfield.initial import Normal
 from meanfield.models import Absorbing, Delay, Equations, Flux, LocalDensity, Model, Reset, Variable
+from meanfield.particles import flow
+from meanfield.particles.network import Draw, Network
 from meanfield.population import Population
-from tests.support import first_quick
+from tests.support import assert_stays_on_a_gpu, first_quick
 from tests.support.problems import FOLDER, read
 from tests.support.processes import assert_same
 
@@ -102,6 +106,17 @@ def test_resuming(tmp_path, signalling, solver):
         SOLVERS[solver](model, output=tmp_path / "broken")
     SOLVERS[solver](model, output=tmp_path / "broken", resume=True)
     assert_same(tmp_path / "whole", tmp_path / "broken")
+
+
+@pytest.mark.slow
+def test_both_loops_lower_for_cuda_with_no_call_to_the_host():
+    population, dtype = Population(Neuron(), count=8), np.dtype("f4")
+    density = Problem.of(population, mf.Grid(8), "paper").start(1, dtype)
+    assert_stays_on_a_gpu(advance, *density, Interval(*np.float32([0, 1, 0])), 9)
+    cells = flow.Flow(Network.of(population, dtype), 8, "heun", slots=32)
+    keys, interval = flow.replica_keys(0, np.arange(2)), flow.Interval(1, 9, 0.0, 0.1, 0.5)
+    state = jax.eval_shape(flow.start, cells, keys)
+    assert_stays_on_a_gpu(flow.advance, cells, Draw({}, None), keys, state, interval, 0)
 
 
 def test_a_description_gives_the_model_back():
@@ -218,9 +233,11 @@ def line(**keys):
             "singly",
         ),
         (
-            lambda: jax.grad(lambda c: mf.pure_simulate(Neuron(), end=1)({"c": c})["mean"].sum())(
-                0.1
-            ),
+            lambda: jax.jacfwd(
+                lambda c: mf.pure_simulate(read("integrate_and_fire"), end=1, mode="forward")(
+                    {"b": c}
+                )["mean"].sum()
+            )(0.1),
             "no derivative",
         ),
     ],

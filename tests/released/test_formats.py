@@ -49,6 +49,10 @@ def test_a_checkpoint_resumes(tmp_path, capsys, name):
     unbroken = solver(Kuramoto(), **settings)
     assert resumed.summary["steps"] == unbroken.summary["steps"]
     np.testing.assert_allclose(resumed["readout"], unbroken["readout"], atol=1e-5)
+    # That release counted no current, so it is unknown until the run has gone on.
+    known = np.isfinite(resumed["flux"].values[:, 0, 0])
+    assert not known[:2].any() and known[-1] == (name != "interrupted")
+    np.testing.assert_allclose(resumed["flux"][known], unbroken["flux"][known], atol=1e-5)
 
 
 @pytest.mark.parametrize("file", ["result.h5", "checkpoint.h5"])

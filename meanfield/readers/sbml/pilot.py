@@ -13,7 +13,7 @@ from meanfield.formulas.delays import TIME
 from meanfield.formulas.expressions import Expression, on_numbers
 from meanfield.models import Delay, Equations
 
-STEPS, WORK = 600, 60_000
+STEPS, WORK = 600, 25_000
 """The most steps, and the most of them times the model's formulas."""
 GROWTH = 1e6
 TOLERANCE, STEP_ERROR, ABRUPT = 1e-6, 1e-4, 32
@@ -79,7 +79,7 @@ def pilot(model: Equations, end: float) -> Findings:
     }
     if len(steps) < 30:
         return Findings(ranges, None)
-    usual = dt = np.quantile(steps, 0.1)
+    usual = dt = float(np.quantile(steps, 0.1))
     hardest = np.argsort(np.diff(times) + (np.diff(times) == 0) * end)
     with np.errstate(all="ignore"):
         for index in (*range(5), *hardest[:25]):
