@@ -12,6 +12,7 @@ defaults:
 points: 9  # the fewest states across the range
 eigenvalues: 4  # how many leading ones to follow
 cycles: true  # whether to trace the rhythm round each unstable focus
+continue_cycles: false  # whether to follow the periodic orbits from each Hopf point
 time:
   end: null  # of those runs; null follows from the growth rate
 particles:

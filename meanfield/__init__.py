@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from meanfield.bifurcation.bifurcate import bifurcate
     from meanfield.bifurcation.steady import steady
     from meanfield.core.cache import enable_cache
+    from meanfield.cycles.cycle import cycle
     from meanfield.density.grid import Grid
     from meanfield.density.methods import Scheme
     from meanfield.density.pure import pure_solve
@@ -41,6 +42,7 @@ _HOMES = {
     "bifurcate": "bifurcation.bifurcate",
     "compare": "validation.compare",
     "converge": "validation.converge",
+    "cycle": "cycles.cycle",
     "enable_cache": "core.cache",
     "fit": "fitting.fit",
     "load": "runs.result",
@@ -67,6 +69,7 @@ __all__ = [
     "bifurcate",
     "compare",
     "converge",
+    "cycle",
     "diversity",
     "enable_cache",
     "errors",

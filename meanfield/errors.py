@@ -26,6 +26,10 @@ class ConvergenceError(MeanfieldError, ArithmeticError):
     """An iteration found no answer. The message says what to try."""
 
 
+class NotConverged(ArithmeticError):
+    """An iteration failed. The message says which; a command puts it into its own words."""
+
+
 class Interrupted(SystemExit):
     """A signal asked the run to stop, and it has written its checkpoint. Uncaught, it exits."""
 

@@ -68,3 +68,21 @@ def days_to_reentrain(
     if days < 2 or not within[-2:].all():
         return None
     return int(np.flatnonzero(~within).max(initial=-1) + 1)
+
+
+def entrained(time: ArrayLike, values: ArrayLike, period: float) -> float:
+    """1 if a signal keeps step with a light of this `period`, and 0 if not; NaN under four cycles.
+
+    It does if from the first cycle to the last its phase against the light stays within 2% of a
+    cycle, and its first harmonic at that period is most of its swing. So a rhythm that slips more
+    slowly than that counts as entrained, and a longer run narrows the margin.
+    """
+    time, values = np.asarray(time, float), np.asarray(values, float)
+    cycles = int(np.ptp(time) / period + 1e-9)
+    if cycles < 4 or not np.isfinite(values).all() or np.median(np.diff(time)) > period / 4:
+        return np.nan
+    phases = np.arange(64) / 64
+    days = np.interp(time[-1] - period * (np.arange(cycles, 0, -1)[:, None] - phases), time, values)
+    harmonics = 2 * (days * np.exp(-2j * np.pi * phases)).mean(axis=1)
+    slip = np.ptp(np.unwrap(np.angle(harmonics))) / (2 * np.pi)
+    return float(slip < 0.02 and np.abs(harmonics).min() > days.std(axis=1).max() / 2)

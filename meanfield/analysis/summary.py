@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from meanfield.analysis.entrainment import days_to_reentrain, spectral_amplification
+from meanfield.analysis.entrainment import days_to_reentrain, entrained, spectral_amplification
 from meanfield.analysis.periods import cell_periods, rhythm
 from meanfield.analysis.synchrony import coherence
 
@@ -53,6 +53,7 @@ def _of_network(data: xr.Dataset, config: Mapping[str, Any]) -> dict[str, Any]:
         # Light enters the first variable of every built-in model.
         lit = late["readout"] if "order_parameter" in data else late["mean"][:, 0]
         found["amplification"] = spectral_amplification(time, lit, light["period"], light["level"])
+        found["entrained"] = entrained(time, late["readout"], light["period"])
     found = {name: float(value) if np.isfinite(value) else None for name, value in found.items()}
     if light and light["shifts"]:
         shift_time, delay = max(light["shifts"])

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from meanfield.bifurcation.system import NotConverged, VectorField
+from meanfield.bifurcation.system import VectorField
 from meanfield.core import runtime
 from meanfield.core.lowering import COMPILER_OPTIONS
+from meanfield.errors import NotConverged
 
 DENSE_SIZE = 1000
 KRYLOV_SIZE = 60

@@ -3,12 +3,13 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 
-from meanfield.bifurcation import arrays, rhythms, systems
+from meanfield.bifurcation import arrays, periodic, rhythms, systems
 from meanfield.bifurcation.densities import Direct
 from meanfield.bifurcation.diagram import Diagram, follow
 from meanfield.bifurcation.kept import KeptContinuation
 from meanfield.core import runtime
 from meanfield.core.refusals import require_choice, require_count, require_kind, require_number
+from meanfield.cycles.branches import Branch
 from meanfield.density.grid import Grid
 from meanfield.density.methods import Method
 from meanfield.errors import ConvergenceError
@@ -35,6 +36,7 @@ def bifurcate(
     system: str = "auto",
     eigenvalues: int = 4,
     cycles: bool = True,
+    continue_cycles: bool = False,
     end: float | None = None,
     grid: Grid = Grid(),
     scheme: Method | str = "fifth",
@@ -57,12 +59,14 @@ def bifurcate(
     Args:
         parameter: A parameter of the model, or a key such as `"diversity.time_scale.sd"`.
         range: Its first and last value.
-        points: The fewest states across the range. Two bifurcations between them may be missed.
+        points: The fewest states across the range. More go where the branch or an eigenvalue bends.
         second_parameter: Another key. They are found again at each of its `second_values`.
         system: `"density"`, or `"particles"` with the random term dropped. `"auto"` takes the
             density if the model has noise and at most four variables, and no network is described.
         eigenvalues: How many leading eigenvalues to follow.
         cycles: Whether to trace the rhythm round each unstable focus, by a direct run.
+        continue_cycles: Whether to follow the periodic orbits from each Hopf point, stable or not,
+            with their folds, period doublings and tori. They take the place of those runs.
         end: The length of those runs. By default it follows from the growth rate.
         grid: That of the branch. Bifurcations are located again on one 1.5 times as fine.
         scheme: That of a density's direct runs, as is the `precision`.
@@ -101,12 +105,14 @@ def bifurcate(
             "second_values": list(second_values),
             "eigenvalues": eigenvalues,
             "cycles": cycles,
+            **({"continue_cycles": True} if continue_cycles else {}),
             "time": {"end": end},
             "scheme": direct.scheme.describe(),
             "precision": precision,
             **problems[0].config,
         }
         header = layout.header(model, "bifurcate", config)
+        shooter = problems[0].system.shooter(problems[0].span[0]) if continue_cycles else None
     journal = Journal(output, overwrite=overwrite, resume=resume)
     if journal.begin(bifurcate, header, say):
         return load(output or "")
@@ -127,7 +133,11 @@ def bifurcate(
                         "nearer to the state, or more grid.cells."
                     )
             main, *curve = diagrams
-            traced = _cycles(main, end, say) if cycles else {}
+            orbits = None
+            if shooter is not None:
+                branch = Branch(shooter, problems[0].span, max(eigenvalues - 1, 2))
+                orbits = periodic.follow(main, branch, parameter, points, say)
+            traced = _cycles(main, orbits, end, say) if cycles else {}
 
         notes = [*problems[0].notes, *_notes(main, parameter, traced)]
         for value, diagram in zip(second_values, curve, strict=True):
@@ -136,6 +146,14 @@ def bifurcate(
             arrays.of_diagram(main, traced, len(model.names)), compat="no_conflicts"
         )
         findings = {"bifurcations": arrays.listed(main)}
+        if orbits is not None:
+            data, notes = (
+                data.merge(orbits.arrays(), compat="no_conflicts"),
+                notes + orbits.failures,
+            )
+            findings["cycle_bifurcations"] = [each._asdict() for each in orbits.bifurcations]
+            for entry in (entry for entry in findings["bifurcations"] if entry["kind"] == "hopf"):
+                entry["criticality"] = orbits.criticality[entry["value"]]
         if curve:
             data = data.merge(arrays.of_curve(curve, second_values), compat="no_conflicts")
             findings["thresholds"] = [
@@ -146,10 +164,13 @@ def bifurcate(
         return finish(data, findings, notes, steps, time.perf_counter() - started, output)
 
 
-def _cycles(diagram: Diagram, end: float | None, say: Callable) -> dict[int, rhythms.Cycle]:
+def _cycles(
+    diagram: Diagram, orbits: periodic.Periodic | None, end: float | None, say: Callable
+) -> dict[int, rhythms.Cycle]:
     found = {}
     for index, state in enumerate(diagram.states):
-        if cycle := rhythms.cycle(diagram.continuation, state, end):
+        known = orbits.cycle(state.point.value) if orbits and rhythms.is_focus(state) else None
+        if cycle := known or rhythms.cycle(diagram.continuation, state, end):
             say(f"cycle at {state.point.value:.5g}: period {cycle.period:.5g}")
             found[index] = cycle
     return found
@@ -158,10 +179,12 @@ def _cycles(diagram: Diagram, end: float | None, say: Callable) -> dict[int, rhy
 def _notes(diagram: Diagram, name: str, traced: Mapping[int, rhythms.Cycle]) -> list[str]:
     notes, states = list(diagram.failures), diagram.states
     if not diagram.crossings and not notes:
-        stable = all(state.stable for state in states)
+        values, stable = [state.point.value for state in states], states[0].stable
         notes.append(
-            f"There is no bifurcation in this range of {name}: the stationary state is "
-            f"{'stable' if stable else 'unstable'} throughout. Widen the range to find one."
+            f"There is no bifurcation among the {len(states)} states that were examined, from "
+            f"{name}={min(values):g} to {max(values):g}: all are {'un' * (not stable)}stable. "
+            "Other branches were not looked for, and two bifurcations could lie between two "
+            "states. Try another range, or more points."
         )
     if unsettled := [states[i].point.value for i, cycle in traced.items() if not cycle.settled]:
         notes.append(

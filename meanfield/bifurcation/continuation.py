@@ -12,7 +12,8 @@ import numpy as np
 
 from meanfield.bifurcation import algebra, delays
 from meanfield.bifurcation.algebra import Spectrum
-from meanfield.bifurcation.system import NotConverged, Point, System, VectorField
+from meanfield.bifurcation.system import Point, System, VectorField
+from meanfield.errors import NotConverged
 
 NEWTON_STEPS = 12
 MOMENT_UNIT = 0.25
@@ -27,9 +28,14 @@ class Stationary(NamedTuple):
     spectrum: Spectrum
 
     @property
+    def growth(self) -> np.ndarray:
+        """The leading modes' rates, with 0 for those that are only rounding."""
+        rates = self.spectrum.values.real
+        return np.where(np.abs(rates) > 1e-7 * np.abs(self.spectrum.values).max(), rates, 0)
+
+    @property
     def growing(self) -> np.ndarray:
-        """Which of the leading modes are unstable by more than rounding."""
-        return self.spectrum.values.real > 1e-7 * np.abs(self.spectrum.values).max()
+        return self.growth > 0
 
     @property
     def stable(self) -> bool:
@@ -148,6 +154,11 @@ class Continuation:
             if not 1e-9 < latest.place[-1] < 1 - 1e-9:
                 return
         raise NotConverged("the branch does not leave the range")
+
+    def halfway(self, a: Stationary, b: Stationary) -> Stationary:
+        return self.with_spectrum(
+            self.newton_correct(self.between(a, b, 0.5), b.place - a.place), b
+        )
 
     def _nearer(self, a: Stationary, b: Stationary) -> Stationary:
         """A state between `a` and `b`, whose chord to `b` is closer to the tangent there."""

@@ -9,7 +9,7 @@ import scipy
 
 from meanfield.bifurcation.algebra import DENSE_SIZE
 from meanfield.bifurcation.continuation import Continuation, Stationary
-from meanfield.bifurcation.system import NotConverged
+from meanfield.errors import NotConverged
 
 
 class Bracket(NamedTuple):

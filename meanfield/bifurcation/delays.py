@@ -16,7 +16,8 @@ import scipy
 
 from meanfield.bifurcation import algebra
 from meanfield.bifurcation.algebra import Spectrum
-from meanfield.bifurcation.system import Earlier, NotConverged, VectorField
+from meanfield.bifurcation.system import Earlier, VectorField
+from meanfield.errors import NotConverged
 
 POINTS = (8, 16, 32, 64)
 INSTANT = 1e-5

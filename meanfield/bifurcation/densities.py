@@ -12,18 +12,19 @@ import numpy as np
 from meanfield.analysis.remap import remap as remap_masses
 from meanfield.bifurcation import algebra
 from meanfield.bifurcation.balance import DensityVectorField
-from meanfield.bifurcation.system import NotConverged, Point, System
+from meanfield.bifurcation.system import Point, System
 from meanfield.core import runtime
 from meanfield.core.programs import Program
 from meanfield.core.timeline import Schedule
+from meanfield.cycles.shooters import DensityShooter
 from meanfield.density import window
-from meanfield.density.grid import Grid, Mesh
-from meanfield.density.methods import Method
+from meanfield.density.grid import Density, Grid, Mesh
+from meanfield.density.methods import METHODS, Method
 from meanfield.density.nodes import Nodes, quadrature
 from meanfield.density.problem import Problem, require_density
 from meanfield.density.pure import PureSolve
 from meanfield.density.start import initial_density
-from meanfield.errors import InputError
+from meanfield.errors import InputError, NotConverged
 from meanfield.models import LocalDensity, Model, features
 from meanfield.models.initial import Uniform
 from meanfield.population import Population
@@ -34,6 +35,9 @@ TAIL, LINE_TAIL = 1e-5, 1e-8
 
 SLACK = 0.1
 """The window is fitted again once an end is off by this fraction of its width."""
+
+ONSET = 0.5
+"""The mass that the first cycle's mode moves."""
 
 LENGTHS = 2.0 ** np.arange(36)
 """Ever longer steps lead Newton's method to the state that a run would reach."""
@@ -173,12 +177,34 @@ class DensitySystem(System):
         frame = Mesh(point.frame.ends, self.shape + point.frame.shape[len(self.shape) :])
         return Point(point.value, self.remap(point, frame), frame)
 
+    def shooter(self, value: float) -> DensityShooter:
+        scheme = self._direct.scheme if METHODS["remap"].lacks(self.model) else "remap"
+        return DensityShooter(self._population, value, None, self._for_runs, scheme)
+
+    def onset(
+        self, shooter: DensityShooter, point: Point, mode: np.ndarray, period: float
+    ) -> list[np.ndarray]:
+        """Both go round a few times, so that their windows settle."""
+        mode = (mode / mode[np.abs(mode).argmax()]).real
+        states = []
+        for masses in (point.state, point.state + ONSET * mode / np.abs(mode).sum()):
+            state = shooter.adopted(
+                Density(masses.reshape(point.frame.shape), point.frame), point.value
+            )
+            for _ in range(2):
+                state = shooter.paced(state, period, point.value).end
+            states.append(state)
+        return states
+
+    @property
+    def _for_runs(self) -> Grid:
+        return self._scaled(0.4 if len(self.shape) == 1 and is_rough(self.model) else 1.2)
+
     def is_physical(self, point: Point) -> bool:
         return bool(np.abs(point.state).sum() < 1.5)
 
     def run(self, point: Point, mode: np.ndarray, end: float, samples: int) -> np.ndarray:
-        grid = self._scaled(0.4 if self.chain else 1.2)
-        problem = Problem.of(self._population(point.value), grid, self._direct.scheme)
+        problem = Problem.of(self._population(point.value), self._for_runs, self._direct.scheme)
         with runtime.working_precision(self._direct.precision):
             series = Program(_series)(
                 PureSolve.of(problem, Schedule(end, end / samples), "forward")

@@ -10,7 +10,9 @@ from meanfield.bifurcation import crossings
 from meanfield.bifurcation.continuation import Continuation, Stationary
 from meanfield.bifurcation.crossings import Crossing
 from meanfield.bifurcation.densities import DensitySystem
-from meanfield.bifurcation.system import NotConverged, System
+from meanfield.bifurcation.refinement import refined
+from meanfield.bifurcation.system import System
+from meanfield.errors import NotConverged
 from meanfield.models.features import exits
 
 
@@ -47,7 +49,7 @@ def follow(continuation: Continuation, name: str, points: int, say: Callable) ->
             )
             diagram.failures.append(f"No stationary state was found {place}: {cause}.")
         if branch:
-            diagram.branches.append(branch)
+            diagram.branches.append(refined(continuation, branch))
         if branch and branch[-1].place[-1] > 1 - 1e-9:
             break
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from meanfield.bifurcation.algebra import Spectrum
 from meanfield.bifurcation.continuation import Continuation, Stationary
-from meanfield.bifurcation.system import NotConverged, Point, System
+from meanfield.bifurcation.system import Point, System
 from meanfield.density.grid import Mesh
+from meanfield.errors import NotConverged
 from meanfield.runs.journal import Journal, Part
 
 

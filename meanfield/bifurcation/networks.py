@@ -13,7 +13,6 @@ import scipy
 from meanfield.bifurcation.delays import Delayed
 from meanfield.bifurcation.system import (
     Earlier,
-    NotConverged,
     Point,
     System,
     VectorField,
@@ -21,11 +20,16 @@ from meanfield.bifurcation.system import (
     recalling,
     unflat,
 )
+from meanfield.cycles.shooters import CellShooter
+from meanfield.errors import NotConverged
 from meanfield.models import Delay, features
 from meanfield.models.base import State
 from meanfield.particles.network import Network
 from meanfield.population import Population
 from meanfield.population.equation import Terms
+
+ONSET = 2e-3
+"""The first cycle's amplitude, in lengths of the range."""
 
 RUN_POINTS = 24
 """Of the past, in a direct run with delays."""
@@ -119,6 +123,15 @@ class NetworkSystem(System):
         if not np.isfinite(end):
             return Point(value, state)
         return Point(value, _path(vector_field, state, end, 400, 1e-4)[300:].mean(axis=0))
+
+    def shooter(self, value: float) -> CellShooter:
+        return CellShooter(self._population, value, None)
+
+    def onset(
+        self, shooter: CellShooter, point: Point, mode: np.ndarray, period: float
+    ) -> list[np.ndarray]:
+        centre, along = shooter.adopted(point.state), shooter.adopted(mode)
+        return [centre, centre + ONSET * (along / along[np.abs(along).argmax()]).real]
 
     def is_physical(self, point: Point) -> bool:
         cells, walls = point.state.reshape(len(self.lengths), -1), self._model.domain

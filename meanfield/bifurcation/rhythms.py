@@ -6,8 +6,7 @@ import numpy as np
 
 from meanfield.analysis.periods import rhythm
 from meanfield.bifurcation.continuation import Continuation, Stationary
-from meanfield.bifurcation.system import NotConverged
-from meanfield.errors import DivergenceError
+from meanfield.errors import DivergenceError, NotConverged
 
 SAMPLES = 48
 """To a cycle, at least."""
@@ -23,10 +22,15 @@ class Cycle(NamedTuple):
     settled: bool
 
 
+def is_focus(state: Stationary) -> bool:
+    """Whether it is an unstable one."""
+    return bool(state.spectrum.values[0].real > 0 and state.spectrum.values[0].imag)
+
+
 def cycle(continuation: Continuation, state: Stationary, end: float | None) -> Cycle | None:
     """The cycle round `state`; `None` unless it is an unstable focus and a run finds one."""
     system, leading = continuation.system, state.spectrum.values[0]
-    if leading.real <= 0 or leading.imag == 0:
+    if not is_focus(state):
         return None
     guess = 2 * np.pi / leading.imag
     if end is None:

@@ -17,7 +17,7 @@ from meanfield.bifurcation import algebra
 from meanfield.bifurcation.balance import DensityVectorField
 from meanfield.bifurcation.continuation import Continuation, Stationary
 from meanfield.bifurcation.densities import DensitySystem, Direct, is_rough, require_stationary
-from meanfield.bifurcation.system import NotConverged, Point
+from meanfield.bifurcation.system import Point
 from meanfield.core import runtime
 from meanfield.core.refusals import require_count, require_kind
 from meanfield.density import checks
@@ -29,7 +29,7 @@ from meanfield.density.observation import whole_record
 from meanfield.density.problem import walled_where_undefined
 from meanfield.density.search import ADVECTIVE
 from meanfield.density.start import initial_density
-from meanfield.errors import ConvergenceError, InputError
+from meanfield.errors import ConvergenceError, InputError, NotConverged
 from meanfield.models import Model, features
 from meanfield.population import Diversity, Population
 from meanfield.population.probing import depends_on_time, has_noise, scattered_rates
@@ -117,7 +117,9 @@ def steady(
     if size == 2 and scattered_rates(model)[1] > ADVECTIVE:
         forms.reverse()
     hops = size <= 2 and not model.noise_correlations
-    forms = [form for form in forms if (hops if form[1] else size > 1)]
+    forms = [
+        form for form in forms if (hops if form[1] else size > 1 or features.exits(model.variables))
+    ]
     tried, cause = [], None
     with runtime.working_precision("float64"):
         walled = dataclasses.replace(population, model=walled_where_undefined(model))

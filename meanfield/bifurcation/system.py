@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from meanfield.cycles.shooters import Shooter
 from meanfield.population.equation import Instant
 from meanfield.population.past import Recalled
 
@@ -97,6 +98,16 @@ class System(abc.ABC):
     def run(self, point: Point, mode: np.ndarray, end: float, samples: int) -> np.ndarray:
         """A direct run near an unstable `point`: by time, the means and then the readout."""
 
+    @abc.abstractmethod
+    def shooter(self, value: float) -> Shooter:
+        """For its periodic orbits."""
+
+    @abc.abstractmethod
+    def onset(
+        self, shooter: Any, point: Point, mode: np.ndarray, period: float
+    ) -> list[np.ndarray]:
+        """In the `shooter`'s terms: a stationary `point`, and a state a little along a `mode`."""
+
     def refit_frame(self, point: Point) -> Point | None:
         """The point in a frame that suits it better, if its own will not do."""
         return None
@@ -121,10 +132,6 @@ class System(abc.ABC):
 @jax.jit
 def _flux(vector_field: VectorField, state: jax.Array) -> jax.Array | None:
     return vector_field.flux(state)
-
-
-class NotConverged(ArithmeticError):
-    """An iteration failed. The message says which."""
 
 
 def flat(parts: Sequence[Any]) -> jax.Array:

@@ -13,22 +13,20 @@ from meanfield.bifurcation.densities import DensitySystem, Direct, is_rough, req
 from meanfield.bifurcation.networks import NetworkSystem
 from meanfield.bifurcation.system import System
 from meanfield.core import runtime
+from meanfield.density.coefficients import FITTED
 from meanfield.density.grid import MAX_VARIABLES, Grid
 from meanfield.errors import InputError
 from meanfield.models import features
 from meanfield.particles.network import Draw, require_particles
 from meanfield.population import Population
-from meanfield.population.choice import chosen_system
-from meanfield.population.probing import depends_on_time, has_noise
+from meanfield.population.choice import chosen_system, without_noise
+from meanfield.population.probing import depends_on_time, has_noise, scattered_rates
 from meanfield.population.variation import varied
-from meanfield.population.wiring import AllToAll, Autocrine, Custom
 
 CELLS = {1: 96, 2: 30, 3: 20, 4: 14}
 """On each axis of a branch's mesh, by the number of variables."""
 
-CHAIN_CELLS = 320
-
-DIVERSE_CELLS = 100
+ROUGH_CELLS = 320
 
 
 class Posed(NamedTuple):
@@ -70,8 +68,11 @@ def pose(
         )
         span = (ends[0], ends[1])
     size = len(population.model.names)
-    chain = size == 1 and is_rough(population.model)
-    grid = grid.filled(size, CHAIN_CELLS if chain else CELLS.get(size, 0))
+    rough = size == 1 and is_rough(population.model)
+    grid = grid.filled(size, ROUGH_CELLS if rough else CELLS.get(size, 0))
+    # The chain's fluxes smear a density that runs downhill, unless the Péclet number is small.
+    fitting = rough and scattered_rates(population.model)[1] < FITTED * grid.shape[0]
+    chain = fitting or (rough and features.LOCAL_DENSITY in features.features(population.model))
     shape, copies = grid.shape, grid.nodes ** len(population.laws)
     needed = 8 * (KRYLOV_SIZE + 20) * 1.5**size * math.prod(shape) * copies
     runtime.require_memory(f"grid.cells={list(shape)}", needed, "use fewer grid.cells")
@@ -85,11 +86,7 @@ def _particles(
     at: Callable[[float], Population], span: tuple[float, float], *, noisy: bool
 ) -> Posed:
     def population(value: float) -> Population:
-        given = at(value)
-        if given.count is not None or given.tissue or isinstance(given.wiring, Custom):
-            return given
-        alike = not given.diversity and isinstance(given.wiring, AllToAll | Autocrine)
-        return dataclasses.replace(given, count=1 if alike else DIVERSE_CELLS)
+        return without_noise(at(value))
 
     first = population(span[0])
     require_particles(first.model)

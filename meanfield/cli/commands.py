@@ -8,6 +8,7 @@ COMMANDS = {
     "compare": "Check the density against the particles.",
     "converge": "Measure the error over several grids.",
     "steady": "Find a stationary density and its eigenvalues.",
+    "cycle": "Find a periodic orbit and its phase response.",
     "bifurcate": "Find where stability changes.",
     "scan": "Run at many values of one or two settings.",
     "fit": "Fit parameters to a recording.",

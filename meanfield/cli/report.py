@@ -97,13 +97,25 @@ def steady(result: Result) -> Table:
     for key in ("firing_rate", "current", "decay_rate"):
         if key in summary:
             table.add_row(key.replace("_", " "), f"{summary[key]:.6g}")
-    for number, (real, imaginary) in enumerate(summary["eigenvalues"], 1):
-        table.add_row(
-            f"eigenvalue {number}", f"{real:.5g}" + f" {imaginary:+.5g}i" * bool(imaginary)
-        )
+    _add_complex(table, "eigenvalue", summary["eigenvalues"])
     table.add_row("stable", "yes" if summary["stable"] else "no")
     _add_error(table, summary)
     return table
+
+
+def orbit(result: Result) -> Table:
+    summary, table = result.summary, Table(show_header=False, box=None)
+    error = "" if summary["period_error"] is None else f" ± {summary['period_error']:.1g}"
+    table.add_row("period", f"{summary['period']:.7g}{error} {result.data.time_unit}")
+    table.add_row("readout, peak to trough", f"{summary['amplitude']:.4g}")
+    _add_complex(table, "multiplier", summary["multipliers"])
+    table.add_row("stable", "yes" if summary["stable"] else "no")
+    return table
+
+
+def _add_complex(table: Table, name: str, values: Sequence[Sequence[float]]) -> None:
+    for number, (real, imaginary) in enumerate(values, 1):
+        table.add_row(f"{name} {number}", f"{real:.5g}" + f" {imaginary:+.5g}i" * bool(imaginary))
 
 
 def bifurcations(result: Result) -> Table:
@@ -116,9 +128,13 @@ def bifurcations(result: Result) -> Table:
     for place, found in groups:
         for one in found:
             period = "" if one["period"] is None else f"{one['period']:.5g}"
-            table.add_row(one["kind"] + place, f"{one['value']:.6g}", f"{one['error']:.1g}", period)
+            kind = " ".join(filter(None, (one.get("criticality"), one["kind"])))
+            table.add_row(kind + place, f"{one['value']:.6g}", f"{one['error']:.1g}", period)
         if not found:
             table.add_row("none" + place)
+    for one in result.summary.get("cycle_bifurcations", []):
+        kind = f"{one['kind'].replace('_', ' ')} of cycles"
+        table.add_row(kind, f"{one['value']:.6g}", "", f"{one['period']:.5g}")
     return table
 
 
@@ -172,6 +188,7 @@ TABLES: dict[str, Callable[[Any], Table]] = {
     "compare": comparison,
     "converge": convergence,
     "steady": steady,
+    "cycle": orbit,
     "bifurcate": bifurcations,
     "scan": scan,
     "fit": estimates,

@@ -13,6 +13,7 @@ from meanfield.plotting import (
     bifurcations,
     cells,
     crossings,
+    cycles,
     densities,
     fits,
     scans,
@@ -38,8 +39,15 @@ def drawings(data: xr.Dataset) -> dict[str, Drawing]:
             "steady": steady.steady,
             **({"joint": steady.joint} if data.sizes["variable"] > 1 else {}),
         }
+    if data.attrs["command"] == "cycle":
+        more = {"phase_response": cycles.phase_response} if "phase" in data.dims else {}
+        return {"cycle": cycles.orbit, **more} | (
+            {"marginals": densities.marginals} if "window" in data else {}
+        )
     if data.attrs["command"] == "scan":
-        return {"scan": scans.scan}
+        keys = {style.config(data)[key] for key in ("parameter", "second_parameter")}
+        lit = keys == {"light.period", "light.level"} and "entrained" in data
+        return {"scan": scans.scan, **({"tongue": scans.tongue} if lit else {})}
     if data.attrs["command"] == "fit":
         return {"fit": fits.fit}
     if data.attrs["command"] == "converge":

@@ -14,10 +14,14 @@ KINDS = {"hopf": ("Hopf", "o"), "real": ("bifurcation", "D")}
 
 def diagram(figure: Figure, data: xr.Dataset) -> None:
     """The readout's stationary mean with the rhythm round it, the eigenvalues, and the period."""
-    rhythmic = bool(data["settled"].any())
+    continued = "cycle" in data.dims
+    rhythmic = continued or bool(data["settled"].any())
     figure.set_size_inches(8, 4.8 + 1.7 * rhythmic)
     heights = [2, 1, 1][: 2 + rhythmic]
     panels = figure.subplots(len(heights), sharex=True, height_ratios=heights)
+    if continued:
+        _continued(panels[0], panels[2], data)
+        data = data.assign(settled=0 * data["settled"], period=np.nan * data["period"])
     branches(panels[0], data, data.attrs["readout"])
     for _, branch in data[["value", "growth_rate", "branch"]].groupby("branch"):
         panels[1].plot(branch["value"], branch["growth_rate"], color="0.7", linewidth=0.8)
@@ -35,13 +39,30 @@ def diagram(figure: Figure, data: xr.Dataset) -> None:
     style.legend(figure, panels[0])
 
 
+def _continued(extremes: Axes, period: Axes, data: xr.Dataset) -> None:
+    """The branches of periodic orbits, with open dots where they are unstable."""
+    one, colour = data.sel(variable=data.attrs["readout"]), style.COLOURS[0]
+    values, stable = one["cycle_value"].values, one["cycle_stable"].values == 1
+    for axes, name in ((extremes, "peak"), (extremes, "trough"), (period, "period")):
+        heights = one[f"cycle_{name}"].values
+        for number in np.unique(one["cycle_branch"]):
+            own = one["cycle_branch"].values == number
+            axes.plot(values[own], heights[own], color=colour, linewidth=0.8)
+        for own, face, words in ((stable, colour, "stable"), (~stable, "white", "unstable")):
+            label = f"{words} cycles" if name == "peak" and own.any() else None
+            axes.plot(values[own], heights[own], "o", ms=4, color=colour, mfc=face, label=label)
+    for each in json.loads(data.attrs["findings"])["cycle_bifurcations"]:
+        label = f"{each['kind'].replace('_', ' ')} at {each['value']:.4g}"
+        extremes.axvline(each["value"], color=style.COLOURS[2], linestyle=":", label=label)
+
+
 def firing_rate(figure: Figure, data: xr.Dataset) -> None:
     """The same branches, by their rate of firing."""
     axes, name = figure.subplots(), data.attrs["readout"]
     own = {"mean": data["firing_rate"], "bifurcation_mean": data["bifurcation_firing_rate"]}
     own = {key: rate.expand_dims(variable=data["variable"]) for key, rate in own.items()}
     branches(
-        axes, data.assign(own, settled=0 * data["settled"], period=np.nan * data["period"]), name
+        axes, data.assign(**own, settled=0 * data["settled"], period=np.nan * data["period"]), name
     )
     axes.set_ylabel(style.rate_label(data, "firing rate"))
     style.legend(figure, axes)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import colors
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -18,6 +19,24 @@ def scan(figure: Figure, data: xr.Dataset) -> None:
     config = style.config(data)
     keys = {"value": config["parameter"], "second_value": config["second_parameter"]}
     panels(figure, data[[name for name in HEADLINE if name in data]], keys, units(data))
+
+
+def tongue(figure: Figure, data: xr.Dataset) -> None:
+    """Arnold's: where the light entrains, against its period and its level."""
+    data, axes = data.sortby(["value", "second_value"]), figure.subplots()
+    swapped = style.config(data)["parameter"] == "light.level"
+    table = data["entrained"].transpose(
+        *(("value", "second_value") if swapped else ("second_value", "value"))
+    )
+    colours = colors.ListedColormap(["0.92", style.COLOURS[0]])
+    axes.pcolormesh(table[table.dims[1]], table[table.dims[0]], table, cmap=colours, vmin=0, vmax=1)
+    for number, words in ((1, "entrained"), (0, "not entrained")):
+        axes.fill_between([], [], color=colours(number), label=words)
+    axes.set(
+        xlabel=style.label("period of the light", data.attrs["time_unit"]),
+        ylabel="level of the light",
+    )
+    style.legend(figure, axes)
 
 
 def units(data: xr.Dataset) -> dict[str, str]:

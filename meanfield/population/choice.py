@@ -1,11 +1,16 @@
 """Whether a command that could run either takes the density or the particles."""
 
+import dataclasses
 from collections.abc import Sequence
 
 from meanfield.core.refusals import require_choice
 from meanfield.errors import InputError
 from meanfield.models import Model, features
+from meanfield.population.population import Population
 from meanfield.population.probing import has_noise
+from meanfield.population.wiring import AllToAll, Autocrine, Custom
+
+DIVERSE_CELLS = 100
 
 
 def chosen_system(
@@ -30,3 +35,11 @@ def chosen_system(
         return "density"
     small = len(models[0].variables) <= most_variables
     return "density" if small and any(map(has_noise, models)) else "particles"
+
+
+def without_noise(population: Population) -> Population:
+    """With as many cells as stand for it when nothing is random: one, if they are all alike."""
+    if population.count is not None or population.tissue or isinstance(population.wiring, Custom):
+        return population
+    alike = not population.diversity and isinstance(population.wiring, AllToAll | Autocrine)
+    return dataclasses.replace(population, count=1 if alike else DIVERSE_CELLS)

@@ -45,3 +45,9 @@ def gathered(runs: Sequence[Mapping[str, Any]], coordinates: Mapping[str, list])
         stacked = np.array([values for _, values in entries])
         arrays[name] = ((*coordinates, *entries[0][0]), stacked.reshape(*shape, *stacked.shape[1:]))
     return xr.Dataset(arrays, coordinates)
+
+
+def entrainment_ranges(entrained: xr.DataArray) -> list:
+    """The shortest and the longest period that entrains; for each of any second values."""
+    periods = entrained["value"].where(entrained == 1)
+    return np.stack([periods.min("value"), periods.max("value")], axis=-1).tolist()

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import json
 import time
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -30,7 +31,7 @@ from meanfield.runs.result import Result, load
 from meanfield.runs.run import finish
 from meanfield.scanning.axes import Axes
 from meanfield.scanning.batches import Pure, Series, batched, together
-from meanfield.scanning.gathering import finite, gathered, measured
+from meanfield.scanning.gathering import entrainment_ranges, finite, gathered, measured
 from meanfield.storage import layout
 
 MAX_WARNINGS = 5
@@ -159,6 +160,8 @@ def _finish(
         notes[MAX_WARNINGS:] = [f"{len(notes) - MAX_WARNINGS} more runs have such warnings."]
     data = header.merge(data.assign_coords(time=times), compat="no_conflicts")
     findings = {"scan": table, "error": data["error"].max().item()}
+    if "entrained" in data and json.loads(header.attrs["config"])["parameter"] == "light.period":
+        findings["entrainment_range"] = entrainment_ranges(data["entrained"])
     return finish(data, findings, notes, data["error"].size, seconds, output)
 
 

@@ -1,0 +1,65 @@
+"""More states wherever a branch or an eigenvalue bends, since bifurcations hide there in pairs."""
+
+import collections
+from collections.abc import Sequence
+
+import numpy as np
+
+from meanfield.bifurcation.continuation import Continuation, Stationary
+from meanfield.errors import NotConverged
+
+CHEAP_SIZE = 200
+"""With up to so many unknowns every stretch is halved once. Otherwise its neighbours must hint."""
+
+DEPTH = 9
+BEND = 0.25
+"""The most that the middle of a stretch may miss the straight line by, over the way to zero."""
+
+
+def refined(continuation: Continuation, branch: Sequence[Stationary]) -> list[Stationary]:
+    """The `branch` with at most twice as many states, or if they are cheap forty times."""
+    cheap = branch[0].point.state.size <= CHEAP_SIZE
+    places = {float(index): state for index, state in enumerate(branch)}
+    stretches = [(float(i), i + 1.0) for i in range(len(branch) - 1) if cheap or _hinted(branch, i)]
+    waiting = collections.deque(stretches)
+    while waiting and len(places) < len(branch) * (40 if cheap else 2):
+        first, last = waiting.popleft()
+        try:
+            middle = continuation.halfway(places[first], places[last])
+        except NotConverged:
+            continue
+        if _bends(places[first], middle, places[last]):
+            places[half := (first + last) / 2] = middle
+            waiting += [(first, half), (half, last)] * (last - half > 2.0**-DEPTH)
+    return [places[index] for index in sorted(places)]
+
+
+def _bends(a: Stationary, middle: Stationary, b: Stationary) -> bool:
+    count = min(len(state.spectrum.values) for state in (a, middle, b))
+    growth = np.array([state.growth[:count] for state in (a, middle, b)])
+    if _misses(growth[0], growth[2], np.abs(growth[1] - growth[::2].mean(axis=0))).any():
+        return True
+    off, chord = middle.place - (a.place + b.place) / 2, b.place - a.place
+    # Where the parameter all but stands still, it may turn back and forth.
+    return bool(
+        np.linalg.norm(off) > BEND * np.linalg.norm(chord)
+        or abs(off[-1]) > BEND * abs(chord[-1]) + 1e-5
+    )
+
+
+def _misses(first: np.ndarray, last: np.ndarray, gap: np.ndarray) -> np.ndarray:
+    """Whether growth rates that are this far off a line could cross zero unseen."""
+    room = np.where(first * last > 0, np.minimum(abs(first), abs(last)), abs(last - first) / 2)
+    return np.asarray(gap > BEND * room + 1e-9 * np.abs([first, last]).max())
+
+
+def _hinted(branch: Sequence[Stationary], index: int) -> bool:
+    """Whether a parabola through a neighbour bends the leading growth rate too much."""
+    leading, places = np.array([s.growth[0] for s in branch]), np.array([s.place for s in branch])
+    lengths = np.append(0, np.linalg.norm(np.diff(places, axis=0), axis=1).cumsum())
+    threes = [slice(i, i + 3) for i in (index - 1, index) if 0 <= i <= len(branch) - 3]
+    curvature = max((abs(np.polyfit(lengths[i], leading[i], 2)[0]) for i in threes), default=0)
+    gap = curvature * (lengths[index + 1] - lengths[index]) ** 2 / 4
+    return bool(
+        leading[index] * leading[index + 1] > 0 and _misses(*leading[index : index + 2], gap)
+    )

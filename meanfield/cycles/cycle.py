@@ -1,0 +1,211 @@
+"""`cycle`: one periodic orbit, with its multipliers and its phase response."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from meanfield.analysis import accuracy
+from meanfield.core import runtime
+from meanfield.core.refusals import require_choice, require_count, require_kind, require_number
+from meanfield.cycles import orbits
+from meanfield.cycles.orbits import Closed, Orbit
+from meanfield.cycles.response import phase_response
+from meanfield.cycles.shooters import CellShooter, DensityShooter, Shooter
+from meanfield.density.estimate import COARSER, GAP, fewer
+from meanfield.density.grid import MAX_VARIABLES, MIN_CELLS, Grid
+from meanfield.density.methods import Method
+from meanfield.errors import ConvergenceError, InputError, NotConverged
+from meanfield.models import Model
+from meanfield.population import Diversity, Light, Population, Tissue
+from meanfield.population.choice import chosen_system, without_noise
+from meanfield.population.jumps import reads_time
+from meanfield.population.probing import scattered_rates
+from meanfield.population.wiring import AllToAll, Wiring
+from meanfield.runs.job import Output
+from meanfield.runs.progress import speaker
+from meanfield.runs.result import Result
+from meanfield.runs.run import finish, reserve
+from meanfield.storage import layout
+
+DOUBTFUL = 0.005
+"""A relative error in the period that is warned of. The multiplier 1 may be off by ten times it."""
+
+
+def cycle(
+    model: Model,
+    *,
+    period: float | None = None,
+    response: str | None = None,
+    multipliers: int = 4,
+    system: str = "auto",
+    light: Light | None = None,
+    diversity: Mapping[str, Diversity] | None = None,
+    grid: Grid = Grid(),
+    scheme: Method | str = "remap",
+    count: int | None = None,
+    seed: int = 0,
+    tissue: Tissue | str | None = None,
+    wiring: Wiring = AllToAll(),
+    estimate_error: bool = True,
+    output: Output = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Find a periodic orbit of a density or of cells without noise, by shooting, in float64.
+
+    Under a light that cycles, it is the orbit with the light's period. Arguments that are not
+    listed here are those of `solve` and `bifurcate`.
+
+    Args:
+        period: A guess, with which the search begins at the model's start, so that an unstable
+            orbit can be found. For a model that reads the time, it is the forcing's own period.
+        response: A parameter, such as `"L"`, to which the phase response is wanted.
+        multipliers: How many of the largest Floquet multipliers to find.
+        estimate_error: Whether a density's period is found again on a coarser grid.
+
+    Returns:
+        The moments round the orbit, from the readout's peak or from dawn. The summary has the
+        `period`, `period_error`, `multipliers` and whether it is `stable`.
+
+    Raises:
+        ConvergenceError: No orbit was found.
+    """
+    population = Population(model, light, (), diversity, count, seed, tissue, wiring)
+    require_kind("grid", grid, Grid, "mf.Grid(24)")
+    require_count("multipliers", multipliers, at_least=2, at_most=40)
+    forced = _forcing_period(population, period)
+    if response is not None:
+        require_choice("response", response, model.parameters)
+        if forced:
+            raise InputError(
+                "An entrained orbit has no phase to shift; drop response, or the light."
+            )
+    say, started = speaker(progress), time.perf_counter()
+    with runtime.working_precision("float64"):
+        kind = chosen_system(
+            system, [model], network=population.is_network, most_variables=MAX_VARIABLES
+        )
+        shooter: Shooter
+        if kind == "density":
+            shooter = DensityShooter(lambda _: population, 0.0, forced, grid, scheme)
+            config = shooter.problem.describe()
+        else:
+            cells = without_noise(population)
+            shooter, config = (
+                CellShooter(lambda _: cells, 0.0, forced),
+                cells.describe(network=True),
+            )
+        reserve(output, overwrite=overwrite)
+        try:
+            say("Looking for a rhythm")
+            found, error = _refined(shooter, _found(shooter, period), estimate_error)
+            found = found if forced else orbits.from_peak(shooter, found)
+        except NotConverged as cause:
+            raise ConvergenceError(
+                f"No periodic orbit was found: {cause}. Check with solve or simulate that there is "
+                "a rhythm, and give its last state by start= and its period by period=."
+            ) from None
+        say(f"The period is {found.orbit.period:.7g}; finding its multipliers")
+        values = orbits.multipliers(shooter, found, multipliers)
+        arrays = _record(shooter, found)
+        if response is not None:
+            say("Running the adjoint")
+            phase, curve = phase_response(shooter, found, response)
+            arrays = arrays.assign(phase_response=("phase", curve)).assign_coords(phase=phase)
+        config |= {"system": kind, "period": period, "response": response, "forced": bool(forced)}
+        config |= {"multipliers": multipliers, "time": {"discard": 0}, "precision": "float64"}
+        header = layout.header(model, "cycle", config)
+    findings: dict[str, Any] = {
+        "period": found.orbit.period,
+        "period_error": error,
+        "amplitude": found.amplitude,
+        "multipliers": [[float(value.real), float(value.imag)] for value in values],
+        "stable": bool((np.abs(values if forced else orbits.nontrivial(values)) < 1 + 1e-6).all()),
+    }
+    data, notes = (
+        header.merge(arrays, compat="no_conflicts"),
+        _notes(findings, values, bool(forced)),
+    )
+    return finish(data, findings, notes, shooter.shots, time.perf_counter() - started, output)
+
+
+def _forcing_period(population: Population, period: float | None) -> float | None:
+    if period is not None:
+        require_number("period", period, above=0)
+    light = population.light
+    if light is not None and light.shifts:
+        raise InputError("light.shifts is not periodic; leave it out.")
+    if light is not None and light.shape != "constant":
+        if period is not None and abs(period / light.period - round(period / light.period)) > 1e-9:
+            raise InputError(
+                f"period={period:g} must be a multiple of light.period={light.period:g}."
+            )
+        return period or light.period
+    if reads_time(population.model) and period is None:
+        raise InputError("The model depends on time; give the period of that by period=.")
+    return period if reads_time(population.model) else None
+
+
+def _found(shooter: Shooter, period: float | None) -> Closed:
+    if period is not None and not shooter.forced:
+        return orbits.closed(shooter, Orbit(shooter.start(0.0), period))
+    stretch = shooter.forced or 2 * math.pi / (scattered_rates(shooter.model)[0] or 1)
+    return orbits.reached(shooter, stretch, 0.0)
+
+
+def _refined(shooter: Shooter, found: Closed, estimate: bool) -> tuple[Closed, float | None]:
+    """The orbit, and the error of its period. Cells take shorter steps until that is tiny."""
+    if isinstance(shooter, CellShooter):
+        for _ in range(5):
+            shooter.steps *= 2
+            before, found = found, orbits.closed(shooter, found.orbit)
+            error = abs(found.orbit.period - before.orbit.period)
+            if (
+                error / found.orbit.period + np.abs(found.orbit.state - before.orbit.state).max()
+                < 1e-6
+            ):
+                break
+        return found, None if shooter.forced else accuracy.rounded(error)
+    if not estimate or shooter.forced or not isinstance(shooter, DensityShooter):
+        return found, None
+    grid, scheme = shooter.problem.grid, shooter.problem.scheme
+    grid = dataclasses.replace(grid, cells=[fewer(n, 1 / COARSER, MIN_CELLS) for n in grid.shape])
+    coarser = DensityShooter(shooter.population, 0.0, None, grid, scheme, samples=42)
+    state = coarser.adopted(shooter.density(found.orbit.state, 0.0), 0.0)
+    try:
+        state = coarser.paced(state, found.orbit.period, 0.0).end
+        gap = (
+            orbits.closed(coarser, Orbit(state, found.orbit.period)).orbit.period
+            - found.orbit.period
+        )
+    except NotConverged:
+        return found, found.orbit.period
+    return found, float(f"{abs(gap) / GAP:.2g}")
+
+
+def _record(shooter: Shooter, found: Closed) -> xr.Dataset:
+    """The series, closed by their first values."""
+    series = {name: np.append(x, x[:1], axis=0) for name, x in found.path.series.items()}
+    times = found.orbit.period * np.append(shooter.spans[:, 0], 1)
+    record = layout.series(time=times, **{k: series[k] for k in ("mean", "variance", "readout")})
+    record |= layout.series(**shooter.population(0.0).forcing.series(times))
+    if "window" in series:
+        lines = [series[f"line_{axis}"] for axis in range(len(shooter.model.names))]
+        record |= layout.distributions(shooter.model.names, series["window"], lines, [])
+    return xr.Dataset(record)
+
+
+def _notes(findings: Mapping[str, Any], values: np.ndarray, forced: bool) -> list[str]:
+    notes, error = [], (findings["period_error"] or 0) / findings["period"]
+    if error > DOUBTFUL:
+        notes.append(f"The period is uncertain by about {error:.1%}; use more grid.cells.")
+    if forced and not findings["stable"]:
+        notes.append("This orbit is unstable, so the forcing does not entrain the rhythm to it.")
+    if not forced and np.abs(values).min() < 1 and np.abs(values - 1).min() > 10 * DOUBTFUL:
+        notes.append("No multiplier is near 1, as one must be, so the others are doubtful too.")
+    return notes

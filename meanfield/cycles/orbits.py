@@ -1,0 +1,231 @@
+"""Closing an orbit by Newton–Krylov shooting, and its Floquet multipliers.
+
+The Jacobian is a finite difference of whole periods, so the solver is compiled only once. For a few
+cells it is formed whole. Otherwise GMRES and Arnoldi's method need few products with it, since one
+period damps all but the slowest modes.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from meanfield.analysis.periods import rhythm
+from meanfield.cycles.shooters import Path, Shooter
+from meanfield.errors import NotConverged
+
+DENSE_SIZE = 120
+CENTRAL_SIZE = 10_000
+"""Beyond this, multipliers come from one-sided differences, which are good to about 1e-4."""
+NEWTON_STEPS = 12
+NUDGE = 1e-6
+SETTLING = (4, 6, 9, 14, 20, 30, 45, 70, 100, 150, 250)
+"""After so many stretches of a run, a rhythm is looked for."""
+
+
+class Orbit(NamedTuple):
+    state: np.ndarray
+    period: float
+    value: float = 0.0
+    """Of the parameter that a branch follows."""
+
+
+class Closed(NamedTuple):
+    orbit: Orbit
+    path: Path
+    velocity: np.ndarray
+
+    @property
+    def amplitude(self) -> float:
+        return float(np.ptp(self.path.series["readout"]))
+
+    def smooth(self, name: str) -> np.ndarray:
+        """A series of a free orbit at 256 times as many times, from its Fourier series."""
+        values = self.path.series[name]
+        return 256 * np.fft.irfft(np.fft.rfft(values, axis=0), 256 * len(values), axis=0)
+
+
+class Plane(NamedTuple):
+    """The orbits whose state and value have moved from a guess at right angles to these."""
+
+    state: np.ndarray
+    value: float
+    unit: float
+    """A change of the value that counts as 1."""
+
+
+def reached(shooter: Shooter, stretch: float, value: float) -> Closed:
+    """The orbit near the rhythm that the model's start leads to, in stretches of about a period."""
+    orbit = _settled(shooter, stretch, value, shooter.patience)
+    for _ in range(3):  # from further along the run each time
+        try:
+            return closed(shooter, orbit)
+        except NotConverged:
+            for _ in range(shooter.patience // 10):
+                orbit = orbit._replace(state=shooter.paced(*orbit).end)
+    return closed(shooter, orbit)
+
+
+def _settled(shooter: Shooter, stretch: float, value: float, most: int) -> Orbit:
+    state, readout = shooter.start(value), []
+    for count in range(1, most + 1):
+        state, series = shooter.paced(state, stretch, value)
+        readout.append(series["readout"])
+        if (
+            shooter.forced
+            and count > 1
+            and np.allclose(*readout[-2:], atol=0.02 * np.ptp(readout[-1]))
+        ):
+            break
+        if count in SETTLING and not shooter.forced:
+            time = np.arange(count * shooter.samples) * stretch / shooter.samples
+            if period := rhythm(time, np.concatenate(readout), discard=time[-1] / 3).period:
+                shooter.steps = 1
+                return Orbit(state, period, value)
+    if shooter.forced:
+        return Orbit(state, stretch, value)
+    raise NotConverged(
+        f"a run of {most * stretch:.4g} from the model's start has no lasting rhythm"
+    )
+
+
+def closed(shooter: Shooter, guess: Orbit, plane: Plane | None = None) -> Closed:
+    """Newton's method. A free orbit stays in the plane across the flow at the `guess`."""
+    orbit, path, normal, best = guess, shooter.paced(*guess), None, np.inf
+    for _ in range(NEWTON_STEPS):
+        gap = shooter.gap(path.end, orbit.state)
+        later = shooter.shoot(orbit.state, orbit.period * (1 + NUDGE), orbit.value)
+        velocity = shooter.gap(later.end, path.end) / (NUDGE * orbit.period)
+        size, speed = np.linalg.norm(gap), orbit.period * np.linalg.norm(velocity)
+        if size < shooter.tolerance and (shooter.forced or speed > 1e4 * shooter.tolerance):
+            return Closed(orbit, path, velocity)
+        if not size < 30 * best or size < shooter.tolerance:
+            break
+        best, normal = (
+            min(best, size),
+            velocity / np.linalg.norm(velocity) if normal is None else normal,
+        )
+        columns, rows = ([], []) if shooter.forced else ([orbit.period * velocity], [normal])
+        if plane is not None:
+            beside = shooter.shoot(orbit.state, orbit.period, orbit.value + NUDGE * plane.unit)
+            columns.append(shooter.gap(beside.end, path.end) / NUDGE)
+            rows.append(plane.state)
+        wanted = np.clip(0.3 * shooter.tolerance / size, 1e-3, 0.1)
+        change, rest = _bordered(
+            linearised(shooter, orbit, path), columns, rows, plane, -gap, wanted
+        )
+        share = 1 / max(1, np.linalg.norm(change) / 0.3, *np.abs(rest) / 0.2)
+        period = orbit.period if shooter.forced else orbit.period * (1 + share * rest[0])
+        value = orbit.value if plane is None else orbit.value + share * rest[-1] * plane.unit
+        orbit = Orbit(orbit.state + share * change, float(period), float(value))
+        path = shooter.paced(*orbit)
+    raise NotConverged("Newton's iteration found no orbit")
+
+
+def linearised(
+    shooter: Shooter, orbit: Orbit, path: Path | None = None
+) -> Callable[[np.ndarray], np.ndarray]:
+    """The product with the monodromy matrix. Given the orbit's own `path`, it is one-sided."""
+
+    def product(change: np.ndarray) -> np.ndarray:
+        nudge = NUDGE / (np.linalg.norm(change) or 1)
+        ahead = shooter.shoot(orbit.state + nudge * change, *orbit[1:]).end
+        if path is not None:
+            return shooter.gap(ahead, path.end) / nudge
+        return shooter.gap(ahead, shooter.shoot(orbit.state - nudge * change, *orbit[1:]).end) / (
+            2 * nudge
+        )
+
+    return product
+
+
+def _bordered(
+    product: Callable,
+    columns: list,
+    rows: list,
+    plane: Plane | None,
+    right: np.ndarray,
+    tolerance: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The change of the state, and those of the period and the value, that close a gap."""
+    size, across, down = right.size, *(np.reshape(x, (-1, right.size)) for x in (columns, rows))
+
+    def apply(x: np.ndarray) -> np.ndarray:
+        state, below = x[:size], down @ x[:size]
+        if plane is not None:
+            below[-1] += plane.value * x[-1]
+        moved = product(state) - state if state.any() else state
+        return np.append(moved + x[size:] @ across, below)
+
+    right = np.append(right, np.zeros(len(rows)))
+    if size <= DENSE_SIZE:
+        found = np.linalg.lstsq(np.transpose([*map(apply, np.eye(right.size))]), right, 1e-12)[0]
+    else:
+        found = krylov(apply, right, tolerance)
+    return found[:size], found[size:]
+
+
+def krylov(apply: Callable, right: np.ndarray, tolerance: float) -> np.ndarray:
+    operator = scipy.sparse.linalg.LinearOperator((right.size,) * 2, apply, dtype=float)
+    return scipy.sparse.linalg.gmres(operator, right, rtol=tolerance, restart=60, maxiter=1)[0]
+
+
+def multipliers(shooter: Shooter, found: Closed, count: int, *, across: bool = False) -> np.ndarray:
+    """The largest, first. Of a complex pair the upper comes first.
+
+    Those of the Poincaré map `across` the flow have 0 for the 1 that a shift in time gives.
+    """
+    state, along = (
+        found.orbit.state,
+        found.velocity / (np.linalg.norm(found.velocity) or 1) * across,
+    )
+    whole = linearised(shooter, found.orbit, found.path if state.size > CENTRAL_SIZE else None)
+
+    def product(change: np.ndarray) -> np.ndarray:
+        image = whole(change)
+        return image - along * (along @ image)
+
+    if state.size <= DENSE_SIZE:
+        values = np.linalg.eigvals(np.transpose([*map(product, np.eye(state.size))]))
+    else:
+        # In proportion to the state, so that no mass is nudged below zero.
+        start = np.random.default_rng(0).normal(size=state.size) * state
+        values = _arnoldi(product, product(start), count)
+    return values[np.lexsort((-values.imag, -np.round(np.abs(values), 12)))][:count].astype(complex)
+
+
+def _arnoldi(product: Callable, start: np.ndarray, count: int) -> np.ndarray:
+    """Ritz values, once the `count` largest have settled or are lost in the differences' noise."""
+    most, basis = 3 * count + 30, [start / np.linalg.norm(start)]
+    matrix = np.zeros((most + 1, most))
+    for size in range(1, most + 1):
+        image = product(basis[-1])
+        for _ in range(2):
+            parts = np.array(basis) @ image
+            matrix[:size, size - 1] += parts
+            image = image - parts @ basis
+        matrix[size, size - 1] = length = np.linalg.norm(image)
+        values, vectors = np.linalg.eig(matrix[:size, :size])
+        largest = np.argsort(-np.abs(values))[:count]
+        if (
+            size > count
+            and (
+                length * np.abs(vectors[-1, largest]) < 3e-3 * np.abs(values[largest]) + 1e-8
+            ).all()
+        ):
+            break
+        basis.append(image / length)
+    return values
+
+
+def nontrivial(values: np.ndarray) -> np.ndarray:
+    """Without the 1 that a free orbit has for a shift in time."""
+    return np.delete(values, np.abs(values - 1).argmin())
+
+
+def from_peak(shooter: Shooter, found: Closed) -> Closed:
+    """The same free orbit, from where its readout is highest."""
+    (state, period, value), curve = found.orbit, found.smooth("readout")
+    share = curve.argmax() / curve.size or 1
+    return closed(shooter, Orbit(shooter.shoot(state, share * period, value).end, period, value))

@@ -1,0 +1,49 @@
+"""The phase response curve, from the adjoint of the flow round an orbit."""
+
+import jax
+import numpy as np
+
+from meanfield.core.programs import Program
+from meanfield.cycles.orbits import Closed, krylov
+from meanfield.cycles.shooters import Shooter
+from meanfield.cycles.steppers import Stepper, shoot
+
+
+def phase_response(
+    shooter: Shooter, found: Closed, parameter: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The middle of each span in periods, and the time gained per unit of the parameter's integral.
+
+    The gradient of the phase is the left eigenvector of the multiplier 1, scaled to grow at the
+    rate of time. One more pass backwards gives its response in every span at once.
+    """
+    (state, period, value), velocity = found.orbit, found.velocity
+    given = shooter.stepper(value), state, period * shooter.spans, state
+    backwards = Program(_pulled_back, effort="modest").compiled(
+        *given, steps=shooter.steps, parameter=parameter
+    )
+
+    def pulled(weights: np.ndarray) -> list[np.ndarray]:
+        return jax.device_get(backwards(*given[:3], weights))
+
+    guess = velocity / (velocity @ velocity)
+    gradient = krylov(
+        lambda w: w - pulled(w)[0] + guess * (velocity @ w), guess, 1e3 * shooter.tolerance
+    )
+    starts, lengths = shooter.spans.T
+    return starts + lengths / 2, pulled(gradient)[1] / (gradient @ velocity) / (period * lengths)
+
+
+def _pulled_back(
+    stepper: Stepper,
+    state: jax.Array,
+    spans: jax.Array,
+    weights: jax.Array,
+    *,
+    steps: int,
+    parameter: str,
+) -> list[jax.Array]:
+    def end(state: jax.Array, pushes: jax.Array) -> jax.Array:
+        return shoot(stepper, state, spans, steps, {parameter: pushes})[0]
+
+    return list(jax.vjp(end, state, 0 * spans[:, 0])[1](weights))

@@ -1,0 +1,221 @@
+"""The map from a state to that one period later, for cells and for a density."""
+
+import abc
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from meanfield.analysis.remap import remap
+from meanfield.core import runtime
+from meanfield.core.programs import Program, brief
+from meanfield.core.timeline import Schedule
+from meanfield.cycles.steppers import CellStepper, DensityStepper, Stepper, shoot
+from meanfield.density.grid import Density, Grid, Mesh
+from meanfield.density.methods import Method
+from meanfield.density.problem import Problem, walled_where_undefined
+from meanfield.density.start import initial_density
+from meanfield.density.window import moving_axes
+from meanfield.errors import InputError, NotConverged
+from meanfield.models import features
+from meanfield.particles.flow import Flow, replica_keys
+from meanfield.particles.network import Network, require_particles
+from meanfield.particles.plan import estimate_dt
+from meanfield.population import Population
+from meanfield.population.equation import Equation
+from meanfield.population.probing import has_noise
+
+MOST_STEPS = 2**20
+"""In one period."""
+
+
+class Path(NamedTuple):
+    end: np.ndarray
+    series: dict[str, np.ndarray]
+    """At the start of each span."""
+
+
+class Shooter(abc.ABC):
+    """`population(value)` gives the cells at a value of a parameter. It works in float64.
+
+    A `forced` one has that period, and its steps land on the forcing's switches.
+    """
+
+    samples: int
+    """The spans of a period."""
+    tolerance: float
+    """The gap, between a state and its image, at which an orbit is closed."""
+    patience: int
+    """For how many periods a rhythm is waited for."""
+    breadth: float = 1.0
+    """A change of the state that counts, along a branch, as much as the parameter's whole range."""
+
+    def __init__(
+        self, population: Callable[[float], Population], value: float, forced: float | None
+    ):
+        self.population, self.forced, self.model = population, forced, population(value).model
+        self.stepper = functools.lru_cache(4)(self._stepper)
+        self.steps = 1
+        """In each span."""
+        self.shots = 0
+        times = np.linspace(0, 1, self.samples + 1)
+        if forced:
+            times = population(value).stops(Schedule(forced, forced / self.samples)).times / forced
+        self.spans = np.column_stack([times[:-1], np.diff(times)])
+        """The start and the length of each, in periods."""
+        self._compiled: Callable | None = None
+        kept = (features.DELAY, features.ABSORPTION, features.EVENT)
+        rests = any(getattr(g.boundary, "rests", 0) for g in features.exits(self.model.variables))
+        for name in [
+            *(set(kept) & set(features.features(self.model))),
+            *["a refractory time"] * rests,
+        ]:
+            raise InputError(
+                f"A periodic orbit cannot be found with {name}; use solve or simulate."
+            )
+
+    @abc.abstractmethod
+    def _stepper(self, value: float) -> Stepper: ...
+
+    @abc.abstractmethod
+    def start(self, value: float) -> np.ndarray:
+        """The model's own."""
+
+    def gap(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return first - second
+
+    def shoot(self, state: np.ndarray, period: float, value: float) -> Path:
+        arguments = (
+            self.stepper(value),
+            state,
+            period * self.spans,
+            np.int32(self.steps),
+            dict[str, jax.Array](),
+        )
+        self._compiled = self._compiled or self._program.compiled(*arguments)
+        self.shots += 1
+        return Path(*jax.device_get(self._compiled(*arguments)))
+
+    def paced(self, state: np.ndarray, period: float, value: float) -> Path:
+        """`shoot`, after taking more steps if this path needs them."""
+        while self.steps * self.samples <= MOST_STEPS:
+            path = self.shoot(state, period, value)
+            strain = path.series["strain"].max() if np.isfinite(path.end).all() else np.nan
+            if strain <= 1:
+                return path
+            first = np.nanmax([2, *path.series["strain"][:1]])
+            self.steps = math.ceil(self.steps * min(1.1 * strain if strain < 8 else 2 * first, 64))
+        raise NotConverged("the run diverged, or needs over a million steps in a period")
+
+    @property
+    def _program(self) -> Program:
+        return Program(shoot, effort="modest")
+
+
+class CellShooter(Shooter):
+    samples, tolerance, patience = 256, 1e-11, 250
+
+    def __init__(
+        self, population: Callable[[float], Population], value: float, forced: float | None
+    ):
+        super().__init__(population, value, forced)
+        cells = population(value)
+        require_particles(self.model)
+        if has_noise(self.model) or cells.fluctuations or features.features(self.model):
+            raise InputError(
+                "Cells with noise, a reset or a flux have no smooth periodic orbit; "
+                "use system=density, or take the noise out."
+            )
+        self._dt = estimate_dt(cells, np.array([0, forced or 1.0]))[0]
+        self.breadth = math.sqrt(cells.size)
+        self._circles = np.repeat([v.periodic for v in self.model.variables], cells.size)
+
+    def _stepper(self, value: float) -> CellStepper:
+        network = Network.first(self.population(value), np.dtype(float))
+        return CellStepper(network.equation, network)
+
+    def start(self, value: float) -> np.ndarray:
+        stepper, cells = self.stepper(value), self.population(value)
+        flow = Flow(stepper.network, cells.size, "rk4")  # type: ignore[attr-defined]
+        return np.asarray(brief(_first_state)(stepper, flow, np.uint32(cells.seed)))
+
+    def adopted(self, cells: np.ndarray) -> np.ndarray:
+        """The state of `cells` whose variables follow one another."""
+        return (
+            cells.reshape(len(self.model.names), -1) / np.ptp(self.model.domain, 1)[:, None]
+        ).ravel()
+
+    def gap(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return first - second - np.round(first - second) * self._circles
+
+    def paced(self, state: np.ndarray, period: float, value: float) -> Path:
+        self.steps = max(self.steps, math.ceil(period / self.samples / self._dt))
+        return super().paced(state, period, value)
+
+
+def _first_state(stepper: Stepper, flow: Flow, seed: jax.Array) -> jax.Array:
+    return stepper.packed(flow.start(replica_keys(seed, np.zeros(1, np.int32))[0]).cells)
+
+
+class DensityShooter(Shooter):
+    tolerance, patience = 1e-6, 70
+
+    def __init__(
+        self,
+        population: Callable[[float], Population],
+        value: float,
+        forced: float | None,
+        grid: Grid,
+        scheme: Method | str,
+        samples: int = 64,
+    ):
+        self.samples = samples
+        super().__init__(population, value, forced)
+        self.problem = Problem.of(population(value), grid, scheme)
+        self.problem.require_runnable(np.dtype(float))
+
+    def _stepper(self, value: float) -> DensityStepper:
+        problem = dataclasses.replace(self.problem, population=self.population(value))
+        model, nodes = walled_where_undefined(problem.population.model), problem.nodes
+        equation = Equation(model, problem.population.forcing).heterogeneous(nodes.values)
+        parts = (equation, model.domain, nodes.weights if nodes.shape else 1.0)
+        kind = functools.partial(DensityStepper, grid=problem.grid, method=problem.scheme)
+        return kind(
+            *runtime.on_device(parts, np.dtype(float)), shape=problem.grid.shape + nodes.shape
+        )
+
+    def start(self, value: float) -> np.ndarray:
+        problem, model = self.problem, self.population(value).model
+        reading = (problem.scheme.from_averages, True)
+        return self._packed(
+            initial_density(model, problem.grid, float, problem.nodes, None, *reading), value
+        )
+
+    def adopted(self, density: Density, value: float) -> np.ndarray:
+        """The state of a `density` on any mesh."""
+        masses, ends = np.maximum(density.masses, 0), np.array(density.mesh.ends)
+        moving = moving_axes(self.problem.grid, self.model.variables)
+        for axis, count in enumerate(self.problem.grid.shape):
+            old = np.linspace(ends[axis, 0], ends[axis, 1], masses.shape[axis] + 1)
+            ends[axis] = ends[axis] if axis in moving else self.model.domain[axis]
+            masses = remap(masses, old, np.linspace(ends[axis, 0], ends[axis, 1], count + 1), axis)
+        masses = np.maximum(masses, 0) / masses.sum()
+        return self._packed(Density(masses, Mesh(ends, masses.shape)), value)  # type: ignore[arg-type]
+
+    def density(self, state: np.ndarray, value: float) -> Density:
+        return jax.device_get(brief(_density)(self.stepper(value), state))
+
+    def _packed(self, density: Density, value: float) -> np.ndarray:
+        return np.asarray(brief(DensityStepper.packed)(self.stepper(value), (density, None)))
+
+    @property
+    def _program(self) -> Program:
+        return Program(shoot, effort=self.problem.effort)
+
+
+def _density(stepper: DensityStepper, state: jax.Array) -> Density:
+    return stepper.unpacked(state)[0]

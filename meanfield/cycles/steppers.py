@@ -1,0 +1,148 @@
+"""The solvers' own steps, at a given length, on a state that is one flat vector.
+
+With no step control the state after one period is a smooth function of the state before it.
+"""
+
+import abc
+import dataclasses
+import math
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from meanfield.core.shapes import Ends, Scalar
+from meanfield.density import integrals, window
+from meanfield.density.controller import SAFETY
+from meanfield.density.grid import Density, Grid, Mesh
+from meanfield.density.methods import Method
+from meanfield.density.outside import Outside, Returns
+from meanfield.particles.integrators import apply_boundary, rk4
+from meanfield.particles.network import Network
+from meanfield.population.equation import Equation
+
+
+class Stepper(eqx.Module):
+    equation: Equation
+
+    @abc.abstractmethod
+    def unpacked(self, state: jax.Array) -> Any:
+        """What the steps carry."""
+
+    @abc.abstractmethod
+    def packed(self, carried: Any) -> jax.Array: ...
+
+    @abc.abstractmethod
+    def step(self, carried: Any, time: Scalar, dt: Scalar) -> tuple[Any, Scalar]:
+        """Also returned is its length over the longest that the method would take."""
+
+    @abc.abstractmethod
+    def seen(self, carried: Any) -> dict[str, jax.Array]:
+        """The `mean`, `variance` and `readout`, and what else a result needs."""
+
+    def during(self, time: Scalar, pushes: dict[str, Scalar]) -> Self:
+        """Between the switches round this `time`, with `pushes` added to some parameters."""
+        model = self.equation.model
+        model = model.with_values({k: model.parameters[k] + push for k, push in pushes.items()})
+        equation = dataclasses.replace(self.equation.over_step(time), model=model)
+        return dataclasses.replace(self, equation=equation)
+
+
+class CellStepper(Stepper):
+    """The state holds each variable of each cell, over the length of its range."""
+
+    network: Network
+
+    def unpacked(self, state: jax.Array) -> list[jax.Array]:
+        variables = self.equation.model.variables
+        return [
+            x * v.length for x, v in zip(state.reshape(len(variables), -1), variables, strict=True)
+        ]
+
+    def packed(self, carried: list[jax.Array]) -> jax.Array:
+        variables = self.equation.model.variables
+        return jnp.concatenate([x / v.length for x, v in zip(carried, variables, strict=True)])
+
+    def step(self, carried: list[jax.Array], time: Scalar, dt: Scalar) -> tuple[Any, Scalar]:
+        network = dataclasses.replace(self.network, equation=self.equation)
+        return apply_boundary(network.model, rk4(network, time, carried, dt, ())), 0 * dt
+
+    def seen(self, carried: list[jax.Array]) -> dict[str, jax.Array]:
+        model, cells = self.equation.model, jnp.stack(carried)
+        readout = model.variables[model.readout_axis].observed(cells[model.readout_axis]).real
+        return {"mean": cells.mean(1), "variance": cells.var(1), "readout": readout.mean()}
+
+
+class DensityStepper(Stepper):
+    """The state holds the masses and the window's moving ends, scaled to weigh about the same."""
+
+    ends: Ends
+    """The window, as far as it stands still."""
+    weights: jax.Array
+    """Of the nodes. Each one's mass is set to its weight, or it would have a multiplier of 1."""
+    shape: tuple[int, ...] = eqx.field(static=True)
+    grid: Grid = eqx.field(static=True)
+    method: Method = eqx.field(static=True)
+
+    def unpacked(self, state: jax.Array) -> tuple[Density, Any]:
+        size, ends = math.prod(self.shape), self.ends
+        masses = jnp.where(state[:size] < 0, 0, state[:size]).reshape(self.shape)
+        masses *= self.weights / masses.sum(tuple(range(len(ends))))
+        for number, (axis, length) in enumerate(self._moving()):
+            ends = ends.at[axis].set(length * state[size + 2 * number : size + 2 * number + 2])
+        density = Density(masses, window.within_walls(self.equation.model, Mesh(ends, self.shape)))
+        return density, self.method.remember(self.equation, density)
+
+    def packed(self, carried: tuple[Density, Any]) -> jax.Array:
+        masses, mesh = carried[0]
+        ends = [mesh.ends[axis] / length for axis, length in self._moving()]
+        return jnp.concatenate([0.1 * math.sqrt(masses.size) * masses.ravel(), *ends])
+
+    def step(self, carried: tuple[Density, Any], time: Scalar, dt: Scalar) -> tuple[Any, Scalar]:
+        density, equation = carried[0], self.equation
+        step = self.method.prepare(equation, *carried, time, self.grid)
+        outside = Outside.start(equation.model, density.masses)
+        attempt = step.attempt(dt, Returns(equation, outside, density.mesh, time, dt))
+        rate = jnp.maximum(attempt.cfl_rate / SAFETY, step.limits.rate)
+        strain = jnp.maximum(dt * rate, jnp.cbrt(attempt.error + 0 * dt))
+        return (attempt.density, attempt.memory), lax.stop_gradient(strain)
+
+    def seen(self, carried: tuple[Density, Any]) -> dict[str, jax.Array]:
+        (masses, mesh), model = carried[0], self.equation.model
+        lines, axis = integrals.marginals(masses), model.readout_axis
+        mean, variance = integrals.mean_and_variance(lines, mesh)
+        readout = model.variables[axis].observed(mesh.centres()[axis].ravel()).real
+        found = {"mean": mean, "variance": variance, "readout": lines[axis] @ readout}
+        for i, variable in enumerate(model.variables):
+            found[f"line_{i}"] = self.method.to_averages(lines[i], (variable.periodic,))
+        return found | {"window": mesh.ends}
+
+    def _moving(self) -> list[tuple[int, float]]:
+        variables = self.equation.model.variables
+        return [(axis, variables[axis].length) for axis in window.moving_axes(self.grid, variables)]
+
+
+def shoot(
+    stepper: Stepper, state: jax.Array, spans: jax.Array, steps: Any, pushes: dict[str, jax.Array]
+) -> tuple[jax.Array, dict[str, jax.Array]]:
+    """The state after the `spans`, each a start and a length in so many `steps`; and a series."""
+
+    @jax.checkpoint
+    def through(carried: Any, row: tuple) -> tuple[Any, dict[str, jax.Array]]:
+        (start, length), push = row
+        own, dt = (
+            stepper.during(start + length / 2, push),
+            length / jnp.asarray(steps, length.dtype),
+        )
+
+        def step(index: jax.Array, now: tuple[Any, Scalar]) -> tuple[Any, Scalar]:
+            after, strain = own.step(now[0], start + index.astype(dt.dtype) * dt, dt)
+            return after, jnp.maximum(now[1], strain)
+
+        after, strain = lax.fori_loop(0, steps, step, (carried, 0 * dt))
+        return after, stepper.seen(carried) | {"strain": strain}
+
+    carried, series = lax.scan(through, stepper.unpacked(state), (spans, pushes))
+    return stepper.packed(carried), series
