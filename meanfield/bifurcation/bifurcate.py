@@ -139,7 +139,10 @@ def bifurcate(
                 orbits = periodic.follow(main, branch, parameter, points, say)
             traced = _cycles(main, orbits, end, say) if cycles else {}
 
-        notes = [*problems[0].notes, *_notes(main, parameter, traced)]
+        notes = [
+            *problems[0].notes,
+            *_notes(main, parameter, traced, cycling=bool(orbits and orbits.bifurcations)),
+        ]
         for value, diagram in zip(second_values, curve, strict=True):
             notes += [f"At {second_parameter}={value:g}: {each}" for each in diagram.failures]
         data = header.merge(
@@ -176,9 +179,12 @@ def _cycles(
     return found
 
 
-def _notes(diagram: Diagram, name: str, traced: Mapping[int, rhythms.Cycle]) -> list[str]:
+def _notes(
+    diagram: Diagram, name: str, traced: Mapping[int, rhythms.Cycle], *, cycling: bool
+) -> list[str]:
+    """It is `cycling` if a bifurcation of cycles was found."""
     notes, states = list(diagram.failures), diagram.states
-    if not diagram.crossings and not notes:
+    if not diagram.crossings and not notes and not cycling:
         values, stable = [state.point.value for state in states], states[0].stable
         notes.append(
             f"There is no bifurcation among the {len(states)} states that were examined, from "

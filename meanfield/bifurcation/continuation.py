@@ -16,6 +16,9 @@ from meanfield.bifurcation.system import Point, System, VectorField
 from meanfield.errors import NotConverged
 
 NEWTON_STEPS = 12
+NEUTRAL = 3e-3
+"""A mode that a symmetry could make is left out, if it is slower than this share of the fastest."""
+
 MOMENT_UNIT = 0.25
 """A change of the moments by this fraction of the domain counts as much as the whole range."""
 
@@ -124,7 +127,18 @@ class Continuation:
             hint = self.system.remap(mixed, point.frame)
         moments = np.asarray(_moments(vector_field, point.state, np.zeros((2, self._unit.size)))[0])
         spectrum = delays.spectrum(vector_field, point.state, count, hint)
-        return Stationary(point, moments, self._place(moments, point.value), spectrum)
+        values, vectors = spectrum
+        for direction in self.system.symmetries(point) * self.system.drops_symmetries:
+            alike = (
+                np.abs(direction @ vectors)
+                / np.linalg.norm(direction)
+                / np.linalg.norm(vectors, axis=0)
+            )
+            kept = (alike < 0.9) | (np.abs(values) > NEUTRAL * np.abs(values).max())
+            values, vectors = values[kept], vectors[:, kept]
+        return Stationary(
+            point, moments, self._place(moments, point.value), Spectrum(values, vectors)
+        )
 
     def between(self, a: Stationary, b: Stationary, share: float) -> Point:
         """The straight line from `a` at 0 through `b` at 1, in the frame of `b`."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -199,6 +200,23 @@ class DensitySystem(System):
     @property
     def _for_runs(self) -> Grid:
         return self._scaled(0.4 if len(self.shape) == 1 and is_rough(self.model) else 1.2)
+
+    def symmetries(self, point: Point) -> list[np.ndarray]:
+        """Shifts round a circle, and turns in the plane of two other variables."""
+        masses, variables = point.state.reshape(point.frame.shape), self.model.variables
+        centres = [
+            (edges[1:] + edges[:-1]) / 2
+            for edges in (_edges(point.frame, i) for i in point.frame.axes)
+        ]
+        slopes = [np.gradient(masses, x, axis=axis) for axis, x in enumerate(centres)]
+        places = [x.reshape(-1, *[1] * (masses.ndim - 1 - axis)) for axis, x in enumerate(centres)]
+        lines = [axis for axis, variable in enumerate(variables) if not variable.periodic]
+        found = [slopes[axis] * v.length for axis, v in enumerate(variables) if v.periodic]
+        found += [
+            places[i] * slopes[j] - places[j] * slopes[i]
+            for i, j in itertools.combinations(lines, 2)
+        ]
+        return [each.ravel() for each in found if np.abs(each).sum() > 1e-3]
 
     def is_physical(self, point: Point) -> bool:
         return bool(np.abs(point.state).sum() < 1.5)

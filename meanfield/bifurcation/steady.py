@@ -48,6 +48,8 @@ ENOUGH = 0.002
 class SteadySystem(DensitySystem):
     """One population, whose search begins at the model's own start."""
 
+    drops_symmetries = False  # it warns of them instead
+
     def __init__(self, population: Population, grid: Grid, *, chain: bool):
         self.factored = len(grid.shape) <= 2
         self.last_step = 1e-6 if self.factored else 3e-3

@@ -82,6 +82,8 @@ class System(abc.ABC):
     """The size of each variable's domain."""
     size: float = 1.0
     """About the most that the magnitudes in a state sum to."""
+    drops_symmetries = True
+    """Whether spectra leave out the zero modes of its `symmetries`."""
     last_step: float
     """With a large Jacobian, Newton's method ends on a step this short, and leaves its square."""
     patience: float
@@ -123,6 +125,10 @@ class System(abc.ABC):
     def flux(self, point: Point) -> np.ndarray:
         """By variable and end, in a density that has gates."""
         return np.asarray(_flux(self.vector_field(point.value, point.frame), point.state))
+
+    def symmetries(self, point: Point) -> list[np.ndarray]:
+        """The directions in which a turn or a shift would carry a stationary state to another."""
+        return []
 
     def is_physical(self, point: Point) -> bool:
         """Whether a stationary state has a physical meaning."""

@@ -24,7 +24,6 @@ from meanfield.errors import InputError, NotConverged
 from meanfield.models import features
 from meanfield.particles.flow import Flow, replica_keys
 from meanfield.particles.network import Network, require_particles
-from meanfield.particles.plan import estimate_dt
 from meanfield.population import Population
 from meanfield.population.equation import Equation
 from meanfield.population.probing import has_noise
@@ -107,8 +106,7 @@ class Shooter(abc.ABC):
             strain = path.series["strain"].max() if np.isfinite(path.end).all() else np.nan
             if strain <= 1:
                 return path
-            first = np.nanmax([2, *path.series["strain"][:1]])
-            self.steps = math.ceil(self.steps * min(1.1 * strain if strain < 8 else 2 * first, 64))
+            self.steps = math.ceil(self.steps * (1.1 * strain if strain < 8 else 4))
         raise NotConverged("the run diverged, or needs over a million steps in a period")
 
     @property
@@ -130,7 +128,6 @@ class CellShooter(Shooter):
                 "Cells with noise, a reset or a flux have no smooth periodic orbit; "
                 "use system=density, or take the noise out."
             )
-        self._dt = estimate_dt(cells, np.array([0, forced or 1.0]))[0]
         self.breadth = math.sqrt(cells.size)
         self._circles = np.repeat([v.periodic for v in self.model.variables], cells.size)
 
@@ -151,10 +148,6 @@ class CellShooter(Shooter):
 
     def gap(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return first - second - np.round(first - second) * self._circles
-
-    def paced(self, state: np.ndarray, period: float, value: float) -> Path:
-        self.steps = max(self.steps, math.ceil(period / self.samples / self._dt))
-        return super().paced(state, period, value)
 
 
 def _first_state(stepper: Stepper, flow: Flow, seed: jax.Array) -> jax.Array:

@@ -23,6 +23,9 @@ from meanfield.particles.integrators import apply_boundary, rk4
 from meanfield.particles.network import Network
 from meanfield.population.equation import Equation
 
+TURN = 0.15
+"""The longest step of cells, in time scales of their drift. RK4 then errs by a few in a million."""
+
 
 class Stepper(eqx.Module):
     equation: Equation
@@ -67,7 +70,16 @@ class CellStepper(Stepper):
 
     def step(self, carried: list[jax.Array], time: Scalar, dt: Scalar) -> tuple[Any, Scalar]:
         network = dataclasses.replace(self.network, equation=self.equation)
-        return apply_boundary(network.model, rk4(network, time, carried, dt, ())), 0 * dt
+        free = rk4(network, time, carried, dt, ())
+        before, after = (
+            self.packed([f + 0 * carried[0] for f, _ in network.terms(time, cells)])
+            for cells in (carried, free)
+        )
+        # How fast the drift changes along the path itself, whatever it does elsewhere in the range.
+        rate = jnp.linalg.norm(after - before) / (
+            jnp.linalg.norm(self.packed(free) - self.packed(carried)) + 1e-13
+        )
+        return apply_boundary(network.model, free), lax.stop_gradient(dt * rate / TURN)
 
     def seen(self, carried: list[jax.Array]) -> dict[str, jax.Array]:
         model, cells = self.equation.model, jnp.stack(carried)

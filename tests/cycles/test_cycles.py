@@ -1,0 +1,184 @@
+"""Periodic orbits, their phase response and their branches, against exact values."""
+
+import numpy as np
+import pytest
+
+import meanfield as mf
+from meanfield.analysis.entrainment import entrained
+from meanfield.models import Equations
+from tests.support.problems import read
+
+slow = pytest.mark.slow
+
+HOPF = Equations(
+    variables={"x": [-2, 2], "y": [-2, 2]},
+    parameters={"L": 0, "w": 2, "mu": 1, "a": -1, "b": 0},
+    definitions={"g": "mu + a*(x^2 + y^2) + b*(x^2 + y^2)^2"},
+    drift={"x": "g*x - w*y + L", "y": "g*y + w*x"},
+    initial={"x": 0.01, "y": 0},
+)
+QUINTIC = HOPF.replace(w=1, a=1, b=-1)
+
+
+def multipliers(result):
+    return np.array(result.summary["multipliers"]) @ [1, 1j]
+
+
+def test_a_circle_and_its_phase_response(tmp_path):
+    result = mf.cycle(HOPF, response="L", output=tmp_path)
+    assert result.summary["period"] == pytest.approx(np.pi, rel=1e-8)
+    np.testing.assert_allclose(multipliers(result), [1, np.exp(-2 * np.pi)], rtol=1e-5)
+    np.testing.assert_allclose(result["readout"], np.cos(2 * result.time), atol=1e-4)
+    exact = -np.sin(2 * np.pi * result["phase"]) / 2
+    np.testing.assert_allclose(result["phase_response"], exact, atol=1e-4)
+    assert mf.load(tmp_path).plot(tmp_path).keys() == {"cycle", "phase_response"}
+
+
+def test_an_unstable_orbit_from_a_guess():
+    result = mf.cycle(QUINTIC.replace(mu=-0.16, initial={"x": 0.43}), period=6)
+    assert result.summary["amplitude"] == pytest.approx(2 * 0.2**0.5, rel=1e-4)
+    assert multipliers(result)[0] == pytest.approx(np.exp(2 * np.pi * (0.4 - 0.16)), rel=1e-4)
+    assert not result.summary["stable"]
+
+
+def test_no_rhythm_is_an_error():
+    with pytest.raises(mf.errors.ConvergenceError, match="no lasting rhythm"):
+        mf.cycle(HOPF.replace(mu=-1))
+    with pytest.raises(mf.errors.InputError, match="with a delay"):
+        mf.cycle(read("delayed"))
+
+
+@slow
+def test_van_der_pol(meanfield, tmp_path):
+    (tmp_path / "m.yaml").write_text(
+        "variables: {x: [-4, 4], y: [-5, 5]}\ndrift: {x: y, y: (1 - x^2)*y - x}\ninitial: {x: 1, y: 0}"
+    )
+    assert "6.663287" in meanfield("cycle", "model=m.yaml", "output=a").out
+    assert multipliers(mf.load(tmp_path / "a"))[1] == pytest.approx(8.597e-4, rel=1e-4)
+
+
+@slow
+def test_a_gaussian_round_van_der_pols_cycle():
+    result = mf.cycle(read("van_der_pol_mean"))
+    assert result.summary["period"] == pytest.approx(6.663287, rel=1e-4)
+    np.testing.assert_allclose(result.variance, 0.1, rtol=0.01)
+    exact = [1, 8.597e-4, np.exp(-2 * 6.663287)]
+    np.testing.assert_allclose(multipliers(result)[:3], exact, rtol=0.01)
+
+
+@slow
+def test_an_entrained_orbit():
+    model = Equations(variables={"x": [-1, 2]}, parameters={"L": 0}, drift={"x": "L - x"})
+    result = mf.cycle(model, light=mf.Light("square", level=1, period=3, day=1))
+    dawn = (np.e - 1) / (np.e**3 - 1)
+    assert (result["readout"][0].item(), multipliers(result)[0]) == pytest.approx(
+        (dawn, np.exp(-3))
+    )
+
+
+@slow
+def test_the_period_of_the_goodwin_population():
+    model = mf.models.Goodwin(K=0.6, D=0.01)
+    run = mf.solve(model, end=1500, discard=1200, save_every=0.5, max_step=0.25, scheme="remap")
+    assert mf.cycle(model, estimate_error=False).summary["period"] == pytest.approx(
+        run.summary["period"], abs=0.01
+    )
+
+
+@slow
+def test_a_fold_of_cycles():
+    result = mf.bifurcate(QUINTIC, parameter="mu", range=[-0.5, 0.5], continue_cycles=True)
+    assert result.summary["bifurcations"][0]["criticality"] == "subcritical"
+    (fold,) = result.summary["cycle_bifurcations"]
+    assert fold == {
+        "kind": "fold",
+        "value": pytest.approx(-0.25),
+        "period": pytest.approx(2 * np.pi),
+    }
+    square = result["cycle_peak"][:, 0] ** 2
+    np.testing.assert_allclose(result["cycle_value"], square**2 - square, atol=1e-6)
+    np.testing.assert_array_equal(result["cycle_stable"], square > 0.5)
+    assert result["peak"][-1, 0] ** 2 == pytest.approx((1 + 3**0.5) / 2)
+
+
+@slow
+def test_period_doubling_without_a_hopf_point():
+    model = Equations(
+        variables={"x": [-15, 15], "y": [-15, 15], "z": [-1, 25]},
+        parameters={"c": 2.5},
+        drift={"x": "-y - z", "y": "x + 0.2*y", "z": "0.2 + z*(x - c)"},
+        initial={"x": 1, "y": 1, "z": 0},
+    )
+    result = mf.bifurcate(
+        model, parameter="c", range=[2.5, 3.2], continue_cycles=True, cycles=False
+    )
+    (found,) = result.summary["cycle_bifurcations"]
+    assert found["kind"] == "period_doubling"
+    assert (found["value"], found["period"]) == pytest.approx((2.832445, 5.76982), abs=1e-4)
+
+
+@slow
+def test_a_torus():
+    # A second focus, which the first cycle's r² = μ undamps at μ = ½.
+    model = Equations(
+        variables=dict.fromkeys("xyuv", (-2, 2)),
+        parameters={"mu": 0},
+        definitions={"r": "x^2 + y^2"},
+        drift={
+            "x": "(mu - r)*x - y",
+            "y": "(mu - r)*y + x",
+            "u": "(r - 0.5)*u - 1.3*v",
+            "v": "(r - 0.5)*v + 1.3*u",
+        },
+        initial=dict.fromkeys("xyuv", 0.01),
+    )
+    found = mf.bifurcate(
+        model, parameter="mu", range=[-0.3, 0.8], continue_cycles=True, cycles=False
+    ).summary
+    assert found["bifurcations"][0]["criticality"] == "supercritical"
+    assert [(c["kind"], c["value"]) for c in found["cycle_bifurcations"]] == [
+        ("torus", pytest.approx(0.5, abs=1e-4))
+    ]
+
+
+@slow
+@pytest.mark.parametrize("ends", [[0.13, 0.16], [0.01, 1]])
+def test_four_bifurcations_between_two_first_steps(ends):
+    found = mf.bifurcate(read("reactor"), parameter="p", range=ends, cycles=False).summary[
+        "bifurcations"
+    ]
+    assert [each["kind"] for each in found] == ["real", "hopf"] * 2
+    assert [each["value"] for each in found] == pytest.approx(
+        [0.131201, 0.131551, 0.131803, 0.132502], abs=1e-6
+    )
+
+
+def test_what_counts_as_entrained():
+    time = np.arange(240.0)
+    found = [entrained(time, np.cos(2 * np.pi * time / period), 24) for period in (24, 24.2, 12)]
+    assert found == [1, 0, 0]
+
+
+@slow
+def test_adlers_tongue():
+    # To first order, θ′ = 1 − L sin θ locks while the frequencies differ by under level/4.
+    model = Equations(
+        variables={"x": {"range": [0, "2*pi"], "periodic": True}},
+        parameters={"L": 0},
+        drift={"x": "1 - L*sin(x)"},
+    )
+    periods = 2 * np.pi / (1 + np.array([0.08, 0.035, 0, -0.04, -0.08]))
+    plane = {"values": periods, "second_parameter": "light.level", "second_values": [0.08, 0.2]}
+    result = mf.scan(
+        model,
+        parameter="light.period",
+        **plane,
+        light=mf.Light("sine", 0.1),
+        count=1,
+        end=800,
+        discard=400,
+        save_every=0.5,
+    )
+    np.testing.assert_array_equal(result["entrained"].T, [[0, 0, 1, 0, 0], [0, 1, 1, 1, 0]])
+    assert result.summary["entrainment_range"][1] == pytest.approx(periods[[1, 3]])
+    assert "tongue" in result.plot()
