@@ -51,7 +51,8 @@ def test_no_rhythm_is_an_error():
 @slow
 def test_van_der_pol(meanfield, tmp_path):
     (tmp_path / "m.yaml").write_text(
-        "variables: {x: [-4, 4], y: [-5, 5]}\ndrift: {x: y, y: (1 - x^2)*y - x}\ninitial: {x: 1, y: 0}"
+        "variables: {x: [-4, 4], y: [-5, 5]}\ndrift: {x: y, y: (1 - x^2)*y - x}\n"
+        "initial: {x: 1, y: 0}"
     )
     assert "6.663287" in meanfield("cycle", "model=m.yaml", "output=a").out
     assert multipliers(mf.load(tmp_path / "a"))[1] == pytest.approx(8.597e-4, rel=1e-4)
