@@ -30,7 +30,7 @@ PICTURES = {
     ),
     "firing_rate": (
         "firing_rate",
-        f"solve model={ROOT}/examples/inhibition.yaml time.end=150 time.save_every=0.1",
+        f"solve model={ROOT}/examples/inhibition.yaml time.save_every=0.1",
     ),
     "fit": ("fit", f"fit data={ROOT}/examples/recording.csv free=[K,D] model.D=0.01"),
     "bifurcations": ("bifurcations", "bifurcate model.D=0.01 time.end=750 scheme=remap"),

@@ -1,6 +1,6 @@
 # Cells that attract each other, and spread only where they are crowded, as in a porous medium.
 #   meanfield solve model=examples/swarm.yaml time.end=40
-# Two groups form, each with a sharp edge, and then merge into one.
+# Two groups draw together, and merge into one with a sharp edge.
 variables:
   x: [-5, 5]
 parameters: {A: 1, width: 1, pressure: 0.3}

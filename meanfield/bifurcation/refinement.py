@@ -17,7 +17,7 @@ BEND = 0.25
 
 
 def refined(continuation: Continuation, branch: Sequence[Stationary]) -> list[Stationary]:
-    """The `branch` with at most twice as many states, or if they are cheap forty times."""
+    """It tries at most twice as many states as the `branch` has, or if they are cheap 40 times."""
     cheap = branch[0].point.state.size <= CHEAP_SIZE
     places = {float(index): state for index, state in enumerate(branch)}
     stretches = [(float(i), i + 1.0) for i in range(len(branch) - 1) if cheap or _hinted(branch, i)]
@@ -31,7 +31,18 @@ def refined(continuation: Continuation, branch: Sequence[Stationary]) -> list[St
         if _bends(places[first], middle, places[last]):
             places[half := (first + last) / 2] = middle
             waiting += [(first, half), (half, last)] * (last - half > 2.0**-DEPTH)
-    return [places[index] for index in sorted(places)]
+    found = [branch[0]]
+    for first in range(len(branch) - 1):
+        stretch = [places[index] for index in sorted(places) if first <= index <= first + 1]
+        found += stretch[1:] if _eventful(stretch) else stretch[-1:]
+    return found
+
+
+def _eventful(stretch: Sequence[Stationary]) -> bool:
+    """Whether it turns, or changes its stability more than once. Otherwise its ends will do."""
+    strides = np.diff([state.place[-1] for state in stretch])
+    changes = np.count_nonzero(np.diff([state.growing.sum() for state in stretch]))
+    return bool(changes > 1 or strides.min() < 0 < strides.max())
 
 
 def _bends(a: Stationary, middle: Stationary, b: Stationary) -> bool:

@@ -33,6 +33,9 @@ def diagram(figure: Figure, data: xr.Dataset) -> None:
     panels[1].set(ylim=(-reach, reach), ylabel=style.label("leading Re λ", unit and f"1/{unit}"))
     if rhythmic:
         periods(panels[2], data)
+        lower, upper = panels[2].get_ylim()
+        if upper - lower < 0.002 * upper:  # or a constant period would show its rounding
+            panels[2].set_ylim(0.999 * lower, 1.001 * upper)
     for axes in panels:
         axes.label_outer()
     panels[-1].set_xlabel(parameter(data))

@@ -175,8 +175,10 @@ def _stability(study: Study) -> None:
         found = study.run(
             f"along-g-D{D}", bifurcate, Locke(D=D), parameter="g", range=(0.6, 1.0), **cell
         )
-        levels.append(found.mean.sel(variable="V").values)
-        left.plot(found["value"], levels[-1], ".-", label=f"D = {D}")
+        levels.append(
+            np.interp(np.linspace(0.6, 1, 9), found["value"], found.mean.sel(variable="V"))
+        )
+        left.plot(found["value"], found.mean.sel(variable="V"), ".-", label=f"D = {D}")
         right.plot(found["value"], found["growth_rate"][:, 0], ".-")
         if D == 0:
             study.near("Threshold in g without noise", 0.8, hopf(found), 0.01)

@@ -149,8 +149,8 @@ def test_a_scan_of_the_lag():
 
 @slow
 def test_delayed_inhibition_oscillates_past_its_hopf_point():
-    model = mf.read_model(ROOT / "examples" / "inhibition.yaml")
-    found = mf.bifurcate(model, parameter="sigma", range=[1.5, 4.5], points=4, cycles=False)
+    model = mf.read_model(ROOT / "examples" / "inhibition.yaml").replace(J=100, drive=25)
+    found = mf.bifurcate(model, parameter="sigma", range=[2.5, 4.5], points=4, cycles=False)
     hopf = found.summary["bifurcations"][-1]
 
     def late(sigma, solver=mf.solve, **more):
@@ -159,4 +159,4 @@ def test_delayed_inhibition_oscillates_past_its_hopf_point():
 
     assert late(1.1 * hopf["value"]).period is None
     assert late(0.97 * hopf["value"]).period == pytest.approx(hopf["period"], rel=0.02)
-    assert late(1, mf.simulate, count=20_000) == pytest.approx(late(1), rel=0.05)
+    assert late(2, mf.simulate, count=20_000) == pytest.approx(late(2), rel=0.05)
