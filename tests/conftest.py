@@ -58,7 +58,7 @@ def estimates_only_where_asked(request, monkeypatch):
 
 
 def skip_estimates(patch):
-    for command in (mf.solve, mf.simulate, mf.scan, mf.fit):
+    for command in (mf.solve, mf.simulate, mf.scan, mf.fit, mf.cycle):
         patch.setitem(command.__kwdefaults__, "estimate_error", False)
     arguments = build.arguments
 

@@ -111,7 +111,7 @@ class Continuation:
             change /= max(1, length)
             value = point.value + change[-1] * self._width * weights.any()
             point = Point(self.inside(value), point.state + change[:-1], point.frame)
-            if not dense and length < self.system.last_step:
+            if length < (1e-14 if dense else self.system.last_step):
                 return point
         raise NotConverged("Newton's iteration did not converge")
 

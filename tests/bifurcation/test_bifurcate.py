@@ -109,7 +109,7 @@ def test_krylov_methods_find_an_ornstein_uhlenbeck_spectrum():
     leading = (result["growth_rate"] + 1j * result["frequency"])[-1, 0]
     assert leading == pytest.approx(-0.5 + 0.75**0.5 * 1j, abs=1e-3)  # and not the zero of mass
     np.testing.assert_allclose(result.mean[-1], [0.3, 0.6], atol=1e-4)
-    assert "stable throughout" in result.warnings[0] and not crossings(result)
+    assert "from b=0.5 to 1: all are stable" in result.warnings[0] and not crossings(result)
 
 
 @pytest.mark.slow

@@ -60,7 +60,7 @@ def test_a_finished_command_without_checkpoints_is_skipped_on_resuming(meanfield
     run = meanfield(*arguments)
     assert (
         run.code == 0
-        and "stable throughout" in run.err
+        and "all are stable" in run.err
         and (tmp_path / "run/bifurcations.png").exists()
     )
     assert "Following" not in meanfield(*arguments, "plots=false").err

@@ -59,9 +59,11 @@ def test_van_der_pol(meanfield, tmp_path):
 
 
 @slow
+@pytest.mark.estimates
 def test_a_gaussian_round_van_der_pols_cycle():
     result = mf.cycle(read("van_der_pol_mean"))
     assert result.summary["period"] == pytest.approx(6.663287, rel=1e-4)
+    assert result.summary["period_error"] < 1e-3
     np.testing.assert_allclose(result.variance, 0.1, rtol=0.01)
     exact = [1, 8.597e-4, np.exp(-2 * 6.663287)]
     np.testing.assert_allclose(multipliers(result)[:3], exact, rtol=0.01)
