@@ -19,15 +19,15 @@ from jax.typing import ArrayLike
 
 from meanfield.core import loops
 from meanfield.core.lowering import materialise, per_platform
-from meanfield.core.shapes import Flag, PerCell, Scalar
+from meanfield.core.shapes import Flag, PerCell
 from meanfield.models import Model, features
 from meanfield.models.extra_fields import Flux
 from meanfield.models.initial import Normal, Uniform
 from meanfield.models.stacked import Stacked
 from meanfield.models.table import joint_table
-from meanfield.particles import correlation, exits
+from meanfield.particles import exits
 from meanfield.particles.exits import Leave
-from meanfield.particles.integrators import INTEGRATORS, Noise, after_events, apply_boundary
+from meanfield.particles.moves import State, move
 from meanfield.particles.network import Draw, Network
 from meanfield.population.past import Past
 
@@ -38,20 +38,6 @@ LEVELS = 2**19
 
 GENERATOR = "philox4x32"
 """On a CPU it makes normal numbers in 60% of the time of JAX's default."""
-
-
-class State(NamedTuple):
-    """All that changes from one step to the next. A checkpoint stores it whole."""
-
-    cells: Sequence[PerCell]
-    """One array for each variable; or for a `Stacked` model, one for all."""
-    fluctuations: dict[str, PerCell]
-    crossed: jax.Array | None = None
-    """By cell and gate, the net crossings since the last save."""
-    leave: Leave | None = None
-    firing: jax.Array | None = None
-    """With a flux as a field, the same for the last step alone."""
-    past: Past | None = None
 
 
 class Interval(NamedTuple):
@@ -169,7 +155,7 @@ class Flow(eqx.Module):
             levels = materialise(lambda: uniform(shape), on_gpu=False)
         network = dataclasses.replace(network, equation=equation)
         state = state._replace(fluctuations=after)
-        moved, counts = self._moved(network, state, time, interval.dt, noise, levels)
+        moved, counts = move(network, self.integrator, state, time, interval.dt, noise, levels)
         if state.crossed is None:
             return moved
         ends: Any = (each.cells[0] if self.stacked else each.cells for each in (state, moved))
@@ -177,46 +163,6 @@ class Flow(eqx.Module):
         fresh = (index == 0) & interval.after_save
         firing = None if state.firing is None else latest
         return moved._replace(crossed=jnp.where(fresh, 0, state.crossed) + latest, firing=firing)
-
-    def _moved(
-        self, network: Network, state: State, time: Scalar, dt: Any, noise: Noise, levels: Any
-    ) -> tuple[State, list[PerCell]]:
-        """The cells after a step, with their leave and their past; and by exit, which crossed."""
-        cells, leave, past, model = (
-            state.cells,
-            state.leave,
-            state.past,
-            network.equation.at(time).model,
-        )
-        if state.firing is not None:
-            network = dataclasses.replace(network, firing=state.firing / dt)
-        if leave is not None:
-            # A cell that waits is slowed to a halt, and one that is owed time is hurried.
-            own = network.equation.time_scale
-            scale = (1 if own is None else own) * dt / leave.own_steps(dt)
-            equation = dataclasses.replace(network.equation, time_scale=scale)
-            present = leave.present.astype(time.dtype)
-            network = dataclasses.replace(network, equation=equation, present=present)
-            # The model may mean nothing on the wall where the absorbed lie.
-            middles = model.domain.mean(axis=1).tolist()
-            cells = [jnp.where(leave.absorbed, m, x) for m, x in zip(middles, cells, strict=True)]
-        if past is not None:
-            field = network.field(model, cells)
-            past = network.equation.remembering(past, time, cells, field, staleness=dt / 2)
-            equation = dataclasses.replace(network.equation, past=past)
-            network = dataclasses.replace(network, equation=equation)
-        noise = correlation.mixed(model, noise) if model.noise_correlations else noise
-        free = INTEGRATORS[self.integrator](network, time, cells, dt, noise)
-        hits: list[PerCell] = []
-        if leave is not None:
-            free = materialise(lambda: free, on_gpu=False)
-            diffusion = functools.partial(network.diffusion_along, time, cells)
-            path = exits.Path(state.cells, free, time + dt, dt, diffusion, levels)
-            crossing = functools.partial(exits.crossed, model, leave, path)
-            free, leave, hits = materialise(crossing, on_gpu=False)
-        free = after_events(model, free, time, time + dt)
-        cells = apply_boundary(network.model, free, laps=network.outliers)
-        return state._replace(cells=cells, leave=leave, past=past), hits
 
     def advance(
         self, state: State, interval: Interval, first: ArrayLike, key: jax.Array, mode: str
