@@ -40,7 +40,7 @@ def _real(value: Any) -> jax.Array:
 
 
 PLAIN = "sin cos tan asin acos atan sinh cosh tanh exp log log10 abs sign floor ceil sqrt erf"
-PLAIN += " asinh acosh atanh gamma"
+PLAIN += " asinh acosh atanh factorial"
 FUNCTIONS = {name: (name, 1) for name in PLAIN.split()} | {
     "ln": ("log", 1),
     "heav": ("heav", 1),
@@ -75,7 +75,7 @@ OWN: dict[str, Callable[..., Any]] = {
     "sqrt": lambda x: root(_real(x)),
     "erf": lambda x: jax.lax.erf(_real(x)),
     "heav": lambda x: x >= 0,
-    "gamma": lambda x: jax.scipy.special.gamma(_real(x)),
+    "factorial": lambda x: jax.scipy.special.gamma(_real(x) + 1),
     "where": lambda test, a, b: jnp.where(test != 0, a, b),
 }
 """The operations that are not `jax.numpy`'s."""
@@ -88,7 +88,7 @@ ON_NUMBERS: dict[str, Callable[..., Any]] = {
     "negative": operator.neg,
     "erf": math.erf,
     "heav": OWN["heav"],
-    "gamma": lambda x: scipy.special.gamma(x),
+    "factorial": lambda x: scipy.special.gamma(x + 1),
 }
 """For plain numbers, the operations that are not NumPy's, or are quicker."""
 

@@ -13,7 +13,7 @@ MAX_CALLS = 20
 LONGEST, DEEPEST, MOST_TERMS = 240, 8, 8
 """Beyond these a part of a formula gets a name, so that the whole is within a formula's limits."""
 
-SAME = "abs exp ln floor sin cos tan sinh cosh tanh"
+SAME = "abs exp factorial ln floor sin cos tan sinh cosh tanh"
 INVERSES = {
     "sec": "cos",
     "csc": "sin",
@@ -30,7 +30,6 @@ FORMS = {
     **dict.fromkeys(("POWER", "FUNCTION_POWER"), "({0}^{1})"),
     "DIVIDE": "({0}/{1})",
     "FUNCTION_CEILING": "ceil({0})",
-    "FUNCTION_FACTORIAL": "gamma({0} + 1)",
     "FUNCTION_LOG": "(ln({1})/ln({0}))",
     "FUNCTION_ROOT": "({1}^(1/{0}))",
     "FUNCTION_DELAY": "delay({0}, {1})",
