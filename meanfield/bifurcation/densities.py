@@ -190,7 +190,7 @@ class DensitySystem(System):
         states = []
         for masses in (point.state, point.state + ONSET * mode / np.abs(mode).sum()):
             state = shooter.adopted(
-                Density(masses.reshape(point.frame.shape), point.frame), point.value
+                Density(jnp.asarray(masses).reshape(point.frame.shape), point.frame), point.value
             )
             for _ in range(2):
                 state = shooter.paced(state, period, point.value).end

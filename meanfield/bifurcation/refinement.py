@@ -72,5 +72,5 @@ def _hinted(branch: Sequence[Stationary], index: int) -> bool:
     curvature = max((abs(np.polyfit(lengths[i], leading[i], 2)[0]) for i in threes), default=0)
     gap = curvature * (lengths[index + 1] - lengths[index]) ** 2 / 4
     return bool(
-        leading[index] * leading[index + 1] > 0 and _misses(*leading[index : index + 2], gap)
+        leading[index] * leading[index + 1] > 0 and _misses(leading[index], leading[index + 1], gap)
     )

@@ -135,7 +135,7 @@ class Branch:
 
     def _following(self, a: Orbit, b: Orbit, share: float) -> Closed:
         guess = self._between(a, b, 1 + share)
-        inside = float(np.clip(guess.value, *self._span))
+        inside = float(np.clip(guess.value, self._span[0], self._span[1]))
         if inside != guess.value:  # land on the range's end
             guess = self._between(a, b, (inside - a.value) / (b.value - a.value))
             return self._closed(guess._replace(value=inside), None)

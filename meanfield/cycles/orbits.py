@@ -75,7 +75,7 @@ def _settled(shooter: Shooter, stretch: float, value: float, most: int) -> Orbit
         if (
             shooter.forced
             and count > 1
-            and np.allclose(*readout[-2:], atol=0.02 * np.ptp(readout[-1]))
+            and np.allclose(readout[-2], readout[-1], atol=0.02 * np.ptp(readout[-1]))
         ):
             break
         if count in SETTLING and not shooter.forced:
@@ -103,7 +103,7 @@ def closed(shooter: Shooter, guess: Orbit, plane: Plane | None = None) -> Closed
         if not size < 30 * best or size < shooter.tolerance:
             break
         best, normal = (
-            min(best, size),
+            min(best, float(size)),
             velocity / np.linalg.norm(velocity) if normal is None else normal,
         )
         columns, rows = ([], []) if shooter.forced else ([orbit.period * velocity], [normal])

@@ -176,10 +176,9 @@ class DensityShooter(Shooter):
         model, nodes = walled_where_undefined(problem.population.model), problem.nodes
         equation = Equation(model, problem.population.forcing).heterogeneous(nodes.values)
         parts = (equation, model.domain, nodes.weights if nodes.shape else 1.0)
-        kind = functools.partial(DensityStepper, grid=problem.grid, method=problem.scheme)
-        return kind(
-            *runtime.on_device(parts, np.dtype(float)), shape=problem.grid.shape + nodes.shape
-        )
+        equation, ends, weights = runtime.on_device(parts, np.dtype(float))
+        shape = problem.grid.shape + nodes.shape
+        return DensityStepper(equation, ends, weights, shape, problem.grid, problem.scheme)
 
     def start(self, value: float) -> np.ndarray:
         problem, model = self.problem, self.population(value).model

@@ -6,6 +6,7 @@ With no step control the state after one period is a smooth function of the stat
 import abc
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -64,7 +65,7 @@ class CellStepper(Stepper):
             x * v.length for x, v in zip(state.reshape(len(variables), -1), variables, strict=True)
         ]
 
-    def packed(self, carried: list[jax.Array]) -> jax.Array:
+    def packed(self, carried: Sequence[jax.Array]) -> jax.Array:
         variables = self.equation.model.variables
         return jnp.concatenate([x / v.length for x, v in zip(carried, variables, strict=True)])
 

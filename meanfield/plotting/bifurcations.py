@@ -65,7 +65,9 @@ def firing_rate(figure: Figure, data: xr.Dataset) -> None:
     own = {"mean": data["firing_rate"], "bifurcation_mean": data["bifurcation_firing_rate"]}
     own = {key: rate.expand_dims(variable=data["variable"]) for key, rate in own.items()}
     branches(
-        axes, data.assign(**own, settled=0 * data["settled"], period=np.nan * data["period"]), name
+        axes,
+        data.assign(own).assign(settled=0 * data["settled"], period=np.nan * data["period"]),
+        name,
     )
     axes.set_ylabel(style.rate_label(data, "firing rate"))
     style.legend(figure, axes)

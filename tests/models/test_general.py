@@ -15,6 +15,7 @@ from meanfield.diversity import Mixture, Normal, Uniform, Values
 from meanfield.models import DesaiZwanzig, Equations, Goodwin
 from meanfield.particles.kernels import kernel_fields
 from meanfield.particles.links import bundled
+from meanfield.population.equation import Equation
 from tests.support import ROOT, linear, rows
 
 coarse = pytest.mark.filterwarnings("ignore::meanfield.errors.AccuracyWarning")
@@ -43,7 +44,7 @@ def test_a_gaussian_kernel_equals_the_direct_sum(float64, periodic):
     )
     masses = np.random.default_rng(0).dirichlet(np.ones(32 * 20)).reshape(32, 4, 5)
     mesh = Mesh(jnp.array(model.domain), masses.shape)
-    field = mean_field(model, jnp.array(masses), mesh)
+    field = mean_field(Equation(model).at(0.0), jnp.array(masses), mesh)
     x, _, z = map(np.asarray, mesh.centres())
     for across in (None, 0, 2):
         at = mesh.centres() if across is None else mesh.faces(across)
