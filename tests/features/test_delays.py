@@ -47,6 +47,7 @@ def test_a_delayed_field(scheme, lag):
     np.testing.assert_allclose(result.mean[:, 0], by_steps([lag], result.time), atol=0.005 * 0.5)
 
 
+@slow
 def test_a_delayed_field_of_particles():
     cells = mf.simulate(read("delayed"), end=6, count=1000, replicas=16)
     gaps = abs(cells.mean[:, 0] - by_steps([1.0], cells.time)) / cells["mean_error"][:, 0]

@@ -335,8 +335,9 @@ def test_the_error_covers_the_flux():
 
 @rows(
     ("solver", "settings", "tolerance"),
-    [(mf.solve, {}, 0.005), (mf.simulate, {"count": 4000}, 0.1)],
+    [(mf.solve, {}, 0.005)],
     [
+        (mf.simulate, {"count": 4000}, 0.1),
         *((mf.solve, {"scheme": name}, 0.005) for name in ("fifth", "remap", "implicit")),
         (mf.steady, None, 5e-4),
     ],

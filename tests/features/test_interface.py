@@ -16,7 +16,7 @@ from meanfield.models import Absorbing, Delay, Equations, Flux, LocalDensity, Mo
 from meanfield.particles import flow
 from meanfield.particles.network import Draw, Network
 from meanfield.population import Population
-from tests.support import assert_stays_on_a_gpu, first_quick
+from tests.support import assert_stays_on_a_gpu
 from tests.support.problems import FOLDER, read
 from tests.support.processes import assert_same
 
@@ -97,7 +97,8 @@ def test_a_local_density_in_a_class():
     assert mf.solve(Porous(), end=4).variance[-1].item() == pytest.approx(0.416017, rel=0.005)
 
 
-@first_quick("solver", list(SOLVERS))
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", SOLVERS)
 def test_resuming(tmp_path, signalling, solver):
     model = Equations(**KEYS)
     SOLVERS[solver](model, output=tmp_path / "whole")
