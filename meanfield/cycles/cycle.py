@@ -137,7 +137,7 @@ def cycle(
 def _forcing_period(population: Population, period: float | None) -> float | None:
     if period is not None:
         require_number("period", period, above=0)
-    light = population.light
+    light = population.forcing.light
     if light is not None and light.shifts:
         raise InputError("light.shifts is not periodic; leave it out.")
     if light is not None and light.shape != "constant":
