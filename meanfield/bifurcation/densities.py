@@ -216,7 +216,8 @@ class DensitySystem(System):
             places[i] * slopes[j] - places[j] * slopes[i]
             for i, j in itertools.combinations(lines, 2)
         ]
-        return [each.ravel() for each in found if np.abs(each).sum() > 1e-3]
+        # A state that they hardly change is symmetric, and there the same mode is a true one.
+        return [each.ravel() for each in found if np.abs(each).sum() > 0.2]
 
     def is_physical(self, point: Point) -> bool:
         return bool(np.abs(point.state).sum() < 1.5)
