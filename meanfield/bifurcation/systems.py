@@ -56,8 +56,7 @@ def pose(
     if not any(noisy):
         raise InputError("system=density needs noise; use system=particles.")
     require_stationary(population)
-    for feature in direct.scheme.lacks(population.model):
-        raise InputError(f"scheme={direct.scheme.name} cannot follow {feature}; use scheme=fifth.")
+    direct.scheme.require_able(population.model)
 
     notes = []
     if not all(noisy):

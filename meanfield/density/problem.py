@@ -56,8 +56,7 @@ class Problem:
         if grid.window not in method.windows:
             grid = dataclasses.replace(grid, window=method.windows[0])  # type: ignore[arg-type]
         require_density(population.model)
-        for feature in method.lacks(population.model):
-            raise InputError(f"scheme={method.name} cannot follow {feature}; use scheme=fifth.")
+        method.require_able(population.model)
         return cls(population, grid, method)
 
     @functools.cached_property

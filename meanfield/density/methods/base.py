@@ -13,6 +13,7 @@ from meanfield.density import crossing
 from meanfield.density.controller import Attempt, CFLController, Controller, Limits
 from meanfield.density.grid import MAX_VARIABLES, Density, Grid
 from meanfield.density.outside import Returns
+from meanfield.errors import InputError
 from meanfield.models import Model, features
 from meanfield.models.base import Field
 from meanfield.population.equation import Equation, Instant
@@ -72,6 +73,11 @@ class Method(abc.ABC):
         """The `features` of a model that it cannot follow. Delays need nothing of a method."""
         special = features.ABSORPTION, features.RESET, features.CORRELATION, features.LOCAL_DENSITY
         return [name for name in features.features(model) if name in special]
+
+    def require_able(self, model: Model) -> None:
+        """Refuse a model that has a feature which it `lacks`."""
+        if lacking := self.lacks(model):
+            raise InputError(f"scheme={self.name} cannot follow {lacking[0]}; use scheme=fifth.")
 
     def currents(self, now: Instant, field: Field, density: Density, grid: Grid) -> list[Scalar]:
         """The flux through each circle's seam. A method's own is the truest in a steady state."""
