@@ -15,12 +15,17 @@ import numpy as np
 import scipy
 
 from meanfield.bifurcation.system import VectorField
-from meanfield.core import runtime
-from meanfield.core.lowering import COMPILER_OPTIONS
+from meanfield.core import krylov, runtime
+from meanfield.core.lowering import COMPILER_OPTIONS, compiler_options
 from meanfield.errors import NotConverged
 
 DENSE_SIZE = 1000
+QUICK_SIZE = 400
+"""Beyond this, a density's eigenvalues come sooner from products than from the whole matrix."""
 KRYLOV_SIZE = 60
+
+quick_jit = functools.partial(jax.jit, compiler_options=compiler_options("modest"))
+"""For what runs so briefly that compiling is most of its cost."""
 
 
 class Spectrum(NamedTuple):
@@ -29,19 +34,21 @@ class Spectrum(NamedTuple):
     vectors: np.ndarray
 
 
-@jax.jit
+@quick_jit
 def rate(vector_field: VectorField, state: np.ndarray) -> jax.Array:
     return vector_field.rate(jnp.asarray(state))
 
 
-@jax.jit
+@quick_jit
 def scales(vector_field: VectorField, state: np.ndarray) -> tuple[jax.Array, jax.Array]:
     return vector_field.scales(jnp.asarray(state))
 
 
-@jax.jit
+@quick_jit
 def _matrix(vector_field: VectorField, state: jax.Array) -> jax.Array:
-    return jax.jacfwd(vector_field.rate)(state)
+    return jax.vmap(vector_field.linearised(state), out_axes=1)(
+        jnp.eye(state.size, dtype=state.dtype)
+    )
 
 
 @functools.partial(jax.jit, compiler_options=COMPILER_OPTIONS)
@@ -66,14 +73,22 @@ def _flow(
     return jax.lax.fori_loop(0, steps, advance, start)
 
 
-@jax.jit
+@quick_jit
 def _local_part(vector_field: VectorField, state: jax.Array) -> Any:
     return vector_field.local_part(state)
 
 
-@jax.jit
+@quick_jit
 def _product(vector_field: VectorField, state: jax.Array, vector: jax.Array) -> jax.Array:
     return jax.jvp(vector_field.rate, (state,), (vector,))[1]
+
+
+def _least_squares(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """By LU factors, which are five times as quick, unless the matrix is all but singular."""
+    factors, pivots, _ = scipy.linalg.lapack.dgetrf(matrix)
+    if scipy.linalg.lapack.dgecon(factors, np.linalg.norm(matrix, 1))[0] > 1e-10:
+        return scipy.linalg.lu_solve((factors, pivots), right)
+    return scipy.linalg.lstsq(matrix, right, 1e-13, lapack_driver="gelsy")[0]
 
 
 def jacobian(vector_field: VectorField, state: np.ndarray) -> "Jacobian":
@@ -89,7 +104,8 @@ class Jacobian:
         self._dense = np.asarray(_matrix(vector_field, state)) if self.size <= DENSE_SIZE else None
         if not np.isfinite(self.horizon if self._dense is None else self._dense).all():
             raise NotConverged("the drift or its derivative is not finite")
-        if self._dense is None:
+        self._band = vector_field.needs_band and self.size > QUICK_SIZE
+        if self._dense is None or self._band:
             self._about = runtime.on_device((vector_field, state), np.dtype("float32"))
 
     def _flow(self, start: np.ndarray, source: np.ndarray, *stepping: float) -> np.ndarray:
@@ -115,7 +131,7 @@ class Jacobian:
         """The solution of J bordered by a last `column` and `row`. The corner ends the `row`."""
         if self._dense is not None:
             bordered = np.vstack([np.column_stack([self._dense, column]), row])
-            return scipy.linalg.lstsq(bordered, right, 1e-13, lapack_driver="gelsy")[0]
+            return _least_squares(bordered, right)
 
         # ∫exp(Jt)dt turns J into exp(JT) − 1. The last unknown is scaled like the others.
         zero = np.zeros(self.size)
@@ -127,20 +143,17 @@ class Jacobian:
         def apply(x: np.ndarray) -> np.ndarray:
             return np.append(x[:-1] - self.flow(x[:-1]) - column * x[-1] / unit, row @ x / length)
 
-        found, unfinished = scipy.sparse.linalg.gmres(
-            scipy.sparse.linalg.LinearOperator((row.size,) * 2, apply, dtype=float),
-            np.append(-self.flow(zero, right[:-1]), right[-1] / length),
-            rtol=1e-3,
-            restart=KRYLOV_SIZE,
-            maxiter=2,
-        )
-        if unfinished:
+        right = np.append(-self.flow(zero, right[:-1]), right[-1] / length)
+        found, converged = krylov.gmres(apply, right, 1e-3, KRYLOV_SIZE, rounds=2)
+        if not converged:
             raise NotConverged("GMRES did not converge")
         return np.append(found[:-1], found[-1] / unit)
 
     def spectrum(self, count: int, hint: np.ndarray | None = None) -> Spectrum:
         """The `count` eigenvalues of greatest real part. A `hint` is rich in their vectors."""
-        if self._dense is not None:
+        if self._band and (found := self._band_arnoldi(count)):
+            values, vectors = found
+        elif self._dense is not None:
             values, vectors = np.linalg.eig(self._dense)
         else:
             values, vectors = self._arnoldi(count, hint)
@@ -149,13 +162,25 @@ class Jacobian:
         order = np.lexsort((-values.imag, -values.real))[:count]
         return Spectrum(values[order].astype(complex), vectors[:, order].astype(complex))
 
+    def _band_arnoldi(self, count: int) -> Spectrum | None:
+        """Modes that decay at all but the same rate cannot be told apart, but do no harm."""
+        starts = [*map(self.flow, np.random.default_rng(0).normal(size=(2, self.size)))]
+        factors, vectors, settled = krylov.arnoldi(self.flow, starts, count, 1e-4, 8 * count + 24)
+        if not (settled | (np.abs(factors) < 1) & (self._dense is None)).all():
+            return None
+        images = [self.product(v.real) + 1j * self.product(v.imag) for v in vectors.T]
+        turning = np.einsum("ij,ji->i", images, vectors.conj()).imag
+        turning[np.abs(turning) * self.horizon < 1e-4] = 0  # a double one, split by rounding
+        time = self.step * np.ceil(self.horizon / self.step)
+        return Spectrum(np.log(np.abs(factors)) / time + 1j * turning, vectors)
+
     def _arnoldi(self, count: int, hint: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         start = self.flow(np.random.default_rng(0).normal(size=self.size))
         if hint is not None:
             start = hint / np.linalg.norm(hint) + 1e-2 * start / np.linalg.norm(start)
         try:
             _, vectors = scipy.sparse.linalg.eigs(
-                scipy.sparse.linalg.LinearOperator((self.size,) * 2, self.flow, dtype=float),
+                krylov.operator(self.flow, self.size),
                 count,
                 v0=start,
                 ncv=2 * count + 8,
@@ -192,14 +217,12 @@ class Factored(Jacobian):
             y = self._factors.solve(x)
             return self.product(y) - shift * y
 
-        operator = scipy.sparse.linalg.LinearOperator((self.size,) * 2, apply, dtype=float)
-        found, _ = scipy.sparse.linalg.gmres(operator, right, rtol=1e-11, restart=100, maxiter=2)
-        return self._factors.solve(found)
+        return self._factors.solve(krylov.gmres(apply, right, 1e-11, 100, rounds=2)[0])
 
     def _arnoldi(self, count: int, hint: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """Shift and invert finds those nearest to zero, so it is asked for more than are wanted."""
         inverse = functools.partial(self._inverse, self._shift)
-        operator = scipy.sparse.linalg.LinearOperator((self.size,) * 2, inverse, dtype=float)
+        operator = krylov.operator(inverse, self.size)
         start = np.random.default_rng(0).normal(size=self.size)
         try:
             values, vectors = scipy.sparse.linalg.eigs(

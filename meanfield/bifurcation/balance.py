@@ -16,6 +16,7 @@ from meanfield.density.fields import mean_field
 from meanfield.density.grid import Density, Mesh
 from meanfield.density.methods.implicit.generator import Generator
 from meanfield.density.methods.implicit.linear import backward_euler
+from meanfield.density.nodes import GAUSS_NODES
 from meanfield.density.outside import reinjected, resets
 from meanfield.models import Delay, features
 from meanfield.models.base import Field
@@ -57,6 +58,11 @@ class DensityVectorField(VectorField):
         return bool(features.extras(model, Delay)) or any(
             r.rests for _, r in resets(model).values()
         )
+
+    @property
+    def needs_band(self) -> bool:
+        few = len(self.mesh.axes) <= 2 or self.weights.size > GAUSS_NODES
+        return few and not (self.factored or self.chain or self._special)
 
     def lags(self) -> jax.Array:
         return flat(self._lags())
@@ -136,15 +142,23 @@ class DensityVectorField(VectorField):
         sums = self._sums(state)
         if self._special or any(values.ndim for values in sums.field):  # as a kernel's field has
             return super().linearised(state)
-        flat, shaped = ravel_pytree(sums)
-        rows = jax.jacrev(lambda masses: ravel_pytree(self._sums(masses))[0])(state)
-        columns = jax.jacfwd(lambda values: self._rate(state, shaped(values)))(flat).T
-        growth, outflow, rows, columns = materialise(
-            lambda: (*self._frozen(sums), rows, [*columns])
+        field, shaped = ravel_pytree(sums.field)
+        rows = jax.jacrev(lambda masses: ravel_pytree(self._sums(masses).field)[0])(state)
+        columns = jax.jacfwd(lambda x: self._rate(state, sums._replace(field=shaped(x))))(field).T
+        by_node = (-1, self.weights.size)
+        restored = state.reshape(by_node) * self.restoring / self.weights
+        growth, outflow, rows, columns, restored = materialise(
+            lambda: (*self._frozen(sums), rows, [*columns], restored)
         )
 
         def product(change: jax.Array) -> jax.Array:
-            coupled = sum(map(jnp.multiply, materialise(lambda: [*(rows @ change)]), columns))
+            fields, masses = materialise(
+                lambda: (
+                    [*(rows @ change)],
+                    jnp.ones_like(restored[:, 0]) @ change.reshape(by_node),
+                )
+            )
+            coupled = sum(map(jnp.multiply, fields, columns)) - jnp.ravel(masses * restored)
             return growth * change - outflow @ change + coupled
 
         return product

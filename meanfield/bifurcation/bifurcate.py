@@ -2,11 +2,13 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 from meanfield.bifurcation import arrays, periodic, rhythms, systems
-from meanfield.bifurcation.densities import Direct
+from meanfield.bifurcation.densities import DensitySystem, Direct
 from meanfield.bifurcation.diagram import Diagram, follow
 from meanfield.bifurcation.kept import KeptContinuation
+from meanfield.bifurcation.quadrature import with_enough_nodes
 from meanfield.core import runtime
 from meanfield.core.refusals import require_choice, require_count, require_kind, require_number
 from meanfield.cycles.branches import Branch
@@ -112,7 +114,8 @@ def bifurcate(
             **problems[0].config,
         }
         header = layout.header(model, "bifurcate", config)
-        shooter = problems[0].system.shooter(problems[0].span[0]) if continue_cycles else None
+        if continue_cycles:  # refuses at once what has no orbits
+            problems[0].system.shooter(problems[0].span[0])
     journal = Journal(output, overwrite=overwrite, resume=resume)
     if journal.begin(bifurcate, header, say):
         return load(output or "")
@@ -126,15 +129,18 @@ def bifurcate(
                 kept = KeptContinuation(
                     problem.system, problem.span, eigenvalues, journal, str(index)
                 )
-                diagrams.append(follow(kept, parameter, points, say))
+                chosen, doubts = with_enough_nodes(kept, say, free_cells=grid.cells is None)
+                diagrams.append(follow(chosen, parameter, points, say))
                 if not diagrams[0].branches:
                     raise ConvergenceError(
                         f"{diagrams[0].failures[0]} Try another range, a model.initial that is "
                         "nearer to the state, or more grid.cells."
                     )
+                diagrams[-1].failures += doubts
             main, *curve = diagrams
             orbits = None
-            if shooter is not None:
+            if continue_cycles:
+                shooter = main.system.shooter(problems[0].span[0])
                 branch = Branch(shooter, problems[0].span, max(eigenvalues - 1, 2))
                 orbits = periodic.follow(main, branch, parameter, points, say)
             traced = _cycles(main, orbits, end, say) if cycles else {}
@@ -148,7 +154,9 @@ def bifurcate(
         data = header.merge(
             arrays.of_diagram(main, traced, len(model.names)), compat="no_conflicts"
         )
-        findings = {"bifurcations": arrays.listed(main)}
+        findings: dict[str, Any] = {"bifurcations": arrays.listed(main)}
+        if isinstance(main.system, DensitySystem) and population.laws:
+            findings["nodes"] = main.system.grid.nodes
         if orbits is not None:
             data, notes = (
                 data.merge(orbits.arrays(), compat="no_conflicts"),

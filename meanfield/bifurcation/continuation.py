@@ -45,7 +45,7 @@ class Stationary(NamedTuple):
         return not self.growing.any()
 
 
-@jax.jit
+@algebra.quick_jit
 def _moments(
     vector_field: VectorField, state: np.ndarray, weights: np.ndarray
 ) -> tuple[jax.Array, ...]:
@@ -59,7 +59,8 @@ class Continuation:
         self._width = span[1] - span[0]
         self._unit = MOMENT_UNIT * system.lengths * np.sqrt(system.lengths.size)
 
-    def on(self, system: System) -> "Continuation":
+    def on(self, system: System, name: str) -> "Continuation":
+        """The same for another `system`, whose `name` tells it from the others."""
         return Continuation(system, self.span, self.eigenvalues)
 
     def guess(self, value: float) -> Point:
@@ -94,7 +95,7 @@ class Continuation:
             jacobian = algebra.jacobian(vector_field, point.state)
             size = np.abs(point.state).sum() + 1e-6 * self.system.size
             # Not the step's length, which at a crossing is rounding divided by nothing.
-            if dense and jacobian.step * np.abs(rate).sum() <= 1e-13 * size:
+            if jacobian.step * np.abs(rate).sum() <= 1e-13 * size:
                 return point
             moments, row = _moments(vector_field, point.state, weights)
             height = normal @ self._place(moments, point.value)

@@ -46,20 +46,28 @@ def brackets(branch: Sequence[Stationary]) -> Iterator[Bracket]:
         for mode, (before, after) in enumerate(zip(a.growing, b.growing, strict=False)):
             frequency = (a if before else b).spectrum.values[mode].imag
             # A pair counts once, and the real eigenvalue that vanishes at a turn not again.
-            if before != after and (frequency > 0 or (frequency == 0 and not {i, i + 1} & turns)):
+            counts = frequency > 0 or (frequency == 0 and not {i, i + 1} & turns)
+            if before != after and counts and not _repeated(a if before else b, mode):
                 yield Bracket((a, b), mode)
 
 
-def locate(continuation: Continuation, bracket: Bracket, finer: Continuation | None) -> Crossing:
-    """The crossing in a bracket; if there is a `finer` mesh, on that one."""
+def _repeated(state: Stationary, mode: int) -> bool:
+    """Whether a symmetry makes this eigenvalue a copy of an earlier one."""
+    values = state.spectrum.values
+    return bool((np.abs(values[:mode] - values[mode]) < 1e-3 * values[mode].real).any())
+
+
+def locate(continuation: Continuation, bracket: Bracket, *, rough: bool) -> Crossing:
+    """The crossing in a bracket; a `rough` one is to be `sharpened`."""
     if len(bracket.states) == 2:
-        found = _root(continuation, bracket, rough=finer is not None)
-        if finer is None:
-            return found
+        return _root(continuation, bracket, rough=rough)
+    return _turning_point(continuation, *bracket.states)
+
+
+def sharpened(finer: Continuation, bracket: Bracket, found: Crossing) -> Crossing:
+    """The same crossing on a finer mesh."""
+    if len(bracket.states) == 2:
         return _refined(finer, found) if found.kind == "hopf" else _straddled(finer, found)
-    found = _turning_point(continuation, *bracket.states)
-    if finer is None:
-        return found
     normal = np.append((bracket.states[2].place - bracket.states[0].place)[:-1], 0)
     points = [finer.newton_correct(finer.system.prolong(s.point), normal) for s in bracket.states]
     better = _turning_point(finer, *map(finer.with_spectrum, points))

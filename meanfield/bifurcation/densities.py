@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,9 +20,9 @@ from meanfield.core.programs import Program
 from meanfield.core.timeline import Schedule
 from meanfield.cycles.shooters import DensityShooter
 from meanfield.density import window
-from meanfield.density.grid import Density, Grid, Mesh
+from meanfield.density.grid import MAX_NODES, Density, Grid, Mesh
 from meanfield.density.methods import METHODS, Method
-from meanfield.density.nodes import Nodes, quadrature
+from meanfield.density.nodes import GAUSS_NODES, Nodes, on_other_nodes, quadrature
 from meanfield.density.problem import Problem, require_density
 from meanfield.density.pure import PureSolve
 from meanfield.density.start import initial_density
@@ -92,16 +93,27 @@ class DensitySystem(System):
         self.chain = chain
         self._population, self.grid, self._direct, self._value = population, grid, direct, value
         self.model = model = population(value).model
-        self.shape = grid.shape
+        self.shape, self._coarser = grid.shape, self
         self.lengths = np.ptp(model.domain, axis=1)
         start = self.start(value)
         first = self._vector_field(value, start.frame, 0.0)
         self._restoring = 0.1 / float(algebra.scales(first, start.state)[0])
 
+    def on(self, grid: Grid) -> "DensitySystem":
+        """The same on another `grid`. It can take points of this one."""
+        other = DensitySystem(self._population, grid, self._direct, self._value, chain=self.chain)
+        other._coarser = self
+        return other
+
     def finer(self) -> "DensitySystem":
-        return DensitySystem(
-            self._population, self._scaled(1.5), self._direct, self._value, chain=self.chain
-        )
+        """Gauss's nodes converge so fast that only even ones are refined with the cells."""
+        nodes = self.grid.nodes
+        nodes = min(nodes + nodes // 2, MAX_NODES) if nodes > GAUSS_NODES else nodes
+        return self.on(dataclasses.replace(self._scaled(1.5), nodes=nodes))
+
+    def unknowns(self, grid: Grid) -> int:
+        population = self._population(self._value)
+        return math.prod(grid.shape) * quadrature(self.model, population.laws, grid).weights.size
 
     def _scaled(self, factor: float) -> Grid:
         return dataclasses.replace(self.grid, cells=[round(factor * count) for count in self.shape])
@@ -172,10 +184,13 @@ class DensitySystem(System):
         masses = point.state.reshape(point.frame.shape)
         for axis in frame.axes:
             masses = remap_masses(masses, _edges(point.frame, axis), _edges(frame, axis), axis)
+        if masses.shape != frame.shape:
+            nodes = (system._nodes(point.value)[1] for system in (self._coarser, self))
+            masses = on_other_nodes(masses, *nodes)
         return masses.ravel()
 
     def prolong(self, point: Point) -> Point:
-        frame = Mesh(point.frame.ends, self.shape + point.frame.shape[len(self.shape) :])
+        frame = Mesh(point.frame.ends, self.shape + self._nodes(point.value)[1].shape)
         return Point(point.value, self.remap(point, frame), frame)
 
     def shooter(self, value: float) -> DensityShooter:

@@ -55,20 +55,26 @@ def follow(continuation: Continuation, name: str, points: int, say: Callable) ->
 
     finer = None
     if isinstance(system, DensitySystem):
-        finer = continuation.on(system.finer())
-    for branch in diagram.branches:
-        for bracket in crossings.brackets(branch):
-            try:
-                found = crossings.locate(continuation, bracket, finer)
-            except NotConverged as cause:
-                ends = sorted(state.point.value for state in bracket.states)
-                diagram.failures.append(
-                    f"Stability changes near {name}={ends[0]:.6g} to {ends[-1]:.6g}, but the "
-                    f"bifurcation could not be located: {cause}."
-                )
-            else:
-                say(f"{found.kind} bifurcation at {name} = {found.value:.6g} ± {found.error:.1g}")
-                _add(diagram.crossings, found, abs(span[1] - span[0]))
+        finer = continuation.on(system.finer(), "finer")
+    width = abs(span[1] - span[0])
+    # Branches meet at a pitchfork, where the one that goes straight through locates it best.
+    found = [each for branch in diagram.branches for each in crossings.brackets(branch)]
+    for bracket in sorted(found, key=_turning):
+        try:
+            new = crossings.locate(continuation, bracket, rough=finer is not None)
+            slack = (1e-4 if finer is None else 0.02 if _turning(bracket) else 0) * width
+            if not any(_same(old, new, slack) for old in diagram.crossings):
+                new = new if finer is None else crossings.sharpened(finer, bracket, new)
+        except NotConverged as cause:
+            ends = sorted(state.point.value for state in bracket.states)
+            diagram.failures.append(
+                f"Stability changes near {name}={ends[0]:.6g} to {ends[-1]:.6g}, but the "
+                f"bifurcation could not be located: {cause}."
+            )
+            continue
+        if not any(_same(old, new, slack) for old in diagram.crossings):
+            say(f"{new.kind} bifurcation at {name} = {new.value:.6g} ± {new.error:.1g}")
+            diagram.crossings.append(new)
     diagram.crossings.sort(key=lambda crossing: crossing.value)
     if finer is not None and isinstance(system, DensitySystem) and exits(system.model.variables):
         diagram.failures += _doubtful_fluxes(diagram, finer, name)
@@ -95,13 +101,13 @@ def _doubtful_fluxes(diagram: Diagram, finer: Continuation, name: str) -> list[s
     )
 
 
-def _add(known: list[Crossing], new: Crossing, width: float) -> None:
-    """Branches meet at a pitchfork, and symmetry repeats eigenvalues: keep the best sighting."""
-    for index, old in enumerate(known):
-        same_place = np.linalg.norm(old.state.place - new.state.place) < 0.1
-        close = abs(old.value - new.value) <= old.error + new.error + 1e-4 * width
-        if old.kind == new.kind and same_place and close:
-            if np.isnan(old.slope):
-                known[index] = new
-            return
-    known.append(new)
+def _turning(bracket: crossings.Bracket) -> bool:
+    """Whether it turns, or runs more across the parameter than along it."""
+    chord = bracket.states[-1].place - bracket.states[0].place
+    return bool(len(bracket.states) > 2 or abs(chord[-1]) < 0.7 * np.linalg.norm(chord))
+
+
+def _same(old: Crossing, new: Crossing, slack: float) -> bool:
+    same_place = np.linalg.norm(old.state.place - new.state.place) < 0.1
+    close = abs(old.value - new.value) <= old.error + new.error + slack
+    return bool(old.kind == new.kind and same_place and close)

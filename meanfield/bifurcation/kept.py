@@ -26,8 +26,8 @@ class KeptContinuation(Continuation):
         super().__init__(system, span, eigenvalues)
         self._journal, self._name = journal, name
 
-    def on(self, system: System) -> "KeptContinuation":
-        name = f"{self._name}-finer"
+    def on(self, system: System, name: str) -> "KeptContinuation":
+        name = f"{self._name}-{name}"
         return KeptContinuation(system, self.span, self.eigenvalues, self._journal, name)
 
     def guess(self, value: float) -> Point:

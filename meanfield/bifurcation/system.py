@@ -34,6 +34,11 @@ class VectorField(eqx.Module):
     def has_delays(self) -> bool:
         return False
 
+    @property
+    def needs_band(self) -> bool:
+        """Whether its eigenvalues may be double or crowded, and products with J are cheap."""
+        return False
+
     def lags(self) -> jax.Array:
         """One for each number that it delays: its sources."""
         raise NotImplementedError

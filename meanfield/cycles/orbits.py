@@ -9,9 +9,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from meanfield.analysis.periods import rhythm
+from meanfield.core import krylov
 from meanfield.cycles.shooters import Path, Shooter
 from meanfield.errors import NotConverged
 
@@ -162,13 +162,8 @@ def _bordered(
     if size <= DENSE_SIZE:
         found = np.linalg.lstsq(np.transpose([*map(apply, np.eye(right.size))]), right, 1e-12)[0]
     else:
-        found = krylov(apply, right, tolerance)
+        found = krylov.gmres(apply, right, tolerance)[0]
     return found[:size], found[size:]
-
-
-def krylov(apply: Callable, right: np.ndarray, tolerance: float) -> np.ndarray:
-    operator = scipy.sparse.linalg.LinearOperator((right.size,) * 2, apply, dtype=float)
-    return scipy.sparse.linalg.gmres(operator, right, rtol=tolerance, restart=60, maxiter=1)[0]
 
 
 def multipliers(shooter: Shooter, found: Closed, count: int, *, across: bool = False) -> np.ndarray:
@@ -191,32 +186,8 @@ def multipliers(shooter: Shooter, found: Closed, count: int, *, across: bool = F
     else:
         # In proportion to the state, so that no mass is nudged below zero.
         start = np.random.default_rng(0).normal(size=state.size) * state
-        values = _arnoldi(product, product(start), count)
+        values = krylov.arnoldi(product, [product(start)], count, 3e-3, 3 * count + 30).values
     return values[np.lexsort((-values.imag, -np.round(np.abs(values), 12)))][:count].astype(complex)
-
-
-def _arnoldi(product: Callable, start: np.ndarray, count: int) -> np.ndarray:
-    """Ritz values, once the `count` largest have settled or are lost in the differences' noise."""
-    most, basis = 3 * count + 30, [start / np.linalg.norm(start)]
-    matrix = np.zeros((most + 1, most))
-    for size in range(1, most + 1):
-        image = product(basis[-1])
-        for _ in range(2):
-            parts = np.array(basis) @ image
-            matrix[:size, size - 1] += parts
-            image = image - parts @ basis
-        matrix[size, size - 1] = length = np.linalg.norm(image)
-        values, vectors = np.linalg.eig(matrix[:size, :size])
-        largest = np.argsort(-np.abs(values))[:count]
-        if (
-            size > count
-            and (
-                length * np.abs(vectors[-1, largest]) < 3e-3 * np.abs(values[largest]) + 1e-8
-            ).all()
-        ):
-            break
-        basis.append(image / length)
-    return values
 
 
 def nontrivial(values: np.ndarray) -> np.ndarray:

@@ -3,8 +3,9 @@
 import jax
 import numpy as np
 
+from meanfield.core import krylov
 from meanfield.core.programs import Program
-from meanfield.cycles.orbits import Closed, krylov
+from meanfield.cycles.orbits import Closed
 from meanfield.cycles.shooters import Shooter
 from meanfield.cycles.steppers import Stepper, shoot
 
@@ -27,7 +28,7 @@ def phase_response(
         return jax.device_get(backwards(*given[:3], weights))
 
     guess = velocity / (velocity @ velocity)
-    gradient = krylov(
+    gradient, _ = krylov.gmres(
         lambda w: w - pulled(w)[0] + guess * (velocity @ w), guess, 1e3 * shooter.tolerance
     )
     starts, lengths = shooter.spans.T

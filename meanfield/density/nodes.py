@@ -62,3 +62,13 @@ def gauss_rule(values: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.
         basis.append(following / beside[-1])
     nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside[:-1])
     return np.clip(nodes, values.min(), values.max()), vectors[0] ** 2
+
+
+def on_other_nodes(masses: np.ndarray, old: Nodes, new: Nodes) -> np.ndarray:
+    """Each new node takes the shape of the nearest old one, and its own weight."""
+    if old.shape == new.shape:
+        return masses
+    before, after = (np.column_stack(list(nodes.values.values())) for nodes in (old, new))
+    spans = np.ptp(after, axis=0) + np.finfo(float).tiny
+    nearest = scipy.spatial.KDTree(before / spans).query(after / spans)[1]
+    return masses[..., nearest] * (new.weights / old.weights[nearest])
