@@ -165,8 +165,11 @@ class Jacobian:
     def _band_arnoldi(self, count: int) -> Spectrum | None:
         """Modes that decay at all but the same rate cannot be told apart, but do no harm."""
         starts = [*map(self.flow, np.random.default_rng(0).normal(size=(2, self.size)))]
-        factors, vectors, settled = krylov.arnoldi(self.flow, starts, count, 1e-4, 8 * count + 24)
-        if not (settled | (np.abs(factors) < 1) & (self._dense is None)).all():
+        most, harmless = (8 * count + 24, 0) if self._dense is not None else (32 * count + 96, 0.92)
+        factors, vectors, settled = krylov.arnoldi(
+            self.flow, starts, count, 1e-4, most, harmless=harmless
+        )
+        if not (settled | (np.abs(factors) < harmless)).all():
             return None
         images = [self.product(v.real) + 1j * self.product(v.imag) for v in vectors.T]
         turning = np.einsum("ij,ji->i", images, vectors.conj()).imag

@@ -31,12 +31,19 @@ def gmres(
 
 
 def arnoldi(
-    product: Product, starts: Sequence[np.ndarray], count: int, tolerance: float, most: int
+    product: Product,
+    starts: Sequence[np.ndarray],
+    count: int,
+    tolerance: float,
+    most: int,
+    *,
+    harmless: float = 0.0,
 ) -> Ritz:
     """The `count` largest eigenvalues, once they have settled or after the `most` products.
 
     With two `starts` it finds both copies of a double eigenvalue. Unlike ARPACK, it also gives its
-    best guess at values that lie too close together to settle.
+    best guess at values that lie too close together to settle. Those smaller than `harmless` are
+    waited for only a quarter as long.
     """
     width = len(starts)
     basis, matrix = np.zeros((most + width, starts[0].size)), np.zeros((most + width, most))
@@ -56,6 +63,7 @@ def arnoldi(
         values, mixes = values[largest], mixes[:, largest]
         residuals = np.linalg.norm(matrix[size : known + 1, :size] @ mixes, axis=0)
         settled = residuals < tolerance * np.abs(values) + 1e-8
-        if size > count * width and settled.all():
+        excused = (np.abs(values) < harmless) & (size >= most / 4)
+        if size > count * width and (settled | excused).all():
             break
     return Ritz(values, basis[:size].T @ mixes, settled)

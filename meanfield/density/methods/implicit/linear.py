@@ -29,9 +29,19 @@ def backward_euler(generator: Generator, masses: Masses, periodic: bool) -> Mass
     return lax.custom_linear_solve(
         lambda x: x - generator(x),
         masses,
-        lambda _, right: solve(generator, right, back=False),
+        lambda _, right: _balanced(generator, right, solve(generator, right, back=False)),
         lambda _, right: solve(generator, right, back=True),
     )
+
+
+def _balanced(generator: Generator, right: Masses, found: Masses) -> Masses:
+    """Without the rounding of the diagonal, which grows with the rates and would change the mass.
+
+    That error lies along the slowest mode, so it is taken off in proportion to the masses.
+    """
+    axes, kept = tuple(range(len(generator.up))), 1 + generator.leaving
+    missing, total = (right - kept * found).sum(axes), (kept * jnp.abs(found)).sum(axes)
+    return found + jnp.abs(found) * (missing / jnp.where(total > 0, total, 1))
 
 
 def _tridiagonal(generator: Generator, right: Masses, *, back: bool) -> Masses:
