@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from meanfield.density.methods import Scheme
     from meanfield.density.pure import pure_solve
     from meanfield.density.solve import solve
+    from meanfield.errors import AccuracyWarning
     from meanfield.fitting.fit import fit
     from meanfield.particles.pure import pure_simulate
     from meanfield.particles.simulate import simulate
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from meanfield.validation.converge import converge
 
 _HOMES = {
+    "AccuracyWarning": "errors",
     "Fluctuation": "population",
     "Grid": "density.grid",
     "Light": "population",
@@ -58,6 +60,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "AccuracyWarning",
     "Fluctuation",
     "Grid",
     "Light",

@@ -158,10 +158,8 @@ def bifurcate(
         if isinstance(main.system, DensitySystem) and population.laws:
             findings["nodes"] = main.system.grid.nodes
         if orbits is not None:
-            data, notes = (
-                data.merge(orbits.arrays(), compat="no_conflicts"),
-                notes + orbits.failures,
-            )
+            data = data.merge(orbits.arrays(), compat="no_conflicts")
+            notes = notes + orbits.failures
             findings["cycle_bifurcations"] = [each._asdict() for each in orbits.bifurcations]
             for entry in (entry for entry in findings["bifurcations"] if entry["kind"] == "hopf"):
                 entry["criticality"] = orbits.criticality[entry["value"]]

@@ -45,6 +45,11 @@ class Stationary(NamedTuple):
         return not self.growing.any()
 
 
+def is_steep(chord: np.ndarray) -> bool:
+    """Whether a step between two places runs more across the parameter than along it."""
+    return bool(abs(chord[-1]) < 0.7 * np.linalg.norm(chord))
+
+
 @algebra.quick_jit
 def _moments(
     vector_field: VectorField, state: np.ndarray, weights: np.ndarray
@@ -187,7 +192,7 @@ class Continuation:
             found, aim = self.newton_refit(b.point._replace(value=self.inside(value))), b.place
         else:
             chord = b.place - a.place
-            steep = abs(chord[-1]) < 0.7 * np.linalg.norm(chord)
+            steep = is_steep(chord)
             share = stride / (np.linalg.norm(chord) if steep else abs(chord[-1]))
             room = ((1 if chord[-1] > 0 else 0) - b.place[-1]) / (chord[-1] or -1e-300)
             if share * (1 + 1e-6) >= room:  # land on the range's end

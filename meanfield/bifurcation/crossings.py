@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from meanfield.bifurcation.algebra import DENSE_SIZE
-from meanfield.bifurcation.continuation import Continuation, Stationary
+from meanfield.bifurcation.continuation import Continuation, Stationary, is_steep
 from meanfield.errors import NotConverged
 
 
@@ -78,7 +78,7 @@ def _root(continuation: Continuation, bracket: Bracket, *, rough: bool) -> Cross
     """Brent's method along the chord, with every trial on one mesh."""
     (a, b), index = bracket
     chord, tried = b.place - a.place, {0.0: a, 1.0: b}
-    normal = chord if abs(chord[-1]) < 0.7 * np.linalg.norm(chord) else None
+    normal = chord if is_steep(chord) else None
 
     def growth(share: float) -> float:
         if share not in tried:

@@ -14,16 +14,17 @@ import numpy as np
 from meanfield.analysis.remap import remap as remap_masses
 from meanfield.bifurcation import algebra
 from meanfield.bifurcation.balance import DensityVectorField
-from meanfield.bifurcation.system import Point, System
+from meanfield.bifurcation.system import Point, System, real_mode
 from meanfield.core import runtime
 from meanfield.core.programs import Program
 from meanfield.core.timeline import Schedule
 from meanfield.cycles.shooters import DensityShooter
 from meanfield.density import window
+from meanfield.density.admission import require_density
 from meanfield.density.grid import MAX_NODES, Density, Grid, Mesh
 from meanfield.density.methods import METHODS, Method
 from meanfield.density.nodes import GAUSS_NODES, Nodes, on_other_nodes, quadrature
-from meanfield.density.problem import Problem, require_density
+from meanfield.density.problem import Problem
 from meanfield.density.pure import PureSolve
 from meanfield.density.start import initial_density
 from meanfield.errors import InputError, NotConverged
@@ -59,11 +60,10 @@ def require_stationary(population: Population) -> None:
     scaled = [
         name for name in (features.FLUX, features.LOCAL_DENSITY, features.RESET) if name in has
     ]
-    for other in (
-        scaled + ["diversity"] * bool(population.laws) if features.ABSORPTION in has else ()
-    ):
+    scaled += ["diversity"] if population.laws else []
+    if scaled and features.ABSORPTION in has:
         raise InputError(
-            f"With an absorbing wall and {other}, not even the survivors' shape is stationary "
+            f"With an absorbing wall and {scaled[0]}, not even the survivors' shape is stationary "
             "while they die out; use solve or scan."
         )
 
@@ -201,7 +201,7 @@ class DensitySystem(System):
         self, shooter: DensityShooter, point: Point, mode: np.ndarray, period: float
     ) -> list[np.ndarray]:
         """Both go round a few times, so that their windows settle."""
-        mode = (mode / mode[np.abs(mode).argmax()]).real
+        mode = real_mode(mode)
         states = []
         for masses in (point.state, point.state + ONSET * mode / np.abs(mode).sum()):
             state = shooter.adopted(

@@ -7,7 +7,7 @@ import numpy as np
 
 from meanfield.analysis.accuracy import LIMIT
 from meanfield.bifurcation import crossings
-from meanfield.bifurcation.continuation import Continuation, Stationary
+from meanfield.bifurcation.continuation import Continuation, Stationary, is_steep
 from meanfield.bifurcation.crossings import Crossing
 from meanfield.bifurcation.densities import DensitySystem
 from meanfield.bifurcation.refinement import refined
@@ -102,9 +102,8 @@ def _doubtful_fluxes(diagram: Diagram, finer: Continuation, name: str) -> list[s
 
 
 def _turning(bracket: crossings.Bracket) -> bool:
-    """Whether it turns, or runs more across the parameter than along it."""
     chord = bracket.states[-1].place - bracket.states[0].place
-    return bool(len(bracket.states) > 2 or abs(chord[-1]) < 0.7 * np.linalg.norm(chord))
+    return len(bracket.states) > 2 or is_steep(chord)
 
 
 def _same(old: Crossing, new: Crossing, slack: float) -> bool:

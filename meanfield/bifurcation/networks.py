@@ -17,6 +17,7 @@ from meanfield.bifurcation.system import (
     System,
     VectorField,
     flat,
+    real_mode,
     recalling,
     unflat,
 )
@@ -53,11 +54,9 @@ class NetworkVectorField(VectorField):
         return flat(self._lags())
 
     def rate_after(self, state: jax.Array, earlier: Earlier | None) -> tuple[jax.Array, jax.Array]:
-        cells, now, lags = (
-            list(self._cells(state)),
-            self.network.equation.at(jnp.zeros(())),
-            self._lags(),
-        )
+        cells = list(self._cells(state))
+        now = self.network.equation.at(jnp.zeros(()))
+        lags = self._lags()
         field, delays = self.network.field(now.model, cells), features.extras(now.model, Delay)
         now = now if earlier is None else recalling(now, unflat(earlier, lags))
         sources = [now.model.undelayed(delay.source, cells, field) for delay in delays.values()]
@@ -131,7 +130,7 @@ class NetworkSystem(System):
         self, shooter: CellShooter, point: Point, mode: np.ndarray, period: float
     ) -> list[np.ndarray]:
         centre, along = shooter.adopted(point.state), shooter.adopted(mode)
-        return [centre, centre + ONSET * (along / along[np.abs(along).argmax()]).real]
+        return [centre, centre + ONSET * real_mode(along)]
 
     def is_physical(self, point: Point) -> bool:
         cells, walls = point.state.reshape(len(self.lengths), -1), self._model.domain
@@ -146,7 +145,7 @@ class NetworkSystem(System):
         return not (below or above.any())
 
     def run(self, point: Point, mode: np.ndarray, end: float, samples: int) -> np.ndarray:
-        kick = (mode / mode[np.abs(mode).argmax()]).real
+        kick = real_mode(mode)
         size = 0.05 * (np.abs(point.state) @ np.abs(kick) / (kick @ kick) or self.lengths.min())
         start = Delayed.of(self.vector_field(point.value), point.state + size * kick, RUN_POINTS)
         path = _path(*start, end, samples, 1e-7)[:, : point.state.size]

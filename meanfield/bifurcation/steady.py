@@ -1,34 +1,21 @@
 """`steady`: one stationary density and its slowest eigenvalues, with no run in time."""
 
-import contextlib
 import dataclasses
 import math
 import time
 from collections.abc import Mapping
-from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import xarray as xr
 
 from meanfield.analysis import accuracy
-from meanfield.bifurcation import algebra
-from meanfield.bifurcation.balance import DensityVectorField
-from meanfield.bifurcation.continuation import Continuation, Stationary
-from meanfield.bifurcation.densities import DensitySystem, Direct, is_rough, require_stationary
-from meanfield.bifurcation.system import Point
+from meanfield.bifurcation.densities import require_stationary
+from meanfield.bifurcation.equilibrium import Found, checked
 from meanfield.core import runtime
 from meanfield.core.refusals import require_count, require_kind
 from meanfield.density import checks
-from meanfield.density.estimate import COARSER, GAP, Outline, fewer, fewer_nodes
-from meanfield.density.flow import Flow, State
-from meanfield.density.grid import MIN_CELLS, Density, Grid
-from meanfield.density.methods import Implicit
-from meanfield.density.observation import whole_record
-from meanfield.density.problem import walled_where_undefined
+from meanfield.density.admission import walled_where_undefined
+from meanfield.density.grid import Grid
 from meanfield.density.search import ADVECTIVE
-from meanfield.density.start import initial_density
 from meanfield.errors import ConvergenceError, InputError, NotConverged
 from meanfield.models import Model, features
 from meanfield.population import Diversity, Population
@@ -43,36 +30,6 @@ CELLS = {1: 512, 2: 96, 3: 30, 4: 18}
 
 ENOUGH = 0.002
 """An error at which no other form is tried. An eigenvalue may have five times as much."""
-
-
-class SteadySystem(DensitySystem):
-    """One population, whose search begins at the model's own start."""
-
-    drops_symmetries = False  # it warns of them instead
-
-    def __init__(self, population: Population, grid: Grid, *, chain: bool):
-        self.factored = len(grid.shape) <= 2
-        self.last_step = 1e-6 if self.factored else 3e-3
-        super().__init__(
-            lambda _: population, grid, Direct(Implicit(), "float64"), 0.0, chain=chain
-        )
-
-    def start(self, value: float) -> Point:
-        model, nodes = self._nodes(value)
-        masses, mesh = initial_density(model, self.grid, float, nodes)
-        return Point(value, np.ravel(masses), mesh)
-
-
-class Found(NamedTuple):
-    system: SteadySystem
-    state: Stationary
-    record: layout.Record
-    error: float = math.nan
-    eigenvalue_error: float = math.nan
-
-    @property
-    def doubt(self) -> float:
-        return max(self.error, self.eigenvalue_error / 5)
 
 
 def steady(
@@ -131,7 +88,7 @@ def steady(
                 grid, window=window, tail=grid.tail or (1e-9 if chain else 1e-6)
             )  # type: ignore[arg-type]
             try:
-                tried.append(_checked(walled, own, chain, eigenvalues))
+                tried.append(checked(walled, own, chain, eigenvalues))
             except NotConverged as failure:
                 cause = failure
             if tried and tried[-1].doubt < ENOUGH:
@@ -144,7 +101,7 @@ def steady(
         best = min(tried, key=lambda found: found.doubt)
         notes = _notes(best)
     values, measures = best.state.spectrum.values, {}
-    stable = bool(values[0].real <= _rounding(best))
+    stable = bool(values[0].real <= best.rounding)
     if features.ABSORPTION in features.features(model):
         # Those of the survivors' shape, which fades as a whole besides.
         flux = best.record["flux"][1][0]
@@ -176,70 +133,6 @@ def _name(chain: bool) -> str:
     return "Scharfetter–Gummel" if chain else "high-order"
 
 
-def _checked(population: Population, grid: Grid, chain: bool, count: int) -> Found:
-    """The state on the `grid`, with its errors from the one on a coarser grid."""
-    cells = [fewer(n, 1 / COARSER, MIN_CELLS) for n in grid.shape]
-    tail = min(grid.tail_for(cells) * COARSER**2, 0.01)
-    coarser = dataclasses.replace(grid, cells=cells, nodes=fewer_nodes(population, grid), tail=tail)
-    ours, theirs = (
-        _solved(SteadySystem(population, g, chain=chain), count) for g in (grid, coarser)
-    )
-    model = population.model
-    first, second = (
-        Outline.of_result(xr.Dataset(each.record), model.names) for each in (ours, theirs)
-    )
-    error = first.error(second, model, slice(None), GAP, np.dtype(float))
-    error = accuracy.MOST if first.swept.max() > checks.SWEPT_MASS_LIMIT else error
-    slowest, others = ours.state.spectrum.values[0], theirs.state.spectrum.values
-    gap = np.abs(others - slowest).min() / max(abs(slowest), 1e3 * _rounding(ours))
-    return ours._replace(error=error, eigenvalue_error=accuracy.rounded(gap / GAP))
-
-
-def _solved(system: SteadySystem, count: int) -> Found:
-    continuation, point = Continuation(system, (0.0, 1.0), count), system.start(0.0)
-    found, rough = None, is_rough(system.model)
-    if system.chain or (rough and system.factored):
-        relaxed = system.relaxed(point)
-        with contextlib.suppress(NotConverged):
-            found = continuation.newton_refit(relaxed)
-    found = found or continuation.newton_refit(point)
-    state = continuation.with_spectrum(found, count=max(count, 2))
-    values, vectors = state.spectrum
-    state = state._replace(spectrum=algebra.Spectrum(values[:count], vectors[:, :count]))
-    if system.chain and not rough:
-        # Newton's method leaves rounding noise in the far tails, and a positive step removes it.
-        found = system.relaxed(found, np.array([1e9, 1e9]))
-    return Found(system, state, _record(system, found))
-
-
-def _record(system: SteadySystem, point: Point) -> layout.Record:
-    vector_field, variables = system.vector_field(0.0, point.frame), system.model.variables
-    flux, resting = _crossings(vector_field, point.state)
-    masses = np.maximum(point.state, 0).reshape(point.frame.shape)
-    density = Density(jnp.asarray(masses / masses.sum() * (1 - float(resting))), point.frame)
-    zeros = jnp.zeros(len(point.frame.axes))
-    still = State(density, None, jnp.zeros(2), zeros, zeros[0])  # type: ignore[arg-type]
-    record = whole_record(Flow(vector_field.equation, zeros[0], system.grid, Implicit()), still)
-    series = {} if flux is None else {"flux": flux}
-    if features.RESET in features.features(system.model):
-        series |= {"refractory": resting, "firing_rate": features.firing_rate(variables, flux)}
-    return record | layout.series(**{name: values[None] for name, values in series.items()})
-
-
-@jax.jit
-def _crossings(vector_field: DensityVectorField, state: jax.Array) -> tuple[Any, jax.Array]:
-    resting = vector_field.resting(state) if vector_field.has_delays else jnp.zeros(())
-    return vector_field.flux(state), resting
-
-
-def _rounding(found: Found) -> float:
-    """Below this, an eigenvalue cannot be told from zero."""
-    point = found.state.point
-    return 1e-14 / float(
-        algebra.scales(found.system.vector_field(0.0, point.frame), point.state)[0]
-    )
-
-
 def _notes(found: Found) -> list[str]:
     if found.record["swept_mass"][1].max() > checks.SWEPT_MASS_LIMIT:
         return [
@@ -247,7 +140,7 @@ def _notes(found: Found) -> list[str]:
             "stationary state. If there is one, widen model.variables."
         ]
     notes = accuracy.warnings(found.error, "more grid.cells, and with diversity more grid.nodes")
-    if np.abs(found.state.spectrum.values).min() < 10 * _rounding(found):
+    if np.abs(found.state.spectrum.values).min() < 10 * found.rounding:
         notes.append(
             "An eigenvalue is zero to rounding. Either this state is one of a family, or it has "
             "wells that exchange mass too slowly to resolve, and their shares may be wrong."

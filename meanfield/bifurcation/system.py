@@ -145,6 +145,11 @@ def _flux(vector_field: VectorField, state: jax.Array) -> jax.Array | None:
     return vector_field.flux(state)
 
 
+def real_mode(mode: np.ndarray) -> np.ndarray:
+    """An eigenvector at the phase at which its largest entry is 1."""
+    return (mode / mode[np.abs(mode).argmax()]).real
+
+
 def flat(parts: Sequence[Any]) -> jax.Array:
     return jnp.concatenate([*map(jnp.ravel, parts)]) if parts else jnp.zeros(0)
 

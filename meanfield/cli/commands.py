@@ -14,7 +14,7 @@ COMMANDS = {
     "fit": "Fit parameters to a recording.",
     "reproduce": "Regenerate the five papers.",
 }
-"""Hydra configures these. Each is the Python function of its name, and a table in `report`."""
+"""Hydra configures these. Each is the Python function of its name, and a table in `runs.tables`."""
 
 
 class Tool(NamedTuple):

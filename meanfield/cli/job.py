@@ -7,15 +7,16 @@ from pathlib import Path
 from typing import Any
 
 import meanfield as mf
-from meanfield.cli import build, hardware, report
+from meanfield.cli import build, hardware, messages
 from meanfield.core import parallel
 from meanfield.runs.changes import require_unchanged
+from meanfield.runs.tables import TABLES
 from meanfield.storage import files
 
 
 def run(name: str, config: Mapping[str, Any], folder: Path, placement: hardware.Placement) -> None:
     """Run a command in `folder`."""
-    function, table = getattr(mf, name), report.TABLES[name]
+    function, table = getattr(mf, name), TABLES[name]
     # Of several processes only the first could write to it, and all must run the same program.
     if config["cache"] and config.get("hosts", {}).get("count", 1) == 1:
         mf.enable_cache()
@@ -24,7 +25,7 @@ def run(name: str, config: Mapping[str, Any], folder: Path, placement: hardware.
             arguments = build.arguments(config) | {"output": folder}
         if name == "reproduce":
             summary = function(**arguments, plots=config["plots"])
-            report.show(table(summary), summary["warnings"], folder / "report.html")
+            messages.show(table(summary), summary["warnings"], folder / "report.html")
             return
         if "checkpoint_every" in config:
             result = function(**arguments, resume=config["resume"])
@@ -33,7 +34,7 @@ def run(name: str, config: Mapping[str, Any], folder: Path, placement: hardware.
         if parallel.leads():
             if config["plots"]:
                 result.plot(folder)
-            report.show(table(result), result.warnings, folder)
+            messages.show(table(result), result.warnings, folder)
 
 
 def _unless_finished(

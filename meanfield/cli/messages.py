@@ -1,10 +1,24 @@
-"""Failures, said in one line that names the key and the remedy."""
+"""How a command ends: with its table, or with one line that names the key and the remedy."""
 
 import errno
 import sys
-from typing import NoReturn
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn
 
 from meanfield.errors import InputError
+
+if TYPE_CHECKING:
+    from rich.table import Table
+
+
+def show(table: "Table", warnings: Sequence[str], folder: Path) -> None:
+    from rich.console import Console  # a refusal need not wait for it
+
+    Console(markup=False, highlight=False).print(table)
+    for message in warnings:
+        print(f"warning: {message}", file=sys.stderr)
+    print(f"Results are in {folder}")
 
 
 def describe(error: Exception) -> str:

@@ -11,8 +11,9 @@ import xarray as xr
 from rich.table import Table
 
 from meanfield.analysis.summary import HEADLINE
-from meanfield.cli import report
+from meanfield.cli import messages
 from meanfield.errors import MeanfieldError
+from meanfield.runs import tables
 from meanfield.storage import files, reading
 from meanfield.storage.export import write_csv
 
@@ -42,7 +43,7 @@ def conclude(sweep: Path, notes: Sequence[Mapping[str, Any]]) -> None:
         shown = [name for name in names if _is_shown(name, rows)]
         if shown and rows[0].settings and any(note["plots"] for note in notes):
             _draw(sweep / FIGURE, rows, shown)
-        report.show(_table(rows, shown), [], sweep / TABLE)
+        messages.show(_table(rows, shown), [], sweep / TABLE)
     if failed:
         causes = "".join(f"\n  job {row.job}: {row.error}" for row in failed)
         raise MeanfieldError(f"{len(failed)} of {len(rows)} jobs failed.{causes}")
@@ -84,7 +85,7 @@ def _line(row: Row, names: Sequence[str]) -> list[Any]:
 
 
 def _table(rows: Sequence[Row], names: Sequence[str]) -> Table:
-    return report.numbers(["job", *rows[0].settings, *names], [_line(row, names) for row in rows])
+    return tables.numbers(["job", *rows[0].settings, *names], [_line(row, names) for row in rows])
 
 
 def _draw(path: Path, rows: Sequence[Row], names: Sequence[str]) -> None:

@@ -122,10 +122,8 @@ def sum_of_slices(
         parts = []
         for first in range(0, count, length):
             start = min(first, count - length)
-            index, part = (
-                indices(start, length),
-                lax.slice_in_dim(values(), start, start + length, axis=axis),
-            )
+            index = indices(start, length)
+            part = lax.slice_in_dim(values(), start, start + length, axis=axis)
             parts.append(
                 term(index, part if start == first else jnp.where(index >= first, part, 0))
             )
@@ -175,10 +173,8 @@ def segment_sums(values: jax.Array, segments: jax.Array, count: int) -> jax.Arra
         return b[0], jnp.where(a[0] == b[0], a[1] + b[1], b[1])
 
     def in_a_fixed_order() -> jax.Array:
-        numbers, running = (
-            jnp.arange(count, dtype=segments.dtype),
-            lax.associative_scan(joined, (segments, values))[1],
-        )
+        numbers = jnp.arange(count, dtype=segments.dtype)
+        running = lax.associative_scan(joined, (segments, values))[1]
         last = jnp.searchsorted(segments, numbers, "right", method="scan_unrolled") - 1
         return jnp.where(segments[last] == numbers, running[last], 0)
 

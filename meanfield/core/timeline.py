@@ -94,10 +94,8 @@ class Schedule:
         count = max(1, math.ceil(self.end / self.save_every - 1e-9))
         # To 15 digits, so that three times 0.1 is the 0.3 that a user would type.
         multiples = [float(f"{index * self.save_every:.15g}") for index in range(count)]
-        times, extra = (
-            np.array([*multiples, self.end], float),
-            (*self.snapshots, *self.earlier_ends),
-        )
+        times = np.array([*multiples, self.end], float)
+        extra = (*self.snapshots, *self.earlier_ends)
         return np.union1d(times, [t for t in extra if np.abs(times - t).min() > 1e-12 * self.end])
 
     def stops(self, switches: np.ndarray) -> Stops:

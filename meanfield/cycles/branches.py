@@ -86,14 +86,23 @@ class Branch:
         raise NotConverged("the branch does not leave the range")
 
     def at(self, value: float, members: Sequence[Member]) -> Closed | None:
-        """The first stable orbit that the branch has at a `value`."""
-        for a, b in itertools.pairwise(members):
-            if (
-                min(a.value, b.value) <= value <= max(a.value, b.value)
-                and not a.growing + b.growing
-            ):
-                share = (value - a.value) / (b.value - a.value or 1)
-                return self._closed(self._between(a.found.orbit, b.found.orbit, share), None)
+        """The first stable orbit that the branch has at a `value`.
+
+        The square of the amplitude is nearly linear in the value, even next to a Hopf point, so
+        this also reaches the small orbits between such a point and the nearest member.
+        """
+        pairs = [(a, b, 1.0) for a, b in itertools.pairwise(members)]
+        if len(members) > 1:
+            ends = (members[1], members[0]), (members[-2], members[-1])
+            pairs += [(a, b, 4.0) for a, b in ends if b.found.amplitude < a.found.amplitude]
+        for a, b, reach in pairs:
+            share = (value - a.value) / (b.value - a.value or np.nan)
+            first, second = a.found.amplitude, b.found.amplitude
+            square = first**2 + share * (second**2 - first**2)
+            if 0 <= share <= reach and square > 0 and not a.growing + b.growing:
+                along = share * (first + second) / (first + np.sqrt(square))
+                guess = self._between(a.found.orbit, b.found.orbit, along)
+                return self._closed(guess._replace(value=value), None)
         return None
 
     def bifurcations(self, members: Sequence[Member]) -> Iterator[Bifurcation]:
@@ -104,16 +113,10 @@ class Branch:
                 found = self._crossing(a, b, mode)
                 angle = abs(np.angle(found.multipliers[mode]))
                 near = [each.value for each in members[max(index - 1, 0) : index + 3]]
-                turns = min(np.diff(near)) < 0 < max(np.diff(near)) or not min(
-                    near
-                ) <= found.value <= max(near)
-                kind = (
-                    "fold"
-                    if angle < 1e-2
-                    else "period_doubling"
-                    if angle > np.pi - 1e-6
-                    else "torus"
-                )
+                strides, beyond = np.diff(near), not min(near) <= found.value <= max(near)
+                turns = beyond or strides.min() < 0 < strides.max()
+                kind = "fold" if angle < 1e-2 else "torus"
+                kind = "period_doubling" if angle > np.pi - 1e-6 else kind
                 mode += 1 + (kind == "torus")
                 if kind != "fold" or turns:
                     yield Bifurcation(kind, found.value, found.found.orbit.period)
@@ -164,8 +167,6 @@ class Branch:
         return float(np.hypot(moved, (b.value - a.value) / self._unit))
 
     def _plane(self, a: Orbit, b: Orbit) -> Plane:
-        length, moved = (
-            self._distance(a, b),
-            self.shooter.gap(b.state, a.state) / self.shooter.breadth**2,
-        )
+        length = self._distance(a, b)
+        moved = self.shooter.gap(b.state, a.state) / self.shooter.breadth**2
         return Plane(moved / length, (b.value - a.value) / self._unit / length, self._unit)

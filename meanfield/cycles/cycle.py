@@ -1,6 +1,5 @@
 """`cycle`: one periodic orbit, with its multipliers and its phase response."""
 
-import dataclasses
 import math
 import time
 from collections.abc import Mapping
@@ -16,8 +15,8 @@ from meanfield.cycles import orbits
 from meanfield.cycles.orbits import Closed, Orbit
 from meanfield.cycles.response import phase_response
 from meanfield.cycles.shooters import CellShooter, DensityShooter, Shooter
-from meanfield.density.estimate import COARSER, GAP, fewer
-from meanfield.density.grid import MAX_VARIABLES, MIN_CELLS, Grid
+from meanfield.density.coarsening import GAP
+from meanfield.density.grid import MAX_VARIABLES, Grid
 from meanfield.density.methods import Method
 from meanfield.errors import ConvergenceError, InputError, NotConverged
 from meanfield.models import Model
@@ -96,10 +95,8 @@ def cycle(
             config = shooter.problem.describe()
         else:
             cells = without_noise(population)
-            shooter, config = (
-                CellShooter(lambda _: cells, 0.0, forced),
-                cells.describe(network=True),
-            )
+            shooter = CellShooter(lambda _: cells, 0.0, forced)
+            config = cells.describe(network=True)
         reserve(output, overwrite=overwrite)
         try:
             say("Looking for a rhythm")
@@ -127,10 +124,8 @@ def cycle(
         "multipliers": [[float(value.real), float(value.imag)] for value in values],
         "stable": bool((np.abs(values if forced else orbits.nontrivial(values)) < 1 + 1e-6).all()),
     }
-    data, notes = (
-        header.merge(arrays, compat="no_conflicts"),
-        _notes(findings, values, bool(forced)),
-    )
+    data = header.merge(arrays, compat="no_conflicts")
+    notes = _notes(findings, values, bool(forced))
     return finish(data, findings, notes, shooter.shots, time.perf_counter() - started, output)
 
 
@@ -161,31 +156,31 @@ def _found(shooter: Shooter, period: float | None) -> Closed:
 def _refined(shooter: Shooter, found: Closed, estimate: bool) -> tuple[Closed, float | None]:
     """The orbit, and the error of its period. Cells take shorter steps until that is tiny."""
     if isinstance(shooter, CellShooter):
-        for _ in range(5):
-            shooter.steps *= 2
-            before, found = found, orbits.closed(shooter, found.orbit)
-            error = abs(found.orbit.period - before.orbit.period)
-            if (
-                error / found.orbit.period + np.abs(found.orbit.state - before.orbit.state).max()
-                < 1e-6
-            ):
-                break
+        found, error = _with_shorter_steps(shooter, found)
         return found, None if shooter.forced else accuracy.rounded(error)
-    if not estimate or shooter.forced or not isinstance(shooter, DensityShooter):
-        return found, None
-    grid, scheme = shooter.problem.grid, shooter.problem.scheme
-    grid = dataclasses.replace(grid, cells=[fewer(n, 1 / COARSER, MIN_CELLS) for n in grid.shape])
-    coarser = DensityShooter(shooter.population, 0.0, None, grid, scheme, samples=42)
-    state = coarser.adopted(shooter.density(found.orbit.state, 0.0), 0.0)
+    if estimate and not shooter.forced and isinstance(shooter, DensityShooter):
+        return found, _period_error(shooter, found.orbit)
+    return found, None
+
+
+def _with_shorter_steps(shooter: CellShooter, found: Closed) -> tuple[Closed, float]:
+    for _ in range(5):
+        shooter.steps *= 2
+        before, found = found.orbit, orbits.closed(shooter, found.orbit)
+        error = abs(found.orbit.period - before.period)
+        if error / before.period + np.abs(found.orbit.state - before.state).max() < 1e-6:
+            break
+    return found, error
+
+
+def _period_error(shooter: DensityShooter, orbit: Orbit) -> float:
+    coarser, state = shooter.coarser(orbit.state, orbit.value)
     try:
-        state = coarser.paced(state, found.orbit.period, 0.0).end
-        gap = (
-            orbits.closed(coarser, Orbit(state, found.orbit.period)).orbit.period
-            - found.orbit.period
-        )
+        state = coarser.paced(state, orbit.period, orbit.value).end
+        other = orbits.closed(coarser, orbit._replace(state=state)).orbit
     except NotConverged:
-        return found, found.orbit.period
-    return found, float(f"{abs(gap) / GAP:.2g}")
+        return orbit.period
+    return float(f"{abs(other.period - orbit.period) / GAP:.2g}")
 
 
 def _record(shooter: Shooter, found: Closed) -> xr.Dataset:
@@ -203,7 +198,10 @@ def _record(shooter: Shooter, found: Closed) -> xr.Dataset:
 def _notes(findings: Mapping[str, Any], values: np.ndarray, forced: bool) -> list[str]:
     notes, error = [], (findings["period_error"] or 0) / findings["period"]
     if error > DOUBTFUL:
-        notes.append(f"The period is uncertain by about {error:.1%}; use more grid.cells.")
+        notes.append(
+            f"The period is uncertain by about {error:.1%}; "
+            "use more grid.cells, and with diversity more grid.nodes."
+        )
     if forced and not findings["stable"]:
         notes.append("This orbit is unstable, so the forcing does not entrain the rhythm to it.")
     if not forced and np.abs(values).min() < 1 and np.abs(values - 1).min() > 10 * DOUBTFUL:

@@ -102,10 +102,8 @@ def closed(shooter: Shooter, guess: Orbit, plane: Plane | None = None) -> Closed
             return Closed(orbit, path, velocity)
         if not size < 30 * best or size < shooter.tolerance:
             break
-        best, normal = (
-            min(best, float(size)),
-            velocity / np.linalg.norm(velocity) if normal is None else normal,
-        )
+        best = min(best, float(size))
+        normal = velocity / np.linalg.norm(velocity) if normal is None else normal
         columns, rows = ([], []) if shooter.forced else ([orbit.period * velocity], [normal])
         if plane is not None:
             beside = shooter.shoot(orbit.state, orbit.period, orbit.value + NUDGE * plane.unit)
@@ -171,10 +169,8 @@ def multipliers(shooter: Shooter, found: Closed, count: int, *, across: bool = F
 
     Those of the Poincaré map `across` the flow have 0 for the 1 that a shift in time gives.
     """
-    state, along = (
-        found.orbit.state,
-        found.velocity / (np.linalg.norm(found.velocity) or 1) * across,
-    )
+    state = found.orbit.state
+    along = found.velocity / (np.linalg.norm(found.velocity) or 1) * across
     whole = linearised(shooter, found.orbit, found.path if state.size > CENTRAL_SIZE else None)
 
     def product(change: np.ndarray) -> np.ndarray:

@@ -15,17 +15,18 @@ from meanfield.core import runtime
 from meanfield.core.programs import Program, brief
 from meanfield.core.timeline import Schedule
 from meanfield.cycles.steppers import CellStepper, DensityStepper, Stepper, shoot
+from meanfield.density.coarsening import COARSER, coarser_grid
 from meanfield.density.grid import Density, Grid, Mesh
 from meanfield.density.methods import Method
-from meanfield.density.problem import Problem, walled_where_undefined
+from meanfield.density.nodes import on_other_nodes
+from meanfield.density.problem import Problem
 from meanfield.density.start import initial_density
 from meanfield.density.window import moving_axes
 from meanfield.errors import InputError, NotConverged
-from meanfield.models import features
+from meanfield.models import Model, features
 from meanfield.particles.flow import Flow, replica_keys
 from meanfield.particles.network import Network, require_particles
 from meanfield.population import Population
-from meanfield.population.equation import Equation
 from meanfield.population.probing import has_noise
 
 MOST_STEPS = 2**20
@@ -67,15 +68,7 @@ class Shooter(abc.ABC):
         self.spans = np.column_stack([times[:-1], np.diff(times)])
         """The start and the length of each, in periods."""
         self._compiled: Callable | None = None
-        kept = (features.DELAY, features.ABSORPTION, features.EVENT)
-        rests = any(getattr(g.boundary, "rests", 0) for g in features.exits(self.model.variables))
-        for name in [
-            *(set(kept) & set(features.features(self.model))),
-            *["a refractory time"] * rests,
-        ]:
-            raise InputError(
-                f"A periodic orbit cannot be found with {name}; use solve or simulate."
-            )
+        _require_memoryless(self.model)
 
     @abc.abstractmethod
     def _stepper(self, value: float) -> Stepper: ...
@@ -112,6 +105,18 @@ class Shooter(abc.ABC):
     @property
     def _program(self) -> Program:
         return Program(shoot, effort="modest")
+
+
+def _require_memoryless(model: Model) -> None:
+    """An orbit's state must hold all that the future depends on, and keep its mass."""
+    refused = (features.DELAY, features.ABSORPTION, features.EVENT)
+    found = [name for name in features.features(model) if name in refused]
+    if any(getattr(gate.boundary, "rests", False) for gate in features.exits(model.variables)):
+        found.append("a refractory time")
+    if found:
+        raise InputError(
+            f"A periodic orbit cannot be found with {found[0]}; use solve or simulate."
+        )
 
 
 class CellShooter(Shooter):
@@ -173,9 +178,12 @@ class DensityShooter(Shooter):
 
     def _stepper(self, value: float) -> DensityStepper:
         problem = dataclasses.replace(self.problem, population=self.population(value))
-        model, nodes = walled_where_undefined(problem.population.model), problem.nodes
-        equation = Equation(model, problem.population.forcing).heterogeneous(nodes.values)
-        parts = (equation, model.domain, nodes.weights if nodes.shape else 1.0)
+        nodes = problem.nodes
+        parts = (
+            problem.equation,
+            problem.population.model.domain,
+            nodes.weights if nodes.shape else 1.0,
+        )
         equation, ends, weights = runtime.on_device(parts, np.dtype(float))
         shape = problem.grid.shape + nodes.shape
         return DensityStepper(equation, ends, weights, shape, problem.grid, problem.scheme)
@@ -197,6 +205,15 @@ class DensityShooter(Shooter):
             masses = remap(masses, old, np.linspace(ends[axis, 0], ends[axis, 1], count + 1), axis)
         masses = np.maximum(masses, 0) / masses.sum()
         return self._packed(Density(masses, Mesh(ends, masses.shape)), value)  # type: ignore[arg-type]
+
+    def coarser(self, state: np.ndarray, value: float) -> tuple["DensityShooter", np.ndarray]:
+        """One with fewer cells, nodes and spans, and this `state` in its terms."""
+        problem, spans = self.problem, int(self.samples / COARSER)
+        grid = coarser_grid(problem.population, problem.grid)
+        other = DensityShooter(self.population, value, self.forced, grid, problem.scheme, spans)
+        masses, mesh = self.density(state, value)
+        masses = on_other_nodes(np.asarray(masses), problem.nodes, other.problem.nodes)
+        return other, other.adopted(Density(masses, mesh), value)  # type: ignore[arg-type]
 
     def density(self, state: np.ndarray, value: float) -> Density:
         return jax.device_get(brief(_density)(self.stepper(value), state))

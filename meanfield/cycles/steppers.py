@@ -145,10 +145,8 @@ def shoot(
     @jax.checkpoint
     def through(carried: Any, row: tuple) -> tuple[Any, dict[str, jax.Array]]:
         (start, length), push = row
-        own, dt = (
-            stepper.during(start + length / 2, push),
-            length / jnp.asarray(steps, length.dtype),
-        )
+        own = stepper.during(start + length / 2, push)
+        dt = length / jnp.asarray(steps, length.dtype)
 
         def step(index: jax.Array, now: tuple[Any, Scalar]) -> tuple[Any, Scalar]:
             after, strain = own.step(now[0], start + index.astype(dt.dtype) * dt, dt)

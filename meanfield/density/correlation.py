@@ -115,10 +115,8 @@ def _flux(
         return lax.slice(values, starts, [s + n for s, n in zip(starts, masses.shape, strict=True)])
 
     def flux() -> Masses:
-        rising, falling = (
-            (at(1, 1) - at(1, 0), at(0, 0) - at(0, -1)),
-            (at(1, 0) - at(1, -1), at(0, 1) - at(0, 0)),
-        )
+        rising = (at(1, 1) - at(1, 0), at(0, 0) - at(0, -1))
+        falling = (at(1, 0) - at(1, -1), at(0, 1) - at(0, 0))
         slope = jnp.where(c >= 0, rising[0] + rising[1], falling[0] + falling[1]) / 2
         last = lax.broadcasted_iota(jnp.int32, masses.shape, along) == masses.shape[along] - 1
         return jnp.where(last & (not periodic[along]), 0, -slope)

@@ -9,111 +9,31 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from meanfield.analysis import accuracy
-from meanfield.analysis.accuracy import Moments
 from meanfield.core import normal, parallel
 from meanfield.core.programs import Program
 from meanfield.core.timeline import Schedule
 from meanfield.density.checks import SWEPT_MASS_LIMIT
+from meanfield.density.coarsening import COARSER, GAP, fewer, fewer_nodes
 from meanfield.density.coefficients import linear_axes
 from meanfield.density.driver import Driver
-from meanfield.density.grid import MAX_NODES, MIN_CELLS, Grid
+from meanfield.density.grid import MIN_CELLS
 from meanfield.density.methods import Method, Scheme
-from meanfield.density.nodes import quadrature
-from meanfield.density.observation import OUTLINE
+from meanfield.density.outline import Outline, circles
 from meanfield.density.problem import Problem
 from meanfield.density.pure import PureSolve
 from meanfield.errors import DivergenceError
-from meanfield.models import Model, features
-from meanfield.population import Population
+from meanfield.models import Model
 from meanfield.population.probing import has_outer_well
 from meanfield.runs.run import Run
 from meanfield.storage import layout
 
-COARSER = 1.5
-
-GAP = 1.3
-"""The gap between the runs over the first one's error: 0.5 at order 1, 1.25 at 2, and 4 at 4."""
-
 GAPS = {("fifth", True): 2.3, ("remap", True): 2.3}
-"""The same, by scheme and whether there are several variables, where the order seen is higher."""
-
-LEAST_FLUX = 1e-20
+"""`GAP` by scheme and whether there are several variables, where the order seen is higher."""
 
 PARTS = ("grid", "nodes")
-
-
-class Outline(NamedTuple):
-    """What an estimate needs of a run, by save and variable."""
-
-    mean: np.ndarray
-    variance: np.ndarray
-    coherence: np.ndarray
-    """The order parameter of a phase."""
-    blur: np.ndarray
-    """By how much the mean may be off because of spikes, whose place in a grid cell is unknown."""
-    swept: np.ndarray
-    mass: np.ndarray
-    lower_flux: np.ndarray
-    upper_flux: np.ndarray
-
-    @classmethod
-    def of(cls, series: Mapping[str, Any], lines: Sequence[Any], ends: Any) -> "Outline":
-        """From the marginal `lines`, in any scale, between the window's `ends`."""
-        coherence, blur = [], []
-        for axis, line in enumerate(lines):
-            total, count = np.sum(line, axis=1, keepdims=True), np.shape(line)[1]
-            masses = line / np.where(total == 0, 1, total)
-            coherence.append(np.abs(masses @ np.exp(2j * np.pi * np.arange(count) / count)))
-            beside = np.pad(masses, ((0, 0), (2, 2)), "reflect")
-            spikes = np.maximum(masses - 4 * (beside[:, 4:] + beside[:, :-4]), 0)
-            # Mass stops at the first centre past an edge: up to a cell away, or half at a wall.
-            cells = spikes.sum(axis=1) - (spikes[:, 0] + spikes[:, -1]) / 2
-            blur.append(cells * np.ptp(ends[:, axis], axis=1) / count)
-        mean, variance, swept = (np.asarray(series[k], float) for k in OUTLINE)
-        mass = np.asarray(series.get("mass", 1.0), float)[..., None] + np.zeros(mean.shape)
-        flux = np.asarray(series.get("flux", 0.0), float) + np.zeros((*mean.shape, 2))
-        shapes = np.transpose(coherence), np.transpose(blur)
-        return cls(mean, variance, *shapes, swept, mass, flux[..., 0], flux[..., 1])
-
-    @classmethod
-    def of_result(cls, data: Any, names: Sequence[str]) -> "Outline":
-        return cls.of(data, [data[f"marginal_{n}"].values for n in names], data["window"].values)
-
-    @classmethod
-    def of_series(cls, series: Mapping[str, Any]) -> "Outline":
-        """From a `PureSolve` that is `detailed`."""
-        lines = [series[f"line_{axis}"] for axis in range(np.shape(series["mean"])[1])]
-        return cls.of(series, jax.device_get(lines), np.asarray(series["window"]))
-
-    def error(
-        self, second: "Outline", model: Model, saves: Any, gap: float, dtype: np.dtype
-    ) -> float:
-        """This run's, if at its `saves` the `second` differs from it by `gap` times as much."""
-        periodic = _circles(model)
-        ours, theirs = self.moments(periodic), second.moments(periodic)
-        # The start counts by what it leads to. No grid can show the spread of a point.
-        later = slice(int(len(self.mean) > 1), None)
-        gaps = np.abs(np.array(ours)[:, saves] - theirs)[:, later].max(axis=(0, 1)) / gap
-        spread = ours.spread(periodic, float(np.finfo(dtype).eps))
-        errors = [(np.maximum(gaps, self.blur[later].max(axis=0) * ~periodic) / spread).max()]
-        if features.exits(model.variables):
-            errors.append(np.abs(self.mass[saves] - second.mass).max() / gap)
-            errors.append(self.flux_error(second, ~periodic, saves, later) / gap)
-        return accuracy.rounded(np.max(errors))
-
-    def flux_error(self, second: "Outline", axes: np.ndarray, saves: Any, part: slice) -> float:
-        """The greatest gap on some `axes` over a `part` of the saves, over the greatest flux."""
-        ours, theirs = (np.stack([o.lower_flux, o.upper_flux])[..., axes] for o in (self, second))
-        ours, theirs = ours[:, saves][:, part], theirs[:, part]
-        return float(np.abs(ours - theirs).max() / (np.abs(ours).max() + LEAST_FLUX))
-
-    def moments(self, periodic: np.ndarray) -> Moments:
-        deviation = np.sqrt(np.maximum(self.variance, 0))
-        return Moments(np.where(periodic, self.coherence, self.mean), deviation * ~periodic)
 
 
 class Check(NamedTuple):
@@ -184,10 +104,10 @@ def of_run(
     except DivergenceError:
         return accuracy.MOST
     run.findings.setdefault("estimate_seconds", second.step_seconds)
-    other, circles = Outline.of_result(second.saved(), model.names), _circles(model)
-    if circles.any():  # a current may well be zero, so its error raises no alarm
+    other, phases = Outline.of_result(second.saved(), model.names), circles(model)
+    if phases.any():  # a current may well be zero, so its error raises no alarm
         late = slice(check.saves.size // 2, None)
-        error = first.flux_error(other, circles, check.saves, late) / check.gap
+        error = first.flux_error(other, phases, check.saves, late) / check.gap
         run.findings.setdefault("current_error", accuracy.rounded(error))
     return check.error(other, dtype)
 
@@ -203,10 +123,6 @@ def of_series(
 
 
 _called = Program(PureSolve.__call__)
-
-
-def _circles(model: Model) -> np.ndarray:
-    return np.array([variable.periodic for variable in model.variables])
 
 
 def _coarser(problem: Problem, first: Outline, devices: int) -> Problem:
@@ -252,19 +168,7 @@ def _outgrows_the_box(model: Model, first: Outline) -> bool:
     On two boxes that are both too coarse, numerical diffusion can lead to the same wrong answer.
     """
     narrow = 9 * np.sqrt(np.median(first.variance, axis=0)) < 0.4 * np.ptp(model.domain, axis=1)
-    phases = _circles(model)
+    phases = circles(model)
     return (
         bool((narrow | phases).all() and not phases.all()) or first.swept.max() > SWEPT_MASS_LIMIT
     )
-
-
-def fewer_nodes(population: Population, grid: Grid) -> int:
-    """For the second run; but as many, if the laws have no more values than that."""
-    more = dataclasses.replace(grid, nodes=min(2 * grid.nodes, MAX_NODES))
-    ours, theirs = (quadrature(population.model, population.laws, g).shape for g in (grid, more))
-    return grid.nodes if ours == theirs and more != grid else fewer(grid.nodes, 0.85, least=1)
-
-
-def fewer(count: int, share: float, least: int) -> int:
-    """A `share` of the `count`; or one more, if there cannot be fewer."""
-    return max(least, min(round(share * count), count - 1)) if count > least else count + 1

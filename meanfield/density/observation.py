@@ -21,7 +21,7 @@ from meanfield.density.methods import Method
 from meanfield.density.outside import Outside
 from meanfield.density.window import swept_mass
 from meanfield.models import Model, Variable, features
-from meanfield.models.boundaries import Absorbing, Reset
+from meanfield.models.boundaries import Reset
 from meanfield.storage import layout
 
 OUTLINE = ("mean", "variance", "swept_mass")
@@ -49,10 +49,8 @@ def snapshot(state: State, method: Method, model: Model, time: float) -> layout.
 
 def whole_record(flow: Flow, state: State) -> layout.Record:
     """That of one save at time 0, with its snapshot."""
-    seen, model = (
-        parallel.fetch(observe(flow, state, Interval(0.0, 0.0), True)),
-        flow.equation.model,
-    )
+    seen = parallel.fetch(observe(flow, state, Interval(0.0, 0.0), True))
+    model = flow.equation.model
     saves = record(jax.tree.map(lambda x: x[None], seen), model.names, np.zeros(1))
     return saves | snapshot(state, flow.method, model, 0.0)
 
@@ -94,13 +92,8 @@ def series(flow: Flow, state: State, interval: Interval) -> dict[str, jax.Array]
 
 
 def _books(outside: Outside, variables: Sequence[Variable]) -> dict[str, jax.Array]:
-    absorbed, walls = outside.absorbed.sum(0), [g.boundary for g in features.exits(variables)]
-    found = {}
-    if any(isinstance(wall, Absorbing) for wall in walls):
-        passage = outside.passage.sum(0) / jnp.where(absorbed > 0, absorbed, 1)
-        found["absorbed"] = features.by_end(variables, absorbed)
-        found["passage_time"] = features.by_end(variables, passage)
-    if any(isinstance(wall, Reset) for wall in walls):
+    found = features.absorption(variables, outside.absorbed.sum(0), outside.passage.sum(0))
+    if any(isinstance(gate.boundary, Reset) for gate in features.exits(variables)):
         found["refractory"] = outside.survival * outside.resting
     return found
 

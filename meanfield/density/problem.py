@@ -12,20 +12,18 @@ from meanfield.core import parallel, runtime
 from meanfield.core.programs import brief
 from meanfield.core.refusals import require_kind
 from meanfield.core.timeline import Schedule
+from meanfield.density.admission import require_density, walled_where_undefined
 from meanfield.density.flow import Flow, State
 from meanfield.density.grid import MIN_CELLS, Grid
 from meanfield.density.methods import Method
 from meanfield.density.nodes import Nodes, quadrature
 from meanfield.density.start import initial_density
 from meanfield.errors import InputError
-from meanfield.models import Model, Variable, features
-from meanfield.models.boundaries import Boundary, Reflecting
-from meanfield.models.checks import check_digits, check_functions, reading_local_fields
-from meanfield.models.extra_fields import LocalDensity
+from meanfield.models import Model, features
+from meanfield.models.checks import check_digits
 from meanfield.population import Population
-from meanfield.population.equation import Equation, Instant
+from meanfield.population.equation import Equation
 from meanfield.population.jumps import reads_time
-from meanfield.population.probing import undefined_beyond
 from meanfield.storage import layout
 
 
@@ -63,6 +61,14 @@ class Problem:
     def nodes(self) -> Nodes:
         return quadrature(self.population.model, self.population.laws, self.grid)
 
+    @functools.cached_property
+    def model(self) -> Model:
+        return walled_where_undefined(self.population.model)
+
+    @property
+    def equation(self) -> Equation:
+        return Equation(self.model, self.population.forcing).heterogeneous(self.nodes.values)
+
     @property
     def save_size(self) -> int:
         """The numbers in a save's marginals."""
@@ -89,9 +95,8 @@ class Problem:
         self, max_step: float, dtype: np.dtype, devices: jax.sharding.Mesh | None = None
     ) -> tuple[Flow, State]:
         """The flow and its first state, on the `devices`."""
-        model, split = walled_where_undefined(self.population.model), parallel.sharding(devices, 0)
-        equation = Equation(model, self.population.forcing).heterogeneous(self.nodes.values)
-        flow = runtime.on_device(Flow(equation, max_step, self.grid, self.scheme), dtype)  # type: ignore[arg-type]
+        model, split = self.model, parallel.sharding(devices, 0)
+        flow = runtime.on_device(Flow(self.equation, max_step, self.grid, self.scheme), dtype)  # type: ignore[arg-type]
         # Where a start lies within its grid cell decides when it reaches an exit.
         centred = self.scheme.centres_start or bool(features.features(model))
         reading = (self.scheme.from_averages, centred)
@@ -146,51 +151,3 @@ class Problem:
             "scheme": self.scheme.describe(),
             **self.population.describe(network=False),
         }
-
-
-def require_density(model: Model) -> None:
-    """Refuse a model that has none."""
-    check_functions(model)
-    if features.OWN_DELAY in features.features(model):
-        raise InputError(
-            "A density cannot follow a delayed variable, since it does not know where each cell "
-            "was; use simulate, or delay a field."
-        )
-    if model.event_times:
-        raise InputError("A density cannot follow an event; use simulate, or a protocol.")
-    if any(crowded := reading_local_fields(model, "drift", LocalDensity)):
-        noisy = Instant(model, np.zeros(()), 1.0).noisy()  # type: ignore[arg-type]
-        for name in (
-            n for n, *has in zip(model.names, crowded, noisy, strict=True) if has == [1, 0]
-        ):
-            raise InputError(
-                f"The drift of {name} reads the local density, which without noise makes shocks "
-                f"that no scheme here is built for; give {name} a diffusion."
-            )
-
-
-@dataclasses.dataclass(frozen=True)
-class _PartlyWalled(Variable):
-    closed: tuple[bool, ...] = ()
-
-    @property
-    def boundaries(self) -> tuple[Boundary, Boundary]:
-        both = zip(super().boundaries, self.closed, strict=True)
-        lower, upper = (
-            Reflecting() if closed and not boundary.stops_window else boundary
-            for boundary, closed in both
-        )
-        return lower, upper
-
-
-def walled_where_undefined(model: Model) -> Model:
-    """A window must not follow a density's tail to where the model means nothing, as √x below 0."""
-    if np.isfinite([variable.limits for variable in model.variables]).all():
-        return model
-    ends = zip(model.variables, undefined_beyond(model).tolist(), strict=True)
-    variables = [
-        _PartlyWalled(**vars(v), closed=tuple(closed)) if any(closed) and not v.walls else v
-        for v, closed in ends
-    ]
-    declared = any(field.name == "variables" for field in dataclasses.fields(model))
-    return model.replace(variables=tuple(variables)) if declared else model

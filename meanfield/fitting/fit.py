@@ -18,7 +18,7 @@ from meanfield.errors import InputError
 from meanfield.fitting import optimiser, starting
 from meanfield.fitting.optimiser import Iterate
 from meanfield.fitting.outcome import about_the_rhythm, outcome
-from meanfield.fitting.samples import in_words, selected
+from meanfield.fitting.samples import selected
 from meanfield.fitting.solver import Solver
 from meanfield.fitting.unknowns import Unknowns
 from meanfield.models import Model
@@ -34,6 +34,7 @@ from meanfield.runs.journal import Journal, digest
 from meanfield.runs.progress import speaker
 from meanfield.runs.result import Result, load
 from meanfield.runs.run import finish
+from meanfield.runs.tables import in_words
 from meanfield.storage import layout
 
 NOISY_CELLS = 1000

@@ -50,11 +50,3 @@ def selected(
     read = {"block": block, "column": recording.name, "samples": time.size}
     read |= {"span": [float(time[0]), float(time[-1])], "spacing": float(np.median(np.diff(time)))}
     return recording._replace(time=time, values=values), read
-
-
-def in_words(read: Mapping[str, Any]) -> str:
-    place = f"block {read['block']}, column " if read["block"] else ""
-    return (
-        f"{place}{read['column']!r}: {read['samples']:,} samples from {read['span'][0]:.4g} to "
-        f"{read['span'][1]:.4g} h, spaced {read['spacing']:.3g} h apart"
-    )

@@ -20,21 +20,10 @@ from meanfield.formulas.expressions import (
 )
 from meanfield.models import features
 from meanfield.models.base import Field, Model, State, Variable
+from meanfield.models.entries import Formulas, described, numbers, section, variable_from
 from meanfield.models.extra_fields import ExtraField
 from meanfield.models.initial import Law, Uniform, law_from
-from meanfield.models.program import (
-    KEYS,
-    RESERVED,
-    SECTIONS,
-    Formulas,
-    Named,
-    Program,
-    compiled,
-    described,
-    numbers,
-    section,
-    variable_from,
-)
+from meanfield.models.program import KEYS, RESERVED, SECTIONS, Named, Program, compiled
 
 
 class Equations(Model):

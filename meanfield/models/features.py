@@ -107,6 +107,14 @@ def plain_fields(model: Model) -> tuple[int, int]:
     return len(found[0]), len(found[1])
 
 
+def absorption(variables: Sequence[Variable], gone: Any, times: Any) -> dict[str, Any]:
+    """The series of absorbing walls, from the mass `gone` by each exit and its summed `times`."""
+    if not any(isinstance(gate.boundary, Absorbing) for gate in exits(variables)):
+        return {}
+    passage = times / gone.__array_namespace__().where(gone > 0, gone, 1)
+    return {"absorbed": by_end(variables, gone), "passage_time": by_end(variables, passage)}
+
+
 def firing_rate(variables: Sequence[Variable], flux: Any) -> Any:
     """The sum over the resets of a `flux`, whose last axes are by variable and end."""
     resets = (gate for gate in exits(variables) if isinstance(gate.boundary, Reset))

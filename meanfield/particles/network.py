@@ -161,9 +161,7 @@ def _links(population: Population, replicas: Replicas, dtype: np.dtype) -> Links
 def _order_for_runs(population: Population, matrix: Matrix) -> np.ndarray | None:
     """One in which the links make far fewer runs. A kernel needs each link by itself."""
     model, tissue = population.model, population.anatomy
-    if matrix.nnz < MANY_LINKS or jax.eval_shape(
-        lambda x: model.kernel([x] * len(model.names)), 0.0
-    ):
+    if matrix.nnz < MANY_LINKS or features.plain_fields(model)[1]:
         return None
     order = np.arange(population.size) if tissue is None else np.lexsort(tissue.positions.T)
     return order if 2 * (as_runs(matrix, order).nnz + 2 * order.size) < matrix.nnz else None

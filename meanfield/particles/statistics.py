@@ -12,7 +12,7 @@ from meanfield.analysis.synchrony import History
 from meanfield.core.shapes import PerCell
 from meanfield.models import Model, Variable, features
 from meanfield.models.base import State
-from meanfield.models.boundaries import Absorbing, Reset
+from meanfield.models.boundaries import Reset
 from meanfield.particles import histograms
 from meanfield.particles.exits import Leave
 from meanfield.particles.flow import State as FlowState
@@ -132,10 +132,8 @@ def crossings(means: Any, lapse: Any, variables: tuple[Variable, ...]) -> dict[s
     walls = [gate.boundary for gate in features.exits(variables)]
     flux = means[..., :gates] / xp.where(lapse > 0, lapse, 1)[..., None]
     found, count = {"flux": features.by_end(variables, flux)}, len(walls)
-    if any(isinstance(wall, Absorbing) for wall in walls):
-        gone, times = (means[..., gates + i * count : gates + (i + 1) * count] for i in (0, 1))
-        found["absorbed"] = features.by_end(variables, gone)
-        found["passage_time"] = features.by_end(variables, times / xp.where(gone > 0, gone, 1))
+    gone, times = (means[..., gates + i * count : gates + (i + 1) * count] for i in (0, 1))
+    found |= features.absorption(variables, gone, times)
     if any(isinstance(wall, Reset) for wall in walls):
         found["refractory"] = means[..., -2]
         found["firing_rate"] = features.firing_rate(variables, found["flux"])

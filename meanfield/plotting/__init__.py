@@ -1,5 +1,6 @@
 """Figures, drawn from a result's data alone."""
 
+import io
 from collections.abc import Callable
 from pathlib import Path
 
@@ -27,57 +28,68 @@ Drawing = Callable[[Figure, xr.Dataset], None]
 
 
 def drawings(data: xr.Dataset) -> dict[str, Drawing]:
-    """The figures that suit `data`, by name."""
-    if data.attrs["command"] == "bifurcate":
-        more: dict[str, Drawing] = (
-            {"thresholds": bifurcations.thresholds} if "threshold" in data else {}
-        )
-        more |= {"firing_rate": bifurcations.firing_rate} if "firing_rate" in data else {}
-        return {"bifurcations": bifurcations.diagram, **more}
-    if data.attrs["command"] == "steady":
-        return {
-            "steady": steady.steady,
-            **({"joint": steady.joint} if data.sizes["variable"] > 1 else {}),
-        }
-    if data.attrs["command"] == "cycle":
-        more = {"phase_response": cycles.phase_response} if "phase" in data.dims else {}
-        return {"cycle": cycles.orbit, **more} | (
-            {"marginals": densities.marginals} if "window" in data else {}
-        )
-    if data.attrs["command"] == "scan":
-        keys = {style.config(data)[key] for key in ("parameter", "second_parameter")}
-        lit = keys == {"light.period", "light.level"} and "entrained" in data
-        return {"scan": scans.scan, **({"tongue": scans.tongue} if lit else {})}
-    if data.attrs["command"] == "fit":
-        return {"fit": fits.fit}
-    if data.attrs["command"] == "converge":
-        return {"convergence": validation.convergence}
-    crossed: dict[str, Drawing] = {}
-    if "absorbed" in data and data.sizes["time"] > 1:
-        crossed["first_passage"] = crossings.first_passage
-    if "firing_rate" in data and data.sizes["time"] > 1:
-        crossed["firing_rate"] = crossings.firing
-    if data.attrs["command"] == "compare":
-        return crossed | {
-            "means": validation.means,
-            "marginals": validation.marginals,
-            "divergence": validation.divergence,
-            "errors": validation.mean_errors,
-        }
-    found: dict[str, Drawing] = {"means": series.means, "variances": series.variances, **crossed}
-    if data.sizes["time"] > 1:
-        found["marginals"] = densities.marginals
-    if data.sizes["variable"] > 1:
-        found["joint"] = densities.joint
-    if "trace" in data:
-        found["traces"] = cells.traces
-    if "trace" in data and min(data.sizes["time"], data.sizes["cell"]) > 1:
-        found["raster"] = cells.raster
-    if "position" in data:
-        found["tissue"] = cells.tissue
-    if actogram.day_length(data):
-        found["actogram"] = actogram.actogram
-    return found
+    """The figures that suit `data`, by name, with the most telling one first."""
+    return {name: drawing for name, drawing, suits in _candidates(data) if suits}
+
+
+def _candidates(data: xr.Dataset) -> list[tuple[str, Drawing, object]]:
+    lasts, several = data.sizes.get("time", 0) > 1, data.sizes.get("variable", 0) > 1
+    crossed: list[tuple[str, Drawing, object]] = [
+        ("first_passage", crossings.first_passage, lasts and "absorbed" in data),
+        ("firing_rate", crossings.firing, lasts and "firing_rate" in data),
+    ]
+    match data.attrs["command"]:
+        case "bifurcate":
+            return [
+                ("bifurcations", bifurcations.diagram, True),
+                ("thresholds", bifurcations.thresholds, "threshold" in data),
+                ("firing_rate", bifurcations.firing_rate, "firing_rate" in data),
+            ]
+        case "steady":
+            return [("steady", steady.steady, True), ("joint", steady.joint, several)]
+        case "cycle":
+            return [
+                ("cycle", cycles.orbit, True),
+                ("phase_response", cycles.phase_response, "phase" in data.dims),
+                ("marginals", densities.marginals, "window" in data),
+            ]
+        case "scan":
+            keys = {style.config(data)[key] for key in ("parameter", "second_parameter")}
+            lit = keys == {"light.period", "light.level"} and "entrained" in data
+            return [("scan", scans.scan, True), ("tongue", scans.tongue, lit)]
+        case "fit":
+            return [("fit", fits.fit, True)]
+        case "converge":
+            return [("convergence", validation.convergence, True)]
+        case "compare":
+            return [
+                *crossed,
+                ("means", validation.means, True),
+                ("marginals", validation.marginals, True),
+                ("divergence", validation.divergence, True),
+                ("errors", validation.mean_errors, True),
+            ]
+    return [
+        *crossed,
+        ("means", series.means, True),
+        ("variances", series.variances, True),
+        ("marginals", densities.marginals, lasts),
+        ("joint", densities.joint, several),
+        ("traces", cells.traces, "trace" in data),
+        ("raster", cells.raster, "trace" in data and lasts and data.sizes["cell"] > 1),
+        ("tissue", cells.tissue, "position" in data),
+        ("actogram", actogram.actogram, actogram.day_length(data)),
+    ]
+
+
+def preview(data: xr.Dataset) -> tuple[str, bytes]:
+    """The first figure's name, and its PNG image."""
+    (name, drawing), stream = next(iter(drawings(data).items())), io.BytesIO()
+    with matplotlib.rc_context(style.SETTINGS):
+        figure = Figure()
+        drawing(figure, data)
+        _write(figure, stream)
+    return name, stream.getvalue()
 
 
 def draw(data: xr.Dataset, folder: Path | None) -> dict[str, Figure]:
@@ -99,7 +111,7 @@ def draw(data: xr.Dataset, folder: Path | None) -> dict[str, Figure]:
     return figures
 
 
-def _write(figure: Figure, path: Path) -> None:
+def _write(figure: Figure, path: Path | io.BytesIO) -> None:
     """`savefig` would draw everything twice."""
     usual, figure.dpi = figure.dpi, style.SETTINGS["savefig.dpi"]
     FigureCanvasAgg(figure).print_png(path, pil_kwargs={"compress_level": 2})

@@ -235,12 +235,10 @@ class Gradient(Diversity):
     axis: str = "y"
 
     def draw(self, cells: np.ndarray, setting: Setting) -> np.ndarray:
-        require_number(f"{setting.key}.start", self.start)
-        require_number(f"{setting.key}.stop", self.stop)
         positions = require_tissue(setting.tissue, setting.key).positions
         require_choice(f"{setting.key}.axis", self.axis, "xyz"[: positions.shape[1]])
         along = positions[:, "xyz".index(self.axis)]
-        return np.interp(along[cells], [along.min(), along.max()], [self.start, self.stop])
+        return _ramp(along, self.start, self.stop, setting.key)[cells]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -251,10 +249,14 @@ class Radial(Diversity):
     stop: float
 
     def draw(self, cells: np.ndarray, setting: Setting) -> np.ndarray:
-        require_number(f"{setting.key}.start", self.start)
-        require_number(f"{setting.key}.stop", self.stop)
         away = np.linalg.norm(require_tissue(setting.tissue, setting.key).positions, axis=1)
-        return np.interp(away[cells], [away.min(), away.max()], [self.start, self.stop])
+        return _ramp(away, self.start, self.stop, setting.key)[cells]
+
+
+def _ramp(places: np.ndarray, start: float, stop: float, key: str) -> np.ndarray:
+    require_number(f"{key}.start", start)
+    require_number(f"{key}.stop", stop)
+    return np.interp(places, [places.min(), places.max()], [start, stop])
 
 
 @dataclasses.dataclass(frozen=True)

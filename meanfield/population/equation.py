@@ -67,8 +67,10 @@ class Equation(eqx.Module):
     def with_parameters(self, values: Mapping[str, Any]) -> "Equation":
         """The equation with a caller's `values`, which may be traced."""
         require_keys("", values, self.model.parameters, "parameter")
-        for name in values.keys() & set(self.diverse):
-            raise InputError(f"{name} is diverse, so it has no one value; vary its law with scan.")
+        if both := [name for name in values if name in self.diverse]:
+            raise InputError(
+                f"{both[0]} is diverse, so it has no one value; vary its law with scan."
+            )
         arrays = {name: jnp.asarray(value, float) for name, value in values.items()}
         return dataclasses.replace(self, model=self.model.with_values(arrays))
 

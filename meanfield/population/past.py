@@ -82,10 +82,8 @@ class Past(NamedTuple):
 
     def _weight(self, time: jax.Array, own: int, numbers: list[jax.Array], last: jax.Array) -> Any:
         """Lagrange's, for one of the samples with these `numbers`. None past the `last` counts."""
-        times, weight = (
-            [self._time(number) for number in numbers],
-            jnp.where(numbers[own] <= last, 1.0, 0.0),
-        )
+        times = [self._time(number) for number in numbers]
+        weight = jnp.where(numbers[own] <= last, 1.0, 0.0)
         for other in (other for other in range(len(numbers)) if other != own):
             both = (numbers[own] <= last) & (numbers[other] <= last)
             gap = jnp.where(both, times[own] - times[other], 1)

@@ -106,10 +106,8 @@ def _directed(
         if clock.interval is not None and headings.is_count(across.times_in(sheet.row(head))[1]):
             parts, own = across.turned(sheet, rows[rows > head], mark, timed=False), unnamed
         else:
-            parts, own = (
-                across.turned(sheet, rows[rows >= head], mark),
-                unnamed if forced else clock,
-            )
+            parts = across.turned(sheet, rows[rows >= head], mark)
+            own = unnamed if forced else clock
         yield from (Block(part, own) for part in parts)
     elif clock.interval is not None and not down and _labels_a_row(table, column):
         yield from (Block(t, clock) for t in across.turned(sheet, table.body, mark, timed=False))

@@ -44,15 +44,16 @@ def square(path: Path, rows: list[Row]) -> np.ndarray | None:
         return None
     body = [(row[labelled:] + [""] * size)[:size] for row in cells[headed:]]
     mark = "," if numerals.marks(cell for row in body for cell in row) == {","} else "."
-    for doubtful in (c for row in body for c in row if "," in c and mark == "."):
+    if mark == "." and (doubtful := next((c for row in body for c in row if "," in c), None)):
         raise InputError(
             f"{path} has weights with both decimal marks, or doubtful ones such as {doubtful}; "
             "use points throughout."
         )
     matrix = np.array([numerals.numbers(row, mark) for row in body])
-    for i, j in np.argwhere(~np.isfinite(matrix))[:1]:
+    if not np.isfinite(matrix).all():
         if size < 4:
             return None
+        i, j = np.argwhere(~np.isfinite(matrix))[0]
         raise InputError(
             f"{path}, line {lines[headed + i]}: a weight is {body[i][j][:40]!r}; "
             "give a number, or 0 for no link."

@@ -26,8 +26,8 @@ def read_model(path: str | os.PathLike[str]) -> Equations:
 
             source = file.parent / Path(str(content.pop("sbml"))).expanduser()
             content = read_sbml(files.require_file(source, "an SBML file"), content)
-        for key in {"variables", "drift"} - content.keys():
-            raise InputError(f"{key} is missing; a model file needs variables and drift.")
+        if missing := [key for key in ("variables", "drift") if key not in content]:
+            raise InputError(f"{missing[0]} is missing; a model file needs variables and drift.")
         return Equations(**content)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None

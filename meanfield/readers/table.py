@@ -93,7 +93,8 @@ class Table:
     def numbers(self, rows: Rows, column: int) -> np.ndarray:
         mark = self.mark or self._decimal_mark(rows, column)
         values = self.sheet.numbers(rows, column, mark)
-        for row in rows[~np.isfinite(values)][:1]:
+        if not np.isfinite(values).all():
+            row = rows[~np.isfinite(values)][0]
             raise InputError(
                 f"{self.sheet.place(row)} has {self.sheet.cell(row, column)[:40]!r} in "
                 f"{self.label(column)}, which is not a number like 1{mark}5; correct it, empty "
@@ -110,7 +111,9 @@ class Table:
         wrong = (filled > width) & ends_in_value & (sheet.separator in (",", " "))
         if sheet.separator == " " and self.headers:
             wrong |= (filled > 1) & (filled < width) & (filled != filled[0])
-        for index in np.flatnonzero(wrong & (sheet.kinds(body, 0) >= Kind.NUMBER))[:1]:
+        wrong = wrong & (sheet.kinds(body, 0) >= Kind.NUMBER)
+        if wrong.any():
+            index = wrong.argmax()
             raise InputError(
                 f"{sheet.place(body[index])} has {filled[index]} cells where the table has "
                 f"{width}; name every column, and use semicolons or tabs if numbers hold commas "

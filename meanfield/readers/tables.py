@@ -209,7 +209,8 @@ def _require_no_stray(table: Table, times: Times, signal: int) -> None:
         stray = (sheet.kinds(rows, column) == Kind.TEXT) & (
             sheet.kinds(rows, signal) >= Kind.NUMBER
         )
-        for row in rows[stray][:1]:
+        if stray.any():
+            row = rows[stray][0]
             raise InputError(
                 f"{sheet.place(row)} has {sheet.cell(row, column)[:40]!r} for a time; "
                 "correct or remove it."

@@ -143,9 +143,9 @@ def _time_column(table: Table) -> int:
 def _counted(table: Table, interval: float) -> Times:
     """Rows that are an `interval` apart."""
     sheet, rows = table.sheet, table.body
-    for column in declared(table)[:1]:
+    if timed := declared(table):
         raise InputError(
-            f"{table.label(column)} holds times; leave out interval, or if it counts frames, "
+            f"{table.label(timed[0])} holds times; leave out interval, or if it counts frames, "
             "name it with time_column too."
         )
     last = np.flatnonzero(sheet.kinds(rows, table.numeric[0]) >= Kind.NUMBER)
@@ -156,10 +156,10 @@ def _counted(table: Table, interval: float) -> Times:
         ~footer & ~(words & (sheet.value_counts[rows] == 0)) & (np.arange(rows.size) <= data[-1])
     ]
     blanks = np.diff(sheet.lines[rows]) - np.diff(rows)
-    for row in rows[1:][blanks > blanks.min(initial=2**30)][:1]:
+    if (gaps := rows[1:][blanks > blanks.min(initial=2**30)]).size:
         raise InputError(
-            f"the row before {sheet.place(row)} is empty; remove it, or if a sample is missing "
-            "there, write NA."
+            f"the row before {sheet.place(gaps[0])} is empty; remove it, or if a sample is "
+            "missing there, write NA."
         )
     for column in (i for i in table.numeric if is_counter(table, i)):
         if len(set(np.diff(table.numbers(table.filled(column), column)))) > 1:

@@ -18,6 +18,11 @@ from meanfield.storage import checkpoints
 Output = str | os.PathLike[str] | None
 
 
+def require_resumable(output: Output, *, resume: bool) -> None:
+    if resume and output is None:
+        raise InputError("resume=true needs the output folder of the run.")
+
+
 @dataclasses.dataclass(frozen=True)
 class Job:
     """The arguments of `solve` that have these names."""
@@ -35,8 +40,7 @@ class Job:
         parallel.mesh(self.devices)  # refuses devices that are not there
         if self.checkpoint_every is not None:
             require_number("checkpoint_every", self.checkpoint_every, at_least=0)
-        if self.resume and self.output is None:
-            raise InputError("resume=true needs the output folder of the run.")
+        require_resumable(self.output, resume=self.resume)
 
     @contextlib.contextmanager
     def opened(self, command: Callable) -> Iterator[tuple[np.dtype, Earlier]]:

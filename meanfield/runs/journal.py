@@ -15,9 +15,9 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from meanfield.errors import InputError, MeanfieldError
+from meanfield.errors import MeanfieldError
 from meanfield.runs.changes import require_unchanged
-from meanfield.runs.job import Output
+from meanfield.runs.job import Output, require_resumable
 from meanfield.storage import files, layout
 
 Part = dict[str, Any]
@@ -28,8 +28,7 @@ class Journal:
     """Without an `output` it keeps nothing."""
 
     def __init__(self, output: Output = None, *, overwrite: bool = False, resume: bool = False):
-        if resume and output is None:
-            raise InputError("resume=true needs the output folder of the run.")
+        require_resumable(output, resume=resume)
         self._output, self._overwrite, self._resume = output, overwrite, resume
         self._folder: Path | None = None
 

@@ -39,6 +39,11 @@ class Result:
     def __repr__(self) -> str:
         return f"meanfield.Result of {self.data.attrs['command']}\n{self.data!r}"
 
+    def _repr_html_(self) -> str:
+        from meanfield.runs import notebook  # Matplotlib is slow to import
+
+        return notebook.page(self)
+
     @property
     def time(self) -> xr.DataArray:
         return self.data["time"]

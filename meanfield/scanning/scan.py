@@ -11,9 +11,10 @@ import xarray as xr
 
 from meanfield.core import runtime
 from meanfield.core.timeline import Schedule
-from meanfield.density.estimate import Check, Outline
+from meanfield.density.estimate import Check
 from meanfield.density.grid import Grid
 from meanfield.density.methods import Method
+from meanfield.density.outline import Outline
 from meanfield.density.problem import Problem
 from meanfield.density.pure import PureSolve
 from meanfield.models import Model

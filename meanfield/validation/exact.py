@@ -25,8 +25,8 @@ def linear_density(model: Model, end: float) -> Density:
     gaussians = [law for law in laws if isinstance(law, Normal) and law.variance > 0]
     if len(gaussians) < len(laws):
         raise _refusal("starts from a normal law of positive variance")
-    for feature in set(features.features(model)) - {features.CORRELATION}:
-        raise _refusal(f"does without {feature}")
+    if others := [name for name in features.features(model) if name != features.CORRELATION]:
+        raise _refusal(f"does without {others[0]}")
     offset, own, shared, diagonal = _coefficients(model, end)
     diffusion = np.diag(diagonal)
     with runtime.working_precision("float64"):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy
 
 import meanfield as mf
 from meanfield.analysis.entrainment import entrained
@@ -86,6 +87,83 @@ def test_the_period_of_the_goodwin_population():
     assert mf.cycle(model, estimate_error=False).summary["period"] == pytest.approx(
         run.summary["period"], abs=0.01
     )
+
+
+@slow
+def test_the_goodwin_populations_phase_response_against_direct_pulses():
+    model = mf.models.Goodwin(K=0.6, D=0.01)
+    orbit = mf.cycle(model, response="L")
+    period, size = orbit.summary["period"], 0.005
+    settings = {"end": 1200, "save_every": 0.25, "max_step": 0.25, "scheme": "remap"}
+
+    def peaks(level, start):
+        pulse = mf.Protocol("L", level, start, start + 1)
+        run = mf.solve(model, protocols=[pulse], precision="float64", **settings)
+        curve = scipy.interpolate.CubicSpline(run.time, run["readout"])
+        turns = curve.derivative().roots(extrapolate=False)
+        return turns[curve(turns, 2) < 0]
+
+    free = peaks(0.0, 700.0)
+    direct, adjoint = [], []
+    for start in (700.0, 706.0, 712.0, 718.0):
+        direct.append((free[-2] - min(peaks(size, start), key=lambda t: abs(t - free[-2]))) / size)
+        phases = (np.linspace(start, start + 1, 11) - free[free < 700][-1]) / period
+        adjoint.append(np.interp(phases, orbit["phase"], orbit["phase_response"], period=1).mean())
+    print(direct, adjoint)
+    np.testing.assert_allclose(
+        direct, adjoint, atol=0.03 * np.ptp(orbit["phase_response"].values) / 2
+    )
+
+
+@slow
+def test_the_goodwin_rhythm_grows_as_a_square_root_from_its_hopf_point():
+    result = mf.bifurcate(
+        mf.models.Goodwin(D=0.01), parameter="K", range=[0.25, 0.4], points=7, continue_cycles=True
+    )
+    (hopf,) = result.summary["bifurcations"]
+    assert hopf["criticality"] == "supercritical"
+    assert hopf["value"] == pytest.approx(0.31, abs=0.01)  # from a million particles
+    beyond = result.data.isel(point=result["value"].values > hopf["value"])
+    assert beyond["settled"].all() and beyond.sizes["point"] >= 4
+    values, squares = beyond["value"].values, (beyond["peak"] - beyond["trough"]).values[:, 0] ** 2
+    onset = min(np.roots(np.polyfit(values, squares, 2)))
+    assert onset == pytest.approx(hopf["value"], abs=0.01)
+    power = np.log(squares[1] / squares[0]) / np.log((values[1] - onset) / (values[0] - onset)) / 2
+    assert power == pytest.approx(0.5, abs=0.04)
+
+
+@slow
+def test_a_turning_state_has_no_flickering_zero_mode():
+    result = mf.bifurcate(read("flock2d"), parameter="D", range=[0.2, 0.5])
+    (found,) = result.summary["bifurcations"]
+    assert found["value"] == pytest.approx(0.35437, rel=1e-3)
+
+
+@slow
+def test_kuramotos_threshold_with_spread_frequencies():
+    spread = {"omega": mf.diversity.Normal(sd=1)}
+    result = mf.bifurcate(read("kuramoto_freq"), parameter="K", range=[0.5, 2.5], diversity=spread)
+    (found,) = result.summary["bifurcations"]
+    assert found["value"] == pytest.approx(1.660, rel=1e-3)
+
+
+@slow
+@pytest.mark.estimates
+def test_the_error_of_a_diverse_populations_period():
+    # Each cell relaxes at its own rate to a field that turns, whatever they do, at 2.
+    model = Equations(
+        variables={"x": [-4, 4], "y": [-4, 4]},
+        parameters={"a": 1},
+        fields={"u": "x", "v": "y"},
+        definitions={"g": "1 - u^2 - v^2"},
+        drift={"x": "g*u - 2*v - a*(x - u)", "y": "g*v + 2*u - a*(y - v)"},
+        diffusion={"x": 0.1, "y": 0.1},
+        initial={"x": {"mean": 1, "variance": 0.1}, "y": {"mean": 0, "variance": 0.1}},
+    )
+    spread = {"a": mf.diversity.Normal(sd=0.1)}
+    found = mf.cycle(model, diversity=spread, grid=mf.Grid(24, nodes=4)).summary
+    assert found["period"] == pytest.approx(np.pi, rel=1e-3)
+    assert found["period_error"] < 0.01
 
 
 @slow

@@ -37,11 +37,9 @@ class Symbols:
         self._rates = {r.getVariable(): r for r in model.rules if r.isRate()}
         self._starts = {each.getSymbol(): each for each in model.initial_assignments}
         self._set = {a.getVariable() for event in model.events for a in event.event_assignments}
-        self._taken, self._at_start, self._pending = (
-            {*self._elements, *RESERVED, TIME},
-            dict[str, str](),
-            list[str](),
-        )
+        self._taken = {*self._elements, *RESERVED, TIME}
+        self._at_start = dict[str, str]()
+        self._pending = list[str]()
         self._names = {n: self._fresh(n) if n in (*RESERVED, TIME) else n for n in self._elements}
         for name in {*self._assigned, *self._rates, *self._starts, *self._set}:
             self.name(name)

@@ -12,7 +12,8 @@ from meanfield.errors import InputError
 from meanfield.formulas.delays import TIME
 from meanfield.formulas.expressions import NUMBER_OR_NAME, number
 from meanfield.models import Equations
-from meanfield.models.program import DECLARING, SECTIONS, section
+from meanfield.models.entries import section
+from meanfield.models.program import DECLARING, SECTIONS
 from meanfield.readers.sbml import document
 from meanfield.readers.sbml.events import events
 from meanfield.readers.sbml.pilot import pilot
@@ -114,8 +115,8 @@ def _in_order(definitions: Mapping[str, Any]) -> dict[str, Any]:
 
 def _require_values(keys: Mapping[str, Any], timed: Iterable[Mapping[str, Any]]) -> None:
     used = _names([*keys["definitions"].values(), *keys["drift"].values()])
-    for name in sorted(used - {*keys["parameters"], *keys["definitions"], *keys["drift"], TIME}):
-        raise InputError(f"{name} has no value.")
+    if unset := used - {*keys["parameters"], *keys["definitions"], *keys["drift"], TIME}:
+        raise InputError(f"{min(unset)} has no value.")
     constants = set(keys["parameters"])
     for name, text in keys["definitions"].items():
         constants |= {name} if _names([text]) <= constants else set()

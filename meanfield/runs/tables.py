@@ -1,16 +1,12 @@
-"""The short table that ends a command."""
+"""The short table of each command's findings, for the terminal and for a notebook."""
 
 import math
-import sys
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
-from rich.console import Console
 from rich.table import Table
 
 from meanfield.analysis.summary import HEADLINE
-from meanfield.fitting.samples import in_words
 from meanfield.runs.result import Result
 
 MAX_ROWS = 40
@@ -25,13 +21,6 @@ MEASURES = (
     "firing_rate",
     "current",
 )
-
-
-def show(table: Table, warnings: Sequence[str], folder: Path) -> None:
-    Console(markup=False, highlight=False).print(table)
-    for message in warnings:
-        print(f"warning: {message}", file=sys.stderr)
-    print(f"Results are in {folder}")
 
 
 def run(result: Result) -> Table:
@@ -155,6 +144,15 @@ def numbers(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> Table:
     if len(rows) > MAX_ROWS:
         table.add_row(f"and {len(rows) - MAX_ROWS} more")
     return table
+
+
+def in_words(read: Mapping[str, Any]) -> str:
+    """What a fit has read of a table."""
+    place = f"block {read['block']}, column " if read["block"] else ""
+    return (
+        f"{place}{read['column']!r}: {read['samples']:,} samples from {read['span'][0]:.4g} to "
+        f"{read['span'][1]:.4g} h, spaced {read['spacing']:.3g} h apart"
+    )
 
 
 def estimates(result: Result) -> Table:
