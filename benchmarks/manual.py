@@ -1,4 +1,4 @@
-"""Draw the manual's pictures again, and bring the papers' tables up to date."""
+"""Draw the manual's pictures again, and bring the gallery and the papers' tables up to date."""
 
 import argparse
 import re
@@ -8,6 +8,7 @@ from pathlib import Path
 from PIL import Image
 
 import meanfield as mf
+from benchmarks import gallery
 from meanfield.cli.main import main as meanfield
 from meanfield.studies.study import Claim, total
 
@@ -42,6 +43,15 @@ def pictures(folder: Path) -> None:
     for name, (figure, command) in PICTURES.items():
         meanfield([*re.split(r" (?=[\w.+]+=)", command), f"output={folder / name}", "resume=true"])
         _keep(folder / name / f"{figure}.png", name)
+
+
+def examples(folder: Path) -> None:
+    mf.enable_cache()
+    folder.mkdir(parents=True, exist_ok=True)
+    for script in gallery.SCRIPTS:
+        text = gallery.page(script, gallery.run(script, folder)[1])
+        (gallery.PAGES / f"{script.stem}.md").write_text(text, encoding="utf-8")
+        _keep(folder / f"{script.stem}.png", script.stem)
 
 
 def papers(folder: Path) -> None:
@@ -80,7 +90,7 @@ def _keep(figure: Path, name: str) -> None:
 
 
 def main() -> None:
-    parts = {"pictures": pictures, "papers": papers}
+    parts = {"pictures": pictures, "gallery": examples, "papers": papers}
     parser = argparse.ArgumentParser(prog="scripts/figures", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument(

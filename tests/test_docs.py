@@ -1,5 +1,6 @@
 """The manual's samples, links and pictures."""
 
+import operator
 import re
 import shlex
 import shutil
@@ -7,6 +8,7 @@ import shutil
 import pytest
 from matplotlib import pyplot
 
+import meanfield as mf
 from meanfield.cli.commands import COMMANDS
 from tests.support import ROOT
 
@@ -24,7 +26,7 @@ FILES = {
 
 def samples(name):
     """A page's Python as text, and its commands as words, each with its comment."""
-    text = PAGES[name].read_text(encoding="utf-8")
+    text = "" if "gallery" in name else PAGES[name].read_text(encoding="utf-8")  # tested apart
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
         if language in ("python", "yaml"):
             yield language, code, ""
@@ -73,6 +75,17 @@ def test_links_lead_somewhere(name):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings]
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_the_names_that_a_page_gives_exist(name):
+    for path in re.findall(r"\bmf((?:\.\w+)+)", PAGES[name].read_text(encoding="utf-8")):
+        assert operator.attrgetter(path[1:])(mf) is not None
+
+
+def test_every_page_is_in_the_readme():
+    listed = re.findall(r"\((docs/[\w/-]+\.md)", PAGES["README.md"].read_text(encoding="utf-8"))
+    assert {name for name in PAGES if name.count("/") == 1} - {*listed} == {"docs/index.md"}
 
 
 @pytest.mark.parametrize("name", FIRST)

@@ -1,7 +1,7 @@
 """Plain array operations, spelled so that XLA compiles them well.
 
 Nothing here changes a value beyond rounding. Each form was chosen by measurement: see
-docs/performance.md.
+docs/extending.md.
 """
 
 import functools

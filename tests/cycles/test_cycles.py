@@ -93,8 +93,9 @@ def test_the_period_of_the_goodwin_population():
 def test_the_goodwin_populations_phase_response_against_direct_pulses():
     model = mf.models.Goodwin(K=0.6, D=0.01)
     orbit = mf.cycle(model, response="L")
+    # The shift builds up as slowly as the second multiplier, 0.88, dies away: hence the long runs.
     period, size = orbit.summary["period"], 0.005
-    settings = {"end": 1200, "save_every": 0.25, "max_step": 0.25, "scheme": "remap"}
+    settings = {"end": 2000, "save_every": 0.25, "max_step": 0.25, "scheme": "remap"}
 
     def peaks(level, start):
         pulse = mf.Protocol("L", level, start, start + 1)
@@ -109,7 +110,6 @@ def test_the_goodwin_populations_phase_response_against_direct_pulses():
         direct.append((free[-2] - min(peaks(size, start), key=lambda t: abs(t - free[-2]))) / size)
         phases = (np.linspace(start, start + 1, 11) - free[free < 700][-1]) / period
         adjoint.append(np.interp(phases, orbit["phase"], orbit["phase_response"], period=1).mean())
-    print(direct, adjoint)
     np.testing.assert_allclose(
         direct, adjoint, atol=0.03 * np.ptp(orbit["phase_response"].values) / 2
     )

@@ -151,10 +151,12 @@ def test_second_order_in_time_with_a_field_that_the_shape_changes(window):
 
     def error(dt):
         settings = {"grid": mf.Grid(192, window, tail=1e-10), "precision": "float64"}
-        last = mf.solve(model, end=1, max_step=dt, scheme=LOOSE, **settings).data.isel(time=-1)
+        result = mf.solve(model, end=1, max_step=dt, scheme=LOOSE, **settings)
+        assert result.summary["steps"] == 1 / dt  # longer ones would be cut short by the window
+        last = result.data.isel(time=-1)
         return np.abs(np.append(last["mean"], last["variance"]) - exact[[0, 1, 2, 4]]).max()
 
-    assert np.log2(error(1 / 10) / error(1 / 20)) == pytest.approx(2, abs=0.2)
+    assert np.log2(error(1 / 40) / error(1 / 80)) == pytest.approx(2, abs=0.2)
 
 
 @slow

@@ -18,7 +18,7 @@ from tests.support import ROOT
 RELEASED = Path(__file__).with_name("interface.json")
 
 MEMBERS = {
-    "Result": "animate config export mean plot rhythm save summary time variance warnings",
+    "Result": "animate config evaluate export mean plot rhythm save summary time variance warnings",
     "Scheme": "named",
     "Tissue": "named",
     "models.Model": "describe diffusion domain drift kernel names parameters replace signal",
@@ -29,7 +29,7 @@ MEMBERS = {
 def current():
     """Sets of words by place: a callable's arguments, or a command's keys, choices or flags."""
     found = {}
-    for name, thing in _public(mf, ""):
+    for name, thing in public(mf, ""):
         found[f"mf.{name}"] = _arguments(thing)
         for member in MEMBERS.get(name, "").split():
             found[f"mf.{name}.{member}"] = _arguments(getattr(thing, member))
@@ -47,11 +47,11 @@ def current():
     return found
 
 
-def _public(namespace, prefix):
+def public(namespace, prefix):
     for name in namespace.__all__:
         thing = getattr(namespace, name)
         yield from (
-            _public(thing, f"{name}.") if inspect.ismodule(thing) else [(prefix + name, thing)]
+            public(thing, f"{name}.") if inspect.ismodule(thing) else [(prefix + name, thing)]
         )
 
 

@@ -11,6 +11,8 @@ import xarray as xr
 
 import meanfield as mf
 from meanfield.models import Kuramoto
+from tests.released import samples
+from tests.support import ROOT, first_quick
 
 FORMAT_1 = Path(__file__).with_name("format-1")
 
@@ -23,20 +25,50 @@ RUNS = {
 }
 
 
-@pytest.mark.parametrize("name", [*RUNS, "compare", "converge", "bifurcate", "scan", "fit"])
-def test_a_result_opens_whole_and_can_be_drawn_and_exported(tmp_path, name):
-    result = mf.load(FORMAT_1 / name)
-    with xr.open_dataset(FORMAT_1 / name / "result.h5", engine="h5netcdf") as stored:
+RESULTS = [FORMAT_1 / name for name in (*RUNS, "compare", "converge", "bifurcate", "scan", "fit")]
+RESULTS += [samples.FOLDER / name for name in samples.COMMANDS if name not in samples.UNFINISHED]
+
+
+@pytest.mark.parametrize("folder", RESULTS, ids=lambda folder: folder.name)
+def test_a_result_opens_whole_and_can_be_shown_and_exported(tmp_path, folder):
+    result = mf.load(folder)
+    with xr.open_dataset(folder / "result.h5", engine="h5netcdf") as stored:
         assert stored.attrs["format_version"] == 1
         for key, array in stored.variables.items():
             np.testing.assert_array_equal(result[key], array, err_msg=key)
-    if name != "interrupted":
-        summary = json.loads((FORMAT_1 / name / "summary.json").read_text())
+    if folder.name != "interrupted":
+        summary = json.loads((folder / "summary.json").read_text())
         assert summary.keys() <= result.summary.keys()
         assert result.summary["amplitude"] == pytest.approx(summary["amplitude"])
     result.export(tmp_path / "series.csv")
-    assert all((tmp_path / f"{figure}.png").exists() for figure in result.plot(tmp_path))
-    assert len(list(tmp_path.iterdir())) > 1
+    assert (tmp_path / "series.csv").read_text().count("\n") > 1
+    page = result._repr_html_()
+    assert "<td>" in page and "data:image/png" in page
+
+
+@first_quick("folder", RESULTS, count=8, ids=lambda folder: folder.name)
+def test_a_result_can_be_drawn(tmp_path, folder):
+    figures = mf.load(folder).plot(tmp_path)
+    assert figures and all((tmp_path / f"{figure}.png").exists() for figure in figures)
+
+
+def test_a_notebook_shows_text_as_text():
+    result = mf.load(FORMAT_1 / "solve")
+    result.data.attrs |= {"warnings": json.dumps(["<b>a</b>"]), "time_unit": "<script>"}
+    page = result._repr_html_()
+    assert "&lt;b&gt;a" in page and "<script>" not in page
+
+
+@first_quick("name", [*samples.EXTENSIBLE, *samples.UNFINISHED])
+def test_a_run_of_version_0_2_goes_on(meanfield, monkeypatch, tmp_path, name):
+    shutil.copytree(samples.FOLDER / name, tmp_path / "old")
+    monkeypatch.chdir(ROOT)
+    longer = ["time.end=6"] if name in samples.EXTENSIBLE else []
+    resumed = meanfield(*samples.arguments(name, tmp_path / "old"), *longer, "resume=true")
+    assert resumed.code == 0 and "Resuming" in resumed.err, resumed.err
+    assert meanfield(*samples.arguments(name, tmp_path / "new"), *longer).code == 0
+    old, new = (mf.load(tmp_path / folder) for folder in ("old", "new"))
+    np.testing.assert_allclose(old.mean, new.mean, rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.parametrize("name", RUNS)

@@ -11,6 +11,13 @@ def test_no_released_name_argument_key_or_flag_has_gone():
         assert place in now and words <= now[place], place
 
 
+def test_the_reference_has_every_public_name():
+    page = (ROOT / "docs" / "api.rst").read_text(encoding="utf-8")
+    listed = set(re.findall(r":: meanfield\.([\w.]+)", page)) | {"AccuracyWarning"}
+    for name, _ in interface.public(mf, ""):
+        assert {name, name.partition(".")[0]} & listed, name
+
+
 def test_the_manual_lists_the_top_level():
     table = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
     assert set(mf.__all__) <= set(re.findall(r"`(?:mf\.)?(\w+)`", table))

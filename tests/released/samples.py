@@ -1,0 +1,62 @@
+"""Tiny runs of what a release added. Running this stores those that are not stored yet."""
+
+import contextlib
+import itertools
+import shlex
+from pathlib import Path
+from unittest import mock
+
+from meanfield.cli.main import main
+from meanfield.runs.journal import Journal
+from tests.support import ROOT
+
+FOLDER = Path(__file__).with_name("version-0.2")
+
+SPAN = "time.end=1 time.save_every=0.5 time.max_step=0.01 time.discard=0.5"
+FIRING = "model=examples/inhibition.yaml time.end=4 time.save_every=2 time.max_step=0.02"
+EXTENSIBLE = {
+    "remap": f"solve model=desai_zwanzig scheme=remap grid.cells=48 {SPAN}",
+    "implicit": f"solve model=desai_zwanzig scheme=implicit grid.cells=96 {SPAN}",
+    "absorbing": f"solve model=examples/decision.yaml grid.cells=48 {SPAN}",
+    "firing": f"solve {FIRING}",
+    "firing_cells": f"simulate {FIRING} particles.count=20",
+    "sbml": f"simulate model=examples/neurospora.xml particles.count=1 particles.bins=8 {SPAN}",
+}
+UNFINISHED = {
+    "parts": "bifurcate model.D=0 parameter=alpha range=[1.4,2] cycles=false",
+}
+FINISHED = {
+    "tolerance": "solve model=desai_zwanzig time.end=1 tolerance=0.01",
+    "steady": "steady model=desai_zwanzig grid.cells=128",
+    "cycle": "cycle model.D=0 response=L",
+    "density_cycle": "cycle model=tests/problems/van_der_pol_mean.yaml grid.cells=24",
+    "cycles": "bifurcate model.D=0 parameter=alpha range=[1.5,1.8] points=4 continue_cycles=true",
+    "tongue": "scan model.D=0 light=square light.level=0.1 parameter=light.period values=[20,24] "
+    "second_parameter=light.level second_values=[0.01,0.1] time.end=480 time.save_every=4",
+}
+COMMANDS = EXTENSIBLE | UNFINISHED | FINISHED
+
+
+def arguments(name, output):
+    """They name files from the top of the repository."""
+    return [*shlex.split(COMMANDS[name]), f"output={output}", "plots=false"]
+
+
+@contextlib.contextmanager
+def stopped_after(parts):
+    kept, calls = Journal.kept, itertools.count()
+
+    def counted(*given):
+        if next(calls) == parts:
+            raise KeyboardInterrupt
+        return kept(*given)
+
+    with mock.patch.object(Journal, "kept", counted), contextlib.suppress(SystemExit):
+        yield
+
+
+if __name__ == "__main__":
+    with contextlib.chdir(ROOT):
+        for name in (name for name in COMMANDS if not (FOLDER / name).exists()):
+            with stopped_after(3) if name in UNFINISHED else contextlib.nullcontext():
+                main(arguments(name, (FOLDER / name).relative_to(ROOT)))
