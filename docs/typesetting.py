@@ -1,6 +1,7 @@
 """A Sphinx extension that draws equations as SVG, so that a page needs no script or network."""
 
 import html
+import re
 from xml.etree import ElementTree
 
 import ziamath
@@ -13,7 +14,8 @@ EM = 16
 
 
 def _svg(latex: str, *, inline: bool) -> str:
-    drawing = ziamath.Latex(latex, size=1.1 * EM, inline=inline, color="currentColor")
+    tight = re.sub(r"([(\[])(-|\\mp)", r"\1{\2}", latex)  # or a sign is spaced as an operator
+    drawing = ziamath.Latex(tight, size=1.1 * EM, inline=inline, color="currentColor")
     root = drawing.svgxml()
     _, top, width, height = map(float, root.attrib["viewBox"].split())
     style = f"width: {width / EM:.3f}em; height: {height / EM:.3f}em; "
@@ -28,7 +30,7 @@ def _inline(writer: HTML5Translator, node: nodes.math) -> None:
 
 
 def _displayed(writer: HTML5Translator, node: nodes.math_block) -> None:
-    writer.body.append(f'<div class="math">{_svg(node.astext(), inline=False)}</div>')
+    writer.body.append(f'<div class="math"><p>{_svg(node.astext(), inline=False)}</p></div>')
     raise nodes.SkipNode
 
 

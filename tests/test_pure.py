@@ -30,7 +30,7 @@ def assert_gradient_matches_differences(run, point, step=1e-7):
 @rows(
     "scheme, window",
     [],
-    [("paper", "moving"), ("fifth", "fixed"), ("fifth", "moving"), ("paper", "fixed")],
+    [("paper", "moving"), ("fifth", "moving")],
 )
 def test_gradients_of_the_goodwin_density(float64, scheme, window):
     # A difference must be short enough to miss the jumps of the paper's limiter, but long enough

@@ -109,10 +109,10 @@ def cycle(
             ) from None
         say(f"The period is {found.orbit.period:.7g}; finding its multipliers")
         values = orbits.multipliers(shooter, found, multipliers)
-        arrays = _record(shooter, found)
+        arrays, converged = _record(shooter, found), True
         if response is not None:
             say("Running the adjoint")
-            phase, curve = phase_response(shooter, found, response)
+            phase, curve, converged = phase_response(shooter, found, response)
             arrays = arrays.assign(phase_response=("phase", curve)).assign_coords(phase=phase)
         config |= {"system": kind, "period": period, "response": response, "forced": bool(forced)}
         config |= {"multipliers": multipliers, "time": {"discard": 0}, "precision": "float64"}
@@ -126,6 +126,8 @@ def cycle(
     }
     data = header.merge(arrays, compat="no_conflicts")
     notes = _notes(findings, values, bool(forced))
+    if not converged:
+        notes.append("The adjoint's iteration did not converge, so the phase response is doubtful.")
     return finish(data, findings, notes, shooter.shots, time.perf_counter() - started, output)
 
 

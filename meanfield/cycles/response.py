@@ -12,8 +12,10 @@ from meanfield.cycles.steppers import Stepper, shoot
 
 def phase_response(
     shooter: Shooter, found: Closed, parameter: str
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, bool]:
     """The middle of each span in periods, and the time gained per unit of the parameter's integral.
+
+    Also returned is whether the iteration converged.
 
     The gradient of the phase is the left eigenvector of the multiplier 1, scaled to grow at the
     rate of time. One more pass backwards gives its response in every span at once.
@@ -28,11 +30,12 @@ def phase_response(
         return jax.device_get(backwards(*given[:3], weights))
 
     guess = velocity / (velocity @ velocity)
-    gradient, _ = krylov.gmres(
+    gradient, converged = krylov.gmres(
         lambda w: w - pulled(w)[0] + guess * (velocity @ w), guess, 1e3 * shooter.tolerance
     )
     starts, lengths = shooter.spans.T
-    return starts + lengths / 2, pulled(gradient)[1] / (gradient @ velocity) / (period * lengths)
+    curve = pulled(gradient)[1] / (gradient @ velocity) / (period * lengths)
+    return starts + lengths / 2, curve, converged
 
 
 def _pulled_back(

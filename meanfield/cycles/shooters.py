@@ -212,8 +212,8 @@ class DensityShooter(Shooter):
         grid = coarser_grid(problem.population, problem.grid)
         other = DensityShooter(self.population, value, self.forced, grid, problem.scheme, spans)
         masses, mesh = self.density(state, value)
-        masses = on_other_nodes(np.asarray(masses), problem.nodes, other.problem.nodes)
-        return other, other.adopted(Density(masses, mesh), value)  # type: ignore[arg-type]
+        fewer = on_other_nodes(np.asarray(masses), problem.nodes, other.problem.nodes)
+        return other, other.adopted(Density(fewer, mesh), value)  # type: ignore[arg-type]
 
     def density(self, state: np.ndarray, value: float) -> Density:
         return jax.device_get(brief(_density)(self.stepper(value), state))

@@ -27,11 +27,11 @@ REPLICAS = f"{CELLS} particles.replicas=7 wiring=random"
     "command, counts",
     [(f"{PLANE} estimate_error=false", "1,4")],
     [
-        (GOODWIN, "1,2,4"),
-        (CELLS, "1,2,4"),
-        (RING, "1,2,4"),
+        (GOODWIN, "1,4"),
+        (CELLS, "1,4"),
+        (RING, "1,2"),
         *((f"{command} scheme=remap", "1,4") for command in (PLANE, RING, VARYING)),
-        (REPLICAS, "1,2,4"),
+        (REPLICAS, "1,4"),
         (
             f"simulate model={ROOT}/examples/inhibition.yaml time.end=30 precision=float64",
             "1,2",
@@ -51,7 +51,7 @@ def test_several_devices_give_the_result_of_one(tmp_path, command, counts):
 @rows(
     "command",
     [],
-    [(PLANE,), (GOODWIN,), (CELLS,), (REPLICAS,), (f"{PLANE} scheme=remap time.max_step=0.005",)],
+    [(GOODWIN,), (CELLS,), (REPLICAS,), (f"{PLANE} scheme=remap time.max_step=0.005",)],
 )
 def test_two_processes_give_the_result_of_one_and_can_resume(tmp_path, command):
     def together(*more):

@@ -1,11 +1,14 @@
 """Periodic orbits, their phase response and their branches, against exact values."""
 
+import functools
+
 import numpy as np
 import pytest
 import scipy
 
 import meanfield as mf
 from meanfield.analysis.entrainment import entrained
+from meanfield.core import krylov
 from meanfield.models import Equations
 from tests.support.problems import read
 
@@ -33,6 +36,13 @@ def test_a_circle_and_its_phase_response(tmp_path):
     exact = -np.sin(2 * np.pi * result["phase"]) / 2
     np.testing.assert_allclose(result["phase_response"], exact, atol=1e-4)
     assert mf.load(tmp_path).plot(tmp_path).keys() == {"cycle", "phase_response"}
+
+
+def test_an_adjoint_that_does_not_converge_is_warned_of(monkeypatch):
+    monkeypatch.setattr(krylov, "gmres", functools.partial(krylov.gmres, restart=1))
+    sheared = HOPF.replace(mu=0.05, L=0.01)
+    with pytest.warns(mf.AccuracyWarning, match="phase response is doubtful"):
+        mf.cycle(sheared, response="L")
 
 
 def test_an_unstable_orbit_from_a_guess():

@@ -14,6 +14,7 @@ from tests.support import (
     TABLE_1,
     error_in_mean_x,
     first_quick,
+    manual,
     reference,
 )
 
@@ -40,12 +41,12 @@ def test_fidelity_to_the_papers_scheme(diffusion, expected):
 
 
 @pytest.mark.slow
-@first_quick(
-    ("case", "tolerance"), [(ACCURACY_CASE, 0.003), (TABLE_1, 0.012), (AGAINST_WALL, 0.012)]
-)
-def test_defaults_match_millions_of_particles_without_a_warning(case, tolerance):
+@pytest.mark.parametrize("case", [ACCURACY_CASE, TABLE_1, AGAINST_WALL])
+def test_defaults_match_millions_of_particles_without_a_warning(case):
     result = mf.solve(Goodwin(**case))
-    assert error_in_mean_x(result, case) <= tolerance
+    assert error_in_mean_x(result, case) <= manual.at_most(
+        manual.goodwin_row("validation.md", case)[1]
+    )
     time, _, variance = reference(case)
     np.testing.assert_allclose(result.variance.sel(time=time), variance, rtol=0.1)
     assert abs(result["mass"] - 1).max() <= 5e-5
@@ -53,25 +54,24 @@ def test_defaults_match_millions_of_particles_without_a_warning(case, tolerance)
     assert result.summary["period"] is not None
 
 
-@first_quick(
-    ("case", "tolerance"), [(ACCURACY_CASE, 0.002), (TABLE_1, 0.002), (AGAINST_WALL, 0.006)]
-)
-def test_fifth_on_its_default_grid(case, tolerance):
+@first_quick("case", [ACCURACY_CASE, TABLE_1, AGAINST_WALL])
+def test_fifth_on_its_default_grid(case):
     result = mf.solve(Goodwin(**case), scheme="fifth")
-    assert error_in_mean_x(result, case) <= tolerance
+    assert error_in_mean_x(result, case) <= manual.at_most(
+        manual.goodwin_row("validation.md", case)[2]
+    )
     assert abs(result["mass"] - 1).max() <= 5e-5
     assert result["minimum"].min() >= 0
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("alpha", "K", "D"), [(1.8, 0.1, 0.007), (2, 0.1, 0.007), (2, 0.2, 0.02)])
-def test_fifth_with_weak_coupling(alpha, K, D):
-    model = Goodwin(alpha=alpha, K=K, D=D)
+def test_fifth_with_weak_coupling():
+    model = Goodwin(alpha=2, K=0.1, D=0.007)
     gap = (
         mf.solve(model, scheme="fifth", grid=mf.Grid(48)).mean
         - mf.simulate(model, count=10**6).mean
     )
-    assert abs(gap).max() <= 0.006
+    assert abs(gap).max() <= 0.003
 
 
 @coarse

@@ -11,7 +11,7 @@ from meanfield.diversity import Cauchy, Normal
 from meanfield.errors import AccuracyWarning
 from meanfield.models import Equations
 from meanfield.population.jumps import jumps
-from tests.support import first_quick, line, problems, rows
+from tests.support import first_quick, line, manual, problems, rows
 
 pytestmark = pytest.mark.filterwarnings("ignore:The grid is too coarse")
 
@@ -24,6 +24,9 @@ def test_default_runs_know_their_error(name):
     result = problems.solve(name)
     error, true = result.summary["error"], problems.true_error(name, result)
     assert true / 3 < error < 3 * true if true > 0.002 else error < 0.006
+    stated = manual.row("accuracy.md", "What makes it hard", f"`{name}`")
+    assert true <= 1.2 * manual.at_most(stated[3])
+    assert bool(result.warnings) == ("warned" in stated[2])
     if name in MENDED or name in problems.EASY:
         assert true < 0.02 and not result.warnings
     assert true < 0.02 or result.warnings

@@ -29,6 +29,7 @@ from tests.support import (
     first_quick,
     line,
     linear,
+    manual,
     rows,
     stepping,
 )
@@ -98,14 +99,12 @@ def test_the_heat_kernel_is_positive_with_exact_mass_and_variance(variance):
         assert weights @ distance**4 == pytest.approx(3 * variance**2, rel=1e-3)
 
 
-@rows(
-    "case, cells, most",
-    [(ACCURACY_CASE, None, 1e-3)],
-    [(case, 32, 2e-3) for case in (ACCURACY_CASE, TABLE_1, AGAINST_WALL)],
-)
-def test_the_goodwin_references(case, cells, most):
+@first_quick("cells", [24, 32])
+@pytest.mark.parametrize("case", [ACCURACY_CASE, TABLE_1, AGAINST_WALL])
+def test_the_goodwin_references(case, cells):
     result = solve(Goodwin(**case), save_every=2, grid=mf.Grid(cells))
-    assert error_in_mean_x(result, case) < most and result.summary["steps"] < 400
+    stated = manual.goodwin_row("validation.md", case)[3 if cells == 24 else 4]
+    assert error_in_mean_x(result, case) <= manual.at_most(stated) and result.summary["steps"] < 400
     assert abs(result["mass"] - 1).max() < 5e-5 and result["minimum"].min() >= 0
 
 

@@ -4,7 +4,7 @@ import pytest
 import meanfield as mf
 from meanfield.analysis.periodogram import dominant_period, rhythm_near
 from meanfield.models import Equations, Goodwin
-from tests.support import ACCURACY_CASE, AGAINST_WALL, ROOT, TABLE_1
+from tests.support import ACCURACY_CASE, AGAINST_WALL, ROOT, TABLE_1, manual
 
 RING = Equations(
     variables={"x": [-4, 4], "y": [-4, 4]},
@@ -102,10 +102,9 @@ def test_parameters_that_trade_off_are_named():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The grid is too coarse")
 @pytest.mark.parametrize("case", [ACCURACY_CASE, TABLE_1, AGAINST_WALL], ids=str)
-@pytest.mark.parametrize(
-    ("name", "factor", "tolerance"), [("K", 0.7, 0.1), ("D", 1.3, 0.1), ("alpha", 1.1, 0.02)]
-)
-def test_parameters_come_back_from_the_mean_of_millions_of_particles(case, name, factor, tolerance):
+@pytest.mark.parametrize(("name", "factor"), [("K", 0.7), ("D", 1.3), ("alpha", 1.1)])
+def test_parameters_come_back_from_the_mean_of_millions_of_particles(case, name, factor):
+    tolerance = manual.at_most(manual.row("fitting.md", "recovered", name.replace("alpha", "α"))[2])
     file = ROOT / "tests" / "reference" / "goodwin_alpha{alpha}_K{K}_D{D}.csv".format(**case)
     result = mf.fit(
         Goodwin(**case | {name: factor * case[name]}), file, free=[name], calibrate=False

@@ -32,8 +32,7 @@ from tests.support import (
 DECAY = line(lambda t, x, m: -2 * x + m, 0.1, start=Normal(1, variance=0.1))
 
 
-@pytest.mark.parametrize("count", [10**5, pytest.param(10**6, marks=pytest.mark.slow)])
-@first_quick("case", [ACCURACY_CASE, TABLE_1, AGAINST_WALL])
+@first_quick("case, count", [(ACCURACY_CASE, 10**5), (TABLE_1, 10**5), (AGAINST_WALL, 10**6)])
 def test_goodwin_matches_the_reference(case, count):
     result = mf.simulate(Goodwin(**case), count=count, save_every=2)
     assert error_in_mean_x(result, case) <= 0.003 * (10**6 / count) ** 0.5

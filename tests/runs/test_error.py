@@ -8,7 +8,7 @@ import pytest
 
 import meanfield as mf
 from meanfield.core import runtime
-from meanfield.density import estimate
+from meanfield.density import coarsening, estimate
 from meanfield.errors import AccuracyWarning, InputError
 from meanfield.population import Population
 from tests import support
@@ -71,20 +71,23 @@ def test_a_tolerance_that_is_out_of_reach_says_how_near_it_came(monkeypatch, cau
 @pytest.mark.parametrize("name", [*problems.HARD, "stiff_ou"])
 def test_tolerance_on_the_standard_problems(name):
     result = problems.solve(name, tolerance=0.005)
-    assert problems.true_error(name, result) < 0.01 and not result.warnings
+    assert problems.true_error(name, result) < 0.005 and not result.warnings
 
 
 @rows("scheme", [], [("remap",), ("fifth",), ("paper",)])
 def test_the_goodwin_references(scheme):
     for case in (support.ACCURACY_CASE, support.TABLE_1, support.AGAINST_WALL):
         result = mf.solve(mf.models.Goodwin(**case), save_every=2, scheme=scheme)
-        assert near(result.summary["error"], problems.gap(result, *support.reference(case)[1:]))
+        found = result.summary["error"], problems.gap(result, *support.reference(case)[1:])
+        column = 1 + 2 * ["paper", "fifth", "remap"].index(scheme)
+        stated = manual.goodwin_row("accuracy.md", case)[column : column + 2]
+        assert near(*found) and found == pytest.approx([*map(float, stated)], rel=0.15)
 
 
 def test_nodes_that_are_the_whole_law_are_not_thinned():
     def nodes(values):
         law = {"k": mf.diversity.Values(np.linspace(1, 2, values))}
-        return estimate.fewer_nodes(Population(DECAY, diversity=law), mf.Grid())
+        return coarsening.fewer_nodes(Population(DECAY, diversity=law), mf.Grid())
 
     assert (nodes(8), nodes(9)) == (8, 7)
 
