@@ -23,6 +23,7 @@ if os.environ["JAX_PLATFORMS"] == "cpu":
     for name in ("MEANFIELD_DEVICE", *gpus.SLURM_GPUS, *gpus.SLURM_COUNTS):
         os.environ.pop(name, None)
 gc.set_threshold(100_000)  # as on the command line
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
 matplotlib.use("agg")
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None

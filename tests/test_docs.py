@@ -88,6 +88,7 @@ def test_every_page_is_in_the_readme():
     assert {name for name in PAGES if name.count("/") == 1} - {*listed} == {"docs/index.md"}
 
 
+@pytest.mark.estimates
 @pytest.mark.parametrize("name", FIRST)
 def test_the_first_pages_work_as_written(follow, name):
     follow(name, "python", "sh")

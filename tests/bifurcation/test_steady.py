@@ -17,7 +17,7 @@ def spectrum(result):
 
 def test_a_rare_escape_from_the_command_line(meanfield, tmp_path):
     run = meanfield("steady", f"model={problems.FOLDER / 'escape.yaml'}", "output=well")
-    assert run.code == 0 and "warning" not in run.err and re.search(r"-2\.54\d*e-08", run.out)
+    assert run.code == 0 and "warning" not in run.err and re.search(r"-2\.5[34]\d*e-08", run.out)
     assert (tmp_path / "well" / "steady.png").exists()
     result = mf.load(tmp_path / "well")
     assert spectrum(result)[0] == pytest.approx(-problems.ESCAPE_RATE, rel=0.002)

@@ -165,3 +165,10 @@ def test_bundled_links_equal_the_sparse_product(width):
     links = bundled(matrices, width or best_width(matrices[0]), np.float32)
     heard = jax.vmap(lambda own: own.weighted_input(signal.astype(np.float32), 30))(links)
     np.testing.assert_allclose(heard, dense @ signal, rtol=1e-6)
+
+
+def test_a_fluctuation_forgets_at_its_own_rate():
+    eta = mf.Fluctuation(sd=0.5, correlation_time=2).advance(
+        np.ones(40_000, "f"), 2.0, jax.random.key(0)
+    )
+    assert (eta.mean(), eta.var()) == pytest.approx((np.exp(-1), 0.25 * (1 - np.exp(-2))), abs=0.01)

@@ -12,7 +12,7 @@ from meanfield.density import coarsening, estimate
 from meanfield.errors import AccuracyWarning, InputError
 from meanfield.population import Population
 from tests import support
-from tests.support import first_quick, problems, rows
+from tests.support import first_quick, manual, problems, rows
 
 pytestmark = pytest.mark.estimates
 
