@@ -3,6 +3,13 @@ import os
 import signal
 from types import SimpleNamespace
 
+# Each worker keeps to its own cores, or the threads of XLA and BLAS wait for each other's. They
+# count the cores as they are imported.
+if hasattr(os, "sched_setaffinity") and "PYTEST_XDIST_WORKER" in os.environ:
+    cores = sorted(os.sched_getaffinity(0))
+    shares = min(int(os.environ["PYTEST_XDIST_WORKER_COUNT"]), len(cores))
+    os.sched_setaffinity(0, cores[int(os.environ["PYTEST_XDIST_WORKER"][2:]) % shares :: shares])
+
 import hypothesis
 import jax
 import matplotlib

@@ -100,6 +100,7 @@ def test_the_python_runs_and_the_commands_have_keys_that_exist(follow, name):
 
 
 @pytest.mark.slow
+@pytest.mark.estimates
 @pytest.mark.parametrize("name", sorted({*having("sh")} - {*FIRST}))
 def test_the_commands_run(follow, name):
     follow(name, "sh")

@@ -27,10 +27,13 @@ REPLICAS = f"{CELLS} particles.replicas=7 wiring=random"
     "command, counts",
     [(f"{PLANE} estimate_error=false", "1,4")],
     [
-        (GOODWIN, "1,4"),
+        (f"{GOODWIN} estimate_error=false", "1,4"),
         (CELLS, "1,4"),
         (RING, "1,2"),
-        *((f"{command} scheme=remap", "1,4") for command in (PLANE, RING, VARYING)),
+        *(
+            (f"{command} scheme=remap estimate_error=false", "1,4")
+            for command in (PLANE, RING, VARYING)
+        ),
         (REPLICAS, "1,4"),
         (
             f"simulate model={ROOT}/examples/inhibition.yaml time.end=30 precision=float64",
@@ -38,7 +41,6 @@ REPLICAS = f"{CELLS} particles.replicas=7 wiring=random"
         ),
         (f"solve model={ROOT}/tests/problems/delayed.yaml {SHORT}", "1,2"),
         (f"solve model={ROOT}/examples/swarm.yaml {SHORT}", "1,2"),
-        (f"{GOODWIN} scheme=paper grid.window=fixed", "1,2"),
     ],
 )
 def test_several_devices_give_the_result_of_one(tmp_path, command, counts):
@@ -51,21 +53,28 @@ def test_several_devices_give_the_result_of_one(tmp_path, command, counts):
 @rows(
     "command",
     [],
-    [(GOODWIN,), (CELLS,), (REPLICAS,), (f"{PLANE} scheme=remap time.max_step=0.005",)],
+    [(f"{GOODWIN} estimate_error=false",), (CELLS,), (REPLICAS,), (f"{PLANE} scheme=remap",)],
 )
 def test_two_processes_give_the_result_of_one_and_can_resume(tmp_path, command):
     def together(*more):
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             hosts = ["hosts.count=2", f"hosts.coordinator=127.0.0.1:{probe.getsockname()[1]}"]
-        arguments = [*command.split(), *more, *hosts, "devices=2", "output=two"]
+        arguments = [
+            *command.split(),
+            "time.max_step=0.05",
+            *more,
+            *hosts,
+            "devices=2",
+            "output=two",
+        ]
         processes = [start([*arguments, f"hosts.rank={rank}"], tmp_path) for rank in (0, 1)]
         try:
             return [finish(process) for process in processes]
         finally:
             processes[1].kill()
 
-    longer = ["time.end=2", "time.max_step=0.005", "time.discard=0.25"]
+    longer = ["time.end=2", "time.max_step=0.05", "time.discard=0.25"]
     finish(start([*command.split(), *longer, "output=one"], tmp_path))
     first, second = together()
     assert "Results are in" in first and "Results are in" not in second

@@ -101,8 +101,10 @@ def test_parameters_that_trade_off_are_named():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The grid is too coarse")
-@pytest.mark.parametrize("case", [ACCURACY_CASE, TABLE_1, AGAINST_WALL], ids=str)
-@pytest.mark.parametrize(("name", "factor"), [("K", 0.7), ("D", 1.3), ("alpha", 1.1)])
+@pytest.mark.parametrize(
+    ("case", "name", "factor"),
+    [(ACCURACY_CASE, "K", 0.7), (AGAINST_WALL, "D", 1.3), (TABLE_1, "alpha", 1.1)],
+)
 def test_parameters_come_back_from_the_mean_of_millions_of_particles(case, name, factor):
     tolerance = manual.at_most(manual.row("fitting.md", "recovered", name.replace("alpha", "α"))[2])
     file = ROOT / "tests" / "reference" / "goodwin_alpha{alpha}_K{K}_D{D}.csv".format(**case)

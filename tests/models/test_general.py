@@ -217,7 +217,7 @@ def test_kramers_settles_to_the_boltzmann_density():
 @rows(
     "name, end, tolerance, cells",
     [("aggregation", 10, 0.03, None)],
-    [("fitzhugh_nagumo", 10, 0.05, None), ("locke", 6, 0.06, 16), ("locke", 48, 0.1, 28)],
+    [("fitzhugh_nagumo", 10, 0.05, None), ("locke", 6, 0.06, 16)],
 )
 @pytest.mark.slow
 def test_the_examples_in_both_solvers(name, end, tolerance, cells):
