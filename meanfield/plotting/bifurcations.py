@@ -23,6 +23,9 @@ def diagram(figure: Figure, data: xr.Dataset) -> None:
         _continued(panels[0], panels[2], data)
         data = data.assign(settled=0 * data["settled"], period=np.nan * data["period"])
     branches(panels[0], data, data.attrs["readout"])
+    _widen(
+        panels[0], 0.1 * data["variance"].sel(variable=data.attrs["readout"]).max().item() ** 0.5
+    )
     for _, branch in data[["value", "growth_rate", "branch"]].groupby("branch"):
         panels[1].plot(branch["value"], branch["growth_rate"], color="0.7", linewidth=0.8)
         panels[1].plot(branch["value"], branch["growth_rate"][:, 0], ".-", color=style.COLOURS[0])
@@ -33,13 +36,18 @@ def diagram(figure: Figure, data: xr.Dataset) -> None:
     panels[1].set(ylim=(-reach, reach), ylabel=style.label("leading Re λ", unit and f"1/{unit}"))
     if rhythmic:
         periods(panels[2], data)
-        lower, upper = panels[2].get_ylim()
-        if upper - lower < 0.002 * upper:  # or a constant period would show its rounding
-            panels[2].set_ylim(0.999 * lower, 1.001 * upper)
+        _widen(panels[2], 0.002 * panels[2].get_ylim()[1])
     for axes in panels:
         axes.label_outer()
     panels[-1].set_xlabel(parameter(data))
     style.legend(figure, panels[0])
+
+
+def _widen(axes: Axes, least: float) -> None:
+    """Give the vertical axis this span at least, or a constant would show its rounding."""
+    lower, upper = axes.get_ylim()
+    if upper - lower < least:
+        axes.set_ylim((lower + upper - least) / 2, (lower + upper + least) / 2)
 
 
 def _continued(extremes: Axes, period: Axes, data: xr.Dataset) -> None:

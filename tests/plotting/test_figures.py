@@ -66,3 +66,12 @@ def test_a_phase_has_no_plain_mean_and_a_bifurcation_ends_the_stable_line():
     lines = {line.get_label(): line.get_xydata() for line in diagram.axes[0].lines}
     np.testing.assert_array_equal(lines["stable state"][-1], lines["Hopf at 1.633"][0])
     pyplot.close("all")
+
+
+def test_a_diagram_does_not_magnify_rounding():
+    data = mf.load(ROOT / "tests/released/format-1/bifurcate").data
+    for name in ("mean", "bifurcation_mean", "peak", "trough"):
+        data[name] = 1e-7 * data[name]
+    axes = mf.Result(data.assign(variance=1 + 0 * data["variance"])).plot()["bifurcations"].axes[0]
+    assert np.ptp(axes.get_ylim()) == pytest.approx(0.1)
+    pyplot.close("all")
