@@ -1,6 +1,8 @@
 import gc
+import itertools
 import os
 import signal
+from pathlib import Path
 from types import SimpleNamespace
 
 # Each worker keeps to its own cores, or the threads of XLA and BLAS wait for each other's. They
@@ -18,7 +20,7 @@ import pytest
 import meanfield as mf
 from meanfield.cli import build, gpus
 from meanfield.cli.main import main
-from meanfield.core import lowering
+from meanfield.core import lowering, programs
 from meanfield.runs.run import Run
 
 # Several workers cannot share a card's memory, and some tests divide the CPU into devices.
@@ -39,6 +41,8 @@ hypothesis.settings.load_profile("seeded")
 # An unplanned promotion would silently turn a float32 run into a float64 one.
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
+TESTS = itertools.count()
+
 
 def pytest_configure(config):
     """Most of a quick test's time is compiling, which a modest effort halves."""
@@ -56,6 +60,16 @@ def private_cache(tmp_path_factory):
         patch.setenv("XDG_CACHE_HOME", str(shared / "cache"))
         mf.enable_cache()
         yield
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_code():
+    """Each kernel is mapped apart, and Linux aborts a process at 65,530 mappings."""
+    maps = Path("/proc/self/maps")
+    if next(TESTS) % 5 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        programs._loaded.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)
