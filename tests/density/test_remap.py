@@ -130,8 +130,10 @@ def test_saves_within_a_step_meet_the_exact_moments(window):
 
 
 @slow
-@pytest.mark.parametrize("window", ["moving", "fixed"])
-def test_second_order_in_time_with_a_field_that_the_shape_changes(window):
+@pytest.mark.parametrize(("window", "longest"), [("moving", 1 / 40), ("fixed", 1 / 10)])
+def test_second_order_in_time_with_a_field_that_the_shape_changes(window, longest):
+    # A moving window would cut longer steps short; on the fixed box, the grid's error would hide
+    # that of shorter ones.
     # The variance obeys v′ = 2D − 2(v + m²)v, and the mean m′ = −(v + m²)m.
     model = Equations(
         variables={"x": [-6, 6], "y": [-6, 6]},
@@ -151,11 +153,11 @@ def test_second_order_in_time_with_a_field_that_the_shape_changes(window):
     def error(dt):
         settings = {"grid": mf.Grid(192, window, tail=1e-10), "precision": "float64"}
         result = mf.solve(model, end=1, max_step=dt, scheme=LOOSE, **settings)
-        assert result.summary["steps"] == 1 / dt  # longer ones would be cut short by the window
+        assert result.summary["steps"] == 1 / dt
         last = result.data.isel(time=-1)
         return np.abs(np.append(last["mean"], last["variance"]) - exact[[0, 1, 2, 4]]).max()
 
-    assert np.log2(error(1 / 40) / error(1 / 80)) == pytest.approx(2, abs=0.2)
+    assert np.log2(error(longest) / error(longest / 2)) == pytest.approx(2, abs=0.2)
 
 
 @slow

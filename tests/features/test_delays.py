@@ -35,16 +35,27 @@ def by_steps(lags, times, weights=(1.0,), dt=1e-4):
 @rows(
     ("scheme", "lag"),
     [("paper", 1.0), ("paper", 0.0), ("paper", 0.001), ("paper", 7.0)],
-    [
-        ("fifth", 1.0),
-        ("remap", 1.0),
-        ("remap", 0.01),
-        (mf.Scheme.named("implicit", step_error=5e-4), 1.0),
-    ],
+    [("fifth", 1.0), ("remap", 1.0), ("remap", 0.01)],
 )
 def test_a_delayed_field(scheme, lag):
     result = mf.solve(read("delayed").replace(lag=lag), end=6, save_every=0.5, scheme=scheme)
     np.testing.assert_allclose(result.mean[:, 0], by_steps([lag], result.time), atol=0.005 * 0.5)
+
+
+@slow
+@pytest.mark.estimates
+def test_a_delayed_field_on_the_implicit_schemes_fixed_box():
+    def error(cells):
+        scheme, grid = mf.Scheme.named("implicit", step_error=5e-4), mf.Grid(cells, "fixed")
+        result = mf.solve(read("delayed"), end=6, save_every=0.5, scheme=scheme, grid=grid)
+        gap = float(abs(result.mean[:, 0] - by_steps([1.0], result.time)).max())
+        spread = float(np.sqrt(result.variance.mean() + result.mean.var()))
+        assert result.summary["error"] == pytest.approx(gap / spread, rel=0.25)
+        return gap
+
+    coarse, fine = error(256), error(512)
+    assert fine < 0.005 * 0.5
+    assert np.log2(coarse / fine) == pytest.approx(2, abs=0.2)
 
 
 @slow

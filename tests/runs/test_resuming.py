@@ -48,6 +48,14 @@ def dying(*arguments):
 checkpoints.write = dying
 """
 
+# Or a fast machine may be done before it is killed from outside.
+SLOW_CHECKPOINTS = """
+import time
+from meanfield.storage import checkpoints
+write = checkpoints.write
+checkpoints.write = lambda *arguments: (write(*arguments), time.sleep(0.05))
+"""
+
 
 def wait_for(condition, process):
     while not condition():
@@ -62,7 +70,7 @@ def test_a_run_that_is_killed_again_and_again_ends_as_an_unbroken_one(tmp_path, 
     finish(start([*command.split(), "output=whole"], tmp_path))
     arguments = [*command.split(), "output=broken", "resume=true", "checkpoint_every=0"]
 
-    process = start(arguments, tmp_path)
+    process = start(arguments, tmp_path, before=SLOW_CHECKPOINTS)
     wait_for(checkpoint.exists, process)
     time.sleep(random.uniform(0.02, 0.1))
     process.kill()
