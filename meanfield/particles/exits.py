@@ -14,6 +14,7 @@ from meanfield.models import Model, features
 from meanfield.models.base import State
 from meanfield.models.boundaries import Reset
 from meanfield.models.features import Gate
+from meanfield.models.stacked import Stacked
 
 
 class Leave(NamedTuple):
@@ -124,10 +125,12 @@ def _reset(model: Model, axis: int, reset: Reset, state: list) -> tuple[list, An
     return state, jnp.where(rest >= 0, rest, jnp.nan)
 
 
-def laps(model: Model, before: Sequence[PerCell], after: Sequence[PerCell]) -> list[PerCell]:
-    """By circle, the net crossings of its seam in a step of under half a turn."""
+def laps(model: Model, free: Sequence[PerCell], wrapped: Sequence[PerCell]) -> list[PerCell]:
+    """By circle, the net crossings of its seam: the turns by which a step's end was wrapped."""
+    if isinstance(model, Stacked):
+        (free,), (wrapped,) = free, wrapped  # type: ignore[assignment]
     circles = [(i, v.length) for i, v in enumerate(model.variables) if v.periodic]
-    turns = [jnp.round((before[i] - after[i]) * (1 / length)) for i, length in circles]
+    turns = [jnp.round((free[i] - wrapped[i]) * (1 / length)) for i, length in circles]
     return lax.stop_gradient(turns)
 
 

@@ -25,7 +25,6 @@ from meanfield.models.extra_fields import Flux
 from meanfield.models.initial import Normal, Uniform
 from meanfield.models.stacked import Stacked
 from meanfield.models.table import joint_table
-from meanfield.particles import exits
 from meanfield.particles.exits import Leave
 from meanfield.particles.moves import State, move
 from meanfield.particles.network import Draw, Network
@@ -158,8 +157,7 @@ class Flow(eqx.Module):
         moved, counts = move(network, self.integrator, state, time, interval.dt, noise, levels)
         if state.crossed is None:
             return moved
-        ends: Any = (each.cells[0] if self.stacked else each.cells for each in (state, moved))
-        latest = jnp.stack(counts + exits.laps(network.model, *ends), axis=1).astype(time.dtype)
+        latest = jnp.stack(counts, axis=1).astype(time.dtype)
         fresh = (index == 0) & interval.after_save
         firing = None if state.firing is None else latest
         return moved._replace(crossed=jnp.where(fresh, 0, state.crossed) + latest, firing=firing)

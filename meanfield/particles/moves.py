@@ -40,7 +40,7 @@ def move(
     noise: Noise,
     levels: Any,
 ) -> tuple[State, list[PerCell]]:
-    """The cells after a step, with their leave and their past; and by exit, which crossed."""
+    """The cells after a step, with their leave and their past; and by gate, their crossings."""
     cells, leave, past = state.cells, state.leave, state.past
     model = network.equation.at(time).model
     if state.firing is not None:
@@ -71,4 +71,5 @@ def move(
         free, leave, hits = materialise(crossing, on_gpu=False)
     free = after_events(model, free, time, time + dt)
     cells = apply_boundary(network.model, free, laps=network.outliers)
-    return state._replace(cells=cells, leave=leave, past=past), hits
+    crossings = hits + exits.laps(model, free, cells)
+    return state._replace(cells=cells, leave=leave, past=past), crossings

@@ -13,6 +13,7 @@ from meanfield.core.timeline import Interval
 from meanfield.density.methods import METHODS
 from meanfield.initial import Normal
 from meanfield.models import Equations
+from meanfield.population import Population
 from tests.support import ROOT, first_quick, rows, stepping
 from tests.support.problems import read
 
@@ -345,6 +346,31 @@ def test_the_error_covers_the_flux():
 def test_the_current_round_a_circle(solver, settings, tolerance):
     result = solver(read("washboard"), **({} if settings is None else settings | {"discard": 48}))
     assert 2 * np.pi * result.summary["current"] == pytest.approx(0.0268826, rel=tolerance)
+
+
+@rows(("speed", "variables"), [(0.8, 1)], [(-0.8, 1), (0.8, 17)])
+def test_steps_of_over_half_a_turn_count_their_laps(speed, variables):
+    names = [f"x{i}" for i in range(variables)]
+    model = Equations(
+        variables={name: {"range": [0, 1], "periodic": True} for name in names},
+        drift=dict.fromkeys(names, speed),
+    )
+    result = mf.simulate(model, end=10, save_every=5, max_step=1, count=50)
+    np.testing.assert_allclose(result["flux"][1:], speed, rtol=1e-6)
+
+
+@slow
+def test_outliers_that_go_round_many_times_in_a_step():
+    model = Equations(
+        variables={"x": {"range": [0, 1], "periodic": True}},
+        parameters={"speed": 1},
+        drift={"x": "speed"},
+    )
+    diversity = {"speed": mf.diversity.Cauchy(width=2)}
+    result = mf.simulate(model, end=50, save_every=50, max_step=0.1, count=200, diversity=diversity)
+    speeds = Population(model, diversity=diversity, count=200).values("speed", 0)
+    assert 0.1 * abs(speeds).max() > 2
+    assert result["flux"][1, 0, 1] == pytest.approx(speeds.mean(), abs=0.003)
 
 
 @slow
