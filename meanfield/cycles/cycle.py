@@ -8,14 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from meanfield.analysis import accuracy
 from meanfield.core import runtime
 from meanfield.core.refusals import require_choice, require_count, require_kind, require_number
-from meanfield.cycles import orbits
+from meanfield.cycles import estimate, orbits
 from meanfield.cycles.orbits import Closed, Orbit
 from meanfield.cycles.response import phase_response
 from meanfield.cycles.shooters import CellShooter, DensityShooter, Shooter
-from meanfield.density.coarsening import GAP
 from meanfield.density.grid import MAX_VARIABLES, Grid
 from meanfield.density.methods import Method
 from meanfield.errors import ConvergenceError, InputError, NotConverged
@@ -30,9 +28,6 @@ from meanfield.runs.progress import speaker
 from meanfield.runs.result import Result
 from meanfield.runs.run import finish, reserve
 from meanfield.storage import layout
-
-DOUBTFUL = 0.005
-"""A relative error in the period that is warned of. The multiplier 1 may be off by ten times it."""
 
 
 def cycle(
@@ -65,11 +60,11 @@ def cycle(
             orbit can be found. For a model that reads the time, it is the forcing's own period.
         response: A parameter, such as `"L"`, to which the phase response is wanted.
         multipliers: How many of the largest Floquet multipliers to find.
-        estimate_error: Whether a density's period is found again on a coarser grid.
+        estimate_error: Whether a density's orbit is found again on a coarser grid, for its errors.
 
     Returns:
         The moments round the orbit, from the readout's peak or from dawn. The summary has the
-        `period`, `period_error`, `multipliers` and whether it is `stable`.
+        `period`, `amplitude` and `multipliers`, their errors, and whether it is `stable`.
 
     Raises:
         ConvergenceError: No orbit was found.
@@ -100,34 +95,42 @@ def cycle(
         reserve(output, overwrite=overwrite)
         try:
             say("Looking for a rhythm")
-            found, error = _refined(shooter, _found(shooter, period), estimate_error)
+            found, errors = _found(shooter, period), estimate.Errors()
+            if isinstance(shooter, CellShooter):
+                found, errors = estimate.with_shorter_steps(shooter, found)
             found = found if forced else orbits.from_peak(shooter, found)
+            say(f"The period is {found.orbit.period:.7g}; finding its multipliers")
+            values = orbits.multipliers(shooter, found, multipliers)
         except NotConverged as cause:
             raise ConvergenceError(
                 f"No periodic orbit was found: {cause}. Check with solve or simulate that there is "
                 "a rhythm, and give its last state by start= and its period by period=."
+                + " It may also need more grid.cells."
+                * (kind == "density")
             ) from None
-        say(f"The period is {found.orbit.period:.7g}; finding its multipliers")
-        values = orbits.multipliers(shooter, found, multipliers)
-        arrays, converged = _record(shooter, found), True
+        arrays, curve = _record(shooter, found), None
         if response is not None:
             say("Running the adjoint")
-            phase, curve, converged = phase_response(shooter, found, response)
-            arrays = arrays.assign(phase_response=("phase", curve)).assign_coords(phase=phase)
+            curve = phase_response(shooter, found, response)
+            arrays = arrays.assign(phase_response=("phase", curve.curve))
+            arrays = arrays.assign_coords(phase=curve.phase)
+        measures = estimate.Measures(found, values if forced else orbits.nontrivial(values), curve)
+        if estimate_error and isinstance(shooter, DensityShooter):
+            say("Checking on a coarser grid")
+            errors = estimate.on_a_coarser_grid(shooter, measures)
         config |= {"system": kind, "period": period, "response": response, "forced": bool(forced)}
         config |= {"multipliers": multipliers, "time": {"discard": 0}, "precision": "float64"}
         header = layout.header(model, "cycle", config)
     findings: dict[str, Any] = {
         "period": found.orbit.period,
-        "period_error": error,
         "amplitude": found.amplitude,
         "multipliers": [[float(value.real), float(value.imag)] for value in values],
-        "stable": bool((np.abs(values if forced else orbits.nontrivial(values)) < 1 + 1e-6).all()),
+        "stable": measures.growth < 1 + 1e-6,
+        **errors._asdict(),
     }
     data = header.merge(arrays, compat="no_conflicts")
-    notes = _notes(findings, values, bool(forced))
-    if not converged:
-        notes.append("The adjoint's iteration did not converge, so the phase response is doubtful.")
+    notes = estimate.warnings(measures, errors)
+    notes += _notes(values, stable=findings["stable"], forced=bool(forced))
     return finish(data, findings, notes, shooter.shots, time.perf_counter() - started, output)
 
 
@@ -155,36 +158,6 @@ def _found(shooter: Shooter, period: float | None) -> Closed:
     return orbits.reached(shooter, stretch, 0.0)
 
 
-def _refined(shooter: Shooter, found: Closed, estimate: bool) -> tuple[Closed, float | None]:
-    """The orbit, and the error of its period. Cells take shorter steps until that is tiny."""
-    if isinstance(shooter, CellShooter):
-        found, error = _with_shorter_steps(shooter, found)
-        return found, None if shooter.forced else accuracy.rounded(error)
-    if estimate and not shooter.forced and isinstance(shooter, DensityShooter):
-        return found, _period_error(shooter, found.orbit)
-    return found, None
-
-
-def _with_shorter_steps(shooter: CellShooter, found: Closed) -> tuple[Closed, float]:
-    for _ in range(5):
-        shooter.steps *= 2
-        before, found = found.orbit, orbits.closed(shooter, found.orbit)
-        error = abs(found.orbit.period - before.period)
-        if error / before.period + np.abs(found.orbit.state - before.state).max() < 1e-6:
-            break
-    return found, error
-
-
-def _period_error(shooter: DensityShooter, orbit: Orbit) -> float:
-    coarser, state = shooter.coarser(orbit.state, orbit.value)
-    try:
-        state = coarser.paced(state, orbit.period, orbit.value).end
-        other = orbits.closed(coarser, orbit._replace(state=state)).orbit
-    except NotConverged:
-        return orbit.period
-    return float(f"{abs(other.period - orbit.period) / GAP:.2g}")
-
-
 def _record(shooter: Shooter, found: Closed) -> xr.Dataset:
     """The series, closed by their first values."""
     series = {name: np.append(x, x[:1], axis=0) for name, x in found.path.series.items()}
@@ -197,15 +170,9 @@ def _record(shooter: Shooter, found: Closed) -> xr.Dataset:
     return xr.Dataset(record)
 
 
-def _notes(findings: Mapping[str, Any], values: np.ndarray, forced: bool) -> list[str]:
-    notes, error = [], (findings["period_error"] or 0) / findings["period"]
-    if error > DOUBTFUL:
-        notes.append(
-            f"The period is uncertain by about {error:.1%}; "
-            "use more grid.cells, and with diversity more grid.nodes."
-        )
-    if forced and not findings["stable"]:
-        notes.append("This orbit is unstable, so the forcing does not entrain the rhythm to it.")
-    if not forced and np.abs(values).min() < 1 and np.abs(values - 1).min() > 10 * DOUBTFUL:
-        notes.append("No multiplier is near 1, as one must be, so the others are doubtful too.")
-    return notes
+def _notes(values: np.ndarray, *, stable: bool, forced: bool) -> list[str]:
+    if forced and not stable:
+        return ["This orbit is unstable, so the forcing does not entrain the rhythm to it."]
+    if not forced and np.abs(values).min() < 1 and np.abs(values - 1).min() > estimate.DOUBTFUL:
+        return ["No multiplier is near 1, as one must be, so the others are doubtful too."]
+    return []

@@ -3,6 +3,9 @@
 The Jacobian is a finite difference of whole periods, so the solver is compiled only once. For a few
 cells it is formed whole. Otherwise GMRES and Arnoldi's method need few products with it, since one
 period damps all but the slowest modes.
+
+A step has tiny jumps, as where a characteristic passes into the next grid cell. A difference across
+one is not a derivative, so the nudges are small, and those for the multipliers are checked.
 """
 
 from collections.abc import Callable
@@ -18,8 +21,12 @@ from meanfield.errors import NotConverged
 DENSE_SIZE = 120
 CENTRAL_SIZE = 10_000
 """Beyond this, multipliers come from one-sided differences, which are good to about 1e-4."""
+CENTRAL_NUDGE = 1e-6
+NONLINEAR = 1e-2
+"""By so much may products fail to add up, against the largest multiplier or 1."""
 NEWTON_STEPS = 12
-NUDGE = 1e-6
+JUMP = 1000
+"""The largest that is put down to the grid, in tolerances."""
 SETTLING = (4, 6, 9, 14, 20, 30, 45, 70, 100, 150, 250)
 """After so many stretches of a run, a rhythm is looked for."""
 
@@ -93,25 +100,29 @@ def _settled(shooter: Shooter, stretch: float, value: float, most: int) -> Orbit
 def closed(shooter: Shooter, guess: Orbit, plane: Plane | None = None) -> Closed:
     """Newton's method. A free orbit stays in the plane across the flow at the `guess`."""
     orbit, path, normal, best = guess, shooter.paced(*guess), None, np.inf
+    nudge, gap = shooter.nudge, np.zeros(1)
     for _ in range(NEWTON_STEPS):
-        gap = shooter.gap(path.end, orbit.state)
-        later = shooter.shoot(orbit.state, orbit.period * (1 + NUDGE), orbit.value)
-        velocity = shooter.gap(later.end, path.end) / (NUDGE * orbit.period)
+        before, gap = gap, shooter.gap(path.end, orbit.state)
+        later = shooter.shoot(orbit.state, orbit.period * (1 + nudge), orbit.value)
+        velocity = shooter.gap(later.end, path.end) / (nudge * orbit.period)
         size, speed = np.linalg.norm(gap), orbit.period * np.linalg.norm(velocity)
-        if size < shooter.tolerance and (shooter.forced or speed > 1e4 * shooter.tolerance):
+        # If the orbit falls within a jump, the iterates hop from side to side, and none is nearer.
+        hops = np.linalg.norm(gap + before) < 0.1 * size
+        done = size < shooter.tolerance * (JUMP if hops else 1)
+        if done and (shooter.forced or speed > max(1e4 * shooter.tolerance, 100 * float(size))):
             return Closed(orbit, path, velocity)
-        if not size < 30 * best or size < shooter.tolerance:
+        if done or not size < 30 * best:
             break
         best = min(best, float(size))
         normal = velocity / np.linalg.norm(velocity) if normal is None else normal
         columns, rows = ([], []) if shooter.forced else ([orbit.period * velocity], [normal])
         if plane is not None:
-            beside = shooter.shoot(orbit.state, orbit.period, orbit.value + NUDGE * plane.unit)
-            columns.append(shooter.gap(beside.end, path.end) / NUDGE)
+            beside = shooter.shoot(orbit.state, orbit.period, orbit.value + nudge * plane.unit)
+            columns.append(shooter.gap(beside.end, path.end) / nudge)
             rows.append(plane.state)
         wanted = np.clip(0.3 * shooter.tolerance / size, 1e-3, 0.1)
         change, rest = _bordered(
-            linearised(shooter, orbit, path), columns, rows, plane, -gap, wanted
+            linearised(shooter, orbit, nudge, path), columns, rows, plane, -gap, wanted
         )
         share = 1 / max(1, np.linalg.norm(change) / 0.3, *np.abs(rest) / 0.2)
         period = orbit.period if shooter.forced else orbit.period * (1 + share * rest[0])
@@ -122,12 +133,15 @@ def closed(shooter: Shooter, guess: Orbit, plane: Plane | None = None) -> Closed
 
 
 def linearised(
-    shooter: Shooter, orbit: Orbit, path: Path | None = None
+    shooter: Shooter, orbit: Orbit, length: float, path: Path | None = None
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """The product with the monodromy matrix. Given the orbit's own `path`, it is one-sided."""
+    """The product with the monodromy matrix, by a nudge of this `length`.
+
+    Given the orbit's own `path`, the difference is one-sided.
+    """
 
     def product(change: np.ndarray) -> np.ndarray:
-        nudge = NUDGE / (np.linalg.norm(change) or 1)
+        nudge = length / (np.linalg.norm(change) or 1)
         ahead = shooter.shoot(orbit.state + nudge * change, *orbit[1:]).end
         if path is not None:
             return shooter.gap(ahead, path.end) / nudge
@@ -169,21 +183,44 @@ def multipliers(shooter: Shooter, found: Closed, count: int, *, across: bool = F
 
     Those of the Poincaré map `across` the flow have 0 for the 1 that a shift in time gives.
     """
-    state = found.orbit.state
     along = found.velocity / (np.linalg.norm(found.velocity) or 1) * across
-    whole = linearised(shooter, found.orbit, found.path if state.size > CENTRAL_SIZE else None)
+    central, sizes = found.orbit.state.size <= CENTRAL_SIZE, np.full(1, np.nan)
+    filled = np.abs(found.orbit.state) >= shooter.empty
+    for shorter in (1, 30, 900):
+        nudge = (CENTRAL_NUDGE if central else shooter.nudge) / shorter
+        whole = linearised(shooter, found.orbit, nudge, None if central else found.path)
+        values, nonlinearity = _eigenvalues(whole, along, found.orbit.state, filled, count)
+        values = values[np.lexsort((-values.imag, -np.round(np.abs(values), 12)))][:count]
+        # A limiter's kinks are not linear either, but unlike a jump they look alike at any nudge.
+        before, sizes = sizes, np.abs(values[:2])
+        if nonlinearity < NONLINEAR or np.allclose(sizes, before, NONLINEAR, NONLINEAR):
+            return values.astype(complex)
+    raise NotConverged("the flow is too rough to have multipliers")
 
-    def product(change: np.ndarray) -> np.ndarray:
-        image = whole(change)
+
+def _eigenvalues(
+    whole: krylov.Product, along: np.ndarray, state: np.ndarray, filled: np.ndarray, count: int
+) -> tuple[np.ndarray, float]:
+    """Of a map less its part `along` a direction; and how far it is from linear in their modes."""
+    tried: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def across(change: np.ndarray) -> np.ndarray:
+        image = whole(change * filled)
         return image - along * (along @ image)
 
+    def product(change: np.ndarray) -> np.ndarray:
+        tried.append((change, across(change)))
+        return tried[-1][1]
+
     if state.size <= DENSE_SIZE:
-        values = np.linalg.eigvals(np.transpose([*map(product, np.eye(state.size))]))
+        values, modes = np.linalg.eig(np.transpose([*map(product, np.eye(state.size))]))
     else:
         # In proportion to the state, so that no mass is nudged below zero.
         start = np.random.default_rng(0).normal(size=state.size) * state
-        values = krylov.arnoldi(product, [product(start)], count, 3e-3, 3 * count + 30).values
-    return values[np.lexsort((-values.imag, -np.round(np.abs(values), 12)))][:count].astype(complex)
+        values, modes, _ = krylov.arnoldi(product, [across(start)], count, 3e-3, 3 * count + 30)
+    mix = (modes.real + modes.imag / 2) @ np.abs(values)
+    expected = sum((change @ mix) * image for change, image in tried)  # those are orthonormal
+    return values, float(np.linalg.norm(across(mix) - expected) / max(*np.abs(values), 1) ** 2)
 
 
 def nontrivial(values: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The phase response curve, from the adjoint of the flow round an orbit."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 
@@ -10,15 +12,20 @@ from meanfield.cycles.shooters import Shooter
 from meanfield.cycles.steppers import Stepper, shoot
 
 
-def phase_response(
-    shooter: Shooter, found: Closed, parameter: str
-) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The middle of each span in periods, and the time gained per unit of the parameter's integral.
+class Response(NamedTuple):
+    parameter: str
+    phase: np.ndarray
+    """The middle of each span, in periods."""
+    curve: np.ndarray
+    """The time gained, per unit of the parameter's integral."""
+    converged: bool
 
-    Also returned is whether the iteration converged.
 
-    The gradient of the phase is the left eigenvector of the multiplier 1, scaled to grow at the
-    rate of time. One more pass backwards gives its response in every span at once.
+def phase_response(shooter: Shooter, found: Closed, parameter: str) -> Response:
+    """The response to a `parameter` in every span at once, by one pass backwards.
+
+    That starts from the gradient of the phase: the left eigenvector of the multiplier 1, scaled to
+    grow at the rate of time.
     """
     (state, period, value), velocity = found.orbit, found.velocity
     given = shooter.stepper(value), state, period * shooter.spans, state
@@ -35,7 +42,7 @@ def phase_response(
     )
     starts, lengths = shooter.spans.T
     curve = pulled(gradient)[1] / (gradient @ velocity) / (period * lengths)
-    return starts + lengths / 2, curve, converged
+    return Response(parameter, starts + lengths / 2, curve, converged)
 
 
 def _pulled_back(

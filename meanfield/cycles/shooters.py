@@ -49,8 +49,12 @@ class Shooter(abc.ABC):
     """The spans of a period."""
     tolerance: float
     """The gap, between a state and its image, at which an orbit is closed."""
+    nudge: float
+    """The length of a finite difference."""
     patience: int
     """For how many periods a rhythm is waited for."""
+    empty: float = 0.0
+    """Smaller entries of a state are not nudged for its multipliers."""
     breadth: float = 1.0
     """A change of the state that counts, along a branch, as much as the parameter's whole range."""
 
@@ -120,7 +124,7 @@ def _require_memoryless(model: Model) -> None:
 
 
 class CellShooter(Shooter):
-    samples, tolerance, patience = 256, 1e-11, 250
+    samples, tolerance, nudge, patience = 256, 1e-11, 1e-6, 250
 
     def __init__(
         self, population: Callable[[float], Population], value: float, forced: float | None
@@ -160,7 +164,9 @@ def _first_state(stepper: Stepper, flow: Flow, seed: jax.Array) -> jax.Array:
 
 
 class DensityShooter(Shooter):
-    tolerance, patience = 1e-6, 70
+    tolerance, nudge, patience = 1e-6, 1e-8, 70
+    empty = 1e-9
+    """No true mode lives there, but an explicit flux may jump, or hold a speck of mass for ever."""
 
     def __init__(
         self,

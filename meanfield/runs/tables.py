@@ -94,10 +94,15 @@ def steady(result: Result) -> Table:
 
 def orbit(result: Result) -> Table:
     summary, table = result.summary, Table(show_header=False, box=None)
-    error = "" if summary["period_error"] is None else f" ± {summary['period_error']:.1g}"
-    table.add_row("period", f"{summary['period']:.7g}{error} {result.data.time_unit}")
-    table.add_row("readout, peak to trough", f"{summary['amplitude']:.4g}")
+    errors = {key: f" ± {x:.1g}" for key, x in summary.items() if key.endswith("_error") and x}
+    period = f"{summary['period']:.7g}{errors.get('period_error', '')} {result.data.time_unit}"
+    amplitude = f"{summary['amplitude']:.4g}{errors.get('amplitude_error', '')}"
+    table.add_row("period", period)
+    table.add_row("readout, peak to trough", amplitude)
     _add_complex(table, "multiplier", summary["multipliers"])
+    for name in ("multiplier", "response"):
+        if error := errors.get(f"{name}_error"):
+            table.add_row(f"{name} error", error.strip())
     table.add_row("stable", "yes" if summary["stable"] else "no")
     return table
 

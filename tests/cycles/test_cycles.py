@@ -1,6 +1,7 @@
 """Periodic orbits, their phase response and their branches, against exact values."""
 
 import functools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ import scipy
 import meanfield as mf
 from meanfield.analysis.entrainment import entrained
 from meanfield.core import krylov
+from meanfield.cycles import orbits
+from meanfield.cycles.shooters import Path
 from meanfield.models import Equations
 from tests.support.problems import read
 
@@ -97,6 +100,72 @@ def test_the_period_of_the_goodwin_population():
     assert mf.cycle(model, estimate_error=False).summary["period"] == pytest.approx(
         run.summary["period"], abs=0.01
     )
+
+
+@slow
+@pytest.mark.estimates
+@pytest.mark.parametrize(
+    ("cells", "K", "period", "multiplier"),  # from 48 cells
+    [(16, 0.6, 23.4803, 0.8839), (16, 0.9, 23.5063, 0.8382), (24, 0.9, 23.5063, 0.8382)],
+)
+def test_a_jump_in_the_step_is_no_multiplier(cells, K, period, multiplier):
+    found = mf.cycle(mf.models.Goodwin(K=K, D=0.01), grid=mf.Grid(cells))
+    assert found.summary["stable"]
+    np.testing.assert_allclose(multipliers(found)[:2], [1, multiplier], atol=0.01)
+    assert abs(found.summary["period"] - period) < found.summary["period_error"] + 5e-4
+    assert abs(multipliers(found)[1] - multiplier) < found.summary["multiplier_error"]
+
+
+@slow
+@pytest.mark.estimates
+def test_an_orbit_that_falls_within_a_jump_and_is_too_coarse():
+    with pytest.warns(mf.AccuracyWarning, match="its amplitude by about"):
+        found = mf.cycle(mf.models.Goodwin(K=0.35, D=0.01), grid=mf.Grid(16)).summary
+    assert abs(found["period"] - 23.4485) < found["period_error"] < 0.1  # from 48 cells
+
+
+@slow
+@pytest.mark.estimates
+def test_the_multiplier_of_an_entrained_density_with_empty_cells():
+    model = Equations(
+        variables={"x": [-2, 2]},
+        parameters={"L": 0},
+        drift={"x": "x - x^3 + L - 0.05"},
+        diffusion={"x": 0.05},
+        initial={"x": {"mean": 0, "variance": 0.1}},
+    )
+    x = np.linspace(-2, 2, 401)
+
+    def half_period(tilt):
+        """Of a chain whose hops keep the Boltzmann density."""
+        rises = np.diff(x**4 / 4 - x**2 / 2 - tilt * x) / 0.05
+        hops = 500 * (np.diag(np.exp(-rises / 2), -1) + np.diag(np.exp(rises / 2), 1))
+        return scipy.linalg.expm(10 * (hops - np.diag(hops.sum(0))))
+
+    exact = np.sort(abs(np.linalg.eigvals(half_period(0.05) @ half_period(-0.05))))[-2]
+    light = mf.Light("square", level=0.1, period=20)
+    found = mf.cycle(model, light=light, grid=mf.Grid(128, "fixed"), scheme="paper")
+    assert abs(multipliers(found)[0] - exact) < 2 * found.summary["multiplier_error"] < 0.004
+    with pytest.warns(mf.AccuracyWarning, match="trapped mass"):
+        mf.cycle(model, light=light, grid=mf.Grid(48, "fixed"), scheme="fifth")
+    found = mf.cycle(model, light=light, grid=mf.Grid(48, "fixed"), scheme="remap")
+    assert multipliers(found)[0] == pytest.approx(exact, abs=0.005)
+
+
+@pytest.mark.parametrize("size", [3, 200])
+def test_multipliers_of_a_map_that_jumps_beside_its_orbit(size):
+    exact, state = 0.8 ** np.arange(size), np.ones(size)
+
+    def shoot(x, *_, beyond=1e-7):
+        jump = 1e-4 * (np.abs(x - state).max() > beyond)
+        return Path(state + exact * (x - state) + jump * np.sign(x - state), {})
+
+    found = orbits.Closed(orbits.Orbit(state, 1.0), shoot(state), 0 * state)
+    values = orbits.multipliers(SimpleNamespace(shoot=shoot, gap=np.subtract, empty=0), found, 3)
+    np.testing.assert_allclose(values, exact[:3], rtol=1e-3)
+    rough = SimpleNamespace(shoot=functools.partial(shoot, beyond=0), gap=np.subtract, empty=0)
+    with pytest.raises(mf.errors.NotConverged, match="too rough"):
+        orbits.multipliers(rough, found, 3)
 
 
 @slow
@@ -273,3 +342,19 @@ def test_adlers_tongue():
     np.testing.assert_array_equal(result["entrained"].T, [[0, 0, 1, 0, 0], [0, 1, 1, 1, 0]])
     assert result.summary["entrainment_range"][1] == pytest.approx(periods[[1, 3]])
     assert "tongue" in result.plot()
+
+
+@slow
+@pytest.mark.estimates
+def test_the_error_of_a_densitys_phase_response():
+    # The locked phases turn as one, so a pulse of their frequency advances them by its integral.
+    model = Equations(
+        variables={"x": {"range": [0, 2 * np.pi], "periodic": True}},
+        parameters={"w": 1},
+        fields={"c": "cos(x)", "s": "sin(x)"},
+        drift={"x": "w + 2*(s*cos(x) - c*sin(x))"},
+        diffusion={"x": 0.3},
+        initial={"x": {"mean": 3, "variance": 0.3}},
+    )
+    found = mf.cycle(model, response="w")
+    assert abs(found["phase_response"] - 1).max() < found.summary["response_error"] < 0.01
