@@ -1,8 +1,6 @@
 import gc
-import itertools
 import os
 import signal
-from pathlib import Path
 from types import SimpleNamespace
 
 # Each worker keeps to its own cores, or the threads of XLA and BLAS wait for each other's. They
@@ -41,8 +39,6 @@ hypothesis.settings.load_profile("seeded")
 # An unplanned promotion would silently turn a float32 run into a float64 one.
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
-TESTS = itertools.count()
-
 
 def pytest_configure(config):
     """Most of a quick test's time is compiling, which a modest effort halves."""
@@ -64,12 +60,8 @@ def private_cache(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def room_for_compiled_code():
-    """Each kernel is mapped apart, and Linux aborts a process at 65,530 mappings."""
-    maps = Path("/proc/self/maps")
-    if next(TESTS) % 5 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
-        programs._loaded.clear()
-        jax.clear_caches()
-        gc.collect()
+    """Some tests compile with `jax.jit` alone."""
+    programs.make_room()
 
 
 @pytest.fixture(autouse=True)

@@ -5,11 +5,15 @@ a short run. It still serves whatever has no fingerprint.
 """
 
 import collections
+import contextlib
 import functools
+import gc
 import io
 import math
 import pickle
+import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -21,6 +25,7 @@ from meanfield import sources
 from meanfield.core import cache, fingerprint, lowering, runtime
 
 MOST_LOADED = 256
+MAPPED_SHARE = 0.4
 
 _loaded: collections.OrderedDict[str, Any] = collections.OrderedDict()
 
@@ -50,6 +55,8 @@ class Program:
         """The function for `arguments` of these shapes, without its `static` ones."""
         settings = [static, self._donate, self._effort]
         key = cache.folder and fingerprint.of_call(self._function, arguments, settings)
+        if key not in _loaded:
+            make_room()
         if not key:
             return self.lower(*arguments, **static).compile()
         found = _loaded.pop(key, None) or _read(key, arguments)
@@ -64,6 +71,25 @@ class Program:
         if len(_loaded) > MOST_LOADED:
             _loaded.popitem(last=False)
         return found
+
+
+def make_room() -> None:
+    """Drop all compiled code if there is much. It is loaded or compiled again as it is needed.
+
+    Each kernel is mapped into memory apart, and XLA aborts a process that has no mappings left.
+    """
+    _make_room(int(time.monotonic()))
+
+
+@functools.lru_cache(1)
+def _make_room(second: int) -> None:
+    """Once in a `second` at most, as counting takes milliseconds."""
+    with contextlib.suppress(OSError):  # only Linux has these files
+        most = int(Path("/proc/sys/vm/max_map_count").read_text())
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > MAPPED_SHARE * most:
+            _loaded.clear()
+            jax.clear_caches()
+            gc.collect()
 
 
 def brief(function: Callable) -> Program:

@@ -9,6 +9,7 @@ from unittest import mock
 
 import jax
 import numpy as np
+import psutil
 import pytest
 
 import meanfield as mf
@@ -162,3 +163,20 @@ def test_a_later_process_can_run_a_program_that_calls_lapack(tmp_path):
         found = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, env=environment)
         assert found.split() == [b"[2.", b"1.", b"1.]"]
         assert len(list(tmp_path.glob("meanfield/*/programs/*"))) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_compiled_code_is_dropped_before_the_mappings_run_out(monkeypatch):
+    def solved(cells):
+        return mf.solve(mf.models.Kuramoto(), end=1, grid=mf.Grid(cells))["readout"].values
+
+    first = solved(41)
+    for cells in (42, 43):
+        solved(cells)
+    mappings = len(psutil.Process().memory_maps(grouped=False))
+    monkeypatch.setattr(programs, "MAPPED_SHARE", 0)
+    programs._make_room.cache_clear()
+    solved(44)
+    assert len(psutil.Process().memory_maps(grouped=False)) < mappings
+    np.testing.assert_array_equal(solved(41), first)
