@@ -102,11 +102,10 @@ def cycle(
             say(f"The period is {found.orbit.period:.7g}; finding its multipliers")
             values = orbits.multipliers(shooter, found, multipliers)
         except NotConverged as cause:
+            finer = " It may also need more grid.cells." if kind == "density" else ""
             raise ConvergenceError(
                 f"No periodic orbit was found: {cause}. Check with solve or simulate that there is "
-                "a rhythm, and give its last state by start= and its period by period=."
-                + " It may also need more grid.cells."
-                * (kind == "density")
+                f"a rhythm, and give its last state by start= and its period by period=.{finer}"
             ) from None
         arrays, curve = _record(shooter, found), None
         if response is not None:
