@@ -6,6 +6,7 @@ a short run. It still serves whatever has no fingerprint.
 
 import collections
 import contextlib
+import copyreg
 import functools
 import gc
 import io
@@ -20,6 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.experimental.layout import Layout
 
 from meanfield import sources
 from meanfield.core import cache, fingerprint, lowering, runtime
@@ -113,6 +115,15 @@ def _jitted(function: Callable, static: tuple[str, ...], donate: int | None, eff
     return jax.jit(
         function, static_argnames=static, donate_argnums=donated, compiler_options=options
     )
+
+
+def _automatic_layout() -> Any:
+    return Layout.AUTO
+
+
+# JAX 0.12 compares this marker by identity, but would pickle a copy. The results of a stored
+# program would then have a type that equals no other, and could not be carried through a loop.
+copyreg.pickle(type(Layout.AUTO), lambda _: (_automatic_layout, ()))
 
 
 class _Pickler(pickle.Pickler):

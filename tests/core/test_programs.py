@@ -54,6 +54,18 @@ def test_other_values_are_served_without_tracing_and_other_formulas_are_not(late
     assert drift_at_1(decay(drift="-k*x - 1.5")) == -2.5
 
 
+def test_a_stored_programs_results_have_the_types_of_a_fresh_ones(later_process):
+    def drifts():
+        equation = runtime.on_device(Equation(decay()), np.dtype("f4"))
+        return local_terms(equation, {}, np.zeros(1, "f4"), np.ones((1, 1), "f4"))[0]
+
+    fresh = drifts()
+    later_process()
+    stored = drifts()
+    assert jax.typeof(stored) == jax.typeof(fresh)
+    assert jax.lax.fori_loop(0, 2, lambda _, x: x + fresh, stored) == -3
+
+
 def test_all_that_bears_on_the_code_is_in_its_name(monkeypatch):
     names = [name(decay()), name(decay(upper=4)), name(decay(calculus="stratonovich"))]
     for context in (
