@@ -17,7 +17,7 @@ from benchmarks import (
     stiff,
 )
 from benchmarks.timing import Table
-from meanfield.core import runtime
+from meanfield.backend import runtime
 from meanfield.core.versions import versions
 from tests.support import problems
 

@@ -10,15 +10,15 @@ import meanfield as mf
 from benchmarks import baselines, cases
 from benchmarks.accuracy import solve
 from benchmarks.timing import Entrant, Table, in_own_process, peak_memory, race, timed
-from meanfield.core import runtime
-from meanfield.core.programs import Program
+from meanfield.backend import runtime
+from meanfield.backend.programs import Program
+from meanfield.commands import node
 from meanfield.core.timeline import Interval
 from meanfield.density import flow as flows
 from meanfield.density.methods import Method
 from meanfield.density.problem import Problem
 from meanfield.models import Model
 from meanfield.population import Population
-from meanfield.validation import node
 
 RATE = "million cell-steps/s"
 CENTRAL = mf.Scheme(diffusion="central")

@@ -20,21 +20,21 @@ from jax.experimental import topologies
 
 import meanfield as mf
 from benchmarks.timing import Table
-from meanfield.core import loops, lowering, parallel, runtime
-from meanfield.core.programs import Program
+from meanfield.backend import loops, lowering, parallel, runtime
+from meanfield.backend.programs import Program
 from meanfield.core.timeline import Interval, Schedule
 from meanfield.density import flow as density
 from meanfield.density.burst import burst as density_burst
-from meanfield.density.grid import Density, Mesh
 from meanfield.density.methods import Method
 from meanfield.density.problem import Problem
+from meanfield.equation.equation import Equation
+from meanfield.mesh.grid import Density, Mesh
 from meanfield.particles import flow as particles
-from meanfield.particles.burst import Batch, Route, start
+from meanfield.particles.burst import Batch, RunSchedule, start
 from meanfield.particles.burst import burst as particle_burst
 from meanfield.particles.network import Draw, Network
 from meanfield.particles.plan import Plan, Sampling
 from meanfield.population import Population
-from meanfield.population.equation import Equation
 
 A100 = {
     "core_count": 108,
@@ -239,7 +239,9 @@ def whole_bursts(cells: int) -> Table:
             Network.of(population, dtype), population.size, "heun", block=loops.BLOCK
         )
         batch = Batch(cells_flow, Draw.of(population, [0], dtype), np.uint32(0), np.zeros(1, "i4"))
-        course = Route(plan.intervals(dtype), plan.stops.saved, plan.measured, 4).course(0, 0, 0)[0]
+        course = RunSchedule(plan.intervals(dtype), plan.stops.saved, plan.measured, 4).course(
+            0, 0, 0
+        )[0]
         arguments = batch, jax.eval_shape(start, batch), course
         rows.append(_burst_row(label, 0, particle_burst, *arguments, sampling=plan.sampling))
     return Table("Whole bursts, compiled for an A100 and not run", rows)

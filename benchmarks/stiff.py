@@ -9,9 +9,9 @@ import scipy
 
 import meanfield as mf
 from benchmarks.timing import Table
-from meanfield.bifurcation.stencil import chain_outflow
-from meanfield.core import runtime
-from meanfield.density.methods.implicit.generator import Generator
+from meanfield.backend import runtime
+from meanfield.density.fluxes.generator import Generator
+from meanfield.density.fluxes.stencil import chain_outflow
 from meanfield.density.problem import Problem
 from meanfield.population import Population
 from tests.support import problems

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from meanfield.core import runtime
+from meanfield.backend import runtime
 
 Entrant = Callable[[], float]
 """Does a fixed piece of work, and returns how much of it it does in a second."""

@@ -11,52 +11,52 @@ from meanfield import errors, sources  # noqa: F401
 
 if TYPE_CHECKING:
     from meanfield import analysis, diversity, initial, models, wiring
-    from meanfield.bifurcation.bifurcate import bifurcate
-    from meanfield.bifurcation.steady import steady
-    from meanfield.core.cache import enable_cache
-    from meanfield.cycles.cycle import cycle
-    from meanfield.density.grid import Grid
+    from meanfield.backend.cache import enable_cache
+    from meanfield.commands.bifurcate import bifurcate
+    from meanfield.commands.compare import compare
+    from meanfield.commands.converge import converge
+    from meanfield.commands.cycle import cycle
+    from meanfield.commands.fit import fit
+    from meanfield.commands.scan import scan
+    from meanfield.commands.simulate import simulate
+    from meanfield.commands.solve import solve
+    from meanfield.commands.steady import steady
     from meanfield.density.methods import Scheme
     from meanfield.density.pure import pure_solve
-    from meanfield.density.solve import solve
     from meanfield.errors import AccuracyWarning
-    from meanfield.fitting.fit import fit
+    from meanfield.mesh.grid import Grid
     from meanfield.particles.pure import pure_simulate
-    from meanfield.particles.simulate import simulate
     from meanfield.population import Fluctuation, Light, Protocol, Tissue
     from meanfield.readers.models import read_model
     from meanfield.readers.tables import read_table
     from meanfield.runs.result import Result, load
-    from meanfield.scanning.scan import scan
     from meanfield.studies.reproduce import reproduce
-    from meanfield.validation.compare import compare
-    from meanfield.validation.converge import converge
 
 _HOMES = {
     "AccuracyWarning": "errors",
     "Fluctuation": "population",
-    "Grid": "density.grid",
+    "Grid": "mesh.grid",
     "Light": "population",
     "Protocol": "population",
     "Result": "runs.result",
     "Scheme": "density.methods",
     "Tissue": "population",
-    "bifurcate": "bifurcation.bifurcate",
-    "compare": "validation.compare",
-    "converge": "validation.converge",
-    "cycle": "cycles.cycle",
-    "enable_cache": "core.cache",
-    "fit": "fitting.fit",
+    "bifurcate": "commands.bifurcate",
+    "compare": "commands.compare",
+    "converge": "commands.converge",
+    "cycle": "commands.cycle",
+    "enable_cache": "backend.cache",
+    "fit": "commands.fit",
     "load": "runs.result",
     "pure_simulate": "particles.pure",
     "pure_solve": "density.pure",
     "read_model": "readers.models",
     "read_table": "readers.tables",
     "reproduce": "studies.reproduce",
-    "scan": "scanning.scan",
-    "simulate": "particles.simulate",
-    "solve": "density.solve",
-    "steady": "bifurcation.steady",
+    "scan": "commands.scan",
+    "simulate": "commands.simulate",
+    "solve": "commands.solve",
+    "steady": "commands.steady",
 }
 
 __all__ = [

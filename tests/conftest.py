@@ -16,9 +16,9 @@ import matplotlib
 import pytest
 
 import meanfield as mf
+from meanfield.backend import lowering, programs
 from meanfield.cli import build, gpus
 from meanfield.cli.main import main
-from meanfield.core import lowering, programs
 from meanfield.runs.run import Run
 
 # Several workers cannot share a card's memory, and some tests divide the CPU into devices.

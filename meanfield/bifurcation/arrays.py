@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from meanfield.bifurcation.densities import DensitySystem
+from meanfield.backend import runtime
 from meanfield.bifurcation.diagram import Diagram
 from meanfield.bifurcation.rhythms import Cycle
-from meanfield.bifurcation.system import Point
-from meanfield.core import runtime
 from meanfield.models import features
+from meanfield.stationary.densities import DensitySystem
+from meanfield.stationary.system import Point
 
 
 def listed(diagram: Diagram) -> list[dict[str, Any]]:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from meanfield.bifurcation.algebra import DENSE_SIZE
-from meanfield.bifurcation.continuation import Continuation, Stationary, is_steep
 from meanfield.errors import NotConverged
+from meanfield.stationary.algebra import DENSE_SIZE
+from meanfield.stationary.continuation import Continuation, Stationary, is_steep
 
 
 class Bracket(NamedTuple):

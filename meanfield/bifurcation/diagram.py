@@ -5,15 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from meanfield.analysis.accuracy import LIMIT
 from meanfield.bifurcation import crossings
-from meanfield.bifurcation.continuation import Continuation, Stationary, is_steep
 from meanfield.bifurcation.crossings import Crossing
-from meanfield.bifurcation.densities import DensitySystem
 from meanfield.bifurcation.refinement import refined
-from meanfield.bifurcation.system import System
 from meanfield.errors import NotConverged
 from meanfield.models.features import exits
+from meanfield.numerics.accuracy import LIMIT
+from meanfield.stationary.continuation import Continuation, Stationary, is_steep
+from meanfield.stationary.densities import DensitySystem
+from meanfield.stationary.system import System
 
 
 @dataclasses.dataclass

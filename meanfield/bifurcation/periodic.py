@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from meanfield.bifurcation.continuation import Stationary
 from meanfield.bifurcation.crossings import Crossing
 from meanfield.bifurcation.diagram import Diagram
 from meanfield.bifurcation.rhythms import Cycle, is_focus
@@ -17,6 +16,7 @@ from meanfield.cycles import orbits
 from meanfield.cycles.branches import Bifurcation, Branch, Member, shrunk
 from meanfield.cycles.orbits import Closed, Orbit
 from meanfield.errors import NotConverged
+from meanfield.stationary.continuation import Stationary
 
 
 @dataclasses.dataclass

@@ -9,10 +9,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from meanfield.bifurcation.continuation import Continuation
-from meanfield.bifurcation.densities import DensitySystem
-from meanfield.density.grid import MAX_NODES
 from meanfield.errors import NotConverged
+from meanfield.mesh.grid import MAX_NODES
+from meanfield.stationary.continuation import Continuation
+from meanfield.stationary.densities import DensitySystem
 
 AGREEMENT = 0.1
 """Between the leading growth rates with two counts of nodes, at each end of the range."""

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from meanfield.bifurcation.continuation import Continuation, Stationary
 from meanfield.errors import NotConverged
+from meanfield.stationary.continuation import Continuation, Stationary
 
 CHEAP_SIZE = 200
 """With up to so many unknowns every stretch is halved once. Otherwise its neighbours must hint."""

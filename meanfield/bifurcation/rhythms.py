@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from meanfield.analysis.periods import rhythm
-from meanfield.bifurcation.continuation import Continuation, Stationary
 from meanfield.errors import DivergenceError, NotConverged
+from meanfield.stationary.continuation import Continuation, Stationary
 
 SAMPLES = 48
 """To a cycle, at least."""

@@ -8,20 +8,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from meanfield.bifurcation.algebra import KRYLOV_SIZE
-from meanfield.bifurcation.densities import DensitySystem, Direct, is_rough, require_stationary
-from meanfield.bifurcation.networks import NetworkSystem
-from meanfield.bifurcation.system import System
-from meanfield.core import runtime
-from meanfield.density.coefficients import FITTED
-from meanfield.density.grid import MAX_VARIABLES, Grid
+from meanfield.backend import runtime
+from meanfield.density.fluxes.coefficients import FITTED
 from meanfield.errors import InputError
+from meanfield.mesh.grid import MAX_VARIABLES, Grid
 from meanfield.models import features
 from meanfield.particles.network import Draw, require_particles
 from meanfield.population import Population
 from meanfield.population.choice import chosen_system, without_noise
 from meanfield.population.probing import depends_on_time, has_noise, scattered_rates
 from meanfield.population.variation import varied
+from meanfield.stationary.algebra import KRYLOV_SIZE
+from meanfield.stationary.densities import DensitySystem, Direct, is_rough, require_stationary
+from meanfield.stationary.networks import NetworkSystem
+from meanfield.stationary.system import System
 
 CELLS = {1: 96, 2: 30, 3: 20, 4: 14}
 """On each axis of a branch's mesh, by the number of variables."""

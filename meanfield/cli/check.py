@@ -13,12 +13,12 @@ from typing import Any
 
 import jax
 
+from meanfield.backend import runtime
 from meanfield.cli import gpus, hardware
-from meanfield.core import runtime
+from meanfield.commands import node
+from meanfield.commands.node import Verdict
 from meanfield.core.versions import versions
 from meanfield.errors import AccuracyWarning, InputError, MeanfieldError
-from meanfield.validation import node
-from meanfield.validation.node import Verdict
 
 SETTINGS = ("CUDA_VISIBLE_DEVICES", "XLA_FLAGS", "JAX_PLATFORMS", "XLA_PYTHON_CLIENT_PREALLOCATE")
 FAILED = "FAILED"

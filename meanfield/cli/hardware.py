@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from meanfield.backend import parallel, runtime
 from meanfield.cli import gpus
-from meanfield.core import parallel, runtime
 from meanfield.core.refusals import require_choice, require_count
 from meanfield.errors import InputError
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import meanfield as mf
+from meanfield.backend import parallel
 from meanfield.cli import build, hardware, messages
-from meanfield.core import parallel
 from meanfield.runs.changes import require_unchanged
 from meanfield.runs.tables import TABLES
 from meanfield.storage import files

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from meanfield.analysis import accuracy
 from meanfield.cycles import orbits
 from meanfield.cycles.orbits import Closed
 from meanfield.cycles.response import Response, phase_response
 from meanfield.cycles.shooters import CellShooter, DensityShooter
-from meanfield.density.coarsening import GAP
+from meanfield.density.error.coarsening import GAP
 from meanfield.errors import NotConverged
+from meanfield.numerics import accuracy
 
 DOUBTFUL_PERIOD = 0.005
 """A relative error in the period that is warned of."""
@@ -62,7 +62,7 @@ def on_a_coarser_grid(shooter: DensityShooter, fine: Measures) -> Errors:
     orbit, free = fine.found.orbit, not shooter.forced
     coarser, state = shooter.coarser(orbit.state, orbit.value)
     try:
-        state = coarser.paced(state, orbit.period, orbit.value).end
+        state = coarser.shoot_resolved(state, orbit.period, orbit.value).end
         other = orbits.closed(coarser, orbit._replace(state=state))
         other = orbits.from_peak(coarser, other) if fine.response else other
         growth = abs(orbits.multipliers(coarser, other, 1, across=free)[0])

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from meanfield.analysis.periods import rhythm
-from meanfield.core import krylov
 from meanfield.cycles.shooters import Path, Shooter
 from meanfield.errors import NotConverged
+from meanfield.numerics import krylov
 
 DENSE_SIZE = 120
 CENTRAL_SIZE = 10_000
@@ -70,14 +70,14 @@ def reached(shooter: Shooter, stretch: float, value: float) -> Closed:
             return closed(shooter, orbit)
         except NotConverged:
             for _ in range(shooter.patience // 10):
-                orbit = orbit._replace(state=shooter.paced(*orbit).end)
+                orbit = orbit._replace(state=shooter.shoot_resolved(*orbit).end)
     return closed(shooter, orbit)
 
 
 def _settled(shooter: Shooter, stretch: float, value: float, most: int) -> Orbit:
     state, readout = shooter.start(value), []
     for count in range(1, most + 1):
-        state, series = shooter.paced(state, stretch, value)
+        state, series = shooter.shoot_resolved(state, stretch, value)
         readout.append(series["readout"])
         if (
             shooter.forced
@@ -99,7 +99,7 @@ def _settled(shooter: Shooter, stretch: float, value: float, most: int) -> Orbit
 
 def closed(shooter: Shooter, guess: Orbit, plane: Plane | None = None) -> Closed:
     """Newton's method. A free orbit stays in the plane across the flow at the `guess`."""
-    orbit, path, normal, best = guess, shooter.paced(*guess), None, np.inf
+    orbit, path, normal, best = guess, shooter.shoot_resolved(*guess), None, np.inf
     nudge, gap = shooter.nudge, np.zeros(1)
     for _ in range(NEWTON_STEPS):
         before, gap = gap, shooter.gap(path.end, orbit.state)
@@ -128,7 +128,7 @@ def closed(shooter: Shooter, guess: Orbit, plane: Plane | None = None) -> Closed
         period = orbit.period if shooter.forced else orbit.period * (1 + share * rest[0])
         value = orbit.value if plane is None else orbit.value + share * rest[-1] * plane.unit
         orbit = Orbit(orbit.state + share * change, float(period), float(value))
-        path = shooter.paced(*orbit)
+        path = shooter.shoot_resolved(*orbit)
     raise NotConverged("Newton's iteration found no orbit")
 
 

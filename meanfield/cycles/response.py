@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from meanfield.core import krylov
-from meanfield.core.programs import Program
+from meanfield.backend.programs import Program
 from meanfield.cycles.orbits import Closed
 from meanfield.cycles.shooters import Shooter
 from meanfield.cycles.steppers import Stepper, shoot
+from meanfield.numerics import krylov
 
 
 class Response(NamedTuple):

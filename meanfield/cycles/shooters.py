@@ -11,18 +11,18 @@ import jax
 import numpy as np
 
 from meanfield.analysis.remap import remap
-from meanfield.core import runtime
-from meanfield.core.programs import Program, brief
+from meanfield.backend import runtime
+from meanfield.backend.programs import Program, brief
 from meanfield.core.timeline import Schedule
 from meanfield.cycles.steppers import CellStepper, DensityStepper, Stepper, shoot
-from meanfield.density.coarsening import COARSER, coarser_grid
-from meanfield.density.grid import Density, Grid, Mesh
+from meanfield.density.error.coarsening import COARSER, coarser_grid
 from meanfield.density.methods import Method
 from meanfield.density.nodes import on_other_nodes
 from meanfield.density.problem import Problem
 from meanfield.density.start import initial_density
 from meanfield.density.window import moving_axes
 from meanfield.errors import InputError, NotConverged
+from meanfield.mesh.grid import Density, Grid, Mesh
 from meanfield.models import Model, features
 from meanfield.particles.flow import Flow, replica_keys
 from meanfield.particles.network import Network, require_particles
@@ -96,7 +96,7 @@ class Shooter(abc.ABC):
         self.shots += 1
         return Path(*jax.device_get(self._compiled(*arguments)))
 
-    def paced(self, state: np.ndarray, period: float, value: float) -> Path:
+    def shoot_resolved(self, state: np.ndarray, period: float, value: float) -> Path:
         """`shoot`, after taking more steps if this path needs them."""
         while self.steps * self.samples <= MOST_STEPS:
             path = self.shoot(state, period, value)

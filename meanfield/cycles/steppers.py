@@ -15,14 +15,15 @@ import jax.numpy as jnp
 from jax import lax
 
 from meanfield.core.shapes import Ends, Scalar
-from meanfield.density import integrals, window
+from meanfield.density import window
 from meanfield.density.controller import SAFETY
-from meanfield.density.grid import Density, Grid, Mesh
 from meanfield.density.methods import Method
 from meanfield.density.outside import Outside, Returns
+from meanfield.equation.equation import Equation
+from meanfield.mesh import integrals
+from meanfield.mesh.grid import Density, Grid, Mesh
 from meanfield.particles.integrators import apply_boundary, rk4
 from meanfield.particles.network import Network
-from meanfield.population.equation import Equation
 
 TURN = 0.15
 """The longest step of cells, in time scales of their drift. RK4 then errs by a few in a million."""

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from meanfield.core import loops
-from meanfield.core.programs import Program
+from meanfield.backend import loops
+from meanfield.backend.programs import Program
 from meanfield.core.shapes import Flag
 from meanfield.core.timeline import Interval
 from meanfield.density.flow import Flow, State, advance

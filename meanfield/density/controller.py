@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 
 from meanfield.core.shapes import Flag, Scalar
 from meanfield.core.timeline import Interval
-from meanfield.density.grid import Density
+from meanfield.mesh.grid import Density
 
 SAFETY = 0.95
 """The CFL number that a step aims for. Its later stages may find a higher one."""

@@ -14,14 +14,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from meanfield.core.lowering import materialise, peak
+from meanfield.backend.lowering import materialise, peak
 from meanfield.core.shapes import Masses, OnCells, Scalar
-from meanfield.density.grid import Density, Mesh
-from meanfield.density.sampling import sampled
+from meanfield.equation.equation import Instant
 from meanfield.formulas.functions import root
+from meanfield.mesh.grid import Density, Mesh
+from meanfield.mesh.sampling import sampled
 from meanfield.models import features
 from meanfield.models.base import Field
-from meanfield.population.equation import Instant
 
 STEEPEST = 3.0
 """The limited flux is at most this many times its diffusivity times the mass that it draws on."""

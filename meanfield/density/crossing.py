@@ -7,14 +7,14 @@ from jax import lax
 
 from meanfield.core.shapes import Masses, OnCells
 from meanfield.density import correlation
-from meanfield.density.chain import fitted
-from meanfield.density.grid import Density, Mesh
-from meanfield.density.integrals import marginal
-from meanfield.density.sampling import interpolated, sampled
+from meanfield.density.fluxes.chain import fitted
+from meanfield.equation.equation import Instant
+from meanfield.mesh.grid import Density, Mesh
+from meanfield.mesh.integrals import marginal
+from meanfield.mesh.sampling import interpolated, sampled
 from meanfield.models import features
 from meanfield.models.base import Field
-from meanfield.models.features import Gate
-from meanfield.population.equation import Instant
+from meanfield.models.features import ExitFace
 
 Profile = jax.Array
 """Values on the plane of grid cells that lies beside an exit. Along its axis they have size 1."""
@@ -40,12 +40,12 @@ def exit_rates(now: Instant, field: Field, mesh: Mesh) -> list[Profile]:
     return found
 
 
-def beside(values: OnCells, gate: Gate) -> Profile:
+def beside(values: OnCells, gate: ExitFace) -> Profile:
     index = gate.side * (values.shape[gate.axis] - 1)
     return lax.slice_in_dim(values, index, index + 1, axis=gate.axis)
 
 
-def on_grid(profile: Profile, gate: Gate, shape: tuple[int, ...]) -> Masses:
+def on_grid(profile: Profile, gate: ExitFace, shape: tuple[int, ...]) -> Masses:
     """The `profile` in its place, with zeros elsewhere."""
     index = lax.broadcasted_iota(jnp.int32, shape, gate.axis)
     return jnp.where(index == gate.side * (shape[gate.axis] - 1), profile, 0)

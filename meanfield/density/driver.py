@@ -8,11 +8,12 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from meanfield.core import loops, lowering, parallel
-from meanfield.core.programs import brief
+from meanfield.backend import loops, lowering, parallel
+from meanfield.backend.programs import brief
 from meanfield.core.timeline import Schedule
-from meanfield.density import checks, observation
+from meanfield.density import observation
 from meanfield.density.burst import burst
+from meanfield.density.error import checks
 from meanfield.density.flow import Flow
 from meanfield.density.observation import Observation
 from meanfield.density.problem import Problem

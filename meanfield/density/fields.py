@@ -9,14 +9,15 @@ import scipy
 from jax import lax
 from jax.typing import ArrayLike
 
+from meanfield.backend import slabs
 from meanfield.core.shapes import Flag, Marginal, Masses, Scalar
-from meanfield.density import crossing, slabs
-from meanfield.density.grid import Density, Mesh
-from meanfield.density.integrals import expectation, marginal
+from meanfield.density import crossing
+from meanfield.equation.equation import Instant
+from meanfield.mesh.grid import Density, Mesh
+from meanfield.mesh.integrals import expectation, marginal
 from meanfield.models import Model, features
 from meanfield.models.base import Field, State
 from meanfield.models.extra_fields import Flux, LocalDensity
-from meanfield.population.equation import Instant
 
 SUBCELLS = 32
 

@@ -11,18 +11,18 @@ import numpy as np
 from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 
-from meanfield.core import loops
-from meanfield.core.lowering import kahan_sum
-from meanfield.core.parallel import AXIS
+from meanfield.backend import loops
+from meanfield.backend.lowering import kahan_sum
+from meanfield.backend.parallel import AXIS
 from meanfield.core.shapes import Flag, PerVariable, Scalar
 from meanfield.core.timeline import Interval
 from meanfield.density import fields
 from meanfield.density.controller import Controller
-from meanfield.density.grid import Density, Grid
 from meanfield.density.methods import Method
 from meanfield.density.outside import Outside, Returns
+from meanfield.equation.equation import Equation
+from meanfield.mesh.grid import Density, Grid
 from meanfield.models import features
-from meanfield.population.equation import Equation
 from meanfield.population.past import Past
 
 SLOTS = 4

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from meanfield.density.grid import Grid
+from meanfield.mesh.grid import Grid
 from meanfield.models import Model
 from meanfield.population.diversity import Cauchy, Diversity, Setting, admissible
 

@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from meanfield.core import parallel
-from meanfield.core.lowering import materialise
+from meanfield.backend import parallel
+from meanfield.backend.lowering import materialise
 from meanfield.core.shapes import Masses, Scalar
 from meanfield.core.timeline import Interval
-from meanfield.density import crossing, integrals
+from meanfield.density import crossing
 from meanfield.density.fields import mean_field
 from meanfield.density.flow import Flow, State
-from meanfield.density.grid import Density
 from meanfield.density.methods import Method
 from meanfield.density.outside import Outside
 from meanfield.density.window import swept_mass
+from meanfield.mesh import integrals
+from meanfield.mesh.grid import Density
 from meanfield.models import Model, Variable, features
 from meanfield.models.boundaries import Reset
 from meanfield.storage import layout

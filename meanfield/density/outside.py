@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from meanfield.core.lowering import kahan_sum
+from meanfield.backend.lowering import kahan_sum
 from meanfield.core.shapes import Masses, OnCells, Scalar
 from meanfield.density.crossing import Profile, beside
-from meanfield.density.grid import Density, Mesh
+from meanfield.equation.equation import Equation
+from meanfield.mesh.grid import Density, Mesh
 from meanfield.models import Model, features
 from meanfield.models.boundaries import Absorbing, Reset
-from meanfield.models.features import Gate
-from meanfield.population.equation import Equation
+from meanfield.models.features import ExitFace
 
 LEAST_BINS = 16
 
@@ -138,7 +138,7 @@ class Returns:
         return density._replace(masses=factor * density.masses), new
 
 
-def resets(model: Model) -> dict[int, tuple[Gate, Reset]]:
+def resets(model: Model) -> dict[int, tuple[ExitFace, Reset]]:
     """By their numbers among the exits."""
     gates = enumerate(features.exits(model.variables))
     return {n: (gate, gate.boundary) for n, gate in gates if isinstance(gate.boundary, Reset)}

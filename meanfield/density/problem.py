@@ -8,22 +8,22 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from meanfield.core import parallel, runtime
-from meanfield.core.programs import brief
+from meanfield.backend import parallel, runtime
+from meanfield.backend.programs import brief
 from meanfield.core.refusals import require_kind
 from meanfield.core.timeline import Schedule
-from meanfield.density.admission import require_density, walled_where_undefined
 from meanfield.density.flow import Flow, State
-from meanfield.density.grid import MIN_CELLS, Grid
 from meanfield.density.methods import Method
 from meanfield.density.nodes import Nodes, quadrature
+from meanfield.density.requirements import require_density, walled_where_undefined
 from meanfield.density.start import initial_density
+from meanfield.equation.equation import Equation
 from meanfield.errors import InputError
+from meanfield.mesh.grid import MIN_CELLS, Grid
 from meanfield.models import Model, features
 from meanfield.models.checks import check_digits
 from meanfield.population import Population
-from meanfield.population.equation import Equation
-from meanfield.population.jumps import reads_time
+from meanfield.population.switches import reads_time
 from meanfield.storage import layout
 
 
@@ -81,7 +81,7 @@ class Problem:
         cells = math.prod(self.grid.shape + self.nodes.shape)
         return "modest" if cells <= self.scheme.small_grid else "full"
 
-    def paced(self, schedule: Schedule) -> Schedule:
+    def with_longest_step(self, schedule: Schedule) -> Schedule:
         """The `schedule` with the method's own default for the longest step."""
         steps, population = self.scheme.fewest_steps, self.population
         if self.scheme.unforced_steps and not (population.light or reads_time(population.model)):

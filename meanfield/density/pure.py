@@ -9,14 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield.core import loops, runtime
+from meanfield.backend import loops, runtime
 from meanfield.core.refusals import require_choice
 from meanfield.core.timeline import Interval, Schedule
-from meanfield.density import checks, integrals, observation
+from meanfield.density import observation
+from meanfield.density.error import checks
 from meanfield.density.flow import Flow, State
-from meanfield.density.grid import Grid
 from meanfield.density.methods import Method
 from meanfield.density.problem import Problem
+from meanfield.mesh import integrals
+from meanfield.mesh.grid import Grid
 from meanfield.models import Model
 from meanfield.population import Diversity, Light, Population, Protocol
 
@@ -41,7 +43,7 @@ class PureSolve(eqx.Module):
         dtype = runtime.default_dtype()
         problem.require_runnable(dtype)
         stops = problem.population.stops(schedule)
-        flow, start = problem.start(problem.paced(schedule).dt_max, dtype)
+        flow, start = problem.start(problem.with_longest_step(schedule).dt_max, dtype)
         intervals, saves = stops.intervals(dtype), np.flatnonzero(stops.saved)
         return cls(flow, start, (intervals, stops.saved), saves, mode, detailed)
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from meanfield.density import window
-from meanfield.density.grid import Density, Grid, Mesh
 from meanfield.density.nodes import Nodes
+from meanfield.mesh.grid import Density, Grid, Mesh
 from meanfield.models import Model
 from meanfield.models.initial import Law
 from meanfield.models.table import joint_table

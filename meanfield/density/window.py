@@ -13,16 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from meanfield.core import lowering, runtime
+from meanfield.backend import lowering, runtime
+from meanfield.backend.slabs import peak
 from meanfield.core.shapes import Ends, Marginal, PerVariable, Scalar
-from meanfield.density.grid import Density, Grid, Mesh
-from meanfield.density.integrals import expectation, marginals, moments
-from meanfield.density.sampling import sampled
-from meanfield.density.slabs import peak
+from meanfield.equation.equation import Instant, Terms
+from meanfield.mesh.grid import Density, Grid, Mesh
+from meanfield.mesh.integrals import expectation, marginals, moments
+from meanfield.mesh.sampling import sampled
 from meanfield.models import Model, Variable
 from meanfield.models.base import Field
 from meanfield.models.boundaries import Reset
-from meanfield.population.equation import Instant, Terms
 
 AGILITY = 30.0
 """The ends trail their targets by about the window's width over this number, at most."""

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from meanfield.core import runtime
-from meanfield.core.lowering import COMPILER_OPTIONS
+from meanfield.backend import runtime
+from meanfield.backend.lowering import COMPILER_OPTIONS
 from meanfield.core.timeline import Schedule
 from meanfield.density.pure import PureSolve
 from meanfield.fitting.unknowns import Unknowns

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from meanfield.core.lowering import logarithm
+from meanfield.backend.lowering import logarithm
 
 
 def power(concentration: jax.Array, exponent: ArrayLike) -> jax.Array:

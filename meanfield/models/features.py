@@ -19,7 +19,7 @@ FLUX, DELAY, OWN_DELAY = "a flux as a field", "a delay", "a delayed variable"
 EVENT = "an event"
 
 
-class Gate(NamedTuple):
+class ExitFace(NamedTuple):
     """An end that cells can cross. A circle has one, which is its upper end."""
 
     axis: int
@@ -44,15 +44,15 @@ def features(model: Model) -> list[str]:
     return [name for name, present in has.items() if present]
 
 
-def exits(variables: Sequence[Variable]) -> list[Gate]:
+def exits(variables: Sequence[Variable]) -> list[ExitFace]:
     """The ends at which cells are taken out."""
     ends = ((i, side, *each) for i, v in enumerate(variables) for side, each in enumerate(v.ends()))
-    return [gate for gate in map(Gate._make, ends) if isinstance(gate.boundary, Exit)]
+    return [gate for gate in map(ExitFace._make, ends) if isinstance(gate.boundary, Exit)]
 
 
-def gates(variables: Sequence[Variable]) -> list[Gate]:
+def gates(variables: Sequence[Variable]) -> list[ExitFace]:
     """The `exits`, and then the circles."""
-    circles = [Gate(i, 1, *[*v.ends()][1]) for i, v in enumerate(variables) if v.periodic]
+    circles = [ExitFace(i, 1, *[*v.ends()][1]) for i, v in enumerate(variables) if v.periodic]
     return exits(variables) + circles
 
 

@@ -39,7 +39,7 @@ def _values(model: Model, formula: Any) -> np.ndarray:
     return np.empty(0) if isinstance(found, jax.core.Tracer) else np.ravel(found).astype(float)
 
 
-def _check_reset(model: Model, gate: features.Gate, reset: Reset) -> None:
+def _check_reset(model: Model, gate: features.ExitFace, reset: Reset) -> None:
     variable = model.variables[gate.axis]
     key, to = f"model.variables.{variable.name}.{SIDES[gate.side]}", _values(model, reset.to)
     walls = [each.end.position for each in features.exits([variable])]

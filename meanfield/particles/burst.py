@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from meanfield.analysis.synchrony import History
-from meanfield.core import loops
-from meanfield.core.lowering import materialise
-from meanfield.core.programs import Program
+from meanfield.backend import loops
+from meanfield.backend.lowering import materialise
+from meanfield.backend.programs import Program
 from meanfield.core.shapes import Flag
 from meanfield.particles import flow as flows
 from meanfield.particles import statistics
@@ -44,7 +44,7 @@ class Batch(NamedTuple):
         return xp.concat([xp.ones(1, bool), self.replicas[1:] > self.replicas[:-1]])
 
 
-class Course(NamedTuple):
+class ChunkSchedule(NamedTuple):
     """A burst's way through the stops, with a row for each."""
 
     intervals: Interval
@@ -57,7 +57,7 @@ class Course(NamedTuple):
     """The rows that are not padding."""
 
 
-class Route(NamedTuple):
+class RunSchedule(NamedTuple):
     """The way through a whole run."""
 
     intervals: Interval
@@ -65,7 +65,7 @@ class Route(NamedTuple):
     measured: np.ndarray
     rows: int
 
-    def course(self, stop: int, done: int, steps: int) -> tuple[Course, int, int, int]:
+    def course(self, stop: int, done: int, steps: int) -> tuple[ChunkSchedule, int, int, int]:
         """The next `steps` or fewer, after those `done` towards a `stop`.
 
         Returns:
@@ -79,12 +79,16 @@ class Route(NamedTuple):
         intervals.steps[last] -= ends[last] - steps
         saved[reached:] = measured[reached:] = False
         columns = loops.padded((intervals, saved, measured), self.rows)
-        course = Course(*columns, np.int32(done), np.int32(last + 1))
+        course = ChunkSchedule(*columns, np.int32(done), np.int32(last + 1))
         return course, steps, stop + int(reached), int(intervals.steps[last]) * int(reached == last)
 
 
 def follow(
-    batch: Batch, state: State, course: Course, kept: T, at_stop: Callable[[T, State, Any], T]
+    batch: Batch,
+    state: State,
+    course: ChunkSchedule,
+    kept: T,
+    at_stop: Callable[[T, State, Any], T],
 ) -> tuple[State, T]:
     """The state at the end of the `course`, and what is `kept` when `at_stop` sees each row."""
     keys = batch.keys
@@ -107,7 +111,7 @@ def start(batch: Batch) -> tuple[State, History]:
 
 
 def _burst(
-    batch: Batch, moving: tuple[State, History], course: Course, *, sampling: Sampling
+    batch: Batch, moving: tuple[State, History], course: ChunkSchedule, *, sampling: Sampling
 ) -> tuple[tuple[State, History], Observation, Flag]:
     """Follow the `course`. Also returned are a row for each stop, and whether all stayed finite."""
     model, (state, history) = batch.flow.network.model, moving

@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 
 from meanfield.core.shapes import PerCell
+from meanfield.equation.equation import Terms
 from meanfield.formulas.functions import root
 from meanfield.models import Model, features
 from meanfield.models.base import State
 from meanfield.models.boundaries import Reflecting
-from meanfield.population.equation import Terms
 
 
 def mixed(model: Model, noise: Sequence[PerCell | None]) -> list[PerCell | None]:

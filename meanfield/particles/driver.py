@@ -9,12 +9,12 @@ import jax
 import numpy as np
 
 from meanfield.analysis.synchrony import History
-from meanfield.core import loops, lowering, parallel
-from meanfield.core.programs import Program
+from meanfield.backend import loops, lowering, parallel
+from meanfield.backend.programs import Program
 from meanfield.errors import DivergenceError, Interrupted
 from meanfield.models import features
 from meanfield.particles import checks, statistics
-from meanfield.particles.burst import Batch, Route, burst, start
+from meanfield.particles.burst import Batch, RunSchedule, burst, start
 from meanfield.particles.flow import Flow, State
 from meanfield.particles.ledger import Ledger
 from meanfield.particles.network import Draw, Network
@@ -48,7 +48,7 @@ class Driver:
         self._chunk, size = sampling.chunk or 1, len(network.model.variables)
         row = statistics.observation_bytes(size, plan.population.size, sampling, dtype)
         rows = loops.rows_for(row)
-        self._route = Route(plan.intervals(dtype), plan.stops.saved, plan.measured, rows)
+        self._route = RunSchedule(plan.intervals(dtype), plan.stops.saved, plan.measured, rows)
         self._total_steps = plan.steps.sum() * math.ceil(sampling.replicas / self._chunk)
         self._forcing = plan.population.forcing.series(plan.schedule.saves)
         self._position = Position(**run.start.facts["place"]) if run.start else Position()

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from meanfield.core.shapes import PerCell, Scalar
+from meanfield.equation.equation import Terms
 from meanfield.formulas.functions import root
 from meanfield.models import Variable
-from meanfield.population.equation import Terms
 
 REACH = 3.0
 """In standard deviations of a step."""

@@ -12,18 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield.analysis import accuracy
-from meanfield.analysis.accuracy import Moments
-from meanfield.core import loops, parallel
-from meanfield.core.programs import Program
+from meanfield.backend import loops, parallel
+from meanfield.backend.programs import Program
 from meanfield.models import Variable, features
-from meanfield.particles.burst import Batch, Course, Route, follow, start
+from meanfield.numerics import accuracy
+from meanfield.numerics.accuracy import Moments
+from meanfield.particles.burst import Batch, ChunkSchedule, RunSchedule, follow, start
 from meanfield.particles.flow import Flow, State
 from meanfield.particles.network import Draw, Network
 from meanfield.particles.plan import Plan
 from meanfield.population import Population
 from meanfield.population.diversity import Values
-from meanfield.population.jumps import reads_time
+from meanfield.population.switches import reads_time
 from meanfield.population.wiring import AllToAll
 
 GAP = 0.6
@@ -127,7 +127,7 @@ def _pair(
     ]
     wanted = np.isin(np.arange(plan.steps.size), np.flatnonzero(plan.stops.saved)[saves])
     intervals = plan.intervals(dtype)._replace(after_save=np.zeros_like(wanted))
-    route = Route(intervals, wanted, wanted, loops.MOST_ROWS)
+    route = RunSchedule(intervals, wanted, wanted, loops.MOST_ROWS)
     states, stop, done = [first, first], 0, 0
     advance = Program(_burst, effort=flow.effort).compiled(pair[0], first, route.course(0, 0, 0)[0])
     burst = max(1, int(BURST_CELL_STEPS / (replicas * (population.size + population.links / 8))))
@@ -142,13 +142,13 @@ def _pair(
             yield np.array(sums, float)
 
 
-def _halved(course: Course) -> Course:
+def _halved(course: ChunkSchedule) -> ChunkSchedule:
     steps, dt = course.intervals.steps, course.intervals.dt
     intervals = course.intervals._replace(steps=2 * steps, dt=dt / 2)
     return course._replace(intervals=intervals, done=2 * course.done)
 
 
-def _burst(batch: Batch, state: State, course: Course) -> tuple[State, jax.Array]:
+def _burst(batch: Batch, state: State, course: ChunkSchedule) -> tuple[State, jax.Array]:
     state, _ = follow(batch, state, course, None, lambda *_: None)
     cells, variables = batch.flow.by_variable(state), batch.flow.network.model.variables
     if exits := len(features.exits(variables)):

@@ -13,7 +13,7 @@ from meanfield.formulas.functions import root
 from meanfield.models import Model, features
 from meanfield.models.base import State
 from meanfield.models.boundaries import Reset
-from meanfield.models.features import Gate
+from meanfield.models.features import ExitFace
 from meanfield.models.stacked import Stacked
 
 
@@ -83,7 +83,7 @@ def crossed(model: Model, leave: Leave, path: Path) -> tuple[list[PerCell], Leav
     return _without_derivative(cells), Leave(wait, passage), latest
 
 
-def _spread(gate: Gate, path: Path) -> PerCell | float:
+def _spread(gate: ExitFace, path: Path) -> PerCell | float:
     """DΔt, with the geometric mean of D at the cell and on the wall, where it may vanish."""
     along, start = path.diffusion(gate.axis), path.start[gate.axis]
     if (here := along(start)) is None:
@@ -92,7 +92,7 @@ def _spread(gate: Gate, path: Path) -> PerCell | float:
 
 
 def _bridged(
-    gate: Gate, product: PerCell, spread: PerCell | float, levels: jax.Array | None
+    gate: ExitFace, product: PerCell, spread: PerCell | float, levels: jax.Array | None
 ) -> PerCell | bool:
     """Whether the Brownian bridge between two places, both inside, touched the wall.
 

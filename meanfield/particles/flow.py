@@ -17,8 +17,8 @@ import numpy as np
 from jax.random import fold_in
 from jax.typing import ArrayLike
 
-from meanfield.core import loops
-from meanfield.core.lowering import materialise, per_platform
+from meanfield.backend import loops
+from meanfield.backend.lowering import materialise, per_platform
 from meanfield.core.shapes import Flag, PerCell
 from meanfield.models import Model, features
 from meanfield.models.extra_fields import Flux

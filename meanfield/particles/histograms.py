@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield.core.lowering import materialise
+from meanfield.backend.lowering import materialise
 from meanfield.models import Variable
 from meanfield.storage import layout
 

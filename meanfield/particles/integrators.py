@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from meanfield.core.lowering import materialise
+from meanfield.backend.lowering import materialise
 from meanfield.core.refusals import require_choice
 from meanfield.core.shapes import PerCell, Scalar
 from meanfield.errors import InputError

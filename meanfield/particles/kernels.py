@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.signal import fftconvolve
 
-from meanfield.core.lowering import binned
+from meanfield.backend.lowering import binned
 from meanfield.models import Model
 from meanfield.models.base import State
 from meanfield.models.stacked import Stacked

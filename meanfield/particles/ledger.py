@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from meanfield.core.parallel import Pieces
+from meanfield.backend.parallel import Pieces
 from meanfield.particles.histograms import GROUPS, Histograms
 from meanfield.particles.statistics import Tally
 from meanfield.storage import files

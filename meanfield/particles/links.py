@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from meanfield.core.lowering import materialise, segment_sums
+from meanfield.backend.lowering import materialise, segment_sums
 from meanfield.population.wiring import Matrix
 
 SCATTER_COST = 4

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from meanfield.core.lowering import materialise
+from meanfield.backend.lowering import materialise
 from meanfield.core.shapes import PerCell, Scalar
 from meanfield.particles import correlation, exits
 from meanfield.particles.exits import Leave

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield.core import runtime
+from meanfield.backend import runtime
 from meanfield.core.shapes import PerCell, Scalar
+from meanfield.equation.equation import Equation, Terms
 from meanfield.errors import InputError
 from meanfield.models import Model, features
 from meanfield.models.base import Field, State
@@ -21,7 +22,6 @@ from meanfield.particles.kernels import kernel_fields
 from meanfield.particles.links import Links, as_runs, best_width, bundled
 from meanfield.population import Fluctuation, Population
 from meanfield.population.diversity import Cauchy
-from meanfield.population.equation import Equation, Terms
 from meanfield.population.probing import rough_noise
 from meanfield.population.wiring import AllToAll, Matrix
 

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from meanfield.core import runtime
+from meanfield.backend import runtime
 from meanfield.core.timeline import Schedule, Stops
+from meanfield.equation.equation import Equation
 from meanfield.errors import InputError
 from meanfield.models import features
 from meanfield.models.checks import check_digits
@@ -20,7 +21,6 @@ from meanfield.particles.integrators import chosen
 from meanfield.particles.network import require_particles
 from meanfield.population import Population
 from meanfield.population.diversity import TIME_SCALE
-from meanfield.population.equation import Equation
 from meanfield.population.past import SPARE
 from meanfield.population.probing import local_terms
 

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield.analysis import accuracy
 from meanfield.analysis.synchrony import History
-from meanfield.core import loops, runtime
+from meanfield.backend import loops, runtime
 from meanfield.core.refusals import require_choice, require_count
 from meanfield.core.timeline import Schedule
 from meanfield.models import Model
+from meanfield.numerics import accuracy
 from meanfield.particles import checks, estimate, statistics
 from meanfield.particles.flow import Flow, Interval, State, replica_keys
 from meanfield.particles.network import Network

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from meanfield.core import runtime
+from meanfield.backend import runtime
 from meanfield.core.refusals import (
     require_choice,
     require_count,
@@ -19,13 +19,13 @@ from meanfield.core.refusals import (
     require_number,
 )
 from meanfield.core.timeline import Schedule, Stops
+from meanfield.equation.forcing import Forcing, Protocol
+from meanfield.equation.light import Light
 from meanfield.errors import InputError
 from meanfield.models import Model, features
 from meanfield.population.diversity import TIME_SCALE, Diversity, Setting, admissible, check_names
 from meanfield.population.fluctuation import Fluctuation
-from meanfield.population.forcing import Forcing, Protocol
-from meanfield.population.jumps import jumps
-from meanfield.population.light import Light
+from meanfield.population.switches import jumps
 from meanfield.population.tissue import Tissue, require_core
 from meanfield.population.wiring import AllToAll, Custom, Matrix, Wiring
 

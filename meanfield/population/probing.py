@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield.core import runtime
-from meanfield.core.programs import brief
+from meanfield.backend import runtime
+from meanfield.backend.programs import brief
+from meanfield.equation.equation import Equation, Instant
 from meanfield.models import Model
 from meanfield.models.checks import check_functions
 from meanfield.models.stacked import Stacked, stacked
-from meanfield.population.equation import Equation, Instant
 
 TIMES = np.geomspace(1e-3, 1e4, 64)
 LINES, ALONG = 8, 2048

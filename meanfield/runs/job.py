@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from meanfield.core import parallel, runtime
+from meanfield.backend import parallel, runtime
 from meanfield.core.refusals import require_number
 from meanfield.errors import InputError
 from meanfield.runs.resuming import Earlier

@@ -11,7 +11,7 @@ import xarray as xr
 
 from meanfield.analysis.periods import Rhythm, rhythm
 from meanfield.analysis.summary import measures
-from meanfield.core import runtime
+from meanfield.backend import runtime
 from meanfield.core.refusals import require_choice
 from meanfield.errors import InputError
 from meanfield.formulas.delays import TIME

@@ -10,8 +10,8 @@ from typing import Any, Self
 
 import xarray as xr
 
-from meanfield.core import parallel
-from meanfield.core.parallel import Pieces
+from meanfield.backend import parallel
+from meanfield.backend.parallel import Pieces
 from meanfield.errors import AccuracyWarning, DivergenceError
 from meanfield.runs.interruption import Interruption
 from meanfield.runs.job import Job, Output

@@ -8,8 +8,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from meanfield.core import runtime
-from meanfield.core.programs import Program
+from meanfield.backend import runtime
+from meanfield.backend.programs import Program
 from meanfield.density.pure import PureSolve
 from meanfield.particles.pure import PureSimulate
 

@@ -10,8 +10,8 @@ import h5py
 import jax
 import numpy as np
 
-from meanfield.core import parallel
-from meanfield.core.parallel import Pieces
+from meanfield.backend import parallel
+from meanfield.backend.parallel import Pieces
 from meanfield.errors import InputError
 from meanfield.storage import files, layout, reading
 

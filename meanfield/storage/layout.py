@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from meanfield.core import runtime
-from meanfield.core.parallel import Pieces
+from meanfield.backend import runtime
+from meanfield.backend.parallel import Pieces
 from meanfield.core.versions import versions
 from meanfield.models import Model
 

@@ -12,7 +12,7 @@ from typing import Any
 import h5py
 import xarray as xr
 
-from meanfield.core.parallel import Pieces
+from meanfield.backend.parallel import Pieces
 from meanfield.errors import InputError
 from meanfield.storage import files, layout, netcdf, reading
 from meanfield.storage.layout import Patch, Record

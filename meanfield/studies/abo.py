@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from meanfield.bifurcation.bifurcate import bifurcate
-from meanfield.density.grid import Grid
-from meanfield.density.solve import solve
+from meanfield.commands.bifurcate import bifurcate
+from meanfield.commands.compare import compare
+from meanfield.commands.converge import converge
+from meanfield.commands.scan import scan
+from meanfield.commands.simulate import simulate
+from meanfield.commands.solve import solve
+from meanfield.mesh.grid import Grid
 from meanfield.models import Equations, Goodwin
-from meanfield.particles.simulate import simulate
 from meanfield.plotting import bifurcations, densities, scans, style, validation
 from meanfield.runs.result import Result
-from meanfield.scanning.scan import scan
 from meanfield.studies.drawing import legend
 from meanfield.studies.study import Study, falling, hopf, rising, shown
-from meanfield.validation.compare import compare
-from meanfield.validation.converge import converge
 
 TITLE = "Abo, Carrillo and Layton: Can the clocks tick together despite the noise?"
 

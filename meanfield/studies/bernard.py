@@ -12,16 +12,16 @@ from meanfield.analysis import (
     rhythm,
     variance_ratio,
 )
-from meanfield.bifurcation.bifurcate import bifurcate
+from meanfield.commands.bifurcate import bifurcate
+from meanfield.commands.scan import scan
+from meanfield.commands.simulate import simulate
 from meanfield.models import Bernard, Equations
 from meanfield.models.bernard import MEANS
-from meanfield.particles.simulate import simulate
 from meanfield.plotting import cells, style
 from meanfield.population import Light, Protocol, Tissue
 from meanfield.population.diversity import Diversity, Mixture, Normal, Radial, Regions, Values
 from meanfield.population.wiring import Autocrine, CoreShell, Nearest, Projecting, Random
 from meanfield.runs.result import Result
-from meanfield.scanning.scan import scan
 from meanfield.studies import bernard_supplement, drawing
 from meanfield.studies.study import Seen, Study, shown
 

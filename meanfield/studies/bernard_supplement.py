@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from meanfield.analysis import variance_ratio
+from meanfield.commands.simulate import simulate
 from meanfield.models import DelayCell, LeloupGoldbeter, Locke, Model
-from meanfield.particles.simulate import simulate
 from meanfield.population import Protocol
 from meanfield.population.diversity import Normal
 from meanfield.population.wiring import Nearest

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from meanfield.bifurcation.bifurcate import bifurcate
+from meanfield.commands.bifurcate import bifurcate
+from meanfield.commands.scan import scan
 from meanfield.models import Kuramoto, Locke
 from meanfield.plotting import scans
 from meanfield.population import Population
 from meanfield.population.diversity import Normal, Uniform
 from meanfield.population.variation import varied
-from meanfield.scanning.scan import scan
 from meanfield.studies.drawing import legend
 from meanfield.studies.study import Seen, Study, falling, rising, shown
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from meanfield.bifurcation.bifurcate import bifurcate
+from meanfield.commands.bifurcate import bifurcate
+from meanfield.commands.scan import scan
+from meanfield.commands.simulate import simulate
 from meanfield.models import Locke
-from meanfield.particles.simulate import simulate
 from meanfield.plotting import scans
 from meanfield.runs.result import Result
-from meanfield.scanning.scan import scan
 from meanfield.studies import drawing
 from meanfield.studies.study import Seen, Study, falling, hopf, rising, shown
 

@@ -6,14 +6,14 @@ import numpy as np
 import xarray as xr
 from matplotlib import colors
 
-from meanfield.bifurcation.bifurcate import bifurcate
+from meanfield.commands.bifurcate import bifurcate
+from meanfield.commands.scan import scan
+from meanfield.commands.simulate import simulate
 from meanfield.models import Gonze
-from meanfield.particles.simulate import simulate
 from meanfield.plotting import scans
 from meanfield.population import Light
 from meanfield.population.diversity import Normal
 from meanfield.runs.result import Result
-from meanfield.scanning.scan import scan
 from meanfield.studies import drawing
 from meanfield.studies.study import Seen, Study, hopf, shown
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from meanfield.core import cache, runtime
+from meanfield.backend import cache, runtime
 from meanfield.core.refusals import require_choice
 from meanfield.errors import AccuracyWarning
 from meanfield.runs.progress import speaker

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from meanfield.core import runtime
+from meanfield.backend import runtime
 from meanfield.errors import InputError
 from meanfield.models import Model, features
 from meanfield.models.initial import Normal

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from meanfield.core import runtime
+from meanfield.backend import runtime
 from meanfield.core.refusals import require_count
-from meanfield.density.grid import MIN_CELLS
 from meanfield.density.problem import Problem
 from meanfield.errors import InputError
+from meanfield.mesh.grid import MIN_CELLS
 from meanfield.runs.job import Output
 from meanfield.runs.result import Result
 from meanfield.runs.run import finish

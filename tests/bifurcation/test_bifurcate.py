@@ -5,8 +5,8 @@ import pytest
 from scipy import integrate, special
 
 import meanfield as mf
-from meanfield.bifurcation import algebra
 from meanfield.models import DesaiZwanzig, Equations, Goodwin, Kuramoto
+from meanfield.stationary import algebra
 from tests.support import ROOT, manual, rows
 
 silent = pytest.mark.filterwarnings("ignore:There is no bifurcation")

@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 import meanfield as mf
+from meanfield.backend import runtime
 from meanfield.cli import gpus, hardware, launchers, main
-from meanfield.core import runtime
-from meanfield.validation import node
+from meanfield.commands import node
 from tests.support import ROOT
 from tests.support.processes import finish, start
 

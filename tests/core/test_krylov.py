@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from meanfield.core import krylov
+from meanfield.numerics import krylov
 
 
 def matrix_with(values, seed):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import meanfield as mf
-from meanfield.core import cache, loops, lowering
+from meanfield.backend import cache, loops, lowering
 
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])

@@ -4,7 +4,7 @@ import socket
 import pytest
 
 import meanfield as mf
-from meanfield.core import parallel
+from meanfield.backend import parallel
 from tests.support import ROOT, rows
 from tests.support.processes import assert_same, finish, start
 

@@ -14,9 +14,9 @@ import pytest
 
 import meanfield as mf
 from meanfield import sources
-from meanfield.core import cache, fingerprint, lowering, programs, runtime
+from meanfield.backend import cache, fingerprint, lowering, programs, runtime
+from meanfield.equation.equation import Equation
 from meanfield.models import Equations, Goodwin
-from meanfield.population.equation import Equation
 from meanfield.population.probing import local_terms
 from tests.support import ROOT
 
@@ -164,7 +164,7 @@ def test_an_edit_to_the_package_takes_effect_in_the_next_process(tmp_path):
 def test_a_later_process_can_run_a_program_that_calls_lapack(tmp_path):
     script = (
         "import numpy as np, meanfield as mf; mf.enable_cache()\n"
-        "from meanfield.core.programs import brief\n"
+        "from meanfield.backend.programs import brief\n"
         "from meanfield.density.methods.implicit import generator, linear\n"
         "rates = [np.array([1, 1, 0], 'f4')], [np.zeros(3, 'f4')], np.zeros((0, 3), 'f4')\n"
         "given = generator.Generator(*rates), np.array([4, 0, 0], 'f4')\n"

@@ -9,10 +9,10 @@ import scipy
 
 import meanfield as mf
 from meanfield.analysis.entrainment import entrained
-from meanfield.core import krylov
 from meanfield.cycles import orbits
 from meanfield.cycles.shooters import Path
 from meanfield.models import Equations
+from meanfield.numerics import krylov
 from tests.support.problems import read
 
 slow = pytest.mark.slow

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import meanfield as mf
-from meanfield.core import lowering
+from meanfield.backend import lowering
 from meanfield.core.timeline import Interval
 from meanfield.density.flow import advance
 from meanfield.density.methods.explicit.reconstruction import RECONSTRUCTIONS

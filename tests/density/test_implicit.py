@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 import meanfield as mf
-from meanfield.density.methods.implicit.generator import Generator
+from meanfield.density.fluxes.generator import Generator
 from meanfield.density.methods.implicit.linear import backward_euler
 from tests.support import first_quick, line, problems, rows
 

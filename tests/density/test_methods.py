@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import meanfield as mf
-from meanfield.core import runtime
+from meanfield.backend import runtime
 from meanfield.core.timeline import Interval
 from meanfield.density.methods import METHODS
 from meanfield.models import Equations

@@ -2,8 +2,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from meanfield.core import lowering
-from meanfield.density.neighbours import Neighbours
+from meanfield.backend import lowering
+from meanfield.backend.neighbours import Neighbours
 
 
 @pytest.mark.parametrize("forms", ["cpu", "default"])

@@ -10,7 +10,7 @@ from meanfield.density.nodes import quadrature
 from meanfield.diversity import Cauchy, Normal
 from meanfield.errors import AccuracyWarning
 from meanfield.models import Equations
-from meanfield.population.jumps import jumps
+from meanfield.population.switches import jumps
 from tests.support import first_quick, line, manual, problems, rows
 
 pytestmark = pytest.mark.filterwarnings("ignore:The grid is too coarse")

@@ -8,14 +8,14 @@ from scipy import integrate, stats
 
 import meanfield as mf
 from meanfield.density.fields import mean_field
-from meanfield.density.grid import Mesh
 from meanfield.density.nodes import quadrature
-from meanfield.density.sampling import sampled
 from meanfield.diversity import Mixture, Normal, Uniform, Values
+from meanfield.equation.equation import Equation
+from meanfield.mesh.grid import Mesh
+from meanfield.mesh.sampling import sampled
 from meanfield.models import DesaiZwanzig, Equations, Goodwin
 from meanfield.particles.kernels import kernel_fields
 from meanfield.particles.links import bundled
-from meanfield.population.equation import Equation
 from tests.support import ROOT, linear, rows
 
 coarse = pytest.mark.filterwarnings("ignore::meanfield.errors.AccuracyWarning")

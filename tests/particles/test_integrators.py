@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from meanfield.equation.equation import Equation
 from meanfield.particles.integrators import INTEGRATORS, apply_boundary
 from meanfield.particles.network import Network
-from meanfield.population.equation import Equation
 from tests.support import Line, StratonovichLine, first_quick, line
 
 pytestmark = pytest.mark.usefixtures("float64")

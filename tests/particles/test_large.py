@@ -6,7 +6,7 @@ import scipy
 import xarray as xr
 
 import meanfield as mf
-from meanfield.core import loops
+from meanfield.backend import loops
 from meanfield.models import Equations, stacked
 from meanfield.particles import links, plan
 from meanfield.particles.network import Network

@@ -7,14 +7,14 @@ import pytest
 import xarray as xr
 
 import meanfield as mf
-from meanfield.core import loops, runtime
+from meanfield.backend import loops, runtime
+from meanfield.equation.equation import Equation
+from meanfield.equation.forcing import Forcing
 from meanfield.initial import Normal, Uniform
 from meanfield.models import Goodwin
 from meanfield.particles import driver, flow
 from meanfield.particles.links import Links
 from meanfield.particles.network import Draw, Network
-from meanfield.population.equation import Equation
-from meanfield.population.forcing import Forcing
 from tests.support import (
     ACCURACY_CASE,
     AGAINST_WALL,

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import meanfield as mf
-from meanfield.core import runtime
-from meanfield.density import coarsening, estimate
+from meanfield.backend import runtime
+from meanfield.density.error import coarsening, estimate
 from meanfield.errors import AccuracyWarning, InputError
 from meanfield.population import Population
 from tests import support

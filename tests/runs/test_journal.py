@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import meanfield as mf
-from meanfield.core import runtime
+from meanfield.backend import runtime
 from meanfield.models import DesaiZwanzig, Goodwin, Kuramoto
 from meanfield.runs.journal import Journal
 from tests.fitting.test_fit import RING, recording

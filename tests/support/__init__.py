@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from meanfield.core import lowering
+from meanfield.backend import lowering
 from meanfield.initial import Normal
 from meanfield.models import Model, Variable
 

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import meanfield as mf
-from meanfield.core import runtime
+from meanfield.backend import runtime
 from meanfield.density.flow import Flow
-from meanfield.density.grid import Density, Mesh
-from meanfield.population.equation import Equation
+from meanfield.equation.equation import Equation
+from meanfield.mesh.grid import Density, Mesh
 
 step = jax.jit(Flow.step)
 

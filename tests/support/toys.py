@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from meanfield.density import window
-from meanfield.density.coefficients import face_coefficients
 from meanfield.density.controller import Attempt, Controller, Limits
 from meanfield.density.fields import mean_field
-from meanfield.density.grid import Density
+from meanfield.density.fluxes.coefficients import face_coefficients
 from meanfield.density.methods.base import Method, Step
+from meanfield.mesh.grid import Density
 
 
 class Stuttering(Controller):

@@ -11,12 +11,12 @@ from meanfield.core.refusals import require_choice, require_keys
 from meanfield.core.shapes import Masses, PerVariable, Scalar
 from meanfield.density import crossing
 from meanfield.density.controller import Attempt, CFLController, Controller, Limits
-from meanfield.density.grid import MAX_VARIABLES, Density, Grid
 from meanfield.density.outside import Returns
+from meanfield.equation.equation import Equation, Instant
 from meanfield.errors import InputError
+from meanfield.mesh.grid import MAX_VARIABLES, Density, Grid
 from meanfield.models import Model, features
 from meanfield.models.base import Field
-from meanfield.population.equation import Equation, Instant
 
 
 class Step(NamedTuple):
@@ -99,7 +99,7 @@ class Method(abc.ABC):
         """The reverse, along the variables' axes."""
         return masses
 
-    def paced(self, factor: float, dimensions: int) -> "Method":
+    def with_steps_scaled(self, factor: float, dimensions: int) -> "Method":
         """The method for a grid whose cells are `factor` times as wide, with steps to match."""
         return self
 

@@ -4,16 +4,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from meanfield.backend import slabs
 from meanfield.core.shapes import Scalar
-from meanfield.density import correlation, crossing, slabs
-from meanfield.density.coefficients import linear_axes, open_faces
-from meanfield.density.grid import Density, Mesh
+from meanfield.density import correlation, crossing
+from meanfield.density.fluxes.coefficients import linear_axes, open_faces
 from meanfield.density.methods.explicit.transport import AxisTransport, Extras
-from meanfield.density.sampling import sampled
+from meanfield.equation.equation import Instant
+from meanfield.mesh.grid import Density, Mesh
+from meanfield.mesh.sampling import sampled
 from meanfield.models import features
 from meanfield.models.base import Field
 from meanfield.models.extra_fields import LocalDensity
-from meanfield.population.equation import Instant
 
 
 def extras(

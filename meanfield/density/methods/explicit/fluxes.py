@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 
-from meanfield.core.lowering import log_ratio
+from meanfield.backend.lowering import log_ratio
 from meanfield.core.shapes import Masses, OnCells, Scalar
 from meanfield.density.methods.explicit.reconstruction import Reconstruction
 

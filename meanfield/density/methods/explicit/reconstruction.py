@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from meanfield.core.lowering import larger, smaller
+from meanfield.backend.lowering import larger, smaller
 from meanfield.core.shapes import Masses
 
 

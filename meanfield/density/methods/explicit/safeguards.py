@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from meanfield.core.lowering import larger, smaller
+from meanfield.backend.lowering import larger, smaller
 from meanfield.core.shapes import Masses, OnCells, Scalar
 from meanfield.density.methods.explicit import fluxes
 from meanfield.density.methods.explicit.reconstruction import Reconstruction

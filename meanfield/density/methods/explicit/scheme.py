@@ -7,25 +7,25 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from meanfield.core.lowering import materialise
+from meanfield.backend.lowering import materialise
+from meanfield.backend.neighbours import Neighbours
 from meanfield.core.refusals import require_choice
 from meanfield.core.shapes import Ends, Masses, Scalar
 from meanfield.density import window
-from meanfield.density.coefficients import face_coefficients, linear_axes
 from meanfield.density.controller import Attempt, Limits
 from meanfield.density.fields import mean_field
-from meanfield.density.grid import Density, Grid
+from meanfield.density.fluxes.coefficients import face_coefficients, linear_axes
 from meanfield.density.methods.base import METHODS, Method, Step
 from meanfield.density.methods.explicit.extras import extras
 from meanfield.density.methods.explicit.integrators import INTEGRATORS
 from meanfield.density.methods.explicit.reconstruction import RECONSTRUCTIONS
 from meanfield.density.methods.explicit.transport import AxisTransport, Form, Transport
-from meanfield.density.neighbours import Neighbours
 from meanfield.density.outside import Returns
+from meanfield.equation.equation import Equation, Instant
+from meanfield.mesh.grid import Density, Grid
 from meanfield.models import Model
 from meanfield.models.base import Field
 from meanfield.models.checks import reading_local_fields
-from meanfield.population.equation import Equation, Instant
 
 
 class Memory(NamedTuple):

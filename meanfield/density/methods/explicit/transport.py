@@ -11,16 +11,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from meanfield.core.lowering import materialise, per_platform, smaller
+from meanfield.backend import slabs
+from meanfield.backend.lowering import materialise, per_platform, smaller
+from meanfield.backend.neighbours import Neighbours
 from meanfield.core.shapes import Masses, OnCells, OnFaces, Scalar
-from meanfield.density import slabs
-from meanfield.density.coefficients import Coefficients
 from meanfield.density.crossing import Profile, beside
+from meanfield.density.fluxes.coefficients import Coefficients
 from meanfield.density.methods.explicit import fluxes, safeguards
 from meanfield.density.methods.explicit.reconstruction import Reconstruction
-from meanfield.density.neighbours import Neighbours
 from meanfield.density.outside import Returns
-from meanfield.models.features import Gate
+from meanfield.models.features import ExitFace
 
 LOWER, UPPER = 0, 1
 
@@ -67,7 +67,7 @@ class AxisTransport:
         up, down = (jnp.where(inner, rates, jnp.inf) for rates in self._terms.hops or (0.0, 0.0))
         return jnp.minimum(self._on(UPPER, up), self._on(LOWER, down))
 
-    def exit_cfl_rate(self, gate: Gate, rate: Profile) -> Scalar:
+    def exit_cfl_rate(self, gate: ExitFace, rate: Profile) -> Scalar:
         """What an exit adds. The grid cell beside it has one face fewer to hop through."""
         if self._terms.hops is None:
             return slabs.peak(rate)

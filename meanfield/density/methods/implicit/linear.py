@@ -16,7 +16,7 @@ import scipy
 from jax import lax
 
 from meanfield.core.shapes import Masses
-from meanfield.density.methods.implicit.generator import Generator
+from meanfield.density.fluxes.generator import Generator
 
 FASTEST = 1e14
 """Beside a greater rate the 1 on the diagonal would be lost, so the step must be shorter."""

@@ -10,14 +10,14 @@ from meanfield.core.shapes import Masses, Scalar
 from meanfield.density import crossing
 from meanfield.density.controller import Attempt, ErrorController, Limits
 from meanfield.density.fields import mean_field
-from meanfield.density.grid import Density, Grid
+from meanfield.density.fluxes.generator import Generator
 from meanfield.density.methods.base import METHODS, Method, Step
-from meanfield.density.methods.implicit.generator import Generator
 from meanfield.density.methods.implicit.linear import backward_euler
 from meanfield.density.outside import Returns
+from meanfield.equation.equation import Equation, Instant
+from meanfield.mesh.grid import Density, Grid
 from meanfield.models import Model, features
 from meanfield.models.base import Field
-from meanfield.population.equation import Equation, Instant
 
 CARRIED = "a reset beside a second variable"
 
@@ -49,7 +49,7 @@ class Implicit(Method):
     def default_cells(self, dimensions: int) -> int:
         return 256 if dimensions == 1 else 64
 
-    def paced(self, factor: float, dimensions: int) -> "Implicit":
+    def with_steps_scaled(self, factor: float, dimensions: int) -> "Implicit":
         tolerance = self.step_error or STEP_ERRORS[dimensions]
         return Implicit(step_error=min(max(tolerance * factor**2, 1e-12), 0.5))
 

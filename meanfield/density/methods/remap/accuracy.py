@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from meanfield.backend import slabs
 from meanfield.core.shapes import Masses, OnFaces, PerVariable, Scalar
-from meanfield.density import slabs
 from meanfield.density.methods.remap.frame import Frame, Sample, Shape, Trends
+from meanfield.equation.equation import Equation, Instant
 from meanfield.models.base import Field
-from meanfield.population.equation import Equation, Instant
 
 GROWTH = 0.08
 """The most that diffusion may widen the density in one step, while the window must keep up."""

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from meanfield.core.shapes import Masses, OnCells, Scalar
-from meanfield.density.coefficients import Coefficients
+from meanfield.density.fluxes.coefficients import Coefficients
 
 LARGEST_MATRIX = 2048
 """With more grid cells on an axis than this, even a constant diffusion takes substeps."""

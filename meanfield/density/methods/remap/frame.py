@@ -14,15 +14,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from meanfield.core.lowering import materialise
+from meanfield.backend.lowering import materialise
 from meanfield.core.shapes import Ends, Marginal, PerVariable, Scalar
-from meanfield.density import integrals, window
+from meanfield.density import window
 from meanfield.density.fields import mean_field
-from meanfield.density.grid import Density, Grid, Mesh
-from meanfield.density.sampling import interpolated
+from meanfield.equation.equation import Equation, Instant
+from meanfield.mesh import integrals
+from meanfield.mesh.grid import Density, Grid, Mesh
+from meanfield.mesh.sampling import interpolated
 from meanfield.models import Variable
 from meanfield.models.base import Field, State
-from meanfield.population.equation import Equation, Instant
 
 POINTS = 32
 STRIDES = (1, 7, 19, 11)

@@ -10,19 +10,19 @@ import numpy as np
 from jax import lax
 
 from meanfield.analysis import remap as readings
-from meanfield.core.lowering import SMALL
+from meanfield.backend.lowering import SMALL
 from meanfield.core.refusals import require_number
 from meanfield.core.shapes import Masses, Scalar
 from meanfield.density import window
 from meanfield.density.controller import Attempt, ErrorController, Limits
-from meanfield.density.grid import Density, Grid, Mesh
 from meanfield.density.methods.base import METHODS, Method, Step
 from meanfield.density.methods.remap import accuracy, frame
 from meanfield.density.methods.remap.accuracy import Rates
 from meanfield.density.methods.remap.frame import Frame, Marginals, Shape, Trends
 from meanfield.density.methods.remap.splitting import Strang
 from meanfield.density.outside import Returns
-from meanfield.population.equation import Equation
+from meanfield.equation.equation import Equation
+from meanfield.mesh.grid import Density, Grid, Mesh
 
 STEP_ERRORS = {1: 1e-5, 2: 4e-5, 3: 1e-3, 4: 1e-3}
 """By the number of variables: about what the default grid errs by in the same time."""
@@ -65,7 +65,7 @@ class Remap(Method):
     def default_cells(self, dimensions: int) -> int:
         return 24 if dimensions == 3 else super().default_cells(dimensions)
 
-    def paced(self, factor: float, dimensions: int) -> "Remap":
+    def with_steps_scaled(self, factor: float, dimensions: int) -> "Remap":
         tolerance = self.step_error or STEP_ERRORS[dimensions]
         return Remap(step_error=min(max(tolerance * factor**3, 1e-12), 0.1))
 

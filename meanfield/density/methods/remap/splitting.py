@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from meanfield.core.lowering import in_turn, materialise
+from meanfield.backend import slabs
+from meanfield.backend.lowering import in_turn, materialise
 from meanfield.core.shapes import Masses, OnFaces, Scalar
-from meanfield.density import chain, slabs
-from meanfield.density.coefficients import as_chain, on_axis
-from meanfield.density.grid import Mesh
+from meanfield.density.fluxes import chain
+from meanfield.density.fluxes.coefficients import as_chain, on_axis
 from meanfield.density.methods.remap import accuracy, diffusion, frame, sweep
 from meanfield.density.methods.remap.frame import Frame, Shape
-from meanfield.density.sampling import interpolated
-from meanfield.population.equation import Equation, Instant, Terms
+from meanfield.equation.equation import Equation, Instant, Terms
+from meanfield.mesh.grid import Mesh
+from meanfield.mesh.sampling import interpolated
 
 Quarter = int | jax.Array
 
@@ -103,7 +104,7 @@ class Strang:
         h = mesh.spacing(axis)
         sides: list = [self._terms(axis, quarter, x + side * h).diffusion for side in (-0.5, 0.5)]
         rough = chain.roughness(diffusion, sides, mesh.shape[axis])
-        return h * chain.hops(chain.Beside(drift / h, diffusion / h**2, rough))[2]
+        return h * chain.hops(chain.FaceTerms(drift / h, diffusion / h**2, rough))[2]
 
     def _shifts(self, axis: int, start: Quarter) -> OnFaces:
         """How far back along the axis each new face began, in the old mesh's cells, by RK3."""

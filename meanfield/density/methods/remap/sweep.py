@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 from numpy.polynomial.polynomial import polyder
 
-from meanfield.core.lowering import larger, materialise, per_platform, smaller, sum_of_slices
+from meanfield.backend.lowering import larger, materialise, per_platform, smaller, sum_of_slices
 from meanfield.core.shapes import Masses, OnFaces
 
 STRETCH = 1.95

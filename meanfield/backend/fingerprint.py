@@ -1,0 +1,113 @@
+"""Naming a compiled program by all that it depends on, without tracing it."""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+import os
+import sys
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from meanfield import sources
+from meanfield.backend import lowering, runtime
+
+LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "ml_dtypes")
+TRUSTED = ("meanfield", "builtins", "abc", "collections", "dataclasses", "typing", *LIBRARIES)
+"""The packages whose code is named by a version or a digest."""
+
+PLAIN = (type(None), bool, int, float, complex, str, bytes, np.dtype, np.generic)
+
+NO_WRAPPER = jax.tree.structure(type("Empty", (eqx.Module,), {})()).node_data()[1][0]  # type: ignore[attr-defined]
+"""A marker that Equinox puts into the structure of every module."""
+
+
+class Foreign(Exception):
+    """Something whose effect on a program cannot be known without tracing it."""
+
+
+def of_call(function: Any, arguments: Any, settings: Any) -> str | None:
+    """The name of the program that `function` makes of such `arguments` and static `settings`.
+
+    There is none if a user's own code takes part, since that may read anything at all.
+    """
+    (leaves, structure), device = jax.tree.flatten(arguments), runtime.device()
+    try:
+        parts = [function, structure, [_kind(leaf, device) for leaf in leaves], settings]
+        text = repr([_described(parts), _surroundings(device)])
+    except Foreign:
+        return None
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _surroundings(device: Any) -> list[Any]:
+    if sources.AT_IMPORT is None or jax.process_count() > 1:
+        raise Foreign
+    return [
+        sources.AT_IMPORT,
+        _versions(),
+        [device.id, device.device_kind, device.client.platform_version, lowering.platform()],
+        sorted((k, str(v)) for k, v in jax.config.values.items() if _bears_on_code(k)),
+        os.environ.get("XLA_FLAGS"),
+    ]
+
+
+@functools.cache
+def _versions() -> list[str]:
+    return [sys.version, *(__import__(name).__version__ for name in LIBRARIES)]
+
+
+def _bears_on_code(setting: str) -> bool:
+    return not any(word in setting for word in ("cache", "_log_", "logging", "default_device"))
+
+
+def _kind(leaf: Any, device: Any) -> tuple:
+    if isinstance(leaf, jax.Array) and leaf.devices() != {device}:
+        raise Foreign
+    kind = jax.typeof(leaf)
+    return kind.shape, str(kind.dtype), kind.weak_type
+
+
+def _described(value: Any) -> Any:
+    kind = type(value)
+    if isinstance(value, type):
+        return _class(value)
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return _described([value.node_data(), value.children()])
+    if inspect.isfunction(value) and not value.__closure__:
+        return _name(value)
+    if value is NO_WRAPPER or isinstance(value, PLAIN):
+        return _name(kind), repr(value)
+    if dataclasses.is_dataclass(value):
+        parts = [getattr(value, field.name) for field in dataclasses.fields(value) if field.compare]
+    elif isinstance(value, tuple | list | dict):
+        parts = [*(value.items() if isinstance(value, dict) else value)]
+    else:
+        raise Foreign
+    return _class(kind), [_described(part) for part in parts]
+
+
+def _class(kind: type) -> Any:
+    """With what may have been set on it since it was defined."""
+    found = []
+    for base in kind.__mro__:
+        found.append(_name(base))
+        for name, member in vars(base).items() if base.__module__.startswith("meanfield") else ():
+            member = getattr(member, "fget", getattr(member, "__func__", member))
+            if name.startswith("__"):
+                continue
+            if callable(member):
+                found.append(f"{name}={_name(member)}")
+            elif isinstance(member, (*PLAIN, tuple)):
+                found.append(f"{name}={member!r}")
+    return found
+
+
+def _name(code: Any) -> str:
+    module = getattr(code, "__module__", None) or ""
+    if module.partition(".")[0] not in TRUSTED:
+        raise Foreign
+    return f"{module}.{getattr(code, '__qualname__', type(code).__name__)}"

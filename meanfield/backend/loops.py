@@ -1,0 +1,82 @@
+"""Loops that JAX can differentiate, and the table in which a loop gathers its saves."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from meanfield.backend import lowering
+
+T = TypeVar("T")
+
+MODES = ("reverse", "forward")
+
+CHECKPOINTS = 24
+"""The states that each loop keeps in reverse mode. It works the others out again from them."""
+
+BLOCK, BLOCK_CELLS = 8, 2**20
+"""Steps to a block, for up to so many cells. With more, a step takes far longer than the wait."""
+
+MOST_ROWS, TABLE_BYTES = 512, 2**22
+
+
+def repeat(
+    unfinished: Callable[[T], Any], step: Callable[[T], T], state: T, mode: str, block: int = 1
+) -> T:
+    """A GPU's host waits for the answer each time that it asks whether a loop is `unfinished`.
+
+    So there it asks once in a `block` of steps, of which the last few may be thrown away.
+    """
+
+    def step_if_unfinished(_: int, now: T) -> T:
+        return jax.tree.map(functools.partial(jnp.where, unfinished(now)), step(now), now)
+
+    if mode == "forward" and block > 1 and lowering.platform() != "cpu":
+        return lax.while_loop(
+            unfinished, functools.partial(lax.fori_loop, 0, block, step_if_unfinished), state
+        )
+    if mode == "forward":
+        return lax.while_loop(unfinished, step, state)
+    return eqxi.while_loop(unfinished, step, state, kind="checkpointed", checkpoints=CHECKPOINTS)
+
+
+def block_for(cells: int, steps: float) -> int:
+    """For intervals of about so many `steps`, of which at most a fifth are then thrown away."""
+    return min(BLOCK, 1 + int(steps / 5)) if cells <= BLOCK_CELLS else 1
+
+
+def collect(step: Callable[[T, Any], tuple[T, Any]], state: T, inputs: Any, mode: str) -> Any:
+    """The stacked outputs of `lax.scan`."""
+    if mode == "forward":
+        return lax.scan(step, state, inputs)[1]
+    return eqxi.scan(step, state, inputs, kind="checkpointed", checkpoints=CHECKPOINTS)[1]
+
+
+def rows_for(row_bytes: int) -> int:
+    """How many saves of this size the device gathers before it returns."""
+    return min(max(TABLE_BYTES // row_bytes, 1), MOST_ROWS)
+
+
+def padded(columns: T, rows: int) -> T:
+    """Arrays of at most so many `rows`, at that one length, so that one program serves them all."""
+    return jax.tree.map(lambda x: np.concatenate([x, np.zeros(rows - len(x), x.dtype)]), columns)
+
+
+def blank_table(row: T, rows: int) -> T:
+    """Room for arrays with the shapes of those in `row`."""
+    return jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), row)
+
+
+def entered(table: T, index: jax.Array, wanted: jax.Array, row: Callable[[], T]) -> T:
+    """The `table` with a new `row`, which is worked out only if it is `wanted`."""
+    found = lax.cond(
+        wanted, row, lambda: jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), table)
+    )
+    return jax.tree.map(
+        lambda x, new: lax.dynamic_update_index_in_dim(x, new, index, 0), table, found
+    )

@@ -1,0 +1,82 @@
+"""A continuation whose costly steps go into a journal, so that it can be resumed."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from meanfield.errors import NotConverged
+from meanfield.mesh.grid import Mesh
+from meanfield.runs.journal import Journal, Part
+from meanfield.stationary.algebra import Spectrum
+from meanfield.stationary.continuation import Continuation, Stationary
+from meanfield.stationary.system import Point, System
+
+
+class ResumableContinuation(Continuation):
+    """Its `name` tells it from the others in the `journal`."""
+
+    def __init__(
+        self,
+        system: System,
+        span: tuple[float, float],
+        eigenvalues: int,
+        journal: Journal,
+        name: str,
+    ):
+        super().__init__(system, span, eigenvalues)
+        self._journal, self._name = journal, name
+
+    def on(self, system: System, name: str) -> "ResumableContinuation":
+        name = f"{self._name}-{name}"
+        return ResumableContinuation(system, self.span, self.eigenvalues, self._journal, name)
+
+    def guess(self, value: float) -> Point:
+        find = super().guess
+        return _point(self._kept("guess", value, lambda: _arrays(find(value))))
+
+    def newton_correct(self, guess: Point, normal: np.ndarray | None = None) -> Point:
+        find, inputs = super().newton_correct, (_arrays(guess), normal)
+        return _point(self._kept("state", inputs, lambda: _arrays(find(guess, normal))))
+
+    def with_spectrum(
+        self, point: Point, near: Stationary | None = None, count: int = 0
+    ) -> Stationary:
+        find = super().with_spectrum
+
+        def arrays() -> Part:
+            found = find(point, near, count)
+            return {"moments": found.moments, "place": found.place, **found.spectrum._asdict()}
+
+        part = self._kept("spectrum", (_arrays(point), count), arrays)
+        spectrum = Spectrum(*(part[name] for name in Spectrum._fields))
+        return Stationary(point, part["moments"], part["place"], spectrum)
+
+    def run(self, point: Point, mode: np.ndarray, end: float, samples: int) -> np.ndarray:
+        find, inputs = super().run, (_arrays(point), end, samples)
+        return self._kept("run", inputs, lambda: {"means": find(point, mode, end, samples)})[
+            "means"
+        ]
+
+    def _kept(self, step: str, inputs: object, compute: Callable[[], Part]) -> Part:
+        """A failure takes as long as a success, so it is kept too."""
+
+        def tried() -> Part:
+            try:
+                return compute()
+            except NotConverged as cause:
+                return {"failure": str(cause)}
+
+        part = self._journal.kept(f"{self._name}-{step}", inputs, tried)
+        if "failure" in part:
+            raise NotConverged(str(part["failure"]))
+        return part
+
+
+def _arrays(point: Point) -> Part:
+    mesh = {} if point.frame is None else {"ends": point.frame.ends, "shape": point.frame.shape}
+    return {"value": float(point.value), "state": point.state, **mesh}
+
+
+def _point(part: Part) -> Point:
+    frame = Mesh(part["ends"], tuple(map(int, part["shape"]))) if "ends" in part else None
+    return Point(float(part["value"]), part["state"], frame)

@@ -1,0 +1,125 @@
+"""The solver's error over a ladder of grids."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from meanfield.analysis.orders import observed_orders
+from meanfield.analysis.remap import remap
+from meanfield.commands.solve import run_quietly
+from meanfield.core.refusals import require_kind
+from meanfield.core.timeline import Schedule
+from meanfield.density.methods import Method
+from meanfield.density.problem import Problem
+from meanfield.errors import InputError
+from meanfield.mesh.grid import MIN_CELLS, Grid
+from meanfield.models import Model
+from meanfield.population import Diversity, Light, Population, Protocol
+from meanfield.runs.job import Job, Output
+from meanfield.runs.result import Result
+from meanfield.runs.run import reserve
+from meanfield.validation import ladder
+from meanfield.validation.exact import Density, linear_density
+
+
+def converge(
+    model: Model,
+    *,
+    grids: Sequence[int] | None = None,
+    exact: bool | Density = False,
+    end: float = 1.0,
+    max_step: float | None = None,
+    light: Light | None = None,
+    protocols: Sequence[Protocol] = (),
+    diversity: Mapping[str, Diversity] | None = None,
+    grid: Grid = Grid(window="fixed"),
+    scheme: Method | str = "paper",
+    precision: str = "float32",
+    output: Output = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Measure the density's L¹ and L∞ errors at the time `end`, and the order at which they fall.
+
+    Errors are relative to the same norm of the reference. Arguments that are not listed here are
+    those of `solve`.
+
+    Args:
+        grids: The cells on the first axis, with the others in the proportions of `grid.cells`. By
+            default ⅛, ⅙, ¼, ⅓ and all of `grid.cells`, or of 192.
+        exact: `False` measures against the finest grid, restricted conservatively. `True` works out
+            the exact solution of a linear model. A function `density(time, x, y, …)` is taken as
+            the exact solution.
+
+    Returns:
+        The finest solve, with `error`, `order` and `slope` by `grid` and `norm`.
+    """
+    population = Population(model, light, protocols, diversity)
+    require_kind("grid", grid, Grid, 'mf.Grid(window="fixed")')
+    problem = Problem.of(population, grid.filled(len(model.variables), 192), scheme)
+    schedule = Schedule(end, end, max_step=max_step, snapshots=[end])
+    if grids is None:
+        most = problem.grid.shape[0]
+        grids = [max(MIN_CELLS, round(most / part)) for part in (8, 6, 4, 3, 1)]
+    grids = ladder.rising("grids", grids, at_least=MIN_CELLS, fewest=2 if exact else 3)
+    rungs = ladder.scaled(problem, grids, precision)
+    # One tail for all, so that the windows agree and only the cells' size changes.
+    tail = grid.tail_for(rungs[-1].grid.shape)
+    rungs = [rung.regridded(tail=tail) for rung in rungs]
+    if exact is True and (light or protocols or diversity):
+        raise InputError("exact=true cannot follow light, protocols or diversity; use exact=false.")
+    density = linear_density(model, end) if exact is True else exact
+    reserve(output, overwrite=overwrite)
+
+    runs = [run_quietly(rung, schedule, Job(precision, progress=progress)) for rung in rungs]
+    finest, errors = runs[-1], []
+    for run in runs if density else runs[:-1]:
+        edges = [ladder.edges(run.data, name) for name in model.names]
+        reference = _averages(density, end, edges) if density else _restricted(finest, edges)
+        difference = np.abs(run["density"].values[0] - reference)
+        errors.append([difference.sum() / reference.sum(), difference.max() / reference.max()])
+
+    cells, by_norm = np.array(grids[: len(errors)]), np.transpose(errors)
+    reference_cells = np.inf if density else grids[-1]
+    dims = ("norm", "grid")
+    arrays = xr.Dataset(
+        {
+            "error": (dims, by_norm),
+            "order": (dims, [observed_orders(cells, row, reference_cells) for row in by_norm]),
+            "slope": (dims, [observed_orders(cells, row) for row in by_norm]),
+        },
+        {"grid": cells, "norm": ["L1", "Linf"]},
+    )
+    return ladder.gather(
+        "converge",
+        finest,
+        [run.summary for run in runs],
+        arrays,
+        config={"grids": grids, "exact": bool(density)},
+        findings=("norm", "grid", "error", "order", "slope"),
+        output=output,
+    )
+
+
+def _restricted(finest: Result, edges: Sequence[np.ndarray]) -> np.ndarray:
+    """The finest density, averaged over the cells between `edges`."""
+    values = finest["density"].values[0]
+    for axis, name in enumerate(finest["variable"].values):
+        fine = ladder.edges(finest.data, name)
+        widening = (edges[axis][1] - edges[axis][0]) / (fine[1] - fine[0])
+        values = remap(values, fine, edges[axis], axis) / widening
+    return values
+
+
+def _averages(density: Density, time: float, edges: Sequence[np.ndarray]) -> np.ndarray:
+    """Cell averages by three-point Gauss quadrature, which is sixth order."""
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    total = np.zeros([len(axis) - 1 for axis in edges])
+    for picks in itertools.product(range(3), repeat=len(edges)):
+        points = [
+            e[:-1] + np.diff(e) * (1 + nodes[i]) / 2 for e, i in zip(edges, picks, strict=True)
+        ]
+        total += np.prod(weights[list(picks)] / 2) * density(time, *np.ix_(*points))
+    return total

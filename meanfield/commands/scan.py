@@ -1,0 +1,178 @@
+"""The driver: from a model and one or two ranges to a result."""
+
+import dataclasses
+import functools
+import json
+import time
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from meanfield.backend import runtime
+from meanfield.core.timeline import Schedule
+from meanfield.density.error.estimate import Check
+from meanfield.density.error.moments import RunMoments
+from meanfield.density.methods import Method
+from meanfield.density.problem import Problem
+from meanfield.density.pure import PureSolve
+from meanfield.mesh.grid import Grid
+from meanfield.models import Model
+from meanfield.particles.estimate import step_error
+from meanfield.particles.integrators import chosen
+from meanfield.particles.plan import Plan, Sampling, estimate_dt
+from meanfield.particles.pure import PureSimulate
+from meanfield.population import Diversity, Fluctuation, Light, Population, Protocol, Tissue
+from meanfield.population.choice import chosen_system
+from meanfield.population.wiring import AllToAll, Wiring
+from meanfield.runs.job import Output
+from meanfield.runs.journal import Journal, Part
+from meanfield.runs.progress import speaker
+from meanfield.runs.result import Result, load
+from meanfield.runs.run import finish
+from meanfield.scanning.axes import Axes
+from meanfield.scanning.batches import Pure, Series, batched, together
+from meanfield.scanning.gathering import entrainment_ranges, finite, gathered, measured
+from meanfield.storage import layout
+
+MAX_WARNINGS = 5
+
+
+def scan(
+    model: Model,
+    *,
+    parameter: str = "K",
+    range: Sequence[float] = (0.1, 1.0),
+    points: int = 10,
+    values: Sequence[float] = (),
+    second_parameter: str | None = None,
+    second_values: Sequence[float] = (),
+    system: str = "auto",
+    end: float = 96.0,
+    save_every: float = 1.0,
+    discard: float | None = None,
+    max_step: float | None = None,
+    light: Light | None = None,
+    protocols: Sequence[Protocol] = (),
+    diversity: Mapping[str, Diversity] | None = None,
+    grid: Grid = Grid(),
+    scheme: Method | str = "fifth",
+    count: int | None = None,
+    seed: int = 0,
+    integrator: str = "auto",
+    traces: int = 16,
+    tissue: Tissue | str | None = None,
+    wiring: Wiring = AllToAll(),
+    fluctuations: Mapping[str, Fluctuation] | None = None,
+    common_noise: bool = False,
+    estimate_error: bool = True,
+    precision: str = "float32",
+    output: Output = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Run at each value of one or two settings, and gather the moments and measures in one result.
+
+    Arguments that are not listed here are those of `solve` and `simulate`. A run that diverges
+    gives NaN and a warning, and the others go on.
+
+    Args:
+        parameter: A parameter of the model, or a key such as `"light.level"` or `"seed"`.
+        range: Its first and last value, of `points` evenly spaced ones; unless `values` lists them.
+        second_parameter: Another such key, with its `second_values`.
+        system: `"density"` or `"particles"`. `"auto"` takes the density if the model has noise and
+            at most three variables, and no network is described.
+        resume: Whether to go on from the runs that were finished in `output`.
+    """
+    base = Population(
+        model, light, protocols, diversity, count, seed, tissue, wiring, fluctuations, common_noise
+    )
+    axes = Axes(parameter, range, points, values, second_parameter, second_values)
+    populations, corners = axes.each(base), axes.corners(base)
+    schedule = Schedule(end, save_every, discard, max_step)
+    times, say, started = schedule.saves, speaker(progress), time.perf_counter()
+
+    with runtime.working_precision(precision) as dtype:
+        network = any(each.is_network or each.seed != corners[0].seed for each in corners)
+        system = chosen_system(system, [each.model for each in corners], network=network)
+        runs: Iterator[Pure]
+        if system == "density":
+            problem = Problem.of(base, grid, scheme)
+            problems = [dataclasses.replace(problem, population=each) for each in populations]
+            schedule, config = problem.with_longest_step(schedule), problem.describe()
+            runs = (PureSolve.of(each, schedule, "forward", estimate_error) for each in problems)
+        else:
+            # One integrator and one step, which suit all of the corners.
+            steps, noisy = zip(*(estimate_dt(each, times) for each in corners), strict=True)
+            sampling = Sampling(chosen(integrator, noisy=any(noisy)), traces)
+            plan = Plan.of(corners[0], schedule.limited(min(steps)), sampling)
+            plans = [dataclasses.replace(plan, population=each) for each in populations]
+            runs = (PureSimulate.of(each, "forward") for each in plans)
+            schedule, config = plan.schedule, corners[0].describe(network=True)
+            config["particles"]["integrator"] = sampling.integrator
+        config |= {"system": system, "time": schedule.describe(), "precision": precision}
+        config |= {"parameter": parameter, "second_parameter": second_parameter}
+        header = layout.header(model, "scan", config)
+        needed = len(populations) * len(times) * (2 * len(model.names) + 4) * 2 * dtype.itemsize
+        runtime.require_memory("The scan", needed, "raise time.save_every")
+        journal = Journal(output, overwrite=overwrite, resume=resume)
+        more = {"values": axes.coordinates, "traces": traces, "estimate_error": estimate_error}
+        if journal.begin(scan, header, say, **more):
+            return load(output or "")
+        say(f"Scanning {len(populations):,} runs of the {system} on {header.attrs['device']}")
+
+        def completed(batch: Mapping[int, Pure]) -> Part:
+            found, errors = together(batch), {}
+            sound = {i: series for i, series in found.items() if finite(series).all()}
+            if estimate_error and system == "density":
+                errors = _density_errors(problems, schedule, sound, dtype)
+            elif estimate_error:
+                errors = {index: step_error(plans[index], dtype) for index in sound}
+            rows = [found[i] | {"error": np.float64(errors.get(i, np.nan))} for i in batch]
+            return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
+
+        with journal:
+            outcomes, notes = {}, []
+            for batch in batched(runs):
+                part = journal.kept("runs", list(batch), functools.partial(completed, batch))
+                for row, (index, run) in enumerate(batch.items()):
+                    series = {name: values[row] for name, values in part.items()}
+                    forcing, error = populations[index].forcing.describe(), float(series["error"])
+                    outcomes[index], failures = measured(header, times, series, config | forcing)
+                    outcomes[index]["error"] = ((), error)
+                    warnings = failures or run.warnings(series, None if np.isnan(error) else error)
+                    notes += [f"At {axes.label(index)}: {warning}" for warning in warnings]
+                say(f"{len(outcomes):,} of {len(populations):,} runs are done")
+            data = gathered([outcomes[index] for index in sorted(outcomes)], axes.coordinates)
+            return _finish(header, data, times, notes, time.perf_counter() - started, output)
+
+
+def _finish(
+    header: xr.Dataset,
+    data: xr.Dataset,
+    times: np.ndarray,
+    notes: list[str],
+    seconds: float,
+    output: Output,
+) -> Result:
+    table = {name: a.values.tolist() for name, a in data.variables.items() if "time" not in a.dims}
+    if len(notes) > MAX_WARNINGS:
+        notes[MAX_WARNINGS:] = [f"{len(notes) - MAX_WARNINGS} more runs have such warnings."]
+    data = header.merge(data.assign_coords(time=times), compat="no_conflicts")
+    findings = {"scan": table, "error": data["error"].max().item()}
+    if "entrained" in data and json.loads(header.attrs["config"])["parameter"] == "light.period":
+        findings["entrainment_range"] = entrainment_ranges(data["entrained"])
+    return finish(data, findings, notes, data["error"].size, seconds, output)
+
+
+def _density_errors(
+    problems: Sequence[Problem], schedule: Schedule, found: Mapping[int, Series], dtype: np.dtype
+) -> dict[int, float]:
+    """The error of each run that was `found`, from coarser runs that are batched in their turn."""
+    checks = [Check.of_series(problems[i], schedule, series) for i, series in found.items()]
+    errors = {}
+    for batch in batched(check.pure() for check in checks):
+        for index, series in together(batch).items():
+            errors[index] = checks[index].error(RunMoments.of_series(series), dtype)
+    return {number: errors[index] for index, number in enumerate(found)}

@@ -1,0 +1,1 @@
+"""How accurate a density is: its measured error, its warnings, and meeting a tolerance."""

@@ -1,0 +1,30 @@
+"""The coarser grid on which an answer is found again, to measure its error."""
+
+import dataclasses
+
+from meanfield.density.nodes import quadrature
+from meanfield.mesh.grid import MAX_NODES, MIN_CELLS, Grid
+from meanfield.population import Population
+
+COARSER = 1.5
+
+GAP = 1.3
+"""The gap between the runs over the first one's error: 0.5 at order 1, 1.25 at 2, and 4 at 4."""
+
+
+def coarser_grid(population: Population, grid: Grid) -> Grid:
+    """With two thirds of the cells on each axis, and fewer nodes."""
+    cells = [fewer(count, 1 / COARSER, MIN_CELLS) for count in grid.shape]
+    return dataclasses.replace(grid, cells=cells, nodes=fewer_nodes(population, grid))
+
+
+def fewer_nodes(population: Population, grid: Grid) -> int:
+    """For the second run; but as many, if the laws have no more values than that."""
+    more = dataclasses.replace(grid, nodes=min(2 * grid.nodes, MAX_NODES))
+    ours, theirs = (quadrature(population.model, population.laws, g).shape for g in (grid, more))
+    return grid.nodes if ours == theirs and more != grid else fewer(grid.nodes, 0.85, least=1)
+
+
+def fewer(count: int, share: float, least: int) -> int:
+    """A `share` of the `count`; or one more, if there cannot be fewer."""
+    return max(least, min(round(share * count), count - 1)) if count > least else count + 1

@@ -1,0 +1,191 @@
+"""`tolerance=`: choosing a scheme, and refining the run until its error is small enough."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from meanfield.backend import parallel, runtime
+from meanfield.core.timeline import Schedule
+from meanfield.density.methods import KINDS, METHODS, Implicit
+from meanfield.density.problem import Problem
+from meanfield.errors import InputError
+from meanfield.mesh.grid import MAX_NODES, Grid
+from meanfield.numerics import accuracy
+from meanfield.population.probing import scattered_rates
+from meanfield.runs.job import Job, Output
+from meanfield.runs.result import load
+from meanfield.runs.run import Run
+from meanfield.storage import files
+
+AIM = 0.6
+"""The share of the tolerance that a refinement aims for."""
+
+STRIDES = {1: 8.0, 2: 3.0, 3: 2.0, 4: 1.6}
+"""By the number of variables, the most that one refinement multiplies the cells on an axis by."""
+
+LEAST_STRIDE = 1.25
+MOST_ATTEMPTS = 12
+STIFF = 300
+"""A run that lasts so many of the drift's fastest time scales suits the implicit scheme."""
+ADVECTIVE = 1000
+"""Above this Péclet number of the range, its fluxes are little better than first order."""
+
+
+class Attempt(NamedTuple):
+    problem: Problem
+    schedule: Schedule
+    job: Job
+
+
+class Search:
+    """Each attempt replaces the last one in the output, so the latest can always be resumed."""
+
+    def __init__(
+        self, problem: Problem, schedule: Schedule, job: Job, tolerance: float, budget: float
+    ):
+        self._tolerance, self._budget, self._started = tolerance, budget, time.monotonic()
+        job = dataclasses.replace(job, precision="float64") if tolerance < 1e-3 else job
+        self._untried = [Attempt(each, schedule, job) for each in _choices(problem, schedule, job)]
+        self.next: Attempt | None = _resumed(problem, schedule, job) or self._untried[0]
+        self._untried = [a for a in self._untried if a[0].scheme.name != self.next[0].scheme.name]
+        self._tried: list[tuple[float, Attempt]] = []
+        self._cause = ""
+
+    def take(self) -> Attempt:
+        assert self.next is not None
+        self._attempt, self.next, self._taken = self.next, None, time.monotonic()
+        return self._attempt
+
+    def accepts(self, output: Output) -> bool:
+        """Whether a run that had finished there before is accurate enough."""
+        error = load(output or "").summary.get("error")
+        return error is not None and error <= self._tolerance
+
+    def review(self, run: Run, measure: Callable[..., float]) -> list[str]:
+        """Choose the `next` attempt, if any, and give the warnings of the one that has ended."""
+        (problem, schedule, job), error = self._attempt, run.findings["error"]
+        run.findings["chosen"] = chosen = {
+            "tolerance": self._tolerance,
+            "scheme": problem.scheme.name,
+            "cells": list(problem.grid.shape),
+            "nodes": problem.nodes.weights.size,
+            "max_step": problem.with_longest_step(schedule).dt_max,
+            "precision": job.precision,
+        }
+        run.progress.say(f"scheme={chosen['scheme']} on {chosen['cells']} cells: error {error:.2g}")
+        self._tried.append((error, self._attempt))
+        if error <= self._tolerance:
+            return []
+        if not self._cause:
+            following = self._following(run, measure)
+            best = min(self._tried, key=lambda tried: tried[0])
+            if following is None and best[0] < error / 1.5:
+                following = best[1]
+            if following is not None:
+                fresh = dataclasses.replace(following.job, overwrite=True, resume=False)
+                self.next = following._replace(job=fresh)
+        return [accuracy.shortfall(error, self._tolerance, self._cause or "the search was stopped")]
+
+    def _following(self, run: Run, measure: Callable[..., float]) -> Attempt | None:
+        """A finer run or another scheme; or else nothing, with a `_cause`."""
+        problem, error = self._attempt.problem, self._tried[-1][0]
+        size, aim = len(problem.grid.shape), AIM * self._tolerance
+        now = time.monotonic()
+        times = (now - self._started, now - self._taken, run.step_seconds)
+        spent, whole, stepping = (
+            t / 1e3 for t in parallel.greatest(*(int(1e3 * t) for t in times))
+        )
+        of_nodes = measure(["nodes"]) if problem.nodes.shape else 0.0
+        more_nodes = 1 if of_nodes < min(aim, error / 2) else 4 if of_nodes > 0.02 else 2
+        needed = math.sqrt(error / aim) if of_nodes < error / 2 else 1.0
+        same = [e for e, a in self._tried if a.problem.scheme.name == problem.scheme.name]
+        stalled = len(same) > 2 and same[-1] > 0.8 * min(same[:-2]) and more_nodes == 1
+        implicit = isinstance(problem.scheme, Implicit)
+
+        def affordable(stride: float) -> bool:
+            growth = stride ** (size + (1 if implicit else 2))
+            growth *= more_nodes ** len(problem.population.laws)
+            return spent + whole + 1.3 * stepping * (growth - 1) < self._budget
+
+        hopeless = (
+            stalled or needed > (8 if implicit else 2) * STRIDES[size] or not affordable(needed)
+        )
+        if hopeless and self._untried and spent + whole < self._budget:
+            return self._untried.pop(0)
+        if stalled or len(self._tried) == MOST_ATTEMPTS:
+            self._cause = "finer runs do no better"
+            return None
+        self._cause = f"a finer run would take longer than budget={self._budget:g} s; raise that"
+        most = min(max(1.15 * needed, LEAST_STRIDE), STRIDES[size])
+        for stride in [1.0] if needed == 1 else np.geomspace(most, LEAST_STRIDE, 6).tolist():
+            try:
+                if affordable(stride):
+                    finer = _refined(self._attempt, stride, more_nodes)
+                    self._cause = ""
+                    return finer
+            except InputError:
+                self._cause = "a finer run would not fit in memory"
+        return None
+
+
+def _choices(problem: Problem, schedule: Schedule, job: Job) -> list[Problem]:
+    """The schemes to try, with the likeliest first. Default grids stay so."""
+    model, grid, size = problem.population.model, problem.grid, len(problem.grid.shape)
+    if problem.scheme != METHODS["paper"]:
+        return [problem]
+    if grid.shape == (problem.scheme.default_cells(size),) * size:
+        grid = dataclasses.replace(grid, cells=None)
+    names = ["remap"]
+    if size <= 2 and job.devices == 1 and np.isfinite([v.limits for v in model.variables]).all():
+        turning, peclet = scattered_rates(model)
+        diffusive = size == 1 and peclet < 256 and not problem.population.laws
+        stiff = turning * schedule.end > STIFF * (1 if peclet < ADVECTIVE else 30)
+        names.insert(0 if diffusive or stiff else 1, "implicit")
+    names = [name for name in names if not METHODS[name].lacks(model)]
+    names += ["fifth"] * ("remap" not in names)
+    found = [Problem.of(problem.population, grid, name) for name in names]
+    return [each.regridded(cells=_divisible(each.grid.shape, job.devices)) for each in found]
+
+
+def _refined(attempt: Attempt, stride: float, more_nodes: int) -> Attempt:
+    """With `stride` times the cells on each axis, and steps and a window to match."""
+    (problem, schedule, job), grid = attempt, attempt.problem.grid
+    shorter = min(stride, 3.0)  # a larger error than that is nearly always the grid's
+    problem = dataclasses.replace(
+        problem, scheme=problem.scheme.with_steps_scaled(1 / shorter, len(grid.shape))
+    )
+    problem = problem.regridded(
+        cells=_divisible([stride * count for count in grid.shape], job.devices),
+        tail=float(f"{max(grid.tail_for(grid.shape) / stride**4, 1e-15):.1e}"),
+        nodes=min(more_nodes * grid.nodes, MAX_NODES),
+    )
+    max_step = float(f"{problem.with_longest_step(schedule).dt_max / shorter:.2g}")
+    schedule = dataclasses.replace(schedule, max_step=max_step)
+    with runtime.working_precision(job.precision) as dtype:
+        problem.require_runnable(dtype, devices=job.devices, saves=len(schedule.saves))
+    return Attempt(problem, schedule, job)
+
+
+def _divisible(cells: Any, devices: int) -> list[int]:
+    return [devices * math.ceil(count / devices - 1e-9) for count in cells]
+
+
+def _resumed(problem: Problem, schedule: Schedule, job: Job) -> Attempt | None:
+    """The attempt that is in the output, if the job goes on from there."""
+    if not job.resume or not (Path(job.output or "").expanduser() / files.RESULT).exists():
+        return None
+    config = load(job.output or "").config
+    if "grid" not in config or len(config["grid"]["cells"]) != len(problem.grid.shape):
+        return None  # another run, which will be refused
+    keys = dict(config["scheme"])
+    scheme = KINDS[keys.pop("method", "explicit")](**keys)
+    return Attempt(
+        Problem(problem.population, Grid(**config["grid"]), scheme),
+        dataclasses.replace(schedule, max_step=config["time"]["max_step"]),
+        dataclasses.replace(job, precision=config["precision"]),
+    )

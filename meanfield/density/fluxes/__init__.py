@@ -1,0 +1,1 @@
+"""Drift and diffusion as fluxes between grid cells, in the forms that the methods share."""

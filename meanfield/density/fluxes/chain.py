@@ -1,0 +1,91 @@
+"""A diffusion that varies along its own axis, as a Markov chain between the grid cells' centres.
+
+Each cell's two rates of hopping differ by exactly its Itô drift. So the mean obeys its own equation
+on any grid, even where the diffusion vanishes or jumps and the density is singular. A flux that is
+built on the faces cannot do this, and refining the grid hardly helps it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from meanfield.core.shapes import OnFaces
+from meanfield.equation.equation import Instant
+from meanfield.mesh.grid import Mesh
+from meanfield.mesh.sampling import interpolated
+from meanfield.models.base import Field
+from meanfield.models.boundaries import Exit
+
+DEGENERATE = 0.1
+"""A wall's diffusion vanishes if it is under this share of that half a grid cell away."""
+
+
+class FaceTerms(NamedTuple):
+    """The Itô terms in the grid cell on one side of each face, with lengths in grid cells."""
+
+    velocity: OnFaces
+    diffusivity: OnFaces
+    roughness: OnFaces
+
+
+def beside_faces(
+    equation: Instant, field: Field, mesh: Mesh, axis: int, end_velocities: jax.Array
+) -> tuple[FaceTerms, FaceTerms]:
+    """The terms before and after each face, as seen from a mesh whose ends move."""
+    variable, count, spacing = equation.model.variables[axis], mesh.shape[axis], mesh.spacing(axis)
+    faces, (lower, upper) = mesh.index(axis, faces=True), mesh.ends[axis]
+    index = jnp.concatenate([lax.slice_in_dim(faces, 0, 1, axis=axis) - 1, faces], axis)
+    index = index % count if variable.periodic else jnp.clip(index, 0, count - 1)
+
+    def terms(cells: OnFaces) -> tuple[OnFaces, OnFaces]:
+        state, places = list(mesh.centres()), [mesh.index(i) + 0.5 for i in mesh.axes]
+        state[axis], places[axis] = jnp.minimum(lower + spacing * cells, upper), cells
+        ((drift, diffusion),) = equation.terms(state, interpolated(field, places), "ito", [axis])
+        return drift / spacing, 0 * cells if diffusion is None else diffusion / spacing**2
+
+    (drift, diffusivity), sides = terms(index + 0.5), [terms(index + side)[1] for side in (0, 1)]
+    rough = roughness(diffusivity, sides, count)
+    for side, (boundary, end) in enumerate(() if variable.periodic else variable.ends()):
+        # An end pushes the mean back if it has diffusion. Where it should not, drift alone frees
+        # the outermost cell's mass. That suits a window's end only if the drift leads back in.
+        wall = boundary.stops_window & (jnp.abs(mesh.ends[axis, side] - end.position) < spacing / 2)
+        pushes = (wall | (end.outward * drift >= 0)) & (sides[side] > DEGENERATE * diffusivity)
+        pushes |= isinstance(boundary, Exit)
+        held = (index == side * (count - 1)) & ~pushes
+        diffusivity, rough = jnp.where(held, 0, diffusivity), jnp.where(held, 1, rough)
+    frame = end_velocities[0] + (end_velocities[1] - end_velocities[0]) * (index + 0.5) / count
+    found = jnp.broadcast_arrays(drift - frame / spacing, diffusivity, rough)
+    before, after = (
+        FaceTerms(*(lax.slice_in_dim(x, start, start + faces.size, axis=axis) for x in found))
+        for start in (0, 1)
+    )
+    return before, after
+
+
+def roughness(diffusion: OnFaces, sides: list[OnFaces], count: int) -> OnFaces:
+    """From 0, where the diffusion changes slowly against both the cell and the window, to 1."""
+    change = jnp.abs(sides[1] - sides[0]) / (diffusion + 1e-30)
+    return lax.stop_gradient(jnp.clip((change / max(0.1, 12 / count) - 1) / 2, 0, 1))
+
+
+def hops(cell: FaceTerms) -> tuple[OnFaces, OnFaces, OnFaces]:
+    """A cell's rates up and down, by central differences, and the drift that they leave over.
+
+    They carry no more drift than keeps them positive. But where the diffusion is rough they carry
+    all of it, upwind, since a reconstruction would not keep the mean there.
+    """
+    diffusivity = jnp.maximum(cell.diffusivity, cell.roughness * jnp.abs(cell.velocity) / 2)
+    carried = jnp.clip(cell.velocity, -2 * diffusivity, 2 * diffusivity)
+    return diffusivity + carried / 2, diffusivity - carried / 2, cell.velocity - carried
+
+
+def fitted(velocity: OnFaces, diffusivity: OnFaces) -> OnFaces:
+    """v/(1 − exp(−v/D)), which is D + v/2 for a slow drift and the upwind speed for a fast one."""
+    speed = jnp.where(velocity > 0, velocity, -velocity)
+    slow, fast = speed < 1e-2 * diffusivity, speed >= 60 * diffusivity
+    peclet = jnp.where(fast, 1, speed) / jnp.where(fast, 1, diffusivity)
+    safe = jnp.where(slow, 1, peclet)
+    bernoulli = jnp.where(slow, 1 - peclet / 2 + peclet**2 / 12, safe / jnp.expm1(safe))
+    return jnp.where(velocity > 0, velocity, 0) + diffusivity * jnp.where(fast, 0, bernoulli)

@@ -1,0 +1,88 @@
+"""The equation as a Markov chain: the rates at which mass hops between neighbouring grid cells."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from meanfield.core.shapes import Masses, OnFaces
+from meanfield.density import crossing
+from meanfield.density.fluxes import chain
+from meanfield.density.fluxes.chain import fitted
+from meanfield.density.fluxes.coefficients import open_faces
+from meanfield.equation.equation import Instant
+from meanfield.mesh.grid import Mesh
+from meanfield.mesh.sampling import sampled
+from meanfield.models import Variable, features
+from meanfield.models.base import Field
+
+
+class Generator(NamedTuple):
+    """Rates in the shape of the masses, after an axis of variables, or for `exits` of those."""
+
+    up: jax.Array
+    down: jax.Array
+    exits: jax.Array
+
+    @classmethod
+    def of(cls, now: Instant, field: Field, mesh: Mesh) -> "Generator":
+        up, down = [], []
+        for axis, multiplicative in enumerate(now.multiplicative()):
+            form = _by_cells if multiplicative else scharfetter_gummel
+            inner = open_faces(now.model.variables[axis], mesh, axis)
+            forward, backward = (jnp.where(inner, r, 0) for r in form(now, field, mesh, axis))
+            up.append(_sides(forward, mesh, axis)[1])
+            down.append(_sides(backward, mesh, axis)[0])
+        rates = crossing.exit_rates(now, field, mesh)
+        gates = zip(rates, features.exits(now.model.variables), strict=True)
+        exits = [crossing.on_grid(rate, gate, mesh.shape) for rate, gate in gates]
+        exits_ = jnp.stack(exits) if exits else jnp.zeros((0, *mesh.shape), mesh.ends.dtype)
+        return cls(jnp.stack(up), jnp.stack(down), exits_)
+
+    @property
+    def leaving(self) -> Masses:
+        return self.exits.sum(0)
+
+    def __call__(self, masses: Masses) -> Masses:
+        """The rate of change of the `masses`."""
+        change = -self.leaving * masses
+        for axis in range(len(self.up)):
+            flux = self._flux(masses, axis)
+            change += jnp.roll(flux, 1, axis) - flux
+        return change
+
+    def currents(self, masses: Masses, variables: Sequence[Variable]) -> list[jax.Array]:
+        """Through each circle's seam."""
+        circles = (axis for axis, variable in enumerate(variables) if variable.periodic)
+        return [jnp.take(self._flux(masses, axis), -1, axis).sum() for axis in circles]
+
+    def _flux(self, masses: Masses, axis: int) -> Masses:
+        return self.up[axis] * masses - jnp.roll(self.down[axis] * masses, -1, axis)
+
+
+def scharfetter_gummel(now: Instant, field: Field, mesh: Mesh, axis: int) -> tuple[OnFaces, ...]:
+    """The rates up and down through each face, whose ratio is exp ∫ f/D from centre to centre.
+
+    So a density that is in detailed balance stays so, down to its smallest values.
+    """
+    wrap, spacing = now.model.variables[axis].periodic, mesh.spacing(axis)
+    faces, on_faces = mesh.faces(axis, wrap=wrap), sampled(field, mesh, axis, wrap=wrap)
+    ((drift, diffusion),) = now.terms(faces, on_faces, "ito", [axis])
+    before, after = chain.beside_faces(now, field, mesh, axis, jnp.zeros_like(mesh.ends[axis]))
+    simpson = (before.velocity + 4 * drift / spacing + after.velocity) / 6
+    diffusivity = 0 * simpson + (0 if diffusion is None else diffusion / spacing**2)
+    return fitted(simpson, diffusivity), fitted(-simpson, diffusivity)
+
+
+def _by_cells(now: Instant, field: Field, mesh: Mesh, axis: int) -> tuple[OnFaces, ...]:
+    """The same rates from each cell's own terms, which keeps the mean exact: see `chain`."""
+    before, after = chain.beside_faces(now, field, mesh, axis, jnp.zeros_like(mesh.ends[axis]))
+    return fitted(before.velocity, before.diffusivity), fitted(-after.velocity, after.diffusivity)
+
+
+def _sides(faces: OnFaces, mesh: Mesh, axis: int) -> list[Masses]:
+    """The values on each cell's lower face, and on its upper."""
+    parts = (lax.slice_in_dim(faces, side, side + mesh.shape[axis], axis=axis) for side in (0, 1))
+    return [jnp.broadcast_to(part, mesh.shape) for part in parts]

@@ -1,0 +1,176 @@
+"""A linear, high-order form of the density's equation, for stationary problems.
+
+Newton's method needs smooth equations and has no use for what keeps a density positive in time. So
+here the unknowns are point values, and fluxes are Shu and Osher's conservative differences: fifth
+order for the drift and fourth for the diffusion, in any number of variables. Next to a wall they
+are second order. Values in the far tails may be slightly negative.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax import lax
+from numpy.typing import ArrayLike
+
+from meanfield.backend.lowering import materialise
+from meanfield.density.crossing import CENTRAL, GRADIENT
+from meanfield.density.fluxes.coefficients import linear_axes
+from meanfield.density.fluxes.generator import Generator
+from meanfield.equation.equation import Instant
+from meanfield.mesh.grid import Mesh
+from meanfield.mesh.sampling import sampled
+from meanfield.models.base import Field
+
+REACH = 3
+UPWINDING = [w / 60 for w in (1, -5, 10, -10, 5, -1)]
+"""What is added to `CENTRAL`, times the speed."""
+
+
+class Terms(NamedTuple):
+    """The flux vρ − ∂(Dρ) along one axis, at the cells' centres and with lengths in cells."""
+
+    velocity: jax.Array
+    diffusivity: jax.Array
+    sloping: bool = False
+    """Whether the slope at a wall counts, as at an exit or in a mixed derivative."""
+
+    @property
+    def fastest(self) -> jax.Array:
+        """The inverse of the longest step at which RK4 is stable for this axis."""
+        return jnp.abs(self.velocity).max() / 1.7 + self.diffusivity.max() * (16 / 3) / 2.7
+
+
+class Banded(eqx.Module):
+    """A matrix by its diagonals. Its product is one flat loop, which vectorises on any grid."""
+
+    diagonals: list[jax.Array]
+    offsets: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def along_axes(cls, weights: list[dict[int, jax.Array]], shape: tuple[int, ...]) -> "Banded":
+        """From each axis's weights, by how many steps along it they read, in broadcast shape."""
+        diagonals: dict[int, jax.Array] = {}
+        for axis, by_step in enumerate(weights):
+            for step, values in by_step.items():
+                offset = step * math.prod(shape[axis + 1 :])
+                diagonals[offset] = (
+                    diagonals.get(offset, 0) + jnp.broadcast_to(values, shape).ravel()
+                )
+        return cls(list(diagonals.values()), tuple(diagonals))
+
+    def __add__(self, other: "Banded") -> "Banded":
+        diagonals = dict(zip(self.offsets, self.diagonals, strict=True))
+        for offset, values in zip(other.offsets, other.diagonals, strict=True):
+            diagonals[offset] = diagonals.get(offset, 0) + values
+        return Banded(list(diagonals.values()), tuple(diagonals))
+
+    def sparse(self) -> Any:
+        size = self.diagonals[0].size
+        parts = zip(map(np.asarray, self.diagonals), self.offsets, strict=True)
+        within = [values[max(0, -k) : size - max(0, k)] for values, k in parts]
+        return scipy.sparse.diags_array(within, offsets=self.offsets, format="csc")
+
+    def __matmul__(self, vector: jax.Array) -> jax.Array:
+        margin = max(map(abs, self.offsets))
+        zeros = jnp.zeros_like(vector, shape=vector.size + 2 * margin)
+        # A CPU does this faster than it pads.
+        padded = materialise(lambda: lax.dynamic_update_slice(zeros, vector, [margin]))
+        shifted = (
+            lax.slice(padded, [margin + k], [margin + k + vector.size]) for k in self.offsets
+        )
+        return sum(map(jnp.multiply, self.diagonals, shifted), jnp.zeros_like(vector))
+
+
+def terms(equation: Instant, field: Field, mesh: Mesh) -> list[Terms]:
+    centres, found = mesh.centres(), []
+    for axis, (drift, diffusion) in enumerate(equation.terms(centres, sampled(field, mesh), "ito")):
+        zero, spacing = jnp.zeros_like(centres[axis]), mesh.spacing(axis)
+        spreading = zero if diffusion is None else zero + diffusion
+        found.append(
+            Terms(
+                (zero + drift) / spacing,
+                spreading / spacing**2,
+                axis in linear_axes(equation.model),
+            )
+        )
+    return found
+
+
+def outflow(axes: list[Terms], shape: tuple[int, ...], periodic: tuple[bool, ...]) -> Banded:
+    """The matrix that gives, from the flat masses, the net rate at which each cell loses mass."""
+    weights = [_weights(along, axis, periodic[axis]) for axis, along in enumerate(axes)]
+    return Banded.along_axes(weights, shape)
+
+
+def chain_outflow(generator: Generator, mesh: Mesh) -> Banded:
+    """The same for the implicit scheme's chain, which is second order but keeps masses positive."""
+    weights = []
+    for axis, (up, down) in enumerate(zip(generator.up, generator.down, strict=True)):
+        last, index = mesh.shape[axis] - 1, mesh.index(axis)
+        below, above = -jnp.roll(up, 1, axis), -jnp.roll(down, -1, axis)
+        inner = {-1: jnp.where(index > 0, below, 0), 1: jnp.where(index < last, above, 0)}
+        weights.append({0: up + down, **inner, last: below - inner[-1], -last: above - inner[1]})
+    return Banded.along_axes(weights, mesh.shape)
+
+
+def probed(linear: Callable[[jax.Array], jax.Array], mesh: Mesh) -> Banded:
+    """The matrix of a map in two variables that reads each cell's eight neighbours.
+
+    It is applied to nine combs, whose teeth are too far apart to meet. A circle's seam is left out.
+    """
+    i, j = np.indices(mesh.shape)[:2]
+    combs = np.array([(i % 3 == a) & (j % 3 == b) for a in range(3) for b in range(3)])
+    answers, diagonals = lax.map(linear, jnp.asarray(combs, mesh.ends.dtype)), {}
+    for a, b in itertools.product((-1, 0, 1), repeat=2):
+        inside = (i + a >= 0) & (i + a < mesh.shape[0]) & (j + b >= 0) & (j + b < mesh.shape[1])
+        values = jnp.take_along_axis(answers, (3 * ((i + a) % 3) + (j + b) % 3)[None], 0)[0]
+        diagonals[(a * mesh.shape[1] + b) * math.prod(mesh.shape[2:])] = jnp.where(
+            inside, values, 0
+        ).ravel()
+    return Banded(list(diagonals.values()), tuple(diagonals))
+
+
+def _weights(along: Terms, axis: int, periodic: bool) -> dict[int, jax.Array]:
+    """The weight in a cell's outflow of the one so many steps along the axis from it."""
+    (velocity, diffusivity, sloping), count = along, along.velocity.shape[axis]
+    steps, tables = _tables(count, periodic, sloping)
+    column = [-1 if other == axis else 1 for other in range(velocity.ndim)]
+    central, gradient, lower, upper = tables.astype(velocity.dtype).reshape(4, len(steps), *column)
+
+    def at(values: jax.Array, shifts: ArrayLike) -> jax.Array:
+        index = (np.arange(count) + np.reshape(shifts, (-1, 1))) % count
+        return jnp.moveaxis(jnp.take(values, index, axis, mode="clip"), axis, 0)
+
+    def weights() -> jax.Array:
+        speeds = jnp.abs(velocity + at(velocity, [-1, 1])) / 2
+        centred = central * at(velocity, steps) - gradient * at(diffusivity, steps)
+        return centred + lower * speeds[0] + upper * speeds[1]
+
+    return dict(zip(steps.tolist(), materialise(weights), strict=True))
+
+
+def _tables(count: int, periodic: bool, sloping: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The steps from a cell to those that it reads, wrapped round or mirrored in the walls.
+
+    By step and cell, the tables weigh the velocity and the diffusivity there, and the speeds on the
+    cell's lower and upper face.
+    """
+    cells = np.arange(count)
+    near = cells + np.arange(-REACH, REACH + 1)[:, None]
+    mirrored = np.minimum(np.maximum(near, -1 - near), 2 * count - 1 - near)
+    steps, rows = np.unique((near % count if periodic else mirrored) - cells, return_inverse=True)
+    formulas = np.repeat(np.array([CENTRAL, GRADIENT, UPWINDING])[..., None], count + 1, axis=2)
+    if sloping and not periodic:  # a mirror image would bend the slope on the first inner face
+        formulas[1][:, [1, -2]] = np.array([0, 0, -1, 1, 0, 0])[:, None]
+    lower = np.pad(-formulas[..., :-1], ((0, 0), (0, 1), (0, 0))) * (periodic | (cells > 0))
+    upper = np.pad(formulas[..., 1:], ((0, 0), (1, 0), (0, 0))) * (periodic | (cells < count - 1))
+    tables = np.zeros((4, steps.size, count))
+    np.add.at(tables, (slice(None), rows, cells), [*(lower + upper)[:2], lower[2], upper[2]])  # type: ignore[arg-type]
+    return steps, tables

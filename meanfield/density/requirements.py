@@ -1,0 +1,60 @@
+"""Which models have a density, and where that density may go."""
+
+import dataclasses
+
+import numpy as np
+
+from meanfield.equation.equation import Instant
+from meanfield.errors import InputError
+from meanfield.models import Model, Variable, features
+from meanfield.models.boundaries import Boundary, Reflecting
+from meanfield.models.checks import check_functions, reading_local_fields
+from meanfield.models.extra_fields import LocalDensity
+from meanfield.population.probing import undefined_beyond
+
+
+def require_density(model: Model) -> None:
+    """Refuse a model that has none."""
+    check_functions(model)
+    if features.OWN_DELAY in features.features(model):
+        raise InputError(
+            "A density cannot follow a delayed variable, since it does not know where each cell "
+            "was; use simulate, or delay a field."
+        )
+    if model.event_times:
+        raise InputError("A density cannot follow an event; use simulate, or a protocol.")
+    if any(crowded := reading_local_fields(model, "drift", LocalDensity)):
+        noisy = Instant(model, np.zeros(()), 1.0).noisy()  # type: ignore[arg-type]
+        quiet = [n for n, *has in zip(model.names, crowded, noisy, strict=True) if has == [1, 0]]
+        if quiet:
+            raise InputError(
+                f"The drift of {quiet[0]} reads the local density, which without noise makes "
+                f"shocks that no scheme here is built for; give {quiet[0]} a diffusion."
+            )
+
+
+@dataclasses.dataclass(frozen=True)
+class _PartlyWalled(Variable):
+    closed: tuple[bool, ...] = ()
+
+    @property
+    def boundaries(self) -> tuple[Boundary, Boundary]:
+        both = zip(super().boundaries, self.closed, strict=True)
+        lower, upper = (
+            Reflecting() if closed and not boundary.stops_window else boundary
+            for boundary, closed in both
+        )
+        return lower, upper
+
+
+def walled_where_undefined(model: Model) -> Model:
+    """A window must not follow a density's tail to where the model means nothing, as √x below 0."""
+    if np.isfinite([variable.limits for variable in model.variables]).all():
+        return model
+    ends = zip(model.variables, undefined_beyond(model).tolist(), strict=True)
+    variables = [
+        _PartlyWalled(**vars(v), closed=tuple(closed)) if any(closed) and not v.walls else v
+        for v, closed in ends
+    ]
+    declared = any(field.name == "variables" for field in dataclasses.fields(model))
+    return model.replace(variables=tuple(variables)) if declared else model

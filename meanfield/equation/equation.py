@@ -1,0 +1,231 @@
+"""A population's equation, dX = f dt + √(2D) dW, for every solver that follows it."""
+
+import dataclasses
+from collections.abc import Container, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from meanfield.core.refusals import require_keys
+from meanfield.core.shapes import Scalar
+from meanfield.equation.forcing import Forcing
+from meanfield.errors import InputError
+from meanfield.formulas.expressions import Expression
+from meanfield.formulas.functions import root
+from meanfield.models import features
+from meanfield.models.base import Field, Model, State
+from meanfield.models.extra_fields import Delay, Flux, LocalDensity
+from meanfield.population.diversity import TIME_SCALE
+from meanfield.population.past import Past, Recalled
+
+CALCULI = {"ito": 0.0, "stratonovich": 0.5, "kinetic": 1.0}
+"""Where in a step each reads the noise. With the kinetic drift f, the flux is fρ − D ∂ρ."""
+
+_ACROSS = CALCULI | {"kinetic": 0.0}
+"""The same for the noise that another variable shares. The kinetic form is only along each axis."""
+
+LEAST_FACTOR = 0.05
+"""The most that a fluctuation can shrink something that must stay positive."""
+
+
+class Terms(NamedTuple):
+    """One variable's f and D, in broadcast shape. Without noise there is no `diffusion`."""
+
+    drift: jax.Array
+    diffusion: jax.Array | None
+
+
+class Equation(eqx.Module):
+    """A model with all that acts on it: forcing, heterogeneity and fluctuations."""
+
+    model: Model
+    forcing: Forcing = eqx.field(default_factory=Forcing)
+    lit: ArrayLike = 1.0
+    """How much of the light each cell gets."""
+    time_scale: jax.Array | None = None
+    diverse: tuple[str, ...] = eqx.field(static=True, default=())
+    """The parameters that have a value for each cell, or for each node of a density."""
+    during: ArrayLike = 0.0
+    """A time between the same two switches of the forcing as the present step."""
+    fluctuations: Mapping[str, jax.Array] = eqx.field(default_factory=dict)
+    """Each fluctuation's η over the present step."""
+    past: Past | None = None
+    """Without one, what is delayed has its present value, as in a stationary state."""
+    survival: Scalar | None = None
+    """The share of the population that a density's masses stand for, if they sum to 1."""
+
+    def heterogeneous(self, values: Mapping[str, Any]) -> "Equation":
+        """The equation of cells that have their own `values` of parameters or the time scale."""
+        own = {name: value for name, value in values.items() if name != TIME_SCALE}
+        model, time_scale = self.model.with_values(own), values.get(TIME_SCALE)
+        return dataclasses.replace(self, model=model, time_scale=time_scale, diverse=tuple(own))
+
+    def with_parameters(self, values: Mapping[str, Any]) -> "Equation":
+        """The equation with a caller's `values`, which may be traced."""
+        require_keys("", values, self.model.parameters, "parameter")
+        if both := [name for name in values if name in self.diverse]:
+            raise InputError(
+                f"{both[0]} is diverse, so it has no one value; vary its law with scan."
+            )
+        arrays = {name: jnp.asarray(value, float) for name, value in values.items()}
+        return dataclasses.replace(self, model=self.model.with_values(arrays))
+
+    def over_step(self, during: ArrayLike, fluctuations: Mapping | None = None) -> "Equation":
+        return dataclasses.replace(self, during=during, fluctuations=fluctuations or {})
+
+    def at(self, time: Scalar) -> "Instant":
+        model = self.forcing.apply(self.model, time, self.during, self.lit)
+        factors = {name: self._factor(name, eta) for name, eta in self.fluctuations.items()}
+        time_scale = factors.pop(TIME_SCALE, 1.0)
+        time_scale = time_scale if self.time_scale is None else time_scale * self.time_scale
+        model = model.with_values({name: model.parameters[name] * f for name, f in factors.items()})
+        recalled = self._recalled(model, time)
+        return Instant(model, self._inside(time), 1 / time_scale, recalled, self.survival)
+
+    def longest(self, formulas: Sequence[Expression]) -> Scalar:
+        """The most that any of these lags or refractory times can be, under any protocol."""
+        protocols = self.forcing.protocols
+        times = [-1.0, *(t for p in protocols for t in (p.start, p.stop) if t is not None)]
+        models = [self.forcing.apply(self.model, time, time) for time in times]
+        values = [jnp.max(model.value_of(formula)) for model in models for formula in formulas]
+        return jax.lax.stop_gradient(jnp.array(values, float).max())
+
+    def remembering(
+        self, past: Past, time: Scalar, state: State, field: Field, staleness: ArrayLike = 0
+    ) -> Past:
+        """The `past`, with the present values of all that is delayed."""
+        model, delays = self.model, features.extras(self.model, Delay).values()
+        values = [model.undelayed(each, state, field) for each in features.delayed_sources(model)]
+        return past.extended(time, values, self.longest([d.lag for d in delays]), staleness)
+
+    def _recalled(self, model: Model, time: Scalar) -> tuple[Recalled, ...]:
+        if self.past is None:
+            return ()
+        sources, count = features.delayed_sources(model), sum(features.plain_fields(model))
+        fluxes = [count + i for i, each in enumerate(model.extra_fields) if isinstance(each, Flux)]
+        return tuple(
+            self.past.recalled(
+                sources.index(each.source),
+                time,
+                model.value_of(each.lag),
+                flux=each.source in fluxes,
+            )
+            for each in features.extras(model, Delay).values()
+        )
+
+    def _inside(self, time: Scalar) -> Scalar:
+        """The `time`, but for rounding. At a jump in the model, it is on the side of `during`."""
+        time, during = jnp.asarray(time, float), jnp.asarray(self.during, float)
+        most = 4 * jnp.finfo(time.dtype).eps * jnp.maximum(jnp.abs(time), during)
+        return time + jax.lax.stop_gradient(jnp.clip(during - time, -most, most))
+
+    def _factor(self, name: str, eta: jax.Array) -> jax.Array:
+        if name == TIME_SCALE or name in self.model.positive:
+            return jnp.maximum(1 + eta, LEAST_FACTOR)
+        return jnp.maximum(1 + eta, 0) if name in self.model.nonnegative else 1 + eta
+
+
+class Instant(NamedTuple):
+    """The equation at one `time`. Its `model` has the parameters of that moment."""
+
+    model: Model
+    time: Scalar
+    pace: ArrayLike
+    """The inverse of the time scale, which multiplies drift and diffusion alike."""
+    recalled: tuple[Recalled, ...] = ()
+    survival: Scalar | None = None
+
+    @property
+    def surviving(self) -> Scalar | float:
+        return 1.0 if self.survival is None else self.survival
+
+    def terms(
+        self, state: State, field: Field, calculus: str = "", axes: Iterable[int] | None = None
+    ) -> list[Terms]:
+        """The terms of all variables, or of those on some `axes`, for a method's `calculus`.
+
+        By default that is the model's own. Between two that read the noise at the fractions a and b
+        of a step, the Itô correction is f_b = f_a + (a − b) ∂D.
+        """
+        model, dtype, field = self.model, state[0].dtype, self._with_delays(state, field)
+        correction = CALCULI[model.calculus] - CALCULI[calculus or model.calculus]
+        across = _ACROSS[model.calculus] - _ACROSS[calculus or model.calculus]
+        drifts = model.drift(self.time, state, field)
+        diffusions = model.diffusion(self.time, state, field)
+        found = []
+        for axis in range(len(state)) if axes is None else axes:
+            drift, diffusion = jnp.asarray(drifts[axis], dtype), None
+            if (given := diffusions[axis]) is not None:
+                diffusion = jnp.asarray(given, dtype)
+                if correction:
+                    # A diffusion such as √x has no slope where it vanishes.
+                    slope = jnp.where(diffusion > 0, self._slope(state, field, axis, axis), 0)
+                    drift += correction * slope
+                if across and model.noise_correlations:
+                    drift += across * self._cross_slopes(state, field, diffusions, axis)
+                diffusion = jnp.where(diffusion < 0, jnp.nan, diffusion) * self.pace
+            found.append(Terms(drift * self.pace, diffusion))
+        return found
+
+    def _with_delays(self, state: State, field: Field) -> Field:
+        """A solver leaves the places of the delays in the `field` to be filled here."""
+        found = list(field)
+        for number, (place, delay) in enumerate(features.extras(self.model, Delay).items()):
+            found[place] = self.model.undelayed(delay.source, state, field)
+            if self.recalled:
+                found[place] = (
+                    self.recalled[number].known + self.recalled[number].weight * found[place]
+                )
+        return found
+
+    def noisy(self) -> tuple[bool, ...]:
+        """Whether each variable has a diffusion."""
+        return tuple(found is not None for found in self._diffusion_shapes(()))
+
+    def multiplicative(self) -> tuple[bool, ...]:
+        """Whether each variable's diffusion depends on that variable, if only through a field."""
+        size = len(self.model.variables)
+        # Few diffusions vary at all, and then no variable need be tried alone.
+        varying = [np.ndim(found) == 2 for found in self._diffusion_shapes(range(size))]
+        return tuple(
+            varying[i] and np.ndim(self._diffusion_shapes([i])[i]) == 2 for i in range(size)
+        )
+
+    def _diffusion_shapes(self, varied: Container[int]) -> Sequence[Any]:
+        model, size = self.model, len(self.model.variables)
+
+        def diffusions(line: jax.Array, point: jax.Array) -> Any:
+            state = [line if i in varied else point for i in range(size)]
+            field, kernels = model.lone_field([point] * size), model.wrapped_kernels(state)
+            first = len(field) - len(model.extra_fields) - len(kernels)
+            field[first : first + len(kernels)] = kernels
+            for place in features.extras(model, LocalDensity):
+                field[place] = sum(state, point)
+            return model.diffusion(self.time, state, field)
+
+        kinds = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((2, 1), ()))
+        return jax.eval_shape(diffusions, *kinds)
+
+    def _slope(self, state: State, field: Field, axis: int, along: int) -> jax.Array:
+        """The slope of the diffusion on one `axis`, `along` that or another."""
+        zero = jnp.zeros((), state[axis].dtype)
+
+        def shifted(offset: Scalar) -> jax.Array:
+            moved = [x + offset if i == along else x for i, x in enumerate(state)]
+            return jnp.asarray(self.model.diffusion(self.time, moved, field)[axis], zero.dtype)
+
+        return jax.jvp(shifted, (zero,), (zero + 1,))[1]
+
+    def _cross_slopes(self, state: State, field: Field, diffusions: Any, axis: int) -> ArrayLike:
+        """Σⱼ cᵢⱼ √(Dⱼ/Dᵢ) ∂ⱼDᵢ, which correlated noise adds to the Itô correction."""
+        found, own = [], diffusions[axis]
+        for pair, correlation in features.correlations(self.model).items():
+            for other in set(pair) - {axis} if axis in pair else ():
+                ratio = root(jnp.asarray(diffusions[other] / jnp.where(own > 0, own, 1)))
+                slope = jnp.where(own > 0, self._slope(state, field, axis, other), 0)
+                found.append(correlation * ratio * slope)
+        return sum(found, 0.0)

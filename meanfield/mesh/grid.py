@@ -1,0 +1,143 @@
+"""The grid that a user asks for, the mesh that it is at one moment, and a density on that."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from meanfield.backend import slabs
+from meanfield.core.refusals import require_choice, require_count, require_number
+from meanfield.core.shapes import Ends, Masses, OnCells, OnFaces, PerVariable, Scalar
+from meanfield.errors import InputError
+
+MIN_CELLS = 4
+MAX_VARIABLES = 4
+MAX_NODES = 2000
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """How a density is cut into cells.
+
+    Attributes:
+        cells: The count on every axis, or one per axis. By default, the scheme's choice.
+        window: `"moving"` follows the density; `"fixed"` covers the model's domain.
+        tail: About how much mass the moving window leaves out at each end. By default it
+            is 3e-5 with 32 cells to an axis, and falls with the fourth power of their number.
+        min_width: The moving window's least width, as a fraction of the domain's. It keeps the
+            step from vanishing when a density collapses to a point.
+        nodes: How many values stand for the law of each diverse parameter.
+        rule: `"gauss"` or `"even"` nodes. `"auto"` takes even ones for a Cauchy law, or if there
+            are over 16. A law that has no even rule always takes Gauss's.
+    """
+
+    cells: int | Sequence[int] | None = None
+    window: Literal["moving", "fixed"] = "moving"
+    _: dataclasses.KW_ONLY
+    tail: float | None = None
+    min_width: float = 0.01
+    nodes: int = 8
+    rule: Literal["auto", "gauss", "even"] = "auto"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.cells, Iterable) and not isinstance(self.cells, str):
+            object.__setattr__(self, "cells", tuple(self.cells))
+        if self.cells is not None:
+            for count in self.cells if isinstance(self.cells, tuple) else (self.cells,):
+                require_count("grid.cells", count, at_least=MIN_CELLS)
+        require_choice("grid.window", self.window, ("moving", "fixed"))
+        if self.tail is not None:
+            require_number("grid.tail", self.tail, at_least=1e-15, at_most=0.01)
+        require_number("grid.min_width", self.min_width, at_least=1e-9, at_most=1)
+        require_count("grid.nodes", self.nodes, at_most=MAX_NODES)
+        require_choice("grid.rule", self.rule, ("auto", "gauss", "even"))
+
+    def filled(self, dimensions: int, default: int) -> "Grid":
+        """The grid with a count on each of `dimensions` axes, which is `default` if it has none."""
+        if dimensions > MAX_VARIABLES:
+            raise InputError(
+                f"model.variables has {dimensions} variables; a density can have "
+                f"{MAX_VARIABLES} at most."
+            )
+        given: Any = default if self.cells is None else self.cells
+        cells = given if isinstance(given, tuple) else (given,) * dimensions
+        if len(cells) != dimensions:
+            raise InputError(
+                f"grid.cells={list(cells)} has {len(cells)} entries; "
+                f"give one number, or {dimensions}: one for each variable."
+            )
+        return dataclasses.replace(self, cells=tuple(map(int, cells)))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The cells on each axis of a grid that is `filled`."""
+        assert isinstance(self.cells, tuple)
+        return self.cells
+
+    def tail_for(self, shape: Sequence[int]) -> float:
+        """The mass to leave out with these cells on the axes: a little less than their error."""
+        if self.tail is not None:
+            return self.tail
+        cells = math.prod(shape) ** (1 / len(shape))
+        return float(f"{min(max(3e-5 * (32 / cells) ** 4, 1e-9), 5e-5):.1e}")
+
+
+class Mesh(eqx.Module):
+    """Equal cells between two ends on each axis. `ends[axis]` holds the lower and the upper.
+
+    The `shape` is that of all the masses, so with diversity it ends in the number of nodes.
+    Coordinates are those of this device's slab.
+    """
+
+    ends: Ends
+    shape: tuple[int, ...] = eqx.field(static=True)
+    split: int | None = eqx.field(static=True, default=0)
+    """The axis along which it is cut into slabs, if there are several devices."""
+
+    @property
+    def axes(self) -> range:
+        return range(len(self.ends))
+
+    def spacing(self, axis: int) -> Scalar:
+        return (self.ends[axis, 1] - self.ends[axis, 0]) / self.shape[axis]
+
+    @property
+    def spacings(self) -> PerVariable:
+        counts = jnp.array(self.shape[: len(self.ends)], self.ends.dtype)
+        return (self.ends[:, 1] - self.ends[:, 0]) / counts
+
+    def volume(self) -> Scalar:
+        """Of one cell."""
+        return jnp.stack([self.spacing(axis) for axis in self.axes]).prod()
+
+    def along(self, axis: int, values: jax.Array) -> jax.Array:
+        """Flat `values`, laid along `axis` so as to broadcast against the masses."""
+        return values.reshape([-1 if other == axis else 1 for other in range(len(self.shape))])
+
+    def index(self, axis: int, *, faces: bool = False, wrap: bool = False) -> jax.Array:
+        """The numbers of the cells or the faces along `axis`. With `wrap`, the last face is 0."""
+        parts, rank = (slabs.count(), slabs.rank()) if axis == self.split else (1, 0)
+        count = self.shape[axis] // parts
+        index = jnp.arange(count + faces, dtype=jnp.int32) + rank * count
+        return self.along(axis, index % self.shape[axis] if wrap else index).astype(self.ends.dtype)
+
+    def centres(self) -> tuple[OnCells, ...]:
+        """The cells' centres, each coordinate in its broadcast shape."""
+        return tuple(self.ends[i, 0] + self.spacing(i) * (self.index(i) + 0.5) for i in self.axes)
+
+    def faces(self, axis: int, *, wrap: bool = False) -> tuple[OnFaces, ...]:
+        """The centres of the faces across `axis`, walls included, in broadcast shape."""
+        edges = self.ends[axis, 0] + self.spacing(axis) * self.index(axis, faces=True, wrap=wrap)
+        return tuple(edges if i == axis else centres for i, centres in enumerate(self.centres()))
+
+    def moved(self, displacement: Ends) -> "Mesh":
+        return Mesh(self.ends + displacement, self.shape)
+
+
+class Density(NamedTuple):
+    masses: Masses
+    mesh: Mesh

@@ -1,0 +1,34 @@
+"""Reading a field that varies over the grid. It is given every half cell, on faces and centres."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.ndimage import map_coordinates
+
+from meanfield.mesh.grid import Mesh
+from meanfield.models.base import Field, State
+
+
+def sampled(field: Field, mesh: Mesh, across: int | None = None, *, wrap: bool = False) -> Field:
+    """The field at the cells' centres, or at the faces `across` an axis, as `Mesh.faces` has it."""
+
+    def pick(values: jax.Array) -> jax.Array:
+        for axis in (axis for axis, size in enumerate(values.shape) if size > 1):
+            faces = axis == across
+            index = mesh.index(axis, faces=faces, wrap=wrap and faces).ravel().astype(jnp.int32)
+            values = jnp.take(values, 2 * index + (0 if faces else 1), axis, mode="clip")
+        return values
+
+    return [pick(values) for values in field]
+
+
+def interpolated(field: Field, cells: State) -> Field:
+    """The field at any points, which are given in grid cells."""
+
+    def one(values: jax.Array) -> jax.Array:
+        axes = [axis for axis, size in enumerate(values.shape) if size > 1]
+        if not axes:
+            return values.reshape(())
+        places = jnp.broadcast_arrays(*(2 * cells[axis] for axis in axes))
+        return map_coordinates(values.squeeze(), places, order=1, mode="nearest")
+
+    return [one(values) for values in field]

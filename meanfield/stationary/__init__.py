@@ -1,0 +1,1 @@
+"""Stationary states of a density or of a network, and their stability."""
