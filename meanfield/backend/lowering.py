@@ -250,3 +250,17 @@ def kahan_sum(total: jax.Array, term: ArrayLike) -> jax.Array:
     term = term + total[1]
     rounded = total[0] + term
     return jnp.stack([rounded, term - (rounded - total[0])])
+
+
+def folded_in(key: jax.Array, *numbers: ArrayLike) -> jax.Array:
+    """Return the `key` with each of the `numbers` folded in. A CPU compiles one loop far sooner."""
+
+    def looped() -> jax.Array:
+        data = jnp.stack([jnp.asarray(number, jnp.int32) for number in numbers])
+        return jax.lax.scan(lambda key, number: (jax.random.fold_in(key, number), None), key, data)[
+            0
+        ]
+
+    return per_platform(
+        cpu=looped, default=lambda: functools.reduce(jax.random.fold_in, numbers, key)
+    )

@@ -9,9 +9,8 @@ import xarray as xr
 from meanfield.backend import runtime
 from meanfield.bifurcation.diagram import Diagram
 from meanfield.bifurcation.rhythms import Cycle
-from meanfield.models import features
 from meanfield.stationary.densities import DensitySystem
-from meanfield.stationary.system import Point
+from meanfield.terms import terms_of
 
 
 def listed(diagram: Diagram) -> list[dict[str, Any]]:
@@ -31,10 +30,10 @@ def of_diagram(diagram: Diagram, cycles: Mapping[int, Cycle], variables: int) ->
         peaks[index], troughs[index], periods[index], settled[index] = cycle
     return xr.Dataset(
         {
-            **_crossings(diagram),
+            **_term_series(diagram),
             "value": ("point", [state.point.value for state in states]),
             "branch": ("point", [i for i, branch in enumerate(diagram.branches) for _ in branch]),
-            "stable": ("point", np.array([state.stable for state in states], np.int8)),
+            "stable": ("point", np.array([state.spectrum.stable for state in states], np.int8)),
             "mean": (by_variable, [state.moments[0] for state in states]),
             "variance": (by_variable, [state.moments[1] ** 2 for state in states]),
             "growth_rate": (("point", "eigenvalue"), spectra.real),
@@ -51,24 +50,20 @@ def of_diagram(diagram: Diagram, cycles: Mapping[int, Cycle], variables: int) ->
     )
 
 
-def _crossings(diagram: Diagram) -> dict[str, Any]:
-    system = diagram.system
-    if not isinstance(system, DensitySystem) or not features.gates(system.model.variables):
+def _term_series(diagram: Diagram) -> dict[str, Any]:
+    """Return what the model's terms save of each state, and the firing rate at each bifurcation."""
+    if not isinstance(system := diagram.system, DensitySystem) or not terms_of(system.model):
         return {}
-
-    def fluxes(points: Sequence[Point]) -> np.ndarray:
-        with runtime.working_precision("float64"):
-            return np.reshape([*map(system.flux, points)], (-1, len(system.shape), 2))
-
-    flux = fluxes([state.point for state in diagram.states])
-    arrays: dict[str, Any] = {"flux": (("point", "variable", "end"), flux)}
-    if features.RESET in features.features(system.model):
-        at_crossings = fluxes([crossing.state.point for crossing in diagram.crossings])
-        for name, dim, values in (
-            ("", "point", flux),
-            ("bifurcation_", "bifurcation", at_crossings),
-        ):
-            arrays[f"{name}firing_rate"] = dim, features.firing_rate(system.model.variables, values)
+    with runtime.working_precision("float64"):
+        at_states = [diagram.continuation.series(state.point) for state in diagram.states]
+        at_crossings = [diagram.continuation.series(c.state.point) for c in diagram.crossings]
+    arrays: dict[str, Any] = {
+        name: (("point", "variable", "end")[: 1 + first.ndim], [each[name] for each in at_states])
+        for name, first in at_states[0].items()
+    }
+    if "firing_rate" in arrays:
+        rates = np.array([each["firing_rate"] for each in at_crossings], float)
+        arrays["bifurcation_firing_rate"] = "bifurcation", rates
     return arrays
 
 

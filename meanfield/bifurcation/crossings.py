@@ -8,8 +8,24 @@ import numpy as np
 import scipy
 
 from meanfield.errors import NotConverged
-from meanfield.stationary.algebra import DENSE_SIZE
-from meanfield.stationary.continuation import Continuation, Stationary, is_steep
+from meanfield.numerics import accuracy
+from meanfield.stationary.continuation import COSTLY_SIZE, Continuation, Stationary
+
+ROUGH, COSTLY, SHARP = 0.03, 1e-4, 1e-9
+"""The share of a bracket to which a crossing is located: before a finer grid, if each state is
+costly, and otherwise."""
+
+APART = 1e-3
+"""Trials must be this share of a bracket apart to give a slope."""
+
+REPEATED = 1e-3
+"""Eigenvalues are copies if they differ by under this share of their growth rate."""
+
+STRADDLE = 0.01
+"""A real crossing is approached from this share of the range on each side."""
+
+SECANT_STEPS, SECANT_SHARE, SECANT_FLOOR = 8, 0.3, 1e-3
+"""The secant method ends on a step that is under this share of its whole way, or of the range."""
 
 
 class Bracket(NamedTuple):
@@ -54,7 +70,7 @@ def brackets(branch: Sequence[Stationary]) -> Iterator[Bracket]:
 def _repeated(state: Stationary, mode: int) -> bool:
     """Whether a symmetry makes this eigenvalue a copy of an earlier one."""
     values = state.spectrum.values
-    return bool((np.abs(values[:mode] - values[mode]) < 1e-3 * values[mode].real).any())
+    return bool((np.abs(values[:mode] - values[mode]) < REPEATED * values[mode].real).any())
 
 
 def locate(continuation: Continuation, bracket: Bracket, *, rough: bool) -> Crossing:
@@ -71,36 +87,37 @@ def sharpened(finer: Continuation, bracket: Bracket, found: Crossing) -> Crossin
     normal = np.append((bracket.states[2].place - bracket.states[0].place)[:-1], 0)
     points = [finer.newton_correct(finer.system.prolong(s.point), normal) for s in bracket.states]
     better = _turning_point(finer, *map(finer.with_spectrum, points))
-    return better._replace(error=max(better.error, abs(better.value - found.value)))
+    return better._replace(error=max(better.error, _error(better.value, found)))
+
+
+def _error(value: float, coarse: Crossing) -> float:
+    """Return the error of a `value` from the finer grid: all of the way that it has moved."""
+    return accuracy.estimate(value, coarse.value, gap=1)
 
 
 def _root(continuation: Continuation, bracket: Bracket, *, rough: bool) -> Crossing:
-    """Brent's method along the chord, with every trial on one mesh."""
+    """Return where the bracket's eigenvalue crosses zero, with every trial on one mesh."""
     (a, b), index = bracket
-    chord, tried = b.place - a.place, {0.0: a, 1.0: b}
-    normal = chord if is_steep(chord) else None
+    tried = {0.0: a, 1.0: b}
 
-    def growth(share: float) -> float:
-        if share not in tried:
-            point = continuation.newton_correct(continuation.between(a, b, share), normal)
-            tried[share] = continuation.with_spectrum(point, b, index + 2)
-        return tried[share].spectrum.values[index].real
+    def growth(state: Stationary) -> float:
+        return state.spectrum.values[index].real
 
-    tolerance = 0.03 if rough else 1e-9 if a.point.state.size <= DENSE_SIZE else 1e-4
-    share = float(abs(growth(1)) < abs(growth(0)))
-    if growth(0) * growth(1) < 0:
+    tolerance = ROUGH if rough else SHARP if a.point.state.size <= COSTLY_SIZE else COSTLY
+    share = float(abs(growth(b)) < abs(growth(a)))
+    if growth(a) * growth(b) < 0:
         try:
-            share = scipy.optimize.brentq(growth, 0, 1, xtol=tolerance)
+            share = continuation.counting(index + 2).zero(growth, tried, tolerance)
         except NotConverged:  # the Jacobian is singular at a real crossing
-            share = min(tried, key=lambda trial: abs(growth(trial)))
+            share = min(tried, key=lambda trial: abs(growth(tried[trial])))
             if share in (0, 1) and not rough:
                 raise
     state = tried[share]
-    other = min((s for s in tried if abs(s - share) > 1e-3), key=lambda s: abs(s - share))
-    slope = (growth(other) - growth(share)) / (tried[other].point.value - state.point.value)
-    rest = growth(share) / slope
-    error = max(tolerance * abs(b.point.value - a.point.value), abs(rest))
-    return Crossing(state, index, state.point.value - rest, error, slope)
+    other = tried[min((s for s in tried if abs(s - share) > APART), key=lambda s: abs(s - share))]
+    slope = (growth(other) - growth(state)) / (other.value - state.value)
+    rest = growth(state) / slope
+    error = max(tolerance * abs(b.value - a.value), abs(rest))
+    return Crossing(state, index, state.value - rest, error, slope)
 
 
 def _turning_point(
@@ -141,7 +158,10 @@ def _straddled(finer: Continuation, crossing: Crossing) -> Crossing:
 
     At a pitchfork itself, the least asymmetry of the mesh leaves no solution nearby.
     """
-    point, gap = finer.system.prolong(crossing.state.point), 0.01 * (finer.span[1] - finer.span[0])
+    point, gap = (
+        finer.system.prolong(crossing.state.point),
+        STRADDLE * (finer.span[1] - finer.span[0]),
+    )
     values = [finer.inside(crossing.value + side * gap) for side in (-1, 1)]
     states = [
         finer.with_spectrum(finer.newton_correct(point._replace(value=value))) for value in values
@@ -150,7 +170,7 @@ def _straddled(finer: Continuation, crossing: Crossing) -> Crossing:
     share = before / (before - after)
     value = values[0] + share * (values[1] - values[0])
     moments = states[0].moments + share * (states[1].moments - states[0].moments)
-    error = max(abs(value - crossing.value), abs(gap) / 100)
+    error = max(_error(value, crossing), STRADDLE * abs(gap))
     return crossing._replace(
         value=value, error=error, state=crossing.state._replace(moments=moments)
     )
@@ -160,7 +180,7 @@ def _refined(finer: Continuation, crossing: Crossing) -> Crossing:
     """The crossing on a finer mesh, by the secant method. Its error is how far it has moved."""
     state, value, slope, last = crossing.state, crossing.value, crossing.slope, None
     point, width = finer.system.prolong(state.point), abs(finer.span[1] - finer.span[0])
-    for _ in range(8):
+    for _ in range(SECANT_STEPS):
         point = finer.newton_correct(point._replace(value=finer.inside(value)))
         state = finer.with_spectrum(point, state, crossing.mode + 2)
         growth = state.spectrum.values[crossing.mode].real
@@ -169,9 +189,9 @@ def _refined(finer: Continuation, crossing: Crossing) -> Crossing:
         value, moved = point.value - growth / slope, abs(growth / slope)
         # The slope is good to a few percent, and so is a step that follows it.
         if moved < max(
-            0.3 * abs(value - crossing.value), 1e-3 * width
+            SECANT_SHARE * abs(value - crossing.value), SECANT_FLOOR * width
         ) or point.value == finer.inside(value):
-            error = max(abs(value - crossing.value), moved)
+            error = max(_error(value, crossing), moved)
             return Crossing(state, crossing.mode, value, error, slope)
         last = point.value, growth
     raise NotConverged("the finer grid has no bifurcation near it")

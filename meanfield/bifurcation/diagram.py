@@ -8,12 +8,23 @@ import numpy as np
 from meanfield.bifurcation import crossings
 from meanfield.bifurcation.crossings import Crossing
 from meanfield.bifurcation.refinement import refined
+from meanfield.density.error.moments import LEAST_FLUX
 from meanfield.errors import NotConverged
-from meanfield.models.features import exits
-from meanfield.numerics.accuracy import LIMIT
-from meanfield.stationary.continuation import Continuation, Stationary, is_steep
+from meanfield.models.faces import exit_faces
+from meanfield.numerics import accuracy
+from meanfield.numerics.continuation import AT_END, is_steep
+from meanfield.stationary.continuation import Continuation, Stationary
 from meanfield.stationary.densities import DensitySystem
 from meanfield.stationary.system import System
+
+SAME_VALUE, SAME_PLACE = 1e-4, 0.1
+"""Two crossings are one within this share of the range, and this distance along a branch."""
+
+NEAR = 0.02
+"""The share of the range within which a state is next to a turn of the branch."""
+
+COARSE_GAP = 0.5
+"""The gap to the finer grid over the error of the branch's own, at second order."""
 
 
 @dataclasses.dataclass
@@ -50,7 +61,7 @@ def follow(continuation: Continuation, name: str, points: int, say: Callable) ->
             diagram.failures.append(f"No stationary state was found {place}: {cause}.")
         if branch:
             diagram.branches.append(refined(continuation, branch))
-        if branch and branch[-1].place[-1] > 1 - 1e-9:
+        if branch and branch[-1].place[-1] > 1 - AT_END:
             break
 
     finer = None
@@ -62,7 +73,7 @@ def follow(continuation: Continuation, name: str, points: int, say: Callable) ->
     for bracket in sorted(found, key=_turning):
         try:
             new = crossings.locate(continuation, bracket, rough=finer is not None)
-            slack = (1e-4 if finer is None else 0.02 if _turning(bracket) else 0) * width
+            slack = (SAME_VALUE if finer is None else NEAR if _turning(bracket) else 0) * width
             if not any(_same(old, new, slack) for old in diagram.crossings):
                 new = new if finer is None else crossings.sharpened(finer, bracket, new)
         except NotConverged as cause:
@@ -76,29 +87,33 @@ def follow(continuation: Continuation, name: str, points: int, say: Callable) ->
             say(f"{new.kind} bifurcation at {name} = {new.value:.6g} ± {new.error:.1g}")
             diagram.crossings.append(new)
     diagram.crossings.sort(key=lambda crossing: crossing.value)
-    if finer is not None and isinstance(system, DensitySystem) and exits(system.model.variables):
+    if (
+        finer is not None
+        and isinstance(system, DensitySystem)
+        and exit_faces(system.model.variables)
+    ):
         diagram.failures += _doubtful_fluxes(diagram, finer, name)
     return diagram
 
 
 def _doubtful_fluxes(diagram: Diagram, finer: Continuation, name: str) -> list[str]:
-    """A warning of the states whose flux is not the `finer` grid's. Next to a fold none is."""
-    near, doubtful = 0.02 * abs(np.diff(finer.span).item()), []
+    """Return a warning of the states whose flux is not the `finer` grid's. Next to a fold none is."""
+    near, doubtful = NEAR * abs(finer.width), []
     for point in (state.point for state in diagram.states):
         if any(abs(point.value - each.value) < near for each in diagram.crossings):
             continue
-        ours = diagram.system.flux(point)
+        ours = diagram.continuation.series(point)["flux"]
         try:
-            gap = np.abs(
-                finer.system.flux(finer.newton_correct(finer.system.prolong(point))) - ours
+            theirs = finer.series(finer.newton_correct(finer.system.prolong(point)))["flux"]
+            error = accuracy.estimate(
+                theirs, ours, scale=np.abs(ours).max() + LEAST_FLUX, gap=COARSE_GAP
             )
         except NotConverged:
-            gap = np.array(np.inf)
-        doubtful += [f"{point.value:.5g}"] * bool(gap.max() > LIMIT / 2 * np.abs(ours).max())
+            error = np.inf
+        doubtful += [f"{point.value:.5g}"] * (error > accuracy.LIMIT)
     listed = f"{name}={', '.join(doubtful)}"
-    return [f"The flux is off by over {LIMIT:.0%} at {listed}; use more grid.cells."] * bool(
-        doubtful
-    )
+    warning = f"The flux is off by over {accuracy.LIMIT:.0%} at {listed}; use more grid.cells."
+    return [warning] if doubtful else []
 
 
 def _turning(bracket: crossings.Bracket) -> bool:
@@ -107,6 +122,6 @@ def _turning(bracket: crossings.Bracket) -> bool:
 
 
 def _same(old: Crossing, new: Crossing, slack: float) -> bool:
-    same_place = np.linalg.norm(old.state.place - new.state.place) < 0.1
+    same_place = np.linalg.norm(old.state.place - new.state.place) < SAME_PLACE
     close = abs(old.value - new.value) <= old.error + new.error + slack
     return bool(old.kind == new.kind and same_place and close)

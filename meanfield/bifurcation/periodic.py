@@ -13,7 +13,7 @@ from meanfield.bifurcation.crossings import Crossing
 from meanfield.bifurcation.diagram import Diagram
 from meanfield.bifurcation.rhythms import Cycle, is_focus
 from meanfield.cycles import orbits
-from meanfield.cycles.branches import Bifurcation, Branch, Member, shrunk
+from meanfield.cycles.branches import Bifurcation, Member, OrbitBranch, shrunk
 from meanfield.cycles.orbits import Closed, Orbit
 from meanfield.errors import NotConverged
 from meanfield.stationary.continuation import Stationary
@@ -21,7 +21,7 @@ from meanfield.stationary.continuation import Stationary
 
 @dataclasses.dataclass
 class Periodic:
-    branch: Branch
+    branch: OrbitBranch
     branches: list[list[Member]] = dataclasses.field(default_factory=list)
     bifurcations: list[Bifurcation] = dataclasses.field(default_factory=list)
     criticality: dict[float, str | None] = dataclasses.field(default_factory=dict)
@@ -70,7 +70,9 @@ class Periodic:
         )
 
 
-def follow(diagram: Diagram, branch: Branch, name: str, points: int, say: Callable) -> Periodic:
+def follow(
+    diagram: Diagram, branch: OrbitBranch, name: str, points: int, say: Callable
+) -> Periodic:
     """From each Hopf point, and from the rhythm at an end of the range that those do not reach."""
     found, reached = Periodic(branch), set[float]()
     hopfs = [crossing for crossing in diagram.crossings if crossing.period]
@@ -110,12 +112,14 @@ def follow(diagram: Diagram, branch: Branch, name: str, points: int, say: Callab
     return found
 
 
-def _from_end(branch: Branch, state: Stationary, points: int) -> Iterator[Member]:
+def _from_end(branch: OrbitBranch, state: Stationary, points: int) -> Iterator[Member]:
     stretch = 2 * np.pi / abs(state.spectrum.values[0].imag)
     return branch.from_end(orbits.reached(branch.shooter, stretch, state.point.value), points)
 
 
-def _from_hopf(diagram: Diagram, branch: Branch, hopf: Crossing, points: int) -> Iterator[Member]:
+def _from_hopf(
+    diagram: Diagram, branch: OrbitBranch, hopf: Crossing, points: int
+) -> Iterator[Member]:
     point, mode = hopf.state.point, hopf.state.spectrum.vectors[:, hopf.mode]
     assert hopf.period is not None
     centre, beside = diagram.system.onset(branch.shooter, point, mode, hopf.period)

@@ -12,6 +12,9 @@ CHEAP_SIZE = 200
 """With up to so many unknowns every stretch is halved once. Otherwise its neighbours must hint."""
 
 DEPTH = 9
+STILL, NOISE = 1e-5, 1e-9
+"""A smaller change of the parameter, or relative one of a growth rate, is no bend."""
+
 BEND = 0.25
 """The most that the middle of a stretch may miss the straight line by, over the way to zero."""
 
@@ -25,7 +28,7 @@ def refined(continuation: Continuation, branch: Sequence[Stationary]) -> list[St
     while waiting and len(places) < len(branch) * (40 if cheap else 2):
         first, last = waiting.popleft()
         try:
-            middle = continuation.halfway(places[first], places[last])
+            middle = continuation.on_chord(places[first], places[last], 0.5)
         except NotConverged:
             continue
         if _bends(places[first], middle, places[last]):
@@ -54,14 +57,14 @@ def _bends(a: Stationary, middle: Stationary, b: Stationary) -> bool:
     # Where the parameter all but stands still, it may turn back and forth.
     return bool(
         np.linalg.norm(off) > BEND * np.linalg.norm(chord)
-        or abs(off[-1]) > BEND * abs(chord[-1]) + 1e-5
+        or abs(off[-1]) > BEND * abs(chord[-1]) + STILL
     )
 
 
 def _misses(first: np.ndarray, last: np.ndarray, gap: np.ndarray) -> np.ndarray:
     """Whether growth rates that are this far off a line could cross zero unseen."""
     room = np.where(first * last > 0, np.minimum(abs(first), abs(last)), abs(last - first) / 2)
-    return np.asarray(gap > BEND * room + 1e-9 * np.abs([first, last]).max())
+    return np.asarray(gap > BEND * room + NOISE * np.abs([first, last]).max())
 
 
 def _hinted(branch: Sequence[Stationary], index: int) -> bool:

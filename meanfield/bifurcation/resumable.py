@@ -6,8 +6,8 @@ import numpy as np
 
 from meanfield.errors import NotConverged
 from meanfield.mesh.grid import Mesh
+from meanfield.numerics.eigenvalues import Spectrum
 from meanfield.runs.journal import Journal, Part
-from meanfield.stationary.algebra import Spectrum
 from meanfield.stationary.continuation import Continuation, Stationary
 from meanfield.stationary.system import Point, System
 
@@ -30,9 +30,9 @@ class ResumableContinuation(Continuation):
         name = f"{self._name}-{name}"
         return ResumableContinuation(system, self.span, self.eigenvalues, self._journal, name)
 
-    def guess(self, value: float) -> Point:
-        find = super().guess
-        return _point(self._kept("guess", value, lambda: _arrays(find(value))))
+    def guess(self, value: float, number: int) -> Point:
+        find, name = super().guess, f"guess-{number}" if number else "guess"
+        return _point(self._kept(name, value, lambda: _arrays(find(value, number))))
 
     def newton_correct(self, guess: Point, normal: np.ndarray | None = None) -> Point:
         find, inputs = super().newton_correct, (_arrays(guess), normal)
@@ -47,8 +47,10 @@ class ResumableContinuation(Continuation):
             found = find(point, near, count)
             return {"moments": found.moments, "place": found.place, **found.spectrum._asdict()}
 
-        part = self._kept("spectrum", (_arrays(point), count), arrays)
-        spectrum = Spectrum(*(part[name] for name in Spectrum._fields))
+        part = self._kept("spectrum", (_arrays(point), count or self.eigenvalues), arrays)
+        spectrum = Spectrum(
+            *(np.asarray(part[name])[()] for name in Spectrum._fields if name in part)
+        )
         return Stationary(point, part["moments"], part["place"], spectrum)
 
     def run(self, point: Point, mode: np.ndarray, end: float, samples: int) -> np.ndarray:

@@ -12,16 +12,18 @@ from meanfield.backend import runtime
 from meanfield.density.fluxes.coefficients import FITTED
 from meanfield.errors import InputError
 from meanfield.mesh.grid import MAX_VARIABLES, Grid
-from meanfield.models import features
+from meanfield.models import LocalDensity
+from meanfield.numerics.accuracy import COARSER
+from meanfield.numerics.krylov import RESTART
 from meanfield.particles.network import Draw, require_particles
 from meanfield.population import Population
 from meanfield.population.choice import chosen_system, without_noise
 from meanfield.population.probing import depends_on_time, has_noise, scattered_rates
 from meanfield.population.variation import varied
-from meanfield.stationary.algebra import KRYLOV_SIZE
 from meanfield.stationary.densities import DensitySystem, Direct, is_rough, require_stationary
 from meanfield.stationary.networks import NetworkSystem
 from meanfield.stationary.system import System
+from meanfield.terms import Ability, require
 
 CELLS = {1: 96, 2: 30, 3: 20, 4: 14}
 """On each axis of a branch's mesh, by the number of variables."""
@@ -71,9 +73,9 @@ def pose(
     grid = grid.filled(size, ROUGH_CELLS if rough else CELLS.get(size, 0))
     # The chain's fluxes smear a density that runs downhill, unless the Péclet number is small.
     fitting = rough and scattered_rates(population.model)[1] < FITTED * grid.shape[0]
-    chain = fitting or (rough and features.LOCAL_DENSITY in features.features(population.model))
+    chain = fitting or (rough and bool(population.model.extra_fields_of(LocalDensity)))
     shape, copies = grid.shape, grid.nodes ** len(population.laws)
-    needed = 8 * (KRYLOV_SIZE + 20) * 1.5**size * math.prod(shape) * copies
+    needed = 8 * (RESTART + 20) * COARSER**size * math.prod(shape) * copies
     runtime.require_memory(f"grid.cells={list(shape)}", needed, "use fewer grid.cells")
     system = DensitySystem(at, grid, direct, span[0], chain=chain)
     laws = population.describe(network=False)["diversity"]
@@ -89,11 +91,8 @@ def _particles(
 
     first = population(span[0])
     require_particles(first.model)
-    if features.exits(first.model.variables) or features.FLUX in features.features(first.model):
-        raise InputError(
-            "Cells that are absorbed or reset, or hear a flux, have no stationary state singly; "
-            "use system=density, with noise, or use scan."
-        )
+    refusal = "With {}, cells have no stationary state singly; use system=density, or use scan."
+    require(first.model, Ability.SMOOTH_MOVE, refusal)
     Draw.of(population(span[1]), [0], np.dtype(float))  # refuses a law that the far end spoils
     config = {"system": "particles"} | first.describe(network=True)
     name = "one cell" if first.size == 1 else f"{first.size:,} cells"

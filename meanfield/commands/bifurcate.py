@@ -10,7 +10,7 @@ from meanfield.bifurcation.diagram import Diagram, follow
 from meanfield.bifurcation.quadrature import with_enough_nodes
 from meanfield.bifurcation.resumable import ResumableContinuation
 from meanfield.core.refusals import require_choice, require_count, require_kind, require_number
-from meanfield.cycles.branches import Branch
+from meanfield.cycles.branches import OrbitBranch
 from meanfield.density.methods import Method
 from meanfield.errors import ConvergenceError
 from meanfield.mesh.grid import Grid
@@ -24,6 +24,7 @@ from meanfield.runs.progress import speaker
 from meanfield.runs.result import Result, load
 from meanfield.runs.run import finish
 from meanfield.stationary.densities import DensitySystem, Direct
+from meanfield.stationary.stability import limit_of, partial_search
 from meanfield.storage import layout
 
 
@@ -141,7 +142,7 @@ def bifurcate(
             orbits = None
             if continue_cycles:
                 shooter = main.system.shooter(problems[0].span[0])
-                branch = Branch(shooter, problems[0].span, max(eigenvalues - 1, 2))
+                branch = OrbitBranch(shooter, problems[0].span, max(eigenvalues - 1, 2))
                 orbits = periodic.follow(main, branch, parameter, points, say)
             traced = _cycles(main, orbits, end, say) if cycles else {}
 
@@ -154,7 +155,10 @@ def bifurcate(
         data = header.merge(
             arrays.of_diagram(main, traced, len(model.names)), compat="no_conflicts"
         )
+        spectra = [state.spectrum for diagram in diagrams for state in diagram.states]
+        notes += partial_search(spectra)
         findings: dict[str, Any] = {"bifurcations": arrays.listed(main)}
+        findings["stable_up_to"] = limit_of(spectra)
         if isinstance(main.system, DensitySystem) and population.laws:
             findings["nodes"] = main.system.grid.nodes
         if orbits is not None:
@@ -191,7 +195,7 @@ def _notes(
     """It is `cycling` if a bifurcation of cycles was found."""
     notes, states = list(diagram.failures), diagram.states
     if not diagram.crossings and not notes and not cycling:
-        values, stable = [state.point.value for state in states], states[0].stable
+        values, stable = [state.point.value for state in states], states[0].spectrum.stable
         notes.append(
             f"There is no bifurcation among the {len(states)} states that were examined, from "
             f"{name}={min(values):g} to {max(values):g}: all are {'un' * (not stable)}stable. "

@@ -124,12 +124,11 @@ def cycle(
         "period": found.orbit.period,
         "amplitude": found.amplitude,
         "multipliers": [[float(value.real), float(value.imag)] for value in values],
-        "stable": measures.growth < 1 + 1e-6,
+        "stable": measures.stable,
         **errors._asdict(),
     }
     data = header.merge(arrays, compat="no_conflicts")
-    notes = estimate.warnings(measures, errors)
-    notes += _notes(values, stable=findings["stable"], forced=bool(forced))
+    notes = estimate.warnings(measures, errors, values, forced=bool(forced))
     return finish(data, findings, notes, shooter.shots, time.perf_counter() - started, output)
 
 
@@ -167,11 +166,3 @@ def _record(shooter: Shooter, found: Closed) -> xr.Dataset:
         lines = [series[f"line_{axis}"] for axis in range(len(shooter.model.names))]
         record |= layout.distributions(shooter.model.names, series["window"], lines, [])
     return xr.Dataset(record)
-
-
-def _notes(values: np.ndarray, *, stable: bool, forced: bool) -> list[str]:
-    if forced and not stable:
-        return ["This orbit is unstable, so the forcing does not entrain the rhythm to it."]
-    if not forced and np.abs(values).min() < 1 and np.abs(values - 1).min() > estimate.DOUBTFUL:
-        return ["No multiplier is near 1, as one must be, so the others are doubtful too."]
-    return []

@@ -11,8 +11,8 @@ import xarray as xr
 from meanfield.backend import parallel, runtime
 from meanfield.core.refusals import require_count
 from meanfield.core.timeline import Schedule
-from meanfield.models import features
 from meanfield.models.base import Model
+from meanfield.models.fields import Delay
 from meanfield.numerics import accuracy
 from meanfield.particles import estimate
 from meanfield.particles.driver import Driver
@@ -188,7 +188,8 @@ def _past_bytes(
     population: Population, schedule: Schedule, given: Sampling, dtype: np.dtype
 ) -> int:
     """For each cell, with the copy that a burst makes."""
-    wired, sources = population.wiring != AllToAll(), features.delayed_sources(population.model)
+    wired = population.wiring != AllToAll()
+    sources = {delay.source for delay in population.model.extra_fields_of(Delay).values()}
     own = sum(wired or isinstance(source, str) for source in sources)
     return own and 3 * own * dtype.itemsize * Plan.of(population, schedule, given).slots
 

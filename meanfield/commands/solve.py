@@ -4,17 +4,17 @@ import functools
 import warnings
 from collections.abc import Mapping, Sequence
 
-from meanfield.numerics import accuracy
 from meanfield.backend import parallel
 from meanfield.core.timeline import Schedule
-from meanfield.density.error import estimate
 from meanfield.density.driver import Driver
-from meanfield.mesh.grid import Grid
+from meanfield.density.error import estimate
+from meanfield.density.error.tolerance import Search
 from meanfield.density.methods import Method
 from meanfield.density.problem import Problem
-from meanfield.density.error.tolerance import Search
 from meanfield.errors import AccuracyWarning
+from meanfield.mesh.grid import Grid
 from meanfield.models.base import Model
+from meanfield.numerics import accuracy
 from meanfield.population import Diversity, Light, Population, Protocol
 from meanfield.runs.job import Job, Output
 from meanfield.runs.result import Result, load

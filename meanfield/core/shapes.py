@@ -18,3 +18,7 @@ Ends = Float[Array, "variable 2"]
 
 PerCell = Float[Array, "*replica cell"]
 """A value for each particle of a network, or of a batch of them."""
+
+
+TINY = 1e-30
+"""Added to a divisor that may be 0. It is still a normal number in float32."""

@@ -5,15 +5,33 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from meanfield.cycles import orbits
 from meanfield.cycles.orbits import Closed, Orbit, Plane
-from meanfield.cycles.shooters import CellShooter, Shooter
+from meanfield.cycles.shooters import CellShooter, Path, Shooter
 from meanfield.errors import InputError, NotConverged
+from meanfield.numerics.continuation import Branch
 
 LONGEST_PERIOD = 10
 """A branch ends once its period is so many times its first."""
+
+FIRST_STRIDE = 1 / 8
+"""From an end of the range, the first stride is this share of an even one."""
+
+SHRUNK = 0.1
+"""An orbit with this share of the branch's greatest amplitude has all but vanished."""
+
+BEYOND = 4.0
+"""Towards a Hopf point, an orbit may be guessed up to so many chords from a member."""
+
+GROWING = 1 + 1e-7
+"""A multiplier of a greater size than this grows."""
+
+FOLD_ANGLE, DOUBLING_ANGLE = 1e-2, 1e-6
+"""A multiplier that crosses within these angles of 1 and of −1 is real."""
+
+CELL_TOLERANCE, DENSITY_TOLERANCE = 1e-6, 0.02
+"""The share of the way between two members to which a bifurcation is located."""
 
 
 class Member(NamedTuple):
@@ -27,7 +45,7 @@ class Member(NamedTuple):
 
     @property
     def growing(self) -> int:
-        return int((np.abs(self.multipliers) > 1 + 1e-7).sum())
+        return int((np.abs(self.multipliers) > GROWING).sum())
 
 
 class Bifurcation(NamedTuple):
@@ -38,52 +56,66 @@ class Bifurcation(NamedTuple):
 
 def shrunk(swings: Sequence[float]) -> bool:
     """Whether orbits with these amplitudes have all but ended in a Hopf point."""
-    return len(swings) > 2 and swings[-1] < min(swings[-2], max(swings) / 10)
+    return len(swings) > 2 and swings[-1] < min(swings[-2], SHRUNK * max(swings))
 
 
-class Branch:
+class OrbitBranch(Branch[Member]):
+    """The periodic orbits over a `span` of a parameter, each with a `count` of multipliers."""
+
     def __init__(self, shooter: Shooter, span: tuple[float, float], count: int):
-        self.shooter, self._span, self._count = shooter, sorted(span), count
-        self._unit = abs(span[1] - span[0])
+        super().__init__(span)
+        self.shooter, self._count = shooter, count
 
     def from_hopf(self, centre: Orbit, beside: np.ndarray, points: int) -> Iterator[Member]:
-        """From the `centre` at a Hopf point, through a state `beside` it."""
-        guess = centre._replace(state=beside)
-        return self._members(centre, 0.0, self._closed(guess, self._plane(centre, guess)), points)
+        """Yield the orbits that grow from the `centre` at a Hopf point, through a state `beside` it."""
+        still = Path(centre.state, {"readout": np.zeros(1)})
+        start, guide = (
+            Member(Closed(orbit, still, 0 * beside), np.zeros(0))
+            for orbit in (centre, centre._replace(state=beside))
+        )
+        first = self.on_chord(start, guide, 1)
+        return self._members(start, first, float(np.linalg.norm(self.chord(start, first))), points)
 
     def from_end(self, first: Closed, points: int) -> Iterator[Member]:
-        """From an orbit at an end of the range."""
-        yield self._member(first)
-        value = first.orbit.value + (np.mean(self._span) - first.orbit.value) / (4 * points)
-        second = self._closed(first.orbit._replace(value=float(value)), None)
-        yield from self._members(first.orbit, first.amplitude, second, points)
+        """Yield the orbits that follow from the `first`, which is at an end of the range."""
+        return self._members(None, self._member(first), FIRST_STRIDE / points, points)
 
     def _members(
-        self, before: Orbit, swing: float, latest: Closed, points: int
+        self, before: Member | None, first: Member, stride: float, points: int
     ) -> Iterator[Member]:
-        """They end with the range, at a Hopf point, or as the period grows without bound."""
-        stride, swings = self._distance(before, latest.orbit), [swing, latest.amplitude]
-        least, longest = stride / 64, LONGEST_PERIOD * before.period
-        for _ in range(12 * points):
-            yield self._member(latest)
-            orbit, shrinking = latest.orbit, swings[-1] < swings[-2]
-            if not self._span[0] < orbit.value < self._span[1] or shrunk(swings):
+        """Yield orbits to the end of the range, or to a Hopf point, or until the period runs away."""
+        swings, inside = [0.0] * (before is not None), first.value == self.inside(first.value)
+        for member in itertools.chain([first], self.follow(before, first, stride, points)):
+            yield member
+            swings.append(member.found.amplitude)
+            if shrunk(swings) or not inside:
                 return
-            if orbit.period > longest:
+            if member.found.orbit.period > LONGEST_PERIOD * first.found.orbit.period:
                 raise NotConverged("the period grows without bound, as near a homoclinic orbit")
-            last, reach = self._distance(before, orbit), self._unit / (points - 1)
-            share = min(stride / last, reach / (abs(orbit.value - before.value) + 1e-300))
-            share = min(share, 0.5 * swings[-1] / (swings[-2] - swings[-1])) if shrinking else share
-            while True:
-                try:
-                    latest = self._following(before, orbit, share)
-                    break
-                except NotConverged:
-                    if (share := share / 2) * last < least:
-                        raise
-            before, swings = orbit, [*swings, latest.amplitude]
-            stride = min(1.7 * share * last, 1.5 / (points - 1))
-        raise NotConverged("the branch does not leave the range")
+
+    def chord(self, a: Member, b: Member) -> np.ndarray:
+        moved = self.shooter.gap(b.found.orbit.state, a.found.orbit.state) / self.shooter.breadth
+        return np.append(moved, (b.value - a.value) / self.width)
+
+    def between(self, a: Member, b: Member, share: float) -> Orbit:
+        first, second = a.found.orbit, b.found.orbit
+        state = first.state + share * self.shooter.gap(second.state, first.state)
+        period = first.period * (second.period / first.period) ** share
+        return Orbit(state, period, first.value + share * (second.value - first.value))
+
+    def corrected(
+        self, guess: Orbit, normal: np.ndarray | None, near: Member, *, ahead: bool
+    ) -> Member:
+        plane = None
+        if normal is not None:
+            normal = normal / np.linalg.norm(normal)
+            plane = Plane(normal[:-1] / self.shooter.breadth, normal[-1], self.width)
+        return self._member(self._closed(guess, plane))
+
+    def longest_share(self, a: Member, b: Member) -> float:
+        """Let a shrinking orbit lose at most half its amplitude, so that it passes no Hopf point."""
+        loss = a.found.amplitude - b.found.amplitude
+        return b.found.amplitude / (2 * loss) if loss > 0 else np.inf
 
     def at(self, value: float, members: Sequence[Member]) -> Closed | None:
         """The first stable orbit that the branch has at a `value`.
@@ -94,14 +126,14 @@ class Branch:
         pairs = [(a, b, 1.0) for a, b in itertools.pairwise(members)]
         if len(members) > 1:
             ends = (members[1], members[0]), (members[-2], members[-1])
-            pairs += [(a, b, 4.0) for a, b in ends if b.found.amplitude < a.found.amplitude]
+            pairs += [(a, b, BEYOND) for a, b in ends if b.found.amplitude < a.found.amplitude]
         for a, b, reach in pairs:
             share = (value - a.value) / (b.value - a.value or np.nan)
             first, second = a.found.amplitude, b.found.amplitude
             square = first**2 + share * (second**2 - first**2)
             if 0 <= share <= reach and square > 0 and not a.growing + b.growing:
                 along = share * (first + second) / (first + np.sqrt(square))
-                guess = self._between(a.found.orbit, b.found.orbit, along)
+                guess = self.between(a, b, along)
                 return self._closed(guess._replace(value=value), None)
         return None
 
@@ -115,37 +147,17 @@ class Branch:
                 near = [each.value for each in members[max(index - 1, 0) : index + 3]]
                 strides, beyond = np.diff(near), not min(near) <= found.value <= max(near)
                 turns = beyond or strides.min() < 0 < strides.max()
-                kind = "fold" if angle < 1e-2 else "torus"
-                kind = "period_doubling" if angle > np.pi - 1e-6 else kind
+                kind = "fold" if angle < FOLD_ANGLE else "torus"
+                kind = "period_doubling" if angle > np.pi - DOUBLING_ANGLE else kind
                 mode += 1 + (kind == "torus")
                 if kind != "fold" or turns:
                     yield Bifurcation(kind, found.value, found.found.orbit.period)
 
     def _crossing(self, a: Member, b: Member, mode: int) -> Member:
-        tried, ends = {0.0: a, 1.0: b}, (a.found.orbit, b.found.orbit)
-
-        def excess(share: float) -> float:
-            if share not in tried:
-                tried[share] = self._member(
-                    self._closed(self._between(*ends, share), self._plane(*ends))
-                )
-            return abs(tried[share].multipliers[mode]) - (1 + 1e-7)
-
-        tolerance = 1e-6 if isinstance(self.shooter, CellShooter) else 0.02
-        share = scipy.optimize.brentq(excess, 0, 1, xtol=tolerance)
-        excess(share)
-        return tried[share]
-
-    def _following(self, a: Orbit, b: Orbit, share: float) -> Closed:
-        guess = self._between(a, b, 1 + share)
-        inside = float(np.clip(guess.value, self._span[0], self._span[1]))
-        if inside != guess.value:  # land on the range's end
-            guess = self._between(a, b, (inside - a.value) / (b.value - a.value))
-            return self._closed(guess._replace(value=inside), None)
-        found = self._closed(guess, self._plane(a, b))
-        if self._distance(guess, found.orbit) > 0.7 * share * self._distance(a, b):
-            raise NotConverged("the branch turns too sharply")
-        return found
+        """Return the orbit between two at which one multiplier lies on the unit circle."""
+        tolerance = CELL_TOLERANCE if isinstance(self.shooter, CellShooter) else DENSITY_TOLERANCE
+        tried = {0.0: a, 1.0: b}
+        return tried[self.zero(lambda m: abs(m.multipliers[mode]) - GROWING, tried, tolerance)]
 
     def _closed(self, guess: Orbit, plane: Plane | None) -> Closed:
         try:
@@ -155,18 +167,3 @@ class Branch:
 
     def _member(self, found: Closed) -> Member:
         return Member(found, orbits.multipliers(self.shooter, found, self._count, across=True))
-
-    def _between(self, a: Orbit, b: Orbit, share: float) -> Orbit:
-        state = a.state + share * self.shooter.gap(b.state, a.state)
-        return Orbit(
-            state, a.period * (b.period / a.period) ** share, a.value + share * (b.value - a.value)
-        )
-
-    def _distance(self, a: Orbit, b: Orbit) -> float:
-        moved = np.linalg.norm(self.shooter.gap(b.state, a.state)) / self.shooter.breadth
-        return float(np.hypot(moved, (b.value - a.value) / self._unit))
-
-    def _plane(self, a: Orbit, b: Orbit) -> Plane:
-        length = self._distance(a, b)
-        moved = self.shooter.gap(b.state, a.state) / self.shooter.breadth**2
-        return Plane(moved / length, (b.value - a.value) / self._unit / length, self._unit)

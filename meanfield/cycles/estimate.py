@@ -4,7 +4,7 @@ Cells take shorter steps until nothing changes. A density's orbit is found again
 since a period can be right where the amplitude, the multipliers or the phase response are not.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -13,7 +13,6 @@ from meanfield.cycles import orbits
 from meanfield.cycles.orbits import Closed
 from meanfield.cycles.response import Response, phase_response
 from meanfield.cycles.shooters import CellShooter, DensityShooter
-from meanfield.density.error.coarsening import GAP
 from meanfield.errors import NotConverged
 from meanfield.numerics import accuracy
 
@@ -21,6 +20,8 @@ DOUBTFUL_PERIOD = 0.005
 """A relative error in the period that is warned of."""
 DOUBTFUL = 0.05
 """The same, for the amplitude, a multiplier and the phase response."""
+MOST_HALVINGS = 5
+"""How often the step of cells may be halved."""
 NOISE = 1e-6
 """A smaller error is not warned of, even in what should be 0."""
 
@@ -46,13 +47,17 @@ class Measures(NamedTuple):
     def growth(self) -> float:
         return float(np.abs(self.multipliers).max(initial=0))
 
+    @property
+    def stable(self) -> bool:
+        return self.growth < 1 + NOISE
+
 
 def with_shorter_steps(shooter: CellShooter, found: Closed) -> tuple[Closed, Errors]:
-    for _ in range(5):
+    for _ in range(MOST_HALVINGS):
         shooter.steps *= 2
         before, found = found.orbit, orbits.closed(shooter, found.orbit)
-        error = abs(found.orbit.period - before.period)
-        if error / before.period + np.abs(found.orbit.state - before.state).max() < 1e-6:
+        error = accuracy.estimate(found.orbit.period, before.period, gap=1)
+        if error / before.period + np.abs(found.orbit.state - before.state).max() < NOISE:
             break
     return found, Errors(None if shooter.forced else accuracy.rounded(error))
 
@@ -68,23 +73,25 @@ def on_a_coarser_grid(shooter: DensityShooter, fine: Measures) -> Errors:
         growth = abs(orbits.multipliers(coarser, other, 1, across=free)[0])
     except NotConverged:
         return Errors(orbit.period if free else None, fine.found.amplitude)
-    gaps = [
-        other.orbit.period - orbit.period if free else None,
-        other.amplitude - fine.found.amplitude,
-        growth - fine.growth,
+    pairs: list[Any] = [
+        (orbit.period, other.orbit.period) if free else None,
+        (fine.found.amplitude, other.amplitude),
+        (fine.growth, growth),
     ]
     if fine.response:
-        gaps.append(_gap(fine.response, phase_response(coarser, other, fine.response.parameter)))
-    return Errors(*(None if gap is None else float(f"{abs(gap) / GAP:.2g}") for gap in gaps))
+        coarse = phase_response(coarser, other, fine.response.parameter)
+        pairs.append((_at_phases(fine.response, coarse.phase), coarse.curve))
+    return Errors(*(pair and accuracy.rounded(accuracy.estimate(*pair), np.inf) for pair in pairs))
 
 
-def _gap(fine: Response, coarse: Response) -> float:
-    phase, curve = np.append(fine.phase, fine.phase[0] + 1), np.append(fine.curve, fine.curve[0])
-    spline = scipy.interpolate.CubicSpline(phase, curve, bc_type="periodic")
-    return np.abs(spline(coarse.phase) - coarse.curve).max()
+def _at_phases(response: Response, phases: np.ndarray) -> np.ndarray:
+    own, curve = response.phase, response.curve
+    closed = np.append(own, own[0] + 1), np.append(curve, curve[0])
+    return scipy.interpolate.CubicSpline(*closed, bc_type="periodic")(phases)
 
 
-def warnings(measures: Measures, errors: Errors) -> list[str]:
+def warnings(measures: Measures, errors: Errors, values: np.ndarray, *, forced: bool) -> list[str]:
+    """Return what is in doubt about an orbit, whose multipliers have all these `values`."""
     found, response, growth = measures.found, measures.response, measures.growth
     height = np.abs(response.curve).max() if response else 0
     # Near 1, a multiplier must be known well enough to say whether the orbit is stable.
@@ -111,4 +118,8 @@ def warnings(measures: Measures, errors: Errors) -> list[str]:
         )
     if response and not response.converged:
         notes.append("The adjoint's iteration did not converge, so the phase response is doubtful.")
+    if forced and not measures.stable:
+        notes.append("This orbit is unstable, so the forcing does not entrain the rhythm to it.")
+    if not forced and np.abs(values).min() < 1 and np.abs(values - 1).min() > DOUBTFUL:
+        notes.append("No multiplier is near 1, as one must be, so the others are doubtful too.")
     return notes

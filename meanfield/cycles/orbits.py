@@ -8,6 +8,7 @@ A step has tiny jumps, as where a characteristic passes into the next grid cell.
 one is not a derivative, so the nudges are small, and those for the multipliers are checked.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,7 +17,8 @@ import numpy as np
 from meanfield.analysis.periods import rhythm
 from meanfield.cycles.shooters import Path, Shooter
 from meanfield.errors import NotConverged
-from meanfield.numerics import krylov
+from meanfield.numerics import eigenvalues, krylov
+from meanfield.numerics.newton import Correction, Residual, newton
 
 DENSE_SIZE = 120
 CENTRAL_SIZE = 10_000
@@ -27,6 +29,22 @@ NONLINEAR = 1e-2
 NEWTON_STEPS = 12
 JUMP = 1000
 """The largest that is put down to the grid, in tolerances."""
+WORST = 30
+"""Newton's method gives up on a gap that is so many times its least so far."""
+LONGEST_CHANGE, LONGEST_STRETCH = 0.3, 0.2
+"""The most that one iteration changes the state, and the period or the value, in their own units."""
+AIM, GMRES_TOLERANCES = 0.3, (1e-3, 0.1)
+"""GMRES aims to leave this share of the tolerated gap, within these relative tolerances."""
+RANK = 1e-12
+"""Least squares drops the parts of a whole Jacobian that are under this share of the largest."""
+MOVING = 100
+"""An orbit must be so many times as long as its gap, and that squared times the tolerance."""
+SETTLED = 3e-3
+"""The relative error to which Arnoldi's method finds a multiplier."""
+SHORTER_NUDGES = (1, 30, 900)
+"""What the nudge is divided by in turn, until a difference crosses no jump."""
+REPEATING = 0.02
+"""A forced run has settled once two periods differ by this share of the readout's swing."""
 SETTLING = (4, 6, 9, 14, 20, 30, 45, 70, 100, 150, 250)
 """After so many stretches of a run, a rhythm is looked for."""
 
@@ -82,7 +100,7 @@ def _settled(shooter: Shooter, stretch: float, value: float, most: int) -> Orbit
         if (
             shooter.forced
             and count > 1
-            and np.allclose(readout[-2], readout[-1], atol=0.02 * np.ptp(readout[-1]))
+            and np.allclose(readout[-2], readout[-1], atol=REPEATING * np.ptp(readout[-1]))
         ):
             break
         if count in SETTLING and not shooter.forced:
@@ -98,38 +116,48 @@ def _settled(shooter: Shooter, stretch: float, value: float, most: int) -> Orbit
 
 
 def closed(shooter: Shooter, guess: Orbit, plane: Plane | None = None) -> Closed:
-    """Newton's method. A free orbit stays in the plane across the flow at the `guess`."""
-    orbit, path, normal, best = guess, shooter.shoot_resolved(*guess), None, np.inf
-    nudge, gap = shooter.nudge, np.zeros(1)
-    for _ in range(NEWTON_STEPS):
-        before, gap = gap, shooter.gap(path.end, orbit.state)
+    """Close an orbit by Newton's method. A free one stays in the plane across the flow at `guess`.
+
+    With a `plane`, the parameter's value is an unknown too.
+    """
+    nudge = shooter.nudge
+
+    def shot(orbit: Orbit) -> Closed:
+        path = shooter.shoot_resolved(*orbit)
         later = shooter.shoot(orbit.state, orbit.period * (1 + nudge), orbit.value)
-        velocity = shooter.gap(later.end, path.end) / (nudge * orbit.period)
-        size, speed = np.linalg.norm(gap), orbit.period * np.linalg.norm(velocity)
-        # If the orbit falls within a jump, the iterates hop from side to side, and none is nearer.
-        hops = np.linalg.norm(gap + before) < 0.1 * size
-        done = size < shooter.tolerance * (JUMP if hops else 1)
-        if done and (shooter.forced or speed > max(1e4 * shooter.tolerance, 100 * float(size))):
-            return Closed(orbit, path, velocity)
-        if done or not size < 30 * best:
-            break
-        best = min(best, float(size))
-        normal = velocity / np.linalg.norm(velocity) if normal is None else normal
-        columns, rows = ([], []) if shooter.forced else ([orbit.period * velocity], [normal])
+        return Closed(orbit, path, shooter.gap(later.end, path.end) / (nudge * orbit.period))
+
+    def residual_at(latest: Closed) -> Residual[Closed]:
+        gap = shooter.gap(latest.path.end, latest.orbit.state)
+        return Residual(gap / shooter.tolerance, functools.partial(correction, latest, gap))
+
+    def correction(latest: Closed, gap: np.ndarray) -> Correction[Closed]:
+        (orbit, path, velocity), columns, rows = latest, [], []
+        if not shooter.forced:
+            columns.append(orbit.period * velocity)
+            rows.append(first.velocity / np.linalg.norm(first.velocity))
         if plane is not None:
             beside = shooter.shoot(orbit.state, orbit.period, orbit.value + nudge * plane.unit)
             columns.append(shooter.gap(beside.end, path.end) / nudge)
             rows.append(plane.state)
-        wanted = np.clip(0.3 * shooter.tolerance / size, 1e-3, 0.1)
-        change, rest = _bordered(
-            linearised(shooter, orbit, nudge, path), columns, rows, plane, -gap, wanted
-        )
-        share = 1 / max(1, np.linalg.norm(change) / 0.3, *np.abs(rest) / 0.2)
-        period = orbit.period if shooter.forced else orbit.period * (1 + share * rest[0])
-        value = orbit.value if plane is None else orbit.value + share * rest[-1] * plane.unit
-        orbit = Orbit(orbit.state + share * change, float(period), float(value))
-        path = shooter.shoot_resolved(*orbit)
-    raise NotConverged("Newton's iteration found no orbit")
+        wanted = np.clip(AIM * shooter.tolerance / np.linalg.norm(gap), *GMRES_TOLERANCES)
+        product = linearised(shooter, orbit, nudge, path)
+        change, rest = _bordered(product, columns, rows, plane, -gap, wanted)
+
+        def applied(share: float) -> Closed:
+            period = orbit.period if shooter.forced else orbit.period * (1 + share * rest[0])
+            value = orbit.value if plane is None else orbit.value + share * rest[-1] * plane.unit
+            return shot(Orbit(orbit.state + share * change, float(period), float(value)))
+
+        lengths = [np.linalg.norm(change) / LONGEST_CHANGE, *np.abs(rest) / LONGEST_STRETCH]
+        return Correction(float(np.max(lengths)), applied)
+
+    found = newton(residual_at, first := shot(guess), steps=NEWTON_STEPS, jump=JUMP, worst=WORST)
+    gap = np.linalg.norm(shooter.gap(found.path.end, found.orbit.state))
+    travel = found.orbit.period * np.linalg.norm(found.velocity)
+    if not shooter.forced and travel <= MOVING * max(MOVING * shooter.tolerance, float(gap)):
+        raise NotConverged("Newton's iteration found a stationary state, and no orbit")
+    return found
 
 
 def linearised(
@@ -172,7 +200,7 @@ def _bordered(
 
     right = np.append(right, np.zeros(len(rows)))
     if size <= DENSE_SIZE:
-        found = np.linalg.lstsq(np.transpose([*map(apply, np.eye(right.size))]), right, 1e-12)[0]
+        found = np.linalg.lstsq(np.transpose([*map(apply, np.eye(right.size))]), right, RANK)[0]
     else:
         found = krylov.gmres(apply, right, tolerance)[0]
     return found[:size], found[size:]
@@ -186,7 +214,7 @@ def multipliers(shooter: Shooter, found: Closed, count: int, *, across: bool = F
     along = found.velocity / (np.linalg.norm(found.velocity) or 1) * across
     central, sizes = found.orbit.state.size <= CENTRAL_SIZE, np.full(1, np.nan)
     filled = np.abs(found.orbit.state) >= shooter.empty
-    for shorter in (1, 30, 900):
+    for shorter in SHORTER_NUDGES:
         nudge = (CENTRAL_NUDGE if central else shooter.nudge) / shorter
         whole = linearised(shooter, found.orbit, nudge, None if central else found.path)
         values, nonlinearity = _eigenvalues(whole, along, found.orbit.state, filled, count)
@@ -217,7 +245,9 @@ def _eigenvalues(
     else:
         # In proportion to the state, so that no mass is nudged below zero.
         start = np.random.default_rng(0).normal(size=state.size) * state
-        values, modes, _ = krylov.arnoldi(product, [across(start)], count, 3e-3, 3 * count + 30)
+        values, modes = eigenvalues.largest(
+            product, [across(start)], count, SETTLED, 3 * count + 30
+        )[0][:2]
     mix = (modes.real + modes.imag / 2) @ np.abs(values)
     expected = sum((change @ mix) * image for change, image in tried)  # those are orthonormal
     return values, float(np.linalg.norm(across(mix) - expected) / max(*np.abs(values), 1) ** 2)

@@ -15,7 +15,7 @@ from meanfield.backend import runtime
 from meanfield.backend.programs import Program, brief
 from meanfield.core.timeline import Schedule
 from meanfield.cycles.steppers import CellStepper, DensityStepper, Stepper, shoot
-from meanfield.density.error.coarsening import COARSER, coarser_grid
+from meanfield.density.error.coarsening import coarser_grid
 from meanfield.density.methods import Method
 from meanfield.density.nodes import on_other_nodes
 from meanfield.density.problem import Problem
@@ -23,11 +23,12 @@ from meanfield.density.start import initial_density
 from meanfield.density.window import moving_axes
 from meanfield.errors import InputError, NotConverged
 from meanfield.mesh.grid import Density, Grid, Mesh
-from meanfield.models import Model, features
+from meanfield.numerics.accuracy import COARSER
 from meanfield.particles.flow import Flow, replica_keys
 from meanfield.particles.network import Network, require_particles
 from meanfield.population import Population
 from meanfield.population.probing import has_noise
+from meanfield.terms import Ability, require, special_terms
 
 MOST_STEPS = 2**20
 """In one period."""
@@ -72,7 +73,8 @@ class Shooter(abc.ABC):
         self.spans = np.column_stack([times[:-1], np.diff(times)])
         """The start and the length of each, in periods."""
         self._compiled: Callable | None = None
-        _require_memoryless(self.model)
+        refusal = "A periodic orbit cannot be found with {}; use solve or simulate."
+        require(self.model, Ability.ORBIT, refusal)
 
     @abc.abstractmethod
     def _stepper(self, value: float) -> Stepper: ...
@@ -111,18 +113,6 @@ class Shooter(abc.ABC):
         return Program(shoot, effort="modest")
 
 
-def _require_memoryless(model: Model) -> None:
-    """An orbit's state must hold all that the future depends on, and keep its mass."""
-    refused = (features.DELAY, features.ABSORPTION, features.EVENT)
-    found = [name for name in features.features(model) if name in refused]
-    if any(getattr(gate.boundary, "rests", False) for gate in features.exits(model.variables)):
-        found.append("a refractory time")
-    if found:
-        raise InputError(
-            f"A periodic orbit cannot be found with {found[0]}; use solve or simulate."
-        )
-
-
 class CellShooter(Shooter):
     samples, tolerance, nudge, patience = 256, 1e-11, 1e-6, 250
 
@@ -132,7 +122,7 @@ class CellShooter(Shooter):
         super().__init__(population, value, forced)
         cells = population(value)
         require_particles(self.model)
-        if has_noise(self.model) or cells.fluctuations or features.features(self.model):
+        if has_noise(self.model) or cells.fluctuations or special_terms(self.model):
             raise InputError(
                 "Cells with noise, a reset or a flux have no smooth periodic orbit; "
                 "use system=density, or take the noise out."
@@ -204,7 +194,7 @@ class DensityShooter(Shooter):
     def adopted(self, density: Density, value: float) -> np.ndarray:
         """The state of a `density` on any mesh."""
         masses, ends = np.maximum(density.masses, 0), np.array(density.mesh.ends)
-        moving = moving_axes(self.problem.grid, self.model.variables)
+        moving = moving_axes(self.problem.grid, self.model)
         for axis, count in enumerate(self.problem.grid.shape):
             old = np.linspace(ends[axis, 0], ends[axis, 1], masses.shape[axis] + 1)
             ends[axis] = ends[axis] if axis in moving else self.model.domain[axis]

@@ -18,12 +18,13 @@ from meanfield.core.shapes import Ends, Scalar
 from meanfield.density import window
 from meanfield.density.controller import SAFETY
 from meanfield.density.methods import Method
-from meanfield.density.outside import Outside, Returns
+from meanfield.density.term_step import TermStep, first_states
 from meanfield.equation.equation import Equation
 from meanfield.mesh import integrals
 from meanfield.mesh.grid import Density, Grid, Mesh
 from meanfield.particles.integrators import apply_boundary, rk4
 from meanfield.particles.network import Network
+from meanfield.terms.base import DensityStep
 
 TURN = 0.15
 """The longest step of cells, in time scales of their drift. RK4 then errs by a few in a million."""
@@ -74,7 +75,7 @@ class CellStepper(Stepper):
         network = dataclasses.replace(self.network, equation=self.equation)
         free = rk4(network, time, carried, dt, ())
         before, after = (
-            self.packed([f + 0 * carried[0] for f, _ in network.terms(time, cells)])
+            self.packed([f + 0 * carried[0] for f, _ in network.drift_diffusion(time, cells)])
             for cells in (carried, free)
         )
         # How fast the drift changes along the path itself, whatever it does elsewhere in the range.
@@ -117,8 +118,8 @@ class DensityStepper(Stepper):
     def step(self, carried: tuple[Density, Any], time: Scalar, dt: Scalar) -> tuple[Any, Scalar]:
         density, equation = carried[0], self.equation
         step = self.method.prepare(equation, *carried, time, self.grid)
-        outside = Outside.start(equation.model, density.masses)
-        attempt = step.attempt(dt, Returns(equation, outside, density.mesh, time, dt))
+        states = first_states(equation.model, density.masses)
+        attempt = step.attempt(dt, TermStep(DensityStep(equation, density.mesh, time, dt), states))
         rate = jnp.maximum(attempt.cfl_rate / SAFETY, step.limits.rate)
         strain = jnp.maximum(dt * rate, jnp.cbrt(attempt.error + 0 * dt))
         return (attempt.density, attempt.memory), lax.stop_gradient(strain)
@@ -134,8 +135,8 @@ class DensityStepper(Stepper):
         return found | {"window": mesh.ends}
 
     def _moving(self) -> list[tuple[int, float]]:
-        variables = self.equation.model.variables
-        return [(axis, variables[axis].length) for axis in window.moving_axes(self.grid, variables)]
+        model = self.equation.model
+        return [(i, model.variables[i].length) for i in window.moving_axes(self.grid, model)]
 
 
 def shoot(

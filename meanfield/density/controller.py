@@ -1,7 +1,6 @@
 """Step control: choosing a step's length, accepting the step, and retaking it shorter."""
 
 import abc
-from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -41,8 +40,8 @@ class Attempt(NamedTuple):
     """As a multiple of what is tolerated."""
     blend_rate: Scalar | float = 0.0
     """Saves may be interpolated within steps like this one that are under 1/blend_rate long."""
-    left: Sequence[Array] = ()
-    """The masses that have gone through each exit."""
+    taken: dict[str, list[Array]] = {}  # noqa: RUF012
+    """The masses that each term's operators have taken."""
 
 
 class Controller(eqx.Module):

@@ -17,7 +17,6 @@ from meanfield.density.error import checks
 from meanfield.density.flow import Flow
 from meanfield.density.observation import Observation
 from meanfield.density.problem import Problem
-from meanfield.models import features
 from meanfield.runs.run import Run
 from meanfield.storage import checkpoints, layout
 from meanfield.storage.checkpoints import Checkpoint
@@ -69,13 +68,9 @@ class Driver:
 
     def _cause(self) -> str:
         interval = jax.tree.map(lambda values: values[self._stop], self._intervals)
-        fires = features.FLUX in features.features(self._flow.equation.model)
-        if fires and brief(Flow.runs_away)(self._flow, self._state, interval):
-            return (
-                "the firing rate blows up in finite time. Each firing sets off another at once, so "
-                "a whole share of the cells fires together, and the equation has no solution "
-                "beyond. Weaken the coupling, or give it a delay"
-            )
+        for cause, happening in brief(Flow.blow_ups)(self._flow, self._state, interval).items():
+            if happening:
+                return cause
         return (
             "the drift or diffusion is NaN or infinite, or the diffusion is negative, "
             "somewhere on the grid. Check the model's parameters and domain"

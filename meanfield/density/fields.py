@@ -1,4 +1,4 @@
-"""The fields that a density makes: means of signals, convolutions, fluxes, and itself."""
+"""The fields that a density makes: means of signals, convolutions, and those of its terms."""
 
 from collections.abc import Sequence
 
@@ -10,89 +10,39 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from meanfield.backend import slabs
-from meanfield.core.shapes import Flag, Marginal, Masses, Scalar
-from meanfield.density import crossing
+from meanfield.core.shapes import Marginal, Masses, Scalar
 from meanfield.equation.equation import Instant
 from meanfield.mesh.grid import Density, Mesh
 from meanfield.mesh.integrals import expectation, marginal
-from meanfield.models import Model, features
-from meanfield.models.base import Field, State
-from meanfield.models.extra_fields import Flux, LocalDensity
+from meanfield.models import Model
+from meanfield.models.base import State
+from meanfield.models.fields import Fields
+from meanfield.terms import Stage, terms_of
 
 SUBCELLS = 32
+"""The points within a grid cell at which a kernel is searched for a jump."""
 
-NEWTON_STEPS = 8
-RUNAWAY = 0.98
-"""A flux that answers a rise in itself with so much of that rise again is about to be infinite."""
+JUMP = 1e-3
+"""A kernel jumps within a cell if one step makes half of its change, and this share of its size."""
 
 
-def mean_field(
-    now: Instant, masses: Masses, mesh: Mesh, lines: Sequence[Marginal] = ()
-) -> list[jax.Array]:
-    """The model's `field`, but for its delays, which `Instant.terms` fills in.
+def mean_field(now: Instant, masses: Masses, mesh: Mesh, lines: Sequence[Marginal] = ()) -> Fields:
+    """Return the fields that a density makes: its means, and then what each term supplies.
 
-    A flux that has no finite value is NaN.
+    Delayed fields are left at 0, for the equation to fill in. Any marginal `lines` that are known
+    already spare passes over the masses.
     """
-    field = _without_fluxes(now, masses, mesh, lines)
-    if not (places := features.extras(now.model, Flux)):
-        return field
-    values, gain = _own_fluxes(now, field, Density(masses, mesh))
-    for place, value in zip(places, jnp.where(gain < 1, values, jnp.nan), strict=True):
-        field[place] = value
-    return field
+    model, zero = now.model, jnp.zeros((), masses.dtype)
+    means = _means(model, masses, mesh, lines)
+    fields = model.named_fields(means + [zero] * len(model.extra_fields))
+    for term in terms_of(model):
+        fields = fields.replaced(term.density_fields(Stage(now, fields, Density(masses, mesh))))
+    return fields
 
 
-def runs_away(now: Instant, density: Density) -> Flag | bool:
-    """Whether the firing rate, which feeds back on itself, is blowing up."""
-    if not features.extras(now.model, Flux):
-        return False
-    return _own_fluxes(now, _without_fluxes(now, *density), density)[1] >= RUNAWAY
-
-
-def _own_fluxes(now: Instant, field: Field, density: Density) -> tuple[jax.Array, Scalar]:
-    """The least solution of N = flux(N), by Newton's method, with the gain d flux/dN there.
-
-    If there is none, the gain is infinite.
-    """
-    fluxes = features.extras(now.model, Flux)
-
-    def made(values: jax.Array) -> jax.Array:
-        given = list(field)
-        for place, value in zip(fluxes, values, strict=True):
-            given[place] = value
-        crossed = crossing.fluxes(now, given, density)
-        numbers = (np.array(features.counted(now.model, flux)) for flux in fluxes.values())
-        return jnp.stack([crossed[each].sum() for each in numbers])
-
-    def newton(values: jax.Array, _: None) -> tuple[jax.Array, tuple]:
-        found, gain = jax.jvp(made, (values,), (jnp.ones_like(values),))
-        return values + (found - values) / jnp.maximum(1 - gain, 0.01), (found - values, gain)
-
-    start = jnp.zeros(len(fluxes), density.masses.dtype)
-    values, (gaps, gains) = lax.scan(newton, start, length=NEWTON_STEPS)
-    unsolved = jnp.abs(gaps[-1]).max() > 1e-3 * jnp.abs(values).max() + 1e-6
-    return values, lax.stop_gradient(jnp.where(unsolved, jnp.inf, gains[-1].max()))
-
-
-def _without_fluxes(
-    now: Instant, masses: Masses, mesh: Mesh, lines: Sequence[Marginal] = ()
-) -> list[jax.Array]:
-    zero = jnp.zeros((), masses.dtype)
-    return _means(now.model, masses, mesh, lines) + [
-        _local_density(now, masses, mesh) if isinstance(extra, LocalDensity) else zero
-        for extra in now.model.extra_fields
-    ]
-
-
-def _local_density(now: Instant, masses: Masses, mesh: Mesh) -> jax.Array:
-    values = marginal(masses, *mesh.axes) * (now.surviving / mesh.volume())
-    values = jnp.where(values < 0, 0, values)  # as Newton's method may make it
-    for axis, variable in enumerate(now.model.variables):
-        halves, count = np.arange(2 * values.shape[axis] + 1), values.shape[axis]
-        beside = np.array([(halves - 1) // 2, halves // 2])
-        beside = beside % count if variable.periodic else beside.clip(0, count - 1)
-        values = (jnp.take(values, beside[0], axis) + jnp.take(values, beside[1], axis)) / 2
-    return values
+def stage_of(now: Instant, density: Density) -> Stage:
+    """Return a density with the fields that it makes, as the terms' hooks take them."""
+    return Stage(now, mean_field(now, *density), density)
 
 
 def _means(model: Model, masses: Masses, mesh: Mesh, lines: Sequence[Marginal]) -> list[jax.Array]:
@@ -134,7 +84,7 @@ def _resolved(
     shifted[axes[0]] = offsets[axes[0]].reshape(-1, 1) + parts * mesh.spacing(axes[0])
     values = model.wrapped_kernels(shifted)[number]
     steps = jnp.abs(jnp.diff(values, axis=1))
-    jumps = steps.max(axis=1) > steps.sum(axis=1) / 2 + 1e-3 * jnp.abs(kernel).max()
+    jumps = steps.max(axis=1) > steps.sum(axis=1) / 2 + JUMP * jnp.abs(kernel).max()
     return jnp.where(jumps, values.mean(axis=1), kernel.ravel()).reshape(kernel.shape)
 
 

@@ -19,14 +19,17 @@ from meanfield.core.timeline import Interval
 from meanfield.density import fields
 from meanfield.density.controller import Controller
 from meanfield.density.methods import Method
-from meanfield.density.outside import Outside, Returns
+from meanfield.density.term_step import TermStep, first_states
 from meanfield.equation.equation import Equation
 from meanfield.mesh.grid import Density, Grid
-from meanfield.models import features
-from meanfield.population.past import Past
+from meanfield.terms import terms_of
+from meanfield.terms.base import DensityStep
 
-SLOTS = 4
-"""Samples of the past to a lag, for each grid cell on an axis, so both are refined together."""
+HOPELESS = 1e-12
+"""A run has failed once its step must be under this share of what the method would allow."""
+
+LANDING = 1e-5
+"""A step that passes over several saves lands within this share of its length of a firm stop."""
 
 
 class State(NamedTuple):
@@ -40,10 +43,16 @@ class State(NamedTuple):
     """For each axis, the most mass that lay against the window's free ends since the last save."""
     steps: jax.Array
     """Steps in the latest call of `advance`, rejected ones included."""
+    terms: dict[str, Any]
+    """The state of each term, by its name."""
     memory: Any = None
     """Whatever the method keeps from its last step."""
-    past: Past | None = None
-    outside: Outside | None = None
+    survival: Scalar | None = None
+    """The share of the population that a mass of 1 stands for, if some cells may be off the grid.
+
+    It is halved, which is exact, and the masses are doubled whenever they sum to under ½. So the
+    survivors keep their digits however few they are.
+    """
 
     @property
     def failed(self) -> Flag:
@@ -72,25 +81,36 @@ class Flow(eqx.Module):
     """See `loops.repeat`."""
 
     def start(self, density: Density) -> State:
-        dtype = density.masses.dtype
-        elapsed, swept = jnp.zeros(2, dtype), jnp.zeros(len(density.mesh.ends), dtype)
-        controller = self.method.controller.start(dtype)
-        memory = self.method.remember(self.equation, density)
-        model, steps = self.equation.model, jnp.zeros((), jnp.int32)
-        sources = [elapsed[0]] * len(features.delayed_sources(model))
-        past = Past.empty(SLOTS * max(density.masses.shape), sources) if sources else None
-        outside = Outside.start(model, density.masses)
-        return State(density, controller, elapsed, swept, steps, memory, past, outside)
+        """Return the state at time 0."""
+        model, dtype = self.equation.model, density.masses.dtype
+        counted = any(term.sets_cells_aside or not term.conserves_cells for term in terms_of(model))
+        return State(
+            density=density,
+            controller=self.method.controller.start(dtype),
+            elapsed=jnp.zeros(2, dtype),
+            swept=jnp.zeros(len(density.mesh.ends), dtype),
+            steps=jnp.zeros((), jnp.int32),
+            terms=first_states(model, density.masses),
+            memory=self.method.remember(self.equation, density),
+            survival=jnp.ones((), dtype) if counted else None,
+        )
 
     def equation_for(self, state: State, interval: Interval) -> Equation:
-        """Within an `interval`, with what the `state` knows of earlier times."""
-        survival = None if state.outside is None else state.outside.survival
+        """Return the equation within an `interval`, with what the `state` knows of the past."""
         equation = self.equation.over_step(interval.middle)
-        return dataclasses.replace(equation, past=state.past, survival=survival)
+        equation = dataclasses.replace(equation, survival=state.survival)
+        for term in terms_of(equation.model):
+            equation = term.informed(state.terms[term.name], equation)
+        return equation
 
-    def runs_away(self, state: State, interval: Interval) -> Flag | bool:
+    def blow_ups(self, state: State, interval: Interval) -> dict[str, Flag]:
+        """Return whether the solution is ceasing to exist, for each cause that a term knows of."""
+        if not (terms := terms_of(self.equation.model)):
+            return {}
         now = self.equation_for(state, interval).at(state.elapsed[0] + interval.start)
-        return fields.runs_away(now, state.density)
+        stage = fields.stage_of(now, state.density)
+        found = (term.blow_up(stage) for term in terms)
+        return {cause: happening for happening, cause in filter(None, found)}
 
     def first_dt(self, state: State) -> Scalar:
         time = jnp.zeros_like(self.max_step)
@@ -101,37 +121,60 @@ class Flow(eqx.Module):
         """Attempt one step. If the controller rejects it, the density stays as it was."""
         time = state.elapsed[0] + interval.start
         remaining = (interval.length - state.elapsed[0]) - state.elapsed[1]
-        equation, past = self.equation_for(state, interval), state.past
-        if past is not None:
-            field = fields.mean_field(equation.at(time), *state.density)
-            past = equation.remembering(past, time, (), field)
-            equation = dataclasses.replace(equation, past=past)
+        blow_ups, state = self.blow_ups(state, interval), self._shown_to_terms(state, interval)
+        equation = self.equation_for(state, interval)
 
         step = self.method.prepare(equation, state.density, state.memory, time, self.grid)
         allowed = state.controller.allowed(step.limits, self.max_step)
         wanted = jnp.minimum(allowed, state.controller.dt_max)
         dt = state.controller.choose(wanted, remaining, interval)
-        returns = Returns(equation, state.outside, state.density.mesh, time, dt)
-        attempt = step.attempt(dt, returns)
-        density, outside = returns.settled(attempt.density, attempt.left)
+        terms = TermStep(DensityStep(equation, state.density.mesh, time, dt), state.terms)
+        attempt = step.attempt(dt, terms)
         accepted, controller = state.controller.review(attempt, dt, dt > remaining)
 
-        hopeless = ~accepted & ~((allowed > 0) & (controller.dt_max > 1e-12 * allowed))
-        if (blown := self.runs_away(state, interval)) is not False:
-            accepted, hopeless = accepted & ~blown, hopeless | blown
-        dt_max = jnp.where(hopeless, jnp.nan, controller.dt_max)
+        hopeless = ~accepted & ~((allowed > 0) & (controller.dt_max > HOPELESS * allowed))
+        for happening in blow_ups.values():
+            accepted, hopeless = accepted & ~happening, hopeless | happening
         arrival = jnp.stack([jnp.asarray(interval.length), jnp.zeros_like(dt)])
-        elapsed = jnp.where(dt == remaining, arrival, kahan_sum(state.elapsed, dt))
-        kept = functools.partial(jax.tree.map, functools.partial(jnp.where, accepted))
-        return State(
-            density=kept(density, state.density),
+        after = state._replace(
+            density=attempt.density,
+            elapsed=jnp.where(dt == remaining, arrival, kahan_sum(state.elapsed, dt)),
+            terms=terms.finished(attempt.taken),
+            memory=attempt.memory,
+        )
+
+        def chosen(new: jax.Array, old: jax.Array) -> jax.Array:
+            return old if new is old else jnp.where(accepted, new, old)
+
+        dt_max = jnp.where(hopeless, jnp.nan, controller.dt_max)
+        return jax.tree.map(chosen, self._rescaled(after), state)._replace(
             controller=dataclasses.replace(controller, dt=wanted, dt_max=dt_max),
-            elapsed=kept(elapsed, state.elapsed),
             swept=jnp.maximum(state.swept, step.swept),
             steps=state.steps + 1,
-            memory=kept(attempt.memory, state.memory),
-            past=past,
-            outside=kept(outside, state.outside),
+        )
+
+    def _shown_to_terms(self, state: State, interval: Interval) -> State:
+        """Return the `state` once each term has seen the fields at the start of a step."""
+        equation, time = self.equation_for(state, interval), state.elapsed[0] + interval.start
+        present = functools.cache(lambda: fields.mean_field(equation.at(time), *state.density))
+        terms = {
+            term.name: term.before_step(state.terms[term.name], equation, time, present)
+            for term in terms_of(equation.model)
+        }
+        return state._replace(terms=terms)
+
+    def _rescaled(self, state: State) -> State:
+        """Return the same `state`, in the power of two that keeps the masses' sum above ½."""
+        terms = terms_of(self.equation.model)
+        if state.survival is None or all(term.conserves_cells for term in terms):
+            return state
+        masses, held = state.density.masses, sum(t.held_mass(state.terms[t.name]) for t in terms)
+        total = jax.lax.stop_gradient(masses.sum() + held)
+        factor = jnp.ldexp(jnp.ones_like(total), -jnp.minimum(jnp.frexp(total)[1], 0))
+        return state._replace(
+            density=state.density._replace(masses=factor * masses),
+            terms={term.name: term.rescaled(state.terms[term.name], factor) for term in terms},
+            survival=state.survival / factor,
         )
 
     def advance(
@@ -161,7 +204,7 @@ class Flow(eqx.Module):
 
     def _rounding(self, state: State) -> Scalar | float:
         """A step that passes over several saves lands only this near to the next firm stop."""
-        return 1e-5 * state.controller.dt if self.method.interpolates else 0.0
+        return LANDING * state.controller.dt if self.method.interpolates else 0.0
 
 
 def advance(

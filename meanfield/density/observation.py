@@ -1,7 +1,7 @@
 """What is saved of a density at each save time."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,19 +11,18 @@ from jax import lax
 
 from meanfield.backend import parallel
 from meanfield.backend.lowering import materialise
-from meanfield.core.shapes import Masses, Scalar
+from meanfield.backend.programs import brief
+from meanfield.core.shapes import TINY, Masses, Scalar
 from meanfield.core.timeline import Interval
-from meanfield.density import crossing
-from meanfield.density.fields import mean_field
+from meanfield.density.fields import stage_of
 from meanfield.density.flow import Flow, State
 from meanfield.density.methods import Method
-from meanfield.density.outside import Outside
 from meanfield.density.window import swept_mass
 from meanfield.mesh import integrals
-from meanfield.mesh.grid import Density
-from meanfield.models import Model, Variable, features
-from meanfield.models.boundaries import Reset
+from meanfield.mesh.grid import Density, Mesh
+from meanfield.models import Model, Variable
 from meanfield.storage import layout
+from meanfield.terms import terms_of
 
 OUTLINE = ("mean", "variance", "swept_mass")
 
@@ -48,12 +47,19 @@ def snapshot(state: State, method: Method, model: Model, time: float) -> layout.
     return layout.snapshot(model.names, time, parallel.streamed(values))
 
 
-def whole_record(flow: Flow, state: State) -> layout.Record:
-    """That of one save at time 0, with its snapshot."""
-    seen = parallel.fetch(observe(flow, state, Interval(0.0, 0.0), True))
-    model = flow.equation.model
+def still_record(model: Model, density: Density) -> layout.Record:
+    """Return one save at time 0, with its snapshot, of a density that no run has made."""
+    seen, values = jax.device_get(brief(_still)(model, density))
     saves = record(jax.tree.map(lambda x: x[None], seen), model.names, np.zeros(1))
-    return saves | snapshot(state, flow.method, model, 0.0)
+    return saves | layout.snapshot(model.names, 0.0, values)
+
+
+def _still(model: Model, density: Density) -> tuple[Observation, Masses]:
+    masses, mesh = _without_nodes(density), density.mesh
+    found = _shape_series(model, density, jnp.zeros_like(mesh.spacings), density.masses)
+    return _observation(
+        found, masses, mesh, lambda part, *_: part.squeeze()
+    ), masses / mesh.volume()
 
 
 def at_stop(state: State, method: Method) -> Density:
@@ -61,11 +67,29 @@ def at_stop(state: State, method: Method) -> Density:
 
 
 def series(flow: Flow, state: State, interval: Interval) -> dict[str, jax.Array]:
-    """The moments at the end of an `interval`, what crosses the ends, and what the checks watch."""
-    density, swept, model = at_stop(state, flow.method), state.swept, flow.equation.model
+    """Return the small series at the end of an `interval`: the moments, and those of the terms."""
+    density, model = at_stop(state, flow.method), flow.equation.model
+    shape, found = lax.stop_gradient(density.masses), {}
+    if state.survival is not None:
+        found["mass"] = state.survival * density.masses.sum()
+        shape /= jnp.maximum(shape.sum(), TINY)
+    if terms := terms_of(model):
+        now = flow.equation_for(state, interval).at(jnp.add(interval.start, interval.length))
+        stage = stage_of(now, density)
+        if any(each.periodic for each in model.variables):
+            currents = flow.method.currents(now, stage.fields, density, flow.grid)
+            stage = stage._replace(currents=currents)
+        for term in terms:
+            found |= term.density_series(state.terms[term.name], stage)
+    return _shape_series(model, density, state.swept, shape) | found
+
+
+def _shape_series(
+    model: Model, density: Density, swept: jax.Array, shape: Masses
+) -> dict[str, jax.Array]:
+    """Return the moments, and what the checks watch. `shape` is the masses, scaled to sum to 1."""
     (masses, mesh), variables, readout = density, model.variables, model.readout_axis
-    variable = variables[readout]
-    marginals = integrals.marginals(masses)
+    variable, marginals = variables[readout], integrals.marginals(masses)
     for axis in (axis for axis in mesh.axes if np.isinf(variables[axis].limits).any()):
         # A fixed box holds back what would leave an open range.
         swept = swept.at[axis].max(swept_mass(marginals[axis], mesh.ends[axis], variables[axis]))
@@ -76,27 +100,8 @@ def series(flow: Flow, state: State, interval: Interval) -> dict[str, jax.Array]
     if variable.periodic:
         across = integrals.expectation(weights, seen.imag)
         found["order_parameter"] = jnp.hypot(found["readout"], across)
-    if features.gates(variables):
-        now = flow.equation_for(state, interval).at(jnp.add(interval.start, interval.length))
-        field = mean_field(now, *density)
-        circles = any(each.periodic for each in variables)
-        currents = flow.method.currents(now, field, density, flow.grid) if circles else []
-        found["flux"] = features.by_end(variables, crossing.fluxes(now, field, density, currents))
-    if features.RESET in features.features(model):
-        found["firing_rate"] = features.firing_rate(variables, found["flux"])
-    shape = lax.stop_gradient(masses)
-    if state.outside is not None:
-        found |= _books(state.outside, variables) | {"mass": state.outside.survival * masses.sum()}
-        shape /= jnp.maximum(shape.sum(), 1e-30)
     resolution = jnp.stack([_resolution(shape, axis) for axis in mesh.axes])
     return found | {"swept_mass": lax.stop_gradient(swept), "resolution": resolution}
-
-
-def _books(outside: Outside, variables: Sequence[Variable]) -> dict[str, jax.Array]:
-    found = features.absorption(variables, outside.absorbed.sum(0), outside.passage.sum(0))
-    if any(isinstance(gate.boundary, Reset) for gate in features.exits(variables)):
-        found["refractory"] = outside.survival * outside.resting
-    return found
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -108,27 +113,31 @@ def observe(flow: Flow, state: State, interval: Interval, whole: bool) -> Observ
     method, variables = flow.method, flow.equation.model.variables
     density = at_stop(state, method)
     masses, mesh = _without_nodes(density), density.mesh
-    masses = masses if state.outside is None else state.outside.survival * masses
+    masses = masses if state.survival is None else state.survival * masses
 
     def averaged(part: jax.Array, *axes: int) -> jax.Array:
         return method.to_averages(part.squeeze(), tuple(variables[i].periodic for i in axes))
 
+    seen = _observation(series(flow, state, interval), masses, mesh, averaged)
+    if whole:
+        return seen
+    names = (*OUTLINE, "flux", *["mass"] * (state.survival is not None))
+    return seen._replace(series={k: seen.series[k] for k in names if k in seen.series}, joints=[])
+
+
+def _observation(found: dict, masses: Masses, mesh: Mesh, averaged: Callable) -> Observation:
+    """Return the series that were `found`, with the marginals, as `averaged` over the cells."""
     lines = integrals.marginals(masses)
-    found = series(flow, state, interval)
-    marginals = [averaged(lines[i], i) for i in mesh.axes]
-    if not whole:
-        outline = {name: found[name] for name in (*OUTLINE, "flux", "mass") if name in found}
-        return Observation(outline, mesh.ends, marginals, [])
     found = {"mass": lines[0].sum(), "minimum": masses.min() / mesh.volume()} | found
     joints = [averaged(integrals.marginal(masses, *ij), *ij) for ij in layout.pairs(masses.ndim)]
-    return Observation(found, mesh.ends, marginals, joints)
+    return Observation(found, mesh.ends, [averaged(lines[i], i) for i in mesh.axes], joints)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _values(state: State, method: Method, variables: tuple[Variable, ...]) -> Masses:
     density, periodic = at_stop(state, method), tuple(v.periodic for v in variables)
     values = method.to_averages(_without_nodes(density), periodic) / density.mesh.volume()
-    return values if state.outside is None else state.outside.survival * values
+    return values if state.survival is None else state.survival * values
 
 
 def _without_nodes(density: Density) -> Masses:

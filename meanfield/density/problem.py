@@ -20,11 +20,12 @@ from meanfield.density.start import initial_density
 from meanfield.equation.equation import Equation
 from meanfield.errors import InputError
 from meanfield.mesh.grid import MIN_CELLS, Grid
-from meanfield.models import Model, features
+from meanfield.models import Model
 from meanfield.models.checks import check_digits
 from meanfield.population import Population
 from meanfield.population.switches import reads_time
 from meanfield.storage import layout
+from meanfield.terms import Ability, require, special_terms
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +99,7 @@ class Problem:
         model, split = self.model, parallel.sharding(devices, 0)
         flow = runtime.on_device(Flow(self.equation, max_step, self.grid, self.scheme), dtype)  # type: ignore[arg-type]
         # Where a start lies within its grid cell decides when it reaches an exit.
-        centred = self.scheme.centres_start or bool(features.features(model))
+        centred = self.scheme.centres_start or bool(special_terms(model))
         reading = (self.scheme.from_averages, centred)
         density = initial_density(model, self.grid, dtype, self.nodes, split, *reading)
         if devices is None:
@@ -118,10 +119,8 @@ class Problem:
         check_digits(self.population.model, dtype)
         if devices > 1 and not self.scheme.split_axes:
             raise InputError(f"This scheme runs on one device, so devices={devices} must be 1.")
-        whole = (features.ABSORPTION, features.RESET, features.CORRELATION)
-        for feature in features.features(self.population.model) * (devices > 1):
-            if feature in whole or feature == features.FLUX:
-                raise InputError(f"A density with {feature} needs devices=1.")
+        if devices > 1:
+            require(self.population.model, Ability.SLABS, "A density with {} needs devices=1.")
         for count in shape[: self.scheme.split_axes]:
             parallel.require_even("grid.cells", count, devices, least=self.scheme.halo)
         on_cpu = runtime.device().platform == "cpu"

@@ -6,23 +6,20 @@ import numpy as np
 
 from meanfield.equation.equation import Instant
 from meanfield.errors import InputError
-from meanfield.models import Model, Variable, features
+from meanfield.models import Model, Variable
 from meanfield.models.boundaries import Boundary, Reflecting
 from meanfield.models.checks import check_functions, reading_local_fields
-from meanfield.models.extra_fields import LocalDensity
+from meanfield.models.fields import LocalDensity
 from meanfield.population.probing import undefined_beyond
+from meanfield.terms import ON_A_GRID, Ability, terms_of
 
 
 def require_density(model: Model) -> None:
     """Refuse a model that has none."""
     check_functions(model)
-    if features.OWN_DELAY in features.features(model):
-        raise InputError(
-            "A density cannot follow a delayed variable, since it does not know where each cell "
-            "was; use simulate, or delay a field."
-        )
-    if model.event_times:
-        raise InputError("A density cannot follow an event; use simulate, or a protocol.")
+    for term in (term for term in terms_of(model) if not ON_A_GRID & term.abilities):
+        usual = f"A density cannot follow {term.description}; use simulate."
+        raise InputError(term.refusal(Ability.APPLY) or usual)
     if any(crowded := reading_local_fields(model, "drift", LocalDensity)):
         noisy = Instant(model, np.zeros(()), 1.0).noisy()  # type: ignore[arg-type]
         quiet = [n for n, *has in zip(model.names, crowded, noisy, strict=True) if has == [1, 0]]

@@ -5,7 +5,6 @@ how well the cells are spent. They contain no time scale but the model's own.
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,13 +15,13 @@ from jax import lax
 from meanfield.backend import lowering, runtime
 from meanfield.backend.slabs import peak
 from meanfield.core.shapes import Ends, Marginal, PerVariable, Scalar
-from meanfield.equation.equation import Instant, Terms
+from meanfield.equation.equation import DriftDiffusion, Instant
 from meanfield.mesh.grid import Density, Grid, Mesh
 from meanfield.mesh.integrals import expectation, marginals, moments
 from meanfield.mesh.sampling import sampled
 from meanfield.models import Model, Variable
-from meanfield.models.base import Field
-from meanfield.models.boundaries import Reset
+from meanfield.models.fields import Fields
+from meanfield.terms import terms_of
 
 AGILITY = 30.0
 """The ends trail their targets by about the window's width over this number, at most."""
@@ -36,26 +35,25 @@ class Motion(NamedTuple):
     """The mass that lies against ends that are not walls."""
 
 
-def moving_axes(grid: Grid, variables: Sequence[Variable]) -> list[int]:
-    """The axes along which the window moves."""
-    walls = (boundary for variable in variables for boundary in variable.boundaries)
-    if any(isinstance(wall, Reset) and (wall.rests or wall.jump) for wall in walls):
-        return []  # mass comes back where the window may no longer be
-    pinned = (any(boundary.pins_window for boundary in v.boundaries) for v in variables)
-    return [axis for axis, still in enumerate(pinned) if grid.window == "moving" and not still]
+def moving_axes(grid: Grid, model: Model) -> list[int]:
+    """Return the axes along which the window moves. Along the rest it covers the whole range."""
+    if grid.window != "moving" or any(term.pins_window for term in terms_of(model)):
+        return []
+    pinned = (any(boundary.pins_window for boundary in v.boundaries) for v in model.variables)
+    return [axis for axis, still in enumerate(pinned) if not still]
 
 
 def initial_ends(model: Model, grid: Grid) -> np.ndarray:
     """The ends of a window that holds the model's initial density."""
     ends = model.domain
-    for axis in moving_axes(grid, model.variables):
+    for axis in moving_axes(grid, model):
         span = model.initial[model.names[axis]].span(grid.tail_for(grid.shape))
         inside = np.clip(span, *ends[axis]).astype(runtime.default_dtype())
         ends[axis] = confine(inside, model.variables[axis], grid)
     return ends
 
 
-def mesh_velocity(equation: Instant, field: Field, density: Density, grid: Grid) -> Motion:
+def mesh_velocity(equation: Instant, field: Fields, density: Density, grid: Grid) -> Motion:
     """How the window's ends move over the next step.
 
     The window travels with the drift at the density's mean, and each end relaxes towards the
@@ -64,14 +62,16 @@ def mesh_velocity(equation: Instant, field: Field, density: Density, grid: Grid)
     (masses, mesh), variables = density, equation.model.variables
     velocities = jnp.zeros_like(mesh.ends)
     rates = swept = jnp.zeros_like(mesh.ends[:, 0])
-    if not (axes := moving_axes(grid, variables)):
+    if not (axes := moving_axes(grid, equation.model)):
         return Motion(velocities, rates.max(), swept)
 
     lines, field = marginals(masses), sampled(field, mesh)
     tail = grid.tail_for(mesh.shape[: len(mesh.axes)])
     means = [mesh.ends[i, 0] + mesh.spacing(i) * moments(lines[i])[0] for i in mesh.axes]
-    at_mean = equation.terms(means, [expectation(masses, f) if f.ndim else f for f in field])
-    terms = equation.terms(mesh.centres(), field)
+    at_mean = equation.drift_diffusion(
+        means, field.map(lambda f: expectation(masses, f) if f.ndim else f)
+    )
+    terms = equation.drift_diffusion(mesh.centres(), field)
     for axis in axes:
         variable, ends, speed = variables[axis], mesh.ends[axis], at_mean[axis].drift
         if speed.ndim:  # it differs between the nodes
@@ -119,7 +119,9 @@ def _log_or_less(weights: Marginal) -> jax.Array:
     return jnp.where(filled, jnp.log(jnp.where(filled, weights, 1)), -1e30)
 
 
-def _relaxation_rate(speed: Scalar, terms: Terms, ends: jax.Array, variable: Variable) -> Scalar:
+def _relaxation_rate(
+    speed: Scalar, terms: DriftDiffusion, ends: jax.Array, variable: Variable
+) -> Scalar:
     """A rate at which the ends keep up with every way in which the density can change shape."""
     (drift, diffusion), width = terms, ends[1] - ends[0]
     deformation = peak(drift - speed)

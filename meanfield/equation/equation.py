@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Container, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -16,11 +16,11 @@ from meanfield.equation.forcing import Forcing
 from meanfield.errors import InputError
 from meanfield.formulas.expressions import Expression
 from meanfield.formulas.functions import root
-from meanfield.models import features
-from meanfield.models.base import Field, Model, State
-from meanfield.models.extra_fields import Delay, Flux, LocalDensity
-from meanfield.population.diversity import TIME_SCALE
-from meanfield.population.past import Past, Recalled
+from meanfield.models.base import Model, State
+from meanfield.models.fields import Delay, Fields, LocalDensity
+
+TIME_SCALE = "time_scale"
+"""A value that any model's cells can have. It divides their drift and their diffusion."""
 
 CALCULI = {"ito": 0.0, "stratonovich": 0.5, "kinetic": 1.0}
 """Where in a step each reads the noise. With the kinetic drift f, the flux is fρ − D ∂ρ."""
@@ -32,11 +32,28 @@ LEAST_FACTOR = 0.05
 """The most that a fluctuation can shrink something that must stay positive."""
 
 
-class Terms(NamedTuple):
+class DriftDiffusion(NamedTuple):
     """One variable's f and D, in broadcast shape. Without noise there is no `diffusion`."""
 
     drift: jax.Array
     diffusion: jax.Array | None
+
+
+class Recalled(NamedTuple):
+    """A delayed value, as `known` + `weight` × the present value of what is delayed.
+
+    The weight is 0 unless the lag is so short that it ends within the present step.
+    """
+
+    known: jax.Array
+    weight: ArrayLike
+
+
+class Past(Protocol):
+    """A record of the earlier values of whatever a model delays."""
+
+    def recall(self, model: Model, time: Scalar) -> dict[str, Recalled]:
+        """Return the value of each of the model's delays at a `time`, by its name."""
 
 
 class Equation(eqx.Module):
@@ -83,7 +100,7 @@ class Equation(eqx.Module):
         time_scale = factors.pop(TIME_SCALE, 1.0)
         time_scale = time_scale if self.time_scale is None else time_scale * self.time_scale
         model = model.with_values({name: model.parameters[name] * f for name, f in factors.items()})
-        recalled = self._recalled(model, time)
+        recalled = None if self.past is None else self.past.recall(model, time)
         return Instant(model, self._inside(time), 1 / time_scale, recalled, self.survival)
 
     def longest(self, formulas: Sequence[Expression]) -> Scalar:
@@ -93,29 +110,6 @@ class Equation(eqx.Module):
         models = [self.forcing.apply(self.model, time, time) for time in times]
         values = [jnp.max(model.value_of(formula)) for model in models for formula in formulas]
         return jax.lax.stop_gradient(jnp.array(values, float).max())
-
-    def remembering(
-        self, past: Past, time: Scalar, state: State, field: Field, staleness: ArrayLike = 0
-    ) -> Past:
-        """The `past`, with the present values of all that is delayed."""
-        model, delays = self.model, features.extras(self.model, Delay).values()
-        values = [model.undelayed(each, state, field) for each in features.delayed_sources(model)]
-        return past.extended(time, values, self.longest([d.lag for d in delays]), staleness)
-
-    def _recalled(self, model: Model, time: Scalar) -> tuple[Recalled, ...]:
-        if self.past is None:
-            return ()
-        sources, count = features.delayed_sources(model), sum(features.plain_fields(model))
-        fluxes = [count + i for i, each in enumerate(model.extra_fields) if isinstance(each, Flux)]
-        return tuple(
-            self.past.recalled(
-                sources.index(each.source),
-                time,
-                model.value_of(each.lag),
-                flux=each.source in fluxes,
-            )
-            for each in features.extras(model, Delay).values()
-        )
 
     def _inside(self, time: Scalar) -> Scalar:
         """The `time`, but for rounding. At a jump in the model, it is on the side of `during`."""
@@ -136,22 +130,22 @@ class Instant(NamedTuple):
     time: Scalar
     pace: ArrayLike
     """The inverse of the time scale, which multiplies drift and diffusion alike."""
-    recalled: tuple[Recalled, ...] = ()
+    recalled: Mapping[str, Recalled] | None = None
     survival: Scalar | None = None
 
     @property
     def surviving(self) -> Scalar | float:
         return 1.0 if self.survival is None else self.survival
 
-    def terms(
-        self, state: State, field: Field, calculus: str = "", axes: Iterable[int] | None = None
-    ) -> list[Terms]:
+    def drift_diffusion(
+        self, state: State, fields: Fields, calculus: str = "", axes: Iterable[int] | None = None
+    ) -> list[DriftDiffusion]:
         """The terms of all variables, or of those on some `axes`, for a method's `calculus`.
 
         By default that is the model's own. Between two that read the noise at the fractions a and b
         of a step, the Itô correction is f_b = f_a + (a − b) ∂D.
         """
-        model, dtype, field = self.model, state[0].dtype, self._with_delays(state, field)
+        model, dtype, field = self.model, state[0].dtype, self._with_delays(state, fields)
         correction = CALCULI[model.calculus] - CALCULI[calculus or model.calculus]
         across = _ACROSS[model.calculus] - _ACROSS[calculus or model.calculus]
         drifts = model.drift(self.time, state, field)
@@ -168,19 +162,18 @@ class Instant(NamedTuple):
                 if across and model.noise_correlations:
                     drift += across * self._cross_slopes(state, field, diffusions, axis)
                 diffusion = jnp.where(diffusion < 0, jnp.nan, diffusion) * self.pace
-            found.append(Terms(drift * self.pace, diffusion))
+            found.append(DriftDiffusion(drift * self.pace, diffusion))
         return found
 
-    def _with_delays(self, state: State, field: Field) -> Field:
-        """A solver leaves the places of the delays in the `field` to be filled here."""
-        found = list(field)
-        for number, (place, delay) in enumerate(features.extras(self.model, Delay).items()):
-            found[place] = self.model.undelayed(delay.source, state, field)
+    def _with_delays(self, state: State, fields: Fields) -> list[jax.Array]:
+        """Return the list that the model's functions take, with the delayed fields filled in."""
+        delayed, present = {}, list(fields.values())
+        for name, delay in self.model.extra_fields_of(Delay).items():
+            delayed[name] = self.model.undelayed(delay.source, state, present)
             if self.recalled:
-                found[place] = (
-                    self.recalled[number].known + self.recalled[number].weight * found[place]
-                )
-        return found
+                known, weight = self.recalled[name]
+                delayed[name] = known + weight * delayed[name]
+        return list(fields.replaced(delayed).values())
 
     def noisy(self) -> tuple[bool, ...]:
         """Whether each variable has a diffusion."""
@@ -203,14 +196,14 @@ class Instant(NamedTuple):
             field, kernels = model.lone_field([point] * size), model.wrapped_kernels(state)
             first = len(field) - len(model.extra_fields) - len(kernels)
             field[first : first + len(kernels)] = kernels
-            for place in features.extras(model, LocalDensity):
-                field[place] = sum(state, point)
-            return model.diffusion(self.time, state, field)
+            local = dict.fromkeys(model.extra_fields_of(LocalDensity), sum(state, point))
+            fields = model.named_fields(field).replaced(local)
+            return model.diffusion(self.time, state, list(fields.values()))
 
         kinds = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((2, 1), ()))
         return jax.eval_shape(diffusions, *kinds)
 
-    def _slope(self, state: State, field: Field, axis: int, along: int) -> jax.Array:
+    def _slope(self, state: State, field: Sequence, axis: int, along: int) -> jax.Array:
         """The slope of the diffusion on one `axis`, `along` that or another."""
         zero = jnp.zeros((), state[axis].dtype)
 
@@ -220,10 +213,10 @@ class Instant(NamedTuple):
 
         return jax.jvp(shifted, (zero,), (zero + 1,))[1]
 
-    def _cross_slopes(self, state: State, field: Field, diffusions: Any, axis: int) -> ArrayLike:
+    def _cross_slopes(self, state: State, field: Sequence, diffusions: Any, axis: int) -> ArrayLike:
         """Σⱼ cᵢⱼ √(Dⱼ/Dᵢ) ∂ⱼDᵢ, which correlated noise adds to the Itô correction."""
         found, own = [], diffusions[axis]
-        for pair, correlation in features.correlations(self.model).items():
+        for pair, correlation in self.model.correlation_values().items():
             for other in set(pair) - {axis} if axis in pair else ():
                 ratio = root(jnp.asarray(diffusions[other] / jnp.where(own > 0, own, 1)))
                 slope = jnp.where(own > 0, self._slope(state, field, axis, other), 0)

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 from jax.scipy.ndimage import map_coordinates
 
 from meanfield.mesh.grid import Mesh
-from meanfield.models.base import Field, State
+from meanfield.models.base import State
+from meanfield.models.fields import Fields
 
 
-def sampled(field: Field, mesh: Mesh, across: int | None = None, *, wrap: bool = False) -> Field:
+def sampled(fields: Fields, mesh: Mesh, across: int | None = None, *, wrap: bool = False) -> Fields:
     """The field at the cells' centres, or at the faces `across` an axis, as `Mesh.faces` has it."""
 
     def pick(values: jax.Array) -> jax.Array:
@@ -18,10 +19,10 @@ def sampled(field: Field, mesh: Mesh, across: int | None = None, *, wrap: bool =
             values = jnp.take(values, 2 * index + (0 if faces else 1), axis, mode="clip")
         return values
 
-    return [pick(values) for values in field]
+    return fields.map(pick)
 
 
-def interpolated(field: Field, cells: State) -> Field:
+def interpolated(fields: Fields, cells: State) -> Fields:
     """The field at any points, which are given in grid cells."""
 
     def one(values: jax.Array) -> jax.Array:
@@ -31,4 +32,4 @@ def interpolated(field: Field, cells: State) -> Field:
         places = jnp.broadcast_arrays(*(2 * cells[axis] for axis in axes))
         return map_coordinates(values.squeeze(), places, order=1, mode="nearest")
 
-    return [one(values) for values in field]
+    return fields.map(one)

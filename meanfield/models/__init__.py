@@ -6,7 +6,7 @@ from meanfield.models.boundaries import Absorbing, Reflecting, Reset
 from meanfield.models.delay_cell import DelayCell
 from meanfield.models.desai_zwanzig import DesaiZwanzig
 from meanfield.models.equations import Equations
-from meanfield.models.extra_fields import Delay, Flux, LocalDensity
+from meanfield.models.fields import Delay, Flux, LocalDensity
 from meanfield.models.gonze import Gonze
 from meanfield.models.goodwin import Goodwin
 from meanfield.models.kuramoto import Kuramoto

@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from meanfield.backend.tracing import is_traced
 from meanfield.core.refusals import require_choice, require_keys, require_kind, require_number
 from meanfield.errors import InputError
 from meanfield.formulas.expressions import Expression, Operation, evaluate, parse
-from meanfield.models.boundaries import Boundary, End, Formula, Open, Periodic, Reflecting
-from meanfield.models.extra_fields import Delay, ExtraField, Flux
+from meanfield.models.boundaries import Boundary, End, Formula, Open, Periodic, Reflecting, Reset
+from meanfield.models.fields import Delay, ExtraField, Fields, Flux
 from meanfield.models.initial import Law
 
 State = Sequence[jax.Array]
@@ -25,6 +26,8 @@ Field = Sequence[jax.Array]
 """The population's mean of each signal, then of each kernel, and then any `extra_fields`."""
 
 Parameter = float | jax.Array
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,6 +128,8 @@ class Model(eqx.Module):
     """Pairs of variables, each with the correlation c of their noises: dW dW′ = c dt."""
     event_times: ClassVar[Sequence[Formula]] = ()
     """The times at which `after_event` moves every cell."""
+    extra_terms: ClassVar[Sequence[Any]] = ()
+    """Further pieces of the equation, each a `meanfield.terms.Term`: see docs/extending.md."""
 
     def signal(self, state: State) -> Sequence[ArrayLike]:
         """What a cell emits, one entry per field. By default cells are uncoupled."""
@@ -172,6 +177,37 @@ class Model(eqx.Module):
     def undelayed(self, source: int | str, state: State, field: Field) -> jax.Array:
         """The present value of a delay's `source`."""
         return state[self.names.index(source)] if isinstance(source, str) else field[source]
+
+    def field_names(self, count: int) -> list[str]:
+        """Name the entries of a `field` that has `count` of them.
+
+        A class gives its fields no names, so these count back from the end, where the
+        `extra_fields` are. The last is `field[-1]`.
+        """
+        return [f"field[{place}]" for place in range(-count, 0)]
+
+    def named_fields(self, field: Sequence[Any]) -> Fields:
+        """Give each entry of a whole `field` its name."""
+        return Fields(zip(self.field_names(len(field)), field, strict=True))
+
+    def extra_fields_of(self, kind: type[T]) -> dict[str, T]:
+        """Return the `extra_fields` of one `kind`, such as `Delay`, by their names."""
+        named = zip(self.field_names(len(self.extra_fields)), self.extra_fields, strict=True)
+        return {name: extra for name, extra in named if isinstance(extra, kind)}
+
+    def durations(self) -> list[Expression]:
+        """Return the formulas of the model's lags and refractory times."""
+        walls = (boundary for variable in self.variables for boundary in variable.boundaries)
+        lags = [extra.lag for extra in self.extra_fields if isinstance(extra, Delay)]
+        return lags + [wall.refractory for wall in walls if isinstance(wall, Reset)]
+
+    def correlation_values(self) -> dict[tuple[int, int], jax.Array]:
+        """Return the value of each of the `noise_correlations`, by its two axes in rising order."""
+        found = {}
+        for *names, formula in self.noise_correlations:
+            first, second = sorted(map(self.names.index, names))
+            found[first, second] = jnp.asarray(self.value_of(formula), float)
+        return found
 
     def value_of(self, formula: Expression) -> Any:
         """That of a formula of the parameters, such as a lag."""
@@ -238,6 +274,7 @@ class Model(eqx.Module):
             **self.options,
             "variables": {v.name: [v.lower, v.upper] for v in self.variables},
             "initial": {name: self.initial[name].describe() for name in self.names},
+            **({"extra_terms": [*map(repr, self.extra_terms)]} if self.extra_terms else {}),
         }
 
     def __check_init__(self) -> None:
@@ -247,7 +284,7 @@ class Model(eqx.Module):
         if "variables" in self.parameters:
             raise InputError("Declare a model's `variables` field with eqx.field(static=True).")
         for name, value in self.parameters.items():
-            if not isinstance(value, jax.core.Tracer):
+            if not is_traced(value):
                 self.check_parameter(f"model.{name}", name, value)
         require_keys("model.initial.", self.initial, self.names, "variable")
         for variable in self.variables:
@@ -256,9 +293,9 @@ class Model(eqx.Module):
             if not isinstance(law, Law):
                 raise InputError(f"{key} needs a law, such as Normal(0, variance=1).")
             law.check(key, variable.lower, variable.upper)
-        from meanfield.models.settings import check_settings  # it needs this class
+        from meanfield.terms import check_terms  # the terms need this class
 
-        check_settings(self)
+        check_terms(self)
 
     def check_parameter(self, key: str, name: str, value: Any) -> None:
         """Refuse a `value`, given under `key`, that the parameter `name` cannot have."""

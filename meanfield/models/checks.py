@@ -9,8 +9,7 @@ import numpy as np
 
 from meanfield.errors import InputError
 from meanfield.models.base import Model
-from meanfield.models.extra_fields import Delay, Flux, LocalDensity
-from meanfield.models.features import extras, plain_fields
+from meanfield.models.fields import Delay, Flux, LocalDensity
 
 
 def check_functions(model: Model) -> None:
@@ -48,16 +47,26 @@ def check_functions(model: Model) -> None:
 
 
 def _check_sources(model: Model, signals: int, kernels: int) -> None:
-    count = signals + kernels + len(model.extra_fields)
-    fluxes = [count + place for place in extras(model, Flux)]
-    for place, delay in extras(model, Delay).items():
+    extras = dict(enumerate(model.extra_fields, signals + kernels))
+    fluxes = [place for place, extra in extras.items() if isinstance(extra, Flux)]
+    for place, delay in extras.items():
+        if not isinstance(delay, Delay):
+            continue
         if delay.source not in (*model.names, *range(signals), *fluxes):
             raise InputError(
                 "A delay takes a signal's mean, a flux or a variable. A kernel's field and the "
                 "local density cannot be delayed."
             )
-        if delay.source in fluxes and delay.source > count + place:  # type: ignore[operator]
+        if delay.source in fluxes and delay.source > place:  # type: ignore[operator]
             raise InputError("In extra_fields, a Flux must come before its Delay.")
+
+
+def mean_counts(model: Model) -> tuple[int, int]:
+    """Return how many signals a model has, and how many kernels."""
+    found = jax.eval_shape(
+        lambda x: (model.signal([x] * len(model.names)), model.kernel([x] * len(model.names))), 0.0
+    )
+    return len(found[0]), len(found[1])
 
 
 def reading_local_fields(model: Model, term: str, kind: type = object) -> tuple[bool, ...]:
@@ -76,7 +85,7 @@ def reading_local_fields(model: Model, term: str, kind: type = object) -> tuple[
                 field[place] = line
         return getattr(model, term)(point, state, field)
 
-    if not model.extra_fields and not plain_fields(model)[1]:
+    if not model.extra_fields and not mean_counts(model)[1]:
         return (False,) * len(model.names)
     given = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((), (2, 1)))
     return tuple(np.ndim(found) == 2 for found in jax.eval_shape(shapes, *given))

@@ -8,7 +8,7 @@ import jax
 
 from meanfield.formulas.functions import power, saturation
 from meanfield.models.base import Field, Model, Parameter, State, Variable, variables_field
-from meanfield.models.extra_fields import Delay, ExtraField
+from meanfield.models.fields import Delay, ExtraField
 from meanfield.models.initial import Uniform, initial_field
 
 

@@ -8,7 +8,7 @@ from meanfield.errors import InputError
 from meanfield.formulas.expressions import number
 from meanfield.models.base import Variable
 from meanfield.models.boundaries import Absorbing, Boundary, Reflecting, Reset
-from meanfield.models.extra_fields import SIDES, Flux
+from meanfield.models.fields import SIDES, Flux
 
 WALLS = {"reflecting": Reflecting(), "absorbing": Absorbing()}
 

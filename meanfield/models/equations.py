@@ -18,10 +18,9 @@ from meanfield.formulas.expressions import (
     on_numbers,
     parse,
 )
-from meanfield.models import features
 from meanfield.models.base import Field, Model, State, Variable
 from meanfield.models.entries import Formulas, described, numbers, section, variable_from
-from meanfield.models.extra_fields import ExtraField
+from meanfield.models.fields import ExtraField
 from meanfield.models.initial import Law, Uniform, law_from
 from meanfield.models.program import KEYS, RESERVED, SECTIONS, Named, Program, compiled
 
@@ -112,7 +111,7 @@ class Equations(Model):
     @property
     def nonnegative(self) -> tuple[str, ...]:  # type: ignore[override]
         """The parameters that are the whole of some diffusion, lag or refractory time."""
-        formulas = [*dict(self.program.diffusion).values(), *features.durations(self)]
+        formulas = [*dict(self.program.diffusion).values(), *self.durations()]
         return tuple(tree for tree in formulas if isinstance(tree, str))
 
     @property
@@ -154,6 +153,10 @@ class Equations(Model):
         formulas = self.program.events[number][1]
         return dict(zip(dict(formulas), self._evaluate(formulas, state, time), strict=True))
 
+    def field_names(self, count: int) -> list[str]:
+        named = self.program.fields + self.program.kernels + self.program.extras
+        return [*super().field_names(count), *(name for name, _ in named)][len(named) :]
+
     def value_of(self, formula: Expression) -> Any:
         return evaluate(self.parsed(formula), self.defined(self.values))
 
@@ -190,6 +193,8 @@ class Equations(Model):
         kinds, ranges = equations.pop("variables"), description["variables"]
         require_keys("model.variables.", ranges, kinds, "variable")
         parameters = {key: value for key, value in description.items() if key not in RESERVED}
+        if "extra_terms" not in equations["parameters"]:
+            parameters.pop("extra_terms", None)  # they belong to a subclass
         require_keys("model.", parameters, equations.pop("parameters"), "parameter")
         require_keys("model.equations.", equations, KEYS)
         return cls(

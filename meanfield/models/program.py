@@ -9,7 +9,7 @@ from meanfield.errors import InputError
 from meanfield.formulas.delays import TIME, Unfolding
 from meanfield.formulas.expressions import Expression, names_in, number, parse
 from meanfield.models.entries import Formulas, correlations_from, events_from, flux_from, section
-from meanfield.models.extra_fields import Delay, ExtraField, LocalDensity
+from meanfield.models.fields import Delay, ExtraField, LocalDensity
 
 RESERVED = ("name", "variables", "initial", "equations", "defaults", "time_scale")
 """Keys of a configuration, which therefore cannot be parameters."""

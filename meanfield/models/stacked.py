@@ -14,7 +14,6 @@ from meanfield.formulas.delays import TIME
 from meanfield.formulas.expressions import Expression, names_in
 from meanfield.models.base import Field, Model, State
 from meanfield.models.equations import Equations
-from meanfield.models.features import features
 
 MOST_APART = 16
 """Up to so many variables, code for each is worth its compiling: it runs faster."""
@@ -84,21 +83,19 @@ class Stacked(Equations):
         return together(formulas, column, like)
 
 
-def stacked(model: Model) -> Model:
-    """The `model` in that form, if it is large and can have it.
+def gains_by_stacking(model: Model) -> bool:
+    """Whether a model is large, and its drift and diffusion can take the `Stacked` form.
 
     The Itô correction moves all variables at once, so no diffusion may read another's variable.
     """
     if type(model) is not Equations or len(model.names) <= MOST_APART or model.program.kernels:
-        return model
-    if features(model):
-        return model
+        return False
     definitions, names = dict(model.program.definitions), set(model.names)
     for name, tree in model.program.diffusion:
         used = [tree, *(each for layer in _layers(definitions, [tree]) for each in layer.values())]
         if set().union(*map(names_in, used)) & names - {name}:
-            return model
-    return Stacked.of(model)
+            return False
+    return True
 
 
 def _layers(definitions: dict[str, Expression], formulas: Sequence[Expression]) -> list[dict]:

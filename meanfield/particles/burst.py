@@ -116,7 +116,7 @@ def _burst(
     """Follow the `course`. Also returned are a row for each stop, and whether all stayed finite."""
     model, (state, history) = batch.flow.network.model, moving
     axis = model.readout_axis
-    settings = (batch.replicas, batch.fresh, model.variables, axis, sampling)
+    settings = (batch.replicas, batch.fresh, model, sampling)
 
     def at_stop(kept: tuple, state: State, row: jax.Array) -> tuple[History, Observation]:
         (history, seen), cells = kept, batch.flow.by_variable(state)

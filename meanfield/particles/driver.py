@@ -12,7 +12,6 @@ from meanfield.analysis.synchrony import History
 from meanfield.backend import loops, lowering, parallel
 from meanfield.backend.programs import Program
 from meanfield.errors import DivergenceError, Interrupted
-from meanfield.models import features
 from meanfield.particles import checks, statistics
 from meanfield.particles.burst import Batch, RunSchedule, burst, start
 from meanfield.particles.flow import Flow, State
@@ -52,7 +51,7 @@ class Driver:
         self._total_steps = plan.steps.sum() * math.ceil(sampling.replicas / self._chunk)
         self._forcing = plan.population.forcing.series(plan.schedule.saves)
         self._position = Position(**run.start.facts["place"]) if run.start else Position()
-        measures = 2 * size + len(statistics.NETWORK) + len(features.gates(network.model.variables))
+        measures = statistics.measure_count(network.model)
         self._ledger = Ledger(
             sampling.groups, measures, run.start.arrays["tallies"] if run.start else ()
         )
@@ -111,7 +110,11 @@ class Driver:
         by_replica = split if self._by_replica else whole
         places: Any = Batch(whole, Draw(split, by_replica), whole, by_replica)  # type: ignore[arg-type]
         batch = jax.jit(lambda batch: batch, out_shardings=places)(batch)
-        state: Any = State(split, by_replica, split, split, split, by_replica)  # type: ignore[arg-type]
+        terms = jax.tree.map(
+            lambda x: split if x.shape[1:2] == (self._flow.count,) else by_replica,
+            jax.eval_shape(start, batch)[0].terms,
+        )
+        state: Any = State(split, by_replica, terms)  # type: ignore[arg-type]
         self._places = state, History(whole, split, split, by_replica)  # type: ignore[arg-type]
         return batch, jax.jit(start, out_shardings=self._places)(batch)
 

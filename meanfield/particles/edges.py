@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from meanfield.core.shapes import PerCell, Scalar
-from meanfield.equation.equation import Terms
+from meanfield.equation.equation import DriftDiffusion
 from meanfield.formulas.functions import root
 from meanfield.models import Variable
 
@@ -26,7 +26,7 @@ BISECTIONS = 8
 def stepped(
     x: PerCell,
     free: PerCell,
-    terms: Terms,
+    terms: DriftDiffusion,
     dt: Scalar,
     normal: PerCell,
     diffusion: Callable[[PerCell], PerCell],

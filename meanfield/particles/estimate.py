@@ -14,7 +14,8 @@ import numpy as np
 
 from meanfield.backend import loops, parallel
 from meanfield.backend.programs import Program
-from meanfield.models import Variable, features
+from meanfield.models import Variable
+from meanfield.models.faces import exit_faces
 from meanfield.numerics import accuracy
 from meanfield.numerics.accuracy import Moments
 from meanfield.particles.burst import Batch, ChunkSchedule, RunSchedule, follow, start
@@ -25,6 +26,7 @@ from meanfield.population import Population
 from meanfield.population.diversity import Values
 from meanfield.population.switches import reads_time
 from meanfield.population.wiring import AllToAll
+from meanfield.terms.crossings import Crossings
 
 GAP = 0.6
 """The gap between the runs over the first one's error: 0.3 at order ½, 0.5 at 1, and 0.94 at 4."""
@@ -50,7 +52,7 @@ def step_error(
     """The `error` of a run with this `plan`. `poll` is called often, and may raise to stop it."""
     population, replicas, noisy = _sample(plan, least_cells)
     variables, times = population.model.variables, plan.schedule.saves
-    exits = len(features.exits(variables))
+    exits = len(exit_faces(variables))
     periodic = np.array([variable.periodic for variable in variables] + [False] * exits)
     saves = accuracy.checked_saves(times.size, 96)
     # A network that must be run whole would cost three times the run, so it may stop early.
@@ -151,9 +153,9 @@ def _halved(course: ChunkSchedule) -> ChunkSchedule:
 def _burst(batch: Batch, state: State, course: ChunkSchedule) -> tuple[State, jax.Array]:
     state, _ = follow(batch, state, course, None, lambda *_: None)
     cells, variables = batch.flow.by_variable(state), batch.flow.network.model.variables
-    if exits := len(features.exits(variables)):
+    if exits := len(exit_faces(variables)):
         # Each cell's crossings so far count as more variables. The absorbed stay on their walls.
-        cells = jnp.concatenate([cells, jnp.moveaxis(state.crossed, -1, 0)[:exits]])  # type: ignore[arg-type]
+        cells = jnp.concatenate([cells, jnp.moveaxis(state.terms[Crossings.name], -1, 0)[:exits]])
     return state, _sums(cells, variables)
 
 
@@ -189,4 +191,4 @@ def _error(rows: np.ndarray, periodic: np.ndarray, noisy: bool, dtype: np.dtype)
     scatter = gaps.var(axis=-1, ddof=1) / gaps.shape[-1] if noisy and gaps.shape[-1] > 1 else 0
     # Three standard errors, which never fall: among so many saves, some would be low by chance.
     squares = gaps.mean(axis=-1) ** 2 - 9 * np.maximum.accumulate(scatter + 0 * gaps[..., 0])
-    return float((np.sqrt(np.maximum(squares, 0)) / spread).max() / GAP)
+    return accuracy.estimate(np.sqrt(np.maximum(squares, 0)), 0, scale=spread, gap=GAP)

@@ -18,22 +18,21 @@ from jax.random import fold_in
 from jax.typing import ArrayLike
 
 from meanfield.backend import loops
-from meanfield.backend.lowering import materialise, per_platform
+from meanfield.backend.lowering import folded_in, materialise
 from meanfield.core.shapes import Flag, PerCell
-from meanfield.models import Model, features
-from meanfield.models.extra_fields import Flux
+from meanfield.models import Model
 from meanfield.models.initial import Normal, Uniform
 from meanfield.models.stacked import Stacked
 from meanfield.models.table import joint_table
-from meanfield.particles.exits import Leave
 from meanfield.particles.moves import State, move
 from meanfield.particles.network import Draw, Network
-from meanfield.population.past import Past
+from meanfield.terms import terms_of
+from meanfield.terms.base import ParticleStart
 
 FEW_CELLS = 16
 
-LEVELS = 2**19
-"""The number of the stream that decides on crossings within a step."""
+TERM_STREAMS, BRIDGE_STREAMS = 2**19, 2**20
+"""Where the numbers begin of the terms' random streams, and of those that halve a step."""
 
 GENERATOR = "philox4x32"
 """On a CPU it makes normal numbers in 60% of the time of JAX's default."""
@@ -92,22 +91,16 @@ class Flow(eqx.Module):
             cells = [model.initial[v.name].draw(level, v.lower, v.upper) for v, level in laws]
         fluctuations = enumerate(self.network.fluctuations.items())
         etas = {name: f.draw(fold_in(key, i), count) for i, (name, f) in fluctuations}
-        gates, past = len(features.gates(model.variables)), None
-        crossed = jnp.zeros((count, gates), levels.dtype) if gates else None
-        firing = crossed if features.extras(model, Flux) else None
-        if sources := features.delayed_sources(model):
-            network = dataclasses.replace(self.network, firing=firing)
-            field = jax.eval_shape(lambda: network.field(model, cells))
-            # A signal's mean is the same for all cells, unless they are wired.
-            past = Past.empty(self.slots, [model.undelayed(s, cells, field) for s in sources])
-        return State(cells, etas, crossed, Leave.start(model, levels[0]), firing, past)
+        wired = self.network.links is not None
+        start = ParticleStart(model, jnp.zeros(count, levels.dtype), wired, self.slots)
+        return State(cells, etas, {t.name: t.start_particles(start) for t in terms_of(model)})
 
     def step(self, state: State, interval: Interval, index: jax.Array, key: jax.Array) -> State:
         """The step numbered `index` in its interval."""
         network, cells, before = self.network, state.cells, state.fluctuations
         whole = index if self.halved is None else jnp.where(self.halved, index // 2, index)
         time = index.astype(cells[0].dtype) * interval.dt + interval.start
-        terms = jax.eval_shape(network.terms, time, cells)
+        terms = jax.eval_shape(network.drift_diffusion, time, cells)
         noisy = [i for i, (_, D) in enumerate(terms) if D is not None and self.integrator != "rk4"]
         if self.stacked and noisy:
             noisy = network.model.noisy_axes  # type: ignore[attr-defined]
@@ -115,9 +108,9 @@ class Flow(eqx.Module):
 
         def normal(numbers: Sequence[int], shape: tuple[int, ...]) -> jax.Array:
             """All streams at once, so that the generator is compiled once."""
-            bridges = [] if self.halved is None else [2**20 + number for number in numbers]
+            bridges = [] if self.halved is None else [BRIDGE_STREAMS + number for number in numbers]
             streams = jax.vmap(
-                lambda n: jax.random.normal(_folded(key, interval.stop, whole, n), shape)
+                lambda n: jax.random.normal(folded_in(key, interval.stop, whole, n), shape)
             )(np.array([*numbers, *bridges], np.int32))
             found, bridge = streams[: len(numbers)], streams[len(numbers) :]
             if self.halved is None:
@@ -125,8 +118,8 @@ class Flow(eqx.Module):
             half = (found + jnp.where(index % 2 == 0, bridge, -bridge)) * 0.5**0.5
             return jnp.where(self.halved, half, found)
 
-        def uniform(shape: tuple[int, ...]) -> jax.Array:
-            return jax.random.uniform(_folded(key, interval.stop, index, LEVELS), shape)
+        def key_of(stream: int) -> jax.Array:
+            return folded_in(key, interval.stop, index, TERM_STREAMS + stream)
 
         def draw() -> tuple[jax.Array | None, dict[str, PerCell]]:
             drawn = normal(noisy, shape) if noisy else None
@@ -149,18 +142,10 @@ class Flow(eqx.Module):
         elif drawn is not None:
             noise = [drawn[noisy.index(i)] if i in noisy else None for i in range(len(cells))]
         halfway = {name: (eta + before[name]) / 2 for name, eta in after.items()}
-        equation, levels = network.equation.over_step(interval.middle, halfway), None
-        if state.leave is not None and noisy:
-            levels = materialise(lambda: uniform(shape), on_gpu=False)
+        equation = network.equation.over_step(interval.middle, halfway)
         network = dataclasses.replace(network, equation=equation)
-        state = state._replace(fluctuations=after)
-        moved, counts = move(network, self.integrator, state, time, interval.dt, noise, levels)
-        if state.crossed is None:
-            return moved
-        latest = jnp.stack(counts, axis=1).astype(time.dtype)
-        fresh = (index == 0) & interval.after_save
-        firing = None if state.firing is None else latest
-        return moved._replace(crossed=jnp.where(fresh, 0, state.crossed) + latest, firing=firing)
+        state, first = state._replace(fluctuations=after), (index == 0) & interval.after_save
+        return move(network, self.integrator, state, time, interval.dt, noise, key_of, first)
 
     def advance(
         self, state: State, interval: Interval, first: ArrayLike, key: jax.Array, mode: str
@@ -173,16 +158,6 @@ class Flow(eqx.Module):
             mode,
             self.block,
         )[1]
-
-
-def _folded(key: jax.Array, *numbers: ArrayLike) -> jax.Array:
-    """The `key` with each of the `numbers` folded in. A CPU compiles one loop far sooner."""
-
-    def looped() -> jax.Array:
-        data = jnp.stack([jnp.asarray(number, jnp.int32) for number in numbers])
-        return jax.lax.scan(lambda key, number: (fold_in(key, number), None), key, data)[0]
-
-    return per_platform(cpu=looped, default=lambda: functools.reduce(fold_in, numbers, key))
 
 
 def _drawn_together(model: Model, levels: jax.Array) -> jax.Array:

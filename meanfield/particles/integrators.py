@@ -18,7 +18,7 @@ from meanfield.models import Model
 from meanfield.models.base import State
 from meanfield.models.boundaries import Boundary, End
 from meanfield.models.stacked import Stacked
-from meanfield.particles import correlation, edges
+from meanfield.particles import edges
 from meanfield.particles.network import Network
 
 Noise = Sequence[PerCell | None]
@@ -42,9 +42,12 @@ def heun(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise)
     second = _increment(network, time + dt, predictor, dt, noise, "stratonovich")
     free = [x + 0.5 * (a + b) for x, a, b in zip(cells, first, second, strict=True)]
     for axis in dict.fromkeys(network.rough + network.crowded):
-        drift, diffusion = network.terms(time, cells, "ito")[axis]
-        slope = drift - network.terms(time, cells, "kinetic")[axis].drift
-        later, normal = network.terms(time + dt, predictor, "ito")[axis].drift, noise[axis]
+        drift, diffusion = network.drift_diffusion(time, cells, "ito")[axis]
+        slope = drift - network.drift_diffusion(time, cells, "kinetic")[axis].drift
+        later, normal = (
+            network.drift_diffusion(time + dt, predictor, "ito")[axis].drift,
+            noise[axis],
+        )
         assert diffusion is not None
         assert normal is not None
         random = root(2 * diffusion * dt) * normal + slope * dt / 2 * (normal**2 - 1)
@@ -58,7 +61,8 @@ def rk4(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise) 
     def slope(fraction: float, at: State) -> State:
         # Unless it is stored, a CPU works out parts of each slope again in every later stage.
         return materialise(
-            lambda: [drift for drift, _ in network.terms(time + fraction * dt, at)], on_gpu=False
+            lambda: [drift for drift, _ in network.drift_diffusion(time + fraction * dt, at)],
+            on_gpu=False,
         )
 
     k1 = slope(0, cells)
@@ -87,40 +91,28 @@ def _increment(
     """f Δt + √(2D) ΔW, with the drift f of the `calculus` that a method converges to."""
     return [
         dt * f if D is None or normal is None else dt * f + root(2 * D * dt) * normal
-        for (f, D), normal in zip(network.terms(time, cells, calculus), noise, strict=True)
+        for (f, D), normal in zip(
+            network.drift_diffusion(time, cells, calculus), noise, strict=True
+        )
     ]
 
 
 def _landed(
     network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise, free: list[PerCell]
 ) -> State:
-    """The `free` ends of the steps, but for edges, and for walls that push aslant."""
+    """Return the `free` ends of the steps, corrected where a diffusion vanishes: see `edges`."""
     for axis in network.rough:
-        terms, normal = network.terms(time, cells, "ito")[axis], noise[axis]
+        terms, normal = network.drift_diffusion(time, cells, "ito")[axis], noise[axis]
         diffusion = network.diffusion_along(time, cells, axis)
         assert normal is not None
         step = (cells[axis], free[axis], terms, dt, normal, diffusion)
         free[axis] = edges.stepped(*step, network.model.variables[axis], inside=network.dead_zones)
-    if network.model.noise_correlations:
-        return correlation.slid(network.equation.at(time).model, free, network.terms(time, cells))
     return free
 
 
 def _moved(network: Network, cells: State, changes: State, factor: ArrayLike = 1) -> State:
     moved = [x + factor * change for x, change in zip(cells, changes, strict=True)]
     return apply_boundary(network.model, moved, laps=network.outliers)
-
-
-def after_events(model: Model, cells: State, start: Scalar, stop: Scalar) -> State:
-    """The cells after the events of a step. Steps land on those, but for rounding."""
-    moved, margin = list(cells), 1 + 8 * jnp.finfo(start.dtype).eps.item()
-    for number, formula in enumerate(model.event_times):
-        time = model.value_of(formula)
-        due = (time > margin * start) & (time <= margin * stop)
-        for name, value in model.after_event(number, stop, cells).items():
-            axis = model.names.index(name)
-            moved[axis] = jnp.where(due, value, moved[axis])
-    return moved
 
 
 def apply_boundary(model: Model, cells: State, *, laps: bool = False) -> State:

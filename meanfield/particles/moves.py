@@ -1,20 +1,16 @@
-"""One step of a network, given its random numbers: an integrator with exits, delays and events."""
+"""One step of a network, given its random numbers: the terms, the integrator, and the walls."""
 
-import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
-from meanfield.backend.lowering import materialise
-from meanfield.core.shapes import PerCell, Scalar
-from meanfield.particles import correlation, exits
-from meanfield.particles.exits import Leave
-from meanfield.particles.integrators import INTEGRATORS, Noise, after_events, apply_boundary
+from meanfield.core.shapes import Flag, PerCell, Scalar
+from meanfield.particles.integrators import INTEGRATORS, Noise, apply_boundary
 from meanfield.particles.network import Network
-from meanfield.population.past import Past
+from meanfield.terms import Term, terms_of
+from meanfield.terms.base import ParticleStep
 
 
 class State(NamedTuple):
@@ -23,12 +19,8 @@ class State(NamedTuple):
     cells: Sequence[PerCell]
     """One array for each variable; or for a `Stacked` model, one for all."""
     fluctuations: dict[str, PerCell]
-    crossed: jax.Array | None = None
-    """By cell and gate, the net crossings since the last save."""
-    leave: Leave | None = None
-    firing: jax.Array | None = None
-    """With a flux as a field, the same for the last step alone."""
-    past: Past | None = None
+    terms: dict[str, Any]
+    """The state of each term, by its name."""
 
 
 def move(
@@ -38,38 +30,29 @@ def move(
     time: Scalar,
     dt: Any,
     noise: Noise,
-    levels: Any,
-) -> tuple[State, list[PerCell]]:
-    """The cells after a step, with their leave and their past; and by gate, their crossings."""
-    cells, leave, past = state.cells, state.leave, state.past
-    model = network.equation.at(time).model
-    if state.firing is not None:
-        network = dataclasses.replace(network, firing=state.firing / dt)
-    if leave is not None:
-        # A cell that waits is slowed to a halt, and one that is owed time is hurried.
-        own = network.equation.time_scale
-        scale = (1 if own is None else own) * dt / leave.own_steps(dt)
-        equation = dataclasses.replace(network.equation, time_scale=scale)
-        present = leave.present.astype(time.dtype)
-        network = dataclasses.replace(network, equation=equation, present=present)
-        # The model may mean nothing on the wall where the absorbed lie.
-        middles = model.domain.mean(axis=1).tolist()
-        cells = [jnp.where(leave.absorbed, m, x) for m, x in zip(middles, cells, strict=True)]
-    if past is not None:
-        field = network.field(model, cells)
-        past = network.equation.remembering(past, time, cells, field, staleness=dt / 2)
-        equation = dataclasses.replace(network.equation, past=past)
-        network = dataclasses.replace(network, equation=equation)
-    noise = correlation.mixed(model, noise) if model.noise_correlations else noise
-    free = INTEGRATORS[integrator](network, time, cells, dt, noise)
-    hits: list[PerCell] = []
-    if leave is not None:
-        free = materialise(lambda: free, on_gpu=False)
-        diffusion = functools.partial(network.diffusion_along, time, cells)
-        path = exits.Path(state.cells, free, time + dt, dt, diffusion, levels)
-        crossing = functools.partial(exits.crossed, model, leave, path)
-        free, leave, hits = materialise(crossing, on_gpu=False)
-    free = after_events(model, free, time, time + dt)
-    cells = apply_boundary(network.model, free, laps=network.outliers)
-    crossings = hits + exits.laps(model, free, cells)
-    return state._replace(cells=cells, leave=leave, past=past), crossings
+    key_of: Callable[[int], jax.Array],
+    after_save: Flag,
+) -> State:
+    """Return the state after one step. `key_of` gives the random key of a term's `stream`.
+
+    The terms enclose the integrator like brackets: the last to act before it is the first after.
+    """
+    terms, states, cells = terms_of(network.model), dict(state.terms), state.cells
+    step = ParticleStep(
+        network, time, dt, cells, cells, cells, noise, lambda: key_of(0), after_save
+    )
+
+    def through(hook: Callable, term: Term, step: ParticleStep) -> ParticleStep:
+        own = step._replace(random_key=functools.partial(key_of, term.stream))
+        states[term.name], step = hook(states[term.name], own)
+        return step
+
+    for term in reversed(terms):
+        step = through(term.before_move, term, step)
+    step = step._replace(
+        cells=INTEGRATORS[integrator](step.network, time, step.start, dt, step.noise)
+    )
+    for term in terms:
+        step = through(term.move, term, step)
+    cells = apply_boundary(network.model, step.cells, laps=network.outliers)
+    return state._replace(cells=cells, terms=states)

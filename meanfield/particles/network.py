@@ -11,19 +11,18 @@ import numpy as np
 
 from meanfield.backend import runtime
 from meanfield.core.shapes import PerCell, Scalar
-from meanfield.equation.equation import Equation, Terms
-from meanfield.errors import InputError
-from meanfield.models import Model, features
-from meanfield.models.base import Field, State
-from meanfield.models.checks import check_functions, reading_local_fields
-from meanfield.models.extra_fields import Flux
-from meanfield.models.stacked import stacked
+from meanfield.equation.equation import DriftDiffusion, Equation
+from meanfield.models import Model
+from meanfield.models.base import State
+from meanfield.models.checks import check_functions, mean_counts, reading_local_fields
+from meanfield.models.fields import Fields
 from meanfield.particles.kernels import kernel_fields
 from meanfield.particles.links import Links, as_runs, best_width, bundled
 from meanfield.population import Fluctuation, Population
 from meanfield.population.diversity import Cauchy
-from meanfield.population.probing import rough_noise
+from meanfield.population.probing import rough_noise, stacked
 from meanfield.population.wiring import AllToAll, Matrix
+from meanfield.terms import Ability, require
 
 Replicas = Sequence[int] | np.ndarray
 
@@ -63,8 +62,8 @@ class Network(eqx.Module):
     """The variables whose noise reads a field that differs from cell to cell."""
     present: PerCell | None = None
     """With exits, 1 for the cells that make the fields during this step, and 0 for the rest."""
-    firing: jax.Array | None = None
-    """With a flux as a field: by cell and gate, the last step's crossings, as rates."""
+    emitted: Mapping[str, PerCell] = eqx.field(default_factory=dict)
+    """What each cell adds during this step to the fields that terms supply, by their names."""
 
     @classmethod
     def of(cls, population: Population, dtype: np.dtype) -> "Network":
@@ -105,19 +104,23 @@ class Network(eqx.Module):
         equation = self.equation.heterogeneous(draw.values)
         return dataclasses.replace(self, equation=equation, links=links)
 
-    def terms(self, time: Scalar, cells: State, calculus: str = "") -> list[Terms]:
+    def drift_diffusion(
+        self, time: Scalar, cells: State, calculus: str = ""
+    ) -> list[DriftDiffusion]:
         """Each variable's drift and diffusion, in the field that the `cells` make."""
         now = self.equation.at(time)
-        return now.terms(cells, self.field(now.model, cells), calculus)
+        return now.drift_diffusion(cells, self.fields(now.model, cells), calculus)
 
     def diffusion_along(self, time: Scalar, cells: State, axis: int) -> Callable[[PerCell], Any]:
         """One variable's diffusion as a function of itself, with all else as at the `cells`."""
         now = self.equation.at(time)
-        field = self.field(now.model, cells)
-        return lambda x: now.terms([*cells[:axis], x, *cells[axis + 1 :]], field)[axis].diffusion
+        field = self.fields(now.model, cells)
+        return lambda x: (
+            now.drift_diffusion([*cells[:axis], x, *cells[axis + 1 :]], field)[axis].diffusion
+        )
 
-    def field(self, model: Model, cells: State) -> Field:
-        """What each cell hears, but for the delays, which `Instant.terms` fills in."""
+    def fields(self, model: Model, cells: State) -> Fields:
+        """Return what each cell hears. Delayed fields are left at 0, for the equation to fill in."""
         count, dtype, present = cells[0].shape[-1], cells[0].dtype, self.present
 
         def heard(signal: jax.Array) -> jax.Array:
@@ -129,21 +132,14 @@ class Network(eqx.Module):
         if present is not None:  # means are over the cells that are left
             share = heard(present)
             found = [x * (heard(1 + 0 * present) / jnp.where(share > 0, share, 1)) for x in found]
-        for extra in model.extra_fields:
-            if isinstance(extra, Flux) and self.firing is not None:
-                found.append(heard(self.firing[:, np.array(features.counted(model, extra))].sum(1)))
-            else:
-                found.append(jnp.zeros((), dtype))
-        return found
+        fields = model.named_fields(found + [jnp.zeros((), dtype)] * len(model.extra_fields))
+        return fields.replaced({name: heard(values) for name, values in self.emitted.items()})
 
 
 def require_particles(model: Model) -> None:
-    """Refuse a model that has none."""
+    """Refuse a model that cannot be run as particles."""
     check_functions(model)
-    if features.LOCAL_DENSITY in features.features(model):
-        raise InputError(
-            "Particles have no local density; use solve, or put a narrow kernel in its place."
-        )
+    require(model, Ability.MOVE, "Particles cannot follow {}; use solve.")
 
 
 def _links(population: Population, replicas: Replicas, dtype: np.dtype) -> Links:
@@ -161,7 +157,7 @@ def _links(population: Population, replicas: Replicas, dtype: np.dtype) -> Links
 def _order_for_runs(population: Population, matrix: Matrix) -> np.ndarray | None:
     """One in which the links make far fewer runs. A kernel needs each link by itself."""
     model, tissue = population.model, population.anatomy
-    if matrix.nnz < MANY_LINKS or features.plain_fields(model)[1]:
+    if matrix.nnz < MANY_LINKS or mean_counts(model)[1]:
         return None
     order = np.arange(population.size) if tissue is None else np.lexsort(tissue.positions.T)
     return order if 2 * (as_runs(matrix, order).nnz + 2 * order.size) < matrix.nnz else None

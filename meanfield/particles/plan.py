@@ -7,22 +7,20 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from meanfield.backend import runtime
+from meanfield.backend import runtime, tracing
 from meanfield.core.timeline import Schedule, Stops
 from meanfield.equation.equation import Equation
 from meanfield.errors import InputError
-from meanfield.models import features
 from meanfield.models.checks import check_digits
-from meanfield.models.extra_fields import Delay
-from meanfield.models.stacked import stacked
+from meanfield.models.fields import Delay
 from meanfield.particles.flow import Interval
 from meanfield.particles.histograms import GROUPS
 from meanfield.particles.integrators import chosen
 from meanfield.particles.network import require_particles
 from meanfield.population import Population
 from meanfield.population.diversity import TIME_SCALE
-from meanfield.population.past import SPARE
-from meanfield.population.probing import local_terms
+from meanfield.population.probing import local_terms, stacked
+from meanfield.terms.delays import SPARE
 
 POINTS = 2048
 REPLICAS = 16
@@ -105,11 +103,11 @@ class Plan:
     def slots(self) -> int:
         """In the ring that holds the past: enough for every step of the longest lag."""
         population, every = self.population, self.schedule.save_every
-        lags = [delay.lag for delay in features.extras(population.model, Delay).values()]
+        lags = [delay.lag for delay in population.model.extra_fields_of(Delay).values()]
         if not lags:
             return 0
         values = {name: population.values(name, 0) for name in population.laws}
-        with jax.core.eval_context():
+        with tracing.eagerly():
             span = (
                 Equation(population.model, population.forcing).heterogeneous(values).longest(lags)
             )
@@ -147,7 +145,7 @@ def estimate_dt(population: Population, stops: np.ndarray, replicas: int = 1) ->
     fastest = max(fastest, _high(_spectral_radii(jacobians, turn * fastest) / turn)) / shortest
     fluctuations = (population.fluctuations or {}).values()
     fastest = max([fastest, *(5 / each.correlation_time for each in fluctuations)])
-    for delay in features.extras(model, Delay).values():  # it may set the period of a rhythm
+    for delay in model.extra_fields_of(Delay).values():  # it may set the period of a rhythm
         lag = float(np.median(model.value_of(delay.lag)))
         fastest = max(fastest, min(10 / lag, 4 * fastest or np.inf)) if lag > 0 else fastest
     dt = float(f"{1 / fastest:.2g}") if fastest > 0 else np.inf

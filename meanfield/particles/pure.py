@@ -53,8 +53,9 @@ class PureSimulate(eqx.Module):
     def __call__(self, parameters: Mapping[str, Any] | None = None) -> dict[str, jax.Array]:
         equation = self.flow.network.equation.with_parameters(parameters or {})
         flow = eqx.tree_at(lambda flow: flow.network.equation, self.flow, equation)
-        axis, (key,) = equation.model.readout_axis, replica_keys(self.seed, np.zeros(1, np.int32))
-        variable, start = equation.model.variables[axis], flow.start(key)
+        model = equation.model
+        axis, (key,) = model.readout_axis, replica_keys(self.seed, np.zeros(1, np.int32))
+        variable, start = model.variables[axis], flow.start(key)
 
         def to_stop(carried: tuple[State, History], stop: tuple) -> tuple[tuple, dict]:
             (state, history), (interval, measured) = carried, stop
@@ -63,10 +64,10 @@ class PureSimulate(eqx.Module):
             history = jax.tree.map(
                 lambda new, old: jnp.where(measured, new, old), history.extended(seen.real), history
             )
-            series = statistics.series(state.cells, seen, history, state.leave)
-            if state.crossed is not None:
-                cells = jnp.stack(state.cells)
-                series["gates"] = statistics.at_gates(cells, state, equation.model.variables)
+            series = statistics.series(
+                state.cells, seen, history, statistics.presence(model, state)
+            )
+            series["terms"] = statistics.term_measures(model, jnp.stack(state.cells), state)
             if not variable.periodic:
                 del series["order_parameter"]
             return (state, history), series | {"trace_readout": seen.real[: self.traces]}
@@ -74,9 +75,9 @@ class PureSimulate(eqx.Module):
         history = jax.tree.map(jnp.asarray, History.empty((flow.count,), start.cells[0].dtype))
         series = loops.collect(to_stop, (start, history), self.stops, self.mode)
         series = {name: values[self.saves] for name, values in series.items()}
-        if "gates" in series:
-            lapse = jnp.diff(self.times, prepend=0)
-            series |= statistics.crossings(series.pop("gates"), lapse, equation.model.variables)
+        series |= statistics.term_series(
+            model, series.pop("terms"), jnp.diff(self.times, prepend=0)
+        )
         for name in ("mean", "variance", "readout") if "mass" in series else ():
             series[name] = jnp.where(series["mass"] > 0, series[name].T, jnp.nan).T
         return series | {"time": jnp.asarray(self.times)}

@@ -10,15 +10,14 @@ import numpy as np
 
 from meanfield.analysis.synchrony import History
 from meanfield.core.shapes import PerCell
-from meanfield.models import Model, Variable, features
+from meanfield.models import Model
 from meanfield.models.base import State
-from meanfield.models.boundaries import Reset
 from meanfield.particles import histograms
-from meanfield.particles.exits import Leave
 from meanfield.particles.flow import State as FlowState
 from meanfield.particles.histograms import Histograms
 from meanfield.particles.plan import Sampling
 from meanfield.storage import layout
+from meanfield.terms import terms_of
 
 T = TypeVar("T")
 
@@ -44,7 +43,7 @@ class Observation(NamedTuple):
     """What the device gives of one batch at one save."""
 
     measures: Any
-    """By replica: the means, the variances, those named in `NETWORK`, and any of `at_gates`."""
+    """By replica: the means, the variances, those named in `NETWORK`, and the `term_measures`."""
     extremes: Any
     histograms: Histograms
     traces: Any
@@ -60,7 +59,7 @@ def tallies(seen: Observation, fresh: np.ndarray, earlier: Sequence[Tally], mode
     before = stacked(earlier) if earlier else None
     origin = np.nan_to_num(measures[:, 0]) if before is None else before.origin
     terms = np.stack([gaps := measures - origin[:, None], gaps**2], axis=2)
-    if features.exits(model.variables):  # a replica's moments count by the cells that it has left
+    if _loses_cells(model):  # a replica's moments count by the cells that it has left
         terms[..., : _moments(model)] *= measures[..., None, -1:]
     if before is None:
         replicas = np.full(len(terms), fresh.sum())
@@ -89,17 +88,17 @@ def row(saves: T, index: Any) -> T:
 
 
 def series(
-    cells: State | jax.Array, readout: PerCell, history: History, leave: Leave | None = None
+    cells: State | jax.Array, readout: PerCell, history: History, present: PerCell | None = None
 ) -> dict[str, jax.Array]:
     """The measures of a network, or of each in a batch, whose `readout` may hold phasors.
 
     Where no cell is present, the moments are 0.
     """
     state = jnp.asarray(cells)
-    if leave is None:
+    if present is None:
         mean, variance, phasor = state.mean(axis=-1), state.var(axis=-1), readout.mean(axis=-1)
     else:
-        present = leave.present.astype(state.dtype)
+        present = present.astype(state.dtype)
         weights = present / jnp.maximum(present.sum(axis=-1, keepdims=True), 1)
         mean, phasor = ((weights.astype(x.dtype) * x).sum(axis=-1) for x in (state, readout))
         variance = (weights * (state - mean[..., None]) ** 2).sum(axis=-1)
@@ -113,53 +112,63 @@ def series(
     }
 
 
-def at_gates(cells: jax.Array, state: FlowState, variables: tuple[Variable, ...]) -> jax.Array:
-    """Means over each network, along a last axis, which `crossings` takes apart."""
-    assert state.crossed is not None
-    columns = list(jnp.moveaxis(state.crossed, -1, 0))
-    if (leave := state.leave) is not None:
-        gone = [
-            leave.absorbed & (cells[g.axis] == g.end.position) for g in features.exits(variables)
-        ]
-        columns += [*gone, *(jnp.where(each, leave.passage, 0) for each in gone)]
-        columns += [~leave.present & ~leave.absorbed, leave.present]
-    return jnp.stack([column.astype(cells.dtype).mean(axis=-1) for column in columns], axis=-1)
+def presence(model: Model, state: FlowState) -> PerCell | None:
+    """Return which cells count in the moments, or `None` if no term ever sets any aside."""
+    masks = (term.present(state.terms[term.name]) for term in terms_of(model))
+    found = [mask for mask in masks if mask is not None]
+    return functools.reduce(jnp.logical_and, found) if found else None
 
 
-def crossings(means: Any, lapse: Any, variables: tuple[Variable, ...]) -> dict[str, Any]:
-    """The series, from the `means` of `at_gates` at saves that each follow a `lapse` of time."""
-    xp, gates = means.__array_namespace__(), len(features.gates(variables))
-    walls = [gate.boundary for gate in features.exits(variables)]
-    flux = means[..., :gates] / xp.where(lapse > 0, lapse, 1)[..., None]
-    found, count = {"flux": features.by_end(variables, flux)}, len(walls)
-    gone, times = (means[..., gates + i * count : gates + (i + 1) * count] for i in (0, 1))
-    found |= features.absorption(variables, gone, times)
-    if any(isinstance(wall, Reset) for wall in walls):
-        found["refractory"] = means[..., -2]
-        found["firing_rate"] = features.firing_rate(variables, found["flux"])
-    return found | ({"mass": means[..., -1]} if walls else {})
+def _loses_cells(model: Model) -> bool:
+    return any(term.sets_cells_aside for term in terms_of(model))
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6, 7))
+def measure_count(model: Model) -> int:
+    """Return how many numbers are measured of each replica at a save."""
+    own = sum(len(term.measures) for term in terms_of(model))
+    return 2 * len(model.variables) + len(NETWORK) + own + _loses_cells(model)
+
+
+def term_measures(model: Model, cells: jax.Array, state: FlowState) -> jax.Array:
+    """Return each network's mean of the terms' `cell_values`, along a last axis.
+
+    The last term's come first. If cells can be set aside, the share that is present ends them.
+    """
+    terms, present = reversed(terms_of(model)), presence(model, state)
+    columns = [values for t in terms for values in t.cell_values(state.terms[t.name], cells)]
+    columns += [] if present is None else [present]
+    means = [column.astype(cells.dtype).mean(axis=-1) for column in columns]
+    return jnp.stack(means, axis=-1) if means else cells[0, ..., :0]
+
+
+def term_series(model: Model, means: Any, lapse: Any) -> dict[str, Any]:
+    """Return the terms' series, from the `term_measures` at saves that follow a `lapse` of time."""
+    found, start = {}, 0
+    for term in reversed(terms_of(model)):
+        own = means[..., start : (start := start + len(term.measures))]
+        found |= term.particle_series(model, own, lapse)
+    return found | ({"mass": means[..., -1]} if _loses_cells(model) else {})
+
+
+@functools.partial(jax.jit, static_argnums=6)
 def observe(
     cells: jax.Array,
     state: FlowState,
     history: History,
     replicas: jax.Array,
     fresh: jax.Array,
-    variables: tuple[Variable, ...],
-    readout: int,
+    model: Model,
     sampling: Sampling,
 ) -> Observation:
     """One save of a batch, as if it counted towards the `history`."""
+    variables, readout, present = model.variables, model.readout_axis, presence(model, state)
     seen = variables[readout].observed(cells[readout])
-    found = series(cells, seen, history.extended(seen.real), state.leave)
+    found = series(cells, seen, history.extended(seen.real), present)
     measures = jnp.vstack([found[name] for name in ("mean", "variance", *NETWORK)]).T
-    if state.crossed is not None:
-        measures = jnp.hstack([measures, at_gates(cells, state, variables)])
+    measures = jnp.hstack([measures, term_measures(model, cells, state)])
     extremes = jnp.stack([found["extremes"][0].min(axis=1), found["extremes"][1].max(axis=1)])
     traces = jnp.concatenate([x[:, 0, : sampling.traces] for x in (cells, seen.real[None])]).T
-    counted = fresh if state.leave is None else fresh[:, None] & state.leave.present
+    counted = fresh if present is None else fresh[:, None] & present
     weights = counted.astype(jnp.int32)
     counts = histograms.count(cells, variables, replicas, weights, sampling.bins, sampling.groups)
     return Observation(measures, extremes, counts, traces)
@@ -180,7 +189,7 @@ def record(
     replicas = np.asarray(tally.replicas, np.int64)
     weights = np.ones(tally.origin.shape) * replicas[:, None]
     samples, mass = weights.copy(), np.ones(len(times))
-    if features.exits(model.variables):
+    if _loses_cells(model):
         mass = tally.origin[:, -1] + tally.sums[:, 0, -1] / replicas
         cells = np.round(mass * replicas * count)[:, None]
         weights[:, : _moments(model)] *= np.where(cells > 0, mass[:, None], np.nan)
@@ -195,10 +204,9 @@ def record(
         **dict(zip(NETWORK, mean[:, 2 * size : own].T, strict=True)),
         "synchrony_error": error[:, own - 1],
     }
-    if features.gates(model.variables):
-        found |= crossings(mean[:, own:], lapse, model.variables)
-        errors = crossings(error[:, own:], lapse, model.variables)
-        found |= {f"{name}_error": errors[name] for name in ("flux", "mass") if name in errors}
+    found |= term_series(model, mean[:, own:], lapse)
+    errors = term_series(model, error[:, own:], lapse)
+    found |= {f"{name}_error": errors[name] for name in ("flux", "mass") if name in errors}
     if not model.variables[model.readout_axis].periodic:
         del found["order_parameter"]
     found = {name: values.astype(dtype) for name, values in found.items()}

@@ -6,7 +6,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from meanfield.models.extra_fields import SIDES
+from meanfield.models.fields import SIDES
 from meanfield.plotting import style
 
 GONE = 1e-3

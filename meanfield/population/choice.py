@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 from meanfield.core.refusals import require_choice
 from meanfield.errors import InputError
-from meanfield.models import Model, features
+from meanfield.models import Model
 from meanfield.population.population import Population
 from meanfield.population.probing import has_noise
 from meanfield.population.wiring import AllToAll, Autocrine, Custom
+from meanfield.terms import ON_A_GRID, Ability, terms_of
 
 DIVERSE_CELLS = 100
 
@@ -28,10 +29,10 @@ def chosen_system(
         )
     if system != "auto":
         return system
-    has = features.features(models[0])
-    if network or features.OWN_DELAY in has or features.EVENT in has:
+    abilities = [term.abilities for term in terms_of(models[0])]
+    if network or not all(ON_A_GRID & each for each in abilities):
         return "particles"
-    if features.LOCAL_DENSITY in has:
+    if not all(Ability.MOVE in each for each in abilities):
         return "density"
     small = len(models[0].variables) <= most_variables
     return "density" if small and any(map(has_noise, models)) else "particles"

@@ -9,12 +9,10 @@ import numpy as np
 import scipy
 
 from meanfield.core.refusals import require_choice, require_keys, require_kind, require_number
+from meanfield.equation.equation import TIME_SCALE
 from meanfield.errors import InputError
 from meanfield.models.base import Model
 from meanfield.population.tissue import Tissue, require_core, require_tissue
-
-TIME_SCALE = "time_scale"
-"""A value that any model's cells can have. It divides their drift and their diffusion."""
 
 Measure = tuple[np.ndarray, np.ndarray]
 """Values, and their weights."""

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from meanfield.backend import runtime
+from meanfield.backend import runtime, tracing
 from meanfield.core.refusals import (
     require_choice,
     require_count,
@@ -22,10 +22,10 @@ from meanfield.core.timeline import Schedule, Stops
 from meanfield.equation.forcing import Forcing, Protocol
 from meanfield.equation.light import Light
 from meanfield.errors import InputError
-from meanfield.models import Model, features
+from meanfield.models import Model
 from meanfield.population.diversity import TIME_SCALE, Diversity, Setting, admissible, check_names
 from meanfield.population.fluctuation import Fluctuation
-from meanfield.population.switches import jumps
+from meanfield.population.switches import switch_times
 from meanfield.population.tissue import Tissue, require_core
 from meanfield.population.wiring import AllToAll, Custom, Matrix, Wiring
 
@@ -67,7 +67,7 @@ class Population:
 
     def _check_durations(self) -> None:
         """Lags and refractory times may differ between cells and protocols, but not drift."""
-        if not (formulas := features.durations(self.model)) and not self.model.noise_correlations:
+        if not (formulas := self.model.durations()) and not self.model.noise_correlations:
             return
         for protocol in self.forcing.protocols:
             self.model.replace(**{protocol.parameter: protocol.value})  # which checks it
@@ -97,8 +97,8 @@ class Population:
 
     def stops(self, schedule: Schedule) -> Stops:
         """The saves, and the times at which the forcing or the model itself is not smooth."""
-        own = jumps(self.model, schedule.end) if schedule.lands_on_jumps else np.empty(0)
-        with jax.enable_x64(True), jax.core.eval_context():
+        own = switch_times(self.model, schedule.end) if schedule.lands_on_jumps else np.empty(0)
+        with jax.enable_x64(True), tracing.eagerly():
             events = [float(self.model.value_of(time)) for time in self.model.event_times]
         return schedule.stops(np.concatenate([self.forcing.switches(schedule.end), own, events]))
 

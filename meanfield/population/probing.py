@@ -4,15 +4,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield.backend import runtime
+from meanfield.backend import runtime, tracing
 from meanfield.backend.programs import brief
 from meanfield.equation.equation import Equation, Instant
 from meanfield.models import Model
 from meanfield.models.checks import check_functions
-from meanfield.models.stacked import Stacked, stacked
+from meanfield.models.stacked import Stacked, gains_by_stacking
+from meanfield.terms import special_terms
 
 TIMES = np.geomspace(1e-3, 1e4, 64)
 LINES, ALONG = 8, 2048
+
+
+def stacked(model: Model) -> Model:
+    """Return a large model in the `Stacked` form, which compiles sooner; and any other as it is."""
+    return Stacked.of(model) if gains_by_stacking(model) and not special_terms(model) else model
 
 
 def has_noise(model: Model) -> bool:
@@ -63,7 +69,7 @@ def _scattered(model: Model, times: np.ndarray, *, jacobian: bool = False) -> li
 def _at(
     model: Model, times: np.ndarray, points: np.ndarray, jacobian: bool = False
 ) -> list[np.ndarray]:
-    with jax.core.eval_context():  # the caller may be setting a run up inside `jax.jit`
+    with tracing.eagerly():  # the caller may be setting a run up inside `jax.jit`
         equation = runtime.on_device(Equation(stacked(model)), runtime.default_dtype())
         return [
             np.asarray(x, float)
@@ -83,10 +89,10 @@ def _local_terms(
             return [point] if isinstance(now.model, Stacked) else list(point)
 
         def drift(point: jax.Array) -> jax.Array:
-            return jnp.hstack([f for f, _ in now.terms(state(point), field)])
+            return jnp.hstack([f for f, _ in now.drift_diffusion(state(point), field)])
 
-        field = now.model.lone_field(state(point))
-        terms = now.terms(state(point), field)
+        field = now.model.named_fields(now.model.lone_field(state(point)))
+        terms = now.drift_diffusion(state(point), field)
         diffusion = [jnp.zeros_like(f) if d is None else d for f, d in terms]
         found = [jnp.hstack([f for f, _ in terms]), jnp.hstack(diffusion)]
         return [*found, jax.jacfwd(drift)(point)] if jacobian else found

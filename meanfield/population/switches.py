@@ -5,15 +5,15 @@ on that reads only the time and the parameters has a branch, and the branches ch
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 from jax.typing import ArrayLike
 
+from meanfield.backend import tracing
 from meanfield.core.timeline import MAX_SAVES
 from meanfield.errors import InputError
 from meanfield.models import Equations, Model
@@ -30,9 +30,9 @@ BRANCHES: dict[str, Callable[..., Any]] = {
 }
 
 
-def jumps(model: Model, end: float) -> np.ndarray:
+def switch_times(model: Model, end: float) -> np.ndarray:
     """The times up to `end` at which the drift or the diffusion changes its branch."""
-    with jax.enable_x64(True), jax.core.eval_context():
+    with jax.enable_x64(True), tracing.eagerly():
         if not reads_time(model) or not jax.eval_shape(_branches, model, np.zeros(1)).size:
             return np.empty(0)
         times = np.linspace(0, end, SAMPLES)
@@ -55,9 +55,7 @@ def reads_time(model: Model) -> bool:
     """Whether the drift or the diffusion uses the time at all."""
     if type(model) is Equations and not model.mentions_time:
         return False
-    traced = _traced(model, 0.0).jaxpr
-    used = [*traced.outvars, *(atom for step in traced.eqns for atom in step.invars)]
-    return any(atom is traced.invars[0] for atom in used)
+    return tracing.reads_first_input(_traced(model, 0.0))
 
 
 def _traced(model: Model, time: ArrayLike) -> Any:
@@ -81,32 +79,10 @@ def _sampled(model: Model, times: np.ndarray) -> np.ndarray:
 @functools.partial(jax.vmap, in_axes=(None, 0))
 def _branches(model: Model, time: jax.Array) -> jax.Array:
     found: list[jax.Array] = []
-    _follow(_traced(model, time), [(time, True), None], found)
+
+    def visit(operation: str, arguments: list[Any]) -> None:
+        if operation in BRANCHES:
+            found.append(BRANCHES[operation](*arguments))
+
+    tracing.partly_evaluated(_traced(model, time), [(time, True), None], visit)
     return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(part).astype(float) for part in found)])
-
-
-Known = tuple[Any, bool] | None
-"""A value and whether it depends on the time, or `None` if it depends on the state."""
-
-
-def _follow(traced: Any, inputs: Sequence[Known], found: list[jax.Array]) -> list[Known]:
-    """Work out what is known of a traced function, and add each branch in time to those `found`."""
-    known = dict(zip(traced.jaxpr.invars, inputs, strict=True))
-    known |= {v: (c, False) for v, c in zip(traced.jaxpr.constvars, traced.consts, strict=True)}
-
-    def read(atom: Any) -> Known:
-        return (atom.val, False) if isinstance(atom, Literal) else known.get(atom)
-
-    for step in traced.jaxpr.eqns:
-        given, name = [read(atom) for atom in step.invars], step.primitive.name
-        results: list[Known] = [None] * len(step.outvars)
-        if name in ("jit", "custom_jvp_call"):
-            results = _follow(step.params["jaxpr" if name == "jit" else "call_jaxpr"], given, found)
-        elif None not in given and not name.startswith("custom"):
-            values, timed = [each[0] for each in given if each], any(e and e[1] for e in given)
-            made = step.primitive.bind(*values, **step.params)
-            results = [(x, timed) for x in (made if step.primitive.multiple_results else [made])]
-            if timed and name in BRANCHES:
-                found.append(BRANCHES[name](*values))
-        known |= dict(zip(step.outvars, results, strict=True))
-    return [read(atom) for atom in traced.jaxpr.outvars]

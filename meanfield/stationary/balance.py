@@ -1,209 +1,121 @@
-"""The right side of a density's equation on one mesh, in the form that Newton's method needs."""
+"""The right side of a density's equation on one mesh, in the form that Newton's method needs.
 
+Given the fields, the equation is linear in the masses: drift and diffusion, plus each term's
+operators. So its Jacobian is sparse, but for a row and a column through each field.
+"""
+
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from meanfield.backend.lowering import materialise
-from meanfield.density import correlation, crossing
-from meanfield.density.fields import mean_field
+from meanfield.density.fields import stage_of
 from meanfield.density.fluxes import stencil
 from meanfield.density.fluxes.generator import Generator
-from meanfield.density.methods.implicit.linear import backward_euler
 from meanfield.density.nodes import GAUSS_NODES
-from meanfield.density.outside import reinjected, resets
+from meanfield.density.term_step import each_of, operators_at
 from meanfield.equation.equation import Equation, Instant
 from meanfield.mesh import integrals
 from meanfield.mesh.grid import Density, Mesh
-from meanfield.models import Delay, features
-from meanfield.models.base import Field
-from meanfield.stationary.system import Earlier, VectorField, flat, recalling, unflat
+from meanfield.models import Delay
+from meanfield.stationary.system import Earlier, Scales, VectorField, flat, recalling, unflat
+from meanfield.terms import Operator, Stage, Transfer, special_terms, terms_of
+from meanfield.terms.operators import Sparse, beside
+
+FACTORED_AXES = 2
+"""With more variables than this, sparse factors would be too large."""
+
+RESTORING = 0.1
+"""Where the Jacobian is only applied, mass is restored at this share of the fastest rate."""
+
+SPREADING = 30
+"""Diffusion's slow rate is about this many times D over the square of the window's width."""
+
+FADING = 3
+"""All but the slowest modes fade within so many of the times that it takes to cross the window."""
+
+SLOWEST = 1e-9
+"""The slow rate is taken to be at least this share of the typical one."""
 
 
-class Sums(NamedTuple):
-    """All that makes the equation nonlinear."""
+class Balance(NamedTuple):
+    """The parts of the right side, which is `change` + `growth` × masses."""
 
-    field: Field
-    masses: jax.Array
-    """Of each node."""
+    change: jax.Array
+    sources: jax.Array
+    growth: jax.Array
+    """For each node. It holds the total mass, and is 0 in a stationary state that loses none."""
+    totals: jax.Array
+    """The mass of each node, with what rests off the grid."""
+
+
+class SparseParts(NamedTuple):
+    """The derivatives of (rate, sources) by (masses, earlier values, integrals of those)."""
+
+    outflow: stencil.Banded
+    """Of drift and diffusion, at fixed fields."""
+    instant: list[Sparse]
+    lagged: list[Sparse]
+    """The terms' hops, without a lag and with one. The second give the last of the sources."""
+    columns: jax.Array
+    rows: jax.Array
+    """Their product is the part that goes through the fields that are single numbers."""
+    growth: jax.Array
+    totals: jax.Array
+    growth_row: jax.Array
+    """The derivative of each entry's own node's `growth`, at fixed fields."""
+    varying_fields: list[None]
+    """An entry for each field that varies over the grid. These parts leave those out."""
 
 
 class DensityVectorField(VectorField):
+    """A density's equation, with a term that draws each node's mass back to its weight.
+
+    Conservation of mass gives the Jacobian an eigenvalue of zero. That term moves it far to the
+    left, and leaves the stationary states and all other eigenvalues as they are. If cells are
+    lost, the survivors are also scaled up as they go, so that their shape can settle.
+    """
+
     equation: Equation
     weights: jax.Array
     mesh: Mesh
-    restoring: jax.Array
-    """The rate at which each node's mass returns to its weight.
-
-    Conservation of mass gives the Jacobian an eigenvalue of zero. This term moves it far to the
-    left, and leaves the stationary states and all other eigenvalues as they are.
-    """
     chain: bool = eqx.field(static=True, default=False)
     """Whether the fluxes are those of the implicit scheme, rather than the high-order stencil."""
-    factored: bool = eqx.field(static=True, default=False)
-
-    def rate(self, state: jax.Array) -> jax.Array:
-        return (
-            self.rate_after(state, None)[0]
-            if self._special
-            else self._rate(state, self._sums(state))
-        )
 
     @property
-    def has_delays(self) -> bool:
-        model = self.equation.model
-        return bool(features.extras(model, Delay)) or any(
-            r.rests for _, r in resets(model).values()
-        )
+    def crowded(self) -> bool:
+        return self._factored or self.weights.size > GAUSS_NODES
 
     @property
-    def needs_band(self) -> bool:
-        few = len(self.mesh.axes) <= 2 or self.weights.size > GAUSS_NODES
-        return few and not (self.factored or self.chain or self._special)
+    def variable_count(self) -> int:
+        return len(self.mesh.axes)
 
     def lags(self) -> jax.Array:
         return flat(self._lags())
 
     def rate_after(self, state: jax.Array, earlier: Earlier | None) -> tuple[jax.Array, jax.Array]:
-        """With absorbing walls the survivors are scaled up as they go, so that they can settle."""
-        model, mesh, lags, now = self.equation.model, self.mesh, self._lags(), self._now()
-        density, delays = Density(state.reshape(mesh.shape), mesh), features.extras(model, Delay)
-        parts = [] if earlier is None else unflat(earlier, lags)
-        now = recalling(now, parts[: len(delays)])
-        field, axes = mean_field(now, *density), tuple(mesh.axes)
-        sources = [model.undelayed(delay.source, (), field) for delay in delays.values()]
-        change = -correlation.net_outflow(correlation.linear_fluxes(now, field, density))
-        totals, lost, fired = density.masses.sum(axes), 0 * self.restoring, resets(model)
-        gates = zip(
-            features.exits(model.variables), crossing.outflows(now, field, density), strict=True
-        )
-        for number, (gate, outflow) in enumerate(gates):
-            change -= crossing.on_grid(outflow, gate, mesh.shape)
-            if number not in fired:
-                lost += outflow.sum()
-                continue
-            back, resting = outflow, lags[len(sources)] * outflow
-            if parts:
-                back, resting, known = parts[len(sources)]
-                back += (1 - known) * outflow
-            change += reinjected(model, mesh, number, back)
-            totals += resting.sum(axes)
-            sources.append(outflow)
-        growth, inner = self._frozen(Sums(field, totals), now)
-        rate = (growth + lost / totals.sum()) * state - inner @ state + jnp.ravel(change)
-        return rate, flat([x + 0 * lag for x, lag in zip(sources, lags, strict=True)])
+        parts = self._by_source(earlier)
+        return self._outputs(self._stage(state, parts), parts)
 
-    def flux(self, state: jax.Array) -> jax.Array | None:
-        variables, now, field = self.equation.model.variables, self._now(), self._sums(state).field
-        if not features.gates(variables):
-            return None
-        density = Density(state.reshape(self.mesh.shape), self.mesh)
-        own = self.generator(state).currents(density.masses, variables) if self.chain else None
-        return features.by_end(variables, crossing.fluxes(now, field, density, own))
+    def series(self, state: jax.Array) -> dict[str, jax.Array]:
+        stage, found = self._stage(state, []), {}
+        variables = stage.now.model.variables
+        if self.chain and any(variable.periodic for variable in variables):
+            generator = Generator.of(stage.now, stage.fields, self.mesh)
+            stage = stage._replace(currents=generator.currents(stage.density.masses, variables))
+        for term in terms_of(stage.now.model):
+            found |= term.density_series(None, stage)
+        return found
 
-    def resting(self, state: jax.Array) -> jax.Array:
-        """The refractory mass."""
-        count = sum(
-            lag.size for lag in self._lags()[: len(features.extras(self.equation.model, Delay))]
-        )
-        return (self.lags() * self.rate_after(state, None)[1])[count:].sum()
-
-    def relaxed(self, state: jax.Array, dt: float) -> jax.Array:
-        """After a backward Euler step of the chain, in which mass fires at its present rate."""
-        model, density = self.equation.model, Density(state.reshape(self.mesh.shape), self.mesh)
-        fired = crossing.outflows(self._now(), self._sums(state).field, density)
-        back = sum(reinjected(model, self.mesh, n, fired[n]) for n in resets(model))
-        rates = jax.tree.map(lambda rate: dt * rate, self.generator(state))
-        periodic = any(variable.periodic for variable in model.variables)
-        return backward_euler(rates, density.masses + dt * back, periodic).ravel()
-
-    @property
-    def _special(self) -> bool:
-        return bool(features.features(self.equation.model))
-
-    def _lags(self) -> list[jax.Array]:
-        """Of each delay, and then of each reset, in the shape of what it delays."""
-        model = self.equation.model
-        zeros = jnp.zeros_like(self.restoring, shape=self.mesh.shape)
-        lags = [
-            model.value_of(d.lag) + 0 * self.restoring
-            for d in features.extras(model, Delay).values()
-        ]
-        return lags + [
-            model.value_of(reset.refractory) + crossing.beside(zeros, gate)
-            for gate, reset in resets(model).values()
-        ]
-
-    def linearised(self, state: jax.Array) -> Callable[[jax.Array], jax.Array]:
-        """The Jacobian is banded, but for a row and a column through each of the `_sums`."""
-        sums = self._sums(state)
-        if self._special or any(values.ndim for values in sums.field):  # as a kernel's field has
-            return super().linearised(state)
-        field, shaped = ravel_pytree(sums.field)
-        rows = jax.jacrev(lambda masses: ravel_pytree(self._sums(masses).field)[0])(state)
-        columns = jax.jacfwd(lambda x: self._rate(state, sums._replace(field=shaped(x))))(field).T
-        by_node = (-1, self.weights.size)
-        restored = state.reshape(by_node) * self.restoring / self.weights
-        growth, outflow, rows, columns, restored = materialise(
-            lambda: (*self._frozen(sums), rows, [*columns], restored)
-        )
-
-        def product(change: jax.Array) -> jax.Array:
-            fields, masses = materialise(
-                lambda: (
-                    [*(rows @ change)],
-                    jnp.ones_like(restored[:, 0]) @ change.reshape(by_node),
-                )
-            )
-            coupled = sum(map(jnp.multiply, fields, columns)) - jnp.ravel(masses * restored)
-            return growth * change - outflow @ change + coupled
-
-        return product
-
-    def local_part(self, state: jax.Array) -> stencil.Banded | None:
-        if not self.factored:
-            return None
-        now, mesh, sums = self._now(), self.mesh, self._sums(state)
-        outflow = self._frozen(sums)[1]
-        if features.exits(now.model.variables):
-            outflow += stencil.Banded([self.generator(state).leaving.ravel()], (0,))
-        if now.model.noise_correlations:
-
-            def mixed(masses: jax.Array) -> jax.Array:
-                fluxes = correlation.linear_fluxes(now, sums.field, Density(masses, mesh))
-                return correlation.net_outflow(fluxes)
-
-            outflow += stencil.probed(mixed, mesh)
-        return stencil.Banded([-values for values in outflow.diagonals], outflow.offsets)
-
-    def generator(self, state: jax.Array) -> Generator:
-        return Generator.of(self._now(), self._sums(state).field, self.mesh)
-
-    def _sums(self, state: jax.Array) -> Sums:
-        masses = state.reshape(self.mesh.shape)
-        totals = masses.sum(tuple(self.mesh.axes))
-        return Sums(mean_field(self._now(), masses, self.mesh), totals)
-
-    def _frozen(self, sums: Sums, now: Instant | None = None) -> tuple[jax.Array, stencil.Banded]:
-        """With the `sums` held still the equation is linear: growth, less outflow."""
-        periodic = tuple(variable.periodic for variable in self.equation.model.variables)
-        now, mesh = now or self._now(), self.mesh
-        growth = jnp.broadcast_to(self.restoring * (1 - sums.masses / self.weights), mesh.shape)
-        if self.chain:
-            return growth.ravel(), stencil.chain_outflow(Generator.of(now, sums.field, mesh), mesh)
-        axes = stencil.terms(now, sums.field, mesh)
-        return growth.ravel(), stencil.outflow(axes, mesh.shape, periodic)
-
-    def _rate(self, state: jax.Array, sums: Sums) -> jax.Array:
-        growth, outflow = self._frozen(sums)
-        return growth * state - outflow @ state
-
-    def _now(self) -> Instant:
-        return self.equation.at(jnp.zeros_like(self.restoring))
+    def loss_rate(self, state: jax.Array) -> jax.Array:
+        """Return the share of the mass that the terms take for good in unit time."""
+        return -self._balance(self._stage(state, []), []).change.sum() / state.sum()
 
     def moments(self, state: jax.Array) -> jax.Array:
         masses, axes = state.reshape(self.mesh.shape), set(range(len(self.mesh.shape)))
@@ -211,15 +123,177 @@ class DensityVectorField(VectorField):
         mean, variance = integrals.mean_and_variance(lines, self.mesh)
         return jnp.stack([mean, jnp.sqrt(jnp.abs(variance))])
 
-    def scales(self, state: jax.Array) -> tuple[jax.Array, jax.Array]:
-        axes = stencil.terms(self._now(), self._sums(state).field, self.mesh)
-        rates = [
-            jnp.abs(axis.velocity).max() / count + 30 * axis.diffusivity.max() / count**2
-            for axis, count in zip(axes, self.mesh.shape, strict=False)
-        ]
-        fastest = sum((axis.fastest for axis in axes), self.restoring / 2.7)
-        if (
-            self._special
-        ):  # exits, diagonal hops and a local density each add less than as much again
-            fastest *= 2
-        return 1 / fastest, 3 / jnp.array(rates).mean()
+    def scales(self, state: jax.Array) -> Scales:
+        return self._scales(self._stage(state, []))
+
+    def sparse_parts(self, state: jax.Array, earlier: Earlier) -> SparseParts | None:
+        if not self._factored:
+            return None
+        parts = self._by_source(earlier)
+        stage = self._stage(state, parts)
+        instant, lagged = self._operators(stage, parts)
+        own = [part for operator in instant if (part := operator.sparse()) is not None]
+        return SparseParts(
+            self._outflow(stage),
+            own,
+            [transfer.sparse() for transfer in lagged],
+            *self._coupling(stage, earlier),
+            [None for values in stage.fields.values() if values.ndim],
+        )
+
+    def linearised(self, state: jax.Array) -> Callable[[jax.Array], jax.Array]:
+        """Return the product with the Jacobian. A plain one is stored, which is faster."""
+        stage = self._stage(state, [])
+        if special_terms(stage.now.model) or any(values.ndim for values in stage.fields.values()):
+            return super().linearised(state)
+        columns, rows, growth, _, growth_row = self._coupling(stage, Earlier(*[state[:0]] * 3))
+        by_node = (-1, self.weights.size)
+        restored = (state * growth_row).reshape(by_node)
+        growth = jnp.broadcast_to(growth, self.mesh.shape).ravel()
+        growth, outflow, rows, columns, restored = materialise(
+            lambda: (growth, self._outflow(stage), rows, [*columns.T], restored)
+        )
+
+        def product(change: jax.Array) -> jax.Array:
+            ones = jnp.ones_like(restored[:, 0])
+            fields, masses = materialise(
+                lambda: ([*(rows @ change)], ones @ change.reshape(by_node))
+            )
+            coupled = sum(map(jnp.multiply, fields, columns)) + jnp.ravel(masses * restored)
+            return growth * change - outflow @ change + coupled
+
+        return product
+
+    @property
+    def _factored(self) -> bool:
+        return len(self.mesh.axes) <= FACTORED_AXES
+
+    def _now(self) -> Instant:
+        return self.equation.at(jnp.zeros((), self.weights.dtype))
+
+    def _stage(self, state: jax.Array, parts: list[Earlier]) -> Stage:
+        density = Density(state.reshape(self.mesh.shape), self.mesh)
+        return stage_of(recalling(self._now(), parts), density)
+
+    def _lags(self) -> list[jax.Array]:
+        """Return the lags of each delay and then of each transfer, in the shapes of their sources."""
+        model, zeros = self.equation.model, jnp.zeros_like(self.weights, shape=self.mesh.shape)
+        if not special_terms(model):
+            return []
+        delays = model.extra_fields_of(Delay).values()
+        lags = [jnp.asarray(model.value_of(delay.lag), zeros.dtype) for delay in delays]
+        means = stage_of(self._now(), Density(zeros + 1, self.mesh))
+        return lags + [t.lag + beside(zeros, t.face) for t in self._operators(means, [])[1]]
+
+    def _by_source(self, earlier: Earlier | None) -> list[Earlier]:
+        return [] if earlier is None or not earlier.value.size else unflat(earlier, self._lags())
+
+    def _operators(
+        self, stage: Stage, parts: list[Earlier]
+    ) -> tuple[list[Operator], list[Transfer]]:
+        """Return the operators that act at once, and the transfers that have a lag."""
+        instant, lagged = [], []
+        for operator in each_of(operators_at(stage)):
+            if isinstance(operator, Transfer) and operator.lag is not None:
+                lagged.append(operator)
+            else:
+                instant.append(operator)
+        if parts and lagged:
+            lagged = [
+                dataclasses.replace(transfer, at_once=1 - earlier.known, released=earlier.value)
+                for transfer, earlier in zip(lagged, parts[-len(lagged) :], strict=True)
+            ]
+        return instant, lagged
+
+    def _outflow(self, stage: Stage) -> stencil.Banded:
+        """Return the matrix of the net rates at which drift and diffusion empty the cells."""
+        if self.chain:
+            return stencil.chain_outflow(
+                Generator.of(stage.now, stage.fields, self.mesh), self.mesh
+            )
+        periodic = tuple(variable.periodic for variable in stage.now.model.variables)
+        axes = stencil.axis_coefficients(stage.now, stage.fields, self.mesh)
+        return stencil.outflow(axes, self.mesh.shape, periodic)
+
+    def _balance(self, stage: Stage, parts: list[Earlier]) -> Balance:
+        """Return the terms' part of the right side. Drift and diffusion are left out."""
+        masses, model, axes = stage.density.masses, stage.now.model, tuple(self.mesh.axes)
+        instant, lagged = self._operators(stage, parts)
+        change = sum((each.apply(masses) for each in (*instant, *lagged)), jnp.zeros_like(masses))
+        sources, totals = [], masses.sum(axes)
+        for delay in model.extra_fields_of(Delay).values():
+            source = model.undelayed(delay.source, (), [*stage.fields.values()])
+            sources.append(
+                source + jnp.zeros_like(source, shape=jnp.shape(model.value_of(delay.lag)))
+            )
+        for transfer in lagged:
+            leaving = transfer.departures(masses)
+            resting = transfer.at_once * transfer.lag * leaving
+            totals += (resting + parts[len(sources)].integral if parts else resting).sum(axes)
+            sources.append(leaving)
+        scales = self._scales(stage)
+        restoring = scales.typical if self._factored else RESTORING * scales.fastest
+        growth = lax.stop_gradient(restoring) * (1 - totals / self.weights)
+        if not all(term.conserves_cells for term in terms_of(model)):
+            growth -= change.sum() / totals.sum()
+        return Balance(change, flat(sources), growth, totals)
+
+    def _outputs(self, stage: Stage, parts: list[Earlier]) -> tuple[jax.Array, jax.Array]:
+        """Return the rate and the sources."""
+        balance, masses = self._balance(stage, parts), stage.density.masses
+        rate = jnp.ravel(balance.change + balance.growth * masses)
+        return rate - self._outflow(stage) @ masses.ravel(), balance.sources
+
+    def _coupling(self, stage: Stage, earlier: Earlier) -> tuple[jax.Array, ...]:
+        """Return the `SparseParts` from `columns` to `growth_row`."""
+        inputs, unpacked = ravel_pytree((stage.density.masses, earlier.value, earlier.integral))
+        parts, like = self._by_source(earlier), [part.value for part in self._by_source(earlier)]
+
+        def split(inputs: jax.Array) -> tuple[jax.Array, list[Earlier]]:
+            masses, *past = unpacked(inputs)
+            return masses, unflat(Earlier(*past, earlier.known), like)
+
+        def numbers(stage: Stage) -> tuple[dict, dict]:
+            single = {name: value for name, value in stage.fields.items() if not value.ndim}
+            return single, {name: each.known for name, each in (stage.now.recalled or {}).items()}
+
+        shared, named = ravel_pytree(numbers(stage))
+
+        def outputs(shared: jax.Array) -> jax.Array:
+            single, known = named(shared)
+            recalled = {
+                k: v._replace(known=known[k]) for k, v in (stage.now.recalled or {}).items()
+            }
+            now, fields = stage.now._replace(recalled=recalled), stage.fields.replaced(single)
+            return jnp.concatenate(self._outputs(stage._replace(now=now, fields=fields), parts))
+
+        def growth(inputs: jax.Array) -> tuple[jax.Array, Balance]:
+            masses, past = split(inputs)
+            found = self._balance(stage._replace(density=Density(masses, self.mesh)), past)
+            return found.growth.sum(), found
+
+        growth_row, balance = jax.grad(growth, has_aux=True)(inputs)
+        columns = jnp.zeros((stage.density.masses.size + earlier.value.size, 0), inputs.dtype)
+        rows = jnp.zeros((0, inputs.size), inputs.dtype)
+        if shared.size:
+            columns = jax.jacfwd(outputs)(shared)
+            rows = jax.jacrev(lambda x: ravel_pytree(numbers(self._stage(*split(x))))[0])(inputs)
+        return columns, rows, balance.growth, balance.totals, growth_row
+
+    def _scales(self, stage: Stage) -> Scales:
+        """Return the rates. All but the fastest are weighted by the masses."""
+        weights = jnp.abs(stage.density.masses) / jnp.abs(stage.density.masses).sum()
+        axes = stencil.axis_coefficients(stage.now, stage.fields, self.mesh)
+        fastest, typical = sum(axis.fastest for axis in axes), jnp.zeros((), weights.dtype)
+        crossing, slow = [], []
+        for axis, count in zip(axes, self.mesh.shape, strict=False):
+            speed, spreading = jnp.abs(axis.velocity), SPREADING * axis.diffusivity / count
+            typical += (weights * (speed + 2 * axis.diffusivity)).sum()
+            crossing.append((speed.max() + spreading.max()) / count)
+            slow.append((weights * (speed + spreading)).sum() / count)
+        operators = each_of(operators_at(stage))
+        for operator in operators:
+            typical += operator.departures(weights).sum()
+        fastest = sum((each.cfl_rate() for each in operators), fastest) * (1 + RESTORING / 2.7)
+        slowest = jnp.maximum(jnp.stack(slow).min(), SLOWEST * typical)
+        return Scales(fastest, typical, jnp.stack(crossing).mean() / FADING, slowest)

@@ -1,29 +1,49 @@
-"""Following stationary states along a parameter, round folds too.
+"""Stationary states and their spectra: at one value of a parameter, and along a branch.
 
 Distance along a branch is measured in a few coordinates: the parameter, and each variable's mean
 and spread. They keep their meaning when the mesh under a density changes.
 """
 
+import copy
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from meanfield.errors import NotConverged
-from meanfield.stationary import algebra, delays
-from meanfield.stationary.algebra import Spectrum
-from meanfield.stationary.system import Point, System, VectorField
+from meanfield.numerics.continuation import Branch
+from meanfield.numerics.eigenvalues import Spectrum
+from meanfield.numerics.jacobians import Flow
+from meanfield.numerics.newton import Correction, Residual, newton
+from meanfield.stationary import linearisation
+from meanfield.stationary.linearisation import ROUNDING, evaluated
+from meanfield.stationary.system import Point, System
 
-NEWTON_STEPS = 12
-NEUTRAL = 3e-3
-"""A mode that a symmetry could make is left out, if it is slower than this share of the fastest."""
+NEWTON_STEPS, COSTLY_STEPS = 48, 12
+"""The most iterations: in general, and with over `COSTLY_SIZE` unknowns."""
+
+COSTLY_SIZE = 1000
+
+LAST_STEP = 1e-9
+"""With direct solves, Newton's method ends on a correction this short."""
+
+MOST_REFITS = 16
+"""How often a density's window may be fitted again to one state."""
+
+NEUTRAL, ALIKE = 3e-3, 0.9
+"""A mode is a symmetry's if it is under this share of the fastest, and has this cosine with it."""
 
 MOMENT_UNIT = 0.25
 """A change of the moments by this fraction of the domain counts as much as the whole range."""
 
+NUDGE = 1e-6
+"""The share of the range over which the derivative in the parameter is taken."""
+
 
 class Stationary(NamedTuple):
+    """A stationary state with its rightmost eigenvalues."""
+
     point: Point
     moments: np.ndarray
     place: np.ndarray
@@ -31,56 +51,78 @@ class Stationary(NamedTuple):
     spectrum: Spectrum
 
     @property
+    def value(self) -> float:
+        return self.point.value
+
+    @property
     def growth(self) -> np.ndarray:
-        """The leading modes' rates, with 0 for those that are only rounding."""
-        rates = self.spectrum.values.real
-        return np.where(np.abs(rates) > 1e-7 * np.abs(self.spectrum.values).max(), rates, 0)
+        return self.spectrum.growth
 
     @property
     def growing(self) -> np.ndarray:
         return self.growth > 0
 
-    @property
-    def stable(self) -> bool:
-        return not self.growing.any()
 
+class Continuation(Branch[Stationary]):
+    """The stationary states of a `system`, each with so many `eigenvalues`."""
 
-def is_steep(chord: np.ndarray) -> bool:
-    """Whether a step between two places runs more across the parameter than along it."""
-    return bool(abs(chord[-1]) < 0.7 * np.linalg.norm(chord))
-
-
-@algebra.quick_jit
-def _moments(
-    vector_field: VectorField, state: np.ndarray, weights: np.ndarray
-) -> tuple[jax.Array, ...]:
-    moments, pull_back = jax.vjp(vector_field.moments, state)
-    return moments, *pull_back(weights)
-
-
-class Continuation:
     def __init__(self, system: System, span: tuple[float, float], eigenvalues: int):
-        self.system, self.span, self.eigenvalues = system, span, eigenvalues
-        self._width = span[1] - span[0]
+        super().__init__(span)
+        self.system, self.eigenvalues = system, eigenvalues
         self._unit = MOMENT_UNIT * system.lengths * np.sqrt(system.lengths.size)
 
     def on(self, system: System, name: str) -> "Continuation":
-        """The same for another `system`, whose `name` tells it from the others."""
+        """Return the same for another `system`, whose `name` tells it from the others."""
         return Continuation(system, self.span, self.eigenvalues)
 
-    def guess(self, value: float) -> Point:
-        return self.system.guess(value)
+    def counting(self, eigenvalues: int) -> "Continuation":
+        """Return the same, with another number of `eigenvalues` for each state."""
+        other = copy.copy(self)
+        other.eigenvalues = eigenvalues
+        return other
+
+    def guess(self, value: float, number: int) -> Point:
+        return self.system.guess(value, number)
 
     def run(self, point: Point, mode: np.ndarray, end: float, samples: int) -> np.ndarray:
         return self.system.run(point, mode, end, samples)
 
+    def reached(self, value: float, near: Point | None = None) -> Point:
+        """Return the stationary state that is `near` a point, or else that the model's start gives."""
+        guesses = [functools.partial(self.guess, value, n) for n in range(self.system.guesses)]
+        failures = []
+        for guess in guesses if near is None else [lambda: self.system.prolong(near), *guesses]:
+            try:
+                return self.newton_refit(guess())
+            except NotConverged as failure:
+                failures.append(failure)
+        raise failures[0]
+
     def start(self, value: float) -> Stationary:
-        """The stationary state that Newton's method reaches from the model's start."""
-        return self.with_spectrum(self.newton_refit(self.guess(value)))
+        return self.with_spectrum(self.reached(value))
+
+    def branch(self, end: int, points: int) -> Iterator[Stationary]:
+        """Yield the states from one `end` of the range, 0 or 1, until the branch leaves it."""
+        yield (first := self.start(self.span[end]))
+        yield from self.follow(None, first, 1 / (points - 1), points)
+
+    def chord(self, a: Stationary, b: Stationary) -> np.ndarray:
+        return b.place - a.place
+
+    def between(self, a: Stationary, b: Stationary, share: float) -> Point:
+        first = self.system.remap(a.point, b.point.frame)
+        value = self.inside(a.value + share * (b.value - a.value))
+        return Point(value, first + share * (b.point.state - first), b.point.frame)
+
+    def corrected(
+        self, guess: Point, normal: np.ndarray | None, near: Stationary, *, ahead: bool
+    ) -> Stationary:
+        solve = self.newton_refit if ahead else self.newton_correct
+        return self.with_spectrum(solve(guess, normal), near)
 
     def newton_refit(self, guess: Point, normal: np.ndarray | None = None) -> Point:
-        """`newton_correct`, in a frame that suits the outcome."""
-        for _ in range(16):
+        """Repeat `newton_correct` until the frame, which is a density's window, suits the state."""
+        for _ in range(MOST_REFITS):
             found = self.newton_correct(guess, normal)
             if (better := self.system.refit_frame(found)) is None:
                 break
@@ -90,129 +132,69 @@ class Continuation:
         return found
 
     def newton_correct(self, guess: Point, normal: np.ndarray | None = None) -> Point:
-        """Newton's method, in the plane through `guess` with a `normal`, or else at its value."""
-        point, level, dense = guess, None, guess.state.size <= algebra.DENSE_SIZE
+        """Return the state in the plane through a `guess` with this `normal`, or else at its value."""
         normal = np.eye(2 * self._unit.size + 1)[-1] if normal is None else normal
-        weights = normal[:-1].reshape(2, -1) / self._unit
-        for _ in range(NEWTON_STEPS * (4 if dense else 1)):
-            vector_field = self.system.vector_field(point.value, point.frame)
-            rate = np.asarray(algebra.rate(vector_field, point.state))
-            jacobian = algebra.jacobian(vector_field, point.state)
-            size = np.abs(point.state).sum() + 1e-6 * self.system.size
-            # Not the step's length, which at a crossing is rounding divided by nothing.
-            if jacobian.step * np.abs(rate).sum() <= 1e-13 * size:
-                return point
-            moments, row = _moments(vector_field, point.state, weights)
-            height = normal @ self._place(moments, point.value)
-            level = height if level is None else level
-            column = self._sensitivity(point, rate) if weights.any() else 0 * rate
-            change = jacobian.solve(
-                column, np.append(row, normal[-1]), np.append(-rate, level - height)
+        weights, system, heights = normal[:-1].reshape(2, -1) / self._unit, self.system, []
+
+        def residual_at(point: Point) -> Residual[Point]:
+            equation = system.vector_field(point.value, point.frame)
+            found = evaluated(equation, point.state, weights)
+            jacobian = linearisation.jacobian(equation, point.state, found)
+            heights.append(normal @ self._place(found.moments, point.value))
+            noise = ROUNDING * system.rounding(jacobian.magnitudes(point.state))
+            with np.errstate(divide="ignore", over="ignore"):
+                misfit = np.divide(found.rate, noise, np.zeros(noise.size), where=found.rate != 0)
+
+            def correction() -> Correction[Point]:
+                column = self._sensitivity(point, found.rate) if weights.any() else 0 * found.rate
+                right = np.append(-found.rate, heights[0] - heights[-1])
+                change = jacobian.solve(column, np.append(found.gradient, normal[-1]), right)
+                length = max(system.step_length(change[:-1], point.state), abs(change[-1]))
+
+                def applied(share: float) -> Point:
+                    value = point.value + share * change[-1] * self.width * weights.any()
+                    return Point(self.inside(value), point.state + share * change[:-1], point.frame)
+
+                return Correction(
+                    length, applied, system.last_step if isinstance(jacobian, Flow) else LAST_STEP
+                )
+
+            return Residual(
+                np.clip(misfit, -1 / ROUNDING, 1 / ROUNDING) / np.sqrt(misfit.size), correction
             )
-            length = max(
-                np.abs(change[:-1]).sum() / max(size, 0.01 * self.system.size), abs(change[-1])
-            )
-            if not np.isfinite(length):
-                break
-            change /= max(1, length)
-            value = point.value + change[-1] * self._width * weights.any()
-            point = Point(self.inside(value), point.state + change[:-1], point.frame)
-            if length < (1e-14 if dense else self.system.last_step):
-                return point
-        raise NotConverged("Newton's iteration did not converge")
+
+        steps = NEWTON_STEPS if guess.state.size <= COSTLY_SIZE else COSTLY_STEPS
+        return newton(residual_at, guess, steps=steps)
 
     def with_spectrum(
         self, point: Point, near: Stationary | None = None, count: int = 0
     ) -> Stationary:
-        """The `point` with its leading eigenvalues, which a `near` state helps to find."""
-        vector_field, hint = self.system.vector_field(point.value, point.frame), None
+        """Return a `point` with its rightmost eigenvalues, which a `near` state helps to find."""
+        equation, hint = self.system.vector_field(point.value, point.frame), None
         count = count or self.eigenvalues
         if near is not None:
             modes = near.spectrum.vectors[:, :count]
             mixed = near.point._replace(state=(modes.real + modes.imag).sum(axis=1))
             hint = self.system.remap(mixed, point.frame)
-        moments = np.asarray(_moments(vector_field, point.state, np.zeros((2, self._unit.size)))[0])
-        spectrum = delays.spectrum(vector_field, point.state, count, hint)
-        values, vectors = spectrum
+        found = evaluated(equation, point.state, remembering=True)
+        spectrum = linearisation.spectrum(equation, point.state, found, count, hint)
         for direction in self.system.symmetries(point) * self.system.drops_symmetries:
-            alike = (
-                np.abs(direction @ vectors)
-                / np.linalg.norm(direction)
-                / np.linalg.norm(vectors, axis=0)
-            )
-            kept = (alike < 0.9) | (np.abs(values) > NEUTRAL * np.abs(values).max())
-            values, vectors = values[kept], vectors[:, kept]
-        return Stationary(
-            point, moments, self._place(moments, point.value), Spectrum(values, vectors)
-        )
+            values, vectors = spectrum[:2]
+            cosines = np.abs(direction @ vectors) / np.linalg.norm(vectors, axis=0)
+            other = cosines < ALIKE * np.linalg.norm(direction)
+            spectrum = spectrum.only(other | (np.abs(values) > NEUTRAL * np.abs(values).max()))
+        return Stationary(point, found.moments, self._place(found.moments, point.value), spectrum)
 
-    def between(self, a: Stationary, b: Stationary, share: float) -> Point:
-        """The straight line from `a` at 0 through `b` at 1, in the frame of `b`."""
-        first = self.system.remap(a.point, b.point.frame)
-        value = self.inside(a.point.value + share * (b.point.value - a.point.value))
-        return Point(value, first + share * (b.point.state - first), b.point.frame)
-
-    def branch(self, end: int, points: int) -> Iterator[Stationary]:
-        """States from one `end` of the range, 0 or 1, until the branch leaves it."""
-        longest, sign = 1 / (points - 1), 1 - 2 * end
-        previous, latest, stride = None, self.start(self.span[end]), longest
-        retried = False
-        yield latest
-        for _ in range(12 * points):
-            try:
-                if previous is not None and retried:
-                    previous = self._nearer(previous, latest)
-                following = self._next(previous, latest, stride, sign)
-            except NotConverged:
-                if (stride := stride / 2) < longest / 256:
-                    raise
-                retried = True
-                continue
-            retried = False
-            previous, latest, stride = latest, following, min(longest, 1.6 * stride)
-            yield latest
-            if not 1e-9 < latest.place[-1] < 1 - 1e-9:
-                return
-        raise NotConverged("the branch does not leave the range")
-
-    def halfway(self, a: Stationary, b: Stationary) -> Stationary:
-        return self.with_spectrum(
-            self.newton_correct(self.between(a, b, 0.5), b.place - a.place), b
-        )
-
-    def _nearer(self, a: Stationary, b: Stationary) -> Stationary:
-        """A state between `a` and `b`, whose chord to `b` is closer to the tangent there."""
-        return self.with_spectrum(
-            self.newton_correct(self.between(a, b, 0.75), b.place - a.place), b
-        )
-
-    def _next(self, a: Stationary | None, b: Stationary, stride: float, sign: int) -> Stationary:
-        if a is None:
-            value = b.point.value + sign * stride * self._width
-            found, aim = self.newton_refit(b.point._replace(value=self.inside(value))), b.place
-        else:
-            chord = b.place - a.place
-            steep = is_steep(chord)
-            share = stride / (np.linalg.norm(chord) if steep else abs(chord[-1]))
-            room = ((1 if chord[-1] > 0 else 0) - b.place[-1]) / (chord[-1] or -1e-300)
-            if share * (1 + 1e-6) >= room:  # land on the range's end
-                share, steep = room, False
-            found = self.newton_refit(self.between(a, b, 1 + share), chord if steep else None)
-            aim = b.place + share * chord
-        following = self.with_spectrum(found, b)
-        if np.linalg.norm(following.place - aim) > stride * (20 if a is None else 0.5):
-            raise NotConverged("the branch turns too sharply")
-        return following
+    def series(self, point: Point) -> dict[str, np.ndarray]:
+        """Return what the model's terms save of a stationary state, such as its `flux`."""
+        point = self.system.polished(point)
+        return evaluated(self.system.vector_field(point.value, point.frame), point.state).series
 
     def _sensitivity(self, point: Point, rate: np.ndarray) -> np.ndarray:
-        """The rate's derivative in the parameter's coordinate, by a difference inwards."""
-        shift = 1e-6 if (point.value - self.span[0]) / self._width < 0.5 else -1e-6
-        beside = self.system.vector_field(point.value + shift * self._width, point.frame)
-        return (np.asarray(algebra.rate(beside, point.state)) - rate) / shift
+        """Return the rate's derivative in the parameter's coordinate, by a difference inwards."""
+        shift = NUDGE if self.place(point.value) < 0.5 else -NUDGE
+        beside = self.system.vector_field(point.value + shift * self.width, point.frame)
+        return (evaluated(beside, point.state).rate - rate) / shift
 
-    def _place(self, moments: jax.Array | np.ndarray, value: float) -> np.ndarray:
-        return np.append(np.asarray(moments) / self._unit, (value - self.span[0]) / self._width)
-
-    def inside(self, value: float) -> float:
-        """The nearest value in the range, beyond which the model may not be valid."""
-        return float(np.clip(value, min(self.span), max(self.span)))
+    def _place(self, moments: np.ndarray, value: float) -> np.ndarray:
+        return np.append(moments / self._unit, self.place(value))

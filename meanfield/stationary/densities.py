@@ -1,7 +1,7 @@
 """The stationary problem of a density, on a window that is fitted to its solution."""
 
+import copy
 import dataclasses
-import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 
 from meanfield.analysis.remap import remap as remap_masses
 from meanfield.backend import runtime
@@ -26,12 +27,16 @@ from meanfield.density.start import initial_density
 from meanfield.equation.equation import Equation
 from meanfield.errors import InputError, NotConverged
 from meanfield.mesh.grid import MAX_NODES, Density, Grid, Mesh
-from meanfield.models import LocalDensity, Model, features
+from meanfield.models import Flux, LocalDensity, Model, Reset
+from meanfield.models.faces import exit_faces
 from meanfield.models.initial import Uniform
+from meanfield.numerics.accuracy import COARSER
+from meanfield.numerics.jacobians import factored
 from meanfield.population import Population
-from meanfield.stationary import algebra
-from meanfield.stationary.balance import DensityVectorField
+from meanfield.stationary.balance import FACTORED_AXES, DensityVectorField
+from meanfield.stationary.linearisation import Evaluation, evaluated, local_matrix
 from meanfield.stationary.system import Point, System, real_mode
+from meanfield.terms import Ability, lacking, require, terms_of
 
 TAIL, LINE_TAIL = 1e-5, 1e-8
 """The mass that the window leaves out at each end by default: in general, and with one variable."""
@@ -42,8 +47,34 @@ SLACK = 0.1
 ONSET = 0.5
 """The mass that the first cycle's mode moves."""
 
-LENGTHS = 2.0 ** np.arange(36)
-"""Ever longer steps lead Newton's method to the state that a run would reach."""
+SETTLED, LONGEST = 1e-6, 1e4
+"""Relaxation ends on a step that moves so little mass, or lasts so many of the slowest times."""
+
+CROWDED_STEPS, CROWDED_LENGTH = 8, 0.01
+"""A local density lags a step behind, and would overshoot. So its steps double only after so many,
+and stay under this share of the time that diffusion takes to cross the grid."""
+
+POLISH_STEPS, POLISH_LENGTH = 24, 1e3
+"""The steps that clear rounding from the far tails, and their length in the slowest times."""
+
+MARGIN, PUSH, PUSH_PER_DECADE = 0.03, 0.1, 0.08
+"""A fitted window reaches this share of its width beyond a tail. If mass presses on the end, it
+grows by the second share, and by the third for each power of ten of that mass."""
+
+RIPPLES, PRESSING = 3, 10
+"""A tail is at least so many times any negative ripple. An end cell with so many tails presses."""
+
+ASYMMETRIC = 0.2
+"""A state that a shift or a turn changes by less than this is symmetric."""
+
+MOST_MAGNITUDE = 1.5
+"""If the magnitudes of a state's masses sum to more, it is ripples rather than a density."""
+
+START_TAIL = 1e-7
+"""The mass that the window of a branch's first guess leaves out."""
+
+RUN_CELLS, ROUGH_RUN_CELLS = 1.2, 0.4
+"""The grid of a direct run, against the branch's: in general, and for one variable with corners."""
 
 
 class Direct(NamedTuple):
@@ -55,31 +86,33 @@ class Direct(NamedTuple):
 
 def require_stationary(population: Population) -> None:
     """Refuse a population whose density has no state, or shape, to settle in."""
-    model, has = population.model, features.features(population.model)
+    model = population.model
     require_density(model)
-    scaled = [
-        name for name in (features.FLUX, features.LOCAL_DENSITY, features.RESET) if name in has
-    ]
-    scaled += ["diversity"] if population.laws else []
-    if scaled and features.ABSORPTION in has:
-        raise InputError(
-            f"With an absorbing wall and {scaled[0]}, not even the survivors' shape is stationary "
-            "while they die out; use solve or scan."
-        )
+    require(model, Ability.SPARSE, "No stationary density can be found with {}; use solve or scan.")
+    resets = [face for face in exit_faces(model.variables) if isinstance(face.boundary, Reset)]
+    needs_size = {
+        "a flux as a field": model.extra_fields_of(Flux),
+        "a local density": model.extra_fields_of(LocalDensity),
+        "a reset": resets,
+        "diversity": population.laws,
+    }
+    for term in (term for term in terms_of(model) if not term.conserves_cells):
+        for name in (name for name, present in needs_size.items() if present):
+            raise InputError(
+                f"With {term.description} and {name}, not even the survivors' shape is stationary "
+                "while they die out; use solve or scan."
+            )
 
 
 def is_rough(model: Model) -> bool:
-    """Whether its stationary density has corners, which only the chain keeps positive."""
-    return bool(features.exits(model.variables) or features.extras(model, LocalDensity))
-
-
-_relaxed = jax.jit(DensityVectorField.relaxed)
+    """Whether a model's stationary density may have corners, which only the chain keeps positive."""
+    return any(term.makes_corners for term in terms_of(model))
 
 
 class DensitySystem(System):
     """`population(value)` gives the cells at a value of the parameter."""
 
-    patience, last_step, factored = 2.0, 1e-2, False
+    patience, last_step = 2.0, 1e-2
 
     def __init__(
         self,
@@ -95,21 +128,19 @@ class DensitySystem(System):
         self.model = model = population(value).model
         self.shape, self._coarser = grid.shape, self
         self.lengths = np.ptp(model.domain, axis=1)
-        start = self.start(value)
-        first = self._vector_field(value, start.frame, 0.0)
-        self._restoring = 0.1 / float(algebra.scales(first, start.state)[0])
+        self.guesses = 2 if len(self.shape) <= FACTORED_AXES else 1
 
     def on(self, grid: Grid) -> "DensitySystem":
         """The same on another `grid`. It can take points of this one."""
-        other = DensitySystem(self._population, grid, self._direct, self._value, chain=self.chain)
-        other._coarser = self
+        other = copy.copy(self)
+        other.grid, other.shape, other._coarser = grid, grid.shape, self
         return other
 
     def finer(self) -> "DensitySystem":
         """Gauss's nodes converge so fast that only even ones are refined with the cells."""
         nodes = self.grid.nodes
         nodes = min(nodes + nodes // 2, MAX_NODES) if nodes > GAUSS_NODES else nodes
-        return self.on(dataclasses.replace(self._scaled(1.5), nodes=nodes))
+        return self.on(dataclasses.replace(self._scaled(COARSER), nodes=nodes))
 
     def unknowns(self, grid: Grid) -> int:
         population = self._population(self._value)
@@ -119,34 +150,83 @@ class DensitySystem(System):
         return dataclasses.replace(self.grid, cells=[round(factor * count) for count in self.shape])
 
     def vector_field(self, value: float, frame: Mesh) -> DensityVectorField:
-        return self._vector_field(value, frame, self._restoring)
-
-    def _vector_field(self, value: float, mesh: Mesh, restoring: float) -> DensityVectorField:
         model, nodes = self._nodes(value)
         weights = nodes.weights if nodes.shape else 1.0
-        parts = (Equation(model).heterogeneous(nodes.values), weights, mesh, restoring)
-        kind = functools.partial(DensityVectorField, chain=self.chain, factored=self.factored)
-        return kind(*runtime.on_device(parts, np.dtype(float)))
+        parts = (Equation(model).heterogeneous(nodes.values), weights, frame)
+        return DensityVectorField(*runtime.on_device(parts, np.dtype(float)), chain=self.chain)
 
     def _nodes(self, value: float) -> tuple[Model, Nodes]:
         population = self._population(value)
         return population.model, quadrature(population.model, population.laws, self.grid)
 
-    def guess(self, value: float) -> Point:
-        point = self.start(value)
-        return self.relaxed(point) if is_rough(self.model) and len(self.shape) <= 2 else point
+    def guess(self, value: float, number: int) -> Point:
+        """Return the model's start, either as it is or once it has relaxed.
 
-    def relaxed(self, point: Point, lengths: np.ndarray = LENGTHS) -> Point:
-        """After backward Euler steps of these `lengths`, in units of the longest explicit one."""
-        vector_field, state = self.vector_field(point.value, point.frame), np.abs(point.state)
-        step = float(algebra.scales(vector_field, state)[0])
-        if features.extras(self.model, LocalDensity):  # it lags a step behind, and would overshoot
-            lengths = np.minimum(np.repeat(lengths, 8), state.size ** (2 / len(self.shape)) / 100)
+        The relaxed one comes first where the start is unlikely to lead Newton's method anywhere.
+        """
+        relaxes = self.guesses > 1 and (number == 0) == (self.chain or is_rough(self.model))
+        return self.relaxed(self.start(value)) if relaxes else self.start(value)
+
+    def rounding(self, magnitudes: np.ndarray) -> np.ndarray:
+        """Add the mean, since a linear solve spreads the bulk's rounding into the tails."""
+        return magnitudes + magnitudes.mean()
+
+    def relaxed(self, point: Point) -> Point:
+        """Return where ever longer backward Euler steps of the chain take a density.
+
+        That is near the state which a run would reach, and no mass in it is negative.
+        """
+        equation = dataclasses.replace(self.vector_field(point.value, point.frame), chain=True)
+        state, crowded = np.abs(point.state), bool(self.model.extra_fields_of(LocalDensity))
+        lengths = 2.0 ** np.arange(36)
+        if crowded:
+            most = CROWDED_LENGTH * state.size ** (2 / len(self.shape))
+            lengths = np.minimum(np.repeat(lengths, CROWDED_STEPS), most)
         for length in lengths:
-            state = np.asarray(_relaxed(vector_field, state / state.sum(), step * length))
-        if np.isnan(state).any() and features.FLUX in features.features(self.model):
-            raise NotConverged("the firing rate blows up")
-        return point._replace(state=state / state.sum())
+            found = evaluated(equation, state)
+            if not np.isfinite(found.rate).all():
+                fires = self.model.extra_fields_of(Flux)
+                raise NotConverged(
+                    "the firing rate blows up" if fires else "the drift is not finite"
+                )
+            dt = length / found.scales.typical
+            before, state = state, self._stepped(equation, state, found, dt, 1)
+            slow_times = dt * found.scales.slow
+            if slow_times > LONGEST or np.abs(state - before).sum() < SETTLED * min(slow_times, 1):
+                break
+        return point._replace(state=state)
+
+    def polished(self, point: Point) -> Point:
+        """Return the chain's state with even its smallest masses right, as a rare firing needs."""
+        if not self.chain or self.model.noise_correlations:
+            return point
+        equation = self.vector_field(point.value, point.frame)
+        found = evaluated(equation, point.state)
+        dt, start = POLISH_LENGTH / found.scales.slow, np.maximum(point.state, 0)
+        return point._replace(state=self._stepped(equation, start, found, dt, POLISH_STEPS))
+
+    def _stepped(
+        self,
+        equation: DensityVectorField,
+        state: np.ndarray,
+        found: Evaluation,
+        dt: float,
+        steps: int,
+    ) -> np.ndarray:
+        """Take backward Euler steps at the fields that were `found`. Each node keeps its weight."""
+        assert found.parts is not None
+        matrix = local_matrix(found.parts, equation.mesh.shape)
+        solve, nodes = (
+            factored(scipy.sparse.eye_array(state.size) - dt * matrix),
+            found.parts.totals.size,
+        )
+        on_grid = (
+            state.reshape(-1, nodes).sum(0) / found.parts.totals * np.asarray(equation.weights)
+        )
+        for _ in range(steps):
+            by_node = solve(state).reshape(-1, nodes)
+            state = np.ravel(by_node * (on_grid / by_node.sum(0)))
+        return state
 
     def start(self, value: float) -> Point:
         model, nodes = self._nodes(value)
@@ -154,14 +234,14 @@ class DensitySystem(System):
         even = {v.name: Uniform(v.lower, v.upper) for v in model.variables if v.periodic}
         model = model.replace(initial={**model.initial, **even})
         masses, mesh = initial_density(
-            model, dataclasses.replace(self.grid, tail=1e-7), float, nodes
+            model, dataclasses.replace(self.grid, tail=START_TAIL), float, nodes
         )
         return Point(value, np.ravel(masses), mesh)
 
     def refit_frame(self, point: Point) -> Point | None:
         masses, ends = point.state.reshape(point.frame.shape), np.asarray(point.frame.ends)
         wanted = np.array(ends)
-        for axis in window.moving_axes(self.grid, self.model.variables):
+        for axis in window.moving_axes(self.grid, self.model):
             line = masses.sum(tuple(i for i in range(masses.ndim) if i != axis))
             span = jnp.array(ends[axis, 0] + np.ptp(ends[axis]) * self._span(line))
             wanted[axis] = window.confine(span, self.model.variables[axis], self.grid)
@@ -175,9 +255,11 @@ class DensitySystem(System):
         tail, reaches = self.grid.tail or (TAIL if len(self.shape) > 1 else LINE_TAIL), []
         for inward in (line, line[::-1]):
             # Ripples of either sign may lie in the tails, and cancel in the sum.
-            edge = np.argmax(inward.cumsum() > max(tail, -3 * inward.cumsum().min()))
-            pressing = np.log10(max(abs(inward[0]) / (10 * tail), 1))
-            reaches.append(edge / line.size - 0.03 - (0.1 + 0.08 * pressing) * (pressing > 0))
+            edge = np.argmax(inward.cumsum() > max(tail, -RIPPLES * inward.cumsum().min()))
+            pressing = np.log10(max(abs(inward[0]) / (PRESSING * tail), 1))
+            reaches.append(
+                edge / line.size - MARGIN - (PUSH + PUSH_PER_DECADE * pressing) * (pressing > 0)
+            )
         return np.array([reaches[0], 1 - reaches[1]])
 
     def remap(self, point: Point, frame: Mesh) -> np.ndarray:
@@ -194,7 +276,7 @@ class DensitySystem(System):
         return Point(point.value, self.remap(point, frame), frame)
 
     def shooter(self, value: float) -> DensityShooter:
-        scheme = self._direct.scheme if METHODS["remap"].lacks(self.model) else "remap"
+        scheme = self._direct.scheme if lacking(self.model, METHODS["remap"].needs) else "remap"
         return DensityShooter(self._population, value, None, self._for_runs, scheme)
 
     def onset(
@@ -214,7 +296,9 @@ class DensitySystem(System):
 
     @property
     def _for_runs(self) -> Grid:
-        return self._scaled(0.4 if len(self.shape) == 1 and is_rough(self.model) else 1.2)
+        return self._scaled(
+            ROUGH_RUN_CELLS if len(self.shape) == 1 and is_rough(self.model) else RUN_CELLS
+        )
 
     def symmetries(self, point: Point) -> list[np.ndarray]:
         """Shifts round a circle, and turns in the plane of two other variables."""
@@ -232,10 +316,10 @@ class DensitySystem(System):
             for i, j in itertools.combinations(lines, 2)
         ]
         # A state that they hardly change is symmetric, and there the same mode is a true one.
-        return [each.ravel() for each in found if np.abs(each).sum() > 0.2]
+        return [each.ravel() for each in found if np.abs(each).sum() > ASYMMETRIC]
 
     def is_physical(self, point: Point) -> bool:
-        return bool(np.abs(point.state).sum() < 1.5)
+        return bool(np.abs(point.state).sum() < MOST_MAGNITUDE)
 
     def run(self, point: Point, mode: np.ndarray, end: float, samples: int) -> np.ndarray:
         problem = Problem.of(self._population(point.value), self._for_runs, self._direct.scheme)

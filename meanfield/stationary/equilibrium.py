@@ -1,46 +1,55 @@
-"""One stationary density, in one form of the equation, with its errors."""
+"""One stationary density, in whichever form of the equation finds it best, with its errors."""
 
-import contextlib
 import dataclasses
+import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from meanfield.backend.programs import brief
 from meanfield.density.error import checks
-from meanfield.density.error.coarsening import COARSER, GAP, coarser_grid
+from meanfield.density.error.coarsening import coarser_grid
 from meanfield.density.error.moments import RunMoments
-from meanfield.density.flow import Flow, State
+from meanfield.density.error.tolerance import ADVECTIVE
 from meanfield.density.methods import Implicit
-from meanfield.density.observation import whole_record
+from meanfield.density.observation import still_record
 from meanfield.density.start import initial_density
+from meanfield.density.window import moving_axes
 from meanfield.errors import NotConverged
 from meanfield.mesh.grid import Density, Grid
-from meanfield.models import features
+from meanfield.models.faces import exit_faces
 from meanfield.numerics import accuracy
+from meanfield.numerics.eigenvalues import Spectrum
 from meanfield.population import Population
-from meanfield.stationary import algebra
-from meanfield.stationary.balance import DensityVectorField
-from meanfield.stationary.continuation import Continuation, Stationary
-from meanfield.stationary.densities import DensitySystem, Direct, is_rough
+from meanfield.population.probing import scattered_rates
+from meanfield.stationary import linearisation
+from meanfield.stationary.balance import FACTORED_AXES, DensityVectorField
+from meanfield.stationary.continuation import Continuation
+from meanfield.stationary.densities import DensitySystem, Direct
 from meanfield.stationary.system import Point
 from meanfield.storage import layout
+
+ENOUGH, EIGENVALUE_SLACK = 0.002, 5
+"""An error at which no other form is tried. An eigenvalue may have so many times as much."""
+
+CHAIN_TAIL, STENCIL_TAIL = 1e-9, 1e-6
+"""The mass that a fitted window leaves out by default, in each form."""
+
+NEARLY_ZERO = 1e3
+"""An eigenvalue's error is measured against no less than this many times its rounding."""
 
 
 class SteadySystem(DensitySystem):
     """One population, whose search begins at the model's own start."""
 
-    drops_symmetries = False  # it warns of them instead
+    drops_symmetries, last_step = False, 3e-3  # it warns of symmetries instead
 
     def __init__(self, population: Population, grid: Grid, *, chain: bool):
-        self.factored = len(grid.shape) <= 2
-        self.last_step = 1e-6 if self.factored else 3e-3
-        super().__init__(
-            lambda _: population, grid, Direct(Implicit(), "float64"), 0.0, chain=chain
-        )
+        direct = Direct(Implicit(), "float64")
+        super().__init__(lambda _: population, grid, direct, 0.0, chain=chain)
 
     def start(self, value: float) -> Point:
         model, nodes = self._nodes(value)
@@ -48,76 +57,112 @@ class SteadySystem(DensitySystem):
         return Point(value, np.ravel(masses), mesh)
 
 
-class Found(NamedTuple):
-    system: SteadySystem
-    state: Stationary
-    record: layout.Record
-    error: float = math.nan
-    eigenvalue_error: float = math.nan
+class Equilibrium:
+    """The stationary density on a `grid`, and on a coarser one for its errors.
+
+    Eigenvalues cost more than the states do, so they are found only when they are asked for.
+    """
+
+    def __init__(self, population: Population, grid: Grid, count: int, *, chain: bool):
+        coarser = coarser_grid(population, grid)
+        tail = min(grid.tail_for(coarser.shape) * accuracy.COARSER**2, 0.01)
+        rough = SteadySystem(population, dataclasses.replace(coarser, tail=tail), chain=chain)
+        self.system, self._count = rough.on(grid), count
+        self._coarse, self._fine = (
+            Continuation(s, (0.0, 1.0), count) for s in (rough, self.system)
+        )
+        self._guide = self._coarse.reached(0.0)
+        self._point = self._fine.reached(0.0, self._guide)
+        self.record = _record(self._fine, self._point)
+        ours, theirs = (
+            RunMoments.of_result(xr.Dataset(record), population.model.names)
+            for record in (self.record, _record(self._coarse, self._guide))
+        )
+        error = ours.error(theirs, population.model, slice(None), accuracy.GAP, np.dtype(float))
+        self.error = accuracy.MOST if ours.swept.max() > checks.SWEPT_MASS_LIMIT else error
+
+    @property
+    def fluxes(self) -> str:
+        return fluxes_name(self.system.chain)
+
+    @functools.cached_property
+    def spectrum(self) -> Spectrum:
+        found = self._fine.with_spectrum(self._point, count=max(self._count, 2)).spectrum
+        return found.only(slice(self._count))
+
+    @functools.cached_property
+    def eigenvalue_error(self) -> float:
+        """The relative error of the rightmost eigenvalue."""
+        first, (_, state, frame) = complex(self.spectrum.values[0]), self._guide
+        equation = self._coarse.system.vector_field(0.0, frame)
+        other = linearisation.nearest_eigenvalue(equation, state, first, max(self._count, 2))
+        scale = max(abs(first), NEARLY_ZERO * self.spectrum.noise)
+        return accuracy.rounded(accuracy.estimate(first, other, scale=scale))
+
+    @functools.cached_property
+    def loss_rate(self) -> float:
+        """The share of its cells that the population loses in unit time."""
+        _, state, frame = self.system.polished(self._point)
+        equation = self.system.vector_field(0.0, frame)
+        return float(brief(DensityVectorField.loss_rate)(equation, state))
 
     @property
     def doubt(self) -> float:
-        return max(self.error, self.eigenvalue_error / 5)
-
-    @property
-    def rounding(self) -> float:
-        """Below this, an eigenvalue cannot be told from zero."""
-        point = self.state.point
-        step = algebra.scales(self.system.vector_field(0.0, point.frame), point.state)[0]
-        return 1e-14 / float(step)
+        return max(self.error, self.eigenvalue_error / EIGENVALUE_SLACK)
 
 
-def checked(population: Population, grid: Grid, chain: bool, count: int) -> Found:
-    """The state on the `grid`, with its errors from the one on a coarser grid."""
-    coarser = coarser_grid(population, grid)
-    tail = min(grid.tail_for(coarser.shape) * COARSER**2, 0.01)
-    coarser = dataclasses.replace(coarser, tail=tail)
-    ours, theirs = (
-        _solved(SteadySystem(population, g, chain=chain), count) for g in (grid, coarser)
-    )
-    model = population.model
-    first, second = (
-        RunMoments.of_result(xr.Dataset(each.record), model.names) for each in (ours, theirs)
-    )
-    error = first.error(second, model, slice(None), GAP, np.dtype(float))
-    error = accuracy.MOST if first.swept.max() > checks.SWEPT_MASS_LIMIT else error
-    slowest, others = ours.state.spectrum.values[0], theirs.state.spectrum.values
-    gap = np.abs(others - slowest).min() / max(abs(slowest), 1e3 * ours.rounding)
-    return ours._replace(error=error, eigenvalue_error=accuracy.rounded(gap / GAP))
+def fluxes_name(chain: bool) -> str:
+    return "Scharfetter–Gummel" if chain else "high-order"
 
 
-def _solved(system: SteadySystem, count: int) -> Found:
-    continuation, point = Continuation(system, (0.0, 1.0), count), system.start(0.0)
-    found, rough = None, is_rough(system.model)
-    if system.chain or (rough and system.factored):
-        relaxed = system.relaxed(point)
-        with contextlib.suppress(NotConverged):
-            found = continuation.newton_refit(relaxed)
-    found = found or continuation.newton_refit(point)
-    state = continuation.with_spectrum(found, count=max(count, 2))
-    values, vectors = state.spectrum
-    state = state._replace(spectrum=algebra.Spectrum(values[:count], vectors[:, :count]))
-    if system.chain and not rough:
-        # Newton's method leaves rounding noise in the far tails, and a positive step removes it.
-        found = system.relaxed(found, np.array([1e9, 1e9]))
-    return Found(system, state, _record(system, found))
+def best_equilibrium(
+    population: Population, grid: Grid, count: int, say: Callable[[str], None]
+) -> tuple[Equilibrium, int]:
+    """Try each form until one is accurate enough. Return the best, and how many found a state.
+
+    Raises:
+        NotConverged: None of them found a state and its eigenvalues.
+    """
+    found, failure = [], NotConverged()
+    for window, chain in _forms(population, grid):
+        say(f"Trying {fluxes_name(chain)} fluxes with grid.window={window}")
+        tail = grid.tail or (CHAIN_TAIL if chain else STENCIL_TAIL)
+        own = dataclasses.replace(grid, window=window, tail=tail)  # type: ignore[arg-type]
+        try:
+            found.append(latest := Equilibrium(population, own, count, chain=chain))
+            if latest.error < ENOUGH and latest.doubt < ENOUGH:
+                return latest, len(found)
+        except NotConverged as cause:
+            failure = cause
+    best, least = None, math.inf
+    for each in sorted(found, key=lambda each: each.error):
+        try:
+            if each.error < least and each.doubt < least:
+                best, least = each, each.doubt
+        except NotConverged as cause:
+            failure = cause
+    if best is None:
+        raise failure
+    return best, len(found)
 
 
-def _record(system: SteadySystem, point: Point) -> layout.Record:
-    vector_field, variables = system.vector_field(0.0, point.frame), system.model.variables
-    flux, resting = _crossings(vector_field, point.state)
-    masses = np.maximum(point.state, 0).reshape(point.frame.shape)
-    density = Density(jnp.asarray(masses / masses.sum() * (1 - float(resting))), point.frame)
-    zeros = jnp.zeros(len(point.frame.axes))
-    still = State(density, None, jnp.zeros(2), zeros, zeros[0])  # type: ignore[arg-type]
-    record = whole_record(Flow(vector_field.equation, zeros[0], system.grid, Implicit()), still)
-    series = {} if flux is None else {"flux": flux}
-    if features.RESET in features.features(system.model):
-        series |= {"refractory": resting, "firing_rate": features.firing_rate(variables, flux)}
-    return record | layout.series(**{name: values[None] for name, values in series.items()})
+def _forms(population: Population, grid: Grid) -> list[tuple[str, bool]]:
+    """Return the windows to try, each with whether its fluxes are the chain's, likeliest first."""
+    model, size = population.model, len(grid.shape)
+    forms = [("fixed", True)] + [(grid.window, True)] * bool(moving_axes(grid, model))
+    forms = forms if size <= FACTORED_AXES else []
+    if size > 1 or exit_faces(model.variables):
+        forms.append((grid.window, False))
+    downhill = size == 2 and scattered_rates(model)[1] > ADVECTIVE
+    return forms[::-1] if downhill or model.noise_correlations else forms
 
 
-@jax.jit
-def _crossings(vector_field: DensityVectorField, state: jax.Array) -> tuple[Any, jax.Array]:
-    resting = vector_field.resting(state) if vector_field.has_delays else jnp.zeros(())
-    return vector_field.flux(state), resting
+def _record(solver: Continuation, point: Point) -> layout.Record:
+    """Return what a result saves of a stationary state. Slightly negative tails are stored as 0."""
+    _, state, frame = solver.system.polished(point)
+    equation = solver.system.vector_field(0.0, frame)
+    masses = np.maximum(state, 0).reshape(frame.shape)
+    density = jax.device_put(Density(masses * (state.sum() / masses.sum()), frame))
+    series = linearisation.evaluated(equation, state).series
+    own = layout.series(**{name: values[None] for name, values in series.items()})
+    return still_record(equation.equation.model, density) | own  # type: ignore[attr-defined]

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from meanfield.cycles.shooters import Shooter
-from meanfield.equation.equation import Instant
-from meanfield.population.past import Recalled
+from meanfield.equation.equation import Instant, Recalled
+from meanfield.models import Delay
 
 
 class Earlier(NamedTuple):
@@ -24,50 +24,64 @@ class Earlier(NamedTuple):
     """1, or else 0 where the lag is none, and the other two are 0."""
 
 
-class VectorField(eqx.Module):
-    """du/dt = rate(u), for a flat state u, at one value of the parameter.
+class Scales(NamedTuple):
+    """The rates of an equation near one state."""
 
-    With delays, this is the rate if u has always been as it is.
+    fastest: Any
+    """The inverse of a step at which RK4 is stable."""
+    typical: Any
+    """That of the exchanges that cancel in a stationary state, and so set its rounding."""
+    fading: Any
+    """One at which all but the slowest modes fade."""
+    slow: Any
+    """That of the slowest motion that the coefficients show."""
+
+
+class VectorField(eqx.Module):
+    """An equation du/dt = rate(u) for a flat state u, at one value of the parameter.
+
+    Its *sources* are the numbers that it delays, such as a field, or the mass that fires.
     """
 
     @property
-    def has_delays(self) -> bool:
+    def crowded(self) -> bool:
+        """Whether its eigenvalues may be double, or lie close together in a band."""
         return False
 
     @property
-    def needs_band(self) -> bool:
-        """Whether its eigenvalues may be double or crowded, and products with J are cheap."""
-        return False
-
-    def lags(self) -> jax.Array:
-        """One for each number that it delays: its sources."""
-        raise NotImplementedError
-
-    def rate_after(self, state: jax.Array, earlier: Earlier | None) -> tuple[jax.Array, jax.Array]:
-        """The rate, given the sources' `earlier` values, and their present ones."""
-        raise NotImplementedError
-
-    def flux(self, state: jax.Array) -> jax.Array | None:
-        """By variable and end, if anything crosses one."""
-        return None
+    @abc.abstractmethod
+    def variable_count(self) -> int:
+        """How many variables the model has."""
 
     @abc.abstractmethod
-    def rate(self, state: jax.Array) -> jax.Array: ...
+    def lags(self) -> jax.Array:
+        """Return the lag of each source."""
+
+    @abc.abstractmethod
+    def rate_after(self, state: jax.Array, earlier: Earlier | None) -> tuple[jax.Array, jax.Array]:
+        """Return the rate given the sources' `earlier` values, and their present values."""
+
+    def rate(self, state: jax.Array) -> jax.Array:
+        """Return the rate if the `state` has always been as it is."""
+        return self.rate_after(state, None)[0]
 
     @abc.abstractmethod
     def moments(self, state: jax.Array) -> jax.Array:
-        """The mean and the standard deviation over the cells, as rows, of each variable."""
+        """Return each variable's mean and standard deviation over the cells, as two rows."""
 
     @abc.abstractmethod
-    def scales(self, state: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """A step at which RK4 is stable, and a time over which all but the slowest modes fade."""
+    def scales(self, state: jax.Array) -> Scales: ...
 
-    def local_part(self, state: jax.Array) -> Any:
-        """Most of the Jacobian, as a `Banded` matrix, if that is cheap enough to factor."""
+    def series(self, state: jax.Array) -> dict[str, jax.Array]:
+        """Return what the model's terms save of a stationary `state`, such as its flux."""
+        return {}
+
+    def sparse_parts(self, state: jax.Array, earlier: Earlier) -> Any:
+        """Return the `SparseParts` of the Jacobian, or `None` if those are too costly to factor."""
         return None
 
     def linearised(self, state: jax.Array) -> Callable[[jax.Array], jax.Array]:
-        """The product with the Jacobian at a `state`."""
+        """Return the product with the Jacobian at a `state`."""
         return jax.linearize(self.rate, state)[1]
 
 
@@ -85,12 +99,12 @@ class System(abc.ABC):
 
     lengths: np.ndarray
     """The size of each variable's domain."""
-    size: float = 1.0
-    """About the most that the magnitudes in a state sum to."""
+    guesses = 1
+    """How many first guesses it has, to be tried in turn."""
     drops_symmetries = True
     """Whether spectra leave out the zero modes of its `symmetries`."""
     last_step: float
-    """With a large Jacobian, Newton's method ends on a step this short, and leaves its square."""
+    """If the Jacobian can only be applied, Newton's method ends on a correction this short."""
     patience: float
     """How many e-foldings of an unstable mode a direct run can afford."""
 
@@ -98,8 +112,20 @@ class System(abc.ABC):
     def vector_field(self, value: float, frame: Any) -> VectorField: ...
 
     @abc.abstractmethod
-    def guess(self, value: float) -> Point:
-        """A first guess at a stationary state, from the model's start."""
+    def guess(self, value: float, number: int) -> Point:
+        """Return one of the `guesses` at a stationary state, from the model's start."""
+
+    def step_length(self, change: np.ndarray, state: np.ndarray) -> float:
+        """Return the size of a `change` against that of the `state`."""
+        return float(np.abs(change).sum() / np.abs(state).sum())
+
+    def rounding(self, magnitudes: np.ndarray) -> np.ndarray:
+        """Return what each equation's rounding is in proportion to, given what cancels in it."""
+        return magnitudes
+
+    def polished(self, point: Point) -> Point:
+        """Return a stationary state without the rounding that Newton's method leaves in it."""
+        return point
 
     @abc.abstractmethod
     def run(self, point: Point, mode: np.ndarray, end: float, samples: int) -> np.ndarray:
@@ -127,10 +153,6 @@ class System(abc.ABC):
         """The point's state in another frame."""
         return point.state
 
-    def flux(self, point: Point) -> np.ndarray:
-        """By variable and end, in a density that has gates."""
-        return np.asarray(_flux(self.vector_field(point.value, point.frame), point.state))
-
     def symmetries(self, point: Point) -> list[np.ndarray]:
         """The directions in which a turn or a shift would carry a stationary state to another."""
         return []
@@ -138,11 +160,6 @@ class System(abc.ABC):
     def is_physical(self, point: Point) -> bool:
         """Whether a stationary state has a physical meaning."""
         return True
-
-
-@jax.jit
-def _flux(vector_field: VectorField, state: jax.Array) -> jax.Array | None:
-    return vector_field.flux(state)
 
 
 def real_mode(mode: np.ndarray) -> np.ndarray:
@@ -156,6 +173,8 @@ def flat(parts: Sequence[Any]) -> jax.Array:
 
 def unflat(earlier: Earlier, like: Sequence[jax.Array]) -> list[Earlier]:
     """The parts of it, in the shapes of those that `flat` joined."""
+    if not like:
+        return []
     ends = np.cumsum([part.size for part in like])[:-1]
     parts = zip(*(jnp.split(values, ends) for values in earlier), strict=True)
     return [
@@ -164,5 +183,6 @@ def unflat(earlier: Earlier, like: Sequence[jax.Array]) -> list[Earlier]:
 
 
 def recalling(now: Instant, parts: Sequence[Earlier]) -> Instant:
-    """The equation whose delays have these values."""
-    return now._replace(recalled=tuple(Recalled(part.value, 1 - part.known) for part in parts))
+    """Return the equation whose delays have the values in the first of these `parts`."""
+    named = zip(now.model.extra_fields_of(Delay), parts, strict=False)
+    return now._replace(recalled={name: Recalled(e.value, 1 - e.known) for name, e in named})

@@ -31,8 +31,17 @@ STORED_AS = {
     "density/mesh/ends": "ends",
     "controller/dt": "duration",
     "controller/dt_max": "ceiling",
+    "survival": "outside/survival",
+    "terms/crossings": "crossed",
+    "terms/delays": "past",
+    "terms/exits/absorbed": "outside/absorbed",
+    "terms/exits/passage_times": "outside/passage",
+    "terms/exits/queues": "outside/queues",
+    "terms/exits/passage": "leave/passage",
+    "terms/exits/wait": "leave/wait",
+    "terms/flux_fields": "firing",
 }
-"""Each array of a state is stored under its path, except these, which format 1 names otherwise."""
+"""Each array of a state is stored under its path, but format 1 begins these paths otherwise."""
 
 OPTIONAL = {"memory/rounding": 0.0, "crossed": np.nan}
 """Arrays that a checkpoint of release 0.1 lacks. They go on from these values."""
@@ -42,7 +51,14 @@ def named(state: Any) -> dict[str, Any]:
     """The arrays of any pytree, by the names that they have in a checkpoint."""
     leaves = jax.tree.leaves_with_path(state)
     paths = (jax.tree_util.keystr(path, simple=True, separator="/") for path, _ in leaves)
-    return {STORED_AS.get(p, p): leaf for p, (_, leaf) in zip(paths, leaves, strict=True)}
+    return {_stored_name(path): leaf for path, (_, leaf) in zip(paths, leaves, strict=True)}
+
+
+def _stored_name(path: str) -> str:
+    for start, stored in STORED_AS.items():
+        if f"{path}/".startswith(f"{start}/"):
+            return stored + path.removeprefix(start)
+    return path
 
 
 def restored(like: T, arrays: Mapping[str, Any]) -> T:

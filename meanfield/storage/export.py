@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from meanfield.models.extra_fields import SIDES
+from meanfield.models.fields import SIDES
 from meanfield.storage import files
 
 DOWN = ("value", "second_value", "time")

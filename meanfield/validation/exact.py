@@ -9,8 +9,10 @@ import scipy
 
 from meanfield.backend import runtime
 from meanfield.errors import InputError
-from meanfield.models import Model, features
+from meanfield.models import Model
 from meanfield.models.initial import Normal
+from meanfield.terms import special_terms
+from meanfield.terms.correlation import CorrelatedNoise
 
 Density = Callable[..., np.ndarray]
 """density(time, x, y, …), for coordinates that broadcast against each other."""
@@ -25,12 +27,12 @@ def linear_density(model: Model, end: float) -> Density:
     gaussians = [law for law in laws if isinstance(law, Normal) and law.variance > 0]
     if len(gaussians) < len(laws):
         raise _refusal("starts from a normal law of positive variance")
-    if others := [name for name in features.features(model) if name != features.CORRELATION]:
-        raise _refusal(f"does without {others[0]}")
+    if others := [term for term in special_terms(model) if not isinstance(term, CorrelatedNoise)]:
+        raise _refusal(f"does without {others[0].description}")
     offset, own, shared, diagonal = _coefficients(model, end)
     diffusion = np.diag(diagonal)
     with runtime.working_precision("float64"):
-        for (i, j), c in features.correlations(model).items():
+        for (i, j), c in model.correlation_values().items():
             diffusion[i, j] = diffusion[j, i] = c * np.sqrt(diagonal[i] * diagonal[j])
     size, eye = len(laws), np.eye(len(laws))
     covariance_rates = np.kron(own, eye) + np.kron(eye, own)

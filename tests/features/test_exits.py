@@ -247,10 +247,10 @@ def test_positivity_and_mass(scheme, model, precision, seed, decades, values):
             state = stepping.step(flow, state, Interval(*np.array([0, 1e3], dtype)))
             assert np.min(state.density.masses) >= 0
         assert state.elapsed[0] > 0
-        queues = [np.array(queue.masses, float) for queue in state.outside.queues if queue]
+        queues = [np.array(queue.masses, float) for queue in state.terms["exits"].queues if queue]
         assert min(map(np.min, queues)) >= 0
         held = np.array(state.density.masses, float).sum() + sum(map(np.sum, queues))
-        total = held * float(state.outside.survival) + np.array(state.outside.absorbed, float).sum()
+        total = held * float(state.survival) + np.array(state.terms["exits"].absorbed, float).sum()
         assert abs(total - 1) < 20 * np.finfo(dtype).eps
 
 

@@ -4,12 +4,11 @@ import dataclasses
 
 from meanfield.density.nodes import quadrature
 from meanfield.mesh.grid import MAX_NODES, MIN_CELLS, Grid
+from meanfield.numerics.accuracy import COARSER
 from meanfield.population import Population
 
-COARSER = 1.5
-
-GAP = 1.3
-"""The gap between the runs over the first one's error: 0.5 at order 1, 1.25 at 2, and 4 at 4."""
+FEWER_NODES = 0.85
+"""The share of the nodes that the coarser grid keeps."""
 
 
 def coarser_grid(population: Population, grid: Grid) -> Grid:
@@ -22,7 +21,9 @@ def fewer_nodes(population: Population, grid: Grid) -> int:
     """For the second run; but as many, if the laws have no more values than that."""
     more = dataclasses.replace(grid, nodes=min(2 * grid.nodes, MAX_NODES))
     ours, theirs = (quadrature(population.model, population.laws, g).shape for g in (grid, more))
-    return grid.nodes if ours == theirs and more != grid else fewer(grid.nodes, 0.85, least=1)
+    return (
+        grid.nodes if ours == theirs and more != grid else fewer(grid.nodes, FEWER_NODES, least=1)
+    )
 
 
 def fewer(count: int, share: float, least: int) -> int:

@@ -17,7 +17,7 @@ from meanfield.core import normal
 from meanfield.core.timeline import Schedule
 from meanfield.density.driver import Driver
 from meanfield.density.error.checks import SWEPT_MASS_LIMIT
-from meanfield.density.error.coarsening import COARSER, GAP, fewer, fewer_nodes
+from meanfield.density.error.coarsening import fewer, fewer_nodes
 from meanfield.density.error.moments import RunMoments, circles
 from meanfield.density.fluxes.coefficients import linear_axes
 from meanfield.density.methods import Method, Scheme
@@ -27,6 +27,7 @@ from meanfield.errors import DivergenceError
 from meanfield.mesh.grid import MIN_CELLS
 from meanfield.models import Model
 from meanfield.numerics import accuracy
+from meanfield.numerics.accuracy import COARSER, GAP
 from meanfield.population.probing import has_outer_well
 from meanfield.runs.run import Run
 from meanfield.storage import layout
@@ -69,7 +70,10 @@ class Check(NamedTuple):
         if "grid" in parts:
             problem = _coarser(problem, first, devices)
             longer = math.sqrt(1 + gap)  # so that a second-order error in time has that gap too
-            max_step, scheme = longer * max_step, problem.scheme.with_steps_scaled(longer, len(grid.shape))
+            max_step, scheme = (
+                longer * max_step,
+                problem.scheme.with_steps_scaled(longer, len(grid.shape)),
+            )
             problem = dataclasses.replace(problem, scheme=scheme)
             if not isinstance(problem.scheme, Scheme) and saves.size < times.size:
                 max_step = min(max_step, 1.1 * longer * schedule.end / max(steps, 1))
@@ -108,7 +112,7 @@ def of_run(
     other, phases = RunMoments.of_result(second.saved(), model.names), circles(model)
     if phases.any():  # a current may well be zero, so its error raises no alarm
         late = slice(check.saves.size // 2, None)
-        error = first.flux_error(other, phases, check.saves, late) / check.gap
+        error = first.flux_error(other, phases, check.saves, late, check.gap)
         run.findings.setdefault("current_error", accuracy.rounded(error))
     return check.error(other, dtype)
 

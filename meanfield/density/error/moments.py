@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from meanfield.density.observation import OUTLINE
-from meanfield.models import Model, features
+from meanfield.models import Model
+from meanfield.models.faces import exit_faces
 from meanfield.numerics import accuracy
 from meanfield.numerics.accuracy import Moments
 
@@ -65,19 +66,22 @@ class RunMoments(NamedTuple):
         ours, theirs = self.moments(periodic), second.moments(periodic)
         # The start counts by what it leads to. No grid can show the spread of a point.
         later = slice(int(len(self.mean) > 1), None)
-        gaps = np.abs(np.array(ours)[:, saves] - theirs)[:, later].max(axis=(0, 1)) / gap
         spread = ours.spread(periodic, float(np.finfo(dtype).eps))
-        errors = [(np.maximum(gaps, self.blur[later].max(axis=0) * ~periodic) / spread).max()]
-        if features.exits(model.variables):
-            errors.append(np.abs(self.mass[saves] - second.mass).max() / gap)
-            errors.append(self.flux_error(second, ~periodic, saves, later) / gap)
+        both = np.array(ours)[:, saves][:, later], np.array(theirs)[:, later]
+        errors = [accuracy.estimate(*both, scale=spread, gap=gap)]
+        errors.append((self.blur[later] * ~periodic / spread).max())
+        if exit_faces(model.variables):
+            errors.append(accuracy.estimate(self.mass[saves], second.mass, gap=gap))
+            errors.append(self.flux_error(second, ~periodic, saves, later, gap))
         return accuracy.rounded(np.max(errors))
 
-    def flux_error(self, second: "RunMoments", axes: np.ndarray, saves: Any, part: slice) -> float:
-        """The greatest gap on some `axes` over a `part` of the saves, over the greatest flux."""
+    def flux_error(
+        self, second: "RunMoments", axes: np.ndarray, saves: Any, part: slice, gap: float
+    ) -> float:
+        """Return the error of the fluxes on some `axes`, in a `part` of the saves, over their peak."""
         ours, theirs = (np.stack([o.lower_flux, o.upper_flux])[..., axes] for o in (self, second))
         ours, theirs = ours[:, saves][:, part], theirs[:, part]
-        return float(np.abs(ours - theirs).max() / (np.abs(ours).max() + LEAST_FLUX))
+        return accuracy.estimate(ours, theirs, scale=np.abs(ours).max() + LEAST_FLUX, gap=gap)
 
     def moments(self, periodic: np.ndarray) -> Moments:
         deviation = np.sqrt(np.maximum(self.variance, 0))

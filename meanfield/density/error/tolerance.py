@@ -21,6 +21,7 @@ from meanfield.runs.job import Job, Output
 from meanfield.runs.result import load
 from meanfield.runs.run import Run
 from meanfield.storage import files
+from meanfield.terms import lacking
 
 AIM = 0.6
 """The share of the tolerance that a refinement aims for."""
@@ -146,8 +147,9 @@ def _choices(problem: Problem, schedule: Schedule, job: Job) -> list[Problem]:
         diffusive = size == 1 and peclet < 256 and not problem.population.laws
         stiff = turning * schedule.end > STIFF * (1 if peclet < ADVECTIVE else 30)
         names.insert(0 if diffusive or stiff else 1, "implicit")
-    names = [name for name in names if not METHODS[name].lacks(model)]
-    names += ["fifth"] * ("remap" not in names)
+    names = [name for name in names if not lacking(model, METHODS[name].needs)]
+    if "remap" not in names and not lacking(model, METHODS["fifth"].needs):
+        names.append("fifth")
     found = [Problem.of(problem.population, grid, name) for name in names]
     return [each.regridded(cells=_divisible(each.grid.shape, job.devices)) for each in found]
 

@@ -15,8 +15,8 @@ from meanfield.core.shapes import OnFaces
 from meanfield.equation.equation import Instant
 from meanfield.mesh.grid import Mesh
 from meanfield.mesh.sampling import interpolated
-from meanfield.models.base import Field
 from meanfield.models.boundaries import Exit
+from meanfield.models.fields import Fields
 
 DEGENERATE = 0.1
 """A wall's diffusion vanishes if it is under this share of that half a grid cell away."""
@@ -31,7 +31,7 @@ class FaceTerms(NamedTuple):
 
 
 def beside_faces(
-    equation: Instant, field: Field, mesh: Mesh, axis: int, end_velocities: jax.Array
+    equation: Instant, field: Fields, mesh: Mesh, axis: int, end_velocities: jax.Array
 ) -> tuple[FaceTerms, FaceTerms]:
     """The terms before and after each face, as seen from a mesh whose ends move."""
     variable, count, spacing = equation.model.variables[axis], mesh.shape[axis], mesh.spacing(axis)
@@ -42,7 +42,9 @@ def beside_faces(
     def terms(cells: OnFaces) -> tuple[OnFaces, OnFaces]:
         state, places = list(mesh.centres()), [mesh.index(i) + 0.5 for i in mesh.axes]
         state[axis], places[axis] = jnp.minimum(lower + spacing * cells, upper), cells
-        ((drift, diffusion),) = equation.terms(state, interpolated(field, places), "ito", [axis])
+        ((drift, diffusion),) = equation.drift_diffusion(
+            state, interpolated(field, places), "ito", [axis]
+        )
         return drift / spacing, 0 * cells if diffusion is None else diffusion / spacing**2
 
     (drift, diffusivity), sides = terms(index + 0.5), [terms(index + side)[1] for side in (0, 1)]
@@ -79,13 +81,3 @@ def hops(cell: FaceTerms) -> tuple[OnFaces, OnFaces, OnFaces]:
     diffusivity = jnp.maximum(cell.diffusivity, cell.roughness * jnp.abs(cell.velocity) / 2)
     carried = jnp.clip(cell.velocity, -2 * diffusivity, 2 * diffusivity)
     return diffusivity + carried / 2, diffusivity - carried / 2, cell.velocity - carried
-
-
-def fitted(velocity: OnFaces, diffusivity: OnFaces) -> OnFaces:
-    """v/(1 − exp(−v/D)), which is D + v/2 for a slow drift and the upwind speed for a fast one."""
-    speed = jnp.where(velocity > 0, velocity, -velocity)
-    slow, fast = speed < 1e-2 * diffusivity, speed >= 60 * diffusivity
-    peclet = jnp.where(fast, 1, speed) / jnp.where(fast, 1, diffusivity)
-    safe = jnp.where(slow, 1, peclet)
-    bernoulli = jnp.where(slow, 1 - peclet / 2 + peclet**2 / 12, safe / jnp.expm1(safe))
-    return jnp.where(velocity > 0, velocity, 0) + diffusivity * jnp.where(fast, 0, bernoulli)

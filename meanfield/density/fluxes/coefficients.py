@@ -1,4 +1,4 @@
-"""The equation's drift and diffusion on the faces of a mesh. `crossing` has the exits."""
+"""The equation's drift and diffusion on the faces of a mesh."""
 
 from typing import NamedTuple
 
@@ -11,8 +11,10 @@ from meanfield.density.fluxes import chain
 from meanfield.equation.equation import Instant
 from meanfield.mesh.grid import Mesh
 from meanfield.mesh.sampling import sampled
-from meanfield.models import Model, Variable, features
-from meanfield.models.base import Field
+from meanfield.models import Model, Variable
+from meanfield.models.faces import exit_faces
+from meanfield.models.fields import Fields
+from meanfield.terms import terms_of
 
 FITTED = 0.25
 """Up to this Péclet number of a grid cell, exponential fitting adds under 0.6% of diffusion."""
@@ -28,7 +30,7 @@ class Coefficients(NamedTuple):
 
 
 def face_coefficients(
-    equation: Instant, field: Field, mesh: Mesh, end_velocities: Ends, *, chains: bool = False
+    equation: Instant, field: Fields, mesh: Mesh, end_velocities: Ends, *, chains: bool = False
 ) -> list[Coefficients]:
     """The coefficients on each axis, as seen from a mesh whose ends move.
 
@@ -37,7 +39,7 @@ def face_coefficients(
     model = equation.model
     forms = [as_chain if chains and varies else on_axis for varies in equation.multiplicative()]
     for axis in linear_axes(model):
-        leaks = features.exits([model.variables[axis]])
+        leaks = exit_faces([model.variables[axis]])
         forms[axis] = as_fitted if leaks and forms[axis] is on_axis else as_chain
     return materialise(
         lambda: [forms[i](equation, field, mesh, i, end_velocities[i]) for i in mesh.axes]
@@ -45,19 +47,18 @@ def face_coefficients(
 
 
 def linear_axes(model: Model) -> set[int]:
-    """Those with an exit, where log diffusion is first order, or with correlated noise."""
-    pairs = {model.names.index(name) for entry in model.noise_correlations for name in entry[:2]}
-    return pairs | {gate.axis for gate in features.exits(model.variables)}
+    """Return the axes along which some term needs the diffusion to be linear in the masses."""
+    return set().union(*(term.linear_axes(model) for term in terms_of(model)))
 
 
 def on_axis(
-    equation: Instant, field: Field, mesh: Mesh, axis: int, end_velocities: jax.Array
+    equation: Instant, field: Fields, mesh: Mesh, axis: int, end_velocities: jax.Array
 ) -> Coefficients:
     variable, (lower, upper) = equation.model.variables[axis], end_velocities
     # A periodic axis's two ends are one face, which must not have two fluxes.
     wrap = variable.periodic
     faces, on_faces = mesh.faces(axis, wrap=wrap), sampled(field, mesh, axis, wrap=wrap)
-    ((drift, diffusion),) = equation.terms(faces, on_faces, "kinetic", [axis])
+    ((drift, diffusion),) = equation.drift_diffusion(faces, on_faces, "kinetic", [axis])
     count, spacing, index = mesh.shape[axis], mesh.spacing(axis), mesh.index(axis, faces=True)
     velocity = (drift - (lower + (upper - lower) * index / count)) / spacing
     diffusivity = None if diffusion is None else diffusion / spacing**2 + jnp.zeros_like(index)
@@ -69,7 +70,7 @@ def on_axis(
 
 
 def as_fitted(
-    equation: Instant, field: Field, mesh: Mesh, axis: int, end_velocities: jax.Array
+    equation: Instant, field: Fields, mesh: Mesh, axis: int, end_velocities: jax.Array
 ) -> Coefficients:
     """Scharfetter and Gummel's hops, which get the rate of climbing to an exit right.
 
@@ -79,14 +80,14 @@ def as_fitted(
     if diffusivity is None:
         return plain
     carried = jnp.clip(velocity, -FITTED * diffusivity, FITTED * diffusivity)
-    # The series of `chain.fitted`, whose next term is under 1e-5.
+    # The series of `weights.fitted`, whose next term is under 1e-5.
     peclet = carried / jnp.where(diffusivity > 0, diffusivity, 1)
     even = diffusivity + carried * peclet / 12
     return Coefficients(velocity - carried, None, (even + carried / 2, even - carried / 2))
 
 
 def as_chain(
-    equation: Instant, field: Field, mesh: Mesh, axis: int, end_velocities: jax.Array
+    equation: Instant, field: Fields, mesh: Mesh, axis: int, end_velocities: jax.Array
 ) -> Coefficients:
     """Hops by central differences, and a velocity for the drift that would make them negative."""
     before, after = chain.beside_faces(equation, field, mesh, axis, end_velocities)

@@ -6,9 +6,7 @@ order for the drift and fourth for the diffusion, in any number of variables. Ne
 are second order. Values in the far tails may be slightly negative.
 """
 
-import itertools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,20 +18,20 @@ from jax import lax
 from numpy.typing import ArrayLike
 
 from meanfield.backend.lowering import materialise
-from meanfield.density.crossing import CENTRAL, GRADIENT
 from meanfield.density.fluxes.coefficients import linear_axes
 from meanfield.density.fluxes.generator import Generator
 from meanfield.equation.equation import Instant
 from meanfield.mesh.grid import Mesh
 from meanfield.mesh.sampling import sampled
-from meanfield.models.base import Field
+from meanfield.mesh.weights import CENTRAL, GRADIENT
+from meanfield.models.fields import Fields
 
 REACH = 3
 UPWINDING = [w / 60 for w in (1, -5, 10, -10, 5, -1)]
 """What is added to `CENTRAL`, times the speed."""
 
 
-class Terms(NamedTuple):
+class AxisCoefficients(NamedTuple):
     """The flux vρ − ∂(Dρ) along one axis, at the cells' centres and with lengths in cells."""
 
     velocity: jax.Array
@@ -65,12 +63,6 @@ class Banded(eqx.Module):
                 )
         return cls(list(diagonals.values()), tuple(diagonals))
 
-    def __add__(self, other: "Banded") -> "Banded":
-        diagonals = dict(zip(self.offsets, self.diagonals, strict=True))
-        for offset, values in zip(other.offsets, other.diagonals, strict=True):
-            diagonals[offset] = diagonals.get(offset, 0) + values
-        return Banded(list(diagonals.values()), tuple(diagonals))
-
     def sparse(self) -> Any:
         size = self.diagonals[0].size
         parts = zip(map(np.asarray, self.diagonals), self.offsets, strict=True)
@@ -88,13 +80,15 @@ class Banded(eqx.Module):
         return sum(map(jnp.multiply, self.diagonals, shifted), jnp.zeros_like(vector))
 
 
-def terms(equation: Instant, field: Field, mesh: Mesh) -> list[Terms]:
+def axis_coefficients(equation: Instant, field: Fields, mesh: Mesh) -> list[AxisCoefficients]:
     centres, found = mesh.centres(), []
-    for axis, (drift, diffusion) in enumerate(equation.terms(centres, sampled(field, mesh), "ito")):
+    for axis, (drift, diffusion) in enumerate(
+        equation.drift_diffusion(centres, sampled(field, mesh), "ito")
+    ):
         zero, spacing = jnp.zeros_like(centres[axis]), mesh.spacing(axis)
         spreading = zero if diffusion is None else zero + diffusion
         found.append(
-            Terms(
+            AxisCoefficients(
                 (zero + drift) / spacing,
                 spreading / spacing**2,
                 axis in linear_axes(equation.model),
@@ -103,7 +97,9 @@ def terms(equation: Instant, field: Field, mesh: Mesh) -> list[Terms]:
     return found
 
 
-def outflow(axes: list[Terms], shape: tuple[int, ...], periodic: tuple[bool, ...]) -> Banded:
+def outflow(
+    axes: list[AxisCoefficients], shape: tuple[int, ...], periodic: tuple[bool, ...]
+) -> Banded:
     """The matrix that gives, from the flat masses, the net rate at which each cell loses mass."""
     weights = [_weights(along, axis, periodic[axis]) for axis, along in enumerate(axes)]
     return Banded.along_axes(weights, shape)
@@ -120,24 +116,7 @@ def chain_outflow(generator: Generator, mesh: Mesh) -> Banded:
     return Banded.along_axes(weights, mesh.shape)
 
 
-def probed(linear: Callable[[jax.Array], jax.Array], mesh: Mesh) -> Banded:
-    """The matrix of a map in two variables that reads each cell's eight neighbours.
-
-    It is applied to nine combs, whose teeth are too far apart to meet. A circle's seam is left out.
-    """
-    i, j = np.indices(mesh.shape)[:2]
-    combs = np.array([(i % 3 == a) & (j % 3 == b) for a in range(3) for b in range(3)])
-    answers, diagonals = lax.map(linear, jnp.asarray(combs, mesh.ends.dtype)), {}
-    for a, b in itertools.product((-1, 0, 1), repeat=2):
-        inside = (i + a >= 0) & (i + a < mesh.shape[0]) & (j + b >= 0) & (j + b < mesh.shape[1])
-        values = jnp.take_along_axis(answers, (3 * ((i + a) % 3) + (j + b) % 3)[None], 0)[0]
-        diagonals[(a * mesh.shape[1] + b) * math.prod(mesh.shape[2:])] = jnp.where(
-            inside, values, 0
-        ).ravel()
-    return Banded(list(diagonals.values()), tuple(diagonals))
-
-
-def _weights(along: Terms, axis: int, periodic: bool) -> dict[int, jax.Array]:
+def _weights(along: AxisCoefficients, axis: int, periodic: bool) -> dict[int, jax.Array]:
     """The weight in a cell's outflow of the one so many steps along the axis from it."""
     (velocity, diffusivity, sloping), count = along, along.velocity.shape[axis]
     steps, tables = _tables(count, periodic, sloping)

@@ -9,21 +9,21 @@ import numpy as np
 
 from meanfield.core.refusals import require_choice, require_keys
 from meanfield.core.shapes import Masses, PerVariable, Scalar
-from meanfield.density import crossing
 from meanfield.density.controller import Attempt, CFLController, Controller, Limits
-from meanfield.density.outside import Returns
+from meanfield.density.term_step import TermStep
 from meanfield.equation.equation import Equation, Instant
 from meanfield.errors import InputError
 from meanfield.mesh.grid import MAX_VARIABLES, Density, Grid
-from meanfield.models import Model, features
-from meanfield.models.base import Field
+from meanfield.models import Model
+from meanfield.models.fields import Fields
+from meanfield.terms import Ability, lacking
 
 
 class Step(NamedTuple):
     """A step from one density, ready but for its length."""
 
     limits: Limits
-    attempt: Callable[[Scalar, Returns], Attempt]
+    attempt: Callable[[Scalar, TermStep], Attempt]
     """The step of length dt. The controller decides whether it stands."""
     swept: PerVariable
     """The mass that lies against the moving window's ends."""
@@ -33,6 +33,8 @@ class Step(NamedTuple):
 class Method(abc.ABC):
     """A conservative step that keeps masses non-negative. Its fields are its settings."""
 
+    needs: ClassVar[Ability] = Ability.NO_OPERATOR
+    """What it needs of every term. A model with a term that lacks this is refused."""
     controller: ClassVar[type[Controller]] = CFLController
     working_arrays: ClassVar[int] = 7
     """How many density-sized arrays a solve holds at its peak, rounded up."""
@@ -69,19 +71,21 @@ class Method(abc.ABC):
     def resolution(self) -> float:
         """The fewest grid cells to a standard deviation that hold errors to a few percent."""
 
-    def lacks(self, model: Model) -> list[str]:
-        """The `features` of a model that it cannot follow. Delays need nothing of a method."""
-        special = features.ABSORPTION, features.RESET, features.CORRELATION, features.LOCAL_DENSITY
-        return [name for name in features.features(model) if name in special]
-
     def require_able(self, model: Model) -> None:
-        """Refuse a model that has a feature which it `lacks`."""
-        if lacking := self.lacks(model):
-            raise InputError(f"scheme={self.name} cannot follow {lacking[0]}; use scheme=fifth.")
+        """Refuse a model with a term that lacks what the method `needs`, and name one that works."""
+        able = [name for name, method in METHODS.items() if not lacking(model, method.needs)]
+        remedy = f"scheme={min(able)}" if able else "simulate"
+        for term in lacking(model, self.needs):
+            raise InputError(f"scheme={self.name} cannot follow {term.description}; use {remedy}.")
 
-    def currents(self, now: Instant, field: Field, density: Density, grid: Grid) -> list[Scalar]:
-        """The flux through each circle's seam. A method's own is the truest in a steady state."""
-        return crossing.currents(now, field, density)
+    def currents(
+        self, now: Instant, field: Fields, density: Density, grid: Grid
+    ) -> list[Scalar] | None:
+        """Return its own flux through each circle's seam, which is the truest in a steady state.
+
+        If it returns `None`, the flux is found from the density by differences.
+        """
+        return None
 
     def remember(self, equation: Equation, density: Density) -> Any:
         """The pytree that the first step is given. Each step that stands leaves the next one's."""

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -16,16 +17,15 @@ from meanfield.density.controller import Attempt, Limits
 from meanfield.density.fields import mean_field
 from meanfield.density.fluxes.coefficients import face_coefficients, linear_axes
 from meanfield.density.methods.base import METHODS, Method, Step
-from meanfield.density.methods.explicit.extras import extras
 from meanfield.density.methods.explicit.integrators import INTEGRATORS
 from meanfield.density.methods.explicit.reconstruction import RECONSTRUCTIONS
 from meanfield.density.methods.explicit.transport import AxisTransport, Form, Transport
-from meanfield.density.outside import Returns
+from meanfield.density.term_step import TermStep, departures, operators_at
 from meanfield.equation.equation import Equation, Instant
 from meanfield.mesh.grid import Density, Grid
-from meanfield.models import Model
-from meanfield.models.base import Field
 from meanfield.models.checks import reading_local_fields
+from meanfield.models.fields import Fields
+from meanfield.terms import Ability, Stage
 
 
 class Memory(NamedTuple):
@@ -50,6 +50,7 @@ class Scheme(Method):
     integrator: Literal["ssprk33", "ssprk43"] = "ssprk33"
     cap_fluxes: bool = False
 
+    needs = Ability.APPLY
     centres_start = False  # the paper starts from exact integrals
 
     def __post_init__(self) -> None:
@@ -70,8 +71,11 @@ class Scheme(Method):
         first = self._right_side(now, field, density, grid, motion.end_velocities)
         first_rate = first.cfl_rate() / integrator.ssp_coefficient
 
-        def attempt(dt: Scalar, returns: Returns) -> Attempt:
-            rates, stages = [first_rate], [first._replace(returns=returns)]
+        def attempt(dt: Scalar, terms: TermStep) -> Attempt:
+            rates, stages = (
+                [first_rate],
+                [first._replace(operators=terms.adjusted(first.operators))],
+            )
 
             def stage(fraction: float, compute: Callable[[], Masses]) -> Transport:
                 masses, then = materialise(compute, on_gpu=False), equation.at(time + fraction * dt)
@@ -82,39 +86,39 @@ class Scheme(Method):
                 found = self._right_side(
                     then, field, Density(masses, mesh), grid, motion.end_velocities
                 )
-                stages.append(found._replace(returns=returns))
+                stages.append(found._replace(operators=terms.adjusted(found.operators)))
                 rates.append(jnp.maximum(rates[-1], found.cfl_rate() / integrator.ssp_coefficient))
                 return stages[-1]
 
             masses = integrator.step(stages[0], stage, dt)
-            exits = zip(*(each.extras.exits for each in stages if each.extras), strict=True)
-            left = [dt * sum(map(jnp.multiply, integrator.weights, each)) for each in exits]
+            taken = jax.tree.map(
+                lambda *by_stage: dt * sum(map(jnp.multiply, integrator.weights, by_stage)),
+                *(departures(each.operators, each.masses) for each in stages),
+            )
             mesh, rounding = window.displaced(density.mesh, dt * motion.end_velocities, *memory)
             new = Density(masses, window.within_walls(now.model, mesh))
-            return Attempt(new, rates[-1], Memory(rounding), left=left)
+            return Attempt(new, rates[-1], Memory(rounding), taken=taken)
 
         return Step(Limits(first_rate, motion.rate), attempt, motion.swept)
 
     def _right_side(
-        self, now: Instant, field: Field, density: Density, grid: Grid, end_velocities: Ends
+        self, now: Instant, field: Fields, density: Density, grid: Grid, end_velocities: Ends
     ) -> Transport:
         (masses, mesh), model, rule = density, now.model, RECONSTRUCTIONS[self.reconstruction]
-        moving, linear = window.moving_axes(grid, model.variables), linear_axes(model)
+        moving, linear = window.moving_axes(grid, model), linear_axes(model)
         unpublished = bool(linear) or any(reading_local_fields(model, "diffusion"))
         chains = unpublished or not self.is_published(grid)
-        terms = face_coefficients(now, field, mesh, end_velocities, chains=chains)
+        faces = face_coefficients(now, field, mesh, end_velocities, chains=chains)
         cells = Neighbours(masses, rule.radius + 1, tuple(v.periodic for v in model.variables))
         log = self.diffusion == "log"
         forms = [Form(rule, log, self.cap_fluxes, axis in moving) for axis in mesh.axes]
-        axes = [AxisTransport(cells, axis, terms[axis], forms[axis]) for axis in mesh.axes]
-        return Transport(masses, cells, axes, extras(now, field, density, axes))
+        axes = [AxisTransport(cells, axis, faces[axis], forms[axis]) for axis in mesh.axes]
+        stage = Stage(now, field, density, [axis.hops() for axis in axes])
+        return Transport(masses, cells, axes, operators_at(stage))
 
-    def currents(self, now: Instant, field: Field, density: Density, grid: Grid) -> list[Scalar]:
+    def currents(self, now: Instant, field: Fields, density: Density, grid: Grid) -> list[Scalar]:
         axes = self._right_side(now, field, density, grid, 0 * density.mesh.ends).axes
         return [axes[i].current() for i, v in enumerate(now.model.variables) if v.periodic]
-
-    def lacks(self, model: Model) -> list[str]:
-        return []
 
     def is_published(self, grid: Grid) -> bool:
         """Whether every flux keeps the paper's form, even where the diffusion varies."""

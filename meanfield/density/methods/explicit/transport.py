@@ -15,12 +15,10 @@ from meanfield.backend import slabs
 from meanfield.backend.lowering import materialise, per_platform, smaller
 from meanfield.backend.neighbours import Neighbours
 from meanfield.core.shapes import Masses, OnCells, OnFaces, Scalar
-from meanfield.density.crossing import Profile, beside
 from meanfield.density.fluxes.coefficients import Coefficients
 from meanfield.density.methods.explicit import fluxes, safeguards
 from meanfield.density.methods.explicit.reconstruction import Reconstruction
-from meanfield.density.outside import Returns
-from meanfield.models.features import ExitFace
+from meanfield.density.term_step import Operators, each_of
 
 LOWER, UPPER = 0, 1
 
@@ -62,20 +60,10 @@ class AxisTransport:
         """Through the last face."""
         return jnp.take(self._flux(self._cells.line(self._axis)[1:], UPPER), -1, self._axis).sum()
 
-    def least_hops(self, inner: OnFaces) -> OnCells:
-        """The lesser of the rates at which each cell's mass diffuses through its `inner` faces."""
-        up, down = (jnp.where(inner, rates, jnp.inf) for rates in self._terms.hops or (0.0, 0.0))
-        return jnp.minimum(self._on(UPPER, up), self._on(LOWER, down))
-
-    def exit_cfl_rate(self, gate: ExitFace, rate: Profile) -> Scalar:
-        """What an exit adds. The grid cell beside it has one face fewer to hop through."""
-        if self._terms.hops is None:
-            return slabs.peak(rate)
-        hops = self._hopping(*self._terms.hops)
-        return jnp.maximum(slabs.peak(beside(hops, gate) + rate) - slabs.peak(hops), 0)
-
-    def _hopping(self, up: OnFaces, down: OnFaces) -> OnCells:
-        return self._on(UPPER, up) + self._on(LOWER, down)
+    def hops(self) -> tuple[OnCells, OnCells] | None:
+        """Return the rates at which each cell's mass hops up and down, if it diffuses that way."""
+        hops = self._terms.hops
+        return None if hops is None else (self._on(UPPER, hops[0]), self._on(LOWER, hops[1]))
 
     def _flux(self, line: list[Masses], side: int) -> Masses:
         left, right = line[self._rule.radius :][:2]
@@ -111,8 +99,8 @@ class AxisTransport:
             rate = 2 * self._cap  # whatever the log velocity is
         else:
             rate = fluxes.cfl_rate(self._advective_rate(), self._diffusivity, log=self._log)
-        if (hops := self._terms.hops) is not None:
-            rate += slabs.peak(self._hopping(*hops))
+        if (hops := self.hops()) is not None:
+            rate += slabs.peak(hops[0] + hops[1])
         return rate
 
     def _advective_rate(self) -> Scalar:
@@ -127,33 +115,21 @@ class AxisTransport:
 
 
 class Transport(NamedTuple):
-    """The right side at one stage of a step."""
+    """The right side at one stage of a step: drift and diffusion on each axis, and the terms."""
 
     masses: Masses
     cells: Neighbours
     axes: list[AxisTransport]
-    extras: "Extras | None" = None
-    returns: Returns | None = None
+    operators: Operators
 
     def euler(self, dt: Scalar) -> Masses:
-        """The masses after a forward Euler step; non-negative if dt · `cfl_rate()` ≤ 1."""
+        """Return the masses after an Euler step. None is negative if dt · `cfl_rate()` ≤ 1."""
         masses, outflow = self.cells.shifted(0, 0), sum(axis.net_outflow() for axis in self.axes)
-        if self.extras is None or self.returns is None:
-            return masses - dt * outflow
-        masses -= dt * (outflow + self.extras.outflow - self.returns.inflow(self.extras.exits))
-        # A diagonal hop is two fluxes, which leave their rounding in the grid cell between.
-        return jnp.where(masses < 0, 0, masses) if self.extras.correlated else masses
+        for operator in each_of(self.operators):
+            outflow -= operator.apply(self.masses)
+        return masses - dt * outflow
 
     def cfl_rate(self) -> Scalar:
+        """Return the greatest share of its mass that any cell can lose in unit time."""
         rate = jnp.stack([axis.cfl_rate() for axis in self.axes]).sum()
-        return rate if self.extras is None else rate + self.extras.cfl_rate
-
-
-class Extras(NamedTuple):
-    """What exits, correlated noise and a local density add to the right side."""
-
-    outflow: Masses
-    exits: list[Profile]
-    """The part of it that goes through each."""
-    cfl_rate: Scalar
-    correlated: bool
+        return sum((operator.cfl_rate() for operator in each_of(self.operators)), rate)

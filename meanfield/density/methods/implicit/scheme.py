@@ -7,19 +7,22 @@ import jax.numpy as jnp
 
 from meanfield.core.refusals import require_number
 from meanfield.core.shapes import Masses, Scalar
-from meanfield.density import crossing
 from meanfield.density.controller import Attempt, ErrorController, Limits
-from meanfield.density.fields import mean_field
+from meanfield.density.fields import stage_of
 from meanfield.density.fluxes.generator import Generator
 from meanfield.density.methods.base import METHODS, Method, Step
 from meanfield.density.methods.implicit.linear import backward_euler
-from meanfield.density.outside import Returns
+from meanfield.density.term_step import Operators, TermStep, departures, each_of, operators_at
 from meanfield.equation.equation import Equation, Instant
 from meanfield.mesh.grid import Density, Grid
-from meanfield.models import Model, features
-from meanfield.models.base import Field
+from meanfield.models.fields import Fields
+from meanfield.terms import Ability
 
-CARRIED = "a reset beside a second variable"
+EMPTY_POWER = 0.9
+"""A mass under this power of the least normal number is too small to divide by."""
+
+FEWEST_SURVIVORS = 1e-3
+"""A step's error is measured against the mass that is left, but against no less than this."""
 
 STEP_ERRORS = {1: 2e-3, 2: 1e-2}
 """By the number of variables: steps that err by about as much as the default grid does."""
@@ -39,7 +42,7 @@ class Implicit(Method):
 
     step_error: float | None = None
 
-    controller, unforced_steps, resolution = ErrorController, 10, 1.8
+    needs, controller, unforced_steps, resolution = Ability.SPARSE, ErrorController, 10, 1.8
     most_variables, windows, working_arrays, split_axes = 2, ("fixed",), 400, 0
 
     def __post_init__(self) -> None:
@@ -53,12 +56,7 @@ class Implicit(Method):
         tolerance = self.step_error or STEP_ERRORS[dimensions]
         return Implicit(step_error=min(max(tolerance * factor**2, 1e-12), 0.5))
 
-    def lacks(self, model: Model) -> list[str]:
-        has = features.features(model)
-        carried = features.RESET in has and len(model.variables) > 1
-        return [features.CORRELATION] * (features.CORRELATION in has) + [CARRIED] * carried
-
-    def currents(self, now: Instant, field: Field, density: Density, grid: Grid) -> list[Scalar]:
+    def currents(self, now: Instant, field: Fields, density: Density, grid: Grid) -> list[Scalar]:
         return Generator.of(now, field, density.mesh).currents(density.masses, now.model.variables)
 
     def prepare(
@@ -67,53 +65,42 @@ class Implicit(Method):
         (old, mesh), periodic = density, any(v.periodic for v in equation.model.variables)
         tolerance = self.step_error or STEP_ERRORS[len(mesh.axes)]
 
-        def generator(time: Scalar, masses: Masses) -> Generator:
-            now = equation.at(time)
-            return Generator.of(now, mean_field(now, masses, mesh), mesh)
-
-        def attempt(dt: Scalar, returns: Returns) -> Attempt:
-            def solved(rates: Generator) -> Masses:
-                return _with_resets(rates, old + returns.released(), returns, periodic)
-
-            first = generator(time, old)
-            stage = solved(jax.tree.map(lambda rate: dt * rate, first))
+        def attempt(dt: Scalar, terms: TermStep) -> Attempt:
+            first, early = _generator(equation.at(time), density, terms)
+            stage = backward_euler(first.weighted(dt), old + dt * _source(early), periodic)
             # The trapezoid rule, with each hop weighted by its source's new mass over its stage's.
-            filled = stage > jnp.finfo(stage.dtype).tiny ** 0.9
+            filled = stage > jnp.finfo(stage.dtype).tiny ** EMPTY_POWER
             weight = jnp.where(filled, _ratio(old, jnp.where(filled, stage, 1)), 1)
-            second = generator(time + dt, stage)
-            both = jax.tree.map(lambda a, b: dt / 2 * (weight * a + b), first, second)
-            new = solved(both)
-            gates = zip(both.exits, features.exits(equation.model.variables), strict=True)
-            left = [crossing.beside(rate * new, gate) for rate, gate in gates]
+            second, late = _generator(equation.at(time + dt), Density(stage, mesh), terms)
+            both = first.weighted(weight).plus(second).weighted(dt / 2)
+            new = backward_euler(both, old + dt / 2 * (_source(early) + _source(late)), periodic)
+            taken = jax.tree.map(
+                lambda a, b: dt / 2 * (a + b),
+                departures(early, weight * new),
+                departures(late, new),
+            )
             gap = jnp.abs(new - stage).sum()
-            if left:  # what is absorbed counts against the survivors
-                gap /= jax.lax.stop_gradient(jnp.maximum(new.sum(), 1e-3))
+            if taken:  # what is absorbed counts against the survivors
+                gap /= jax.lax.stop_gradient(jnp.maximum(new.sum(), FEWEST_SURVIVORS))
             # The controller expects an error that goes as dt³, and this gap goes as dt².
             error, never = (gap / tolerance) ** 1.5, jnp.inf + 0 * dt
-            return Attempt(Density(new, mesh), 0 * dt, error=error, blend_rate=never, left=left)
+            return Attempt(Density(new, mesh), 0 * dt, error=error, blend_rate=never, taken=taken)
 
         return Step(Limits(0 * time, 0 * time), attempt, jnp.zeros_like(mesh.ends[:, 0]))
 
 
-def _with_resets(rates: Generator, masses: Masses, returns: Returns, periodic: bool) -> Masses:
-    """`backward_euler` in which fired mass returns at once, by Sherman and Morrison's formula.
+def _generator(now: Instant, density: Density, terms: TermStep) -> tuple[Generator, Operators]:
+    """Return the whole generator at one stage, and the operators that the terms' part comes from."""
+    stage = stage_of(now, density)
+    own = Generator.of(now, stage.fields, density.mesh)
+    hops = list(zip(own.up, own.down, strict=True))
+    operators = terms.adjusted(operators_at(stage._replace(hops=hops)))
+    parts = [operator.sparse() for operator in each_of(operators)]
+    return own._replace(terms=[part for part in parts if part is not None]), operators
 
-    There is one variable, so each reset adds a matrix of rank one for each node.
-    """
-    one = jnp.ones_like(masses[:1])
-    sources = {n: share * returns.placed(n, one) for n, share in returns.at_once.items()}
-    found = backward_euler(rates, masses, periodic)
-    echoes = {n: backward_euler(rates, source, periodic) for n, source in sources.items()}
 
-    def fired(number: int, values: Masses) -> jax.Array:
-        return (rates.exits[number] * values).sum(0)
-
-    while echoes:
-        number, echo = echoes.popitem()
-        echo /= jnp.maximum(1 - fired(number, echo), jnp.finfo(echo.dtype).eps)
-        found += echo * fired(number, found)
-        echoes = {n: other + echo * fired(number, other) for n, other in echoes.items()}
-    return found
+def _source(operators: Operators) -> Masses | float:
+    return sum((operator.source() for operator in each_of(operators)), 0.0)
 
 
 @jax.custom_jvp

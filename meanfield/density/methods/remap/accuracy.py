@@ -10,7 +10,7 @@ from meanfield.backend import slabs
 from meanfield.core.shapes import Masses, OnFaces, PerVariable, Scalar
 from meanfield.density.methods.remap.frame import Frame, Sample, Shape, Trends
 from meanfield.equation.equation import Equation, Instant
-from meanfield.models.base import Field
+from meanfield.models.fields import Fields
 
 GROWTH = 0.08
 """The most that diffusion may widen the density in one step, while the window must keep up."""
@@ -39,7 +39,9 @@ class Rates(NamedTuple):
 
         def response(direction: PerVariable) -> tuple:
             nudge = still + (direction * spread)[:, None, None]
-            return jax.jvp(lambda x: shape.terms(now, still, shape.field, x), (still,), (nudge,))
+            return jax.jvp(
+                lambda x: shape.drift_diffusion(now, still, shape.field, x), (still,), (nudge,)
+            )
 
         directions = jnp.eye(spread.size, dtype=spread.dtype)
         (drift, diffusion), (slopes, _) = jax.vmap(response, out_axes=(None, 0))(directions)
@@ -66,7 +68,7 @@ def of_quadrature(frame: Frame, shape: Shape, dt: Scalar) -> Scalar:
 
 
 def of_prediction(
-    equation: Equation, frame: Frame, shape: Shape, actual: Field, time: Scalar, dt: Scalar
+    equation: Equation, frame: Frame, shape: Shape, actual: Fields, time: Scalar, dt: Scalar
 ) -> Scalar:
     """The effect of what the step did not foresee, on the terms at its end.
 
@@ -74,9 +76,11 @@ def of_prediction(
     forcing whose period fits the step, which only a sample at an odd time can show.
     """
     fractions = jnp.array([0, 0.5, ODD, 1, 1], dt.dtype)
-    fields = [jnp.stack([*[a] * 4, b]) for a, b in zip(frame.field(4), actual, strict=True)]
+    fields = jax.tree.map(lambda a, b: jnp.stack([*[a] * 4, b]), frame.field(4), actual)
     terms = jax.vmap(
-        lambda s, field: shape.terms(equation.at(time + s * dt), frame.travel[:, None, None], field)
+        lambda s, field: shape.drift_diffusion(
+            equation.at(time + s * dt), frame.travel[:, None, None], field
+        )
     )(fractions, fields)
 
     def missed(samples: jax.Array) -> Sample:

@@ -23,7 +23,8 @@ from meanfield.mesh import integrals
 from meanfield.mesh.grid import Density, Grid, Mesh
 from meanfield.mesh.sampling import interpolated
 from meanfield.models import Variable
-from meanfield.models.base import Field, State
+from meanfield.models.base import State
+from meanfield.models.fields import Fields
 
 POINTS = 32
 STRIDES = (1, 7, 19, 11)
@@ -64,7 +65,7 @@ class Trends(NamedTuple):
     """The rates at which the last step's mean and fields left their frozen-shape prediction."""
 
     mean: PerVariable
-    field: list[jax.Array]
+    field: Fields
 
 
 class Shape:
@@ -72,6 +73,7 @@ class Shape:
 
     def __init__(self, now: Instant, density: Density, marginals: Marginals):
         self.variables, self.mesh, self.marginals = now.model.variables, density.mesh, marginals
+        self.model = now.model
         lines, mesh = marginals.lines, density.mesh
         self.field = field_of(now, density, marginals)
         self.mean, self.deviation = marginals.moments(mesh)
@@ -83,8 +85,8 @@ class Shape:
         self.points = mesh.ends[:, :1, None] + mesh.spacings[:, None, None] * self._cells
         self.signals = self.signals_at(now, jnp.zeros_like(self.mean))
 
-    def terms(
-        self, now: Instant, shift: Sample, field: Field, nudge: Sample | float = 0.0
+    def drift_diffusion(
+        self, now: Instant, shift: Sample, field: Fields, nudge: Sample | float = 0.0
     ) -> tuple[Sample, Sample]:
         """Drift and diffusion at the sample points, when the shape has moved by a `shift`.
 
@@ -92,7 +94,7 @@ class Shape:
         """
         state = in_domain(self.points + shift + nudge, self.variables, self.mesh.spacings)
         cells = self._cells + nudge / self.mesh.spacings[:, None, None]
-        found = now.terms(state, interpolated(field, list(cells)), "ito")
+        found = now.drift_diffusion(state, interpolated(field, list(cells)), "ito")
         zero = jnp.zeros((POINTS, self.marginals.nodes.size), self.mean.dtype)
         drift = jnp.stack([zero + f for f, _ in found])
         return drift, jnp.stack([zero if D is None else zero + D for _, D in found])
@@ -102,19 +104,21 @@ class Shape:
         zero = jnp.zeros_like(state[0])
         return [self.marginals.average(zero + signal) for signal in now.model.signal(state)]
 
-    def predicted(self, now: Instant, shift: PerVariable, lapse: Scalar, trends: Trends) -> Field:
+    def predicted(self, now: Instant, shift: PerVariable, lapse: Scalar, trends: Trends) -> Fields:
         """The field after a `lapse` of time, in which the shape has moved by a `shift`."""
         changes = [b - a for a, b in zip(self.signals, self.signals_at(now, shift), strict=True)]
         changes += [jnp.zeros_like(lapse)] * (len(self.field) - len(changes))
-        parts = zip(self.field, changes, trends.field, strict=True)
-        return [value + change + lapse * trend for value, change, trend in parts]
+        parts = zip(self.field.items(), changes, strict=True)
+        return Fields(
+            {name: x + change + lapse * trends.field[name] for (name, x), change in parts}
+        )
 
 
 class Frame(NamedTuple):
     """The predictions at the five quarters of a step, from its start to its end."""
 
     ends: Float[Array, "5 variable 2"]
-    fields: Field
+    fields: Fields
     travel: PerVariable
     """How far the mean is expected to move."""
     stages: tuple[Float[Array, "4 variable point node"], ...]
@@ -136,7 +140,7 @@ class Frame(NamedTuple):
         def stage(slope: PerVariable, fraction: Scalar) -> tuple[PerVariable, tuple]:
             now, shift = equation.at(time + fraction * dt), fraction * dt * slope
             field = shape.predicted(now, shift, fraction * dt, trends)
-            terms = shape.terms(now, shift[:, None, None], field)
+            terms = shape.drift_diffusion(now, shift[:, None, None], field)
             slope = shape.marginals.average(terms[0]) + trends.mean
             return slope, (slope, terms)
 
@@ -151,13 +155,13 @@ class Frame(NamedTuple):
         ends = _window(shape, path, share, grid)
         return materialise(lambda: cls(ends, fields, travel, stages), on_gpu=False)
 
-    def field(self, quarter: int | jax.Array) -> Field:
-        return [values[quarter] for values in self.fields]
+    def field(self, quarter: int | jax.Array) -> Fields:
+        return self.fields.map(lambda values: values[quarter])
 
 
 def _window(shape: Shape, path: jax.Array, share: Scalar, grid: Grid) -> jax.Array:
     mesh, start = shape.mesh, shape.mesh.ends
-    moving = window.moving_axes(grid, shape.variables)
+    moving = window.moving_axes(grid, shape.model)
     tails = jax.vmap(functools.partial(window.tails, tail=grid.tail_for(mesh.shape[: len(start)])))
     target = start[:, :1] + mesh.spacings[:, None] * tails(shape.marginals.lines)
     reach = REACH * (start[:, 1:] - start[:, :1])
@@ -185,7 +189,7 @@ def between(ends: Float[Array, "5 variable 2"], fraction: Scalar) -> Ends:
     return ends[4] + (jnp.stack(weights)[:, None, None] * (ends - ends[4])).sum(0)
 
 
-def field_of(now: Instant, density: Density, marginals: Marginals) -> list[jax.Array]:
+def field_of(now: Instant, density: Density, marginals: Marginals) -> Fields:
     return mean_field(now, *density, marginals.unpadded(density.mesh))
 
 

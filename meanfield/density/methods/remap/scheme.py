@@ -20,9 +20,10 @@ from meanfield.density.methods.remap import accuracy, frame
 from meanfield.density.methods.remap.accuracy import Rates
 from meanfield.density.methods.remap.frame import Frame, Marginals, Shape, Trends
 from meanfield.density.methods.remap.splitting import Strang
-from meanfield.density.outside import Returns
+from meanfield.density.term_step import TermStep, each_of, operators_at
 from meanfield.equation.equation import Equation
 from meanfield.mesh.grid import Density, Grid, Mesh
+from meanfield.terms import Ability, Stage
 
 STEP_ERRORS = {1: 1e-5, 2: 4e-5, 3: 1e-3, 4: 1e-3}
 """By the number of variables: about what the default grid errs by in the same time."""
@@ -54,7 +55,7 @@ class Remap(Method):
 
     step_error: float | None = None
 
-    controller, fewest_steps, interpolates = ErrorController, 100, True
+    needs, controller, fewest_steps, interpolates = Ability.EVOLVE, ErrorController, 100, True
     working_arrays, halo, split_axes, resolution = 10, 1, 2, 1.1
     gpu_arrays, state_arrays, small_grid = 8, 2, SMALL
 
@@ -97,18 +98,26 @@ class Remap(Method):
         self, equation: Equation, density: Density, memory: Memory, time: Scalar, grid: Grid
     ) -> Step:
         now, variables = equation.at(time), equation.model.variables
-        moving, shape = window.moving_axes(grid, variables), Shape(now, density, memory.marginals)
+        moving, shape = (
+            window.moving_axes(grid, equation.model),
+            Shape(now, density, memory.marginals),
+        )
         tolerance = self.step_error or STEP_ERRORS[len(variables)]
         rates = Rates.of(now, shape, memory.trends, moving)
+        for operator in each_of(operators_at(Stage(now, shape.field, density))):
+            rates = rates._replace(deformation=rates.deformation + operator.cfl_rate())
         widening = jnp.stack([0 * time, *(rates.diffusion[axis] for axis in moving)]).max()
         limit = jnp.maximum(rates.splitting(tolerance), widening / accuracy.GROWTH)
 
-        def attempt(dt: Scalar, _: Returns) -> Attempt:
+        def attempt(dt: Scalar, terms: TermStep) -> Attempt:
             # An unusually short step, such as one that is being retaken, moves the window less.
             pace = jnp.minimum(1 / memory.scale, 1000 * rates.fastest)
             share = lax.stop_gradient(jnp.minimum(1, dt * pace))
             path = Frame.of(equation, shape, memory.trends, time, dt, share, grid)
-            masses, load = Strang(equation, shape, path, time, dt, tolerance).step(density.masses)
+            strang = Strang(equation, shape, path, time, dt, tolerance)
+            masses, early = strang.under_terms(density.masses, terms, first_half=True)
+            masses, load = strang.step(masses)
+            masses, late = strang.under_terms(masses, terms, first_half=False)
             new = Density(masses, Mesh(path.ends[4], density.mesh.shape))
             marginals = Marginals.of(new)
             field = frame.field_of(equation.at(time + dt), new, marginals)
@@ -117,7 +126,7 @@ class Remap(Method):
 
             missed = marginals.moments(new.mesh)[0] - shape.mean - path.travel
             missed = jnp.where(np.array([v.periodic for v in variables]), 0, missed)
-            gaps = Trends(missed, [a - b for a, b in zip(field, path.field(4), strict=True)])
+            gaps = Trends(missed, jax.tree.map(jnp.subtract, field, path.field(4)))
             scale = jnp.maximum(dt, memory.scale / 4)
             trends = jax.tree.map(lambda trend, gap: trend + gap / scale, memory.trends, gaps)
             change = jnp.abs(marginals.lines - memory.marginals.lines).sum(1).max()
@@ -127,6 +136,7 @@ class Remap(Method):
                 memory=Memory(marginals, trends, scale, density.masses, dt, path.ends),
                 error=jnp.where(jnp.isnan(change), jnp.nan, jnp.maximum(*errors) / tolerance),
                 blend_rate=change / (BLEND * dt),
+                taken=jax.tree.map(jnp.add, early, late),
             )
 
         lines = memory.marginals.unpadded(density.mesh)

@@ -15,9 +15,11 @@ from meanfield.density.fluxes import chain
 from meanfield.density.fluxes.coefficients import as_chain, on_axis
 from meanfield.density.methods.remap import accuracy, diffusion, frame, sweep
 from meanfield.density.methods.remap.frame import Frame, Shape
-from meanfield.equation.equation import Equation, Instant, Terms
-from meanfield.mesh.grid import Mesh
+from meanfield.density.term_step import Taken, TermStep, operators_at
+from meanfield.equation.equation import DriftDiffusion, Equation, Instant
+from meanfield.mesh.grid import Density, Mesh
 from meanfield.mesh.sampling import interpolated
+from meanfield.terms import Stage
 
 Quarter = int | jax.Array
 
@@ -68,6 +70,23 @@ class Strang:
         masses, after = self._through(back, masses)
         return masses, jnp.stack([before, during, after]).max()
 
+    def under_terms(
+        self, masses: Masses, terms: TermStep, *, first_half: bool
+    ) -> tuple[Masses, Taken]:
+        """Return the masses after half a step under each term in turn, and what those have taken.
+
+        These halves enclose the `step`. The second takes the terms in the reverse order.
+        """
+        quarter, mesh = (1, self._mesh(0)) if first_half else (3, self._mesh(4))
+        stage = Stage(self._at(quarter), self._frame.field(quarter), Density(masses, mesh))
+        operators, way = terms.adjusted(operators_at(stage)), 1 if first_half else -1
+        taken: Taken = {name: [] for name in operators}
+        for name, own in list(operators.items())[::way]:
+            for operator in own[::way]:
+                masses, part = operator.evolve(masses, self._dt / 2)
+                taken[name].append(part)
+        return masses, {name: parts[::way] for name, parts in taken.items()}
+
     def _through(self, parts: list[Part], masses: Masses) -> tuple[Masses, Scalar]:
         parts = [part for part in parts if part.sweeps or self._noisy[part.axis]]
         kinds = list(dict.fromkeys((part.sweeps, part.axis) for part in parts))
@@ -85,7 +104,7 @@ class Strang:
     def _mesh(self, quarter: Quarter) -> Mesh:
         return Mesh(self._frame.ends[quarter], self._shape.mesh.shape, self._split)
 
-    def _terms(self, axis: int, quarter: Quarter, x: OnFaces) -> Terms:
+    def _terms(self, axis: int, quarter: Quarter, x: OnFaces) -> DriftDiffusion:
         """Those of one variable where it is `x`, and the others are at the cells' centres."""
         mesh, now = self._mesh(quarter), self._at(quarter)
         state = list(mesh.centres())
@@ -94,7 +113,7 @@ class Strang:
         )
         cells = [(x - mesh.ends[i, 0]) / mesh.spacing(i) for i, x in enumerate(state)]
         field = interpolated(self._frame.field(quarter), cells)
-        return now.terms(state, field, "ito", [axis])[0]
+        return now.drift_diffusion(state, field, "ito", [axis])[0]
 
     def _drift(self, axis: int, quarter: Quarter, x: OnFaces) -> OnFaces:
         """What is left for a sweep, where a chain's hops carry some."""

@@ -1,0 +1,58 @@
+"""Looking into JAX's tracing, which takes names that are not part of its stable interface."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.extend.core import Literal
+
+Known = tuple[Any, bool] | None
+"""A value and whether it depends on the marked input; or `None` if the value is not known."""
+
+
+def is_traced(value: Any) -> bool:
+    """Whether `value` stands for numbers that are not known yet, as inside `jax.jit`."""
+    return isinstance(value, jax.core.Tracer)
+
+
+def eagerly() -> contextlib.AbstractContextManager:
+    """Compute real numbers inside this block, even if the caller is being traced."""
+    return jax.core.eval_context()
+
+
+def partly_evaluated(
+    traced: Any, inputs: Sequence[Known], visit: Callable[[str, list[Any]], None]
+) -> list[Known]:
+    """Evaluate as much of a function from `jax.make_jaxpr` as its known `inputs` allow.
+
+    `visit` is called with the name and the arguments of each operation that could be evaluated
+    and that depends on a marked input. The function's outputs are returned.
+    """
+    known = dict(zip(traced.jaxpr.invars, inputs, strict=True))
+    known |= {v: (c, False) for v, c in zip(traced.jaxpr.constvars, traced.consts, strict=True)}
+
+    def read(atom: Any) -> Known:
+        return (atom.val, False) if isinstance(atom, Literal) else known.get(atom)
+
+    for step in traced.jaxpr.eqns:
+        given, name = [read(atom) for atom in step.invars], step.primitive.name
+        results: list[Known] = [None] * len(step.outvars)
+        if name in ("jit", "custom_jvp_call"):
+            inner = step.params["jaxpr" if name == "jit" else "call_jaxpr"]
+            results = partly_evaluated(inner, given, visit)
+        elif None not in given and not name.startswith("custom"):
+            values, marked = [each[0] for each in given if each], any(e and e[1] for e in given)
+            made = step.primitive.bind(*values, **step.params)
+            results = [(x, marked) for x in (made if step.primitive.multiple_results else [made])]
+            if marked:
+                visit(name, values)
+        known |= dict(zip(step.outvars, results, strict=True))
+    return [read(atom) for atom in traced.jaxpr.outvars]
+
+
+def reads_first_input(traced: Any) -> bool:
+    """Whether a function from `jax.make_jaxpr` uses its first argument at all."""
+    jaxpr = traced.jaxpr
+    used = [*jaxpr.outvars, *(atom for step in jaxpr.eqns for atom in step.invars)]
+    return any(atom is jaxpr.invars[0] for atom in used)
