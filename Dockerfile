@@ -14,6 +14,7 @@ ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility \
 
 COPY pyproject.toml README.md /source/
 COPY configs /source/configs
+COPY hydra_plugins /source/hydra_plugins
 COPY meanfield /source/meanfield
 RUN if [ "$DEVICE" = gpu ]; then extras="[sbml,cuda$CUDA]"; else extras="[sbml]"; fi \
     && pip install --no-cache-dir "/source$extras" \

@@ -34,7 +34,7 @@ def _race(name: str) -> dict[str, Any]:
     with runtime.working_precision("float64") as dtype:
         flow, state = Problem.of(Population(model), mf.Grid(), "implicit").start(1.0, dtype)
         (start, mesh), now = state.density, flow.equation.at(jnp.zeros(()))
-        matrix = -chain_outflow(Generator.of(now, [], mesh), mesh).sparse()
+        matrix = -chain_outflow(Generator.of(now, model.named_fields([]), mesh), mesh).sparse()
         x = np.ravel(mesh.centres()[0])
 
     def ours(step_error: float) -> tuple[float, int, float]:

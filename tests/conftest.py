@@ -17,7 +17,7 @@ import pytest
 
 import meanfield as mf
 from meanfield.backend import lowering, programs
-from meanfield.cli import build, gpus
+from meanfield.cli import gpus
 from meanfield.cli.main import main
 from meanfield.runs.run import Run
 
@@ -62,24 +62,6 @@ def private_cache(tmp_path_factory):
 def room_for_compiled_code():
     """Some tests compile with `jax.jit` alone."""
     programs.make_room()
-
-
-@pytest.fixture(autouse=True)
-def estimates_only_where_asked(request, monkeypatch):
-    """An estimate compiles a second solver, so only tests that are marked for it make one."""
-    if not request.node.get_closest_marker("estimates"):
-        skip_estimates(monkeypatch)
-
-
-def skip_estimates(patch):
-    for command in (mf.solve, mf.simulate, mf.scan, mf.fit, mf.cycle):
-        patch.setitem(command.__kwdefaults__, "estimate_error", False)
-    arguments = build.arguments
-
-    def without(config):
-        return arguments(config) | ({"estimate_error": False} if "estimate_error" in config else {})
-
-    patch.setattr(build, "arguments", without)
 
 
 @pytest.fixture

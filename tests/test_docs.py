@@ -88,7 +88,6 @@ def test_every_page_is_in_the_readme():
     assert {name for name in PAGES if name.count("/") == 1} - {*listed} == {"docs/index.md"}
 
 
-@pytest.mark.estimates
 @pytest.mark.parametrize("name", FIRST)
 def test_the_first_pages_work_as_written(follow, name):
     follow(name, "python", "sh")
@@ -100,7 +99,6 @@ def test_the_python_runs_and_the_commands_have_keys_that_exist(follow, name):
 
 
 @pytest.mark.slow
-@pytest.mark.estimates
 @pytest.mark.parametrize("name", sorted({*having("sh")} - {*FIRST}))
 def test_the_commands_run(follow, name):
     follow(name, "sh")

@@ -25,7 +25,6 @@ def test_a_page_shows_its_script(name):
     assert f"({name}.md)" in (gallery.PAGES / "README.md").read_text(encoding="utf-8")
 
 
-@pytest.mark.estimates
 @first_quick("name", sorted(SCRIPTS, key=lambda name: name != "wright_fisher"))
 def test_an_example_is_as_accurate_as_it_says(tmp_path, name):
     names, printed = gallery.run(SCRIPTS[name], tmp_path)
@@ -38,7 +37,6 @@ def test_an_example_is_as_accurate_as_it_says(tmp_path, name):
 
 
 @pytest.mark.slow
-@pytest.mark.estimates
 def test_the_notebook():
     cells = json.loads((ROOT / "examples" / "tour.ipynb").read_text(encoding="utf-8"))["cells"]
     names = {}

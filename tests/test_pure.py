@@ -144,7 +144,7 @@ def test_every_integrator_has_gradients_and_resumes(float64, tmp_path, integrato
 
 @first_quick("driver", ["scan", "fit"])
 def test_every_driver_of_a_density_warns_of_swept_mass(driver):
-    settings = {"grid": mf.Grid(32, tail=0.01), "scheme": "paper"}
+    settings = {"grid": mf.Grid(32, tail=0.01), "scheme": "paper", "estimate_error": False}
     with pytest.warns(mf.errors.AccuracyWarning, match="swept up") as single:
         found = mf.solve(DesaiZwanzig(), end=2, save_every=0.1, **settings)
     with pytest.warns(mf.errors.AccuracyWarning) as caught:

@@ -6,30 +6,26 @@ a short run. It still serves whatever has no fingerprint.
 
 import collections
 import contextlib
-import copyreg
 import functools
 import gc
-import io
 import math
-import pickle
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.experimental import serialize_executable
-from jax.experimental.layout import Layout
 
-from meanfield import sources
-from meanfield.backend import cache, fingerprint, lowering, runtime
+from meanfield.backend import cache, executables, fingerprint, lowering, runtime
 
 MOST_LOADED = 256
-MAPPED_SHARE = 0.4
+"""How many programs are kept ready in memory."""
 
-_loaded: collections.OrderedDict[str, Any] = collections.OrderedDict()
+MAPPED_SHARE = 0.4
+"""The share of a process's memory mappings at which compiled code is dropped."""
+
+_loaded: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 
 
 class Program:
@@ -49,8 +45,27 @@ class Program:
     def __call__(self, *arguments: Any, **static: Any) -> Any:
         return self.compiled(*arguments, **static)(*arguments)
 
+    def often(self, *arguments: Any) -> Any:
+        """Call it, and find its code again by the `arguments`' shapes alone, as `jax.jit` would.
+
+        That is far quicker than its fingerprint, for a program that is called in a loop.
+        """
+        leaves, structure = jax.tree.flatten(arguments)
+        kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        key = (
+            self._function,
+            self._effort,
+            structure,
+            kinds,
+            runtime.default_dtype(),
+            runtime.device(),
+        )
+        found = _loaded.pop(key, None) or self.compiled(*arguments)
+        _keep(key, found)
+        return found(*arguments)
+
     def lower(self, *arguments: Any, **static: Any) -> jax.stages.Lowered:
-        jitted = _jitted(self._function, tuple(static), self._donate, self._effort)
+        jitted = _jitted(self._function, tuple(static), self._donate, self._effort, "")
         return jitted.lower(*arguments, **static)
 
     def compiled(self, *arguments: Any, **static: Any) -> Callable[..., Any]:
@@ -61,22 +76,26 @@ class Program:
             make_room()
         if not key:
             return self.lower(*arguments, **static).compile()
-        found = _loaded.pop(key, None) or _read(key, arguments)
+        found = _loaded.pop(key, None) or executables.read(key, arguments)
         if found is None:
             # Code that has come out of JAX's cache cannot be stored again: it loses its kernels.
             # Under a name of its own that is never written there, it never does.
-            apart = Program(_renamed(self._function), donate=self._donate, effort=self._effort)
+            apart = _jitted(self._function, tuple(static), self._donate, self._effort, "_kept")
             with runtime.setting("jax_persistent_cache_min_compile_time_secs", math.inf):
                 found = apart.lower(*arguments, **static).compile()
-            _write(key, found)
-        _loaded[key] = found
-        if len(_loaded) > MOST_LOADED:
-            _loaded.popitem(last=False)
+            executables.write(key, found)
+        _keep(key, found)
         return found
 
 
+def _keep(key: Any, compiled: Callable) -> None:
+    _loaded[key] = compiled
+    if len(_loaded) > MOST_LOADED:
+        _loaded.popitem(last=False)
+
+
 def make_room() -> None:
-    """Drop all compiled code if there is much. It is loaded or compiled again as it is needed.
+    """Drop the package's compiled code if there is much. It is made again as it is needed.
 
     Each kernel is mapped into memory apart, and XLA aborts a process that has no mappings left.
     """
@@ -90,7 +109,7 @@ def _make_room(second: int) -> None:
         most = int(Path("/proc/sys/vm/max_map_count").read_text())
         if Path("/proc/self/maps").read_bytes().count(b"\n") > MAPPED_SHARE * most:
             _loaded.clear()
-            jax.clear_caches()
+            _jitted.cache_clear()
             gc.collect()
 
 
@@ -100,64 +119,20 @@ def brief(function: Callable) -> Program:
 
 
 @functools.cache
-def _renamed(function: Callable) -> Callable:
-    def renamed(*arguments: Any, **static: Any) -> Any:
+def _jitted(
+    function: Callable, static: tuple[str, ...], donate: int | None, effort: str, suffix: str
+) -> Any:
+    """Return `jax.jit` of a wrapper round a `function`, whose name ends in the `suffix`.
+
+    JAX keeps compiled code for as long as the function lives. Nothing else holds the wrapper, so
+    clearing this cache frees that code, and leaves alone whatever the user has compiled.
+    """
+
+    def wrapper(*arguments: Any, **static: Any) -> Any:
         return function(*arguments, **static)
 
-    renamed.__name__ = f"{function.__name__}_kept"
-    return renamed
-
-
-@functools.cache
-def _jitted(function: Callable, static: tuple[str, ...], donate: int | None, effort: str) -> Any:
-    options = lowering.compiler_options(effort)
-    donated = () if donate is None else donate
+    wrapper.__name__ = function.__name__ + suffix
+    options, donated = lowering.compiler_options(effort), () if donate is None else donate
     return jax.jit(
-        function, static_argnames=static, donate_argnums=donated, compiler_options=options
+        wrapper, static_argnames=static, donate_argnums=donated, compiler_options=options
     )
-
-
-def _automatic_layout() -> Any:
-    return Layout.AUTO
-
-
-# JAX 0.12 compares this marker by identity, but would pickle a copy. The results of a stored
-# program would then have a type that equals no other, and could not be carried through a loop.
-copyreg.pickle(type(Layout.AUTO), lambda _: (_automatic_layout, ()))
-
-
-class _Pickler(pickle.Pickler):
-    def persistent_id(self, value: Any) -> str | None:
-        return "no wrapper" if value is fingerprint.NO_WRAPPER else None
-
-
-class _Unpickler(pickle.Unpickler):
-    def persistent_load(self, name: str) -> Any:
-        return fingerprint.NO_WRAPPER
-
-
-def _write(key: str, compiled: jax.stages.Compiled) -> None:
-    if sources.digest() != sources.AT_IMPORT:
-        return
-    try:
-        code, _, outputs = serialize_executable.serialize(compiled)
-        _Pickler(stream := io.BytesIO()).dump((code, outputs))
-    except (ValueError, TypeError, AttributeError, RuntimeError, pickle.PicklingError):
-        return  # such as a program that calls back into Python
-    cache.write(key, stream.getvalue())
-
-
-def _read(key: str, arguments: tuple) -> jax.stages.Compiled | None:
-    content = cache.read(key)
-    if content is None or sources.digest() != sources.AT_IMPORT:
-        return None
-    code, outputs = _Unpickler(io.BytesIO(content)).load()
-    if b"lapack_" in code:  # JAX finds those routines only as it lowers one; a call would crash
-        jax.jit(jnp.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
-    inputs, device = jax.tree.structure((arguments, {})), runtime.device()
-    try:
-        return serialize_executable.deserialize_and_load(
-            code, inputs, outputs, device.client, [device]
-        )
-    except RuntimeError:  # the device's driver no longer takes it
-        return None

@@ -12,8 +12,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import hydra
-from hydra._internal.hydra import Hydra
+from hydra import version as hydra_version
+from hydra._internal.utils import _run_hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.types import RunMode
@@ -31,10 +31,21 @@ from meanfield.cli import (
     user_config,
 )
 from meanfield.cli.commands import COMMANDS
+from meanfield.core.versions import version
 from meanfield.errors import AccuracyWarning, InputError, MeanfieldError
 
 NO_FOLDER = "hydra.run.dir=./."
 """Hydra would make the output on every host, and fail on some before they could tell the rest."""
+
+SWITCHES = {
+    "--help -h": "list the command's keys",
+    "--hydra-help": "list these flags",
+    "--run -r": "run one job, which is the default",
+    "--multirun -m": "run a job for each of several values",
+    "--resolve": "with --cfg, fill in the interpolations",
+    "--shell-completion -sc": "install or remove completion for a shell",
+}
+INFO = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
 
 
 def config_folder() -> Path:
@@ -65,22 +76,21 @@ def launch(command: str, arguments: list[str]) -> None:
         arguments.insert(0, NO_FOLDER)
     sweeps.opened.clear()
 
-    @hydra.main(config_path=str(config_folder()), config_name=config_name, version_base="1.3")
     def application(config: DictConfig) -> None:
         _run(command, config, alone=not re.search(r"device=[^']*,", str(arguments)))
 
-    shipped = config_name == command and not re.search("hydra.mode|--config", str(arguments))
-    with _for_hydra([f"meanfield {command}", *arguments], shipped=shipped):
+    with _for_hydra():
         try:
             if {"-h", "--help"} & {*arguments}:
                 settings = [text for text in arguments if "=" in text and text[0] != "-"]
                 print(usage.text(command, config_folder(), settings))
             else:
-                application()
+                flags = _flags(command)
+                hydra_version.setbase("1.3")
+                folder = str(config_folder())
+                _run_hydra(flags.parse_args(arguments), flags, application, folder, config_name)
         except (HydraException, OmegaConfBaseException) as error:
             raise InputError(hydra_errors.explain(error)) from None
-        finally:
-            sweeps.adjustments.close()
     # Only now have all the jobs ended. Until then, one that is requeued needs its note.
     for sweep in sweeps.opened:
         from meanfield.cli import sweep_summary
@@ -88,26 +98,33 @@ def launch(command: str, arguments: list[str]) -> None:
         sweep_summary.conclude(sweep, sweeps.collect(sweep))
 
 
+def _flags(command: str) -> argparse.ArgumentParser:
+    """Return a parser of Hydra's flags. Hydra 1.3's own cannot be built from Python 3.14 on."""
+    parser = argparse.ArgumentParser(f"meanfield {command}", add_help=False)
+    parser.add_argument("overrides", nargs="*", help="keys to set, as in model.K=0.4")
+    parser.add_argument("--version", action="version", version=f"Hydra {version('hydra-core')}")
+    for names, purpose in SWITCHES.items():
+        parser.add_argument(*names.split(), action="store_true", help=purpose)
+    parser.add_argument("--cfg", "-c", choices=["job", "hydra", "all"], help="print a config")
+    parser.add_argument("--package", "-p", help="with --cfg, print only this part")
+    parser.add_argument("--config-name", "-cn", help="take keys from this YAML file")
+    parser.add_argument("--config-dir", "-cd", help="look for config files in this folder too")
+    parser.add_argument("--info", "-i", nargs="?", const="all", choices=INFO, help="describe Hydra")
+    parser.set_defaults(config_path=None)  # `user_config` has made it a --config-dir
+    return parser
+
+
 @contextlib.contextmanager
-def _for_hydra(arguments: list[str], *, shipped: bool) -> Iterator[None]:
+def _for_hydra() -> Iterator[None]:
     """Set the process up as Hydra needs it, and put it back afterwards."""
     with contextlib.ExitStack() as undo:
-        undo.callback(setattr, sys, "argv", sys.argv)
-        sys.argv = arguments
         if (usual := os.environ.get("HYDRA_FULL_ERROR")) is not None:
             undo.callback(os.environ.update, HYDRA_FULL_ERROR=usual)
         undo.callback(os.environ.pop, "HYDRA_FULL_ERROR", None)
         os.environ["HYDRA_FULL_ERROR"] = "1"  # it then raises its errors instead of printing them
-        # From Python 3.14, argparse refuses the lazy help text of one of Hydra 1.3's flags.
-        if check := getattr(argparse.ArgumentParser, "_check_help", None):
-            undo.callback(setattr, argparse.ArgumentParser, "_check_help", check)
-            argparse.ArgumentParser._check_help = lambda *_: None  # type: ignore[attr-defined]
         # Hydra closes all log handlers, and Optax's would close what was once standard error.
         if absl := sys.modules.get("absl.logging"):
             absl.get_absl_handler().python_handler.stream = sys.stderr
-        if shipped:  # Hydra would compose everything once more, to learn that no mode is set
-            undo.callback(setattr, Hydra, "get_mode", Hydra.get_mode)
-            Hydra.get_mode = lambda *_, **__: None  # type: ignore[method-assign]
         yield
 
 
@@ -123,7 +140,7 @@ def _run(command: str, config: DictConfig, *, alone: bool) -> None:
         job = sweeps.Job(
             sweep, own.job.num, folder, overrides.settings_of(own.overrides.task), config.plots
         )
-        slot = int(os.environ[sweeps.SLOT]) if "joblib" in own.launcher._target_ else None
+        slot = int(os.environ[sweeps.SLOT]) if "joblib" in own.launcher._target_.lower() else None
     try:
         plain = overrides.restored(
             OmegaConf.to_container(config, resolve=True, throw_on_missing=True)

@@ -1,21 +1,29 @@
-"""Making the jobs of a parallel sweep independent of each other, but not of a request to stop.
-
-With Hydra's launchers as they come, one job that is killed ends the others, or the wait for them.
-"""
+"""Running a sweep's jobs in parallel, for the launchers in `hydra_plugins.meanfield_launchers`."""
 
 import concurrent.futures
 import contextlib
+import dataclasses
+import functools
+import logging
 import os
 import queue
 import signal
 import subprocess
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import psutil
-from hydra.core.utils import JobReturn, JobStatus
+from hydra.core.singleton import Singleton
+from hydra.core.utils import (
+    JobReturn,
+    JobStatus,
+    configure_log,
+    filter_overrides,
+    run_job,
+    setup_globals,
+)
+from omegaconf import open_dict
 
 from meanfield.cli import sweeps
 from meanfield.errors import Interrupted
@@ -23,52 +31,101 @@ from meanfield.runs.interruption import stopping_on_sigterm
 
 THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
+Job = tuple[int, list[str]]
+"""A job's number and its overrides."""
 
-@contextlib.contextmanager
-def isolating(launcher: str, sweep: Path) -> Iterator[None]:
-    """While it lasts, the `launcher` of this class name runs its jobs as is described here."""
-    with contextlib.ExitStack() as stack:
-        if "joblib" in launcher:
-            target = "hydra_plugins.hydra_joblib_launcher._core.Parallel"
-            stack.enter_context(mock.patch(target, lambda n_jobs, **_: Workers(n_jobs, sweep)))
-        elif "submitit" in launcher:
-            import submitit
 
-            submit = submitit.AutoExecutor.map_array
+def on_workers(launcher: Any, overrides: Sequence[Sequence[str]], first: int) -> list[JobReturn]:
+    """Run a job for each list of `overrides`, numbered from `first`, on this node's workers."""
+    configure_log(launcher.config.hydra.hydra_logging, launcher.config.hydra.verbose)
+    sweep, jobs = _announced(launcher, overrides, first)
+    work = functools.partial(_work, launcher, Singleton.get_state())
+    with stopping_on_sigterm():
+        return Workers(launcher.joblib["n_jobs"], sweep, work).run(jobs)
 
-            def submitted(executor: Any, function: Any, *columns: Sequence) -> list[Submitted]:
-                jobs = submit(executor, function, *columns)
-                return [
-                    Submitted(jobs, *each, sweep)
-                    for each in zip(jobs, columns[2], columns[0], strict=True)
-                ]
 
-            stack.enter_context(mock.patch.object(submitit.AutoExecutor, "map_array", submitted))
-        if "joblib" in launcher or "submitit" in launcher:
-            stack.enter_context(stopping_on_sigterm())
-        yield
+def submitted(
+    launcher: Any, cluster: str, overrides: Sequence[Sequence[str]], first: int
+) -> list[JobReturn]:
+    """Submit a job for each list of `overrides` to submitit's `cluster`, and wait for them all."""
+    import submitit
+    from hydra_plugins.hydra_submitit_launcher.config import BaseQueueConf
+
+    sweep, jobs = _announced(launcher, overrides, first)
+    general = {field.name for field in dataclasses.fields(BaseQueueConf)}
+    settings = {k if k in general else f"{cluster}_{k}": v for k, v in launcher.params.items()}
+    requeues = {key: settings.pop(key) for key in settings.keys() & {"slurm_max_num_timeout"}}
+    executor = submitit.AutoExecutor(settings.pop("submitit_folder"), cluster, **requeues)
+    executor.update_parameters(**settings)
+    state = Singleton.get_state()
+    calls = [(own, "hydra.sweep.dir", number, str(number), state) for number, own in jobs]
+    with stopping_on_sigterm():
+        running = executor.map_array(launcher, *zip(*calls, strict=True))
+        return awaited(running, jobs, sweep)
+
+
+def awaited(running: Sequence[Any], jobs: Sequence[Job], sweep: Path) -> list[JobReturn]:
+    """Wait for each of submitit's `running` jobs. If this process is stopped, so are they."""
+    from submitit.core.utils import UncompletedJobError
+
+    found = []
+    for each, job in zip(running, jobs, strict=True):
+        try:
+            found.append(each.results()[0])
+        except UncompletedJobError:
+            found.append(_lost(sweep, *job))
+        except Interrupted:
+            _ask_for_checkpoints(running)
+            raise
+    return found
+
+
+def _announced(
+    launcher: Any, overrides: Sequence[Sequence[str]], first: int
+) -> tuple[Path, list[Job]]:
+    """Make the sweep's folder and log its jobs. Return both."""
+    settings, jobs = launcher.config.hydra.sweep, list(enumerate(map(list, overrides), first))
+    (sweep := Path(settings.dir).resolve()).mkdir(parents=True, exist_ok=True)
+    if "mode" in settings:
+        sweep.chmod(int(str(settings.mode), 8))
+    log = logging.getLogger(__name__)
+    log.info("Launching %d jobs in %s", len(jobs), settings.dir)
+    for number, own in jobs:
+        log.info("\t#%d : %s", number, " ".join(filter_overrides(own)))
+    return sweep, jobs
+
+
+def _work(launcher: Any, hydras_state: Any, number: int, overrides: list[str]) -> JobReturn:
+    """Run one job, in a worker."""
+    setup_globals()
+    Singleton.set_state(hydras_state)
+    context = launcher.hydra_context
+    config = context.config_loader.load_sweep_config(launcher.config, overrides)
+    with open_dict(config.hydra.job) as job:
+        job.id, job.num = f"{job.name}_{number}", number
+    return run_job(launcher.task_function, config, "hydra.sweep.dir", "hydra.sweep.subdir", context)
 
 
 class Workers:
-    """In place of joblib's `Parallel`: each worker is a pool by itself, so it dies alone."""
+    """Processes that each do the `work` of one job after another. Each is a pool, so it dies alone."""
 
-    def __init__(self, count: int, sweep: Path):
+    def __init__(self, count: int, sweep: Path, work: Callable[..., JobReturn]):
         import joblib
 
-        self._count, self._sweep = joblib.effective_n_jobs(count), sweep
+        self._count, self._sweep, self._work = joblib.effective_n_jobs(count), sweep, work
         self._threads = str(max(joblib.cpu_count() // self._count, 1))
         self._pools: dict[int, Any] = {}
         self._pids: dict[int, int] = {}
         self._stopping = False
 
-    def __call__(self, calls: Iterable[tuple[Callable, tuple, dict]]) -> list[JobReturn]:
+    def run(self, jobs: Sequence[Job]) -> list[JobReturn]:
         self._free: queue.SimpleQueue[int] = queue.SimpleQueue()
         for slot in range(self._count):
             self._free.put(slot)
         try:
             with concurrent.futures.ThreadPoolExecutor(self._count) as threads:
                 try:
-                    return list(threads.map(self._run, calls))
+                    return list(threads.map(self._run, jobs))
                 except BaseException:
                     self._stopping = True
                     for pid in list(self._pids.values()):
@@ -79,10 +136,10 @@ class Workers:
             for pool in self._pools.values():
                 pool.shutdown()
 
-    def _run(self, call: tuple[Callable, tuple, dict]) -> JobReturn:
+    def _run(self, job: Job) -> JobReturn:
         from joblib.externals import loky
 
-        (function, arguments, keywords), slot = call, self._free.get()
+        slot = self._free.get()
         try:
             if slot not in self._pools:
                 settings = {name: os.environ.get(name, self._threads) for name in THREADS}
@@ -91,46 +148,27 @@ class Workers:
                 )
                 self._pids[slot] = self._pools[slot].submit(os.getpid).result()
             if not self._stopping:
-                return self._pools[slot].submit(function, *arguments, **keywords).result()
+                return self._pools[slot].submit(self._work, *job).result()
         except (concurrent.futures.BrokenExecutor, Interrupted, KeyboardInterrupt):
             self._pids.pop(slot, None)
             self._pools.pop(slot).shutdown(kill_workers=True)
         finally:
             self._free.put(slot)
-        return _lost(self._sweep, *arguments[:2])
+        return _lost(self._sweep, *job)
 
 
-class Submitted:
-    """In place of one of submitit's jobs, which is among the sweep's `jobs`."""
-
-    def __init__(
-        self, jobs: Sequence[Any], job: Any, number: int, overrides: Sequence[str], sweep: Path
-    ):
-        self._jobs, self._job, self._note = jobs, job, (sweep, number, overrides)
-
-    def results(self) -> list[JobReturn]:
-        from submitit.core.utils import UncompletedJobError
-
-        try:
-            return self._job.results()
-        except UncompletedJobError:
-            return [_lost(*self._note)]
-        except Interrupted:
-            self._ask_for_checkpoints()
-            raise
-
-    def _ask_for_checkpoints(self) -> None:
-        """Jobs on this node then stop. Slurm's go on, as they do not need this process."""
-        if type(self._job).__name__ == "SlurmJob":
-            numbers = [job.job_id for job in self._jobs]
-            subprocess.run(["scancel", "--signal=TERM", "--state=RUNNING", *numbers], check=False)
-            return
-        local = psutil.Process().children(recursive=True)
-        for process in local:
-            with contextlib.suppress(psutil.Error):
-                if "submitit.core._submit" in process.cmdline():
-                    process.send_signal(signal.SIGUSR1)  # submitit ignores SIGTERM
-        psutil.wait_procs(local)
+def _ask_for_checkpoints(running: Sequence[Any]) -> None:
+    """Signal submitit's jobs. Those on this node then stop. Slurm's do not need this process."""
+    if type(running[0]).__name__ == "SlurmJob":
+        numbers = [job.job_id for job in running]
+        subprocess.run(["scancel", "--signal=TERM", "--state=RUNNING", *numbers], check=False)
+        return
+    local = psutil.Process().children(recursive=True)
+    for process in local:
+        with contextlib.suppress(psutil.Error):
+            if "submitit.core._submit" in process.cmdline():
+                process.send_signal(signal.SIGUSR1)  # submitit ignores SIGTERM
+    psutil.wait_procs(local)
 
 
 def _lost(sweep: Path, number: int, overrides: Sequence[str]) -> JobReturn:

@@ -1,6 +1,5 @@
 """Keeping track of a sweep's jobs, wherever they run."""
 
-import contextlib
 import json
 import shutil
 from collections.abc import Sequence
@@ -8,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from omegaconf import DictConfig, read_write
 
 from meanfield.cli.overrides import settings_of
 from meanfield.storage import files
@@ -22,17 +21,19 @@ opened: list[Path] = []
 """The folder of the sweep that this process has launched."""
 
 
-adjustments = contextlib.ExitStack()
-"""What has been changed in this process for the sweep's sake."""
+PARALLEL = ("hydra_plugins.hydra_joblib_launcher.", "hydra_plugins.hydra_submitit_launcher.")
+"""The packages of launchers for which `hydra_plugins.meanfield_launchers` has one of the same name."""
 
 
 class Opening(Callback):
-    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        from meanfield.cli import launchers
+    """Notes a sweep's folder, and chooses our launcher in place of one of Hydra's parallel ones."""
 
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         opened[:] = [Path(config.hydra.sweep.dir).resolve()]
         shutil.rmtree(opened[0] / JOBS, ignore_errors=True)
-        adjustments.enter_context(launchers.isolating(config.hydra.launcher._target_, opened[0]))
+        if (target := config.hydra.launcher._target_).startswith(PARALLEL):
+            with read_write(config.hydra.launcher) as launcher:
+                launcher._target_ = f"hydra_plugins.meanfield_launchers.{target.rpartition('.')[2]}"
 
 
 class Job:

@@ -11,7 +11,7 @@ from jax import lax
 
 from meanfield.backend import parallel
 from meanfield.backend.lowering import materialise
-from meanfield.backend.programs import brief
+from meanfield.backend.programs import Program, brief
 from meanfield.core.shapes import TINY, Masses, Scalar
 from meanfield.core.timeline import Interval
 from meanfield.density.fields import stage_of
@@ -43,7 +43,7 @@ def record(seen: Observation, names: Sequence[str], times: np.ndarray) -> layout
 
 
 def snapshot(state: State, method: Method, model: Model, time: float) -> layout.Record:
-    values = _values(state, method, model.variables)
+    values = Program(_values, effort="modest")(state, method=method, variables=model.variables)
     return layout.snapshot(model.names, time, parallel.streamed(values))
 
 
@@ -133,8 +133,7 @@ def _observation(found: dict, masses: Masses, mesh: Mesh, averaged: Callable) ->
     return Observation(found, mesh.ends, [averaged(lines[i], i) for i in mesh.axes], joints)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _values(state: State, method: Method, variables: tuple[Variable, ...]) -> Masses:
+def _values(state: State, *, method: Method, variables: tuple[Variable, ...]) -> Masses:
     density, periodic = at_stop(state, method), tuple(v.periodic for v in variables)
     values = method.to_averages(_without_nodes(density), periodic) / density.mesh.volume()
     return values if state.survival is None else state.survival * values

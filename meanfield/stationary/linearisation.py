@@ -97,7 +97,9 @@ def evaluated(
     the derivatives are those of an equation without lags, which has the same stationary states.
     """
     weights = np.zeros((2, equation.variable_count)) if weights is None else weights
-    found = Program(_evaluation, effort="modest")(equation, state, weights, np.bool(remembering))
+    found = Program(_evaluation, effort="modest").often(
+        equation, state, weights, np.bool(remembering)
+    )
     return jax.device_get(found)
 
 
@@ -125,13 +127,13 @@ def jacobian(
     if parts is not None and not parts.varying_fields:
         return Factorable(*common, *_sparse(equation, state, found, points))
     if whole_state.size <= DENSE_SIZE:
-        matrix = np.asarray(Program(_matrix, effort="modest")(whole, whole_state))
+        matrix = np.asarray(Program(_matrix, effort="modest").often(whole, whole_state))
         if not np.isfinite(matrix).all():
             raise NotConverged("the drift or its derivative is not finite")
         return Dense(*common, matrix)
     if parts is not None:
         at = jax.device_put((whole, whole_state))
-        product = functools.partial(Program(_product).compiled(*at, whole_state), *at)
+        product = functools.partial(Program(_product).often, *at)
         pieces = _sparse(equation, state, found, points)
         return Factorable(*common, *pieces, lambda vector: np.asarray(product(vector)))
     return _flow(whole, whole_state, common, with_past(scales, found.lags, points))
@@ -230,7 +232,7 @@ def _flow(equation: VectorField, state: np.ndarray, common: tuple, scales: Scale
     def integrate(start: np.ndarray, source: np.ndarray, *stepping: Any) -> np.ndarray:
         with jax.enable_x64(False):
             vectors = start.astype(np.float32), source.astype(np.float32)
-            return np.asarray(Program(_integrated)(*about, *vectors, *stepping), float)
+            return np.asarray(Program(_integrated).often(*about, *vectors, *stepping), float)
 
     def with_step(step: float) -> Flow:
         return Flow(*common, integrate, step, math.ceil(1 / scales.fading / step), equation.crowded)

@@ -172,7 +172,7 @@ class Transfer(Operator):
         return bool(self.to or self.by)
 
     def departures(self, masses: Masses) -> jax.Array:
-        return self.rate * beside(masses, self.face)
+        return jnp.asarray(self.rate) * beside(masses, self.face)
 
     def apply(self, masses: Masses) -> Masses:
         leaving = self.departures(masses)

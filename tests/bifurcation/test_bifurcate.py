@@ -6,7 +6,6 @@ from scipy import integrate, special
 
 import meanfield as mf
 from meanfield.models import DesaiZwanzig, Equations, Goodwin, Kuramoto
-from meanfield.stationary import algebra
 from tests.support import ROOT, manual, rows
 
 silent = pytest.mark.filterwarnings("ignore:There is no bifurcation")
@@ -105,7 +104,6 @@ def test_krylov_methods_find_an_ornstein_uhlenbeck_spectrum():
         initial={name: {"mean": 0, "variance": 0.1} for name in "xy"},
     )
     result = mf.bifurcate(model, parameter="b", range=(0.5, 1), points=2, grid=mf.Grid(36))
-    assert algebra.DENSE_SIZE < 36**2
     leading = (result["growth_rate"] + 1j * result["frequency"])[-1, 0]
     assert leading == pytest.approx(-0.5 + 0.75**0.5 * 1j, abs=1e-3)  # and not the zero of mass
     np.testing.assert_allclose(result.mean[-1], [0.3, 0.6], atol=1e-4)

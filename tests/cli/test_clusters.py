@@ -154,7 +154,7 @@ def test_slurms_jobs_are_asked_for_checkpoints_when_the_parent_is_stopped(monkey
     job.results.side_effect = mf.errors.Interrupted(15)
     monkeypatch.setattr(subprocess, "run", run := mock.Mock())
     with pytest.raises(SystemExit):
-        launchers.Submitted([job], job, 0, [], tmp_path).results()
+        launchers.awaited([job], [(0, [])], tmp_path)
     assert run.call_args.args[0] == ["scancel", "--signal=TERM", "--state=RUNNING", "7_0"]
 
 

@@ -32,7 +32,8 @@ def test_a_run_leaves_its_files_in_a_new_dated_folder(meanfield, tmp_path):
     config = mf.load(folder).config
     assert (config["model"]["K"], config["model"]["D"]) == (1, 0.01)
     assert config["grid"]["cells"] == [12, 8, 8]
-    assert "too coarse" in json.loads((folder / "summary.json").read_text())["warnings"][0]
+    measured, coarse, *_ = json.loads((folder / "summary.json").read_text())["warnings"]
+    assert "The error in a mean" in measured and "too coarse" in coarse
 
     assert meanfield("plot", folder / "result.h5", "--animate", "--output", "again").code == 0
     assert {path.name for path in (tmp_path / "again").iterdir()} == {"density.gif", *figures}

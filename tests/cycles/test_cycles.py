@@ -73,7 +73,6 @@ def test_van_der_pol(meanfield, tmp_path):
 
 
 @slow
-@pytest.mark.estimates
 def test_a_gaussian_round_van_der_pols_cycle():
     result = mf.cycle(read("van_der_pol_mean"))
     assert result.summary["period"] == pytest.approx(6.663287, rel=1e-4)
@@ -103,7 +102,6 @@ def test_the_period_of_the_goodwin_population():
 
 
 @slow
-@pytest.mark.estimates
 @pytest.mark.parametrize(
     ("cells", "K", "period", "multiplier"),  # from 48 cells
     [(16, 0.6, 23.4803, 0.8839), (16, 0.9, 23.5063, 0.8382), (24, 0.9, 23.5063, 0.8382)],
@@ -117,7 +115,6 @@ def test_a_jump_in_the_step_is_no_multiplier(cells, K, period, multiplier):
 
 
 @slow
-@pytest.mark.estimates
 def test_an_orbit_that_falls_within_a_jump_and_is_too_coarse():
     with pytest.warns(mf.AccuracyWarning, match="its amplitude by about"):
         found = mf.cycle(mf.models.Goodwin(K=0.35, D=0.01), grid=mf.Grid(16)).summary
@@ -125,7 +122,6 @@ def test_an_orbit_that_falls_within_a_jump_and_is_too_coarse():
 
 
 @slow
-@pytest.mark.estimates
 def test_the_multiplier_of_an_entrained_density_with_empty_cells():
     model = Equations(
         variables={"x": [-2, 2]},
@@ -227,7 +223,6 @@ def test_kuramotos_threshold_with_spread_frequencies():
 
 
 @slow
-@pytest.mark.estimates
 def test_the_error_of_a_diverse_populations_period():
     # Each cell relaxes at its own rate to a field that turns, whatever they do, at 2.
     model = Equations(
@@ -345,7 +340,6 @@ def test_adlers_tongue():
 
 
 @slow
-@pytest.mark.estimates
 def test_the_error_of_a_densitys_phase_response():
     # The locked phases turn as one, so a pulse of their frequency advances them by its integral.
     model = Equations(

@@ -1,5 +1,6 @@
 """The Goodwin model against values from independent programs."""
 
+import re
 import numpy as np
 import pytest
 from scipy import integrate
@@ -23,7 +24,7 @@ coarse = pytest.mark.filterwarnings("ignore:The grid is too coarse")
 very_coarse = pytest.mark.filterwarnings("ignore::meanfield.errors.AccuracyWarning")
 
 
-@coarse
+@very_coarse
 @first_quick(
     ("diffusion", "expected"),
     [("log", [1.009408, 1.099820, 1.037873]), ("central", [1.009473, 1.099709, 1.037862])],
@@ -85,10 +86,11 @@ def test_mass_holds_in_float64(scheme):
 
 
 def test_a_coarse_fixed_box_warns_with_a_remedy():
-    with pytest.warns(mf.errors.AccuracyWarning, match="too coarse.*grid.window=moving"):
+    with pytest.warns(mf.errors.AccuracyWarning):
         result = mf.solve(Goodwin(**ACCURACY_CASE), grid=mf.Grid(32, "fixed"))
     assert error_in_mean_x(result, ACCURACY_CASE) > 0.05
-    assert len(result.summary["warnings"]) == 1
+    measured, rule = result.warnings
+    assert "The error in a mean" in measured and re.search("too coarse.*window=moving", rule)
 
 
 @pytest.mark.slow

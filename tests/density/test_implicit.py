@@ -9,6 +9,8 @@ from scipy import special
 import meanfield as mf
 from meanfield.density.fluxes.generator import Generator
 from meanfield.density.methods.implicit.linear import backward_euler
+from meanfield.models.faces import ExitFace
+from meanfield.terms.operators import Sparse
 from tests.support import first_quick, line, problems, rows
 
 pytestmark = pytest.mark.filterwarnings("ignore:The grid is too coarse")
@@ -64,8 +66,14 @@ def test_the_linear_solves_and_their_transposes_equal_dense_ones(float64, shape,
     up, down = 10 ** random.uniform(-3, 3, (2, axes, *shape))
     if not periodic:
         up[0, -1] = down[0, 0] = 0
+    # One variable loses mass at an end, and half of it lands again. In two, mass hops anywhere.
+    face = None if periodic else ExitFace(0, 1, None, None)
+    sources = shape if periodic else (1, shape[1])
+    targets = random.integers(20, size=(2, *sources)) if periodic else np.arange(6).reshape(2, 1, 3)
+    hops = Sparse(random.random(sources), targets.astype("int32"), random.random(targets.shape), 0.5, face)
+    hops = jax.tree.map(jnp.asarray, hops)
     generator, right = (
-        Generator(*map(jnp.array, (up, down, random.random(shape)[None]))),
+        Generator(jnp.array(up), jnp.array(down), [hops]),
         random.random(shape),
     )
     matrix = np.eye(right.size) - jax.jacfwd(generator)(right).reshape(right.size, -1)

@@ -10,7 +10,7 @@ from meanfield.density.nodes import quadrature
 from meanfield.diversity import Cauchy, Normal
 from meanfield.errors import AccuracyWarning
 from meanfield.models import Equations
-from meanfield.population.switches import jumps
+from meanfield.population.switches import switch_times
 from tests.support import first_quick, line, manual, problems, rows
 
 pytestmark = pytest.mark.filterwarnings("ignore:The grid is too coarse")
@@ -18,7 +18,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:The grid is too coarse")
 MENDED = {"neutral", "wright_fisher", "cir", "wealth", "no_walls", "drifting", "pulse", "escape"}
 
 
-@pytest.mark.estimates
 @first_quick("name", problems.HARD + problems.EASY)
 def test_default_runs_know_their_error(name):
     result = problems.solve(name)
@@ -44,7 +43,6 @@ def test_other_schemes_are_mended_too(name, scheme):
 
 
 @pytest.mark.slow
-@pytest.mark.estimates
 @pytest.mark.parametrize("name", ["neutral", "cir"])
 def test_the_papers_scheme_on_the_fixed_box_says_that_it_is_wrong(name):
     result = problems.solve(name, grid=mf.Grid(window="fixed"))
@@ -73,14 +71,12 @@ def test_a_window_stops_at_an_open_end_beyond_which_the_model_is_undefined():
 
 
 @pytest.mark.slow
-@pytest.mark.estimates
 def test_a_fixed_box_that_holds_mass_back_says_so():
     result = problems.solve("no_walls", grid=mf.Grid(window="fixed"))
     assert result.summary["error"] > 0.5 and "has no wall" in result.warnings[-1]
 
 
 @pytest.mark.slow
-@pytest.mark.estimates
 def test_an_escape_by_a_tail_that_the_window_cuts_off_is_noticed():
     model = problems.read("escape").replace(D=0.025)
     with pytest.warns(AccuracyWarning, match="error in a mean"):
@@ -112,13 +108,13 @@ def test_a_kernels_cut_off_is_not_rounded_to_whole_cells():
 )
 def test_jumps_in_time_are_found_however_brief(drift, times):
     model = Equations(variables={"x": [0, 1]}, parameters={"a": 3}, drift={"x": drift})
-    found = jumps(model, 10)
+    found = switch_times(model, 10)
     np.testing.assert_allclose(found, times, rtol=1e-12)
 
 
 def test_jumps_in_a_class_are_found_too():
     model = line(lambda t, x, m: jnp.where(t >= 0.3, x, jnp.minimum(t, 0.1)))
-    np.testing.assert_allclose(jumps(model, 1), [0.1, 0.3])
+    np.testing.assert_allclose(switch_times(model, 1), [0.1, 0.3])
 
 
 def locked(law, K, **settings):

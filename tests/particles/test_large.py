@@ -8,6 +8,7 @@ import xarray as xr
 import meanfield as mf
 from meanfield.backend import loops
 from meanfield.models import Equations, stacked
+from meanfield.population import probing
 from meanfield.particles import links, plan
 from meanfield.particles.network import Network
 from meanfield.population import Population
@@ -50,7 +51,7 @@ def test_formulas_that_are_evaluated_together_give_the_same_paths(monkeypatch, t
     settings["max_step"] = apart.config["time"]["max_step"]
     mf.simulate(**settings | {"end": 1}, output=tmp_path / "resumed")
     monkeypatch.setattr(stacked, "MOST_APART", 2)
-    assert isinstance(stacked.stacked(settings["model"]), stacked.Stacked)
+    assert isinstance(probing.stacked(settings["model"]), stacked.Stacked)
     mf.simulate(**settings | {"max_step": None}, output=tmp_path / "together")
     mf.simulate(**settings, output=tmp_path / "resumed", resume=True)
     for name in ("together", "resumed"):
@@ -65,11 +66,10 @@ def test_a_diffusion_that_reads_another_variable_is_not_stacked(monkeypatch):
         drift={"x": 0, "y": 0},
         diffusion={"x": "noise"},
     )
-    assert stacked.stacked(model) is model
+    assert probing.stacked(model) is model
 
 
 @pytest.mark.slow
-@pytest.mark.estimates
 def test_200_variables_follow_the_matrix_exponential(tmp_path):
     names, start = [f"x{i}" for i in range(200)], np.linspace(0, 1, 200)
     model = Equations(

@@ -41,7 +41,7 @@ def test_a_run_from_before_jumps_and_even_nodes_goes_on_without_them(tmp_path, m
     model = problems.read("pulse").replace(initial={"x": {"mean": 1, "variance": 0.01}})
     settings = {"diversity": {"time_scale": mf.diversity.Normal(0.1)}, "max_step": 0.01}
     with monkeypatch.context() as patch:
-        patch.setattr(population, "jumps", lambda *_: [])
+        patch.setattr(population, "switch_times", lambda *_: [])
         mf.solve(model, end=2, grid=mf.Grid(nodes=20, rule="gauss"), **settings, output=tmp_path)
         whole = mf.solve(model, end=4, grid=mf.Grid(nodes=20, rule="gauss"), **settings)
     forget(tmp_path, "grid.rule time.lands_on_jumps")

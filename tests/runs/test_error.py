@@ -14,7 +14,6 @@ from meanfield.population import Population
 from tests import support
 from tests.support import first_quick, manual, problems, rows
 
-pytestmark = pytest.mark.estimates
 
 DECAY = mf.models.Equations(
     variables={"x": [-6, 6]},

@@ -43,7 +43,6 @@ def test_a_delayed_field(scheme, lag):
 
 
 @slow
-@pytest.mark.estimates
 def test_a_delayed_field_on_the_implicit_schemes_fixed_box():
     def error(cells):
         scheme, grid = mf.Scheme.named("implicit", step_error=5e-4), mf.Grid(cells, "fixed")

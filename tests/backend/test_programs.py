@@ -165,8 +165,9 @@ def test_a_later_process_can_run_a_program_that_calls_lapack(tmp_path):
     script = (
         "import numpy as np, meanfield as mf; mf.enable_cache()\n"
         "from meanfield.backend.programs import brief\n"
-        "from meanfield.density.methods.implicit import generator, linear\n"
-        "rates = [np.array([1, 1, 0], 'f4')], [np.zeros(3, 'f4')], np.zeros((0, 3), 'f4')\n"
+        "from meanfield.density.fluxes import generator\n"
+        "from meanfield.density.methods.implicit import linear\n"
+        "rates = np.array([[1, 1, 0]], 'f4'), np.zeros((1, 3), 'f4')\n"
         "given = generator.Generator(*rates), np.array([4, 0, 0], 'f4')\n"
         "print(brief(linear._tridiagonal)(*given, back=False))"
     )

@@ -323,7 +323,6 @@ def test_single_cells_are_pooled_by_who_is_left():
 
 
 @slow
-@pytest.mark.estimates
 @pytest.mark.filterwarnings("ignore::meanfield.errors.AccuracyWarning")
 def test_the_error_covers_the_flux():
     model = read("integrate_and_fire").replace(initial={"v": Normal(0, variance=0.25)})

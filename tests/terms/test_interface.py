@@ -209,7 +209,7 @@ def line(**keys):
             "absorbing wall; use scheme=fifth",
         ),
         (
-            lambda: mf.solve(read("correlated"), scheme="implicit"),
+            lambda: mf.solve(read("correlated"), scheme="remap"),
             "correlated noise; use scheme=fifth",
         ),
         (
