@@ -45,7 +45,10 @@ def enable_cache() -> None:
 
 
 def _remove_unfinished(own: Path) -> None:
-    """A job that is killed as JAX writes an entry leaves one that makes every later write fail."""
+    """Delete JAX's half-written entries.
+
+    A job that is killed leaves one, and every later write then fails.
+    """
 
     def unfinished() -> list[Path]:
         names = {path.name for path in own.iterdir()}
@@ -59,7 +62,7 @@ def _remove_unfinished(own: Path) -> None:
 
 
 def read(key: str) -> bytes | None:
-    """What was written under `key`, if it is still there and whole."""
+    """Return what was written under `key`, if it is still there and whole."""
     with contextlib.suppress(OSError):
         stored = (path := Path(folder or "", key)).read_bytes()
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
@@ -83,12 +86,17 @@ def write(key: str, content: bytes) -> None:
 
 
 def _processor() -> str:
-    """A name for this processor's instruction set: a cluster's nodes differ, yet share a home."""
+    """Return a name for this processor's instruction set: a cluster's nodes differ, yet share a
+    home.
+    """
     info = Path("/proc/cpuinfo")
     flags = re.findall(r"^(?:flags|Features).*", info.read_text(), re.M) if info.exists() else []
     return f"{platform.machine()}-{hashlib.sha256(repr(flags[:1]).encode()).hexdigest()[:8]}"
 
 
 def _cores() -> int:
-    """XLA builds the number of threads into the code, but leaves it out of the cache's key."""
+    """Return how many cores this process may use.
+
+    XLA builds that into the code, but leaves it out of the cache's key.
+    """
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -30,7 +30,8 @@ class Foreign(Exception):
 
 
 def of_call(function: Any, arguments: Any, settings: Any) -> str | None:
-    """The name of the program that `function` makes of such `arguments` and static `settings`.
+    """Return the name of the program that `function` makes of such `arguments` and static
+    `settings`.
 
     There is none if a user's own code takes part, since that may read anything at all.
     """
@@ -91,7 +92,9 @@ def _described(value: Any) -> Any:
 
 
 def _class(kind: type) -> Any:
-    """With what may have been set on it since it was defined."""
+    """Describe a class by its name and its bases, and by whatever has been set on it since it was
+    defined.
+    """
     found = []
     for base in kind.__mro__:
         found.append(_name(base))

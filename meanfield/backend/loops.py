@@ -28,7 +28,10 @@ MOST_ROWS, TABLE_BYTES = 512, 2**22
 def repeat(
     unfinished: Callable[[T], Any], step: Callable[[T], T], state: T, mode: str, block: int = 1
 ) -> T:
-    """A GPU's host waits for the answer each time that it asks whether a loop is `unfinished`.
+    """Apply `step` to a `state` for as long as it is `unfinished`, in a loop that suits the `mode`
+    of differentiation.
+
+    A GPU's host waits for the answer each time that it asks whether to go on.
 
     So there it asks once in a `block` of steps, of which the last few may be thrown away.
     """
@@ -46,34 +49,37 @@ def repeat(
 
 
 def block_for(cells: int, steps: float) -> int:
-    """For intervals of about so many `steps`, of which at most a fifth are then thrown away."""
+    """Return how many steps make a block, for intervals of about so many `steps`.
+
+    At most a fifth of them are then thrown away.
+    """
     return min(BLOCK, 1 + int(steps / 5)) if cells <= BLOCK_CELLS else 1
 
 
 def collect(step: Callable[[T, Any], tuple[T, Any]], state: T, inputs: Any, mode: str) -> Any:
-    """The stacked outputs of `lax.scan`."""
+    """Return the stacked outputs of `lax.scan`."""
     if mode == "forward":
         return lax.scan(step, state, inputs)[1]
     return eqxi.scan(step, state, inputs, kind="checkpointed", checkpoints=CHECKPOINTS)[1]
 
 
 def rows_for(row_bytes: int) -> int:
-    """How many saves of this size the device gathers before it returns."""
+    """Return how many saves of this size the device gathers before it returns."""
     return min(max(TABLE_BYTES // row_bytes, 1), MOST_ROWS)
 
 
 def padded(columns: T, rows: int) -> T:
-    """Arrays of at most so many `rows`, at that one length, so that one program serves them all."""
+    """Pad arrays with zeros to so many `rows`, so that one program serves any number up to that."""
     return jax.tree.map(lambda x: np.concatenate([x, np.zeros(rows - len(x), x.dtype)]), columns)
 
 
 def blank_table(row: T, rows: int) -> T:
-    """Room for arrays with the shapes of those in `row`."""
+    """Return zeros with room for so many `rows`, each with the shapes of the arrays in `row`."""
     return jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), row)
 
 
 def entered(table: T, index: jax.Array, wanted: jax.Array, row: Callable[[], T]) -> T:
-    """The `table` with a new `row`, which is worked out only if it is `wanted`."""
+    """Return the `table` with a new `row`, which is worked out only if it is `wanted`."""
     found = lax.cond(
         wanted, row, lambda: jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), table)
     )

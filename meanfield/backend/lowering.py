@@ -32,7 +32,9 @@ target = jax.make_user_context()
 
 
 def compiler_options(effort: str) -> dict[str, Any]:
-    """For an `effort` that is `"full"`, `"modest"` or the `"least"`. Only a CPU's code differs.
+    """Return XLA's options for an `effort` that is `"full"`, `"modest"` or the `"least"`.
+
+    Only a CPU's code differs.
 
     A modest one compiles in half the time, and on small arrays its code is as fast. The least
     halves the time again, for code that is ten times as slow.
@@ -43,13 +45,13 @@ def compiler_options(effort: str) -> dict[str, Any]:
 
 
 def platform() -> str:
-    """That of the device on which new arrays land."""
+    """Return the platform, such as `"cpu"`, of the device on which new arrays land."""
     chosen = target.value or jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
     return getattr(chosen, "platform", chosen)
 
 
 def per_platform(*arguments: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
-    """One of two forms with the same value. `lax.platform_dependent` would trace both."""
+    """Call one of two forms that have the same value. `lax.platform_dependent` would trace both."""
     return (cpu if platform() == "cpu" else default)(*arguments)
 
 
@@ -64,7 +66,9 @@ def larger(a: ArrayLike, b: ArrayLike) -> jax.Array:
 
 
 def materialise(compute: Callable[[], T], *, on_gpu: bool = True) -> T:
-    """`compute()`, kept in memory rather than worked out again inside each loop that reads it."""
+    """Return `compute()`, and make XLA keep it in memory rather than work it out again in each loop
+    that reads it.
+    """
 
     def in_a_branch() -> T:
         shapes = []
@@ -140,7 +144,7 @@ def sum_of_slices(
 
 
 def binned(shares: jax.Array, bins: jax.Array, size: int) -> jax.Array:
-    """The sum of the `shares`, which lie between 0 and 1, in each of so many `bins`."""
+    """Return the sum of the `shares`, which lie between 0 and 1, in each of so many `bins`."""
     return per_platform(
         cpu=lambda: jnp.zeros(size, shares.dtype).at[bins].add(shares),
         default=lambda: _binned_in_digits(shares, bins, size),
@@ -149,7 +153,10 @@ def binned(shares: jax.Array, bins: jax.Array, size: int) -> jax.Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _binned_in_digits(shares: jax.Array, bins: jax.Array, size: int) -> jax.Array:
-    """A GPU adds in no fixed order, which leaves only a sum of integers the same each time."""
+    """Sum the shares by bin as integers, a few digits at a time.
+
+    A GPU adds in no fixed order, which leaves only a sum of integers the same each time.
+    """
     bits = max(31 - shares.size.bit_length(), 1)
     total, rest = jnp.zeros(size, shares.dtype), shares
     for place in range(1, 1 - (-(jnp.finfo(shares.dtype).nmant + 4) // bits)):
@@ -167,7 +174,9 @@ def _binned_jvp(size: int, primals: tuple, tangents: tuple) -> tuple[jax.Array, 
 
 
 def segment_sums(values: jax.Array, segments: jax.Array, count: int) -> jax.Array:
-    """The sum of the `values` in each of `count` `segments`, whose numbers are in rising order."""
+    """Return the sum of the `values` in each of `count` `segments`, whose numbers are in rising
+    order.
+    """
 
     def joined(a: tuple, b: tuple) -> tuple:
         return b[0], jnp.where(a[0] == b[0], a[1] + b[1], b[1])
@@ -186,7 +195,7 @@ def segment_sums(values: jax.Array, segments: jax.Array, count: int) -> jax.Arra
 
 @jax.custom_jvp
 def peak(values: ArrayLike) -> jax.Array:
-    """The largest magnitude in `values`, or NaN if any is NaN."""
+    """Return the largest magnitude in `values`, or NaN if any is NaN."""
     flat = jnp.ravel(values)
 
     def fold() -> jax.Array:
@@ -246,7 +255,7 @@ def logarithm(x: jax.Array) -> jax.Array:
 
 
 def kahan_sum(total: jax.Array, term: ArrayLike) -> jax.Array:
-    """A `total`, which holds a sum and its rounding error along its first axis, plus a `term`."""
+    """Add a `term` to a `total`, which holds a sum and its rounding error along its first axis."""
     term = term + total[1]
     rounded = total[0] + term
     return jnp.stack([rounded, term - (rounded - total[0])])

@@ -24,7 +24,7 @@ class Neighbours:
         self.padded = per_platform(masses, cpu=self._with_ghosts, default=self._with_zeros)
 
     def shifted(self, axis: int, shift: int, extra: int = 0) -> Masses:
-        """The mass `shift` cells along `axis` from each cell, and from `extra` more beyond.
+        """Return the mass `shift` cells along `axis` from each cell, and from `extra` more beyond.
 
         Past a wall, the values are non-negative but otherwise undefined.
         """
@@ -34,11 +34,13 @@ class Neighbours:
         return lax.slice(self.padded, starts, stops)
 
     def beside_faces(self, axis: int) -> tuple[OnFaces, OnFaces]:
-        """The masses before and after each face across `axis`."""
+        """Return the masses before and after each face across `axis`."""
         return self.shifted(axis, -1, 1), self.shifted(axis, 0, 1)
 
     def line(self, axis: int) -> list[Masses]:
-        """The masses from `reach` cells behind each cell to `reach` ahead, mirrored in walls."""
+        """Return the masses from `reach` cells behind each cell to `reach` ahead, mirrored in
+        walls.
+        """
         shifts = range(-self.reach, self.reach + 1)
         raw = {shift: self.shifted(axis, shift) for shift in shifts}
         if self.periodic[axis] or (axis == 0 and self._halos):

@@ -22,7 +22,7 @@ WAIT_MS = 3_600_000
 
 
 def mesh(count: int) -> Mesh | None:
-    """`count` devices of the kind in use, or `None` for one alone."""
+    """Return a mesh of `count` devices of the kind in use, or `None` for one alone."""
     require_count("devices", count)
     found = jax.devices(runtime.device().platform)
     if jax.process_count() > 1 and count != len(found):
@@ -36,7 +36,9 @@ def mesh(count: int) -> Mesh | None:
 
 
 def sharding(mesh: Mesh | None, axis: int | None = None) -> NamedSharding | None:
-    """Split along `axis`, or by default copied to every device."""
+    """Return the placement that splits an array along an `axis`, or by default copies it to every
+    device.
+    """
     spec = PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, AXIS)
     return None if mesh is None else NamedSharding(mesh, spec)
 
@@ -74,7 +76,7 @@ def require_even(key: str, size: int, devices: int, *, least: int = 1) -> None:
 
 
 def put(tree: Any, where: NamedSharding | None) -> Any:
-    """Arrays, or datasets of a file, on the devices. Each host reads only its own parts."""
+    """Put arrays, or datasets of a file, on the devices. Each host reads only its own parts."""
 
     def one(leaf: Any) -> jax.Array:
         if where is None:
@@ -85,7 +87,7 @@ def put(tree: Any, where: NamedSharding | None) -> Any:
 
 
 def fetch(tree: Any) -> Any:
-    """Small arrays on the host, wherever their parts are."""
+    """Bring small arrays to the host, wherever their parts are."""
 
     def one(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array) and not (
@@ -121,7 +123,8 @@ class Pieces(NamedTuple):
 
 
 def streamed(array: Any) -> np.ndarray | Pieces:
-    """A large array for a file: whole if this host holds it, else one device's part at a time.
+    """Return a large array for a file: whole if this host holds it, else one device's part at a
+    time.
 
     Every host must go through the pieces.
     """
@@ -149,14 +152,14 @@ def leads() -> bool:
 
 
 def greatest(*numbers: int) -> list[int]:
-    """The greatest of each number over the processes, whose clocks and signals differ."""
+    """Return the greatest of each number over the processes, whose clocks and signals differ."""
     if jax.process_count() == 1:
         return list(numbers)
     return multihost_utils.process_allgather(np.array(numbers, np.int32)).max(axis=0).tolist()
 
 
 def from_leader(values: np.ndarray) -> np.ndarray:
-    """The first process's `values`, of which the others need only the shape."""
+    """Return the first process's `values`, of which the others need only the shape."""
     if jax.process_count() == 1:
         return values
     return np.asarray(multihost_utils.broadcast_one_to_all(values), values.dtype)

@@ -69,7 +69,7 @@ class Program:
         return jitted.lower(*arguments, **static)
 
     def compiled(self, *arguments: Any, **static: Any) -> Callable[..., Any]:
-        """The function for `arguments` of these shapes, without its `static` ones."""
+        """Return the function for `arguments` of these shapes, without its `static` ones."""
         settings = [static, self._donate, self._effort]
         key = cache.folder and fingerprint.of_call(self._function, arguments, settings)
         if key not in _loaded:
@@ -104,7 +104,9 @@ def make_room() -> None:
 
 @functools.lru_cache(1)
 def _make_room(second: int) -> None:
-    """Once in a `second` at most, as counting takes milliseconds."""
+    """Count the mappings and act on them, at most once in each `second`: counting takes
+    milliseconds.
+    """
     with contextlib.suppress(OSError):  # only Linux has these files
         most = int(Path("/proc/sys/vm/max_map_count").read_text())
         if Path("/proc/self/maps").read_bytes().count(b"\n") > MAPPED_SHARE * most:
@@ -114,7 +116,7 @@ def _make_room(second: int) -> None:
 
 
 def brief(function: Callable) -> Program:
-    """A program that does so little that only its compiling counts."""
+    """Return a program that does so little that only its compiling counts."""
     return Program(function, effort="least")
 
 

@@ -37,12 +37,14 @@ def default_dtype() -> np.dtype:
 
 
 def batch_cells() -> int:
-    """Cells to a batch: what fits in a CPU's cache, or enough to fill any other device."""
+    """Return how many cells make a batch: what fits in a CPU's cache, or enough to fill any other
+    device.
+    """
     return 2**16 if device().platform == "cpu" else 2**24
 
 
 def on_device(tree: Any, dtype: np.dtype) -> Any:
-    """A pytree of numbers, as device arrays of one floating-point type. Indices are kept."""
+    """Return a pytree of numbers, as device arrays of one floating-point type. Indices are kept."""
 
     def converted(leaf: Any) -> Any:
         indices = isinstance(leaf, jax.Array) and leaf.dtype == np.int32
@@ -52,7 +54,7 @@ def on_device(tree: Any, dtype: np.dtype) -> Any:
 
 
 def device() -> Any:
-    """The device on which new arrays land."""
+    """Return the device on which new arrays land."""
     (found,) = jax.device_put(0.0).devices()
     return found
 
@@ -65,7 +67,9 @@ def device_name(count: int = 1) -> str:
 
 
 def host_memory(root: Path = Path("/")) -> int:
-    """The bytes of main memory on hand, within the limits of a container or a scheduler's job."""
+    """Return the bytes of main memory on hand, within the limits of a container or a scheduler's
+    job.
+    """
     limits, held = [psutil.virtual_memory().available], psutil.Process().memory_info().rss
     for file in _limit_files(root):
         with contextlib.suppress(OSError, ValueError):
@@ -74,7 +78,11 @@ def host_memory(root: Path = Path("/")) -> int:
 
 
 def _limit_files(root: Path) -> Iterator[Path]:
-    """Those of this process's control group and of each above it, in both of Linux's versions."""
+    """Yield the files that hold the memory limits of this process's control group and of each above
+    it.
+
+    Both of Linux's versions of control groups are covered.
+    """
     groups = {"": "/", "memory": "/"}
     with contextlib.suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
@@ -87,7 +95,7 @@ def _limit_files(root: Path) -> Iterator[Path]:
 
 
 def device_memory() -> int:
-    """The bytes that arrays on the device may take."""
+    """Return the bytes that arrays on the device may take."""
     statistics = device().memory_stats() or {}
     return statistics.get("bytes_limit") or host_memory()
 

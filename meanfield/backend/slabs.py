@@ -27,13 +27,16 @@ def total(values: jax.Array) -> jax.Array:
 
 
 def peak(values: ArrayLike) -> jax.Array:
-    """The largest magnitude in any slab. A collective might drop a NaN, so that is infinite."""
+    """Return the largest magnitude in any slab.
+
+    A collective might drop a NaN, so that is infinite.
+    """
     own = lowering.peak(values)
     return own if count() == 1 else lax.pmax(jnp.where(jnp.isnan(own), jnp.inf, own), AXIS)
 
 
 def joined(part: jax.Array) -> jax.Array:
-    """Every slab's `part` of a small array, end to end."""
+    """Return every slab's `part` of a small array, end to end."""
     if count() == 1:
         return part
     whole = jnp.zeros((count(), *part.shape), part.dtype).at[rank()].set(part)
@@ -41,7 +44,9 @@ def joined(part: jax.Array) -> jax.Array:
 
 
 def halos(masses: jax.Array, reach: int, periodic: bool) -> tuple[jax.Array, jax.Array]:
-    """The `reach` planes before this slab and after it: a neighbour's, or its own mirror image."""
+    """Return the `reach` planes before this slab and after it: a neighbour's, or its own mirror
+    image.
+    """
     first, last = masses[:reach], masses[-reach:]
     ring = [(i, (i + 1) % count()) for i in range(count())]
     before = lax.ppermute(last, AXIS, ring)
@@ -55,7 +60,9 @@ def halos(masses: jax.Array, reach: int, periodic: bool) -> tuple[jax.Array, jax
 
 
 def with_whole_lines(masses: jax.Array, across: int | None) -> jax.Array:
-    """This device's part when the cuts are `across` another axis; with none, the whole density."""
+    """Return this device's part when the density is cut `across` another axis; with none, all of
+    it.
+    """
     if count() == 1 or across is None:
         return joined(masses)
     return lax.all_to_all(masses, AXIS, across, 0, tiled=True)

@@ -21,6 +21,9 @@ def listed(diagram: Diagram) -> list[dict[str, Any]]:
 
 
 def of_diagram(diagram: Diagram, cycles: Mapping[int, Cycle], variables: int) -> xr.Dataset:
+    """Return the arrays of a diagram's states, with the `cycles` that were traced round some of
+    them.
+    """
     states, by_variable = diagram.states, ("point", "variable")
     count = min(len(state.spectrum.values) for state in states)
     spectra = np.array([state.spectrum.values[:count] for state in states])
@@ -68,6 +71,9 @@ def _term_series(diagram: Diagram) -> dict[str, Any]:
 
 
 def of_curve(diagrams: Sequence[Diagram], values: Sequence[float]) -> xr.Dataset:
+    """Return the arrays of a threshold curve, from a diagram at each of the second parameter's
+    `values`.
+    """
     most = max(1, *(len(diagram.crossings) for diagram in diagrams))
     table = np.full((len(diagrams), most, 3), np.nan)
     for row, diagram in zip(table, diagrams, strict=True):

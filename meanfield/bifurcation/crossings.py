@@ -36,6 +36,10 @@ class Bracket(NamedTuple):
 
 
 class Crossing(NamedTuple):
+    """A bifurcation: the state at which the eigenvalue numbered `mode` crosses, and the parameter's
+    `value` there.
+    """
+
     state: Stationary
     mode: int
     value: float
@@ -54,6 +58,7 @@ class Crossing(NamedTuple):
 
 
 def brackets(branch: Sequence[Stationary]) -> Iterator[Bracket]:
+    """Yield each stretch of a `branch` in which it turns back, or an eigenvalue changes sign."""
     strides = np.diff([state.place[-1] for state in branch])
     turns = {int(i) + 1 for i in np.flatnonzero(strides[1:] * strides[:-1] < 0)}
     for i in sorted(turns):
@@ -74,14 +79,14 @@ def _repeated(state: Stationary, mode: int) -> bool:
 
 
 def locate(continuation: Continuation, bracket: Bracket, *, rough: bool) -> Crossing:
-    """The crossing in a bracket; a `rough` one is to be `sharpened`."""
+    """Return the crossing in a bracket; a `rough` one is to be `sharpened`."""
     if len(bracket.states) == 2:
         return _root(continuation, bracket, rough=rough)
     return _turning_point(continuation, *bracket.states)
 
 
 def sharpened(finer: Continuation, bracket: Bracket, found: Crossing) -> Crossing:
-    """The same crossing on a finer mesh."""
+    """Return the same crossing on a finer mesh."""
     if len(bracket.states) == 2:
         return _refined(finer, found) if found.kind == "hopf" else _straddled(finer, found)
     normal = np.append((bracket.states[2].place - bracket.states[0].place)[:-1], 0)
@@ -123,7 +128,7 @@ def _root(continuation: Continuation, bracket: Bracket, *, rough: bool) -> Cross
 def _turning_point(
     continuation: Continuation, a: Stationary, b: Stationary, c: Stationary
 ) -> Crossing:
-    """The extreme of the parameter near `b`: a fold, or the tip of a pitchfork."""
+    """Return the extreme of the parameter near `b`: a fold, or the tip of a pitchfork."""
     normal = np.append((c.place - a.place)[:-1], 0)
     for _ in range(3):
         heights, values = zip(*((normal @ s.place, s.point.value) for s in (a, b, c)), strict=True)
@@ -154,7 +159,7 @@ def _at_height(
 
 
 def _straddled(finer: Continuation, crossing: Crossing) -> Crossing:
-    """A real crossing on a finer mesh, from each side of it.
+    """Return a real crossing on a finer mesh, from each side of it.
 
     At a pitchfork itself, the least asymmetry of the mesh leaves no solution nearby.
     """
@@ -177,7 +182,10 @@ def _straddled(finer: Continuation, crossing: Crossing) -> Crossing:
 
 
 def _refined(finer: Continuation, crossing: Crossing) -> Crossing:
-    """The crossing on a finer mesh, by the secant method. Its error is how far it has moved."""
+    """Return the crossing on a finer mesh, by the secant method.
+
+    Its error is how far it has moved.
+    """
     state, value, slope, last = crossing.state, crossing.value, crossing.slope, None
     point, width = finer.system.prolong(state.point), abs(finer.span[1] - finer.span[0])
     for _ in range(SECANT_STEPS):

@@ -29,6 +29,10 @@ COARSE_GAP = 0.5
 
 @dataclasses.dataclass
 class Diagram:
+    """The branches of stationary states along a parameter, their bifurcations, and what could not
+    be found.
+    """
+
     continuation: Continuation
     branches: list[list[Stationary]] = dataclasses.field(default_factory=list)
     crossings: list[Crossing] = dataclasses.field(default_factory=list)
@@ -97,7 +101,10 @@ def follow(continuation: Continuation, name: str, points: int, say: Callable) ->
 
 
 def _doubtful_fluxes(diagram: Diagram, finer: Continuation, name: str) -> list[str]:
-    """Return a warning of the states whose flux is not the `finer` grid's. Next to a fold none is."""
+    """Return a warning of the states whose flux is not the `finer` grid's.
+
+    Next to a fold none is.
+    """
     near, doubtful = NEAR * abs(finer.width), []
     for point in (state.point for state in diagram.states):
         if any(abs(point.value - each.value) < near for each in diagram.crossings):

@@ -18,9 +18,16 @@ from meanfield.cycles.orbits import Closed, Orbit
 from meanfield.errors import NotConverged
 from meanfield.stationary.continuation import Stationary
 
+VERTICAL = 1e-9
+"""Cycles whose values differ by under this share lean to neither side of their Hopf point."""
+
 
 @dataclasses.dataclass
 class Periodic:
+    """The branches of periodic orbits in a diagram, their bifurcations, and what could not be
+    found.
+    """
+
     branch: OrbitBranch
     branches: list[list[Member]] = dataclasses.field(default_factory=list)
     bifurcations: list[Bifurcation] = dataclasses.field(default_factory=list)
@@ -36,7 +43,7 @@ class Periodic:
             self.failures.append(f"A change in the cycles' stability was not located: {cause}.")
 
     def cycle(self, value: float) -> Cycle | None:
-        """The stable one at a value, if a branch has one there."""
+        """Return the stable cycle at a `value` of the parameter, if a branch has one there."""
         try:
             found = next(
                 filter(None, (self.branch.at(value, each) for each in self.branches)), None
@@ -46,6 +53,7 @@ class Periodic:
         return None if found is None else Cycle(*_extremes(found), found.orbit.period, True)
 
     def arrays(self) -> xr.Dataset:
+        """Return the orbits as the arrays of a result."""
         members = [member for branch in self.branches for member in branch]
         if not members:
             return xr.Dataset()
@@ -73,7 +81,9 @@ class Periodic:
 def follow(
     diagram: Diagram, branch: OrbitBranch, name: str, points: int, say: Callable
 ) -> Periodic:
-    """From each Hopf point, and from the rhythm at an end of the range that those do not reach."""
+    """Follow the orbits from each Hopf point, and from the rhythm at any end of the range that
+    those do not reach.
+    """
     found, reached = Periodic(branch), set[float]()
     hopfs = [crossing for crossing in diagram.crossings if crossing.period]
 
@@ -127,8 +137,10 @@ def _from_hopf(
 
 
 def _criticality(hopf: Crossing, members: list[Member]) -> str | None:
-    """Supercritical cycles grow towards the side on which the mode is unstable."""
-    if len(members) < 2 or abs(members[1].value - members[0].value) < 1e-9 * abs(hopf.value):
+    """Say whether a Hopf point is supercritical: whether its cycles grow towards the side on which
+    the mode is unstable.
+    """
+    if len(members) < 2 or abs(members[1].value - members[0].value) < VERTICAL * abs(hopf.value):
         return None
     outwards = (members[1].value - members[0].value) * hopf.slope > 0
     return "supercritical" if outwards else "subcritical"

@@ -23,11 +23,17 @@ MOST_UNKNOWNS = 30_000
 CIRCLE_CELLS = 24
 """For one phase on many nodes, unless its cells were given."""
 
+NEAR_ZERO = 0.02
+"""A growth rate counts as at least this share of the greater one, at the range's other end."""
+
 
 def with_enough_nodes(
     continuation: Continuation, say: Callable, *, free_cells: bool
 ) -> tuple[Continuation, list[str]]:
-    """The `continuation` itself, if twice the nodes agree with it; and any warning."""
+    """Return a continuation whose growth rates hardly change with more nodes, and any warning.
+
+    That is the given one, if twice the nodes agree with it.
+    """
     system = continuation.system
     if not isinstance(system, DensitySystem):
         return continuation, []
@@ -46,7 +52,7 @@ def with_enough_nodes(
             break
         other = continuation.on(system.on(more), f"nodes-{more.nodes}")
         theirs = _growth(other)
-        room = AGREEMENT * (np.abs(theirs) + 0.02 * np.nanmax(np.abs([*theirs, 0])))
+        room = AGREEMENT * (np.abs(theirs) + NEAR_ZERO * np.nanmax(np.abs([*theirs, 0])))
         if not (np.abs(ours - theirs) > room).any():
             return continuation, []
         if not affordable:

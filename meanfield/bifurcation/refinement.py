@@ -20,7 +20,10 @@ BEND = 0.25
 
 
 def refined(continuation: Continuation, branch: Sequence[Stationary]) -> list[Stationary]:
-    """It tries at most twice as many states as the `branch` has, or if they are cheap 40 times."""
+    """Return a `branch` with more states wherever those show a turn or a pair of bifurcations.
+
+    It tries at most twice as many states as the branch has, or 40 times as many if they are cheap.
+    """
     cheap = branch[0].point.state.size <= CHEAP_SIZE
     places = {float(index): state for index, state in enumerate(branch)}
     stretches = [(float(i), i + 1.0) for i in range(len(branch) - 1) if cheap or _hinted(branch, i)]

@@ -13,7 +13,7 @@ from meanfield.stationary.system import Point, System
 
 
 class ResumableContinuation(Continuation):
-    """Its `name` tells it from the others in the `journal`."""
+    """A continuation that keeps each state, spectrum and run in a `journal`, under its `name`."""
 
     def __init__(
         self,
@@ -60,7 +60,10 @@ class ResumableContinuation(Continuation):
         ]
 
     def _kept(self, step: str, inputs: object, compute: Callable[[], Part]) -> Part:
-        """A failure takes as long as a success, so it is kept too."""
+        """Return what `compute` gives, from the journal if it is there.
+
+        A failure takes as long as a success, so it is kept too.
+        """
 
         def tried() -> Part:
             try:

@@ -14,6 +14,9 @@ SAMPLES = 48
 MEASURED = 4
 """Cycles at the end of the run."""
 
+SETTLED = 0.02
+"""A rhythm has settled if its amplitude changes by under this share over those cycles."""
+
 
 class Cycle(NamedTuple):
     peaks: np.ndarray
@@ -28,7 +31,9 @@ def is_focus(state: Stationary) -> bool:
 
 
 def cycle(continuation: Continuation, state: Stationary, end: float | None) -> Cycle | None:
-    """The cycle round `state`; `None` unless it is an unstable focus and a run finds one."""
+    """Return the cycle round a `state`, or `None` unless that is an unstable focus and a run finds
+    one.
+    """
     system, leading = continuation.system, state.spectrum.values[0]
     if not is_focus(state):
         return None
@@ -49,6 +54,6 @@ def cycle(continuation: Continuation, state: Stationary, end: float | None) -> C
         means[(time >= end - (back + 1) * period) & (time <= end - back * period)]
         for back in (0, min(MEASURED, int(end / 2 / period)))
     )
-    settled = abs(np.ptp(last[:, -1]) / np.ptp(earlier[:, -1]) - 1) < 0.02
+    settled = abs(np.ptp(last[:, -1]) / np.ptp(earlier[:, -1]) - 1) < SETTLED
     period = rhythm(time, means[:, -1], discard=end - MEASURED * period).period or period
     return Cycle(last[:, :-1].max(axis=0), last[:, :-1].min(axis=0), period, bool(settled))

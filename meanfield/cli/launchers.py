@@ -107,7 +107,10 @@ def _work(launcher: Any, hydras_state: Any, number: int, overrides: list[str]) -
 
 
 class Workers:
-    """Processes that each do the `work` of one job after another. Each is a pool, so it dies alone."""
+    """Processes that each do the `work` of one job after another.
+
+    Each is a pool, so it dies alone.
+    """
 
     def __init__(self, count: int, sweep: Path, work: Callable[..., JobReturn]):
         import joblib

@@ -22,7 +22,8 @@ opened: list[Path] = []
 
 
 PARALLEL = ("hydra_plugins.hydra_joblib_launcher.", "hydra_plugins.hydra_submitit_launcher.")
-"""The packages of launchers for which `hydra_plugins.meanfield_launchers` has one of the same name."""
+"""The packages of launchers for which `hydra_plugins.meanfield_launchers` has one of the same name.
+"""
 
 
 class Opening(Callback):

@@ -14,6 +14,12 @@ from meanfield.errors import InputError
 
 MAX_SAVES = 1_000_000
 
+NEARLY_WHOLE = 1e-9
+"""A ratio that is within this of a whole number is not rounded up past it."""
+
+SAME_TIME = 1e-12
+"""Times that differ by under this share of the run's length are one."""
+
 
 class Interval(NamedTuple):
     """The stretch of time up to a stop, which is a save or a switch of the forcing."""
@@ -91,17 +97,19 @@ class Schedule:
     @functools.cached_property
     def saves(self) -> np.ndarray:
         """0, each multiple of `save_every`, the `end`, the `snapshots` and the `earlier_ends`."""
-        count = max(1, math.ceil(self.end / self.save_every - 1e-9))
+        count = max(1, math.ceil(self.end / self.save_every - NEARLY_WHOLE))
         # To 15 digits, so that three times 0.1 is the 0.3 that a user would type.
         multiples = [float(f"{index * self.save_every:.15g}") for index in range(count)]
         times = np.array([*multiples, self.end], float)
         extra = (*self.snapshots, *self.earlier_ends)
-        return np.union1d(times, [t for t in extra if np.abs(times - t).min() > 1e-12 * self.end])
+        return np.union1d(
+            times, [t for t in extra if np.abs(times - t).min() > SAME_TIME * self.end]
+        )
 
     def stops(self, switches: np.ndarray) -> Stops:
         """The saves, and those `switches` that fall between them by more than rounding."""
         saves, switches = self.saves, np.unique(switches[(switches > 0) & (switches < self.end)])
-        after, tolerance = np.searchsorted(saves, switches), 1e-12 * self.end
+        after, tolerance = np.searchsorted(saves, switches), SAME_TIME * self.end
         clear = np.minimum(saves[after] - switches, switches - saves[after - 1]) > tolerance
         times = np.union1d(saves, switches[clear & (np.diff(switches, prepend=0) > tolerance)])
         firm = np.concatenate([switches, [0, self.end, *self.snapshots, *self.earlier_ends]])

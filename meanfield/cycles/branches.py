@@ -35,6 +35,8 @@ CELL_TOLERANCE, DENSITY_TOLERANCE = 1e-6, 0.02
 
 
 class Member(NamedTuple):
+    """One orbit on a branch, with its Floquet multipliers."""
+
     found: Closed
     multipliers: np.ndarray
     """Without the 1 of a shift in time."""
@@ -67,7 +69,9 @@ class OrbitBranch(Branch[Member]):
         self.shooter, self._count = shooter, count
 
     def from_hopf(self, centre: Orbit, beside: np.ndarray, points: int) -> Iterator[Member]:
-        """Yield the orbits that grow from the `centre` at a Hopf point, through a state `beside` it."""
+        """Yield the orbits that grow from the `centre` at a Hopf point, through a state `beside`
+        it.
+        """
         still = Path(centre.state, {"readout": np.zeros(1)})
         start, guide = (
             Member(Closed(orbit, still, 0 * beside), np.zeros(0))
@@ -118,7 +122,7 @@ class OrbitBranch(Branch[Member]):
         return b.found.amplitude / (2 * loss) if loss > 0 else np.inf
 
     def at(self, value: float, members: Sequence[Member]) -> Closed | None:
-        """The first stable orbit that the branch has at a `value`.
+        """Return the first stable orbit that the branch has at a `value`.
 
         The square of the amplitude is nearly linear in the value, even next to a Hopf point, so
         this also reaches the small orbits between such a point and the nearest member.
@@ -138,7 +142,10 @@ class OrbitBranch(Branch[Member]):
         return None
 
     def bifurcations(self, members: Sequence[Member]) -> Iterator[Bifurcation]:
-        """Where a multiplier crosses the unit circle. At 1, that counts if the branch turns."""
+        """Yield the places where a multiplier crosses the unit circle.
+
+        A crossing at 1 is a fold, and counts only if the branch turns there.
+        """
         for index, (a, b) in enumerate(itertools.pairwise(members)):
             mode, last = sorted([a.growing, b.growing])
             while mode < last:

@@ -27,7 +27,10 @@ NOISE = 1e-6
 
 
 class Errors(NamedTuple):
-    """In the units of what each belongs to, under the summary's names."""
+    """The errors of an orbit, under the summary's names.
+
+    Each is in the units of what it belongs to.
+    """
 
     period_error: float | None = None
     amplitude_error: float | None = None
@@ -53,6 +56,10 @@ class Measures(NamedTuple):
 
 
 def with_shorter_steps(shooter: CellShooter, found: Closed) -> tuple[Closed, Errors]:
+    """Halve the steps of cells until their orbit stops changing.
+
+    Return it, with the last change of its period.
+    """
     for _ in range(MOST_HALVINGS):
         shooter.steps *= 2
         before, found = found.orbit, orbits.closed(shooter, found.orbit)
@@ -63,7 +70,10 @@ def with_shorter_steps(shooter: CellShooter, found: Closed) -> tuple[Closed, Err
 
 
 def on_a_coarser_grid(shooter: DensityShooter, fine: Measures) -> Errors:
-    """If that has no such orbit, the period and the amplitude are wholly in doubt."""
+    """Return the errors of a density's orbit, by finding it again on a coarser grid.
+
+    If that has no such orbit, the period and the amplitude are wholly in doubt.
+    """
     orbit, free = fine.found.orbit, not shooter.forced
     coarser, state = shooter.coarser(orbit.state, orbit.value)
     try:

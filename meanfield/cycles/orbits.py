@@ -32,7 +32,8 @@ JUMP = 1000
 WORST = 30
 """Newton's method gives up on a gap that is so many times its least so far."""
 LONGEST_CHANGE, LONGEST_STRETCH = 0.3, 0.2
-"""The most that one iteration changes the state, and the period or the value, in their own units."""
+"""The most that one iteration changes the state, and the period or the value, in their own units.
+"""
 AIM, GMRES_TOLERANCES = 0.3, (1e-3, 0.1)
 """GMRES aims to leave this share of the tolerated gap, within these relative tolerances."""
 RANK = 1e-12
@@ -50,6 +51,8 @@ SETTLING = (4, 6, 9, 14, 20, 30, 45, 70, 100, 150, 250)
 
 
 class Orbit(NamedTuple):
+    """A state that should come back after one `period`."""
+
     state: np.ndarray
     period: float
     value: float = 0.0
@@ -57,6 +60,8 @@ class Orbit(NamedTuple):
 
 
 class Closed(NamedTuple):
+    """An orbit with its path over one period, and the velocity of the state at its start."""
+
     orbit: Orbit
     path: Path
     velocity: np.ndarray
@@ -66,13 +71,15 @@ class Closed(NamedTuple):
         return float(np.ptp(self.path.series["readout"]))
 
     def smooth(self, name: str) -> np.ndarray:
-        """A series of a free orbit at 256 times as many times, from its Fourier series."""
+        """Return one of a free orbit's series at 256 times as many times, from its Fourier series."""
         values = self.path.series[name]
         return 256 * np.fft.irfft(np.fft.rfft(values, axis=0), 256 * len(values), axis=0)
 
 
 class Plane(NamedTuple):
-    """The orbits whose state and value have moved from a guess at right angles to these."""
+    """A condition that takes the place of a fixed parameter: the orbit may leave its guess only at
+    right angles to this direction.
+    """
 
     state: np.ndarray
     value: float
@@ -81,7 +88,10 @@ class Plane(NamedTuple):
 
 
 def reached(shooter: Shooter, stretch: float, value: float) -> Closed:
-    """The orbit near the rhythm that the model's start leads to, in stretches of about a period."""
+    """Return the orbit near the rhythm that the model's start leads to.
+
+    The run that finds that rhythm goes by a `stretch` of about a period at a time.
+    """
     orbit = _settled(shooter, stretch, value, shooter.patience)
     for _ in range(3):  # from further along the run each time
         try:
@@ -93,6 +103,9 @@ def reached(shooter: Shooter, stretch: float, value: float) -> Closed:
 
 
 def _settled(shooter: Shooter, stretch: float, value: float, most: int) -> Orbit:
+    """Run from the model's start for at most so many stretches, and return a guess at the orbit
+    that it nears.
+    """
     state, readout = shooter.start(value), []
     for count in range(1, most + 1):
         state, series = shooter.shoot_resolved(state, stretch, value)
@@ -163,7 +176,7 @@ def closed(shooter: Shooter, guess: Orbit, plane: Plane | None = None) -> Closed
 def linearised(
     shooter: Shooter, orbit: Orbit, length: float, path: Path | None = None
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """The product with the monodromy matrix, by a nudge of this `length`.
+    """Return the product with the monodromy matrix, by a nudge of this `length`.
 
     Given the orbit's own `path`, the difference is one-sided.
     """
@@ -188,7 +201,9 @@ def _bordered(
     right: np.ndarray,
     tolerance: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The change of the state, and those of the period and the value, that close a gap."""
+    """Solve Newton's linear system: return the changes of the state, and of the period and the
+    value, that close a gap.
+    """
     size, across, down = right.size, *(np.reshape(x, (-1, right.size)) for x in (columns, rows))
 
     def apply(x: np.ndarray) -> np.ndarray:
@@ -207,7 +222,9 @@ def _bordered(
 
 
 def multipliers(shooter: Shooter, found: Closed, count: int, *, across: bool = False) -> np.ndarray:
-    """The largest, first. Of a complex pair the upper comes first.
+    """Return the `count` largest Floquet multipliers by falling size.
+
+    Of a complex pair the upper comes first.
 
     Those of the Poincaré map `across` the flow have 0 for the 1 that a shift in time gives.
     """
@@ -229,7 +246,9 @@ def multipliers(shooter: Shooter, found: Closed, count: int, *, across: bool = F
 def _eigenvalues(
     whole: krylov.Product, along: np.ndarray, state: np.ndarray, filled: np.ndarray, count: int
 ) -> tuple[np.ndarray, float]:
-    """Of a map less its part `along` a direction; and how far it is from linear in their modes."""
+    """Return the largest eigenvalues of a map less its part `along` a direction, and how far the
+    map is from linear in their modes.
+    """
     tried: list[tuple[np.ndarray, np.ndarray]] = []
 
     def across(change: np.ndarray) -> np.ndarray:
@@ -254,12 +273,12 @@ def _eigenvalues(
 
 
 def nontrivial(values: np.ndarray) -> np.ndarray:
-    """Without the 1 that a free orbit has for a shift in time."""
+    """Return the multipliers without the 1 that a free orbit has for a shift in time."""
     return np.delete(values, np.abs(values - 1).argmin())
 
 
 def from_peak(shooter: Shooter, found: Closed) -> Closed:
-    """The same free orbit, from where its readout is highest."""
+    """Return the same free orbit, from where its readout is highest."""
     (state, period, value), curve = found.orbit, found.smooth("readout")
     share = curve.argmax() / curve.size or 1
     return closed(shooter, Orbit(shooter.shoot(state, share * period, value).end, period, value))

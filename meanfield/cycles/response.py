@@ -11,6 +11,9 @@ from meanfield.cycles.shooters import Shooter
 from meanfield.cycles.steppers import Stepper, shoot
 from meanfield.numerics import krylov
 
+ADJOINT_SLACK = 1e3
+"""The adjoint's relative tolerance, in units of the gap at which an orbit is closed."""
+
 
 class Response(NamedTuple):
     parameter: str
@@ -22,7 +25,7 @@ class Response(NamedTuple):
 
 
 def phase_response(shooter: Shooter, found: Closed, parameter: str) -> Response:
-    """The response to a `parameter` in every span at once, by one pass backwards.
+    """Return the response to a `parameter` in every span at once, by one pass backwards.
 
     That starts from the gradient of the phase: the left eigenvector of the multiplier 1, scaled to
     grow at the rate of time.
@@ -38,7 +41,9 @@ def phase_response(shooter: Shooter, found: Closed, parameter: str) -> Response:
 
     guess = velocity / (velocity @ velocity)
     gradient, converged = krylov.gmres(
-        lambda w: w - pulled(w)[0] + guess * (velocity @ w), guess, 1e3 * shooter.tolerance
+        lambda w: w - pulled(w)[0] + guess * (velocity @ w),
+        guess,
+        ADJOINT_SLACK * shooter.tolerance,
     )
     starts, lengths = shooter.spans.T
     curve = pulled(gradient)[1] / (gradient @ velocity) / (period * lengths)

@@ -41,7 +41,9 @@ class Path(NamedTuple):
 
 
 class Shooter(abc.ABC):
-    """`population(value)` gives the cells at a value of a parameter. It works in float64.
+    """The map from a state to the one a period later, in float64.
+
+    `population(value)` gives the cells at a value of a parameter.
 
     A `forced` one has that period, and its steps land on the forcing's switches.
     """
@@ -81,12 +83,13 @@ class Shooter(abc.ABC):
 
     @abc.abstractmethod
     def start(self, value: float) -> np.ndarray:
-        """The model's own."""
+        """Return the model's own start, as a flat state."""
 
     def gap(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return first - second
 
     def shoot(self, state: np.ndarray, period: float, value: float) -> Path:
+        """Follow a `state` for one `period`, at a `value` of the parameter."""
         arguments = (
             self.stepper(value),
             state,
@@ -99,7 +102,9 @@ class Shooter(abc.ABC):
         return Path(*jax.device_get(self._compiled(*arguments)))
 
     def shoot_resolved(self, state: np.ndarray, period: float, value: float) -> Path:
-        """`shoot`, after taking more steps if this path needs them."""
+        """Follow a `state` for one `period`, and first raise the number of steps if this path needs
+        more.
+        """
         while self.steps * self.samples <= MOST_STEPS:
             path = self.shoot(state, period, value)
             strain = path.series["strain"].max() if np.isfinite(path.end).all() else np.nan
@@ -114,6 +119,8 @@ class Shooter(abc.ABC):
 
 
 class CellShooter(Shooter):
+    """The period map of cells without noise, by RK4."""
+
     samples, tolerance, nudge, patience = 256, 1e-11, 1e-6, 250
 
     def __init__(
@@ -140,7 +147,7 @@ class CellShooter(Shooter):
         return np.asarray(brief(_first_state)(stepper, flow, np.uint32(cells.seed)))
 
     def adopted(self, cells: np.ndarray) -> np.ndarray:
-        """The state of `cells` whose variables follow one another."""
+        """Return the state of `cells` whose variables follow one another."""
         return (
             cells.reshape(len(self.model.names), -1) / np.ptp(self.model.domain, 1)[:, None]
         ).ravel()
@@ -154,6 +161,8 @@ def _first_state(stepper: Stepper, flow: Flow, seed: jax.Array) -> jax.Array:
 
 
 class DensityShooter(Shooter):
+    """The period map of a density, by the steps of any method."""
+
     tolerance, nudge, patience = 1e-6, 1e-8, 70
     empty = 1e-9
     """No true mode lives there, but an explicit flux may jump, or hold a speck of mass for ever."""
@@ -192,7 +201,7 @@ class DensityShooter(Shooter):
         )
 
     def adopted(self, density: Density, value: float) -> np.ndarray:
-        """The state of a `density` on any mesh."""
+        """Return the flat state that stands for a `density` on any mesh."""
         masses, ends = np.maximum(density.masses, 0), np.array(density.mesh.ends)
         moving = moving_axes(self.problem.grid, self.model)
         for axis, count in enumerate(self.problem.grid.shape):
@@ -203,7 +212,7 @@ class DensityShooter(Shooter):
         return self._packed(Density(masses, Mesh(ends, masses.shape)), value)  # type: ignore[arg-type]
 
     def coarser(self, state: np.ndarray, value: float) -> tuple["DensityShooter", np.ndarray]:
-        """One with fewer cells, nodes and spans, and this `state` in its terms."""
+        """Return a shooter with fewer cells, nodes and spans, and this `state` in its terms."""
         problem, spans = self.problem, int(self.samples / COARSER)
         grid = coarser_grid(problem.population, problem.grid)
         other = DensityShooter(self.population, value, self.forced, grid, problem.scheme, spans)

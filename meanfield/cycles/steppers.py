@@ -1,6 +1,6 @@
 """The solvers' own steps, at a given length, on a state that is one flat vector.
 
-With no step control the state after one period is a smooth function of the state before it.
+With no step control, the state after one period is a nearly smooth function of the one before.
 """
 
 import abc
@@ -29,27 +29,39 @@ from meanfield.terms.base import DensityStep
 TURN = 0.15
 """The longest step of cells, in time scales of their drift. RK4 then errs by a few in a million."""
 
+STILL = 1e-13
+"""Cells that move less than this in a step count as having moved so far."""
+
+MASS_WEIGHT = 0.1
+"""Times the root of their number, it scales the masses to weigh about as much as the window."""
+
 
 class Stepper(eqx.Module):
+    """A solver's step at a given length, with the packing of its state into one flat vector."""
+
     equation: Equation
 
     @abc.abstractmethod
     def unpacked(self, state: jax.Array) -> Any:
-        """What the steps carry."""
+        """Return what the steps carry, from a flat `state`."""
 
     @abc.abstractmethod
     def packed(self, carried: Any) -> jax.Array: ...
 
     @abc.abstractmethod
     def step(self, carried: Any, time: Scalar, dt: Scalar) -> tuple[Any, Scalar]:
-        """Also returned is its length over the longest that the method would take."""
+        """Take one step. Return the outcome, and `dt` over the longest step that the method would
+        take.
+        """
 
     @abc.abstractmethod
     def seen(self, carried: Any) -> dict[str, jax.Array]:
-        """The `mean`, `variance` and `readout`, and what else a result needs."""
+        """Return the `mean`, `variance` and `readout`, and what else a result needs."""
 
     def during(self, time: Scalar, pushes: dict[str, Scalar]) -> Self:
-        """Between the switches round this `time`, with `pushes` added to some parameters."""
+        """Return the stepper between the switches round this `time`, with `pushes` added to some
+        parameters.
+        """
         model = self.equation.model
         model = model.with_values({k: model.parameters[k] + push for k, push in pushes.items()})
         equation = dataclasses.replace(self.equation.over_step(time), model=model)
@@ -57,7 +69,10 @@ class Stepper(eqx.Module):
 
 
 class CellStepper(Stepper):
-    """The state holds each variable of each cell, over the length of its range."""
+    """Steps cells by RK4.
+
+    The flat state holds each variable of each cell, over the length of its range.
+    """
 
     network: Network
 
@@ -80,7 +95,7 @@ class CellStepper(Stepper):
         )
         # How fast the drift changes along the path itself, whatever it does elsewhere in the range.
         rate = jnp.linalg.norm(after - before) / (
-            jnp.linalg.norm(self.packed(free) - self.packed(carried)) + 1e-13
+            jnp.linalg.norm(self.packed(free) - self.packed(carried)) + STILL
         )
         return apply_boundary(network.model, free), lax.stop_gradient(dt * rate / TURN)
 
@@ -91,7 +106,9 @@ class CellStepper(Stepper):
 
 
 class DensityStepper(Stepper):
-    """The state holds the masses and the window's moving ends, scaled to weigh about the same."""
+    """Steps a density. The flat state holds the masses and the window's moving ends, scaled to
+    weigh about the same.
+    """
 
     ends: Ends
     """The window, as far as it stands still."""
@@ -113,7 +130,7 @@ class DensityStepper(Stepper):
     def packed(self, carried: tuple[Density, Any]) -> jax.Array:
         masses, mesh = carried[0]
         ends = [mesh.ends[axis] / length for axis, length in self._moving()]
-        return jnp.concatenate([0.1 * math.sqrt(masses.size) * masses.ravel(), *ends])
+        return jnp.concatenate([MASS_WEIGHT * math.sqrt(masses.size) * masses.ravel(), *ends])
 
     def step(self, carried: tuple[Density, Any], time: Scalar, dt: Scalar) -> tuple[Any, Scalar]:
         density, equation = carried[0], self.equation
@@ -142,7 +159,10 @@ class DensityStepper(Stepper):
 def shoot(
     stepper: Stepper, state: jax.Array, spans: jax.Array, steps: Any, pushes: dict[str, jax.Array]
 ) -> tuple[jax.Array, dict[str, jax.Array]]:
-    """The state after the `spans`, each a start and a length in so many `steps`; and a series."""
+    """Return the state after the `spans`, and a series with a row for each.
+
+    Each span is a start and a length, and is covered in so many `steps`.
+    """
 
     @jax.checkpoint
     def through(carried: Any, row: tuple) -> tuple[Any, dict[str, jax.Array]]:

@@ -14,6 +14,8 @@ from meanfield.density.observation import Observation, observe
 
 
 class Burst(NamedTuple):
+    """The outcome of one call to the device: the state that it reached, and the saves on the way."""
+
     state: State
     stops: jax.Array
     """How many it has reached."""

@@ -21,6 +21,15 @@ LIMIT = 0.99
 PASSING = 1.2
 """Steps pass over saves only if they can be this many times as long as the time between them."""
 
+ERROR_SAFETY, LOAD_SAFETY = 0.9, 0.85
+"""A step aims for these shares of the lengths that its error and its load allow."""
+
+MOST_CUT, MOST_GROWTH = 8, 4
+"""The greatest factors by which one step may be shorter, or longer, than the one before."""
+
+OVERSHOOT = 1e-5
+"""Equal steps may be this share longer than was wanted, so that rounding does not add one."""
+
 
 class Limits(NamedTuple):
     """How long a step may be, as rates: unlike an infinite time, a rate of 0 has a derivative."""
@@ -32,6 +41,8 @@ class Limits(NamedTuple):
 
 
 class Attempt(NamedTuple):
+    """The outcome of trying one step, from which the controller decides whether the step stands."""
+
     density: Density
     cfl_rate: Scalar
     """The greatest that the step met."""
@@ -45,7 +56,10 @@ class Attempt(NamedTuple):
 
 
 class Controller(eqx.Module):
-    """An immutable part of the state, so checkpoints keep whatever a subclass remembers."""
+    """The rule that chooses each step's length and accepts or rejects the step.
+
+    It is an immutable part of the state, so checkpoints keep whatever a subclass remembers.
+    """
 
     dt: Scalar
     """The length of the latest step, before it was cut to land on a stop."""
@@ -57,12 +71,12 @@ class Controller(eqx.Module):
         return cls(jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype))
 
     def allowed(self, limits: Limits, max_step: Scalar) -> Scalar:
-        """The longest step within the method's `limits` and the user's."""
+        """Return the longest step within the method's `limits` and the user's."""
         rate = jnp.maximum(limits.cfl_rate / SAFETY, limits.rate)
         return 1 / jnp.maximum(rate, 1 / max_step)
 
     def choose(self, wanted: Scalar, remaining: Scalar, interval: Interval) -> Scalar:
-        """The next step's length, given the `wanted` one and the time `remaining` to a stop."""
+        """Return the next step's length, given the `wanted` one and the time `remaining` to a stop."""
         return jnp.minimum(wanted, remaining)
 
     @abc.abstractmethod
@@ -74,19 +88,27 @@ class Controller(eqx.Module):
 
 
 class CFLController(Controller):
-    """Steps as long as the CFL condition allows, and is wary for a while after a rejection."""
+    """A controller whose steps are as long as the CFL condition allows.
+
+    After a rejection it caps the step, and doubles that cap with each step that stands.
+    """
 
     def review(self, attempt: Attempt, dt: Scalar, passing: Flag) -> tuple[Flag, Self]:
         rate = attempt.cfl_rate
         accepted = dt * rate <= LIMIT
-        shorter = jnp.where(jnp.isfinite(rate), jnp.maximum(SAFETY / rate, dt / 8), dt / 8)
+        shorter = jnp.where(
+            jnp.isfinite(rate), jnp.maximum(SAFETY / rate, dt / MOST_CUT), dt / MOST_CUT
+        )
         # It doubles until it is infinite, and so would its derivative.
         dt_max = lax.stop_gradient(jnp.where(accepted, 2 * self.dt_max, shorter))
         return accepted, type(self)(self.dt, dt_max)
 
 
 class ErrorController(Controller):
-    """Takes equal steps whose error, which goes as dt³, is tolerated. They may pass over saves."""
+    """A controller that spreads equal steps between saves, as long as their error allows.
+
+    It expects an error that goes as dt³. Where saves are dense, its steps may pass over them.
+    """
 
     blend_rate: Scalar
 
@@ -98,15 +120,15 @@ class ErrorController(Controller):
         passing = jnp.minimum(wanted, 1 / self.blend_rate)
         passes = passing > PASSING * interval.length
         horizon = remaining + jnp.where(passes, interval.slack, 0)
-        steps = jnp.ceil(horizon / jnp.where(passes, passing, wanted) * (1 - 1e-5))
+        steps = jnp.ceil(horizon / jnp.where(passes, passing, wanted) * (1 - OVERSHOOT))
         return lax.stop_gradient(horizon / jnp.maximum(steps, 1))
 
     def review(self, attempt: Attempt, dt: Scalar, passing: Flag) -> tuple[Flag, Self]:
         error, load, blend_rate = attempt.error, dt * attempt.cfl_rate, attempt.blend_rate
         accepted = (error <= 1) & (load <= LIMIT) & ~(passing & (dt * blend_rate > 2))
-        excess = jnp.maximum(jnp.cbrt(error) / 0.9, load / 0.85)
-        dt_max = jnp.where(jnp.isfinite(excess), dt / jnp.minimum(excess, 8), dt / 8)
+        excess = jnp.maximum(jnp.cbrt(error) / ERROR_SAFETY, load / LOAD_SAFETY)
+        dt_max = jnp.where(jnp.isfinite(excess), dt / jnp.minimum(excess, MOST_CUT), dt / MOST_CUT)
         # A step that was cut short says little of a far longer one.
-        dt_max = jnp.minimum(dt_max, jnp.maximum(4 * dt, self.dt))
+        dt_max = jnp.minimum(dt_max, jnp.maximum(MOST_GROWTH * dt, self.dt))
         found = (dt_max, jnp.where(jnp.isfinite(blend_rate), blend_rate, jnp.inf))
         return accepted, type(self)(self.dt, *lax.stop_gradient(found))

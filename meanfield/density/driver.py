@@ -23,7 +23,10 @@ from meanfield.storage.checkpoints import Checkpoint
 
 
 class Driver:
-    """Unless its saves are `whole`, they serve only to estimate another run's error."""
+    """Takes a density through a run, with saves, progress and checkpoints.
+
+    Unless its saves are `whole`, they hold only what is needed to estimate another run's error.
+    """
 
     def __init__(
         self, problem: Problem, schedule: Schedule, run: Run, dtype: np.dtype, *, whole: bool = True
@@ -48,7 +51,7 @@ class Driver:
         self._burst = program.compiled(*self._next_burst(), devices=devices, whole=whole)
 
     def complete(self) -> Callable[[float | None], list[str]]:
-        """Run to the end. What is returned gives the warnings, once the error is known."""
+        """Run to the end, and return a function that gives the warnings once the error is known."""
         run, times = self._run, self._stops.times
         while self._stop < len(times):
             with run.stepping():
@@ -77,12 +80,15 @@ class Driver:
         )
 
     def _block(self, save_every: float) -> int:
-        """From the length of the run's first step, so that it is the same after resuming."""
+        """Return how many steps a GPU takes before it asks whether to go on.
+
+        That follows from the run's first step, so it is the same after resuming.
+        """
         dt = float(brief(Flow.first_dt)(self._flow, self._state))
         return loops.block_for(self._state.density.masses.size, save_every / dt if dt > 0 else 0)
 
     def _next_burst(self) -> tuple:
-        """Its arguments. It ends at the next snapshot, if not sooner."""
+        """Return the arguments of the next burst, which ends at the next snapshot if not sooner."""
         first, later = self._stop, self._snapshots[self._snapshots >= self._stop]
         part = slice(first, min([first + self._rows, *later[:1] + 1]))
         columns = jax.tree.map(lambda values: values[part], (self._intervals, self._stops.saved))

@@ -46,7 +46,7 @@ def stage_of(now: Instant, density: Density) -> Stage:
 
 
 def _means(model: Model, masses: Masses, mesh: Mesh, lines: Sequence[Marginal]) -> list[jax.Array]:
-    """The mean of each signal, and then the convolution with each kernel.
+    """Return the mean of each signal, and then the convolution with each kernel.
 
     A convolution is given along the axes on which its kernel depends. Where the marginal `lines`
     are known, a signal of one variable needs no pass over the masses.
@@ -72,7 +72,8 @@ def _means(model: Model, masses: Masses, mesh: Mesh, lines: Sequence[Marginal]) 
 def _resolved(
     model: Model, number: int, kernel: jax.Array, offsets: State, mesh: Mesh
 ) -> jax.Array:
-    """A kernel of one variable, with its mean over a grid cell wherever it jumps within that.
+    """Return a kernel of one variable, with its mean over a grid cell wherever it jumps within
+    that.
 
     Otherwise a cut-off radius would be rounded to whole cells.
     """
@@ -89,6 +90,7 @@ def _resolved(
 
 
 def _convolved(kernel: jax.Array, masses: Masses) -> jax.Array:
+    """Return the convolution of a `kernel` with the density at every half cell, by FFT."""
     axes = [axis for axis, size in enumerate(kernel.shape) if size > 1]
     if not axes:
         return kernel

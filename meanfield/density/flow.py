@@ -59,19 +59,19 @@ class State(NamedTuple):
         return jnp.isnan(self.controller.dt_max)
 
     def cleared(self, name: str) -> "State":
-        """The same state, with `swept` or `steps` back at zero."""
+        """Return the same state with the counter of this `name`, `swept` or `steps`, at zero."""
         old = getattr(self, name)
         zeros: Any = np.zeros(old.shape, old.dtype)
         return self._replace(**{name: zeros})
 
     def places(self, split: Any, whole: Any) -> "State":
-        """A tree with `split` for each array of masses, and `whole` for the rest."""
+        """Return a tree with `split` for each array of masses, and `whole` for the rest."""
         grid = self.density.masses.shape
         return jax.tree.map(lambda leaf: split if leaf.shape == grid else whole, self)
 
 
 class Flow(eqx.Module):
-    """An equation with the method that solves it."""
+    """A density's equation with the method that solves it: all that is needed to take a step."""
 
     equation: Equation
     max_step: Scalar
@@ -113,6 +113,7 @@ class Flow(eqx.Module):
         return {cause: happening for happening, cause in filter(None, found)}
 
     def first_dt(self, state: State) -> Scalar:
+        """Return the length of the run's first step, as far as the method can foresee it."""
         time = jnp.zeros_like(self.max_step)
         step = self.method.prepare(self.equation, state.density, state.memory, time, self.grid)
         return state.controller.allowed(step.limits, self.max_step)
@@ -197,13 +198,13 @@ class Flow(eqx.Module):
         return state.elapsed[0] + self._rounding(state) >= interval.length
 
     def lag(self, state: State, interval: Interval) -> jax.Array:
-        """The `elapsed` time of a `state` that has `arrived`, counted from there."""
+        """Return the `elapsed` time of a `state` that has `arrived`, counted from there."""
         lag = (state.elapsed[0] - interval.length) + state.elapsed[1]
         passed = self.method.interpolates & (lag > self._rounding(state))
         return jnp.stack([jnp.where(passed, lag, 0), jnp.zeros_like(lag)])
 
     def _rounding(self, state: State) -> Scalar | float:
-        """A step that passes over several saves lands only this near to the next firm stop."""
+        """Return how far short of a stop a state may be, and still count as having arrived."""
         return LANDING * state.controller.dt if self.method.interpolates else 0.0
 
 
@@ -215,7 +216,7 @@ def advance(
     *,
     devices: jax.sharding.Mesh | None = None,
 ) -> State:
-    """`Flow.advance`, in which each of several `devices` steps its own slab."""
+    """Run `Flow.advance`, with each of several `devices` stepping its own slab of the density."""
     loop: Any = Flow.advance
     if devices is not None:
         whole = PartitionSpec()

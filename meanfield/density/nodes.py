@@ -17,8 +17,14 @@ from meanfield.population.diversity import Cauchy, Diversity, Setting, admissibl
 GAUSS_NODES = 16
 """With more nodes than this, the even rule is as good for smooth things and better for phases."""
 
+EXHAUSTED = 1e-10
+"""Lanczos's recurrence ends on a coefficient under this share of the values: the law has no more.
+"""
+
 
 class Nodes(NamedTuple):
+    """A quadrature over the diverse parameters: the weight of each node, and the values there."""
+
     weights: np.ndarray
     values: dict[str, np.ndarray]
     """Each diverse parameter at each node."""
@@ -30,7 +36,7 @@ class Nodes(NamedTuple):
 
 
 def quadrature(model: Model, diversity: Mapping[str, Diversity], grid: Grid) -> Nodes:
-    """The product of a rule of up to `grid.nodes` for each law."""
+    """Return the product of a rule of up to `grid.nodes` for each law."""
     rules = {}
     for name, law in diversity.items():
         setting = Setting.of(model, name)
@@ -46,7 +52,7 @@ def quadrature(model: Model, diversity: Mapping[str, Diversity], grid: Grid) -> 
 
 
 def gauss_rule(values: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
-    """Nodes and weights that share the first 2·count − 1 moments of a finer, discrete law.
+    """Return nodes and weights that share the first 2·count − 1 moments of a finer, discrete law.
 
     This is Golub and Welsch's method, with Lanczos's recurrence. A law of few values keeps them.
     """
@@ -57,7 +63,7 @@ def gauss_rule(values: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.
         for _ in range(2):  # once leaves too much rounding
             following = following - known.T @ (known @ following)
         beside.append(np.linalg.norm(following))
-        if beside[-1] <= 1e-10 * np.abs(values).max():
+        if beside[-1] <= EXHAUSTED * np.abs(values).max():
             break
         basis.append(following / beside[-1])
     nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside[:-1])
@@ -65,7 +71,10 @@ def gauss_rule(values: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.
 
 
 def on_other_nodes(masses: np.ndarray, old: Nodes, new: Nodes) -> np.ndarray:
-    """Each new node takes the shape of the nearest old one, and its own weight."""
+    """Move `masses` to another quadrature.
+
+    Each new node takes the shape of the nearest old one, and its own weight.
+    """
     if old.shape == new.shape:
         return masses
     before, after = (np.column_stack(list(nodes.values.values())) for nodes in (old, new))

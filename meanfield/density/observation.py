@@ -26,9 +26,13 @@ from meanfield.terms import terms_of
 
 OUTLINE = ("mean", "variance", "swept_mass")
 
+GAUSSIAN_BEND, FLAT = 0.968, 1e-12
+"""A Gaussian's second differences sum to the first over σ². A flat density's count as the second.
+"""
+
 
 class Observation(NamedTuple):
-    """One save on the device, or several on the host."""
+    """What is saved of a density: one save on the device, or several on the host."""
 
     series: dict[str, jax.Array]
     ends: Any
@@ -37,7 +41,9 @@ class Observation(NamedTuple):
 
 
 def record(seen: Observation, names: Sequence[str], times: np.ndarray) -> layout.Record:
-    """From observations at the `times`, along a leading axis."""
+    """Return a result's arrays, from what was `seen` at the `times`, which run along a leading
+    axis.
+    """
     saves = layout.series(time=times, **seen.series)
     return saves | layout.distributions(names, seen.ends, seen.marginals, seen.joints)
 
@@ -63,6 +69,7 @@ def _still(model: Model, density: Density) -> tuple[Observation, Masses]:
 
 
 def at_stop(state: State, method: Method) -> Density:
+    """Return the density at the stop that a `state` has reached, or has just passed over."""
     return method.earlier(state.density, state.memory, state.elapsed[0])
 
 
@@ -106,7 +113,7 @@ def _shape_series(
 
 @functools.partial(jax.jit, static_argnums=3)
 def observe(flow: Flow, state: State, interval: Interval, whole: bool) -> Observation:
-    """One save, from a `state` whose elapsed time is counted from there.
+    """Return one save, from a `state` whose elapsed time is counted from there.
 
     Unless it is `whole`, it holds only what an estimate of the error needs, and compiles sooner.
     """
@@ -140,13 +147,14 @@ def _values(state: State, *, method: Method, variables: tuple[Variable, ...]) ->
 
 
 def _without_nodes(density: Density) -> Masses:
-    """The masses of all the cells, whatever their own parameters."""
+    """Return the masses of all the cells, whatever their own parameters."""
     masses, mesh = density
     return masses.sum(-1) if masses.ndim > len(mesh.axes) else masses
 
 
 def _resolution(masses: Masses, axis: int) -> Scalar:
-    """Cells per standard deviation along `axis`, with the other variables held still.
+    """Return the grid cells per standard deviation along an `axis`, with the other variables held
+    still.
 
     A tilted sheet is far thinner than its marginals, so this comes from curvature: a Gaussian's
     second differences sum, in magnitude, to 0.968/σ² with σ in cells.
@@ -159,4 +167,4 @@ def _resolution(masses: Masses, axis: int) -> Scalar:
 
     # Unless the sum's terms are stored, a CPU keeps each of their parts and doubles its peak.
     curvature = materialise(bends, on_gpu=False).sum()
-    return jnp.sqrt(0.968 / jnp.maximum(curvature, 1e-12))
+    return jnp.sqrt(GAUSSIAN_BEND / jnp.maximum(curvature, FLAT))

@@ -30,6 +30,8 @@ from meanfield.terms import Ability, require, special_terms
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
+    """A population with the grid and the method on which its density is to be solved."""
+
     population: Population
     grid: Grid
     """With the cells of every axis filled in."""
@@ -43,7 +45,7 @@ class Problem:
 
     @classmethod
     def of(cls, population: Population, grid: Grid, scheme: Method | str) -> Self:
-        """The problem that these arguments of `solve` describe."""
+        """Return the problem that these arguments of `solve` describe."""
         require_kind("grid", grid, Grid, "mf.Grid(48)")
         method, size = Method.named(scheme), len(population.model.variables)
         grid = grid.filled(size, method.default_cells(size))
@@ -72,18 +74,21 @@ class Problem:
 
     @property
     def save_size(self) -> int:
-        """The numbers in a save's marginals."""
+        """How many numbers one save's marginals hold."""
         shape = self.grid.shape
         return 2 * sum(shape) + sum(shape[i] * shape[j] for i, j in layout.pairs(len(shape)))
 
     @property
     def effort(self) -> str:
-        """The compiler's. It must not depend on a run's length, or a resumed run would differ."""
+        """How hard XLA should optimise.
+
+        This must not depend on the run's length, or a resumed run would round differently.
+        """
         cells = math.prod(self.grid.shape + self.nodes.shape)
         return "modest" if cells <= self.scheme.small_grid else "full"
 
     def with_longest_step(self, schedule: Schedule) -> Schedule:
-        """The `schedule` with the method's own default for the longest step."""
+        """Return the `schedule` with the method's own default for the longest step."""
         steps, population = self.scheme.fewest_steps, self.population
         if self.scheme.unforced_steps and not (population.light or reads_time(population.model)):
             steps = self.scheme.unforced_steps
@@ -95,7 +100,7 @@ class Problem:
     def start(
         self, max_step: float, dtype: np.dtype, devices: jax.sharding.Mesh | None = None
     ) -> tuple[Flow, State]:
-        """The flow and its first state, on the `devices`."""
+        """Return the flow and its first state, on the `devices`."""
         model, split = self.model, parallel.sharding(devices, 0)
         flow = runtime.on_device(Flow(self.equation, max_step, self.grid, self.scheme), dtype)  # type: ignore[arg-type]
         # Where a start lies within its grid cell decides when it reaches an exit.
@@ -144,7 +149,7 @@ class Problem:
         )
 
     def describe(self) -> dict[str, Any]:
-        """The problem as plain data, in the shape of its configuration."""
+        """Return the problem as plain data, in the shape of its configuration."""
         return {
             "grid": dataclasses.asdict(self.grid) | {"tail": self.grid.tail_for(self.grid.shape)},
             "scheme": self.scheme.describe(),

@@ -24,7 +24,10 @@ from meanfield.population import Diversity, Light, Population, Protocol
 
 
 class PureSolve(eqx.Module):
-    """See `pure_solve`."""
+    """A density's whole run as a function of some parameters, which JAX can transform.
+
+    `pure_solve` makes one, and says how to call it.
+    """
 
     flow: Flow
     start: State
@@ -40,6 +43,7 @@ class PureSolve(eqx.Module):
     def of(
         cls, problem: Problem, schedule: Schedule, mode: str, detailed: bool = False
     ) -> "PureSolve":
+        """Set up the run of a `problem`, with loops that suit this `mode` of differentiation."""
         dtype = runtime.default_dtype()
         problem.require_runnable(dtype)
         stops = problem.population.stops(schedule)
@@ -73,7 +77,7 @@ class PureSolve(eqx.Module):
         return {name: values[self.saves] for name, values in series.items()}
 
     def warnings(self, series: Mapping[str, Any], error: float | None = None) -> list[str]:
-        """What `solve` would say, given the `series` that a call returned."""
+        """Return the warnings that `solve` would give, from the `series` that a call returned."""
         return checks.warnings(self.flow, series, error, checks.FINER)
 
 

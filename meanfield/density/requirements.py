@@ -45,7 +45,10 @@ class _PartlyWalled(Variable):
 
 
 def walled_where_undefined(model: Model) -> Model:
-    """A window must not follow a density's tail to where the model means nothing, as √x below 0."""
+    """Return the model with a wall at each open end beyond which it gives NaN, as √x does below 0.
+
+    A window must not follow a density's tail there.
+    """
     if np.isfinite([variable.limits for variable in model.variables]).all():
         return model
     ends = zip(model.variables, undefined_beyond(model).tolist(), strict=True)

@@ -28,7 +28,8 @@ def initial_density(
     reading: Callable[[np.ndarray], np.ndarray] = np.asarray,
     centred: bool = False,
 ) -> Density:
-    """The model's initial law as exact cell masses, cut to the window, in a method's `reading`.
+    """Return the model's initial law as exact cell masses, cut to the window, in a method's
+    `reading`.
 
     If it is `centred`, a law that is narrower than a grid cell keeps its mean too.
     """
@@ -51,7 +52,7 @@ def initial_density(
 
 
 def _centred(law: Law, edges: np.ndarray) -> np.ndarray:
-    """The law's masses, with as much moved to the next cell as puts their mean right."""
+    """Return the law's masses, with as much moved to the next cell as puts their mean right."""
     masses, parts = law.masses(edges), (np.arange(SUBCELLS) + 0.5) / SUBCELLS - 0.5
     fine = law.masses(np.linspace(edges[0], edges[-1], SUBCELLS * masses.size + 1))
     shift = (fine.reshape(-1, SUBCELLS) @ parts).sum() / fine.sum()

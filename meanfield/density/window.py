@@ -14,7 +14,7 @@ from jax import lax
 
 from meanfield.backend import lowering, runtime
 from meanfield.backend.slabs import peak
-from meanfield.core.shapes import Ends, Marginal, PerVariable, Scalar
+from meanfield.core.shapes import TINY, Ends, Marginal, PerVariable, Scalar
 from meanfield.equation.equation import DriftDiffusion, Instant
 from meanfield.mesh.grid import Density, Grid, Mesh
 from meanfield.mesh.integrals import expectation, marginals, moments
@@ -26,8 +26,22 @@ from meanfield.terms import terms_of
 AGILITY = 30.0
 """The ends trail their targets by about the window's width over this number, at most."""
 
+HUGE = 1e30
+"""Stands for infinity where a derivative must stay finite."""
+
+DIFFUSIVE_PUSH = 50
+"""An end at 5σ, which is half the width, is pushed out at 5D/σ: this many times D/width."""
+
+NEAREST_WALL = 10
+"""A wall counts as at least the window's width over this away, so that the rate stays finite."""
+
+RIM = 0.02
+"""The share of the window, at each end, whose mass counts as swept up."""
+
 
 class Motion(NamedTuple):
+    """How the window's ends move over one step."""
+
     end_velocities: Ends
     rate: Scalar
     """At these velocities the ends stay within the domain for a time of 1/rate."""
@@ -44,7 +58,7 @@ def moving_axes(grid: Grid, model: Model) -> list[int]:
 
 
 def initial_ends(model: Model, grid: Grid) -> np.ndarray:
-    """The ends of a window that holds the model's initial density."""
+    """Return the ends of a window that holds the model's initial density."""
     ends = model.domain
     for axis in moving_axes(grid, model):
         span = model.initial[model.names[axis]].span(grid.tail_for(grid.shape))
@@ -54,7 +68,7 @@ def initial_ends(model: Model, grid: Grid) -> np.ndarray:
 
 
 def mesh_velocity(equation: Instant, field: Fields, density: Density, grid: Grid) -> Motion:
-    """How the window's ends move over the next step.
+    """Return how the window's ends move over the next step.
 
     The window travels with the drift at the density's mean, and each end relaxes towards the
     density's tail on its side.
@@ -86,7 +100,7 @@ def mesh_velocity(equation: Instant, field: Fields, density: Density, grid: Grid
 
 
 def displaced(mesh: Mesh, displacement: Ends, rounding: Ends) -> tuple[Mesh, Ends]:
-    """The mesh after a step, and what rounding has left out of its ends, by Kahan's sum."""
+    """Return the mesh after a step, and what rounding has left out of its ends, by Kahan's sum."""
     moved = mesh.moved(displacement + rounding)
     return moved, lax.stop_gradient(displacement + rounding - (moved.ends - mesh.ends))
 
@@ -98,7 +112,7 @@ def within_walls(model: Model, mesh: Mesh) -> Mesh:
 
 
 def tails(weights: Marginal, tail: float) -> jax.Array:
-    """Positions, in cells, beyond each of which lies at most the mass `tail`.
+    """Return the two positions, in cells, beyond each of which lies at most the mass `tail`.
 
     This is Chernoff's bound, P(z > a) ≤ E[exp(tilt·(z − a))]. It covers a skewed tail or a small
     second hump, and unlike a quantile it is smooth and can point beyond the present ends. At twice
@@ -114,29 +128,33 @@ def tails(weights: Marginal, tail: float) -> jax.Array:
 
 
 def _log_or_less(weights: Marginal) -> jax.Array:
-    """log(weights), which for an empty cell is too low to count and has a finite derivative."""
-    filled = weights > 1e-30
-    return jnp.where(filled, jnp.log(jnp.where(filled, weights, 1)), -1e30)
+    """Return log(weights).
+
+    For an empty cell it is too low to count, and has a finite derivative.
+    """
+    filled = weights > TINY
+    return jnp.where(filled, jnp.log(jnp.where(filled, weights, 1)), -HUGE)
 
 
 def _relaxation_rate(
     speed: Scalar, terms: DriftDiffusion, ends: jax.Array, variable: Variable
 ) -> Scalar:
-    """A rate at which the ends keep up with every way in which the density can change shape."""
+    """Return a rate at which the ends keep up with every way in which the density can change shape."""
     (drift, diffusion), width = terms, ends[1] - ends[0]
     deformation = peak(drift - speed)
     if diffusion is not None:
-        # An end at 5σ = width/2 from the mean is pushed out at 5D/σ.
-        deformation += 50 * peak(diffusion) / width
+        deformation += DIFFUSIVE_PUSH * peak(diffusion) / width
     rate = AGILITY * (deformation / width + jnp.abs(speed) / variable.length)
     # An end aims at speed/rate beyond its target. That must not be past a wall that is still far.
     lower, upper = variable.limits
-    room = jnp.clip(jnp.where(speed > 0, upper - ends[1], ends[0] - lower), width / 10, 1e30)
+    room = jnp.clip(
+        jnp.where(speed > 0, upper - ends[1], ends[0] - lower), width / NEAREST_WALL, HUGE
+    )
     return lowering.larger(jnp.abs(speed) / room, rate)
 
 
 def confine(ends: Any, variable: Variable, grid: Grid) -> Any:
-    """The nearest ends that lie in the domain and are far enough apart, in NumPy or in JAX."""
+    """Return the nearest ends that lie in the domain and are far enough apart, in NumPy or in JAX."""
     xp, least = ends.__array_namespace__(), float(grid.min_width * variable.length / 2)
     lowest, highest = map(float, variable.limits)
     lower, upper = xp.clip(ends, lowest, highest)
@@ -145,8 +163,8 @@ def confine(ends: Any, variable: Variable, grid: Grid) -> Any:
 
 
 def swept_mass(weights: Marginal, ends: jax.Array, variable: Variable) -> jax.Array:
-    """The mass in the outer 2% of the window, or its outer cells, except next to a wall."""
-    rim = max(1, round(0.02 * weights.size))
+    """Return the mass in the outer 2% of the window, or its outer cells, except next to a wall."""
+    rim = max(1, round(RIM * weights.size))
     gaps = jnp.stack([ends[0] - variable.limits[0], variable.limits[1] - ends[1]])
     masses = jnp.stack([weights[:rim].sum(), weights[-rim:].sum()])
     return jnp.where(gaps > (ends[1] - ends[0]) * rim / weights.size, masses, 0).sum()

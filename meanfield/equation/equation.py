@@ -33,7 +33,7 @@ LEAST_FACTOR = 0.05
 
 
 class DriftDiffusion(NamedTuple):
-    """One variable's f and D, in broadcast shape. Without noise there is no `diffusion`."""
+    """One variable's drift f and diffusion D, in broadcast shape. Without noise, D is `None`."""
 
     drift: jax.Array
     diffusion: jax.Array | None
@@ -76,13 +76,15 @@ class Equation(eqx.Module):
     """The share of the population that a density's masses stand for, if they sum to 1."""
 
     def heterogeneous(self, values: Mapping[str, Any]) -> "Equation":
-        """The equation of cells that have their own `values` of parameters or the time scale."""
+        """Return the equation of cells that have their own `values` of parameters or the time
+        scale.
+        """
         own = {name: value for name, value in values.items() if name != TIME_SCALE}
         model, time_scale = self.model.with_values(own), values.get(TIME_SCALE)
         return dataclasses.replace(self, model=model, time_scale=time_scale, diverse=tuple(own))
 
     def with_parameters(self, values: Mapping[str, Any]) -> "Equation":
-        """The equation with a caller's `values`, which may be traced."""
+        """Return the equation with a caller's `values`, which may be traced."""
         require_keys("", values, self.model.parameters, "parameter")
         if both := [name for name in values if name in self.diverse]:
             raise InputError(
@@ -92,9 +94,15 @@ class Equation(eqx.Module):
         return dataclasses.replace(self, model=self.model.with_values(arrays))
 
     def over_step(self, during: ArrayLike, fluctuations: Mapping | None = None) -> "Equation":
+        """Return the equation within a step that holds the time `during`, with these
+        `fluctuations`.
+        """
         return dataclasses.replace(self, during=during, fluctuations=fluctuations or {})
 
     def at(self, time: Scalar) -> "Instant":
+        """Return the equation at one `time`, with the forcing and the fluctuations in its
+        parameters.
+        """
         model = self.forcing.apply(self.model, time, self.during, self.lit)
         factors = {name: self._factor(name, eta) for name, eta in self.fluctuations.items()}
         time_scale = factors.pop(TIME_SCALE, 1.0)
@@ -104,7 +112,7 @@ class Equation(eqx.Module):
         return Instant(model, self._inside(time), 1 / time_scale, recalled, self.survival)
 
     def longest(self, formulas: Sequence[Expression]) -> Scalar:
-        """The most that any of these lags or refractory times can be, under any protocol."""
+        """Return the most that any of these lags or refractory times can be, under any protocol."""
         protocols = self.forcing.protocols
         times = [-1.0, *(t for p in protocols for t in (p.start, p.stop) if t is not None)]
         models = [self.forcing.apply(self.model, time, time) for time in times]
@@ -112,7 +120,10 @@ class Equation(eqx.Module):
         return jax.lax.stop_gradient(jnp.array(values, float).max())
 
     def _inside(self, time: Scalar) -> Scalar:
-        """The `time`, but for rounding. At a jump in the model, it is on the side of `during`."""
+        """Return the `time`, moved by its rounding towards `during`.
+
+        At a jump in the model's formulas, that picks the side on which the step lies.
+        """
         time, during = jnp.asarray(time, float), jnp.asarray(self.during, float)
         most = 4 * jnp.finfo(time.dtype).eps * jnp.maximum(jnp.abs(time), during)
         return time + jax.lax.stop_gradient(jnp.clip(during - time, -most, most))
@@ -140,7 +151,8 @@ class Instant(NamedTuple):
     def drift_diffusion(
         self, state: State, fields: Fields, calculus: str = "", axes: Iterable[int] | None = None
     ) -> list[DriftDiffusion]:
-        """The terms of all variables, or of those on some `axes`, for a method's `calculus`.
+        """Return the drift and diffusion of all variables, or of those on some `axes`, in a
+        method's `calculus`.
 
         By default that is the model's own. Between two that read the noise at the fractions a and b
         of a step, the Itô correction is f_b = f_a + (a − b) ∂D.
@@ -204,7 +216,7 @@ class Instant(NamedTuple):
         return jax.eval_shape(diffusions, *kinds)
 
     def _slope(self, state: State, field: Sequence, axis: int, along: int) -> jax.Array:
-        """The slope of the diffusion on one `axis`, `along` that or another."""
+        """Return the slope of the diffusion on one `axis`, `along` that or another."""
         zero = jnp.zeros((), state[axis].dtype)
 
         def shifted(offset: Scalar) -> jax.Array:
@@ -214,7 +226,7 @@ class Instant(NamedTuple):
         return jax.jvp(shifted, (zero,), (zero + 1,))[1]
 
     def _cross_slopes(self, state: State, field: Sequence, diffusions: Any, axis: int) -> ArrayLike:
-        """Σⱼ cᵢⱼ √(Dⱼ/Dᵢ) ∂ⱼDᵢ, which correlated noise adds to the Itô correction."""
+        """Return Σⱼ cᵢⱼ √(Dⱼ/Dᵢ) ∂ⱼDᵢ, which correlated noise adds to the Itô correction."""
         found, own = [], diffusions[axis]
         for pair, correlation in self.model.correlation_values().items():
             for other in set(pair) - {axis} if axis in pair else ():

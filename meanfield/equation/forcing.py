@@ -38,7 +38,7 @@ class Forcing(eqx.Module):
 
     @classmethod
     def on(cls, model: Model, light: Light | None, protocols: Sequence[Protocol]) -> Self:
-        """The forcing, checked against `model`, whose own light level is the default."""
+        """Return the forcing, checked against `model`, whose own light level is the default."""
         require_kind("light", light, Light | None, 'mf.Light("square", level=0.1)')
         require_kind("protocols", protocols, Sequence, '[mf.Protocol("K", 0.3)]')
         for protocol in protocols:
@@ -54,10 +54,10 @@ class Forcing(eqx.Module):
         return cls(light, tuple(protocols))
 
     def apply(self, model: Model, time: ArrayLike, during: ArrayLike, lit: ArrayLike = 1) -> Model:
-        """The model at `time`, which is in the same stretch between switches as `during`.
+        """Return the model at `time`, which is in the same stretch between switches as `during`.
 
-        At a switch itself, `during` says which side is meant. A later protocol wins over an
-        earlier one, and light is added last, to the cells that are `lit`.
+        At a switch itself, `during` says which side is meant. A later protocol wins over an earlier
+        one, and light is added last, to the cells that are `lit`.
         """
         values: dict[str, Any] = {}
         for protocol in self.protocols:
@@ -73,18 +73,18 @@ class Forcing(eqx.Module):
         return model.with_values(values)
 
     def switches(self, end: float) -> np.ndarray:
-        """The times at which the forcing is not smooth."""
+        """Return the times at which the forcing is not smooth."""
         times = [time for p in self.protocols for time in (p.start, p.stop) if time is not None]
         return np.concatenate([times, [] if self.light is None else self.light.switches(end)])
 
     def series(self, times: np.ndarray) -> dict[str, np.ndarray]:
-        """What is saved of the forcing at the `times`."""
+        """Return what a result saves of the forcing at the `times`: the light, if there is any."""
         if self.light is None:
             return {}
         return {"light": np.asarray(self.light.value(times, times))}
 
     def describe(self) -> dict[str, Any]:
-        """The forcing as plain data, in the shape of its configuration."""
+        """Return the forcing as plain data, in the shape of its configuration."""
         return {
             "light": None if self.light is None else dataclasses.asdict(self.light),
             "protocols": [dataclasses.asdict(protocol) for protocol in self.protocols],

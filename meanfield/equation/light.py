@@ -75,7 +75,7 @@ class Light(eqx.Module):
         return self.period / 2 if self.day is None else self.day
 
     def value(self, time: ArrayLike, during: ArrayLike) -> jax.Array:
-        """The light at `time`, on the same side of every switch as the time `during`."""
+        """Return the light at `time`, on the same side of every switch as the time `during`."""
         assert self.level is not None
         time, during = jnp.asarray(time), jnp.asarray(during)
         delay = sum(jnp.where(during >= start, hours, 0) for start, hours in self.shifts)
@@ -89,7 +89,7 @@ class Light(eqx.Module):
         return jnp.where(clock < self.day_length, self.level * profile, 0)
 
     def switches(self, end: float) -> np.ndarray:
-        """The times before `end` at which the light or its slope jumps."""
+        """Return the times before `end` at which the light or its slope jumps."""
         shifts = sorted((time, delay) for time, delay in self.shifts if time < end)
         starts = [0.0, *(time for time, _ in shifts)]
         if self.shape in ("constant", "sine"):

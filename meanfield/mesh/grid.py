@@ -18,6 +18,15 @@ MIN_CELLS = 4
 MAX_VARIABLES = 4
 MAX_NODES = 2000
 
+LEAST_TAIL, MOST_TAIL = 1e-15, 0.01
+"""The range of `Grid.tail`."""
+
+USUAL_TAIL, USUAL_CELLS, DEFAULT_TAILS = 3e-5, 32, (1e-9, 5e-5)
+"""The default tail with so many cells to an axis, and the range that it keeps to."""
+
+NARROWEST = 1e-9
+"""The least `Grid.min_width`."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
@@ -51,13 +60,15 @@ class Grid:
                 require_count("grid.cells", count, at_least=MIN_CELLS)
         require_choice("grid.window", self.window, ("moving", "fixed"))
         if self.tail is not None:
-            require_number("grid.tail", self.tail, at_least=1e-15, at_most=0.01)
-        require_number("grid.min_width", self.min_width, at_least=1e-9, at_most=1)
+            require_number("grid.tail", self.tail, at_least=LEAST_TAIL, at_most=MOST_TAIL)
+        require_number("grid.min_width", self.min_width, at_least=NARROWEST, at_most=1)
         require_count("grid.nodes", self.nodes, at_most=MAX_NODES)
         require_choice("grid.rule", self.rule, ("auto", "gauss", "even"))
 
     def filled(self, dimensions: int, default: int) -> "Grid":
-        """The grid with a count on each of `dimensions` axes, which is `default` if it has none."""
+        """Return the grid with a count on each of `dimensions` axes, which is `default` if it has
+        none.
+        """
         if dimensions > MAX_VARIABLES:
             raise InputError(
                 f"model.variables has {dimensions} variables; a density can have "
@@ -79,11 +90,14 @@ class Grid:
         return self.cells
 
     def tail_for(self, shape: Sequence[int]) -> float:
-        """The mass to leave out with these cells on the axes: a little less than their error."""
+        """Return the mass to leave out with these cells on the axes: a little less than their
+        error.
+        """
         if self.tail is not None:
             return self.tail
         cells = math.prod(shape) ** (1 / len(shape))
-        return float(f"{min(max(3e-5 * (32 / cells) ** 4, 1e-9), 5e-5):.1e}")
+        tail, (least, most) = USUAL_TAIL * (USUAL_CELLS / cells) ** 4, DEFAULT_TAILS
+        return float(f"{min(max(tail, least), most):.1e}")
 
 
 class Mesh(eqx.Module):
@@ -111,26 +125,29 @@ class Mesh(eqx.Module):
         return (self.ends[:, 1] - self.ends[:, 0]) / counts
 
     def volume(self) -> Scalar:
-        """Of one cell."""
+        """Return the volume of one grid cell."""
         return jnp.stack([self.spacing(axis) for axis in self.axes]).prod()
 
     def along(self, axis: int, values: jax.Array) -> jax.Array:
-        """Flat `values`, laid along `axis` so as to broadcast against the masses."""
+        """Return flat `values` laid along an `axis`, so that they broadcast against the masses."""
         return values.reshape([-1 if other == axis else 1 for other in range(len(self.shape))])
 
     def index(self, axis: int, *, faces: bool = False, wrap: bool = False) -> jax.Array:
-        """The numbers of the cells or the faces along `axis`. With `wrap`, the last face is 0."""
+        """Return the numbers of the cells or the faces along `axis`.
+
+        With `wrap`, the last face is 0.
+        """
         parts, rank = (slabs.count(), slabs.rank()) if axis == self.split else (1, 0)
         count = self.shape[axis] // parts
         index = jnp.arange(count + faces, dtype=jnp.int32) + rank * count
         return self.along(axis, index % self.shape[axis] if wrap else index).astype(self.ends.dtype)
 
     def centres(self) -> tuple[OnCells, ...]:
-        """The cells' centres, each coordinate in its broadcast shape."""
+        """Return the cells' centres, each coordinate in its broadcast shape."""
         return tuple(self.ends[i, 0] + self.spacing(i) * (self.index(i) + 0.5) for i in self.axes)
 
     def faces(self, axis: int, *, wrap: bool = False) -> tuple[OnFaces, ...]:
-        """The centres of the faces across `axis`, walls included, in broadcast shape."""
+        """Return the centres of the faces across `axis`, walls included, in broadcast shape."""
         edges = self.ends[axis, 0] + self.spacing(axis) * self.index(axis, faces=True, wrap=wrap)
         return tuple(edges if i == axis else centres for i, centres in enumerate(self.centres()))
 
@@ -139,5 +156,7 @@ class Mesh(eqx.Module):
 
 
 class Density(NamedTuple):
+    """The mass in each grid cell, and the mesh that those cells make."""
+
     masses: Masses
     mesh: Mesh

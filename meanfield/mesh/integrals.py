@@ -10,33 +10,33 @@ from meanfield.mesh.grid import Mesh
 
 
 def marginal(masses: Masses, *keep: int) -> OnCells:
-    """The masses summed over every axis but those to `keep`, in broadcast shape."""
+    """Return the masses summed over every axis but those to `keep`, in broadcast shape."""
     part = _summed(masses, *keep)
     return slabs.joined(part) if 0 in keep else slabs.total(part)
 
 
 def marginals(masses: Masses) -> list[Marginal]:
-    """The marginal on each axis, as a flat array, from two passes over the masses."""
+    """Return the marginal on each axis, as a flat array, from two passes over the masses."""
     first, *others = _lines(masses)
     return [slabs.joined(first), *map(slabs.total, others)]
 
 
 def expectation(masses: Masses, values: ArrayLike) -> Scalar:
-    """The population's mean of `values`, given at the cell centres in broadcast shape."""
+    """Return the population's mean of `values`, given at the cell centres in broadcast shape."""
     values = jnp.array(values, masses.dtype, ndmin=masses.ndim)
     weights = _summed(masses, *(axis for axis, size in enumerate(values.shape) if size > 1))
     return slabs.total((weights * values).sum()) / slabs.total(weights.sum())
 
 
 def moments(weights: Marginal) -> tuple[Scalar, Scalar]:
-    """Mean and variance of a flat marginal, measured in cells from the mesh's lower end."""
+    """Return the mean and the variance of a flat marginal, in cells from the mesh's lower end."""
     centres = jnp.arange(weights.size, dtype=weights.dtype) + 0.5
     mean = (weights * centres).sum() / weights.sum()
     return mean, (weights * (centres - mean) ** 2).sum() / weights.sum()
 
 
 def mean_and_variance(lines: list[Marginal], mesh: Mesh) -> tuple[PerVariable, PerVariable]:
-    """Of each variable, from its marginal among the `lines`."""
+    """Return each variable's mean and variance, from its marginal among the `lines`."""
     spacing = jnp.stack([mesh.spacing(axis) for axis in mesh.axes])
     mean, variance = jnp.array([moments(lines[axis]) for axis in mesh.axes]).T
     return mesh.ends[:, 0] + spacing * mean, spacing**2 * variance

@@ -10,7 +10,9 @@ from meanfield.models.fields import Fields
 
 
 def sampled(fields: Fields, mesh: Mesh, across: int | None = None, *, wrap: bool = False) -> Fields:
-    """The field at the cells' centres, or at the faces `across` an axis, as `Mesh.faces` has it."""
+    """Return the fields at the cells' centres, or at the faces `across` an axis, as `Mesh.faces`
+    has them.
+    """
 
     def pick(values: jax.Array) -> jax.Array:
         for axis in (axis for axis, size in enumerate(values.shape) if size > 1):
@@ -23,7 +25,7 @@ def sampled(fields: Fields, mesh: Mesh, across: int | None = None, *, wrap: bool
 
 
 def interpolated(fields: Fields, cells: State) -> Fields:
-    """The field at any points, which are given in grid cells."""
+    """Return the fields at any points, whose coordinates are given in grid `cells`."""
 
     def one(values: jax.Array) -> jax.Array:
         axes = [axis for axis, size in enumerate(values.shape) if size > 1]

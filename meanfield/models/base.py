@@ -29,6 +29,9 @@ Parameter = float | jax.Array
 
 T = TypeVar("T")
 
+TRACE_OF_FIRING = 1e-6
+"""A lone cell's flux. It shows whether firing brings noise, and sets no time scale."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Variable:
@@ -169,8 +172,12 @@ class Model(eqx.Module):
         for extra in self.extra_fields:
             if isinstance(extra, Delay):
                 field.append(self.undelayed(extra.source, state, field))
-            else:  # a trace of firing shows whether it brings noise, and sets no time scale
-                typical = 1e-6 if isinstance(extra, Flux) else 1 / np.ptp(self.domain, 1).prod()
+            else:
+                typical = (
+                    TRACE_OF_FIRING
+                    if isinstance(extra, Flux)
+                    else 1 / np.ptp(self.domain, 1).prod()
+                )
                 field.append(jnp.asarray(typical, state[0].dtype))
         return field
 

@@ -35,23 +35,30 @@ def estimate(fine: Any, coarse: Any, *, scale: Any = 1.0, gap: float = GAP) -> f
 
 
 class Moments(NamedTuple):
-    """By save and variable. For a phase, `mean` is the order parameter and `deviation` is 0."""
+    """A run's means and standard deviations, by save and variable.
+
+    For a phase, `mean` is the order parameter and `deviation` is 0.
+    """
 
     mean: np.ndarray
     deviation: np.ndarray
 
     def spread(self, periodic: Any, rounding: float) -> np.ndarray:
-        """Each variable's standard deviation over cells and saves together; 1 for a phase.
+        """Return each variable's standard deviation over cells and saves together; 1 for a phase.
 
         One that never moves has none, so it is at least a little more than the `rounding`.
         """
         spread = np.sqrt(np.mean(self.deviation**2, axis=0) + self.mean.var(axis=0))
-        least = LEAST_SPREAD * rounding * np.abs(self.mean).max(axis=0) + 1e-300
+        least = (
+            LEAST_SPREAD * rounding * np.abs(self.mean).max(axis=0) + np.finfo(float).tiny ** 0.5
+        )
         return np.where(periodic, 1, np.maximum(spread, least))
 
 
 def checked_saves(count: int, most: int) -> np.ndarray:
-    """The numbers of about `most` of `count` saves: the first few, and then evenly to the last."""
+    """Return the numbers of about `most` of `count` saves: the first few, and then evenly to the
+    last.
+    """
     return np.union1d(np.arange(min(3, count)), np.arange(count - 1, 0, -max(1, count // most)))
 
 

@@ -21,10 +21,16 @@ STEEP = 0.7
 """A chord is steep if the parameter makes less than this share of its length."""
 
 GROWTH, SHORTEST = 1.6, 1 / 256
-"""A stride grows by the first after a success. It may be halved to the second share of the first."""
+"""A stride grows by the first after a success.
+
+It may be halved to the second share of the first.
+"""
 
 SWERVE, FIRST_SWERVE = 0.5, 20
 """How many strides a solution may lie from its guess: in general, and with no line to go by."""
+
+NEARER = 0.75
+"""After a failure, the chord starts from this share of its way."""
 
 NEARLY = 1e-6
 """A stride that would end this share of its length short of the range's end goes all the way."""
@@ -37,7 +43,10 @@ STRIDES_PER_POINT = 12
 
 
 class Branch(abc.ABC, Generic[S]):
-    """Solutions over a `span` of a parameter. A solution, or a guess at one, has a `value` of it."""
+    """Solutions over a `span` of a parameter.
+
+    A solution, or a guess at one, has a `value` of it.
+    """
 
     def __init__(self, span: tuple[float, float]):
         self.span, self.width = span, span[1] - span[0]
@@ -87,7 +96,7 @@ class Branch(abc.ABC, Generic[S]):
             try:
                 if before is not None and retried:  # a shorter chord is nearer to the tangent
                     with contextlib.suppress(NotConverged):
-                        before = self.on_chord(before, latest, 0.75)
+                        before = self.on_chord(before, latest, NEARER)
                 following = self._next(before, latest, stride)
             except NotConverged:
                 if (stride := stride / 2) < shortest:

@@ -58,7 +58,10 @@ FLOOR = 1e-8
 
 
 class Spectrum(NamedTuple):
-    """Eigenvalues by falling real part, with their vectors as columns. Pairs have the upper first."""
+    """Eigenvalues by falling real part, with their vectors as columns.
+
+    Pairs have the upper first.
+    """
 
     values: np.ndarray
     vectors: np.ndarray
@@ -182,6 +185,7 @@ class _Ladder:
         """Discs, by centre and radius, in which every eigenvalue is known."""
 
     def climbed(self) -> Spectrum:
+        """Look about each rung, and then at what is still in doubt. Return all that has settled."""
         half, bound = math.sqrt(RUNG), self._jacobian.bound()
         low, shift = 0.0, FIRST_SHIFT * self._jacobian.slow
         while low <= bound:

@@ -68,6 +68,8 @@ class Invertible(Jacobian):
 
 @dataclasses.dataclass
 class Dense(Invertible):
+    """A Jacobian that is small enough to hold as a whole `matrix`."""
+
     matrix: np.ndarray
 
     def magnitudes(self, state: np.ndarray) -> np.ndarray:

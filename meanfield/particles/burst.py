@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 
 class Batch(NamedTuple):
-    """What stays the same while some replicas run."""
+    """The replicas that run together, with all that stays the same while they do."""
 
     flow: Flow
     draws: Draw
@@ -45,7 +45,7 @@ class Batch(NamedTuple):
 
 
 class ChunkSchedule(NamedTuple):
-    """A burst's way through the stops, with a row for each."""
+    """The part of a run that one call to the device covers, with a row for each stop."""
 
     intervals: Interval
     """The last one's steps may be cut short."""
@@ -58,7 +58,10 @@ class ChunkSchedule(NamedTuple):
 
 
 class RunSchedule(NamedTuple):
-    """The way through a whole run."""
+    """The steps of a whole run, with a row for each stop.
+
+    It is dealt out in chunks of so many `rows`.
+    """
 
     intervals: Interval
     saved: np.ndarray
@@ -66,7 +69,7 @@ class RunSchedule(NamedTuple):
     rows: int
 
     def course(self, stop: int, done: int, steps: int) -> tuple[ChunkSchedule, int, int, int]:
-        """The next `steps` or fewer, after those `done` towards a `stop`.
+        """Cut out the next `steps` or fewer, after those that are `done` towards a `stop`.
 
         Returns:
             The course, and then its steps, and the `stop` and `done` that it leads to.
@@ -90,7 +93,10 @@ def follow(
     kept: T,
     at_stop: Callable[[T, State, Any], T],
 ) -> tuple[State, T]:
-    """The state at the end of the `course`, and what is `kept` when `at_stop` sees each row."""
+    """Step through a `course`.
+
+    Return the last state, and what `at_stop` has `kept` from each row.
+    """
     keys = batch.keys
 
     def to_stop(row: jax.Array, now: tuple[State, T]) -> tuple[State, T]:
@@ -113,7 +119,10 @@ def start(batch: Batch) -> tuple[State, History]:
 def _burst(
     batch: Batch, moving: tuple[State, History], course: ChunkSchedule, *, sampling: Sampling
 ) -> tuple[tuple[State, History], Observation, Flag]:
-    """Follow the `course`. Also returned are a row for each stop, and whether all stayed finite."""
+    """Step through a `course`.
+
+    Return the state, a row of saves for each stop, and whether all stayed finite.
+    """
     model, (state, history) = batch.flow.network.model, moving
     axis = model.readout_axis
     settings = (batch.replicas, batch.fresh, model, sampling)

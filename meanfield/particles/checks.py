@@ -7,7 +7,7 @@ from meanfield.models import Model
 
 
 def warnings(model: Model, times: ArrayLike, extremes: ArrayLike) -> list[str]:
-    """A warning at the first of the `times` with a cell over a domain's length outside it.
+    """Return a warning at the first of the `times` with a cell over a domain's length outside it.
 
     The `extremes` are the least and the greatest value of each variable, at each time.
     """

@@ -11,6 +11,7 @@ import numpy as np
 from meanfield.analysis.synchrony import History
 from meanfield.backend import loops, lowering, parallel
 from meanfield.backend.programs import Program
+from meanfield.core.timeline import NEARLY_WHOLE
 from meanfield.errors import DivergenceError, Interrupted
 from meanfield.particles import checks, statistics
 from meanfield.particles.burst import Batch, RunSchedule, burst, start
@@ -146,7 +147,7 @@ class Driver:
 
     def _diverged(self, now: float) -> DivergenceError:
         dt = self._plan.schedule.dt_max
-        digits = math.ceil(-math.log10(dt) - 1e-9)
+        digits = math.ceil(-math.log10(dt) - NEARLY_WHOLE)
         return self._run.diverged(
             round(float(now), max(digits, 0)),  # it is known only to a step
             "a cell became NaN, or went far beyond the model's domain. The model may be "
@@ -178,7 +179,7 @@ class Driver:
         return Checkpoint({"place": self._position._asdict()}, arrays)
 
     def _whole(self) -> dict[str, Any]:
-        """What a checkpoint holds of the batch. It has an array for each variable."""
+        """Return what a checkpoint holds of the batch, with an array for each variable."""
         state, history = self._moving
         if self._flow.stacked:
             state = state._replace(cells=list(self._flow.by_variable(parallel.fetch(state))))

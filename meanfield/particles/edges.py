@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from meanfield.core.shapes import PerCell, Scalar
+from meanfield.core.shapes import TINY, PerCell, Scalar
 from meanfield.equation.equation import DriftDiffusion
 from meanfield.formulas.functions import root
 from meanfield.models import Variable
@@ -20,7 +20,13 @@ REACH = 3.0
 """In standard deviations of a step."""
 
 VANISHED = 1e-3
+"""A diffusion has vanished where it is under this share of that at the particle."""
+
 BISECTIONS = 8
+"""Of the way to an edge that lies inside the range."""
+
+NEAREST = 1e-6
+"""An edge counts as at least this share of a step's deviation away."""
 
 
 def stepped(
@@ -34,7 +40,7 @@ def stepped(
     *,
     inside: bool,
 ) -> PerCell:
-    """Where the particles at `x` go, if a step without edges takes them to `free`.
+    """Return where the particles at `x` go, if a step without edges takes them to `free`.
 
     Edges are looked for on the ends of the range, and if asked `inside` it too.
     """
@@ -57,7 +63,7 @@ def stepped(
         near = dead(edge) & (deviation > 0)
         if inside:
             edge = lax.fori_loop(0, BISECTIONS, halved, (lax.stop_gradient(x), edge))[1]
-        gap = jnp.maximum(side * (edge - mean), 1e-6 * deviation + 1e-30)
+        gap = jnp.maximum(side * (edge - mean), NEAREST * deviation + TINY)
         # This has the step's variance too, unless it would be a leap.
         away = jnp.minimum(deviation**2 / gap, REACH * deviation)
         lands = jax.scipy.special.ndtr(side * normal) * (away + gap) > gap

@@ -39,17 +39,28 @@ GROUPS = 16
 """The scatter comes from so many parts of the sample: replicas, if it can have that many."""
 
 NEGLIGIBLE = 0.002
+"""A costly pair stops early if its error would stay under this."""
+
 BURST_CELL_STEPS = 2**24
 
 REMEDY = "tolerance=0.01, which shortens the step until it is under 1%"
 SHORTER = "a shorter time.max_step; simulate with tolerance=0.01 names one"
 """For commands that take no `tolerance`."""
 
+AIM, LEAST_STRIDE, MOST_STRIDE = 0.6, 1.5, 8
+"""A shorter step aims for this share of the tolerance, and is shorter by a factor in this range."""
+
+LEAST_DEVIATION = 1e-6
+"""A standard deviation counts as at least this share of the variable's spread."""
+
 
 def step_error(
     plan: Plan, dtype: np.dtype, *, least_cells: int = 0, poll: Callable[[], None] = lambda: None
 ) -> float:
-    """The `error` of a run with this `plan`. `poll` is called often, and may raise to stop it."""
+    """Return the `error` of a run with this `plan`.
+
+    `poll` is called often, and may raise to stop it.
+    """
     population, replicas, noisy = _sample(plan, least_cells)
     variables, times = population.model.variables, plan.schedule.saves
     exits = len(exit_faces(variables))
@@ -74,16 +85,18 @@ def step_error(
 
 
 def refined(plan: Plan, dtype: np.dtype, tolerance: float, budget: float) -> tuple[Plan, float]:
-    """A plan whose step meets the `tolerance`, if `budget` seconds can find one; and its error."""
+    """Return a plan whose step meets the `tolerance`, if `budget` seconds can find one; and its
+    error.
+    """
     started = time.monotonic()
     cells = int(min(0.5 / tolerance**2, MOST_CELLS))  # enough to tell the error from the scatter
     while True:
         clock, error = time.monotonic(), step_error(plan, dtype, least_cells=cells)
         times = parallel.greatest(*(int(1e3 * (time.monotonic() - t)) for t in (started, clock)))
         order = 4 if plan.sampling.integrator == "rk4" else 1
-        wanted = np.clip((error / (0.6 * tolerance)) ** (1 / order), 1.5, 8)
+        wanted = np.clip((error / (AIM * tolerance)) ** (1 / order), LEAST_STRIDE, MOST_STRIDE)
         stride = min(wanted, (1e3 * budget - times[0]) / max(times[1], 1))
-        if error <= tolerance or stride < 1.5 or 8 * plan.steps.max() >= 2**30:
+        if error <= tolerance or stride < LEAST_STRIDE or MOST_STRIDE * plan.steps.max() >= 2**30:
             return plan, error
         dt = (np.diff(plan.stops.times) / plan.steps[1:]).max() / stride
         schedule = dataclasses.replace(plan.schedule, max_step=float(f"{dt:.2g}"))
@@ -91,7 +104,7 @@ def refined(plan: Plan, dtype: np.dtype, tolerance: float, budget: float) -> tup
 
 
 def _sample(plan: Plan, least_cells: int) -> tuple[Population, int, bool]:
-    """The network to try, how many replicas of it, and whether it is random as it runs."""
+    """Return the network to try, how many replicas of it, and whether it is random as it runs."""
     population, total = plan.population, plan.population.size * plan.sampling.replicas
     noisy = plan.sampling.integrator != "rk4" or bool(population.fluctuations)
     cells = max(least_cells, min(total // SHARE, MOST_CELLS), 256)
@@ -118,7 +131,9 @@ def _pair(
     saves: np.ndarray,
     poll: Callable[[], None],
 ) -> Iterator[np.ndarray]:
-    """At each of the `saves`, the `_sums` of both runs."""
+    """Run the sample with whole steps and with half steps, and yield the `_sums` of both at each of
+    the `saves`.
+    """
     numbers, network = np.arange(replicas, dtype=np.int32), Network.of(population, dtype)
     draws, seed = Draw.of(population, numbers, dtype), np.uint32(population.seed)
     flow = Flow(network.stacked(), population.size, plan.sampling.integrator, slots=2 * plan.slots)
@@ -160,7 +175,7 @@ def _burst(batch: Batch, state: State, course: ChunkSchedule) -> tuple[State, ja
 
 
 def _sums(cells: jax.Array, variables: tuple[Variable, ...]) -> jax.Array:
-    """By kind, variable and group: the mean and the mean square about the sample's mean.
+    """Return the mean, and the mean square about the sample's mean, by variable and group of cells.
 
     For a phase, the first is its phasor's part along the sample's, and the second is 0.
     """
@@ -180,14 +195,17 @@ def _sums(cells: jax.Array, variables: tuple[Variable, ...]) -> jax.Array:
 
 
 def _error(rows: np.ndarray, periodic: np.ndarray, noisy: bool, dtype: np.dtype) -> float:
-    """From the `_sums` at each save."""
+    """Return the step's error, from both runs' `_sums` at each save.
+
+    A gap counts only beyond its scatter.
+    """
     if not np.isfinite(rows).all():
         return accuracy.MOST
     mean, variance = rows.mean(axis=-1).transpose(2, 1, 0, 3)
     deviation = np.sqrt(variance)
     spread = Moments(mean[0], deviation[0]).spread(periodic, float(np.finfo(dtype).eps))
     gaps = rows[:, 0] - rows[:, 1]
-    gaps[:, 1] /= (deviation.sum(axis=0) + 1e-6 * spread)[..., None]
+    gaps[:, 1] /= (deviation.sum(axis=0) + LEAST_DEVIATION * spread)[..., None]
     scatter = gaps.var(axis=-1, ddof=1) / gaps.shape[-1] if noisy and gaps.shape[-1] > 1 else 0
     # Three standard errors, which never fall: among so many saves, some would be low by chance.
     squares = gaps.mean(axis=-1) ** 2 - 9 * np.maximum.accumulate(scatter + 0 * gaps[..., 0])

@@ -51,7 +51,10 @@ class Interval(NamedTuple):
 
 
 class Flow(eqx.Module):
-    """A network with its integrator. Each method follows the one replica whose `key` it is."""
+    """A network with its integrator: all that is needed to take a step.
+
+    Each method follows one replica, whose random `key` it is given.
+    """
 
     network: Network
     count: int = eqx.field(static=True)
@@ -65,7 +68,10 @@ class Flow(eqx.Module):
 
     @property
     def effort(self) -> str:
-        """The compiler's. It must not depend on a run's length, or a resumed run would differ."""
+        """How hard XLA should optimise.
+
+        This must not depend on the run's length, or a resumed run would round differently.
+        """
         return "modest" if self.count <= FEW_CELLS else "full"
 
     @property
@@ -73,12 +79,12 @@ class Flow(eqx.Module):
         return isinstance(self.network.model, Stacked)
 
     def by_variable(self, state: State) -> Any:
-        """The cells of a network or a batch, with the variables along a leading axis."""
+        """Return the cells of a network or a batch, with the variables along a leading axis."""
         xp = state.cells[0].__array_namespace__()
         return xp.moveaxis(state.cells[0], -2, 0) if self.stacked else xp.stack(state.cells)
 
     def start(self, key: jax.Array) -> State:
-        """Independent draws from the model's start."""
+        """Return the state at time 0, with each cell drawn independently from the model's start."""
         model, count, key = self.network.model, self.count, fold_in(key, 0)
         levels = materialise(lambda: jax.random.uniform(key, (len(model.variables), count)))
         if table := joint_table(model.initial, model.names):
@@ -96,7 +102,7 @@ class Flow(eqx.Module):
         return State(cells, etas, {t.name: t.start_particles(start) for t in terms_of(model)})
 
     def step(self, state: State, interval: Interval, index: jax.Array, key: jax.Array) -> State:
-        """The step numbered `index` in its interval."""
+        """Take the step that has this `index` in its `interval`."""
         network, cells, before = self.network, state.cells, state.fluctuations
         whole = index if self.halved is None else jnp.where(self.halved, index // 2, index)
         time = index.astype(cells[0].dtype) * interval.dt + interval.start
@@ -161,7 +167,9 @@ class Flow(eqx.Module):
 
 
 def _drawn_together(model: Model, levels: jax.Array) -> jax.Array:
-    """The start of a large model, with code for each kind of law rather than for each variable."""
+    """Return the start of a large model, with code for each kind of law rather than for each
+    variable.
+    """
     groups: dict[Any, list[int]] = collections.defaultdict(list)
     laws, cells = [model.initial[name] for name in model.names], levels
     for axis, law in enumerate(laws):
@@ -181,14 +189,14 @@ def replica_keys(seed: ArrayLike, replicas: ArrayLike) -> jax.Array:
 
 
 def start(flow: Flow, keys: jax.Array) -> State:
-    """`Flow.start` for a batch of replicas, which lie along a leading axis."""
+    """Return the first state of a batch of replicas, which lie along a leading axis."""
     return jax.vmap(flow.start)(keys)
 
 
 def advance(
     flow: Flow, draws: Draw, keys: jax.Array, batch: State, interval: Interval, first: ArrayLike
 ) -> State:
-    """`Flow.advance` for a batch."""
+    """Take a `batch` of replicas through an `interval`, from the step numbered `first`."""
 
     def replica(draw: Draw, key: jax.Array, state: State) -> State:
         own = dataclasses.replace(flow, network=flow.network.drawn(draw))

@@ -39,7 +39,7 @@ class Histograms(NamedTuple):
         return Histograms(extremes, *map(np.add, ours, theirs))
 
     def ends(self, variables: tuple[Variable, ...]) -> np.ndarray:
-        """The outer edges of the bins on each axis, of one save or of several."""
+        """Return the outer edges of the bins on each axis, of one save or of several."""
         bins = self.marginals.shape[-1]
         shift, offset = _frame(self.extremes, bins, np)
         fractions = (offset[..., None] + [0, bins]) * 2.0 ** (shift[..., None] - LEVELS) / bins
@@ -47,12 +47,12 @@ class Histograms(NamedTuple):
         return lower + length * fractions
 
     def occupied(self) -> list[slice]:
-        """On each axis, the bins that hold a cell in any of several saves."""
+        """Return the range of bins on each axis that hold a cell in any of several saves."""
         used = self.marginals.any(axis=(0, 2))
         return [slice(row.argmax(), row.size - row[::-1].argmax()) for row in used]
 
     def _within(self, extremes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The counts, moved to the bins that suit the wider `extremes`."""
+        """Return the counts, moved to the bins that suit the wider `extremes`."""
         bins = self.marginals.shape[-1]
         (shift, offset), (new_shift, new_offset) = (
             _frame(span, bins, np) for span in (self.extremes, extremes)
@@ -69,7 +69,9 @@ def _pairs(variables: int) -> np.ndarray:
 
 
 def _frame(extremes: Any, bins: int, xp: Any) -> tuple[Any, Any]:
-    """For each axis, log₂ of the bins' width in lattice cells, and the number of the first bin."""
+    """Return, for each axis, log₂ of the bins' width in lattice cells, and the number of the first
+    bin.
+    """
     shifts = xp.arange(LEVELS + 1, dtype=extremes.dtype)
     first, last = extremes[..., :1] >> shifts, extremes[..., 1:] >> shifts
     shift = xp.argmax(last - first < bins, axis=-1).astype(extremes.dtype)
@@ -126,5 +128,8 @@ def count(
 
 
 def count_type(cells: int) -> np.dtype:
-    """The narrowest for counts of so many `cells`. For a few, a save is mostly empty bins."""
+    """Return the narrowest integer type that can count so many `cells`.
+
+    That matters for a few cells, whose saves are mostly empty bins.
+    """
     return np.min_scalar_type(cells)

@@ -26,13 +26,18 @@ Noise = Sequence[PerCell | None]
 
 
 def euler(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise) -> State:
-    """Euler–Maruyama. Weak order 1, strong order ½; one evaluation of the drift."""
+    """Take an Euler–Maruyama step.
+
+    It has weak order 1 and strong order ½, for one evaluation of the drift.
+    """
     changes = _increment(network, time, cells, dt, noise, "ito")
     return _landed(network, time, cells, dt, noise, [*map(jnp.add, cells, changes)])
 
 
 def heun(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise) -> State:
-    """Stochastic Heun. Weak order 2 for additive noise away from walls, else 1; two evaluations.
+    """Take a stochastic Heun step, with two evaluations of the drift.
+
+    Its weak order is 2 for additive noise away from walls, and otherwise 1.
 
     Rough noise takes Milstein's form, whose mean is zero whatever the diffusion does. So does noise
     that reads a kernel's field, whose slope is not known.
@@ -56,7 +61,10 @@ def heun(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise)
 
 
 def rk4(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise) -> State:
-    """The classical Runge–Kutta method, for cells without noise. Order 4; four evaluations."""
+    """Take a classical Runge–Kutta step, for cells without noise.
+
+    It has order 4, for four evaluations.
+    """
 
     def slope(fraction: float, at: State) -> State:
         # Unless it is stored, a CPU works out parts of each slope again in every later stage.
@@ -88,7 +96,7 @@ def chosen(name: str, *, noisy: bool) -> str:
 def _increment(
     network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise, calculus: str
 ) -> State:
-    """f Δt + √(2D) ΔW, with the drift f of the `calculus` that a method converges to."""
+    """Return f Δt + √(2D) ΔW, with the drift f of the `calculus` that a method converges to."""
     return [
         dt * f if D is None or normal is None else dt * f + root(2 * D * dt) * normal
         for (f, D), normal in zip(

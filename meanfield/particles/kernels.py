@@ -18,11 +18,14 @@ DIRECT_CELLS = 512
 POINTS = {1: 1024, 2: 128, 3: 32, 4: 14}
 """Beyond that, the points on each axis of a lattice, by the number of axes that a kernel reads."""
 
+NARROWEST = 1e-6
+"""The lattice spans at least this share of a variable's range."""
+
 
 def kernel_fields(
     model: Model, cells: State, links: Links | None, present: jax.Array | None = None
 ) -> list[jax.Array]:
-    """Cells that are not `present` count as zero."""
+    """Return each kernel's field at each cell. Cells that are not `present` add nothing to it."""
     count = cells[0].size
     if isinstance(model, Stacked):
         return []
@@ -59,7 +62,7 @@ def _on_lattice(
     points, sides = POINTS[len(axes)], []
     for place, axis in enumerate(axes):
         x = cells[axis]
-        spacing = jnp.maximum(jnp.ptp(x), 1e-6 * model.variables[axis].length) / (points - 1)
+        spacing = jnp.maximum(jnp.ptp(x), NARROWEST * model.variables[axis].length) / (points - 1)
         position = (x - x.min()) / spacing
         below = jnp.clip(jnp.floor(position), 0, points - 2)
         share, point = position - below, below.astype(jnp.int32)

@@ -15,7 +15,10 @@ from meanfield.storage import files
 
 
 class Ledger:
-    """A temporary dataset like a checkpoint's `tallies`: each row is one tally's .npy arrays."""
+    """The tally of each save, in a temporary file.
+
+    As in a checkpoint's `tallies`, each row holds one tally's arrays in the .npy format.
+    """
 
     def __init__(self, groups: int, measures: int, rows: Any = ()):
         self._groups = groups

@@ -33,7 +33,7 @@ class Links(NamedTuple):
     """The cells along the lines of their tissue, if the sources are runs of them: see `as_runs`."""
 
     def weighted_input(self, signal: jax.Array, count: int) -> jax.Array:
-        """Each of `count` cells' weighted sum of the `signal`."""
+        """Return each of `count` cells' weighted sum of the `signal`."""
 
         def sums_of_runs() -> jax.Array:
             line = jnp.pad(jnp.broadcast_to(signal, count)[self.order], (0, LONGEST_RUN))
@@ -47,7 +47,7 @@ class Links(NamedTuple):
         return self.summed(sent, count)
 
     def summed(self, sent: jax.Array, count: int) -> jax.Array:
-        """Each cell's weighted sum of what is `sent` along its links."""
+        """Return each cell's weighted sum of what is `sent` along its links."""
         sent = jnp.broadcast_to(sent, self.weights.shape)
         # Under `vmap`, a CPU takes twenty times as long over a product and a sum.
         sums = jnp.einsum("ij,ij->i", self.weights, sent, precision="highest")
@@ -55,7 +55,8 @@ class Links(NamedTuple):
 
 
 def as_runs(matrix: Matrix, order: np.ndarray) -> Matrix:
-    """The matrix with one link for each run of sources that are next in `order` and weigh the same.
+    """Return the matrix with one link for each run of sources that are next in `order` and weigh
+    the same.
 
     Its column (k − 1)·cells + i stands for the sum of k signals from place i on. In a lattice, the
     160 neighbours of a cell are 37 such runs.
@@ -76,7 +77,7 @@ def as_runs(matrix: Matrix, order: np.ndarray) -> Matrix:
 
 
 def best_width(matrix: Matrix) -> int:
-    """The width of bundle that makes the least work of `matrix`."""
+    """Return the width of bundle that makes the least work of `matrix`."""
     inputs, cells = np.unique(np.bincount(matrix.row, minlength=1), return_counts=True)
     widths = np.arange(1, min(max(inputs[-1], 1), 256) + 1)
     bundles = -(-inputs // widths[:, None]) @ cells
@@ -84,7 +85,10 @@ def best_width(matrix: Matrix) -> int:
 
 
 def bundled(matrices: Sequence[Matrix], width: int, dtype: np.dtype) -> Links:
-    """Matrices whose entries are in the order of their rows, stacked along a leading axis."""
+    """Return the `Links` of several `matrices`, along a leading axis.
+
+    Their entries must be in the order of their rows.
+    """
     count = matrices[0].shape[0]
     inputs = [np.bincount(matrix.row, minlength=count) for matrix in matrices]
     size = max(1, *(int((-(-numbers // width)).sum()) for numbers in inputs))

@@ -47,6 +47,8 @@ class Draw(NamedTuple):
 
 
 class Network(eqx.Module):
+    """The equation of a finite population: who hears whom, and how its noise must be stepped."""
+
     equation: Equation
     links: Links | None = None
     """`None` is all-to-all."""
@@ -67,7 +69,7 @@ class Network(eqx.Module):
 
     @classmethod
     def of(cls, population: Population, dtype: np.dtype) -> "Network":
-        """What all replicas share."""
+        """Build the part of a population's network that all its replicas share."""
         wiring = population.wiring
         dense = isinstance(wiring, AllToAll) and wiring.decay is None
         links = None if dense or wiring.random else _first(_links(population, [0], dtype))
@@ -85,13 +87,13 @@ class Network(eqx.Module):
         )
 
     def stacked(self) -> "Network":
-        """The network with its state in one array, if its model is large and allows that."""
+        """Return the network with its state in one array, if its model is large and allows that."""
         model = self.model if self.rough else stacked(self.model)
         return dataclasses.replace(self, equation=dataclasses.replace(self.equation, model=model))
 
     @classmethod
     def first(cls, population: Population, dtype: np.dtype) -> "Network":
-        """The network of the first replica."""
+        """Return the network of the first replica."""
         return cls.of(population, dtype).drawn(_first(Draw.of(population, [0], dtype)))
 
     @property
@@ -99,7 +101,7 @@ class Network(eqx.Module):
         return self.equation.model
 
     def drawn(self, draw: Draw) -> "Network":
-        """The network of one replica."""
+        """Return the network of one replica."""
         links = self.links if draw.links is None else draw.links
         equation = self.equation.heterogeneous(draw.values)
         return dataclasses.replace(self, equation=equation, links=links)
@@ -107,12 +109,12 @@ class Network(eqx.Module):
     def drift_diffusion(
         self, time: Scalar, cells: State, calculus: str = ""
     ) -> list[DriftDiffusion]:
-        """Each variable's drift and diffusion, in the field that the `cells` make."""
+        """Return each variable's drift and diffusion, in the field that the `cells` make."""
         now = self.equation.at(time)
         return now.drift_diffusion(cells, self.fields(now.model, cells), calculus)
 
     def diffusion_along(self, time: Scalar, cells: State, axis: int) -> Callable[[PerCell], Any]:
-        """One variable's diffusion as a function of itself, with all else as at the `cells`."""
+        """Return one variable's diffusion as a function of itself, with all else as at the `cells`."""
         now = self.equation.at(time)
         field = self.fields(now.model, cells)
         return lambda x: (
@@ -120,7 +122,10 @@ class Network(eqx.Module):
         )
 
     def fields(self, model: Model, cells: State) -> Fields:
-        """Return what each cell hears. Delayed fields are left at 0, for the equation to fill in."""
+        """Return what each cell hears.
+
+        Delayed fields are left at 0, for the equation to fill in.
+        """
         count, dtype, present = cells[0].shape[-1], cells[0].dtype, self.present
 
         def heard(signal: jax.Array) -> jax.Array:
@@ -155,7 +160,10 @@ def _links(population: Population, replicas: Replicas, dtype: np.dtype) -> Links
 
 
 def _order_for_runs(population: Population, matrix: Matrix) -> np.ndarray | None:
-    """One in which the links make far fewer runs. A kernel needs each link by itself."""
+    """Return an order of the cells in which the links make far fewer runs, if there is one.
+
+    A kernel needs each link by itself, so then there is none.
+    """
     model, tissue = population.model, population.anatomy
     if matrix.nnz < MANY_LINKS or mean_counts(model)[1]:
         return None

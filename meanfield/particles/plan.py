@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from meanfield.backend import runtime, tracing
-from meanfield.core.timeline import Schedule, Stops
+from meanfield.core.timeline import NEARLY_WHOLE, Schedule, Stops
 from meanfield.equation.equation import Equation
 from meanfield.errors import InputError
 from meanfield.models.checks import check_digits
@@ -38,6 +38,9 @@ STABLE = 2.5
 STRIDE = 0.02
 """The furthest that drift or one standard deviation of noise moves a cell, in domain lengths."""
 
+RESOLVED = 0.99
+"""The share of the scattered states that the step must resolve."""
+
 
 class Sampling(NamedTuple):
     """The `particles` section of a configuration, but for the population's `count`."""
@@ -55,13 +58,15 @@ class Sampling(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
+    """How a population of particles is run: its saves, its steps and its replicas."""
+
     population: Population
     schedule: Schedule
     sampling: Sampling
 
     @classmethod
     def of(cls, population: Population, schedule: Schedule, sampling: Sampling) -> "Plan":
-        """The plan with an integrator and a step that suit the model, unless they are given."""
+        """Return the plan with an integrator and a step that suit the model, unless they are given."""
         require_particles(population.model)
         check_digits(population.model, runtime.default_dtype())
         plan = cls(population, schedule, sampling)
@@ -83,7 +88,7 @@ class Plan:
     @functools.cached_property
     def steps(self) -> np.ndarray:
         """The fewest equal steps to each stop from the one before."""
-        counts = np.ceil(np.diff(self.stops.times) / self.schedule.dt_max - 1e-9)
+        counts = np.ceil(np.diff(self.stops.times) / self.schedule.dt_max - NEARLY_WHOLE)
         return np.append(0, np.maximum(1, counts))
 
     @functools.cached_property
@@ -92,7 +97,10 @@ class Plan:
         return self.stops.saved & (self.stops.times >= self.schedule.transient)
 
     def intervals(self, dtype: np.dtype) -> Interval:
-        """Along a leading axis, the one that ends at each stop. The first has no steps."""
+        """Return the interval that ends at each stop, along a leading axis.
+
+        The first has no steps.
+        """
         ends, steps = self.stops.times, self.steps.astype(np.int32)
         starts = np.append(0, ends[:-1])
         times = starts, (ends - starts) / np.maximum(steps, 1), (starts + ends) / 2
@@ -101,7 +109,7 @@ class Plan:
 
     @functools.cached_property
     def slots(self) -> int:
-        """In the ring that holds the past: enough for every step of the longest lag."""
+        """How many samples of the past are kept: enough for every step of the longest lag."""
         population, every = self.population, self.schedule.save_every
         lags = [delay.lag for delay in population.model.extra_fields_of(Delay).values()]
         if not lags:
@@ -111,12 +119,12 @@ class Plan:
             span = (
                 Equation(population.model, population.forcing).heterogeneous(values).longest(lags)
             )
-            steps = float(span) / every * np.ceil(every / self.schedule.dt_max - 1e-9)
+            steps = float(span) / every * np.ceil(every / self.schedule.dt_max - NEARLY_WHOLE)
         return int(np.clip(16 * np.ceil((steps + SPARE) / 16), 2 * 16, MOST_SLOTS))
 
 
 def estimate_dt(population: Population, stops: np.ndarray, replicas: int = 1) -> tuple[float, bool]:
-    """A step that resolves 99% of some fixed, scattered states, and whether there is noise."""
+    """Return a step that resolves 99% of some fixed, scattered states, and whether there is noise."""
     model, random = population.model, np.random.default_rng(0)
     require_particles(model)
     lower, length = model.domain[:, 0], np.ptp(model.domain, axis=1)
@@ -153,11 +161,13 @@ def estimate_dt(population: Population, stops: np.ndarray, replicas: int = 1) ->
 
 
 def _high(rates: np.ndarray) -> float:
-    return float(np.quantile([0, *rates[np.isfinite(rates)]], 0.99))
+    return float(np.quantile([0, *rates[np.isfinite(rates)]], RESOLVED))
 
 
 def _spectral_radii(jacobians: np.ndarray, floor: float) -> np.ndarray:
-    """Exact for the top few that are above the `floor`, and otherwise 0."""
+    """Return each Jacobian's spectral radius if it is among the top few above the `floor`, and
+    otherwise 0.
+    """
     bounds = np.abs(jacobians).sum(axis=2).max(axis=1)
     radii = np.where(np.isfinite(bounds), 0.0, np.nan)
     order = np.argsort(np.where(np.isfinite(bounds), -bounds, np.inf))[: np.isfinite(bounds).sum()]

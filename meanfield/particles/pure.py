@@ -23,7 +23,10 @@ from meanfield.population.wiring import AllToAll, Wiring
 
 
 class PureSimulate(eqx.Module):
-    """See `pure_simulate`."""
+    """One network's whole run as a function of some parameters, which JAX can transform.
+
+    `pure_simulate` makes one, and says how to call it.
+    """
 
     flow: Flow
     seed: np.uint32
@@ -37,6 +40,7 @@ class PureSimulate(eqx.Module):
 
     @classmethod
     def of(cls, plan: Plan, mode: str) -> "PureSimulate":
+        """Set up the run of a `plan`, with loops that suit this `mode` of differentiation."""
         population, sampling, dtype = plan.population, plan.sampling, runtime.default_dtype()
         require_count("particles.traces", sampling.traces, at_least=0)
         flow = Flow(
@@ -83,7 +87,7 @@ class PureSimulate(eqx.Module):
         return series | {"time": jnp.asarray(self.times)}
 
     def warnings(self, series: Mapping[str, Any], error: float | None = None) -> list[str]:
-        """What `simulate` would say, given the `series` that a call returned."""
+        """Return the warnings that `simulate` would give, from the `series` that a call returned."""
         far = checks.warnings(self.flow.network.model, self.times, np.asarray(series["extremes"]))
         return accuracy.warnings(error, estimate.SHORTER) + far
 

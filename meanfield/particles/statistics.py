@@ -50,7 +50,7 @@ class Observation(NamedTuple):
 
 
 def tallies(seen: Observation, fresh: np.ndarray, earlier: Sequence[Tally], model: Model) -> Tally:
-    """Several saves of a batch, added to those of any `earlier` batches.
+    """Return the statistics of several saves of a batch, added to those of any `earlier` batches.
 
     Its replicas that are not `fresh` are padding.
     """
@@ -75,7 +75,7 @@ def tallies(seen: Observation, fresh: np.ndarray, earlier: Sequence[Tally], mode
 
 
 def _moments(model: Model) -> int:
-    """How many of the measures are means over the cells that are present."""
+    """Return how many of the measures are means over the cells that are present."""
     return 2 * len(model.variables) + len(NETWORK) - 1
 
 
@@ -90,7 +90,7 @@ def row(saves: T, index: Any) -> T:
 def series(
     cells: State | jax.Array, readout: PerCell, history: History, present: PerCell | None = None
 ) -> dict[str, jax.Array]:
-    """The measures of a network, or of each in a batch, whose `readout` may hold phasors.
+    """Return the measures of a network, or of each in a batch, whose `readout` may hold phasors.
 
     Where no cell is present, the moments are 0.
     """
@@ -160,7 +160,7 @@ def observe(
     model: Model,
     sampling: Sampling,
 ) -> Observation:
-    """One save of a batch, as if it counted towards the `history`."""
+    """Return one save of a batch, as if it counted towards the `history`."""
     variables, readout, present = model.variables, model.readout_axis, presence(model, state)
     seen = variables[readout].observed(cells[readout])
     found = series(cells, seen, history.extended(seen.real), present)
@@ -184,7 +184,10 @@ def observation_bytes(variables: int, count: int, sampling: Sampling, dtype: np.
 def record(
     tally: Tally, model: Model, times: np.ndarray, lapse: np.ndarray, count: int
 ) -> layout.Record:
-    """From the stacked tallies of networks of `count` cells, at `times` that follow a `lapse`."""
+    """Return a result's arrays, from the stacked tallies of networks of `count` cells.
+
+    Each of the `times` follows the save before it by a `lapse`.
+    """
     dtype, size = tally.traces.dtype, len(model.variables)
     replicas = np.asarray(tally.replicas, np.int64)
     weights = np.ones(tally.origin.shape) * replicas[:, None]
@@ -221,7 +224,10 @@ def record(
 def _distributions(
     counts: Histograms, model: Model, dtype: np.dtype, mass: np.ndarray
 ) -> layout.Record:
-    """They integrate to the `mass` that is present."""
+    """Return the marginal densities and their errors.
+
+    They integrate to the `mass` that is present.
+    """
     groups, ends = counts.marginals.astype(float), counts.ends(model.variables)
     total, occupied = groups[:, :1].sum(axis=(2, 3), keepdims=True), counts.occupied()
     total, mass = np.maximum(total, 1), mass[:, None, None]
@@ -243,7 +249,8 @@ def _distributions(
 
 
 def _mass_error(groups: np.ndarray, masses: np.ndarray, total: np.ndarray) -> np.ndarray:
-    """The standard error of each bin's mass, from the counts by save, variable, group and bin.
+    """Return the standard error of each bin's mass, from the counts by save, variable, group and
+    bin.
 
     Cells in a network are not independent, so it comes from the scatter between groups of replicas.
     With only one there is nothing better than the multinomial law.

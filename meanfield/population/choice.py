@@ -17,10 +17,10 @@ DIVERSE_CELLS = 100
 def chosen_system(
     system: str, models: Sequence[Model], *, network: bool, most_variables: int = 3
 ) -> str:
-    """`"density"` or `"particles"`, for a command whose settings range over the `models`.
+    """Return `"density"` or `"particles"`, for a command whose settings range over the `models`.
 
-    `"auto"` takes the density if there is noise, no `network`, and few enough variables; or
-    else whichever of the two the model has.
+    `"auto"` takes the density if there is noise, no `network`, and few enough variables; or else
+    whichever of the two the model has.
     """
     require_choice("system", system, ("auto", "density", "particles"))
     if system == "density" and network:
@@ -39,7 +39,9 @@ def chosen_system(
 
 
 def without_noise(population: Population) -> Population:
-    """With as many cells as stand for it when nothing is random: one, if they are all alike."""
+    """Return the population with as many cells as stand for it when nothing is random: one, if they
+    are all alike.
+    """
     if population.count is not None or population.tissue or isinstance(population.wiring, Custom):
         return population
     alike = not population.diversity and isinstance(population.wiring, AllToAll | Autocrine)

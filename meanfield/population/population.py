@@ -66,7 +66,9 @@ class Population:
         self._check_durations()
 
     def _check_durations(self) -> None:
-        """Lags and refractory times may differ between cells and protocols, but not drift."""
+        """Refuse light or fluctuations on a lag or a refractory time, and a protocol that spoils
+        one.
+        """
         if not (formulas := self.model.durations()) and not self.model.noise_correlations:
             return
         for protocol in self.forcing.protocols:
@@ -96,7 +98,7 @@ class Population:
         return Forcing.on(self.model, self.light, self.protocols)
 
     def stops(self, schedule: Schedule) -> Stops:
-        """The saves, and the times at which the forcing or the model itself is not smooth."""
+        """Return the saves, and the times at which the forcing or the model itself is not smooth."""
         own = switch_times(self.model, schedule.end) if schedule.lands_on_jumps else np.empty(0)
         with jax.enable_x64(True), tracing.eagerly():
             events = [float(self.model.value_of(time)) for time in self.model.event_times]
@@ -131,19 +133,19 @@ class Population:
         return links
 
     def values(self, name: str, replica: int) -> np.ndarray:
-        """Each cell's value of a diverse parameter."""
+        """Return each cell's value of a diverse parameter."""
         setting = Setting.of(self.model, name)
         random = self._random(setting.key, replica)
         setting = setting._replace(cells=self.size, tissue=self.anatomy, random=random)
         return admissible(self.model, name, self.laws[name].draw(np.arange(self.size), setting))
 
     def matrix(self, replica: int) -> Matrix:
-        """Row i holds the weights of cell i's inputs."""
+        """Return one replica's wiring, in which row i holds the weights of cell i's inputs."""
         self.links  # noqa: B018
         return self.wiring.matrix(self.size, self.anatomy, self._random("wiring", replica))
 
     def lit(self) -> np.ndarray | float:
-        """1 for each cell that receives the light, and 0 for the others."""
+        """Return 1 for each cell that receives the light, and 0 for the others."""
         cells = "all" if self.forcing.light is None else self.forcing.light.cells
         if cells == "all":
             return 1.0
@@ -157,7 +159,7 @@ class Population:
         return np.isin(numbered, cells).astype(float)
 
     def describe(self, *, network: bool) -> dict[str, Any]:
-        """Plain data in the shape of a configuration: of a `network`, or else of a density."""
+        """Return plain data in the shape of a configuration: of a `network`, or else of a density."""
         laws = {"diversity": {name: law.describe() for name, law in self.laws.items()}}
         if not network:
             return laws | self.forcing.describe()
@@ -172,5 +174,7 @@ class Population:
         }
 
     def _random(self, purpose: str, replica: int) -> np.random.Generator:
-        """A stream of its own, so that adding one random part leaves the others as they were."""
+        """Return a stream of its own, so that adding one random part leaves the others as they
+        were.
+        """
         return np.random.default_rng([self.seed, replica, zlib.crc32(purpose.encode())])

@@ -15,6 +15,12 @@ from meanfield.terms import special_terms
 TIMES = np.geomspace(1e-3, 1e4, 64)
 LINES, ALONG = 8, 2048
 
+NO_CHANGE = 1e-5
+"""A noise that changes by under this share of itself along a line is constant."""
+
+BEYOND = (1e-4, 0.1)
+"""How far outside its range a model is tried, in lengths of that range."""
+
 
 def stacked(model: Model) -> Model:
     """Return a large model in the `Stacked` form, which compiles sooner; and any other as it is."""
@@ -26,7 +32,8 @@ def has_noise(model: Model) -> bool:
 
 
 def rough_noise(model: Model) -> tuple[tuple[int, ...], bool]:
-    """The variables along which their own √D jumps or has an infinite slope, or is switched off.
+    """Return the variables along which their own √D jumps or has an infinite slope, or is switched
+    off.
 
     Also whether any of them has a stretch without noise, beside others with it.
     """
@@ -40,7 +47,7 @@ def rough_noise(model: Model) -> tuple[tuple[int, ...], bool]:
         noise = np.nan_to_num(noise).reshape(LINES, ALONG)
         # A smooth function changes eight times as much over eight times the distance.
         near, far = (np.abs(noise[:, gap:] - noise[:, :-gap]).max() for gap in (1, 8))
-        if 6 * near > far > 1e-5 * noise.max() or not noise.any():
+        if 6 * near > far > NO_CHANGE * noise.max() or not noise.any():
             rough.append(axis)
             dead |= bool(noise.any() and not noise[:, 1:-1].all())
     return tuple(rough), dead
@@ -52,10 +59,12 @@ def depends_on_time(model: Model) -> bool:
 
 
 def scattered_rates(model: Model) -> tuple[float, float]:
-    """The typical size of the drift's Jacobian, and the typical Péclet number of the range."""
+    """Return the typical size of the drift's Jacobian, and the typical Péclet number of the range."""
     drift, diffusion, jacobian = _scattered(model, TIMES, jacobian=True)
     turning = np.abs(np.linalg.eigvals(np.nan_to_num(jacobian))).max(axis=1)
-    peclet = np.abs(drift) * np.ptp(model.domain, axis=1) / (diffusion + 1e-300)
+    peclet = (
+        np.abs(drift) * np.ptp(model.domain, axis=1) / (diffusion + np.finfo(float).tiny ** 0.5)
+    )
     return float(np.median(turning)), float(np.median(peclet.max(axis=1)))
 
 
@@ -80,7 +89,9 @@ def _at(
 def _local_terms(
     equation: Equation, values: dict, times: jax.Array, points: jax.Array, *, jacobian: bool = False
 ) -> list[jax.Array]:
-    """The drift, the diffusion and perhaps the drift's Jacobian, of a lone cell at each point."""
+    """Return the drift, the diffusion and perhaps the drift's Jacobian, of a lone cell at each
+    point.
+    """
 
     def at(values: dict[str, jax.Array], time: jax.Array, point: jax.Array) -> list[jax.Array]:
         now = equation.heterogeneous(values).over_step(time).at(time)
@@ -119,11 +130,13 @@ def has_outer_well(model: Model, mean: np.ndarray, deviation: np.ndarray) -> boo
 
 
 def undefined_beyond(model: Model) -> np.ndarray:
-    """By variable and end, whether the terms are NaN somewhere just outside the range."""
+    """Return, by variable and end, whether the drift or the diffusion is NaN just outside the
+    range.
+    """
     random, (lower, upper), size = np.random.default_rng(0), model.domain.T, len(model.names)
     points = random.uniform(lower, upper, (size, 2, TIMES.size, size))
     for axis, variable in enumerate(model.variables):
-        beyond = np.outer([-1, 1], np.geomspace(1e-4, 0.1, TIMES.size)) * variable.length
+        beyond = np.outer([-1, 1], np.geomspace(*BEYOND, TIMES.size)) * variable.length
         points[axis, ..., axis] = model.domain[axis, :, None] + beyond
     terms = _at(model, np.tile(TIMES, 2 * size), points.reshape(-1, size))
     undefined = np.isnan(terms).any(axis=0).reshape(size, 2, -1)

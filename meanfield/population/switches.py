@@ -20,6 +20,9 @@ from meanfield.models import Equations, Model
 
 SAMPLES = 2**14
 
+EARLIEST = 1e-9
+"""A switch nearer to the start than this share of the run is located no better than one there."""
+
 BRANCHES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("lt", "ge", "min", "max"), jnp.less),
     **dict.fromkeys(("gt", "le"), jnp.greater),
@@ -31,7 +34,7 @@ BRANCHES: dict[str, Callable[..., Any]] = {
 
 
 def switch_times(model: Model, end: float) -> np.ndarray:
-    """The times up to `end` at which the drift or the diffusion changes its branch."""
+    """Return the times up to `end` at which the drift or the diffusion changes its branch."""
     with jax.enable_x64(True), tracing.eagerly():
         if not reads_time(model) or not jax.eval_shape(_branches, model, np.zeros(1)).size:
             return np.empty(0)
@@ -40,7 +43,7 @@ def switch_times(model: Model, end: float) -> np.ndarray:
         while True:
             branches = _sampled(model, times)
             changes = (branches[1:] != branches[:-1]).any(axis=1)
-            wide = changes & (np.diff(times) > 2 * np.spacing(times[1:] + 1e-9 * end))
+            wide = changes & (np.diff(times) > 2 * np.spacing(times[1:] + EARLIEST * end))
             if changes.sum() > MAX_SAVES:
                 raise InputError(
                     f"The model jumps over {MAX_SAVES:,} times before time.end={end:g}; shorten it."
@@ -68,7 +71,7 @@ def _traced(model: Model, time: ArrayLike) -> Any:
 
 
 def _sampled(model: Model, times: np.ndarray) -> np.ndarray:
-    """In pieces of one size, which are compiled once."""
+    """Return the branches at the `times`, which go in pieces of one size so as to be compiled once."""
     pieces = np.resize(times, (-(-times.size // SAMPLES), SAMPLES))
     return np.nan_to_num(
         np.concatenate([_branches(model, piece) for piece in pieces])[: times.size]

@@ -87,7 +87,8 @@ def steady(result: Result) -> Table:
         if key in summary:
             table.add_row(key.replace("_", " "), f"{summary[key]:.6g}")
     _add_complex(table, "eigenvalue", summary["eigenvalues"])
-    table.add_row("stable", "yes" if summary["stable"] else "no")
+    part = "" if (limit := summary.get("stable_up_to")) is None else f", for |λ| under {limit:g}"
+    table.add_row("stable", f"yes{part}" if summary["stable"] else "no")
     _add_error(table, summary)
     return table
 

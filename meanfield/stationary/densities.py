@@ -78,7 +78,7 @@ RUN_CELLS, ROUGH_RUN_CELLS = 1.2, 0.4
 
 
 class Direct(NamedTuple):
-    """How direct runs are made."""
+    """The scheme and the precision of the runs in time that trace a rhythm."""
 
     scheme: Method
     precision: str
@@ -110,7 +110,11 @@ def is_rough(model: Model) -> bool:
 
 
 class DensitySystem(System):
-    """`population(value)` gives the cells at a value of the parameter."""
+    """The stationary problem of a density on one `grid`, along a parameter.
+
+    `population(value)` gives the cells at a value of that. With `chain` the fluxes are those of the
+    implicit scheme, and otherwise they are high-order differences.
+    """
 
     patience, last_step = 2.0, 1e-2
 
@@ -131,13 +135,16 @@ class DensitySystem(System):
         self.guesses = 2 if len(self.shape) <= FACTORED_AXES else 1
 
     def on(self, grid: Grid) -> "DensitySystem":
-        """The same on another `grid`. It can take points of this one."""
+        """Return the same problem on another `grid`. Its `prolong` takes points of this one."""
         other = copy.copy(self)
         other.grid, other.shape, other._coarser = grid, grid.shape, self
         return other
 
     def finer(self) -> "DensitySystem":
-        """Gauss's nodes converge so fast that only even ones are refined with the cells."""
+        """Return the same problem on a finer grid.
+
+        Gauss's nodes converge so fast that only even ones are refined with the cells.
+        """
         nodes = self.grid.nodes
         nodes = min(nodes + nodes // 2, MAX_NODES) if nodes > GAUSS_NODES else nodes
         return self.on(dataclasses.replace(self._scaled(COARSER), nodes=nodes))
@@ -229,6 +236,7 @@ class DensitySystem(System):
         return state
 
     def start(self, value: float) -> Point:
+        """Return the model's start, but uniform along each periodic axis."""
         model, nodes = self._nodes(value)
         # On a circle, a state that is not uniform may be one of a whole ring of them.
         even = {v.name: Uniform(v.lower, v.upper) for v in model.variables if v.periodic}
@@ -251,7 +259,9 @@ class DensitySystem(System):
         return Point(point.value, self.remap(point, frame), frame)
 
     def _span(self, line: np.ndarray) -> np.ndarray:
-        """Where the tails end, as fractions of the window; beyond it if mass presses on an end."""
+        """Return where the tails end, as fractions of the window; beyond it if mass presses on an
+        end.
+        """
         tail, reaches = self.grid.tail or (TAIL if len(self.shape) > 1 else LINE_TAIL), []
         for inward in (line, line[::-1]):
             # Ripples of either sign may lie in the tails, and cancel in the sum.
@@ -282,7 +292,9 @@ class DensitySystem(System):
     def onset(
         self, shooter: DensityShooter, point: Point, mode: np.ndarray, period: float
     ) -> list[np.ndarray]:
-        """Both go round a few times, so that their windows settle."""
+        """Return the stationary state and one beside it, after two periods in which their windows
+        settle.
+        """
         mode = real_mode(mode)
         states = []
         for masses in (point.state, point.state + ONSET * mode / np.abs(mode).sum()):
@@ -301,7 +313,9 @@ class DensitySystem(System):
         )
 
     def symmetries(self, point: Point) -> list[np.ndarray]:
-        """Shifts round a circle, and turns in the plane of two other variables."""
+        """Return the changes from a shift round each circle, and from a turn in the plane of two
+        other variables.
+        """
         masses, variables = point.state.reshape(point.frame.shape), self.model.variables
         centres = [
             (edges[1:] + edges[:-1]) / 2

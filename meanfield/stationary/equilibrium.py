@@ -19,7 +19,7 @@ from meanfield.density.observation import still_record
 from meanfield.density.start import initial_density
 from meanfield.density.window import moving_axes
 from meanfield.errors import NotConverged
-from meanfield.mesh.grid import Density, Grid
+from meanfield.mesh.grid import MOST_TAIL, Density, Grid
 from meanfield.models.faces import exit_faces
 from meanfield.numerics import accuracy
 from meanfield.numerics.eigenvalues import Spectrum
@@ -65,7 +65,7 @@ class Equilibrium:
 
     def __init__(self, population: Population, grid: Grid, count: int, *, chain: bool):
         coarser = coarser_grid(population, grid)
-        tail = min(grid.tail_for(coarser.shape) * accuracy.COARSER**2, 0.01)
+        tail = min(grid.tail_for(coarser.shape) * accuracy.COARSER**2, MOST_TAIL)
         rough = SteadySystem(population, dataclasses.replace(coarser, tail=tail), chain=chain)
         self.system, self._count = rough.on(grid), count
         self._coarse, self._fine = (

@@ -92,7 +92,7 @@ class NetworkVectorField(VectorField):
         )
 
     def _lags(self) -> list[jax.Array]:
-        """For each delay, in the shape of what it delays."""
+        """Return the lag of each delay, in the shape of what it delays."""
         model, found = self.network.model, []
         for delay in model.extra_fields_of(Delay).values():
             own = isinstance(delay.source, str) or self.network.links is not None
@@ -126,7 +126,10 @@ def _drift(terms: Sequence[DriftDiffusion], cells: State) -> jax.Array:
 
 
 class NetworkSystem(System):
-    """`population(value)` gives the cells at a value of the parameter."""
+    """The stationary problem of cells without noise, along a parameter.
+
+    `population(value)` gives the cells at a value of that.
+    """
 
     patience, last_step = 20.0, 1e-5
 

@@ -15,7 +15,7 @@ from meanfield.models import Delay
 
 
 class Earlier(NamedTuple):
-    """For each number that an equation delays."""
+    """The past of each number that an equation delays: its `value` one lag ago, and more."""
 
     value: jax.Array
     integral: jax.Array
@@ -129,32 +129,39 @@ class System(abc.ABC):
 
     @abc.abstractmethod
     def run(self, point: Point, mode: np.ndarray, end: float, samples: int) -> np.ndarray:
-        """A direct run near an unstable `point`: by time, the means and then the readout."""
+        """Run in time from near an unstable `point`.
+
+        Return the means and then the readout, by time.
+        """
 
     @abc.abstractmethod
     def shooter(self, value: float) -> Shooter:
-        """For its periodic orbits."""
+        """Return the period map by which this system's periodic orbits are found."""
 
     @abc.abstractmethod
     def onset(
         self, shooter: Any, point: Point, mode: np.ndarray, period: float
     ) -> list[np.ndarray]:
-        """In the `shooter`'s terms: a stationary `point`, and a state a little along a `mode`."""
+        """Return a stationary `point` and a state a little along a `mode`, both as states of the
+        `shooter`.
+        """
 
     def refit_frame(self, point: Point) -> Point | None:
-        """The point in a frame that suits it better, if its own will not do."""
+        """Return the point in a frame that suits it better, if its own will not do."""
         return None
 
     def prolong(self, point: Point) -> Point:
-        """A point of a coarser system, in this one's terms."""
+        """Return a point of a coarser system, in this one's terms."""
         return point
 
     def remap(self, point: Point, frame: Any) -> np.ndarray:
-        """The point's state in another frame."""
+        """Return the point's state in another frame."""
         return point.state
 
     def symmetries(self, point: Point) -> list[np.ndarray]:
-        """The directions in which a turn or a shift would carry a stationary state to another."""
+        """Return the directions in which a turn or a shift would carry a stationary state to
+        another.
+        """
         return []
 
     def is_physical(self, point: Point) -> bool:
@@ -163,7 +170,7 @@ class System(abc.ABC):
 
 
 def real_mode(mode: np.ndarray) -> np.ndarray:
-    """An eigenvector at the phase at which its largest entry is 1."""
+    """Return an eigenvector at the phase at which its largest entry is 1."""
     return (mode / mode[np.abs(mode).argmax()]).real
 
 
@@ -172,7 +179,7 @@ def flat(parts: Sequence[Any]) -> jax.Array:
 
 
 def unflat(earlier: Earlier, like: Sequence[jax.Array]) -> list[Earlier]:
-    """The parts of it, in the shapes of those that `flat` joined."""
+    """Split `earlier` into parts that have the shapes of the arrays in `like`."""
     if not like:
         return []
     ends = np.cumsum([part.size for part in like])[:-1]

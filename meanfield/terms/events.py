@@ -1,4 +1,7 @@
-"""Events: at given times, every cell's variables take new values. Only particles can follow them."""
+"""Events: at given times, every cell's variables take new values.
+
+Only particles can follow them.
+"""
 
 import dataclasses
 

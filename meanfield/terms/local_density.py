@@ -1,4 +1,7 @@
-"""The density at a cell's own state, as a field: porous media, and crowding. Particles have none."""
+"""The density at a cell's own state, as a field: porous media, and crowding.
+
+Particles have none.
+"""
 
 import dataclasses
 

@@ -109,7 +109,10 @@ class Sparse(eqx.Module):
 
 @dataclasses.dataclass(frozen=True)
 class Operator:
-    """A term's part of dρ/dt at one `stage`. A subclass writes what its term's abilities promise."""
+    """A term's part of dρ/dt at one `stage`.
+
+    A subclass writes what its term's abilities promise.
+    """
 
     stage: Stage
 
@@ -143,7 +146,9 @@ class Operator:
 
 @dataclasses.dataclass(frozen=True)
 class Transfer(Operator):
-    """Mass leaves each grid cell at a `rate`, and lands elsewhere. If nothing says where, it is lost.
+    """Mass leaves each grid cell at a `rate`, and lands elsewhere.
+
+    If nothing says where, it is lost.
 
     A landing is shared by the two nearest cells on each axis, which keeps its mean, and stops at
     the ends of the range. It may depend on the variable that it moves, and on any that stay.

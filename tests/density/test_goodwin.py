@@ -1,6 +1,7 @@
 """The Goodwin model against values from independent programs."""
 
 import re
+
 import numpy as np
 import pytest
 from scipy import integrate

@@ -70,7 +70,9 @@ def test_the_linear_solves_and_their_transposes_equal_dense_ones(float64, shape,
     face = None if periodic else ExitFace(0, 1, None, None)
     sources = shape if periodic else (1, shape[1])
     targets = random.integers(20, size=(2, *sources)) if periodic else np.arange(6).reshape(2, 1, 3)
-    hops = Sparse(random.random(sources), targets.astype("int32"), random.random(targets.shape), 0.5, face)
+    hops = Sparse(
+        random.random(sources), targets.astype("int32"), random.random(targets.shape), 0.5, face
+    )
     hops = jax.tree.map(jnp.asarray, hops)
     generator, right = (
         Generator(jnp.array(up), jnp.array(down), [hops]),

@@ -8,10 +8,9 @@ import xarray as xr
 import meanfield as mf
 from meanfield.backend import loops
 from meanfield.models import Equations, stacked
-from meanfield.population import probing
 from meanfield.particles import links, plan
 from meanfield.particles.network import Network
-from meanfield.population import Population
+from meanfield.population import Population, probing
 from tests.support import rows
 from tests.support.processes import assert_same
 

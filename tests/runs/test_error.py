@@ -14,7 +14,6 @@ from meanfield.population import Population
 from tests import support
 from tests.support import first_quick, manual, problems, rows
 
-
 DECAY = mf.models.Equations(
     variables={"x": [-6, 6]},
     parameters={"k": 1, "D": 0.5},

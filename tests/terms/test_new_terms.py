@@ -166,7 +166,9 @@ def test_a_term_that_loses_cells(scheme):
     model, variance = with_terms(Killing()).replace(K=0), (np.sqrt(1 + 4 * 0.3) - 1) / 2
     result = mf.solve(model, end=8, scheme=scheme) if scheme else mf.steady(model)
     assert result.variance[-1].item() == pytest.approx(variance, rel=0.003)
-    rate = np.log(result["mass"][-2] / result["mass"][-1]) if scheme else result.summary["decay_rate"]
+    rate = (
+        np.log(result["mass"][-2] / result["mass"][-1]) if scheme else result.summary["decay_rate"]
+    )
     assert rate == pytest.approx(variance, rel=0.003)
 
 

@@ -24,7 +24,10 @@ FINER = "more grid.cells, and with diversity more grid.nodes; solve with toleran
 def warnings(
     flow: Flow, series: Mapping[str, Any], error: float | None = None, remedy: str = REMEDY
 ) -> list[str]:
-    """With a measured `error`, the rule of thumb for the grid only helps to explain a large one."""
+    """Return the warnings of a density's run, from its `WATCHED` series and its `error`.
+
+    The rule of thumb for the grid is given only if the error is large, or was not measured.
+    """
     names, (resolution, swept) = flow.equation.model.names, (np.asarray(series[k]) for k in WATCHED)
     coarse = _coarse_grid(names, flow.grid, flow.method.resolution, resolution)
     measured = accuracy.warnings(
@@ -38,7 +41,7 @@ def warnings(
 def _coarse_grid(
     names: Sequence[str], grid: Grid, needed: float, resolution: np.ndarray
 ) -> list[str]:
-    """A warning if, at most saves, some axis had too few cells across the density."""
+    """Return a warning if, at most saves, some axis had too few cells across the density."""
     typical = np.median(resolution[1:], axis=0)  # the start is exact on any grid
     if typical.min() >= needed:
         return []
@@ -58,7 +61,7 @@ def _coarse_grid(
 
 
 def _swept_mass(names: Sequence[str], swept: np.ndarray, grid: Grid) -> list[str]:
-    """A warning if the window's ends held back noticeable mass."""
+    """Return a warning if the window's ends held back noticeable mass."""
     most = swept.max(axis=0)
     if most.max() <= SWEPT_MASS_LIMIT:
         return []

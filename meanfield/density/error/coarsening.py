@@ -12,13 +12,16 @@ FEWER_NODES = 0.85
 
 
 def coarser_grid(population: Population, grid: Grid) -> Grid:
-    """With two thirds of the cells on each axis, and fewer nodes."""
+    """Return the grid with two thirds of the cells on each axis, and fewer nodes."""
     cells = [fewer(count, 1 / COARSER, MIN_CELLS) for count in grid.shape]
     return dataclasses.replace(grid, cells=cells, nodes=fewer_nodes(population, grid))
 
 
 def fewer_nodes(population: Population, grid: Grid) -> int:
-    """For the second run; but as many, if the laws have no more values than that."""
+    """Return the number of nodes for the coarser grid.
+
+    It is not lowered if the nodes already hold every value that the laws can take.
+    """
     more = dataclasses.replace(grid, nodes=min(2 * grid.nodes, MAX_NODES))
     ours, theirs = (quadrature(population.model, population.laws, g).shape for g in (grid, more))
     return (
@@ -27,5 +30,5 @@ def fewer_nodes(population: Population, grid: Grid) -> int:
 
 
 def fewer(count: int, share: float, least: int) -> int:
-    """A `share` of the `count`; or one more, if there cannot be fewer."""
+    """Return a `share` of the `count`; or one more, if there cannot be fewer."""
     return max(least, min(round(share * count), count - 1)) if count > least else count + 1

@@ -24,7 +24,7 @@ from meanfield.density.methods import Method, Scheme
 from meanfield.density.problem import Problem
 from meanfield.density.pure import PureSolve
 from meanfield.errors import DivergenceError
-from meanfield.mesh.grid import MIN_CELLS
+from meanfield.mesh.grid import LEAST_TAIL, MIN_CELLS, MOST_TAIL
 from meanfield.models import Model
 from meanfield.numerics import accuracy
 from meanfield.numerics.accuracy import COARSER, GAP
@@ -37,9 +37,27 @@ GAPS = {("fifth", True): 2.3, ("remap", True): 2.3}
 
 PARTS = ("grid", "nodes")
 
+WIDER_IN_MANY = 1.2
+"""With over two variables, a window that looks for escaping mass is this many times as wide."""
+
+SAME_CELLS = 0.99
+"""A check that would keep this share of the cells keeps them all."""
+
+LANES, EVENNESS = 8, 0.9
+"""A grid's rows are rounded to whole vectors of this length.
+
+It then has this share of the cells.
+"""
+
+SPAN, NARROW = 9, 0.4
+"""A density is narrow if so many standard deviations fill under this share of its box."""
+
 
 class Check(NamedTuple):
-    """The second run. It is saved only at the first one's `saves`."""
+    """The second, coarser run by which the error of a first is measured.
+
+    It is saved only at some of the first one's times, whose numbers are in `saves`.
+    """
 
     problem: Problem
     schedule: Schedule
@@ -57,7 +75,7 @@ class Check(NamedTuple):
         devices: int = 1,
         parts: Sequence[str] = PARTS,
     ) -> "Check":
-        """The check of a run that took so many `steps`, in which only some `parts` may change."""
+        """Plan the check of a run that took so many `steps`. Only the named `parts` get coarser."""
         schedule = problem.with_longest_step(schedule)
         times, max_step = schedule.saves, schedule.dt_max
         # Saves that are only a step or two apart would set the steps of both runs.
@@ -89,14 +107,14 @@ class Check(NamedTuple):
         return PureSolve.of(self.problem, self.schedule, "forward", detailed=True)
 
     def error(self, second: RunMoments, dtype: np.dtype) -> float:
-        """That of the first run, given the `second`."""
+        """Return the error of the first run, given the moments of the `second`."""
         return self.first.error(second, self.problem.population.model, self.saves, self.gap, dtype)
 
 
 def of_run(
     problem: Problem, schedule: Schedule, run: Run, dtype: np.dtype, parts: Sequence[str] = PARTS
 ) -> float:
-    """The error of a `run` that has reached its end, or that of some `parts` of it."""
+    """Return the error of a `run` that has reached its end, or that of some `parts` of it."""
     model, devices = problem.population.model, run.job.devices
     arrays = np.zeros((len(RunMoments._fields), schedule.saves.size, len(model.names)))
     if parallel.leads():
@@ -120,7 +138,7 @@ def of_run(
 def of_series(
     problem: Problem, schedule: Schedule, series: Mapping[str, Any], dtype: np.dtype
 ) -> float:
-    """The error of a `PureSolve` that was `detailed`."""
+    """Return the error of a `PureSolve` that was `detailed`."""
     if not np.isfinite(series["mean"]).all():
         return accuracy.MOST
     check = Check.of_series(problem, schedule, series)
@@ -131,6 +149,9 @@ _called = Program(PureSolve.__call__)
 
 
 def _coarser(problem: Problem, first: RunMoments, devices: int) -> Problem:
+    """Return the problem for the checking run: on fewer cells, and where that would share the first
+    run's errors, with other fluxes or another window.
+    """
     grid, scheme, model = problem.grid, problem.scheme, problem.population.model
     share, window, tail = 1 / COARSER, grid.window, grid.tail_for(grid.shape)
     if scheme.name == "paper" and len(linear_axes(model)) < len(grid.shape):
@@ -139,25 +160,28 @@ def _coarser(problem: Problem, first: RunMoments, devices: int) -> Problem:
         scheme = Scheme.named("fifth", diffusion=other)
     if window == "moving" and has_outer_well(model, first.mean[-1], first.variance[-1] ** 0.5):
         # Mass may escape by a tail that the window cuts off, so a wider one makes the cells coarse.
-        wider = COARSER if len(grid.shape) <= 2 else 1.2
-        share, tail = share * wider, max(float(normal.cdf(wider * normal.quantile(tail))), 1e-15)
+        wider = COARSER if len(grid.shape) <= 2 else WIDER_IN_MANY
+        share, tail = (
+            share * wider,
+            max(float(normal.cdf(wider * normal.quantile(tail))), LEAST_TAIL),
+        )
         scheme = Scheme.named(scheme, diffusion="central") if scheme.name == "fifth" else scheme
     else:
-        tail *= COARSER**2 if tail * COARSER**2 <= 0.01 else COARSER**-2
+        tail *= COARSER**2 if tail * COARSER**2 <= MOST_TAIL else COARSER**-2
     if "moving" in scheme.windows and _outgrows_the_box(model, first):
         window = "moving"
-    cells = grid.shape if share > 0.99 else _cells(grid.shape, share, scheme, devices)
+    cells = grid.shape if share > SAME_CELLS else _cells(grid.shape, share, scheme, devices)
     coarser = problem.regridded(cells=cells, tail=tail, window=window)
     return dataclasses.replace(coarser, scheme=scheme)
 
 
 def _cells(shape: tuple[int, ...], share: float, scheme: Method, devices: int) -> list[int]:
-    """About a `share` of the cells on each axis, in numbers that suit the hardware."""
+    """Return about a `share` of the cells on each axis, in numbers that suit the hardware."""
     size, last = len(shape), shape[-1]
-    shares, rows = [share] * size, 8 * round(last * share / 8)
-    if size > 2 and 16 <= rows < last and abs(rows - last * share) > 0.5:
+    shares, rows = [share] * size, LANES * round(last * share / LANES)
+    if size > 2 and 2 * LANES <= rows < last and abs(rows - last * share) > 0.5:
         # Rows that fill a processor's vectors cost two thirds as much.
-        shares = [(0.9 * share**size * last / rows) ** (1 / (size - 1))] * (size - 1) + [
+        shares = [(EVENNESS * share**size * last / rows) ** (1 / (size - 1))] * (size - 1) + [
             rows / last
         ]
     units = [devices if axis < scheme.split_axes else 1 for axis in range(size)]
@@ -172,7 +196,9 @@ def _outgrows_the_box(model: Model, first: RunMoments) -> bool:
 
     On two boxes that are both too coarse, numerical diffusion can lead to the same wrong answer.
     """
-    narrow = 9 * np.sqrt(np.median(first.variance, axis=0)) < 0.4 * np.ptp(model.domain, axis=1)
+    narrow = SPAN * np.sqrt(np.median(first.variance, axis=0)) < NARROW * np.ptp(
+        model.domain, axis=1
+    )
     phases = circles(model)
     return (
         bool((narrow | phases).all() and not phases.all()) or first.swept.max() > SWEPT_MASS_LIMIT

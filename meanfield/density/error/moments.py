@@ -16,7 +16,7 @@ LEAST_FLUX = 1e-20
 
 
 class RunMoments(NamedTuple):
-    """What an estimate needs of a run, by save and variable."""
+    """The series of a density's run that its error is measured on, by save and variable."""
 
     mean: np.ndarray
     variance: np.ndarray
@@ -31,7 +31,10 @@ class RunMoments(NamedTuple):
 
     @classmethod
     def of(cls, series: Mapping[str, Any], lines: Sequence[Any], ends: Any) -> "RunMoments":
-        """From the marginal `lines`, in any scale, between the window's `ends`."""
+        """Gather them from a run's `series`, and its marginal `lines` between the window's `ends`.
+
+        The lines may have any scale.
+        """
         coherence, blur = [], []
         for axis, line in enumerate(lines):
             total, count = np.sum(line, axis=1, keepdims=True), np.shape(line)[1]
@@ -54,14 +57,17 @@ class RunMoments(NamedTuple):
 
     @classmethod
     def of_series(cls, series: Mapping[str, Any]) -> "RunMoments":
-        """From a `PureSolve` that is `detailed`."""
+        """Gather them from the series of a `PureSolve` that is `detailed`."""
         lines = [series[f"line_{axis}"] for axis in range(np.shape(series["mean"])[1])]
         return cls.of(series, jax.device_get(lines), np.asarray(series["window"]))
 
     def error(
         self, second: "RunMoments", model: Model, saves: Any, gap: float, dtype: np.dtype
     ) -> float:
-        """This run's, if at its `saves` the `second` differs from it by `gap` times as much."""
+        """Return this run's error, given a `second` run that was saved at these of its `saves`.
+
+        The two are taken to differ by `gap` times that error.
+        """
         periodic = circles(model)
         ours, theirs = self.moments(periodic), second.moments(periodic)
         # The start counts by what it leads to. No grid can show the spread of a point.

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from meanfield.backend import parallel, runtime
-from meanfield.core.timeline import Schedule
+from meanfield.core.timeline import NEARLY_WHOLE, Schedule
 from meanfield.density.methods import KINDS, METHODS, Implicit
 from meanfield.density.problem import Problem
 from meanfield.errors import InputError
-from meanfield.mesh.grid import MAX_NODES, Grid
+from meanfield.mesh.grid import LEAST_TAIL, MAX_NODES, Grid
 from meanfield.numerics import accuracy
 from meanfield.population.probing import scattered_rates
 from meanfield.runs.job import Job, Output
@@ -36,6 +36,12 @@ STIFF = 300
 ADVECTIVE = 1000
 """Above this Péclet number of the range, its fluxes are little better than first order."""
 
+SINGLE_PRECISION = 1e-3
+"""A smaller tolerance than this takes float64."""
+
+STALLED = 0.8
+"""Refining has stalled if two attempts have not cut the error to this share."""
+
 
 class Attempt(NamedTuple):
     problem: Problem
@@ -44,13 +50,16 @@ class Attempt(NamedTuple):
 
 
 class Search:
-    """Each attempt replaces the last one in the output, so the latest can always be resumed."""
+    """A series of ever finer runs, which ends when the error is under a tolerance.
+
+    Each attempt replaces the last one in the output, so the latest can always be resumed.
+    """
 
     def __init__(
         self, problem: Problem, schedule: Schedule, job: Job, tolerance: float, budget: float
     ):
         self._tolerance, self._budget, self._started = tolerance, budget, time.monotonic()
-        job = dataclasses.replace(job, precision="float64") if tolerance < 1e-3 else job
+        job = dataclasses.replace(job, precision="float64") if tolerance < SINGLE_PRECISION else job
         self._untried = [Attempt(each, schedule, job) for each in _choices(problem, schedule, job)]
         self.next: Attempt | None = _resumed(problem, schedule, job) or self._untried[0]
         self._untried = [a for a in self._untried if a[0].scheme.name != self.next[0].scheme.name]
@@ -93,7 +102,7 @@ class Search:
         return [accuracy.shortfall(error, self._tolerance, self._cause or "the search was stopped")]
 
     def _following(self, run: Run, measure: Callable[..., float]) -> Attempt | None:
-        """A finer run or another scheme; or else nothing, with a `_cause`."""
+        """Return a finer run or one of another scheme. If there is none, note the `_cause`."""
         problem, error = self._attempt.problem, self._tried[-1][0]
         size, aim = len(problem.grid.shape), AIM * self._tolerance
         now = time.monotonic()
@@ -102,10 +111,10 @@ class Search:
             t / 1e3 for t in parallel.greatest(*(int(1e3 * t) for t in times))
         )
         of_nodes = measure(["nodes"]) if problem.nodes.shape else 0.0
-        more_nodes = 1 if of_nodes < min(aim, error / 2) else 4 if of_nodes > 0.02 else 2
+        more_nodes = 1 if of_nodes < min(aim, error / 2) else 4 if of_nodes > accuracy.LIMIT else 2
         needed = math.sqrt(error / aim) if of_nodes < error / 2 else 1.0
         same = [e for e, a in self._tried if a.problem.scheme.name == problem.scheme.name]
-        stalled = len(same) > 2 and same[-1] > 0.8 * min(same[:-2]) and more_nodes == 1
+        stalled = len(same) > 2 and same[-1] > STALLED * min(same[:-2]) and more_nodes == 1
         implicit = isinstance(problem.scheme, Implicit)
 
         def affordable(stride: float) -> bool:
@@ -135,7 +144,10 @@ class Search:
 
 
 def _choices(problem: Problem, schedule: Schedule, job: Job) -> list[Problem]:
-    """The schemes to try, with the likeliest first. Default grids stay so."""
+    """Return the problem under each scheme that is worth trying, with the likeliest first.
+
+    If the grid was the default, each scheme gets its own default.
+    """
     model, grid, size = problem.population.model, problem.grid, len(problem.grid.shape)
     if problem.scheme != METHODS["paper"]:
         return [problem]
@@ -155,7 +167,9 @@ def _choices(problem: Problem, schedule: Schedule, job: Job) -> list[Problem]:
 
 
 def _refined(attempt: Attempt, stride: float, more_nodes: int) -> Attempt:
-    """With `stride` times the cells on each axis, and steps and a window to match."""
+    """Return the `attempt` with `stride` times the cells on each axis, and steps and a window to
+    match.
+    """
     (problem, schedule, job), grid = attempt, attempt.problem.grid
     shorter = min(stride, 3.0)  # a larger error than that is nearly always the grid's
     problem = dataclasses.replace(
@@ -163,7 +177,7 @@ def _refined(attempt: Attempt, stride: float, more_nodes: int) -> Attempt:
     )
     problem = problem.regridded(
         cells=_divisible([stride * count for count in grid.shape], job.devices),
-        tail=float(f"{max(grid.tail_for(grid.shape) / stride**4, 1e-15):.1e}"),
+        tail=float(f"{max(grid.tail_for(grid.shape) / stride**4, LEAST_TAIL):.1e}"),
         nodes=min(more_nodes * grid.nodes, MAX_NODES),
     )
     max_step = float(f"{problem.with_longest_step(schedule).dt_max / shorter:.2g}")
@@ -174,11 +188,11 @@ def _refined(attempt: Attempt, stride: float, more_nodes: int) -> Attempt:
 
 
 def _divisible(cells: Any, devices: int) -> list[int]:
-    return [devices * math.ceil(count / devices - 1e-9) for count in cells]
+    return [devices * math.ceil(count / devices - NEARLY_WHOLE) for count in cells]
 
 
 def _resumed(problem: Problem, schedule: Schedule, job: Job) -> Attempt | None:
-    """The attempt that is in the output, if the job goes on from there."""
+    """Return the attempt that is in the output, if the job goes on from there."""
     if not job.resume or not (Path(job.output or "").expanduser() / files.RESULT).exists():
         return None
     config = load(job.output or "").config

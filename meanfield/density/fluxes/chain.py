@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from meanfield.core.shapes import OnFaces
+from meanfield.core.shapes import TINY, OnFaces
 from meanfield.equation.equation import Instant
 from meanfield.mesh.grid import Mesh
 from meanfield.mesh.sampling import interpolated
@@ -21,9 +21,16 @@ from meanfield.models.fields import Fields
 DEGENERATE = 0.1
 """A wall's diffusion vanishes if it is under this share of that half a grid cell away."""
 
+SMOOTH_CHANGE, SMOOTH_FOLDS = 0.1, 12
+"""A smooth diffusion changes by under this share in a cell, or under so many e-folds in the window.
+"""
+
 
 class FaceTerms(NamedTuple):
-    """The Itô terms in the grid cell on one side of each face, with lengths in grid cells."""
+    """The Itô drift and diffusion in the grid cell on one side of each face.
+
+    Lengths are in grid cells.
+    """
 
     velocity: OnFaces
     diffusivity: OnFaces
@@ -33,7 +40,10 @@ class FaceTerms(NamedTuple):
 def beside_faces(
     equation: Instant, field: Fields, mesh: Mesh, axis: int, end_velocities: jax.Array
 ) -> tuple[FaceTerms, FaceTerms]:
-    """The terms before and after each face, as seen from a mesh whose ends move."""
+    """Return the drift and diffusion in the cells before and after each face across an `axis`.
+
+    The drift is relative to a mesh whose ends move at the `end_velocities`.
+    """
     variable, count, spacing = equation.model.variables[axis], mesh.shape[axis], mesh.spacing(axis)
     faces, (lower, upper) = mesh.index(axis, faces=True), mesh.ends[axis]
     index = jnp.concatenate([lax.slice_in_dim(faces, 0, 1, axis=axis) - 1, faces], axis)
@@ -67,13 +77,19 @@ def beside_faces(
 
 
 def roughness(diffusion: OnFaces, sides: list[OnFaces], count: int) -> OnFaces:
-    """From 0, where the diffusion changes slowly against both the cell and the window, to 1."""
-    change = jnp.abs(sides[1] - sides[0]) / (diffusion + 1e-30)
-    return lax.stop_gradient(jnp.clip((change / max(0.1, 12 / count) - 1) / 2, 0, 1))
+    """Return how abruptly a `diffusion` changes between the two `sides` of each cell, from 0 to 1.
+
+    It is 0 where the change is slow against both the cell and the window of `count` cells.
+    """
+    change = jnp.abs(sides[1] - sides[0]) / (diffusion + TINY)
+    return lax.stop_gradient(
+        jnp.clip((change / max(SMOOTH_CHANGE, SMOOTH_FOLDS / count) - 1) / 2, 0, 1)
+    )
 
 
 def hops(cell: FaceTerms) -> tuple[OnFaces, OnFaces, OnFaces]:
-    """A cell's rates up and down, by central differences, and the drift that they leave over.
+    """Return a cell's rates up and down, by central differences, and the drift that they leave
+    over.
 
     They carry no more drift than keeps them positive. But where the diffusion is rough they carry
     all of it, upwind, since a reconstruction would not keep the mean there.

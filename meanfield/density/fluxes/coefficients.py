@@ -21,7 +21,10 @@ FITTED = 0.25
 
 
 class Coefficients(NamedTuple):
-    """The flux vρ − D ∂ρ across one axis, with lengths in grid cells. It is zero on any end."""
+    """The coefficients of the flux vρ − D ∂ρ on the faces across one axis.
+
+    Lengths are in grid cells. They are zero on the axis's two ends, unless it is periodic.
+    """
 
     velocity: OnFaces
     diffusivity: OnFaces | None
@@ -32,7 +35,7 @@ class Coefficients(NamedTuple):
 def face_coefficients(
     equation: Instant, field: Fields, mesh: Mesh, end_velocities: Ends, *, chains: bool = False
 ) -> list[Coefficients]:
-    """The coefficients on each axis, as seen from a mesh whose ends move.
+    """Return the coefficients on each axis, as seen from a mesh whose ends move.
 
     With `chains`, an axis along which the diffusion varies has `hops`, as do the `linear_axes`.
     """
@@ -54,6 +57,7 @@ def linear_axes(model: Model) -> set[int]:
 def on_axis(
     equation: Instant, field: Fields, mesh: Mesh, axis: int, end_velocities: jax.Array
 ) -> Coefficients:
+    """Return the velocity and the diffusivity at the middle of each face across an `axis`."""
     variable, (lower, upper) = equation.model.variables[axis], end_velocities
     # A periodic axis's two ends are one face, which must not have two fluxes.
     wrap = variable.periodic
@@ -72,7 +76,7 @@ def on_axis(
 def as_fitted(
     equation: Instant, field: Fields, mesh: Mesh, axis: int, end_velocities: jax.Array
 ) -> Coefficients:
-    """Scharfetter and Gummel's hops, which get the rate of climbing to an exit right.
+    """Return Scharfetter and Gummel's hops, which get the rate of climbing to an exit right.
 
     They carry only as much drift as they can without spreading a density that runs downhill.
     """
@@ -89,7 +93,9 @@ def as_fitted(
 def as_chain(
     equation: Instant, field: Fields, mesh: Mesh, axis: int, end_velocities: jax.Array
 ) -> Coefficients:
-    """Hops by central differences, and a velocity for the drift that would make them negative."""
+    """Return hops by central differences, and a velocity for the drift that would make them
+    negative.
+    """
     before, after = chain.beside_faces(equation, field, mesh, axis, end_velocities)
     (up, _, behind), (_, down, ahead) = map(chain.hops, (before, after))
     rest = (behind + ahead) / 2

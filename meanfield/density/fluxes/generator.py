@@ -73,7 +73,8 @@ class Generator(NamedTuple):
 
 
 def scharfetter_gummel(now: Instant, field: Fields, mesh: Mesh, axis: int) -> tuple[OnFaces, ...]:
-    """The rates up and down through each face, whose ratio is exp ∫ f/D from centre to centre.
+    """Return the rates up and down through each face, whose ratio is exp ∫ f/D from centre to
+    centre.
 
     So a density that is in detailed balance stays so, down to its smallest values.
     """
@@ -87,12 +88,16 @@ def scharfetter_gummel(now: Instant, field: Fields, mesh: Mesh, axis: int) -> tu
 
 
 def _by_cells(now: Instant, field: Fields, mesh: Mesh, axis: int) -> tuple[OnFaces, ...]:
-    """The same rates from each cell's own terms, which keeps the mean exact: see `chain`."""
+    """Return the rates up and down through each face from the drift and diffusion of the cell that
+    the mass leaves.
+
+    That keeps the mean exact where the diffusion varies, as `chain` explains.
+    """
     before, after = chain.beside_faces(now, field, mesh, axis, jnp.zeros_like(mesh.ends[axis]))
     return fitted(before.velocity, before.diffusivity), fitted(-after.velocity, after.diffusivity)
 
 
 def _sides(faces: OnFaces, mesh: Mesh, axis: int) -> list[Masses]:
-    """The values on each cell's lower face, and on its upper."""
+    """Return the values on each cell's lower face, and on its upper."""
     parts = (lax.slice_in_dim(faces, side, side + mesh.shape[axis], axis=axis) for side in (0, 1))
     return [jnp.broadcast_to(part, mesh.shape) for part in parts]

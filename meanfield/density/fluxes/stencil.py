@@ -32,7 +32,10 @@ UPWINDING = [w / 60 for w in (1, -5, 10, -10, 5, -1)]
 
 
 class AxisCoefficients(NamedTuple):
-    """The flux vρ − ∂(Dρ) along one axis, at the cells' centres and with lengths in cells."""
+    """The coefficients of the flux vρ − ∂(Dρ) along one axis, at the cells' centres.
+
+    Lengths are in grid cells.
+    """
 
     velocity: jax.Array
     diffusivity: jax.Array
@@ -53,7 +56,9 @@ class Banded(eqx.Module):
 
     @classmethod
     def along_axes(cls, weights: list[dict[int, jax.Array]], shape: tuple[int, ...]) -> "Banded":
-        """From each axis's weights, by how many steps along it they read, in broadcast shape."""
+        """Build the matrix from each axis's `weights`, which are keyed by how many cells away they
+        read.
+        """
         diagonals: dict[int, jax.Array] = {}
         for axis, by_step in enumerate(weights):
             for step, values in by_step.items():
@@ -81,6 +86,7 @@ class Banded(eqx.Module):
 
 
 def axis_coefficients(equation: Instant, field: Fields, mesh: Mesh) -> list[AxisCoefficients]:
+    """Return the Itô drift and diffusion along each axis, at the cells' centres."""
     centres, found = mesh.centres(), []
     for axis, (drift, diffusion) in enumerate(
         equation.drift_diffusion(centres, sampled(field, mesh), "ito")
@@ -100,13 +106,18 @@ def axis_coefficients(equation: Instant, field: Fields, mesh: Mesh) -> list[Axis
 def outflow(
     axes: list[AxisCoefficients], shape: tuple[int, ...], periodic: tuple[bool, ...]
 ) -> Banded:
-    """The matrix that gives, from the flat masses, the net rate at which each cell loses mass."""
+    """Return the matrix that gives, from the flat masses, the net rate at which each cell loses
+    mass.
+    """
     weights = [_weights(along, axis, periodic[axis]) for axis, along in enumerate(axes)]
     return Banded.along_axes(weights, shape)
 
 
 def chain_outflow(generator: Generator, mesh: Mesh) -> Banded:
-    """The same for the implicit scheme's chain, which is second order but keeps masses positive."""
+    """Return the matrix of net outflows for the implicit scheme's chain.
+
+    That is only second order, but keeps the masses positive.
+    """
     weights = []
     for axis, (up, down) in enumerate(zip(generator.up, generator.down, strict=True)):
         last, index = mesh.shape[axis] - 1, mesh.index(axis)
@@ -117,7 +128,7 @@ def chain_outflow(generator: Generator, mesh: Mesh) -> Banded:
 
 
 def _weights(along: AxisCoefficients, axis: int, periodic: bool) -> dict[int, jax.Array]:
-    """The weight in a cell's outflow of the one so many steps along the axis from it."""
+    """Return the weights in a cell's outflow of the cells along an axis, by their distance from it."""
     (velocity, diffusivity, sloping), count = along, along.velocity.shape[axis]
     steps, tables = _tables(count, periodic, sloping)
     column = [-1 if other == axis else 1 for other in range(velocity.ndim)]
@@ -136,7 +147,7 @@ def _weights(along: AxisCoefficients, axis: int, periodic: bool) -> dict[int, ja
 
 
 def _tables(count: int, periodic: bool, sloping: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The steps from a cell to those that it reads, wrapped round or mirrored in the walls.
+    """Return the steps from a cell to those that it reads, wrapped round or mirrored in the walls.
 
     By step and cell, the tables weigh the velocity and the diffusivity there, and the speeds on the
     cell's lower and upper face.

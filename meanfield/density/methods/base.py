@@ -20,7 +20,7 @@ from meanfield.terms import Ability, lacking
 
 
 class Step(NamedTuple):
-    """A step from one density, ready but for its length."""
+    """A step that a method has prepared from one density, and that lacks only its length."""
 
     limits: Limits
     attempt: Callable[[Scalar, TermStep], Attempt]
@@ -31,7 +31,11 @@ class Step(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Method(abc.ABC):
-    """A conservative step that keeps masses non-negative. Its fields are its settings."""
+    """A way to take one step of a density, which conserves mass and keeps it non-negative.
+
+    A subclass is a frozen dataclass whose fields are its settings. docs/extending.md says how to
+    write one.
+    """
 
     needs: ClassVar[Ability] = Ability.NO_OPERATOR
     """What it needs of every term. A model with a term that lacks this is refused."""
@@ -64,7 +68,10 @@ class Method(abc.ABC):
     def prepare(
         self, equation: Equation, density: Density, memory: Any, time: Scalar, grid: Grid
     ) -> Step:
-        """The step from `density` at `time`. Work that its limits need too is done only once."""
+        """Prepare the step from a `density` at `time`: return its limits, and how to attempt it.
+
+        Work that both need, such as the first stage, is then done only once.
+        """
 
     @property
     @abc.abstractmethod
@@ -88,23 +95,26 @@ class Method(abc.ABC):
         return None
 
     def remember(self, equation: Equation, density: Density) -> Any:
-        """The pytree that the first step is given. Each step that stands leaves the next one's."""
+        """Return the memory with which the first step starts.
+
+        Each step that stands leaves the next one's.
+        """
         return None
 
     def earlier(self, density: Density, memory: Any, lag: Scalar) -> Density:
-        """The density as it was a `lag` ago, within the last step."""
+        """Return the density as it was a `lag` ago, within the last step."""
         return density
 
     def from_averages(self, masses: np.ndarray) -> np.ndarray:
-        """The method's own masses, from exact integrals over the grid cells."""
+        """Convert exact integrals over the grid cells to the masses that this method works with."""
         return masses
 
     def to_averages(self, masses: Masses, periodic: tuple[bool, ...]) -> Masses:
-        """The reverse, along the variables' axes."""
+        """Convert this method's masses back to integrals over the grid cells, for saving."""
         return masses
 
     def with_steps_scaled(self, factor: float, dimensions: int) -> "Method":
-        """The method for a grid whose cells are `factor` times as wide, with steps to match."""
+        """Return the method with its tolerance set for steps that are `factor` times as long."""
         return self
 
     def default_cells(self, dimensions: int) -> int:
@@ -115,12 +125,12 @@ class Method(abc.ABC):
         return type(self).__name__.lower()
 
     def describe(self) -> dict[str, Any]:
-        """The method as plain data, in the shape of its configuration."""
+        """Return the method as plain data, in the shape of its configuration."""
         return {"method": self.name, **dataclasses.asdict(self)}
 
     @classmethod
     def named(cls, name: "str | Method", **changes: Any) -> "Method":
-        """The scheme of this `name`, such as `"remap"`, or a given one, with any `changes`."""
+        """Return the scheme of this `name`, such as `"remap"`, or a given one, with any `changes`."""
         if not isinstance(name, Method):
             require_choice("scheme", name, METHODS)
         method = METHODS[name] if isinstance(name, str) else name

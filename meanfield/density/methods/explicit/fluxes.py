@@ -18,27 +18,27 @@ VACUUM = 1e-5
 def log_velocity(
     drift: OnCells, diffusivity: OnCells, left: Masses, right: Masses, epsilon: float
 ) -> Masses:
-    """u = f − D Δlog(ρ + ε), which carries the diffusion too (C.8)."""
+    """Return u = f − D Δlog(ρ + ε), a velocity that carries the diffusion too (C.8)."""
     return drift - diffusivity * log_ratio(right + epsilon, left + epsilon)
 
 
 def upwind(velocity: OnCells, line: Sequence[Masses]) -> list[Masses]:
-    """The upwind cell with its neighbours, in the direction of the flow."""
+    """Return the upwind cell with its neighbours, in the direction of the flow."""
     return [jnp.where(velocity > 0, line[i], line[-1 - i]) for i in range(len(line) - 1)]
 
 
 def advective_flux(velocity: OnCells, line: Sequence[Masses], rule: Reconstruction) -> Masses:
-    """F = u⁺ρᴱ + u⁻ρᵂ: the velocity times the face value that is reconstructed upwind (C.7)."""
+    """Return F = u⁺ρᴱ + u⁻ρᵂ: the velocity times the face value that is reconstructed upwind (C.7)."""
     return velocity * rule.face_value(*upwind(velocity, line))
 
 
 def diffusive_flux(diffusivity: OnCells, left: Masses, right: Masses) -> Masses:
-    """F = −D Δρ, for diffusion that is not in the velocity."""
+    """Return F = −D Δρ, for diffusion that is not in the velocity."""
     return -diffusivity * (right - left)
 
 
 def cfl_rate(advective: Scalar, diffusivity: Scalar | float, *, log: bool) -> Scalar:
-    """One axis's term in the CFL condition Δt Σ rates ≤ 1, which is sharper than (C.11).
+    """Return one axis's term in the CFL condition Δt Σ rates ≤ 1, which is sharper than (C.11).
 
     `advective` is the greatest fraction of its mass that the velocity takes from a cell in unit
     time. Near equilibrium the log velocity vanishes, and positivity alone would allow steps at

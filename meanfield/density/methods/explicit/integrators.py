@@ -14,14 +14,14 @@ Stage = Callable[[float, Callable[[], Masses]], Transport]
 
 
 def ssprk33(u: Transport, stage: Stage, dt: Scalar) -> Masses:
-    """Three stages, as in the paper."""
+    """Take one step by the three-stage, third-order method of the paper, from the right side `u`."""
     u1 = stage(1, lambda: u.euler(dt))
     u2 = stage(1 / 2, lambda: blend(u.masses, u1.euler(dt), 1 / 4))
     return blend(u.masses, u2.euler(dt), 2 / 3)
 
 
 def ssprk43(u: Transport, stage: Stage, dt: Scalar) -> Masses:
-    """A fourth stage buys a step twice as long."""
+    """Take one step by the four-stage, third-order method, whose step may be twice as long."""
     u1 = stage(1 / 2, lambda: u.euler(dt / 2))
     u2 = stage(1, lambda: u1.euler(dt / 2))
     u3 = stage(1 / 2, lambda: blend(u.masses, u2.euler(dt / 2), 1 / 3))
@@ -29,11 +29,16 @@ def ssprk43(u: Transport, stage: Stage, dt: Scalar) -> Masses:
 
 
 def blend(u: Masses, v: Masses, weight: float) -> Masses:
-    """(1 − w)u + wv. Written so, its rounded weights would not sum to 1, and mass would drift."""
+    """Return (1 − w)u + wv, as u + w(v − u).
+
+    In the first form the rounded weights would not sum to 1, and the mass would drift.
+    """
     return u + weight * (v - u)
 
 
 class Integrator(NamedTuple):
+    """A Runge–Kutta method, with what the CFL condition and the terms need to know of it."""
+
     step: Callable[[Transport, Stage, Scalar], Masses]
     ssp_coefficient: int
     """How many times as long as the longest Euler step its own may be."""

@@ -49,6 +49,8 @@ def fifth(
 
 
 class Reconstruction(NamedTuple):
+    """A rule for the density on a face, with what the CFL condition needs to know of it."""
+
     face_value: Callable[..., Masses]
     radius: int
     """The number of cells that it reads on each side of the upwind one."""

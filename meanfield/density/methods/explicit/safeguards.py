@@ -17,25 +17,31 @@ The fastest faces of a travelling window are in its corners, where there is next
 keeps their steep tails from setting the step. Being above 1, it stops binding as a mesh is refined.
 """
 
+EMPTY = 1e-20
+"""A grid cell with less mass than this passes on no derivative."""
+
 
 def flux_cap(
     speed: Scalar, log_diffusivity: Scalar | float, rule: Reconstruction, *, moving: bool
 ) -> Scalar:
-    """The cap on one axis. If that stands still, the bulk of the mass may move at full `speed`."""
+    """Return the cap on the fluxes across one axis, as a multiple of the upwind mass.
+
+    On an axis that is not `moving`, the bulk of the mass may travel at the full `speed`.
+    """
     return (CAP if moving else rule.overshoot) * speed + CAP * log_diffusivity
 
 
 def guarded(
     flux: Masses, velocity: OnCells, left: Masses, right: Masses, cap: Scalar | None
 ) -> Masses:
-    """The `flux` within its `cap`, and with no derivative where it comes from an empty cell.
+    """Return the `flux` within its `cap`, and with no derivative where it comes from an empty cell.
 
     There all of a limiter's branches tie, and some have unstable derivatives.
     """
     (donor,) = fluxes.upwind(velocity, (left, right))
     if cap is not None:
         flux = larger(smaller(flux, cap * donor), -(cap * donor))
-    return scale_gradient(flux, (donor > 1e-20).astype(flux.dtype))
+    return scale_gradient(flux, (donor > EMPTY).astype(flux.dtype))
 
 
 def damped_on_cliffs(
@@ -45,7 +51,8 @@ def damped_on_cliffs(
     diffusivity: OnCells,
     most: Masses,
 ) -> Masses:
-    """The log `velocity`, whose derivative is damped where its flux responds more than `most`.
+    """Return the log `velocity`, whose derivative is damped where its flux responds more than
+    `most`.
 
     On a cliff the logarithm responds faster than a capped step can follow. The cap holds the masses
     there, but nothing would hold their derivatives.
@@ -56,7 +63,7 @@ def damped_on_cliffs(
 
 @jax.custom_jvp
 def scale_gradient(values: Masses, share: Masses) -> Masses:
-    """The `values`, with only a `share` of their derivative."""
+    """Return the `values`, with only a `share` of their derivative."""
     return values
 
 

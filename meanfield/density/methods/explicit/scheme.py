@@ -64,7 +64,10 @@ class Scheme(Method):
     def prepare(
         self, equation: Equation, density: Density, memory: Memory, time: Scalar, grid: Grid
     ) -> Step:
-        """The first stage limits the step. The window's ends move evenly through all of them."""
+        """Work out the first stage, which limits the step, and how the window's ends will move.
+
+        They keep that velocity through all the stages.
+        """
         integrator, now = INTEGRATORS[self.integrator], equation.at(time)
         field = mean_field(now, *density)
         motion = window.mesh_velocity(now, field, density, grid)

@@ -34,6 +34,8 @@ class Form(NamedTuple):
 
 
 class AxisTransport:
+    """The fluxes of drift and diffusion across one axis, at one stage of a step."""
+
     def __init__(self, cells: Neighbours, axis: int, terms: Coefficients, form: Form):
         rule, log, capped, moving = form
         self._cells, self._axis, self._terms, self._rule = cells, axis, terms, rule
@@ -53,11 +55,12 @@ class AxisTransport:
             self._cap = safeguards.flux_cap(speed, spreading, rule, moving=moving)
 
     def net_outflow(self) -> Masses:
+        """Return the rate at which each cell loses mass through its two faces."""
         line = self._cells.line(self._axis)
         return self._flux(line[1:], UPPER) - self._flux(line[:-1], LOWER)
 
     def current(self) -> Scalar:
-        """Through the last face."""
+        """Return the total flux through the axis's last face, which on a circle is the seam."""
         return jnp.take(self._flux(self._cells.line(self._axis)[1:], UPPER), -1, self._axis).sum()
 
     def hops(self) -> tuple[OnCells, OnCells] | None:
@@ -94,7 +97,7 @@ class AxisTransport:
         return safeguards.damped_on_cliffs(velocity, line, self._rule, diffusivity, most)
 
     def cfl_rate(self) -> Scalar:
-        """The most that a cell can lose through its two faces, as a fraction of its mass."""
+        """Return the most that a cell can lose through its two faces, as a fraction of its mass."""
         if self._log and self._cap is not None:
             rate = 2 * self._cap  # whatever the log velocity is
         else:

@@ -25,7 +25,9 @@ FASTEST = 1e14
 
 
 def backward_euler(generator: Generator, masses: Masses, periodic: bool) -> Masses:
-    """Return the masses after one unit of the `generator`'s time. `periodic` is whether any axis is.
+    """Return the masses after one unit of the `generator`'s time.
+
+    `periodic` is whether any axis is.
 
     One variable between walls has a tridiagonal matrix, which is solved on the device. So is one
     whose terms take mass from its ends alone. Any other matrix is factored on the host.
@@ -67,7 +69,8 @@ def _with_returns(generator: Generator, masses: Masses) -> Masses:
 
 
 def _balanced(generator: Generator, right: Masses, found: Masses) -> Masses:
-    """Without the rounding of the diagonal, which grows with the rates and would change the mass.
+    """Correct a solution for the rounding of the diagonal, which grows with the rates and would
+    change the mass.
 
     That error lies along the slowest mode, so it is taken off in proportion to the masses.
     """
@@ -77,7 +80,10 @@ def _balanced(generator: Generator, right: Masses, found: Masses) -> Masses:
 
 
 def _tridiagonal(generator: Generator, right: Masses, *, back: bool) -> Masses:
-    """On the device. Any nodes lie along the last axis."""
+    """Solve for one variable, on the device. Any nodes lie along the last axis.
+
+    With `back` the matrix is transposed, as a gradient needs.
+    """
     with jax.enable_x64(True):
         given = (generator.up[0], generator.down[0], generator.leak(), right)
         up, down, exits, wide = (lax.convert_element_type(x.T, np.float64) for x in given)
@@ -115,7 +121,10 @@ def _solve(
     dtype: np.dtype,
     back: bool,
 ) -> np.ndarray:
-    """The host's side of `_on_host`. The terms' hops lead from the `sources` to the `targets`."""
+    """Return the host's side of `_on_host`.
+
+    The terms' hops lead from the `sources` to the `targets`.
+    """
     bits, size = np.ascontiguousarray(bits), math.prod(shape)
     values = bits.view(dtype).ravel().astype(float)
     on_cells, extra = np.split(values, [(2 + 2 * axes) * size])
@@ -137,7 +146,10 @@ def _solve(
 
 @functools.lru_cache(8)
 def _pattern(shape: tuple[int, ...], variables: int) -> tuple[np.ndarray, ...]:
-    """The order of the hops and the diagonal in compressed columns, their rows, and the starts."""
+    """Return the layout of a grid's matrix in compressed columns.
+
+    That is the order of the hops and the diagonal, their rows, and where each column starts.
+    """
     cells = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
     targets = [np.roll(cells, shift, axis) for shift in (-1, 1) for axis in range(variables)]
     rows, columns = np.ravel([*targets, cells]), np.tile(cells.ravel(), len(targets) + 1)

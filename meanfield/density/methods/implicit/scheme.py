@@ -27,6 +27,9 @@ FEWEST_SURVIVORS = 1e-3
 STEP_ERRORS = {1: 2e-3, 2: 1e-2}
 """By the number of variables: steps that err by about as much as the default grid does."""
 
+LEAST_ERROR, MOST_ERROR = 1e-12, 0.5
+"""The range of `step_error`."""
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Implicit(Method):
@@ -47,14 +50,16 @@ class Implicit(Method):
 
     def __post_init__(self) -> None:
         if self.step_error is not None:
-            require_number("scheme.step_error", self.step_error, at_least=1e-12, at_most=0.5)
+            require_number(
+                "scheme.step_error", self.step_error, at_least=LEAST_ERROR, at_most=MOST_ERROR
+            )
 
     def default_cells(self, dimensions: int) -> int:
         return 256 if dimensions == 1 else 64
 
     def with_steps_scaled(self, factor: float, dimensions: int) -> "Implicit":
         tolerance = self.step_error or STEP_ERRORS[dimensions]
-        return Implicit(step_error=min(max(tolerance * factor**2, 1e-12), 0.5))
+        return Implicit(step_error=min(max(tolerance * factor**2, LEAST_ERROR), MOST_ERROR))
 
     def currents(self, now: Instant, field: Fields, density: Density, grid: Grid) -> list[Scalar]:
         return Generator.of(now, field, density.mesh).currents(density.masses, now.model.variables)
@@ -62,6 +67,7 @@ class Implicit(Method):
     def prepare(
         self, equation: Equation, density: Density, memory: None, time: Scalar, grid: Grid
     ) -> Step:
+        """Return a step of two linear solves. It has no limit but its error, which is their gap."""
         (old, mesh), periodic = density, any(v.periodic for v in equation.model.variables)
         tolerance = self.step_error or STEP_ERRORS[len(mesh.axes)]
 
@@ -105,7 +111,7 @@ def _source(operators: Operators) -> Masses | float:
 
 @jax.custom_jvp
 def _ratio(a: Masses, b: Masses) -> Masses:
-    """a/b, with a derivative that does not square b, which may be tiny."""
+    """Return a/b, with a derivative that does not square b, which may be tiny."""
     return a / b
 
 

@@ -25,7 +25,7 @@ RESOLVED = 0.25
 
 
 class Rates(NamedTuple):
-    """How fast the density changes within the window."""
+    """How fast the density changes within the moving window, which sets the error of splitting."""
 
     deformation: Scalar
     """The size of the drift's Jacobian, with each variable in units of its spread."""
@@ -34,6 +34,10 @@ class Rates(NamedTuple):
 
     @classmethod
     def of(cls, now: Instant, shape: Shape, trends: Trends, moving: list[int]) -> "Rates":
+        """Measure them at the `shape`'s sample points.
+
+        The window follows the mean on the `moving` axes.
+        """
         spread, average = _spread(shape), shape.marginals.average
         still = jnp.zeros_like(shape.points)
 
@@ -56,13 +60,19 @@ class Rates(NamedTuple):
         return jnp.maximum(jnp.maximum(self.deformation, self.advection), self.diffusion.max())
 
     def splitting(self, tolerance: float) -> Scalar:
-        """The inverse of the step at which Strang's double commutators, over 12, are so large."""
+        """Return the inverse of the step whose error of splitting equals the `tolerance`.
+
+        That error is a twelfth of Strang's double commutators.
+        """
         share = self.deformation / jnp.where(self.fastest > 0, self.fastest, 1)
         return self.fastest * jnp.cbrt(share**2 / (12 * tolerance))
 
 
 def of_quadrature(frame: Frame, shape: Shape, dt: Scalar) -> Scalar:
-    """How far the midpoint rule is from Simpson's. It is large where the model jumps in time."""
+    """Return the error of taking the drift and diffusion at the middle of a step.
+
+    That is its gap to Simpson's rule, which is large where the model jumps in time.
+    """
     drift, diffusion = (k[0] - k[1] - k[2] + k[3] for k in frame.stages)
     return _size(shape, drift, diffusion) * dt / 6
 
@@ -70,7 +80,8 @@ def of_quadrature(frame: Frame, shape: Shape, dt: Scalar) -> Scalar:
 def of_prediction(
     equation: Equation, frame: Frame, shape: Shape, actual: Fields, time: Scalar, dt: Scalar
 ) -> Scalar:
-    """The effect of what the step did not foresee, on the terms at its end.
+    """Return the error from what the step did not foresee, by its effect on the drift and diffusion
+    at the end.
 
     One such thing is the gap between the predicted fields and the `actual` ones. The other is a
     forcing whose period fits the step, which only a sample at an odd time can show.
@@ -92,7 +103,7 @@ def of_prediction(
 
 
 def at_walls(old: Masses, new: Masses, shifts: OnFaces, axis: int, tolerance: Scalar) -> Scalar:
-    """How near a sweep is to its limit, of 1, for what it does at the walls.
+    """Return how near a sweep is to its limit, of 1, for what it does at the walls.
 
     It piles mass on a wall, or draws it away, before diffusion can answer. That mass times how far
     it moves, in grid cells, must be under the `tolerance`, unless that distance is `RESOLVED`.
@@ -115,6 +126,9 @@ def _size(shape: Shape, drift: Sample, diffusion: Sample) -> Scalar:
 
 
 def _spread(shape: Shape) -> PerVariable:
-    """On a circle, a density that lies across the seam would seem wider than it is."""
+    """Return each variable's standard deviation, but on a circle no more than its radius.
+
+    A density that lies across the seam would seem wider than it is.
+    """
     most = [v.length / (2 * jnp.pi) if v.periodic else jnp.inf for v in shape.variables]
     return jnp.minimum(shape.deviation, jnp.array(most, shape.deviation.dtype))

@@ -18,7 +18,8 @@ ROUNDS = 8
 
 
 def convolved(masses: Masses, variance: OnCells, axis: int, periodic: bool) -> Masses:
-    """The masses under the heat kernel of a `variance` in cells², with its images in the walls.
+    """Return the masses under the heat kernel of a `variance` in cells², with its images in the
+    walls.
 
     Only between the nodes, along the last axis, may the variance differ.
     """
@@ -37,7 +38,8 @@ def convolved(masses: Masses, variance: OnCells, axis: int, periodic: bool) -> M
 
 
 def heat_kernel(variance: Scalar, period: int) -> jax.Array:
-    """Weights round a circle of `period` cells that have exactly this `variance`, and sum to 1.
+    """Return weights round a circle of `period` cells that have exactly this `variance`, and sum to
+    1.
 
     From a variance of 1 they are a Gaussian's values. Below that, five weights match its kurtosis
     too, as far as that can be done with none negative: down to a variance of ⅓.
@@ -56,14 +58,19 @@ def heat_kernel(variance: Scalar, period: int) -> jax.Array:
 
 
 def most_substeps(count: int) -> int:
-    """Enough for any step that is accurate, unless the diffusion is far stronger in the tails."""
+    """Return the most substeps that a varying diffusion may take, on an axis of `count` cells.
+
+    They are enough for any step that is accurate, unless the diffusion is far stronger in the
+    tails.
+    """
     return ROUNDS * max(2, -(-(count**2) // 1024))
 
 
 def substepped(
     masses: Masses, faces: Coefficients, time: Scalar, axis: int, peak: Scalar
 ) -> tuple[Masses, Scalar]:
-    """A diffusion that varies, by the second-order SSP(s, 2) method.
+    """Return the masses after a `time` under a diffusion that varies, by the second-order SSP(s, 2)
+    method.
 
     No cell loses mass faster than at the rate `peak`. Also returned is how near the `time` is to
     the longest that the most substeps can cover, which is at 1.
@@ -90,7 +97,7 @@ def substepped(
 
 
 def loss_rates(faces: Coefficients, axis: int, count: int) -> list[OnCells]:
-    """The rates at which each cell loses mass to its two neighbours."""
+    """Return the rates at which each cell loses mass to its two neighbours."""
     up, down = faces.hops or (faces.diffusivity, faces.diffusivity)
     return [
         lax.slice_in_dim(rates, side, side + count, axis=axis)  # type: ignore[arg-type]

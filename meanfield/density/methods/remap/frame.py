@@ -35,8 +35,13 @@ REACH = 0.1
 
 Sample = Float[Array, "variable point node"]
 
+EMPTY = 1e-9
+"""Added to a grid cell's mass where a quantile is placed within it."""
+
 
 class Marginals(NamedTuple):
+    """A density's marginal along each variable, and the mass of each node."""
+
     lines: Float[Array, "variable cells"]
     """Each sums to 1, and is padded with empty cells to the length of the longest."""
     nodes: Float[Array, " node"]
@@ -53,7 +58,7 @@ class Marginals(NamedTuple):
         return [line[:count] for line, count in zip(self.lines, mesh.shape, strict=False)]
 
     def moments(self, mesh: Mesh) -> tuple[PerVariable, PerVariable]:
-        """The mean, and the standard deviation, which is at least that of one grid cell."""
+        """Return the mean, and the standard deviation, which is at least that of one grid cell."""
         mean, variance = jax.vmap(integrals.moments)(self.lines)
         return mesh.ends[:, 0] + mesh.spacings * mean, mesh.spacings * jnp.sqrt(variance + 1 / 12)
 
@@ -80,7 +85,7 @@ class Shape:
         order = np.outer(STRIDES[: len(lines)], np.arange(POINTS)) % POINTS
         levels = jnp.asarray((order[..., None] + 0.5) / POINTS, lines.dtype)
         earlier = lines.cumsum(1) - lines
-        shares = jnp.clip((levels - earlier[:, None]) / (lines[:, None] + 1e-9), 0, 1)
+        shares = jnp.clip((levels - earlier[:, None]) / (lines[:, None] + EMPTY), 0, 1)
         self._cells = shares.sum(2, keepdims=True)
         self.points = mesh.ends[:, :1, None] + mesh.spacings[:, None, None] * self._cells
         self.signals = self.signals_at(now, jnp.zeros_like(self.mean))
@@ -88,7 +93,8 @@ class Shape:
     def drift_diffusion(
         self, now: Instant, shift: Sample, field: Fields, nudge: Sample | float = 0.0
     ) -> tuple[Sample, Sample]:
-        """Drift and diffusion at the sample points, when the shape has moved by a `shift`.
+        """Return the drift and diffusion at the sample points, when the shape has moved by a
+        `shift`.
 
         A `nudge` moves the points within the shape, and so through the field of a kernel.
         """
@@ -105,7 +111,7 @@ class Shape:
         return [self.marginals.average(zero + signal) for signal in now.model.signal(state)]
 
     def predicted(self, now: Instant, shift: PerVariable, lapse: Scalar, trends: Trends) -> Fields:
-        """The field after a `lapse` of time, in which the shape has moved by a `shift`."""
+        """Return the field after a `lapse` of time, in which the shape has moved by a `shift`."""
         changes = [b - a for a, b in zip(self.signals, self.signals_at(now, shift), strict=True)]
         changes += [jnp.zeros_like(lapse)] * (len(self.field) - len(changes))
         parts = zip(self.field.items(), changes, strict=True)
@@ -115,7 +121,7 @@ class Shape:
 
 
 class Frame(NamedTuple):
-    """The predictions at the five quarters of a step, from its start to its end."""
+    """What is predicted for a step at five even times, from its start to its end."""
 
     ends: Float[Array, "5 variable 2"]
     fields: Fields
@@ -135,7 +141,9 @@ class Frame(NamedTuple):
         share: Scalar,
         grid: Grid,
     ) -> "Frame":
-        """The window's ends go a `share` of the way to the density's tails."""
+        """Predict a step of length `dt`, in which the window's ends go a `share` of the way to the
+        density's tails.
+        """
 
         def stage(slope: PerVariable, fraction: Scalar) -> tuple[PerVariable, tuple]:
             now, shift = equation.at(time + fraction * dt), fraction * dt * slope
@@ -160,6 +168,7 @@ class Frame(NamedTuple):
 
 
 def _window(shape: Shape, path: jax.Array, share: Scalar, grid: Grid) -> jax.Array:
+    """Return the window's ends at the five times of a step, as the mean follows its `path`."""
     mesh, start = shape.mesh, shape.mesh.ends
     moving = window.moving_axes(grid, shape.model)
     tails = jax.vmap(functools.partial(window.tails, tail=grid.tail_for(mesh.shape[: len(start)])))
@@ -180,7 +189,7 @@ def _window(shape: Shape, path: jax.Array, share: Scalar, grid: Grid) -> jax.Arr
 
 
 def between(ends: Float[Array, "5 variable 2"], fraction: Scalar) -> Ends:
-    """The window at any `fraction` of a step, by Lagrange's polynomial through its quarters."""
+    """Return the window at any `fraction` of a step, by Lagrange's polynomial through its quarters."""
     nodes = np.linspace(0, 1, 5).tolist()
     weights = [
         jnp.stack([(fraction - other) / (node - other) for other in nodes if other != node]).prod()
@@ -196,7 +205,7 @@ def field_of(now: Instant, density: Density, marginals: Marginals) -> Fields:
 def in_domain(
     state: State | jax.Array, variables: Sequence[Variable], spacings: Iterable[Scalar]
 ) -> State:
-    """The nearest points at which the model is defined: it may be singular on a wall."""
+    """Return the nearest points at which the model is surely defined: a little inside its walls."""
     found = []
     for x, v, spacing in zip(state, variables, spacings, strict=True):
         (lower, upper), margin = v.limits, spacing / 8

@@ -31,8 +31,16 @@ STEP_ERRORS = {1: 1e-5, 2: 4e-5, 3: 1e-3, 4: 1e-3}
 BLEND = 0.07
 """Saves may lie within a step that changes no marginal, within the window, by more than this."""
 
+LEAST_ERROR, MOST_ERROR = 1e-12, 0.1
+"""The range of `step_error`."""
+
+SHORTEST_SCALE = 1000
+"""Recent steps count as no shorter than the fastest time scale over this."""
+
 
 class Memory(NamedTuple):
+    """What one step leaves for the next, and for the saves that it has passed over."""
+
     marginals: Marginals
     trends: Trends
     scale: Scalar
@@ -45,7 +53,9 @@ class Memory(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Remap(Method):
-    """Second order in time and in space, at a cost that is linear in the number of grid cells.
+    """A split, semi-Lagrangian method, which is second order in time and in space.
+
+    It has no CFL limit, so its cost is linear in the number of grid cells.
 
     Attributes:
         step_error: The most that one step may err by, relative to the density's spread. An eighth
@@ -61,14 +71,16 @@ class Remap(Method):
 
     def __post_init__(self) -> None:
         if self.step_error is not None:
-            require_number("scheme.step_error", self.step_error, at_least=1e-12, at_most=0.1)
+            require_number(
+                "scheme.step_error", self.step_error, at_least=LEAST_ERROR, at_most=MOST_ERROR
+            )
 
     def default_cells(self, dimensions: int) -> int:
         return 24 if dimensions == 3 else super().default_cells(dimensions)
 
     def with_steps_scaled(self, factor: float, dimensions: int) -> "Remap":
         tolerance = self.step_error or STEP_ERRORS[dimensions]
-        return Remap(step_error=min(max(tolerance * factor**3, 1e-12), 0.1))
+        return Remap(step_error=min(max(tolerance * factor**3, LEAST_ERROR), MOST_ERROR))
 
     def from_averages(self, masses: np.ndarray) -> np.ndarray:
         return functools.reduce(readings.to_point_values, range(masses.ndim), masses)
@@ -86,7 +98,10 @@ class Remap(Method):
         return Memory(marginals, trends, zero, density.masses, zero + 1, ends)
 
     def earlier(self, density: Density, memory: Memory, lag: Scalar) -> Density:
-        """Within the window the masses change slowly, so a blend of the two is second order."""
+        """Return the density a `lag` ago, as a blend of the masses before and after the last step.
+
+        Within the window they change slowly, so that is second order.
+        """
         share = lag / memory.dt
         ends = density.mesh.ends + frame.between(memory.ends, 1 - share) - memory.ends[4]
         masses = density.masses + share * (memory.previous - density.masses)
@@ -111,7 +126,7 @@ class Remap(Method):
 
         def attempt(dt: Scalar, terms: TermStep) -> Attempt:
             # An unusually short step, such as one that is being retaken, moves the window less.
-            pace = jnp.minimum(1 / memory.scale, 1000 * rates.fastest)
+            pace = jnp.minimum(1 / memory.scale, SHORTEST_SCALE * rates.fastest)
             share = lax.stop_gradient(jnp.minimum(1, dt * pace))
             path = Frame.of(equation, shape, memory.trends, time, dt, share, grid)
             strang = Strang(equation, shape, path, time, dt, tolerance)

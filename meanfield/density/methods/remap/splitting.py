@@ -25,7 +25,9 @@ Quarter = int | jax.Array
 
 
 class Part(NamedTuple):
-    """A sweep that starts at a `quarter` of the step, or else half a step of diffusion there."""
+    """One part of a split step: a sweep that starts at a `quarter` of it, or else half a step of
+    diffusion there.
+    """
 
     sweeps: bool
     axis: int
@@ -33,7 +35,8 @@ class Part(NamedTuple):
 
 
 class Strang:
-    """Half steps along each axis from the last, a whole one along the first, and back again.
+    """One step in Strang's order: half steps along each axis from the last, a whole one along the
+    first, and back again.
 
     Times are counted in quarters of the step. A sweep sees the other variables move with the frame.
     """
@@ -56,7 +59,10 @@ class Strang:
         """The axis along which several devices share the masses at present."""
 
     def step(self, masses: Masses) -> tuple[Masses, Scalar]:
-        """The new masses, and how near any part came to what it can do, which is at 1."""
+        """Return the masses after drift and diffusion, and the step's load.
+
+        The load is how near any part came to the most that it can do, which is at 1.
+        """
         outer = range(len(self._variables) - 1, 0, -1)
         there = [Part(True, axis, 0) for axis in outer] + [Part(False, axis, 2) for axis in outer]
         first = [Part(False, 0, 0), Part(True, 0, 0), Part(False, 0, 4)]
@@ -105,7 +111,9 @@ class Strang:
         return Mesh(self._frame.ends[quarter], self._shape.mesh.shape, self._split)
 
     def _terms(self, axis: int, quarter: Quarter, x: OnFaces) -> DriftDiffusion:
-        """Those of one variable where it is `x`, and the others are at the cells' centres."""
+        """Return one variable's drift and diffusion where it is `x`, and the others are at the
+        cells' centres.
+        """
         mesh, now = self._mesh(quarter), self._at(quarter)
         state = list(mesh.centres())
         (state[axis],) = frame.in_domain(
@@ -116,7 +124,10 @@ class Strang:
         return now.drift_diffusion(state, field, "ito", [axis])[0]
 
     def _drift(self, axis: int, quarter: Quarter, x: OnFaces) -> OnFaces:
-        """What is left for a sweep, where a chain's hops carry some."""
+        """Return the drift that a sweep must carry.
+
+        Where diffusion is a chain, its hops carry some.
+        """
         (drift, diffusion), mesh = self._terms(axis, quarter, x), self._mesh(quarter)
         if not self._chains[axis] or diffusion is None:
             return drift
@@ -126,7 +137,7 @@ class Strang:
         return h * chain.hops(chain.FaceTerms(drift / h, diffusion / h**2, rough))[2]
 
     def _shifts(self, axis: int, start: Quarter) -> OnFaces:
-        """How far back along the axis each new face began, in the old mesh's cells, by RK3."""
+        """Return how far back along the axis each new face began, in the old mesh's cells, by RK3."""
         span = 2 if axis else 4
         middle, stop = start + span // 2, start + span
         old, new, h = self._mesh(start), self._mesh(stop), -span / 4 * self._dt
@@ -143,6 +154,7 @@ class Strang:
         return moved / old.spacing(axis)
 
     def _swept(self, masses: Masses, start: Quarter, axis: int) -> tuple[Masses, Scalar]:
+        """Return the masses after a sweep along an `axis`, and the sweep's load."""
         periodic = self._variables[axis].periodic
         shifts = materialise(lambda: self._shifts(axis, start))
         load = slabs.peak(sweep.stretching(lax.stop_gradient(shifts), axis, periodic))
@@ -154,7 +166,10 @@ class Strang:
         return new, load
 
     def _diffused(self, masses: Masses, quarter: Quarter, axis: int) -> tuple[Masses, Scalar]:
-        """Half a step of it, on the mesh that the axis has at that `quarter`."""
+        """Return the masses after half a step of diffusion along an `axis`, and its load.
+
+        It acts on the mesh of that `quarter` of the step.
+        """
         mesh, variable, half = self._mesh(quarter), self._variables[axis], self._dt / 2
         given, count = self._terms(axis, quarter, mesh.centres()[axis]).diffusion, mesh.shape[axis]
         if given is not None and count <= diffusion.LARGEST_MATRIX:

@@ -36,7 +36,7 @@ Take = Callable[[OnFaces], jax.Array]
 
 
 class Stencil(NamedTuple):
-    """What a sweep reads, for faces −1 to n."""
+    """The cells and the weights that a sweep reads, for faces −1 to n."""
 
     cell: OnFaces
     """The one that holds each foot."""
@@ -49,21 +49,26 @@ class Stencil(NamedTuple):
 
 
 def stretching(shifts: OnFaces, axis: int, periodic: bool) -> OnFaces:
-    """How near each pair of neighbouring feet is to the limit, which is at 1."""
+    """Return how near each pair of neighbouring feet is to the limit, which is at 1."""
     change = jnp.diff(_cut(shifts, 3 - periodic, -3 + periodic, axis), axis=axis)
     return jnp.where(change > 0, change / (STRETCH - 1), change / (1 / STRETCH - 1))
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def remap(masses: Masses, shifts: OnFaces, axis: int, periodic: bool) -> Masses:
-    """The masses between the feet. An outermost cell takes all that is beyond its inner foot."""
+    """Return the old masses that lie between the feet of each new cell's two faces.
+
+    An outermost cell takes all that is beyond its inner foot.
+    """
     forms = {"cpu": _by_rows, "default": _in_place}
     along = {name: functools.partial(f, axis=axis, periodic=periodic) for name, f in forms.items()}
     return per_platform(masses, shifts, **along)
 
 
 def _stencil(shifts: OnFaces, axis: int, periodic: bool) -> Stencil:
-    """With S the running sum of the masses, that below a foot p is S + [(1 − p′²) S″ − p″ S′]/24.
+    """Return what a sweep reads for feet with these `shifts`.
+
+    With S the running sum of the masses, the mass below a foot p is S + [(1 − p′²) S″ − p″ S′]/24.
 
     The correction is there because masses are the density's values at the centres, not averages.
     """
@@ -96,7 +101,10 @@ def _stencil(shifts: OnFaces, axis: int, periodic: bool) -> Stencil:
 def _between_feet(
     old: Masses, take: Take, stencil: Callable[[], Stencil], shape: tuple, axis: int, periodic: bool
 ) -> Masses:
-    """The masses are read in a `shape`, but kept in that of the `old`, so XLA keeps its layout."""
+    """Return the new masses, given a `stencil` and a way to `take` the old ones.
+
+    They are read in a `shape`, but kept in that of the `old`, so that XLA keeps its layout.
+    """
     cut, count = functools.partial(_cut, axis=axis), shape[axis]
 
     def below_feet() -> jax.Array:
@@ -122,7 +130,7 @@ def _between_feet(
 
 
 def _beyond(old: Callable[[], Masses], cell: OnFaces, axis: int) -> list[jax.Array]:
-    """What the first and the last cell take, besides the two old ones that any may."""
+    """Return what the first and the last cell take, besides the two old cells that any may."""
     first, last = _cut(cell, 2, 3, axis), _cut(cell, -2, -1, axis) + 2
     starts = jnp.stack([jnp.full_like(first, 2), last])
     stops = jnp.stack([first, jnp.full_like(last, cell.shape[axis] - 2)])
@@ -134,14 +142,14 @@ def _beyond(old: Callable[[], Masses], cell: OnFaces, axis: int) -> list[jax.Arr
 
 
 def _in_place(masses: Masses, shifts: OnFaces, axis: int, periodic: bool) -> Masses:
-    """With gathers of single elements, which a GPU makes as fast as it reads."""
+    """Sweep by gathering single elements, which a GPU does as fast as it reads."""
     take = functools.partial(jnp.take_along_axis, masses, axis=axis, mode="promise_in_bounds")
     stencil = functools.partial(_stencil, shifts, axis, periodic)
     return _between_feet(masses, take, stencil, masses.shape, axis, periodic)
 
 
 def _by_rows(masses: Masses, shifts: OnFaces, axis: int, periodic: bool) -> Masses:
-    """A CPU is quick only with whole rows, so the axes that the feet ignore go innermost."""
+    """Sweep by gathering whole rows, as a CPU needs. The axes that the feet ignore go innermost."""
     others = [i for i in range(masses.ndim) if i != axis]
     read, ignored = ([i for i in others if (shifts.shape[i] > 1) == yes] for yes in (True, False))
     order, count = (*read, axis, *ignored), masses.shape[axis]
