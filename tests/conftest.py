@@ -60,8 +60,10 @@ def private_cache(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def room_for_compiled_code():
-    """Some tests compile with `jax.jit` alone."""
-    programs.make_room()
+    """Some tests compile with `jax.jit` alone, and the package leaves that code in memory."""
+    if programs.short_of_mappings():
+        jax.clear_caches()
+        programs.make_room()
 
 
 @pytest.fixture

@@ -1,5 +1,7 @@
+import ast
 import inspect
 import os
+import re
 import subprocess
 import sys
 import zipfile
@@ -118,3 +120,21 @@ def test_help_and_typos_wait_for_no_solver(arguments, spared):
 
 def test_the_stored_schema_follows_the_signatures():
     assert schema.stored() == signatures.derived(), "run python -m meanfield.cli.signatures"
+
+
+def test_private_names_of_jax_stay_in_the_backend_and_no_library_is_patched():
+    for path in [*(ROOT / "meanfield").rglob("*.py"), *(ROOT / "hydra_plugins").rglob("*.py")]:
+        text = path.read_text()
+        assert not re.search(r"mock\b|clear_caches|copyreg|__kwdefaults__", text), path
+        assert path.parent.name == "backend" or not re.search(r"jax(lib)?[.\w]*\._\w", text), path
+        imports = [
+            n for n in ast.walk(ast.parse(text)) if isinstance(n, ast.Import | ast.ImportFrom)
+        ]
+        imported = {
+            (name.asname or name.name).partition(".")[0]
+            for node in imports
+            for name in node.names
+            if not (getattr(node, "module", None) or name.name).startswith("meanfield")
+        }
+        changed = re.findall(r"^ *(\w+)\.[\w.]+ = |setattr\((\w+)", text, re.MULTILINE)
+        assert not imported & {name for pair in changed for name in pair}, path

@@ -1,4 +1,4 @@
-"""Compiled programs as files in the cache, by JAX's private picklers for devices and executables."""
+"""Compiled programs as files in the cache, written by JAX's private picklers."""
 
 import io
 import pickle
@@ -55,7 +55,7 @@ def read(key: str, arguments: tuple) -> jax.stages.Compiled | None:
     try:
         stored = _Unpickler(io.BytesIO(content), device.client, [device]).load()
         unloaded, inputs, outputs, no_kwargs = stored
-        inputs = jax.tree.structure((arguments, {})).unflatten(inputs)
+        inputs = jax.tree.unflatten(jax.tree.structure((arguments, {})), inputs)
         return jax.stages.Compiled(unloaded.load(), [], inputs, outputs, no_kwargs=no_kwargs)
     except RuntimeError:  # the device's driver no longer takes it
         return None

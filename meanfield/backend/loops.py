@@ -28,12 +28,11 @@ MOST_ROWS, TABLE_BYTES = 512, 2**22
 def repeat(
     unfinished: Callable[[T], Any], step: Callable[[T], T], state: T, mode: str, block: int = 1
 ) -> T:
-    """Apply `step` to a `state` for as long as it is `unfinished`, in a loop that suits the `mode`
-    of differentiation.
+    """Apply `step` to a `state` for as long as it is `unfinished`.
 
-    A GPU's host waits for the answer each time that it asks whether to go on.
-
-    So there it asks once in a `block` of steps, of which the last few may be thrown away.
+    The loop suits the `mode` of differentiation. A GPU's host waits for the answer each time that
+    it asks whether to go on. So there it asks once in a `block` of steps, of which the last few
+    may be thrown away.
     """
 
     def step_if_unfinished(_: int, now: T) -> T:

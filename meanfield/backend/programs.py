@@ -104,15 +104,19 @@ def make_room() -> None:
 
 @functools.lru_cache(1)
 def _make_room(second: int) -> None:
-    """Count the mappings and act on them, at most once in each `second`: counting takes
-    milliseconds.
-    """
+    """Act on the number of mappings. Counting them is slow, so it is done once a `second`."""
+    if short_of_mappings():
+        _loaded.clear()
+        _jitted.cache_clear()
+        gc.collect()
+
+
+def short_of_mappings() -> bool:
+    """Whether the process has used `MAPPED_SHARE` of the memory mappings that it may have."""
     with contextlib.suppress(OSError):  # only Linux has these files
         most = int(Path("/proc/sys/vm/max_map_count").read_text())
-        if Path("/proc/self/maps").read_bytes().count(b"\n") > MAPPED_SHARE * most:
-            _loaded.clear()
-            _jitted.cache_clear()
-            gc.collect()
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > MAPPED_SHARE * most
+    return False
 
 
 def brief(function: Callable) -> Program:

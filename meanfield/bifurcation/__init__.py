@@ -1,1 +1,1 @@
-"""Stationary states, their stability, and where it changes."""
+"""Bifurcation diagrams: where stability changes along a branch, and the rhythms beyond."""

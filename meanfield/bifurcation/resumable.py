@@ -48,9 +48,7 @@ class ResumableContinuation(Continuation):
             return {"moments": found.moments, "place": found.place, **found.spectrum._asdict()}
 
         part = self._kept("spectrum", (_arrays(point), count or self.eigenvalues), arrays)
-        spectrum = Spectrum(
-            *(np.asarray(part[name])[()] for name in Spectrum._fields if name in part)
-        )
+        spectrum = Spectrum._make(np.asarray(part[name])[()] for name in Spectrum._fields)
         return Stationary(point, part["moments"], part["place"], spectrum)
 
     def run(self, point: Point, mode: np.ndarray, end: float, samples: int) -> np.ndarray:

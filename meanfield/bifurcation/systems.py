@@ -48,7 +48,7 @@ def pose(
     direct: Direct,
     points: int,
 ) -> Posed:
-    """Set up the stationary problem of a `population` along a `key`, as a density or as particles."""
+    """Set up a `population`'s stationary problem along a `key`, as a density or as particles."""
     at = functools.partial(varied, population, key)
     models, network = [at(value).model for value in span], population.is_network
     if any(map(depends_on_time, models)):

@@ -101,7 +101,7 @@ def _work(launcher: Any, hydras_state: Any, number: int, overrides: list[str]) -
     Singleton.set_state(hydras_state)
     context = launcher.hydra_context
     config = context.config_loader.load_sweep_config(launcher.config, overrides)
-    with open_dict(config.hydra.job) as job:
+    with open_dict(job := config.hydra.job):
         job.id, job.num = f"{job.name}_{number}", number
     return run_job(launcher.task_function, config, "hydra.sweep.dir", "hydra.sweep.subdir", context)
 

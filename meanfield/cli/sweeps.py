@@ -33,7 +33,7 @@ class Opening(Callback):
         opened[:] = [Path(config.hydra.sweep.dir).resolve()]
         shutil.rmtree(opened[0] / JOBS, ignore_errors=True)
         if (target := config.hydra.launcher._target_).startswith(PARALLEL):
-            with read_write(config.hydra.launcher) as launcher:
+            with read_write(launcher := config.hydra.launcher):
                 launcher._target_ = f"hydra_plugins.meanfield_launchers.{target.rpartition('.')[2]}"
 
 

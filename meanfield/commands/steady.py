@@ -57,7 +57,8 @@ def steady(
             `"fixed"`, it is fitted to the density if that is more accurate.
 
     Returns:
-        A result with one save, whose summary has `eigenvalues`, `stable`, and their errors.
+        A result with one save, whose summary has `eigenvalues`, `stable`, and their errors. If
+        only a part of the spectrum could be searched, `stable_up_to` is the modulus of that part.
 
     Raises:
         ConvergenceError: No stationary state was found.

@@ -1,1 +1,1 @@
-"""What every layer uses: refusals, time, array forms, and the machine."""
+"""What every layer uses: refusals, time, the names of array shapes, and versions."""

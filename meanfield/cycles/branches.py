@@ -87,7 +87,7 @@ class OrbitBranch(Branch[Member]):
     def _members(
         self, before: Member | None, first: Member, stride: float, points: int
     ) -> Iterator[Member]:
-        """Yield orbits to the end of the range, or to a Hopf point, or until the period runs away."""
+        """Yield orbits up to the range's end or a Hopf point, or until the period runs away."""
         swings, inside = [0.0] * (before is not None), first.value == self.inside(first.value)
         for member in itertools.chain([first], self.follow(before, first, stride, points)):
             yield member
@@ -117,7 +117,7 @@ class OrbitBranch(Branch[Member]):
         return self._member(self._closed(guess, plane))
 
     def longest_share(self, a: Member, b: Member) -> float:
-        """Let a shrinking orbit lose at most half its amplitude, so that it passes no Hopf point."""
+        """Let a shrinking orbit lose at most half its amplitude, to pass no Hopf point."""
         loss = a.found.amplitude - b.found.amplitude
         return b.found.amplitude / (2 * loss) if loss > 0 else np.inf
 

@@ -71,7 +71,7 @@ class Closed(NamedTuple):
         return float(np.ptp(self.path.series["readout"]))
 
     def smooth(self, name: str) -> np.ndarray:
-        """Return one of a free orbit's series at 256 times as many times, from its Fourier series."""
+        """Return a series of a free orbit at 256 times as many times, by Fourier's series."""
         values = self.path.series[name]
         return 256 * np.fft.irfft(np.fft.rfft(values, axis=0), 256 * len(values), axis=0)
 

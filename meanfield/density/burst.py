@@ -14,7 +14,7 @@ from meanfield.density.observation import Observation, observe
 
 
 class Burst(NamedTuple):
-    """The outcome of one call to the device: the state that it reached, and the saves on the way."""
+    """The outcome of one call to the device: the state reached, and the saves on the way."""
 
     state: State
     stops: jax.Array

@@ -76,7 +76,7 @@ class Controller(eqx.Module):
         return 1 / jnp.maximum(rate, 1 / max_step)
 
     def choose(self, wanted: Scalar, remaining: Scalar, interval: Interval) -> Scalar:
-        """Return the next step's length, given the `wanted` one and the time `remaining` to a stop."""
+        """Return the next step's length, from the `wanted` one and the time `remaining`."""
         return jnp.minimum(wanted, remaining)
 
     @abc.abstractmethod

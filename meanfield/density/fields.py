@@ -32,12 +32,16 @@ def mean_field(now: Instant, masses: Masses, mesh: Mesh, lines: Sequence[Margina
     Delayed fields are left at 0, for the equation to fill in. Any marginal `lines` that are known
     already spare passes over the masses.
     """
-    model, zero = now.model, jnp.zeros((), masses.dtype)
-    means = _means(model, masses, mesh, lines)
-    fields = model.named_fields(means + [zero] * len(model.extra_fields))
-    for term in terms_of(model):
+    fields = means_alone(now.model, masses, mesh, lines)
+    for term in terms_of(now.model):
         fields = fields.replaced(term.density_fields(Stage(now, fields, Density(masses, mesh))))
     return fields
+
+
+def means_alone(model: Model, masses: Masses, mesh: Mesh, lines: Sequence[Marginal] = ()) -> Fields:
+    """Return the `mean_field` with 0 for each field that a term supplies."""
+    zeros = [jnp.zeros((), masses.dtype)] * len(model.extra_fields)
+    return model.named_fields(_means(model, masses, mesh, lines) + zeros)
 
 
 def stage_of(now: Instant, density: Density) -> Stage:

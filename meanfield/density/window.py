@@ -139,7 +139,7 @@ def _log_or_less(weights: Marginal) -> jax.Array:
 def _relaxation_rate(
     speed: Scalar, terms: DriftDiffusion, ends: jax.Array, variable: Variable
 ) -> Scalar:
-    """Return a rate at which the ends keep up with every way in which the density can change shape."""
+    """Return a rate at which the ends keep up with any change in the density's shape."""
     (drift, diffusion), width = terms, ends[1] - ends[0]
     deformation = peak(drift - speed)
     if diffusion is not None:
@@ -154,7 +154,7 @@ def _relaxation_rate(
 
 
 def confine(ends: Any, variable: Variable, grid: Grid) -> Any:
-    """Return the nearest ends that lie in the domain and are far enough apart, in NumPy or in JAX."""
+    """Return the nearest ends in the domain that are far enough apart, in NumPy or JAX."""
     xp, least = ends.__array_namespace__(), float(grid.min_width * variable.length / 2)
     lowest, highest = map(float, variable.limits)
     lower, upper = xp.clip(ends, lowest, highest)

@@ -21,12 +21,9 @@ STEEP = 0.7
 """A chord is steep if the parameter makes less than this share of its length."""
 
 GROWTH, SHORTEST = 1.6, 1 / 256
-"""A stride grows by the first after a success.
+"""A stride grows by one factor after a success, and may be halved to this share of the first."""
 
-It may be halved to the second share of the first.
-"""
-
-SWERVE, FIRST_SWERVE = 0.5, 20
+SWERVE, FIRST_SWERVE = 0.5, 20.0
 """How many strides a solution may lie from its guess: in general, and with no line to go by."""
 
 NEARER = 0.75
@@ -133,7 +130,8 @@ class Branch(abc.ABC, Generic[S]):
         if a is None:
             value = b.value + stride * self.width * (1 if self.place(b.value) < 0.5 else -1)
             guess = self.between(b, b, 1)._replace(value=self.inside(value))
-            found, aim, room = self.corrected(guess, None, b, ahead=True), 0, FIRST_SWERVE
+            found = self.corrected(guess, None, b, ahead=True)
+            aim, room = np.zeros(1), FIRST_SWERVE
         else:
             chord = self.chord(a, b)
             steep, end = is_steep(chord), int(chord[-1] > 0)

@@ -100,7 +100,7 @@ def rightmost(jacobian: Jacobian, count: int, hint: np.ndarray | None = None) ->
 
 
 def nearest(jacobian: Jacobian, value: complex, count: int) -> complex:
-    """Return the eigenvalue nearest to a `value` that is among the `count` rightmost of a like J."""
+    """Return the eigenvalue nearest a `value`, one of the `count` rightmost of a similar J."""
     if isinstance(jacobian, Invertible) and jacobian.size > MOST_SOLVES:
         # To the right of it, so that the shift is no eigenvalue.
         shift = value + TIED * abs(value.real) + SAME * abs(value) + ILL_SCALED * jacobian.noise

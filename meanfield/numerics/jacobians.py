@@ -46,7 +46,7 @@ class Jacobian(abc.ABC):
 
     @abc.abstractmethod
     def solve(self, column: np.ndarray, row: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """Solve a system whose matrix is J with one more `column` and `row`, which has the corner."""
+        """Solve a system whose matrix is J bordered by a `column` and, last, a whole `row`."""
 
 
 @dataclasses.dataclass
@@ -97,7 +97,8 @@ class Dense(Invertible):
         return self.matrix
 
     def bound(self) -> float:
-        return float(np.linalg.norm(self.matrix, 1))
+        """Return a norm of the matrix, once the unknowns' units have been evened out."""
+        return float(np.linalg.norm(scipy.linalg.lapack.dgebal(self.matrix, scale=1)[0], 1))
 
 
 @dataclasses.dataclass

@@ -114,7 +114,7 @@ class Network(eqx.Module):
         return now.drift_diffusion(cells, self.fields(now.model, cells), calculus)
 
     def diffusion_along(self, time: Scalar, cells: State, axis: int) -> Callable[[PerCell], Any]:
-        """Return one variable's diffusion as a function of itself, with all else as at the `cells`."""
+        """Return a variable's diffusion as a function of itself, all else as at the `cells`."""
         now = self.equation.at(time)
         field = self.fields(now.model, cells)
         return lambda x: (

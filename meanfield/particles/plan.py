@@ -66,7 +66,7 @@ class Plan:
 
     @classmethod
     def of(cls, population: Population, schedule: Schedule, sampling: Sampling) -> "Plan":
-        """Return the plan with an integrator and a step that suit the model, unless they are given."""
+        """Return the plan with an integrator and a step to suit the model, where it has none."""
         require_particles(population.model)
         check_digits(population.model, runtime.default_dtype())
         plan = cls(population, schedule, sampling)
@@ -124,7 +124,7 @@ class Plan:
 
 
 def estimate_dt(population: Population, stops: np.ndarray, replicas: int = 1) -> tuple[float, bool]:
-    """Return a step that resolves 99% of some fixed, scattered states, and whether there is noise."""
+    """Return a step that resolves 99% of some scattered states, and whether there is noise."""
     model, random = population.model, np.random.default_rng(0)
     require_particles(model)
     lower, length = model.domain[:, 0], np.ptp(model.domain, axis=1)

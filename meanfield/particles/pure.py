@@ -87,7 +87,7 @@ class PureSimulate(eqx.Module):
         return series | {"time": jnp.asarray(self.times)}
 
     def warnings(self, series: Mapping[str, Any], error: float | None = None) -> list[str]:
-        """Return the warnings that `simulate` would give, from the `series` that a call returned."""
+        """Return the warnings that `simulate` would give, from the `series` of a call."""
         far = checks.warnings(self.flow.network.model, self.times, np.asarray(series["extremes"]))
         return accuracy.warnings(error, estimate.SHORTER) + far
 

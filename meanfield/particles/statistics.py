@@ -143,7 +143,8 @@ def term_measures(model: Model, cells: jax.Array, state: FlowState) -> jax.Array
 
 def term_series(model: Model, means: Any, lapse: Any) -> dict[str, Any]:
     """Return the terms' series, from the `term_measures` at saves that follow a `lapse` of time."""
-    found, start = {}, 0
+    found: dict[str, Any] = {}
+    start = 0
     for term in reversed(terms_of(model)):
         own = means[..., start : (start := start + len(term.measures))]
         found |= term.particle_series(model, own, lapse)

@@ -98,7 +98,7 @@ class Population:
         return Forcing.on(self.model, self.light, self.protocols)
 
     def stops(self, schedule: Schedule) -> Stops:
-        """Return the saves, and the times at which the forcing or the model itself is not smooth."""
+        """Return the saves, and the times at which the forcing or the model is not smooth."""
         own = switch_times(self.model, schedule.end) if schedule.lands_on_jumps else np.empty(0)
         with jax.enable_x64(True), tracing.eagerly():
             events = [float(self.model.value_of(time)) for time in self.model.event_times]
@@ -159,7 +159,7 @@ class Population:
         return np.isin(numbered, cells).astype(float)
 
     def describe(self, *, network: bool) -> dict[str, Any]:
-        """Return plain data in the shape of a configuration: of a `network`, or else of a density."""
+        """Return the configuration, as plain data, of a `network` or else of a density."""
         laws = {"diversity": {name: law.describe() for name, law in self.laws.items()}}
         if not network:
             return laws | self.forcing.describe()

@@ -59,7 +59,7 @@ def depends_on_time(model: Model) -> bool:
 
 
 def scattered_rates(model: Model) -> tuple[float, float]:
-    """Return the typical size of the drift's Jacobian, and the typical Péclet number of the range."""
+    """Return typical values of the drift's Jacobian and of the range's Péclet number."""
     drift, diffusion, jacobian = _scattered(model, TIMES, jacobian=True)
     turning = np.abs(np.linalg.eigvals(np.nan_to_num(jacobian))).max(axis=1)
     peclet = (

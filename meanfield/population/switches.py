@@ -71,7 +71,7 @@ def _traced(model: Model, time: ArrayLike) -> Any:
 
 
 def _sampled(model: Model, times: np.ndarray) -> np.ndarray:
-    """Return the branches at the `times`, which go in pieces of one size so as to be compiled once."""
+    """Return the branches at the `times`, taken in pieces of one size to compile only once."""
     pieces = np.resize(times, (-(-times.size // SAMPLES), SAMPLES))
     return np.nan_to_num(
         np.concatenate([_branches(model, piece) for piece in pieces])[: times.size]

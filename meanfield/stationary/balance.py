@@ -15,7 +15,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from meanfield.backend.lowering import materialise
-from meanfield.density.fields import stage_of
+from meanfield.density.fields import means_alone, stage_of
 from meanfield.density.fluxes import stencil
 from meanfield.density.fluxes.generator import Generator
 from meanfield.density.nodes import GAUSS_NODES
@@ -24,7 +24,16 @@ from meanfield.equation.equation import Equation, Instant
 from meanfield.mesh import integrals
 from meanfield.mesh.grid import Density, Mesh
 from meanfield.models import Delay
-from meanfield.stationary.system import Earlier, Scales, VectorField, flat, recalling, unflat
+from meanfield.stationary.system import (
+    RK4_REACH,
+    AtRest,
+    Earlier,
+    Scales,
+    VectorField,
+    flat,
+    recalling,
+    unflat,
+)
 from meanfield.terms import Operator, Stage, Transfer, special_terms, terms_of
 from meanfield.terms.operators import Sparse, beside
 
@@ -63,6 +72,8 @@ class SparseParts(NamedTuple):
     instant: list[Sparse]
     lagged: list[Sparse]
     """The terms' hops, without a lag and with one. The second give the last of the sources."""
+    varying_fields: list[None]
+    """An entry for each field that varies over the grid. These parts leave those out."""
     columns: jax.Array
     rows: jax.Array
     """Their product is the part that goes through the fields that are single numbers."""
@@ -70,8 +81,6 @@ class SparseParts(NamedTuple):
     totals: jax.Array
     growth_row: jax.Array
     """The derivative of each entry's own node's `growth`, at fixed fields."""
-    varying_fields: list[None]
-    """An entry for each field that varies over the grid. These parts leave those out."""
 
 
 class DensityVectorField(VectorField):
@@ -103,15 +112,9 @@ class DensityVectorField(VectorField):
         parts = self._by_source(earlier)
         return self._outputs(self._stage(state, parts), parts)
 
-    def series(self, state: jax.Array) -> dict[str, jax.Array]:
-        stage, found = self._stage(state, []), {}
-        variables = stage.now.model.variables
-        if self.chain and any(variable.periodic for variable in variables):
-            generator = Generator.of(stage.now, stage.fields, self.mesh)
-            stage = stage._replace(currents=generator.currents(stage.density.masses, variables))
-        for term in terms_of(stage.now.model):
-            found |= term.density_series(None, stage)
-        return found
+    def at_rest(self, state: jax.Array) -> AtRest:
+        stage = self._stage(state, [])
+        return AtRest(*self._outputs(stage, []), self._scales(stage), self._series(stage))
 
     def loss_rate(self, state: jax.Array) -> jax.Array:
         """Return the share of the mass that the terms take for good in unit time."""
@@ -122,9 +125,6 @@ class DensityVectorField(VectorField):
         lines = [masses.sum(tuple(axes - {axis})) for axis in self.mesh.axes]
         mean, variance = integrals.mean_and_variance(lines, self.mesh)
         return jnp.stack([mean, jnp.sqrt(jnp.abs(variance))])
-
-    def scales(self, state: jax.Array) -> Scales:
-        return self._scales(self._stage(state, []))
 
     def sparse_parts(self, state: jax.Array, earlier: Earlier) -> SparseParts | None:
         if not self._factored:
@@ -137,8 +137,8 @@ class DensityVectorField(VectorField):
             self._outflow(stage),
             own,
             [transfer.sparse() for transfer in lagged],
-            *self._coupling(stage, earlier),
             [None for values in stage.fields.values() if values.ndim],
+            *self._coupling(stage, earlier, parts),
         )
 
     def linearised(self, state: jax.Array) -> Callable[[jax.Array], jax.Array]:
@@ -146,11 +146,11 @@ class DensityVectorField(VectorField):
         stage = self._stage(state, [])
         if special_terms(stage.now.model) or any(values.ndim for values in stage.fields.values()):
             return super().linearised(state)
-        columns, rows, growth, _, growth_row = self._coupling(stage, Earlier(*[state[:0]] * 3))
+        columns, rows, growth, _, growth_row = self._coupling(stage, Earlier(*[state[:0]] * 3), [])
         by_node = (-1, self.weights.size)
         restored = (state * growth_row).reshape(by_node)
         growth = jnp.broadcast_to(growth, self.mesh.shape).ravel()
-        growth, outflow, rows, columns, restored = materialise(
+        growth, outflow, rows, by_field, restored = materialise(
             lambda: (growth, self._outflow(stage), rows, [*columns.T], restored)
         )
 
@@ -159,7 +159,7 @@ class DensityVectorField(VectorField):
             fields, masses = materialise(
                 lambda: ([*(rows @ change)], ones @ change.reshape(by_node))
             )
-            coupled = sum(map(jnp.multiply, fields, columns)) + jnp.ravel(masses * restored)
+            coupled = sum(map(jnp.multiply, fields, by_field)) + jnp.ravel(masses * restored)
             return growth * change - outflow @ change + coupled
 
         return product
@@ -176,14 +176,15 @@ class DensityVectorField(VectorField):
         return stage_of(recalling(self._now(), parts), density)
 
     def _lags(self) -> list[jax.Array]:
-        """Return the lags of each delay and then of each transfer, in the shapes of their sources."""
+        """Return the lags of each delay and then of each transfer, shaped like their sources."""
         model, zeros = self.equation.model, jnp.zeros_like(self.weights, shape=self.mesh.shape)
         if not special_terms(model):
             return []
         delays = model.extra_fields_of(Delay).values()
         lags = [jnp.asarray(model.value_of(delay.lag), zeros.dtype) for delay in delays]
-        means = stage_of(self._now(), Density(zeros + 1, self.mesh))
-        return lags + [t.lag + beside(zeros, t.face) for t in self._operators(means, [])[1]]
+        even = Density(zeros + 1, self.mesh)  # no lag depends on the density
+        transfers = self._operators(Stage(self._now(), means_alone(model, *even), even), [])[1]
+        return lags + [_lag(each) + beside(zeros, each.face) for each in transfers]
 
     def _by_source(self, earlier: Earlier | None) -> list[Earlier]:
         return [] if earlier is None or not earlier.value.size else unflat(earlier, self._lags())
@@ -219,7 +220,7 @@ class DensityVectorField(VectorField):
         """Return the terms' part of the right side. Drift and diffusion are left out."""
         masses, model, axes = stage.density.masses, stage.now.model, tuple(self.mesh.axes)
         instant, lagged = self._operators(stage, parts)
-        change = sum((each.apply(masses) for each in (*instant, *lagged)), jnp.zeros_like(masses))
+        change = jnp.zeros_like(masses) + sum(each.apply(masses) for each in (*instant, *lagged))
         sources, totals = [], masses.sum(axes)
         for delay in model.extra_fields_of(Delay).values():
             source = model.undelayed(delay.source, (), [*stage.fields.values()])
@@ -228,7 +229,7 @@ class DensityVectorField(VectorField):
             )
         for transfer in lagged:
             leaving = transfer.departures(masses)
-            resting = transfer.at_once * transfer.lag * leaving
+            resting = leaving * transfer.at_once * _lag(transfer)
             totals += (resting + parts[len(sources)].integral if parts else resting).sum(axes)
             sources.append(leaving)
         scales = self._scales(stage)
@@ -244,14 +245,16 @@ class DensityVectorField(VectorField):
         rate = jnp.ravel(balance.change + balance.growth * masses)
         return rate - self._outflow(stage) @ masses.ravel(), balance.sources
 
-    def _coupling(self, stage: Stage, earlier: Earlier) -> tuple[jax.Array, ...]:
-        """Return the `SparseParts` from `columns` to `growth_row`."""
+    def _coupling(
+        self, stage: Stage, earlier: Earlier, parts: list[Earlier]
+    ) -> tuple[jax.Array, ...]:
+        """Return the `SparseParts` from `columns` on. The `parts` are `earlier`, by source."""
         inputs, unpacked = ravel_pytree((stage.density.masses, earlier.value, earlier.integral))
-        parts, like = self._by_source(earlier), [part.value for part in self._by_source(earlier)]
+        like = [part.value for part in parts]
 
         def split(inputs: jax.Array) -> tuple[jax.Array, list[Earlier]]:
-            masses, *past = unpacked(inputs)
-            return masses, unflat(Earlier(*past, earlier.known), like)
+            masses, value, integral = unpacked(inputs)
+            return masses, unflat(Earlier(value, integral, earlier.known), like)
 
         def numbers(stage: Stage) -> tuple[dict, dict]:
             single = {name: value for name, value in stage.fields.items() if not value.ndim}
@@ -280,11 +283,21 @@ class DensityVectorField(VectorField):
             rows = jax.jacrev(lambda x: ravel_pytree(numbers(self._stage(*split(x))))[0])(inputs)
         return columns, rows, balance.growth, balance.totals, growth_row
 
+    def _series(self, stage: Stage) -> dict[str, jax.Array]:
+        found: dict[str, jax.Array] = {}
+        variables = stage.now.model.variables
+        if self.chain and any(variable.periodic for variable in variables):
+            generator = Generator.of(stage.now, stage.fields, self.mesh)
+            stage = stage._replace(currents=generator.currents(stage.density.masses, variables))
+        for term in terms_of(stage.now.model):
+            found |= term.density_series(None, stage)
+        return found
+
     def _scales(self, stage: Stage) -> Scales:
         """Return the rates. All but the fastest are weighted by the masses."""
         weights = jnp.abs(stage.density.masses) / jnp.abs(stage.density.masses).sum()
         axes = stencil.axis_coefficients(stage.now, stage.fields, self.mesh)
-        fastest, typical = sum(axis.fastest for axis in axes), jnp.zeros((), weights.dtype)
+        typical = jnp.zeros((), weights.dtype)
         crossing, slow = [], []
         for axis, count in zip(axes, self.mesh.shape, strict=False):
             speed, spreading = jnp.abs(axis.velocity), SPREADING * axis.diffusivity / count
@@ -294,6 +307,11 @@ class DensityVectorField(VectorField):
         operators = each_of(operators_at(stage))
         for operator in operators:
             typical += operator.departures(weights).sum()
-        fastest = sum((each.cfl_rate() for each in operators), fastest) * (1 + RESTORING / 2.7)
+        rates = [axis.fastest for axis in axes] + [each.cfl_rate() for each in operators]
+        fastest = sum(rates) * (1 + RESTORING / RK4_REACH)
         slowest = jnp.maximum(jnp.stack(slow).min(), SLOWEST * typical)
         return Scales(fastest, typical, jnp.stack(crossing).mean() / FADING, slowest)
+
+
+def _lag(transfer: Transfer) -> jax.Array:
+    return jnp.asarray(transfer.lag)

@@ -88,10 +88,12 @@ class Continuation(Branch[Stationary]):
         return self.system.run(point, mode, end, samples)
 
     def reached(self, value: float, near: Point | None = None) -> Point:
-        """Return the stationary state that is `near` a point, or else that the model's start gives."""
+        """Return the stationary state `near` a point, or else one from the model's start."""
         guesses = [functools.partial(self.guess, value, n) for n in range(self.system.guesses)]
+        if near is not None:
+            guesses.insert(0, functools.partial(self.system.prolong, near))
         failures = []
-        for guess in guesses if near is None else [lambda: self.system.prolong(near), *guesses]:
+        for guess in guesses:
             try:
                 return self.newton_refit(guess())
             except NotConverged as failure:
@@ -132,7 +134,7 @@ class Continuation(Branch[Stationary]):
         return found
 
     def newton_correct(self, guess: Point, normal: np.ndarray | None = None) -> Point:
-        """Return the state in the plane through a `guess` with this `normal`, or else at its value."""
+        """Return the state in the plane through a `guess` with this `normal`, or at its value."""
         normal = np.eye(2 * self._unit.size + 1)[-1] if normal is None else normal
         weights, system, heights = normal[:-1].reshape(2, -1) / self._unit, self.system, []
 

@@ -29,9 +29,11 @@ class Delayed(eqx.Module):
     """A `plain` equation whose state is followed by the past of some of its sources, by point."""
 
     plain: VectorField
+    points: int = eqx.field(static=True)
     remembered: jax.Array
     """The numbers of those sources."""
-    points: int = eqx.field(static=True)
+    units: jax.Array
+    """What each one's past is multiplied by in the state."""
 
     @classmethod
     def of(
@@ -40,6 +42,7 @@ class Delayed(eqx.Module):
         state: np.ndarray,
         lags: np.ndarray,
         sources: np.ndarray,
+        units: np.ndarray,
         points: int,
     ) -> tuple[Any, np.ndarray]:
         """Return the equation, and its state if the `plain` one has always been at `state`.
@@ -48,8 +51,10 @@ class Delayed(eqx.Module):
         """
         if not (points and (remembered := np.flatnonzero(lags)).size):
             return plain, state
-        delayed = cls(plain, jax.device_put(remembered.astype(np.int32)), points)
-        return delayed, np.concatenate([state, np.tile(sources[remembered], points)])
+        delayed = cls(
+            plain, points, *jax.device_put((remembered.astype(np.int32), units[remembered]))
+        )
+        return delayed, np.concatenate([state, np.tile((units * sources)[remembered], points)])
 
     @property
     def crowded(self) -> bool:
@@ -58,12 +63,13 @@ class Delayed(eqx.Module):
     def rate(self, state: jax.Array) -> jax.Array:
         size, (slopes, weights) = self.points * self.remembered.size, chebyshev(self.points)
         own, past, lags = state[:-size], state[-size:].reshape(self.points, -1), self.plain.lags()
+        past /= self.units
         zeros, spans = jnp.zeros_like(lags), lags[self.remembered]
         parts = past[-1], spans * (weights.astype(past.dtype) @ past), 1
         earlier = Earlier(*(zeros.at[self.remembered].set(part) for part in parts))
         rate, sources = self.plain.rate_after(own, earlier)
         moving = slopes.astype(past.dtype) @ jnp.vstack([sources[self.remembered], past]) / spans
-        return jnp.concatenate([rate, moving.ravel()])
+        return jnp.concatenate([rate, jnp.ravel(moving * self.units)])
 
     def linearised(self, state: jax.Array) -> Callable[[jax.Array], jax.Array]:
         return jax.linearize(self.rate, state)[1]

@@ -50,6 +50,9 @@ ONSET = 0.5
 SETTLED, LONGEST = 1e-6, 1e4
 """Relaxation ends on a step that moves so little mass, or lasts so many of the slowest times."""
 
+MOST_DOUBLINGS = 36
+"""How often its step may double, from the time of one typical exchange between grid cells."""
+
 CROWDED_STEPS, CROWDED_LENGTH = 8, 0.01
 """A local density lags a step behind, and would overshoot. So its steps double only after so many,
 and stay under this share of the time that diffusion takes to cross the grid."""
@@ -105,7 +108,7 @@ def require_stationary(population: Population) -> None:
 
 
 def is_rough(model: Model) -> bool:
-    """Whether a model's stationary density may have corners, which only the chain keeps positive."""
+    """Whether the stationary density may have corners, where only the chain stays positive."""
     return any(term.makes_corners for term in terms_of(model))
 
 
@@ -159,8 +162,9 @@ class DensitySystem(System):
     def vector_field(self, value: float, frame: Mesh) -> DensityVectorField:
         model, nodes = self._nodes(value)
         weights = nodes.weights if nodes.shape else 1.0
-        parts = (Equation(model).heterogeneous(nodes.values), weights, frame)
-        return DensityVectorField(*runtime.on_device(parts, np.dtype(float)), chain=self.chain)
+        parts = Equation(model).heterogeneous(nodes.values), weights, frame
+        equation, weights, frame = runtime.on_device(parts, np.dtype(float))
+        return DensityVectorField(equation, weights, frame, self.chain)
 
     def _nodes(self, value: float) -> tuple[Model, Nodes]:
         population = self._population(value)
@@ -185,7 +189,7 @@ class DensitySystem(System):
         """
         equation = dataclasses.replace(self.vector_field(point.value, point.frame), chain=True)
         state, crowded = np.abs(point.state), bool(self.model.extra_fields_of(LocalDensity))
-        lengths = 2.0 ** np.arange(36)
+        lengths = 2.0 ** np.arange(MOST_DOUBLINGS)
         if crowded:
             most = CROWDED_LENGTH * state.size ** (2 / len(self.shape))
             lengths = np.minimum(np.repeat(lengths, CROWDED_STEPS), most)

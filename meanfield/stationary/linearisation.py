@@ -1,5 +1,6 @@
 """From an equation to its Jacobian, in the form of `numerics.jacobians` that suits its size."""
 
+import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
@@ -10,14 +11,14 @@ import numpy as np
 import scipy
 
 from meanfield.backend import runtime
-from meanfield.backend.programs import Program
+from meanfield.backend.programs import Program, brief
 from meanfield.errors import NotConverged
 from meanfield.numerics import eigenvalues
 from meanfield.numerics.eigenvalues import Spectrum
 from meanfield.numerics.jacobians import Dense, Factorable, Flow, Jacobian
 from meanfield.stationary.balance import SparseParts
 from meanfield.stationary.delays import INSTANT, POINTS, RESOLVED, Delayed, chebyshev, with_past
-from meanfield.stationary.system import Earlier, Scales, VectorField
+from meanfield.stationary.system import RK4_REACH, Earlier, Scales, VectorField
 
 DENSE_SIZE = 1000
 """Up to so many unknowns, a Jacobian that has no exact sparse form is formed whole."""
@@ -28,8 +29,8 @@ ROUNDING = 64 * float(np.finfo(float).eps)
 MOST_PAST = 4096
 """With sparse factors, the past starts with as many points as make about so many unknowns."""
 
-POWER_STEPS, RK4_REACH = 12, 2.8
-"""So many products look for a mode that is faster than RK4's step can take, which is this one."""
+POWER_STEPS = 12
+"""So many products look for a mode that is faster than RK4's step can take."""
 
 
 class Evaluation(NamedTuple):
@@ -50,13 +51,13 @@ class Evaluation(NamedTuple):
 def _evaluation(
     equation: VectorField, state: jax.Array, weights: jax.Array, remembering: jax.Array
 ) -> Evaluation:
-    (rate, sources), scales = equation.rate_after(state, None), equation.scales(state)
+    rate, sources, scales, series = equation.at_rest(state)
     lags = equation.lags()
     known = (remembering & (lags * scales.fading > INSTANT)).astype(state.dtype)
     parts = equation.sparse_parts(state, Earlier(known * sources, known * lags * sources, known))
     moments, pull_back = jax.vjp(equation.moments, state)
     found: Any = rate, known * lags, sources, scales, moments, *pull_back(weights + 0 * moments)
-    return Evaluation._make([*found, equation.series(state), parts])
+    return Evaluation._make([*found, series, parts])
 
 
 def _matrix(equation: VectorField, state: jax.Array) -> jax.Array:
@@ -97,9 +98,7 @@ def evaluated(
     the derivatives are those of an equation without lags, which has the same stationary states.
     """
     weights = np.zeros((2, equation.variable_count)) if weights is None else weights
-    found = Program(_evaluation, effort="modest").often(
-        equation, state, weights, np.bool(remembering)
-    )
+    found = brief(_evaluation).often(equation, state, weights, np.bool(remembering))
     return jax.device_get(found)
 
 
@@ -121,11 +120,12 @@ def jacobian(
     numbers = [leaf for leaf in jax.tree.leaves((found.scales, found.parts)) if leaf.size]
     if not all(np.isfinite(leaf).all() for leaf in numbers):
         raise NotConverged("the drift or its derivative is not finite")
-    whole, whole_state = Delayed.of(equation, state, found.lags, found.sources, points)
+    units = _units_of_past(found, state.size)
+    whole, whole_state = Delayed.of(equation, state, found.lags, found.sources, units, points)
     scales, parts = found.scales, found.parts
     common = whole_state.size, float(scales.slow), ROUNDING * float(scales.typical)
     if parts is not None and not parts.varying_fields:
-        return Factorable(*common, *_sparse(equation, state, found, points))
+        return Factorable(*common, *_sparse(equation, state, found, units, points))
     if whole_state.size <= DENSE_SIZE:
         matrix = np.asarray(Program(_matrix, effort="modest").often(whole, whole_state))
         if not np.isfinite(matrix).all():
@@ -134,8 +134,8 @@ def jacobian(
     if parts is not None:
         at = jax.device_put((whole, whole_state))
         product = functools.partial(Program(_product).often, *at)
-        pieces = _sparse(equation, state, found, points)
-        return Factorable(*common, *pieces, lambda vector: np.asarray(product(vector)))
+        nearly = Factorable(*common, *_sparse(equation, state, found, units, points))
+        return dataclasses.replace(nearly, product=lambda vector: np.asarray(product(vector)))
     return _flow(whole, whole_state, common, with_past(scales, found.lags, points))
 
 
@@ -145,9 +145,9 @@ def spectrum(
     """Return the `count` rightmost eigenvalues at a stationary `state`, which has been `found`.
 
     With delays, the past gets as many points as those need. Modes that are too fast for the most
-    points are left out, and the spectrum says how far it was `searched`.
+    points are left out, unless there are no others. The spectrum says how far it was `searched`.
     """
-    if not (remembered := np.count_nonzero(found.lags)):
+    if not (remembered := int(np.count_nonzero(found.lags))):
         return eigenvalues.rightmost(jacobian(equation, state, found), count, hint)
     for points in _point_counts(state, found):
         padded = None if hint is None else np.pad(hint, (0, points * remembered))
@@ -157,9 +157,9 @@ def spectrum(
         reach = RESOLVED * points / found.lags.max()
         if (resolved := np.abs(modes.values) <= reach)[:count].all():
             break
-    if (modes.growth[~resolved] > 0).any() or not resolved.any():
+    if (modes.growth[~resolved] > 0).any():
         raise NotConverged("a lag is too long, against the period of a mode, to be resolved")
-    modes = modes.only(np.flatnonzero(resolved)[:count])
+    modes = modes.only(np.flatnonzero(resolved | ~resolved.any())[:count])
     return modes._replace(
         vectors=modes.vectors[: state.size],
         searched=min(modes.searched, reach),
@@ -186,7 +186,21 @@ def _point_counts(state: np.ndarray, found: Evaluation) -> list[int]:
     return [n for n in POINTS if n >= max(cheap, default=0)]
 
 
-def _sparse(equation: Any, state: np.ndarray, found: Evaluation, points: int) -> tuple:
+def _units_of_past(found: Evaluation, size: int) -> np.ndarray:
+    """Return the mass that a unit of each source moves in one lag, if that is known, or else 1.
+
+    In these units the past is like the masses, whatever the model's own units are.
+    """
+    if (parts := found.parts) is None:
+        return np.ones(found.lags.size)
+    values = np.abs(parts.rows[:, size : size + found.lags.size])
+    moved = np.abs(parts.columns[:size]).sum(axis=0) @ values
+    return found.lags * np.where(moved > 0, moved, 1)
+
+
+def _sparse(
+    equation: Any, state: np.ndarray, found: Evaluation, units: np.ndarray, points: int
+) -> tuple:
     """Return the matrices of a `Factorable` Jacobian, for a density and the past of its sources.
 
     The parts relate the masses and the earlier values to the rate and the sources. The past gives
@@ -210,9 +224,10 @@ def _sparse(equation: Any, state: np.ndarray, found: Evaluation, points: int) ->
     kept, (slopes, weights) = np.flatnonzero(found.lags), chebyshev(points)
     chosen, lags = sparse.eye_array(count, format="csr")[kept], found.lags[kept]
     rates = sparse.diags_array(1 / lags)
-    driven = sparse.kron(slopes[:, :1], rates @ chosen, "csr")
-    value = sparse.kron(np.eye(points)[-1:], chosen.T, "csr")
-    integral = sparse.kron(weights[None], chosen.T @ sparse.diags_array(lags), "csr")
+    driven = sparse.kron(slopes[:, :1], sparse.diags_array(units[kept] / lags) @ chosen, "csr")
+    read = chosen.T @ sparse.diags_array(1 / units[kept])
+    value = sparse.kron(np.eye(points)[-1:], read, "csr")
+    integral = sparse.kron(weights[None], read @ sparse.diags_array(lags), "csr")
     reading = sparse.block_diag([sparse.eye_array(size), sparse.vstack([value, integral])], "csr")
     past = [driven @ departures, sparse.kron(slopes[:, 1:], rates, "csr")]
     local = sparse.block_array([[local, arrivals @ value], past], format="csc")
@@ -222,7 +237,9 @@ def _sparse(equation: Any, state: np.ndarray, found: Evaluation, points: int) ->
     return local, columns, rows @ reading, blocks, own, growth_row @ reading
 
 
-def _flow(equation: VectorField, state: np.ndarray, common: tuple, scales: Scales) -> Flow:
+def _flow(
+    equation: VectorField, state: np.ndarray, common: tuple[int, float, float], scales: Scales
+) -> Flow:
     """Return a Jacobian that is applied on the device, in float32.
 
     Newton's method takes its residual in float64, and so corrects what that loses.

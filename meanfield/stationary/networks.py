@@ -21,6 +21,7 @@ from meanfield.population import Population
 from meanfield.stationary.delays import Delayed
 from meanfield.stationary.linearisation import evaluated
 from meanfield.stationary.system import (
+    AtRest,
     Earlier,
     Point,
     Scales,
@@ -105,7 +106,10 @@ class NetworkVectorField(VectorField):
             [mean, jnp.sqrt(self._cells(state).var(axis=1) + (LEAST_SPREAD * mean) ** 2 + TINY)]
         )
 
-    def scales(self, state: jax.Array) -> Scales:
+    def at_rest(self, state: jax.Array) -> AtRest:
+        return AtRest(*self.rate_after(state, None), self._scales(state), {})
+
+    def _scales(self, state: jax.Array) -> Scales:
         """Return rates that all follow from the fastest, which is found by the power method."""
 
         def power(direction: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
@@ -158,7 +162,7 @@ class NetworkSystem(System):
         return Point(value, path[-GUESS_SAMPLES // 4 - 1 :].mean(axis=0))
 
     def step_length(self, change: np.ndarray, state: np.ndarray) -> float:
-        """Return the greatest, over the variables, of a `change` against the variable's own size."""
+        """Return the greatest `change` of any variable, against that variable's own size."""
         moved, size = (np.abs(x).reshape(self.lengths.size, -1).mean(1) for x in (change, state))
         return float((moved / np.maximum(size, SMALL * self.lengths)).max())
 
@@ -188,7 +192,8 @@ class NetworkSystem(System):
         size = KICK * (np.abs(point.state) @ np.abs(kick) / (kick @ kick) or self.lengths.min())
         equation, state = self.vector_field(point.value), point.state + size * kick
         found = evaluated(equation, state, remembering=True)
-        start = Delayed.of(equation, state, found.lags, found.sources, RUN_POINTS)
+        units = np.ones(found.lags.size)
+        start = Delayed.of(equation, state, found.lags, found.sources, units, RUN_POINTS)
         path = _path(*start, end, samples, RUN_TOLERANCE)[:, : point.state.size]
         cells, axis = path.reshape(samples + 1, len(self.lengths), -1), self._model.readout_axis
         seen = self._model.variables[axis].observed(jnp.array(cells[:, axis])).real

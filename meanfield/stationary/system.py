@@ -13,6 +13,9 @@ from meanfield.cycles.shooters import Shooter
 from meanfield.equation.equation import Instant, Recalled
 from meanfield.models import Delay
 
+RK4_REACH = 2.8
+"""RK4 is stable for a decay rate up to about this, over its step."""
+
 
 class Earlier(NamedTuple):
     """The past of each number that an equation delays: its `value` one lag ago, and more."""
@@ -35,6 +38,16 @@ class Scales(NamedTuple):
     """One at which all but the slowest modes fade."""
     slow: Any
     """That of the slowest motion that the coefficients show."""
+
+
+class AtRest(NamedTuple):
+    """An equation's values at a state that has always been as it is."""
+
+    rate: jax.Array
+    sources: jax.Array
+    scales: Scales
+    series: dict[str, jax.Array]
+    """What the model's terms would save of that state, such as its flux."""
 
 
 class VectorField(eqx.Module):
@@ -70,11 +83,8 @@ class VectorField(eqx.Module):
         """Return each variable's mean and standard deviation over the cells, as two rows."""
 
     @abc.abstractmethod
-    def scales(self, state: jax.Array) -> Scales: ...
-
-    def series(self, state: jax.Array) -> dict[str, jax.Array]:
-        """Return what the model's terms save of a stationary `state`, such as its flux."""
-        return {}
+    def at_rest(self, state: jax.Array) -> AtRest:
+        """Evaluate it at a `state` that has always been as it is."""
 
     def sparse_parts(self, state: jax.Array, earlier: Earlier) -> Any:
         """Return the `SparseParts` of the Jacobian, or `None` if those are too costly to factor."""

@@ -147,8 +147,8 @@ class MixedDiffusion(Operator):
     def apply(self, masses: Masses) -> Masses:
         if self.stage.hops is None:
             return _net_inflow(self.linear_fluxes(masses))
-        covered, rest = self.linear_fluxes(masses), self._limited_rest(masses)
-        fluxes = materialise(lambda: {i: covered[i] + rest[i] for i in covered}, on_gpu=False)
+        limited = self._limited_fluxes(masses, hopping=True)
+        fluxes = materialise(lambda: limited, on_gpu=False)
         return materialise(lambda: _net_inflow(fluxes), on_gpu=False)
 
     def cfl_rate(self) -> Scalar:
@@ -160,12 +160,12 @@ class MixedDiffusion(Operator):
         Those along the axes may be negative, but not once the method's own are added. The limited
         flux is not linear. By Patankar's trick it becomes a hop from the cell that it draws on.
         """
-        masses = self.stage.density.masses
+        masses, _ = self.stage.density.masses, self._directions  # cached outside the probing loop
         rates = _probed(lambda values: _net_inflow(self.linear_fluxes(values)), masses)
         if self.stage.hops is not None:
             filled = masses > jnp.finfo(masses.dtype).tiny ** 0.5
             per_mass = jnp.where(filled, 1 / jnp.where(filled, masses, 1), 0)
-            for axis, flux in self._limited_rest(masses).items():
+            for axis, flux in self._limited_fluxes(masses, hopping=False).items():
                 for sign, leaving in ((1, flux), (-1, -jnp.roll(flux, 1, axis))):
                     offset = (sign, 0) if axis == 0 else (0, sign)
                     rates[offset] += jnp.where(leaving > 0, leaving, 0) * per_mass
@@ -183,14 +183,19 @@ class MixedDiffusion(Operator):
             found[each.along] += self._flux(each, masses, whole=self.stage.hops is None)
         return dict(found)
 
-    def _limited_rest(self, masses: Masses) -> dict[int, Masses]:
-        """Return by axis the rest of the flux, within what the cell that it leaves can give."""
+    def _limited_fluxes(self, masses: Masses, *, hopping: bool) -> dict[int, Masses]:
+        """Return by axis the flux beyond the diagonal hops, within what its source cell can give.
+
+        With `hopping`, that of the hops is added.
+        """
         found: dict[int, Any] = collections.defaultdict(float)
         for each in self._directions:
-            rest = self._flux(each, masses, whole=True) - self._flux(each, masses, whole=False)
+            hops = self._flux(each, masses, whole=False)
+            rest = self._flux(each, masses, whole=True) - hops
             most = materialise(functools.partial(jnp.multiply, each.cap, masses), on_gpu=False)
             least = -jnp.roll(most, -1, each.along)
-            found[each.along] += jnp.where(rest > most, most, jnp.where(rest < least, least, rest))
+            rest = jnp.where(rest > most, most, jnp.where(rest < least, least, rest))
+            found[each.along] += hops + rest if hopping else rest
         return dict(found)
 
     def _flux(self, direction: Direction, masses: Masses, *, whole: bool) -> Masses:

@@ -185,7 +185,7 @@ class Ring(NamedTuple):
         return Recalled(known * begun, weight * begun)
 
     def _weight(self, time: jax.Array, own: int, numbers: list[jax.Array], last: jax.Array) -> Any:
-        """Return Lagrange's weight for one of the samples with these `numbers`, up to the `last`."""
+        """Return Lagrange's weight for one of the samples in `numbers`, up to the `last`."""
         times = [self._time(number) for number in numbers]
         weight = jnp.where(numbers[own] <= last, 1.0, 0.0)
         for other in (other for other in range(len(numbers)) if other != own):

@@ -157,6 +157,7 @@ class Exits(Term):
         if self.conserves_cells:
             return state._replace(queues=queues)
         absorbs = np.array([number not in self.resets for number in range(len(self.faces))])
+        assert step.equation.survival is not None
         lost = step.equation.survival * jnp.where(absorbs, jnp.stack([*map(jnp.sum, taken)]), 0)
         times = kahan_sum(state.passage_times, (step.time + step.dt / 2) * lost)
         return OffGridMass(kahan_sum(state.absorbed, lost), times, queues)
@@ -264,7 +265,7 @@ class Exits(Term):
         return _without_derivative(cells), RefractoryState(wait, passage), hits
 
     def _series(self, model: Model, absorbed: Any, times: Any, resting: Any) -> dict[str, Any]:
-        """Return the saved series, from the share that each exit `absorbed` and its summed `times`."""
+        """Return the saved series, from each exit's `absorbed` share and summed `times`."""
         found = {"refractory": resting} if self.resets else {}
         if not self.conserves_cells:
             passage = times / absorbed.__array_namespace__().where(absorbed > 0, absorbed, 1)

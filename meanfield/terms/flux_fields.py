@@ -56,7 +56,8 @@ class FluxFields(FieldTerm):
                 end = f"the {flux.end} end" if flux.end else "an end"
                 raise InputError(
                     f"model.fluxes: no cell crosses {end} of {flux.variable}; give it "
-                    f"{flux.end or 'upper'}: absorbing or a reset, or name a periodic variable alone."
+                    f"{flux.end or 'upper'}: absorbing or a reset, or name a periodic variable "
+                    "alone."
                 )
 
     def density_fields(self, stage: Stage) -> dict[str, jax.Array]:

@@ -34,7 +34,7 @@ class Crowding(FieldTerm):
         return None
 
     def density_fields(self, stage: Stage) -> dict[str, jax.Array]:
-        """Return the density at every half cell, as all fields that vary over the grid are given."""
+        """Return the density at every half cell, like any field that varies over the grid."""
         (masses, mesh), model = stage.density, stage.now.model
         values = marginal(masses, *mesh.axes) * (stage.now.surviving / mesh.volume())
         values = jnp.where(values < 0, 0, values)  # as Newton's method may make it

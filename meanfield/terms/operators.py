@@ -104,7 +104,7 @@ class Sparse(eqx.Module):
     def weighted(self, weight: ArrayLike) -> "Sparse":
         """Return the operator with each source's rate multiplied by its `weight`."""
         own = beside(jnp.asarray(weight), self.face) if jnp.ndim(weight) else weight
-        return dataclasses.replace(self, rate=own * self.rate)
+        return dataclasses.replace(self, rate=self.rate * own)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -184,7 +184,7 @@ class Transfer(Operator):
         loss = on_grid(leaving, self.face, masses.shape)
         if not self.lands:
             return -loss
-        back = self.at_once * leaving
+        back = leaving * self.at_once
         return self.landed(back if self.released is None else back + self.released) - loss
 
     def source(self) -> Masses | float:

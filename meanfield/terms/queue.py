@@ -31,7 +31,7 @@ class Queue(NamedTuple):
         return Queue(self.masses - leaving, turn), leaving.sum(0)
 
     def joined(self, masses: jax.Array, first: OnCells, last: OnCells) -> "Queue":
-        """Return the queue with `masses` that are due evenly from the `first` to the `last` time."""
+        """Return the queue with `masses` added, due evenly from the `first` to the `last` time."""
         start, stop = self._spans()
         last = jnp.maximum(last, first + SHORTEST_SPREAD)
         shares = jnp.maximum(jnp.minimum(stop, last) - jnp.maximum(start, first), 0)

@@ -193,3 +193,19 @@ def test_compiled_code_is_dropped_before_the_mappings_run_out(monkeypatch):
     solved(44)
     assert len(psutil.Process().memory_maps(grouped=False)) < mappings
     np.testing.assert_array_equal(solved(41), first)
+
+
+def test_making_room_keeps_what_the_user_has_compiled(monkeypatch):
+    traces = collections.Counter()
+
+    def ours(x):
+        traces["ours"] += 1
+        return x + 1
+
+    theirs = jax.jit(lambda x: traces.update(["theirs"]) or x + 2)
+    monkeypatch.setattr(cache, "folder", None)
+    monkeypatch.setattr(programs, "MAPPED_SHARE", 0)
+    for _ in range(2):
+        programs._make_room.cache_clear()
+        assert programs.Program(ours)(1.0) == 2 and theirs(1.0) == 3
+    assert traces == {"ours": 2, "theirs": 1}

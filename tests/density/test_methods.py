@@ -14,6 +14,7 @@ import meanfield as mf
 from meanfield.backend import runtime
 from meanfield.core.timeline import Interval
 from meanfield.density.methods import METHODS
+from meanfield.density.methods.explicit.transport import Transport
 from meanfield.models import Equations
 from tests.support import first_quick, stepping, toys
 from tests.support.processes import assert_same
@@ -73,6 +74,17 @@ def test_positivity_and_mass(name, window, precision, seed, decades, K, D, turn)
             assert np.min(state.density.masses) >= 0
         assert state.elapsed[0] > 0
         assert abs(np.array(state.density.masses, float).sum() - 1) < 10 * np.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("name", ["paper", "fifth"])
+def test_steps_beyond_the_bound_do_make_masses_negative(monkeypatch, name):
+    """Nothing clips the masses, so the test above rests on the bound alone."""
+    bound = Transport.cfl_rate
+    monkeypatch.setattr(Transport, "cfl_rate", lambda self: bound(self) / 6)
+    flow = stepping.flow(CYLINDER.replace(K=1, turn=2), "fixed", EVERY[name], 1e3, "float32")
+    state = stepping.start(flow, stepping.rough(0, (9, 8), 2), CYLINDER.domain)
+    step = jax.jit(lambda state: flow.step(state, Interval(*np.float32([0, 1e3]))))
+    assert min(np.min((state := step(state)).density.masses) for _ in range(10)) < 0
 
 
 @every_method

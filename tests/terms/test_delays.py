@@ -165,6 +165,7 @@ def test_delayed_inhibition_oscillates_past_its_hopf_point():
     hopf = found.summary["bifurcations"][-1]
 
     def late(sigma, solver=mf.solve, **more):
+        more |= {"estimate_error": False}  # which would count the phase, after 60 cycles
         run = solver(model.replace(sigma=sigma), end=400, save_every=0.25, **more)
         return mf.analysis.rhythm(run.time, run["readout"], discard=300)
 

@@ -41,6 +41,16 @@ def test_correlated_noise(c, settings):
     np.testing.assert_allclose(result["mass"], 1, atol=1e-6)
 
 
+@rows(("c", "cells"), [(0.8, 64)], [(-1, 64), (0.8, [120, 48]), (-0.95, [64, 96])])
+def test_correlated_noise_with_the_implicit_scheme(c, cells):
+    model, grown = read("correlated").replace(c=c), -np.expm1(-2)
+    result = mf.solve(model, end=1, scheme="implicit", grid=mf.Grid(cells))
+    assert covariance(result) == pytest.approx(c * grown, rel=0.02)
+    np.testing.assert_allclose(result.variance[-1], 0.2 + 0.8 * grown, rtol=0.02)
+    assert result["minimum"].min() >= 0
+    np.testing.assert_allclose(result["mass"], 1, atol=1e-6)
+
+
 THREE = Equations(
     variables=dict.fromkeys("xyz", (-5, 5)),
     drift={"x": "-x", "y": "x/2 - y", "z": "-2*z"},
@@ -122,6 +132,9 @@ def test_correlated_noise_in_the_other_commands(float64):
     run = mf.pure_solve(summed, end=1, grid=mf.Grid(40), mode="forward")
     slope = jax.jacfwd(lambda c: run({"c": c})["variance"][-1, 1])(0.5)
     assert slope == pytest.approx(0.3 * (1 - 3 * np.exp(-2)), rel=0.01)
+    run = mf.pure_solve(summed, end=1, scheme="implicit", mode="reverse")
+    slope = jax.grad(lambda c: run({"c": c})["variance"][-1, 1])(0.5)
+    assert slope == pytest.approx(0.3 * (1 - 3 * np.exp(-2)), rel=0.03)
 
 
 @rows(

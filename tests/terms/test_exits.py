@@ -191,6 +191,25 @@ def test_the_stationary_state_of_adapting_cells():
     assert books(state).item() == pytest.approx(1)
 
 
+@rows(("rest", "end"), [(0.2, 2)], [(0, 2), (0.01, 2), (0.2, 30)])
+def test_the_implicit_scheme_with_a_reset_in_two_variables(rest, end):
+    model = Equations(
+        variables={
+            "v": {"range": [-3, 1], "upper": {"reset": 0, "refractory": rest, "jump": {"w": 0.3}}},
+            "w": [0, 3],
+        },
+        drift={"v": "1.5 - v", "w": "-w/2"},
+        diffusion={"v": 0.3, "w": 0.1},
+        initial=ADAPTING.initial,
+    )
+    found, fine = (mf.solve(model, end=end, scheme=name) for name in ("implicit", "fifth"))
+    spread = np.sqrt(fine.variance.values.max(axis=0))
+    assert (abs(found.mean - fine.mean) / spread).max() < found.summary["error"]
+    np.testing.assert_allclose(found["firing_rate"][-1], fine["firing_rate"][-1], rtol=0.01)
+    np.testing.assert_allclose(books(found), 1, atol=1e-5)
+    assert found["minimum"].min() >= 0
+
+
 LEAKY = Equations(
     variables={
         "v": {
@@ -221,8 +240,13 @@ LINE = Equations(
 
 @rows(
     ("scheme", "model", "precision"),
-    [("paper", LEAKY, "float32")],
-    [("fifth", LEAKY, "float64"), ("paper", LINE, "float64"), ("implicit", LINE, "float32")],
+    [("paper", LEAKY, "float32"), ("implicit", LEAKY, "float64")],
+    [
+        ("fifth", LEAKY, "float64"),
+        ("implicit", LEAKY, "float32"),
+        ("paper", LINE, "float64"),
+        ("implicit", LINE, "float32"),
+    ],
 )
 @given(
     seed=st.integers(0, 2**32),

@@ -84,7 +84,7 @@ class RunMoments(NamedTuple):
     def flux_error(
         self, second: "RunMoments", axes: np.ndarray, saves: Any, part: slice, gap: float
     ) -> float:
-        """Return the error of the fluxes on some `axes`, in a `part` of the saves, over their peak."""
+        """Return the fluxes' error over their peak, on some `axes` and in a `part` of the saves."""
         ours, theirs = (np.stack([o.lower_flux, o.upper_flux])[..., axes] for o in (self, second))
         ours, theirs = ours[:, saves][:, part], theirs[:, part]
         return accuracy.estimate(ours, theirs, scale=np.abs(ours).max() + LEAST_FLUX, gap=gap)

@@ -128,7 +128,7 @@ def chain_outflow(generator: Generator, mesh: Mesh) -> Banded:
 
 
 def _weights(along: AxisCoefficients, axis: int, periodic: bool) -> dict[int, jax.Array]:
-    """Return the weights in a cell's outflow of the cells along an axis, by their distance from it."""
+    """Return the weight in a cell's outflow of each cell along an axis, by their distance."""
     (velocity, diffusivity, sloping), count = along, along.velocity.shape[axis]
     steps, tables = _tables(count, periodic, sloping)
     column = [-1 if other == axis else 1 for other in range(velocity.ndim)]

@@ -79,7 +79,7 @@ class Method(abc.ABC):
         """The fewest grid cells to a standard deviation that hold errors to a few percent."""
 
     def require_able(self, model: Model) -> None:
-        """Refuse a model with a term that lacks what the method `needs`, and name one that works."""
+        """Refuse a model whose terms lack what this method `needs`, and name one that works."""
         able = [name for name, method in METHODS.items() if not lacking(model, method.needs)]
         remedy = f"scheme={min(able)}" if able else "simulate"
         for term in lacking(model, self.needs):
@@ -130,7 +130,7 @@ class Method(abc.ABC):
 
     @classmethod
     def named(cls, name: "str | Method", **changes: Any) -> "Method":
-        """Return the scheme of this `name`, such as `"remap"`, or a given one, with any `changes`."""
+        """Return a scheme, given as itself or by a `name` like `"remap"`, with any `changes`."""
         if not isinstance(name, Method):
             require_choice("scheme", name, METHODS)
         method = METHODS[name] if isinstance(name, str) else name

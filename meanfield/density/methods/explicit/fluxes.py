@@ -28,7 +28,7 @@ def upwind(velocity: OnCells, line: Sequence[Masses]) -> list[Masses]:
 
 
 def advective_flux(velocity: OnCells, line: Sequence[Masses], rule: Reconstruction) -> Masses:
-    """Return F = u⁺ρᴱ + u⁻ρᵂ: the velocity times the face value that is reconstructed upwind (C.7)."""
+    """Return F = u⁺ρᴱ + u⁻ρᵂ: the velocity times the upwind value on the face (C.7)."""
     return velocity * rule.face_value(*upwind(velocity, line))
 
 

@@ -14,7 +14,7 @@ Stage = Callable[[float, Callable[[], Masses]], Transport]
 
 
 def ssprk33(u: Transport, stage: Stage, dt: Scalar) -> Masses:
-    """Take one step by the three-stage, third-order method of the paper, from the right side `u`."""
+    """Take one step by the paper's three-stage, third-order method, from the right side `u`."""
     u1 = stage(1, lambda: u.euler(dt))
     u2 = stage(1 / 2, lambda: blend(u.masses, u1.euler(dt), 1 / 4))
     return blend(u.masses, u2.euler(dt), 2 / 3)

@@ -6,7 +6,7 @@ the whole right side, and stores no slopes or fluxes.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -127,7 +127,8 @@ class Transport(NamedTuple):
 
     def euler(self, dt: Scalar) -> Masses:
         """Return the masses after an Euler step. None is negative if dt · `cfl_rate()` ≤ 1."""
-        masses, outflow = self.cells.shifted(0, 0), sum(axis.net_outflow() for axis in self.axes)
+        masses = self.cells.shifted(0, 0)
+        outflow: Any = sum(axis.net_outflow() for axis in self.axes)
         for operator in each_of(self.operators):
             outflow -= operator.apply(self.masses)
         return masses - dt * outflow

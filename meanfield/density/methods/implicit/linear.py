@@ -53,7 +53,8 @@ def _with_returns(generator: Generator, masses: Masses) -> Masses:
     Each such end adds a matrix of rank one for each node, which Sherman and Morrison's formula
     takes in: the solution without it, plus the echo of the mass that returns.
     """
-    cells, returns = np.arange(masses.size, dtype=np.int32).reshape(masses.shape), {}
+    cells = np.arange(masses.size, dtype=np.int32).reshape(masses.shape)
+    returns: dict[Any, jax.Array] = {}
     for part in (part for part in generator.terms if len(part.targets)):
         landing = jnp.where(part.targets == cells, part.hop_rates, 0).sum(0)
         returns[part.face] = returns.get(part.face, 0) + landing
@@ -102,8 +103,9 @@ def _on_host(generator: Generator, right: Masses, *, back: bool) -> Masses:
     ends = [np.broadcast_to(part.sources(shape), part.targets.shape) for part in parts]
     sources = np.concatenate([np.zeros(0, np.int32), *map(np.ravel, ends)])
     targets = jnp.concatenate([np.zeros(0, np.int32), *(part.targets.ravel() for part in parts)])
-    settings = {"shape": shape, "axes": len(generator.up), "dtype": right.dtype, "back": back}
-    solve = functools.partial(_solve, sources=sources, **settings)
+    solve = functools.partial(
+        _solve, sources=sources, shape=shape, axes=len(generator.up), dtype=right.dtype, back=back
+    )
     # As bits, since the thread of a callback would round float64 to JAX's default.
     bits = lax.bitcast_convert_type(values, jnp.uint32)
     like = jax.ShapeDtypeStruct((right.size, *bits.shape[1:]), bits.dtype)
@@ -121,7 +123,7 @@ def _solve(
     dtype: np.dtype,
     back: bool,
 ) -> np.ndarray:
-    """Return the host's side of `_on_host`.
+    """Factor and solve, on the host, the system that `_on_host` has packed into `bits`.
 
     The terms' hops lead from the `sources` to the `targets`.
     """

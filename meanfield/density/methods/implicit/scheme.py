@@ -96,7 +96,7 @@ class Implicit(Method):
 
 
 def _generator(now: Instant, density: Density, terms: TermStep) -> tuple[Generator, Operators]:
-    """Return the whole generator at one stage, and the operators that the terms' part comes from."""
+    """Return the whole generator at one stage, and the terms' operators that are in it."""
     stage = stage_of(now, density)
     own = Generator.of(now, stage.fields, density.mesh)
     hops = list(zip(own.up, own.down, strict=True))

@@ -189,7 +189,7 @@ def _window(shape: Shape, path: jax.Array, share: Scalar, grid: Grid) -> jax.Arr
 
 
 def between(ends: Float[Array, "5 variable 2"], fraction: Scalar) -> Ends:
-    """Return the window at any `fraction` of a step, by Lagrange's polynomial through its quarters."""
+    """Return the window at a `fraction` of a step, by the polynomial through its quarters."""
     nodes = np.linspace(0, 1, 5).tolist()
     weights = [
         jnp.stack([(fraction - other) / (node - other) for other in nodes if other != node]).prod()

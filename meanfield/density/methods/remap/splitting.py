@@ -137,7 +137,7 @@ class Strang:
         return h * chain.hops(chain.FaceTerms(drift / h, diffusion / h**2, rough))[2]
 
     def _shifts(self, axis: int, start: Quarter) -> OnFaces:
-        """Return how far back along the axis each new face began, in the old mesh's cells, by RK3."""
+        """Return how many of the old mesh's cells back along the axis each new face began."""
         span = 2 if axis else 4
         middle, stop = start + span // 2, start + span
         old, new, h = self._mesh(start), self._mesh(stop), -span / 4 * self._dt
