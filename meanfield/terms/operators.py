@@ -58,13 +58,16 @@ class Sparse(eqx.Module):
         """The rate of the hop to each of the `targets`."""
         return self.rate * self.returning * self.shares
 
+    @property
+    def loss_rate(self) -> jax.Array:
+        """The rate at which each source loses its mass, to the `targets` or for good."""
+        return self.hop_rates.sum(0) + self.rate * (1 - self.returning)
+
     def __call__(self, masses: Masses) -> Masses:
         """Return the rate at which it changes the `masses`."""
         own = beside(masses, self.face)
-        moved = self.hop_rates * own
-        gain = jnp.zeros(masses.size, masses.dtype).at[self.targets].add(moved)
-        loss = moved.sum(0) + self.rate * (1 - self.returning) * own
-        return gain.reshape(masses.shape) - on_grid(loss, self.face, masses.shape)
+        gain = jnp.zeros(masses.size, masses.dtype).at[self.targets].add(self.hop_rates * own)
+        return gain.reshape(masses.shape) - on_grid(self.loss_rate * own, self.face, masses.shape)
 
     def leak(self, shape: tuple[int, ...]) -> Masses:
         """Return the rate at which each cell's mass leaves a grid of this `shape`."""
@@ -92,14 +95,14 @@ class Sparse(eqx.Module):
     def matrix(self, shape: tuple[int, ...]) -> Any:
         """Return SciPy's matrix of the whole operator. Like those two, it needs NumPy's arrays."""
         sources, size = self.sources(shape), math.prod(shape)
-        loss = self.hop_rates.sum(0) + self.rate * (1 - self.returning)
         rows = np.append(self.targets, sources)
         places = rows, np.resize(sources, rows.size)
-        return scipy.sparse.csc_array((np.append(self.hop_rates, -loss), places), (size, size))
+        entries = np.append(self.hop_rates, -self.loss_rate)
+        return scipy.sparse.csc_array((entries, places), (size, size))
 
     def without_returns(self) -> "Sparse":
         """Return the operator in which all that departs leaves the grid."""
-        return Sparse(self.rate, self.targets[:0], self.shares[:0], 0.0, self.face)
+        return Sparse(self.loss_rate, self.targets[:0], self.shares[:0], 0.0, self.face)
 
     def weighted(self, weight: ArrayLike) -> "Sparse":
         """Return the operator with each source's rate multiplied by its `weight`."""

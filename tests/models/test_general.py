@@ -52,7 +52,7 @@ def test_a_gaussian_kernel_equals_the_direct_sum(float64, periodic):
         gap = gap - periodic * 4 * np.round(gap / 4)
         height = np.asarray(at[2])[..., None, None, None] - z
         kernels = np.exp(-4 * (gap - 0.3) ** 2), np.sin(np.pi * gap / 2) * height
-        for ours, kernel in zip(sampled(field, mesh, across), kernels, strict=True):
+        for ours, kernel in zip(sampled(field, mesh, across).values(), kernels, strict=True):
             np.testing.assert_allclose(
                 ours, (kernel * masses).sum((3, 4, 5)), atol=1e-6 if periodic else 1e-15
             )
