@@ -4,7 +4,10 @@ import numpy as np
 
 
 def spline(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """The not-a-knot cubic through four or more points with rising `x`."""
+    """Return the values `at` some places of the not-a-knot cubic spline through the points.
+
+    There must be four or more points, with rising `x`.
+    """
     if not (np.isfinite([x, y]).all() and (np.diff(x) > 0).all()):
         raise ValueError("A spline needs finite values at rising times.")
     h, chords = np.diff(x), np.diff(y) / np.diff(x)
@@ -36,7 +39,9 @@ def _tridiagonal(below: list, diagonal: list, above: list, right: list) -> np.nd
 
 
 def peaks(values: np.ndarray, prominence: float) -> np.ndarray:
-    """The indices of peaks from which, on both sides, the values fall so far before rising higher.
+    """Return the indices of the peaks that have at least this `prominence`.
+
+    From such a peak the values fall that far, on both sides, before they rise above it.
 
     A flat peak is counted at its middle.
     """
@@ -50,7 +55,7 @@ def peaks(values: np.ndarray, prominence: float) -> np.ndarray:
 
 
 def _falls(heights: list[float]) -> list[float]:
-    """How far below each height those before it go, back to the last that is higher."""
+    """Return how far the heights before each one dip below it, back to the last higher one."""
     higher: list[tuple[float, float]] = []
     falls = []
     for height in heights:

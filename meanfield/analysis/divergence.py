@@ -15,7 +15,9 @@ class Divergence(NamedTuple):
 def kl_divergence(
     sampled: np.ndarray, expected: np.ndarray, *, error: np.ndarray, least_mass: float
 ) -> Divergence:
-    """Σ p log(p/q) in nats, between the masses `sampled` (p) and `expected` (q) of common bins.
+    """Return the Kullback–Leibler divergence Σ p log(p/q) of two histograms, in nats.
+
+    The masses `sampled` (p) and `expected` (q) are those of the same bins.
 
     An empty bin in p adds nothing. A nearly empty one in q would let a single cell swamp the sum,
     so neighbours are pooled until each holds `least_mass` of q. `error` is the standard error of p.
@@ -29,7 +31,7 @@ def kl_divergence(
 
 
 def _pools(masses: np.ndarray, least: float) -> list[int]:
-    """Where each pool starts. What is left over at the end joins the last one."""
+    """Return where each pool of bins starts. Any left over at the end join the last pool."""
     starts, held = [0], 0.0
     for index, mass in enumerate(masses):
         held += mass

@@ -12,11 +12,23 @@ PLAIN = 0.7
 """A sine that explains this share of what a polynomial leaves is a rhythm beyond doubt."""
 
 CHANCE = 0.05
-"""That noise alone is taken for a rhythm."""
+"""The chance at which noise alone may be taken for a rhythm."""
+
+PERFECT = 0.99
+"""A sine that explains this share is a rhythm even if there are only two cycles of it."""
+
+DEPENDENT, FLAT = 1e-8, 1e-12
+"""Shares that are only rounding: of a basis's largest singular value, and of a signal's power."""
+
+STEADY_PEAK, SAME_PEAK = 0.08, 0.03
+"""Another baseline may move a true period by the first share. Within the second, two agree."""
 
 
 def baselines(time: np.ndarray, degree: int, slower_than: float | None = None) -> np.ndarray:
-    """An orthonormal basis, as columns, of the polynomials and of any waves `slower_than` that."""
+    """Return an orthonormal basis for a recording's baseline, as columns.
+
+    It spans the polynomials of this `degree`, and any waves with a period `slower_than` that.
+    """
     scaled = (time - time.min()) / np.ptp(time)
     basis = np.polynomial.legendre.legvander(2 * scaled - 1, degree)
     if slower_than is None:
@@ -24,11 +36,11 @@ def baselines(time: np.ndarray, degree: int, slower_than: float | None = None) -
     halves = np.arange(1, min(2 * np.ptp(time) / slower_than, time.size / 3, 400))
     basis = np.hstack([basis, np.cos(np.pi * np.outer(scaled, halves))])
     vectors, sizes, _ = np.linalg.svd(basis, full_matrices=False)
-    return vectors[:, sizes > 1e-8 * sizes[0]]
+    return vectors[:, sizes > DEPENDENT * sizes[0]]
 
 
 class Periodogram:
-    """Lomb and Scargle's, with a baseline fitted alongside each sine."""
+    """Lomb and Scargle's periodogram, with a baseline that is fitted alongside each sine."""
 
     def __init__(
         self, time: ArrayLike, values: ArrayLike, trend: int, slower_than: float | None = None
@@ -37,10 +49,13 @@ class Periodogram:
         self._time, values = (np.asarray(x, float)[::thinning] for x in (time, values))
         self._span, self._trends = np.ptp(self._time), baselines(self._time, trend, slower_than)
         self._rest = values - self._trends @ (self._trends.T @ values)
-        self._flat = self._rest @ self._rest <= 1e-12 * (values @ values)
+        self._flat = self._rest @ self._rest <= FLAT * (values @ values)
 
     def peak(self, shortest: float = 0.0, longest: float = np.inf) -> float | None:
-        """The best period, of four samples to two thirds of the record; `None` if at a limit."""
+        """Return the period that explains most, or `None` if that lies at a limit of the search.
+
+        The search runs from four samples to two thirds of the record.
+        """
         most = min(self._time.size / 4, 400, self._span / max(shortest, 1e-300) + 0.25)
         coarse = np.arange(max(1.5, self._span / longest - 0.125), most, 0.125)
         best = int(np.argmax([self._explained(n) for n in coarse])) if coarse.size else 0
@@ -51,13 +66,13 @@ class Periodogram:
         return period if shortest <= period <= longest else None
 
     def share(self, period: float) -> float:
-        """Of what the baseline leaves, that which a sine of this `period` explains."""
+        """Return the share of what the baseline leaves that a sine of this `period` explains."""
         return (
             0.0 if self._flat else self._explained(self._span / period) / (self._rest @ self._rest)
         )
 
     def stands_out(self, period: float) -> bool:
-        """From noise that grows towards long periods as a random walk's does."""
+        """Whether a sine of this `period` stands out from noise like that of a random walk."""
         cycles = self._span / period
         left = self._rest - self._sine(cycles, self._rest)
         faster = np.linspace(1.25 * cycles, min(4 * cycles, left.size / 2.1), 40)
@@ -79,7 +94,7 @@ class Periodogram:
 def dominant_period(
     time: ArrayLike, values: ArrayLike, *, trend: int = 2, least_share: float = 0.0
 ) -> float | None:
-    """The period of the sine that, with a polynomial of degree `trend`, fits the `values` best.
+    """Return the period of the sine that, with a polynomial of degree `trend`, fits best.
 
     It is `None` if that explains less than `least_share` of what the polynomial leaves.
     """
@@ -97,7 +112,7 @@ class Found(NamedTuple):
 def rhythm_within(
     time: np.ndarray, values: np.ndarray, trend: int, shortest: float, longest: float
 ) -> Found:
-    """A rhythm in this range of periods that stands out from noise, whatever is slower."""
+    """Look in a range of periods for a rhythm that stands out from noise, on any baseline."""
     plain = Periodogram(time, values, trend)
     simple = plain.peak()
     simple = simple if simple and shortest <= simple <= longest else None
@@ -109,9 +124,13 @@ def rhythm_within(
     # What is left of a baseline also makes a peak, but one that moves with the cut.
     closer = Periodogram(time, values, trend, 1.35 * period)
     again = closer.peak(period / 1.3, 1.15 * period)
-    if again is None or abs(again / period - 1) > 0.08 or not closer.stands_out(again):
+    if again is None or abs(again / period - 1) > STEADY_PEAK or not closer.stands_out(again):
         return Found()
-    return Found(simple) if simple and abs(simple / again - 1) < 0.03 else Found(again, 1.5 * again)
+    return (
+        Found(simple)
+        if simple and abs(simple / again - 1) < SAME_PEAK
+        else Found(again, 1.5 * again)
+    )
 
 
 def _plain_in_part(time: np.ndarray, values: np.ndarray, period: float) -> bool:
@@ -123,11 +142,11 @@ def _plain_in_part(time: np.ndarray, values: np.ndarray, period: float) -> bool:
 
 
 def rhythm_near(time: np.ndarray, values: np.ndarray, trend: int, *expected: float) -> Found:
-    """One that is near an `expected` period, unless the recording plainly has another."""
+    """Look for a rhythm near an `expected` period, unless the recording plainly has another."""
     plain = Periodogram(time, values, trend)
     period = plain.peak()
     cycles, share = (np.ptp(time) / period, plain.share(period)) if period else (0, 0)
-    if (cycles >= 3 and share >= PLAIN) or (cycles >= 2 and share >= 0.99):
+    if (cycles >= 3 and share >= PLAIN) or (cycles >= 2 and share >= PERFECT):
         return Found(period)
     for centre in expected:
         if (found := rhythm_within(time, values, trend, centre / NEAR, centre * NEAR)).period:

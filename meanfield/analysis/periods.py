@@ -11,6 +11,9 @@ from meanfield.analysis import curves
 NOISE_FLOOR = 1e-4
 """Swings below this fraction of the signal's size are taken for rounding."""
 
+LASTING, LASTING_ONCE = 0.995, 0.95
+"""A swing that keeps this share of the one before is not dying: in general, and among only two."""
+
 
 class Rhythm(NamedTuple):
     period: float | None
@@ -56,14 +59,14 @@ def rhythm(time: ArrayLike, values: ArrayLike, *, discard: float = 0.0) -> Rhyth
 
 
 def _turning_points(values: np.ndarray, prominence: float) -> np.ndarray:
-    """Indices of peaks and troughs in turn, leaving out wiggles smaller than `prominence`."""
+    """Return the indices of peaks and troughs in turn, without wiggles under `prominence`."""
     found = [(index, sign) for sign in (1, -1) for index in curves.peaks(sign * values, prominence)]
     runs = itertools.groupby(sorted(found), key=lambda turn: turn[1])
     return np.array([max(run, key=lambda t: t[1] * values[t[0]])[0] for _, run in runs], int)
 
 
 def _half_way(time: np.ndarray, values: np.ndarray) -> float:
-    """When a swing passes its middle level."""
+    """Return the time at which a swing passes its middle level."""
     progress = (values - values[0]) / (values[-1] - values[0])
     return float(np.interp(0.5, np.maximum.accumulate(progress), time))
 
@@ -73,10 +76,10 @@ def _dying(swings: np.ndarray) -> bool:
     sizes = (swings[1:] + swings[:-1]) / 2  # a rise with a fall, so that a trend cancels
     gap = max(1, (sizes.size - 1) // 2)
     middle, last = sizes[-1 - gap], sizes[-1]
-    if last > middle * 0.995**gap or sizes.argmin() < sizes.size - 1:
+    if last > middle * LASTING**gap or sizes.argmin() < sizes.size - 1:
         return False
     if sizes.size < 3:
-        return bool(last < 0.95 * middle)
+        return bool(last < LASTING_ONCE * middle)
     earlier, later = sizes[-1 - 2 * gap] - middle, middle - last
     if earlier <= later:
         return bool(earlier > later / 2)
@@ -85,6 +88,6 @@ def _dying(swings: np.ndarray) -> bool:
 
 
 def cell_periods(time: ArrayLike, traces: ArrayLike, *, discard: float = 0.0) -> np.ndarray:
-    """The period of each column of `traces` (time × cell); NaN for a cell without a rhythm."""
+    """Return the period of each column of `traces` (time × cell), or NaN if it has no rhythm."""
     periods = [rhythm(time, trace, discard=discard).period for trace in np.asarray(traces).T]
     return np.array(periods, float)

@@ -9,7 +9,7 @@ import scipy
 def remap(
     masses: np.ndarray, edges: np.ndarray, new_edges: np.ndarray, axis: int = 0
 ) -> np.ndarray:
-    """The masses between `new_edges` along `axis`. What lies beyond goes to the outer bins.
+    """Return the masses between `new_edges` along an `axis`. The outer bins take any beyond.
 
     A spline through the cumulative mass makes this exact where edges coincide and fourth order
     elsewhere, so it adds nothing to a second-order error. In near-vacuum it may dip below zero.
@@ -21,7 +21,7 @@ def remap(
 
 
 def to_point_values(masses: np.ndarray, axis: int) -> np.ndarray:
-    """From cell averages to values at the centres, m − δ²m/24, along one axis.
+    """Turn cell averages m into values at the centres, m − δ²m/24, along one axis.
 
     On a cliff the correction is limited to what a cell can give.
     """
@@ -33,7 +33,7 @@ def to_point_values(masses: np.ndarray, axis: int) -> np.ndarray:
 
 
 def to_averages(masses: Any, axis: int, periodic: bool) -> Any:
-    """The reverse, m + δ²m/24, for NumPy's or JAX's arrays."""
+    """Turn values m at the centres into cell averages, m + δ²m/24, in NumPy or in JAX."""
     xp = masses.__array_namespace__()
     lines = xp.moveaxis(masses, axis, 0)
     before, after = (lines[-1:], lines[:1]) if periodic else (lines[:1], lines[-1:])

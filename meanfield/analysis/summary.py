@@ -25,7 +25,7 @@ HEADLINE = (
 
 
 def measures(data: xr.Dataset, config: Mapping[str, Any]) -> dict[str, Any]:
-    """Those measures that apply to the run. One that has no value is `None`."""
+    """Return the measures that apply to a run, such as its period. A missing one is `None`."""
     found = rhythm(data["time"], data["readout"], discard=config["time"]["discard"])
     return found._asdict() | _of_network(data, config)
 

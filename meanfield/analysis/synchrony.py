@@ -16,14 +16,14 @@ class History(NamedTuple):
     squares: Any
     """Each cell's summed squared deviation from its mean."""
     squares_of_mean: Any
-    """The same for the mean over the cells."""
+    """The summed squared deviation of the mean over the cells, from its own mean over time."""
 
     @classmethod
     def empty(cls, shape: tuple[int, ...], dtype: DTypeLike = float) -> Self:
         return cls(*(np.zeros(part, dtype) for part in ((), shape, shape, shape[:-1])))
 
     def extended(self, values: Any) -> "History":
-        """The history with one more sample of each cell."""
+        """Return the history with one more sample of each cell."""
         samples, gap = self.samples + 1, values - self.mean
         weight = self.samples / samples
         return History(
@@ -41,7 +41,9 @@ class History(NamedTuple):
 
 
 def variance_ratio(traces: ArrayLike) -> float:
-    """R = Var_t(mean over cells) / mean over cells of Var_t(cell), for `traces` (time × cell).
+    """Return R = Var_t(mean over cells) / mean over cells of Var_t(cell), from 0 to 1.
+
+    The `traces` are by time and cell.
 
     It is 1 for cells in step and about 1/N for independent ones. It is NaN if the cells stand
     still, but can be high while they all decay together: read it with the amplitude.
@@ -54,7 +56,7 @@ def variance_ratio(traces: ArrayLike) -> float:
 
 
 def coherence(mean: ArrayLike, variance: ArrayLike) -> float:
-    """Komin's ρ = √⟨F² / mean Vᵢ²⟩, from the `mean` F and the `variance` over cells at each time.
+    """Return Komin's ρ = √⟨F² / mean Vᵢ²⟩, from the cells' `mean` F and `variance` by time.
 
     No mean is subtracted, so it stays close to 1, and is 1 for dead cells too.
     """

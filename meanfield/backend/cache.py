@@ -13,10 +13,10 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 MAX_BYTES = 2**30
-"""For JAX's own entries, and as much again for whole programs."""
+"""The most that JAX's own entries in the cache may take. Whole programs may take as much again."""
 
 folder: Path | None = None
-"""That of the whole programs, once the cache is on."""
+"""The folder of the whole programs, once the cache is on."""
 
 
 def enable_cache() -> None:

@@ -20,7 +20,7 @@ CHECKPOINTS = 24
 """The states that each loop keeps in reverse mode. It works the others out again from them."""
 
 BLOCK, BLOCK_CELLS = 8, 2**20
-"""Steps to a block, for up to so many cells. With more, a step takes far longer than the wait."""
+"""A GPU's steps to a block, for up to so many cells. With more, a step far outlasts the wait."""
 
 MOST_ROWS, TABLE_BYTES = 512, 2**22
 

@@ -45,7 +45,7 @@ class Crossing(NamedTuple):
     value: float
     error: float
     slope: float
-    """Of the eigenvalue's real part against the parameter; NaN where the branch turns."""
+    """The slope of the eigenvalue's real part against the parameter; NaN where the branch turns."""
 
     @property
     def period(self) -> float | None:

@@ -32,7 +32,7 @@ class Periodic:
     branches: list[list[Member]] = dataclasses.field(default_factory=list)
     bifurcations: list[Bifurcation] = dataclasses.field(default_factory=list)
     criticality: dict[float, str | None] = dataclasses.field(default_factory=dict)
-    """By each Hopf point's value."""
+    """Whether each Hopf point is supercritical or subcritical, by its value of the parameter."""
     failures: list[str] = dataclasses.field(default_factory=list)
 
     def add(self, members: list[Member]) -> None:

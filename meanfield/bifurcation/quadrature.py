@@ -15,13 +15,13 @@ from meanfield.stationary.continuation import Continuation
 from meanfield.stationary.densities import DensitySystem
 
 AGREEMENT = 0.1
-"""Between the leading growth rates with two counts of nodes, at each end of the range."""
+"""How closely the leading growth rates with two counts of nodes must agree, at the range's ends."""
 
 MOST_UNKNOWNS = 30_000
-"""For a branch with more nodes than were asked for."""
+"""The most unknowns of a branch that has more nodes than were asked for."""
 
 CIRCLE_CELLS = 24
-"""For one phase on many nodes, unless its cells were given."""
+"""The grid cells for one phase on many nodes, unless their number was given."""
 
 NEAR_ZERO = 0.02
 """A growth rate counts as at least this share of the greater one, at the range's other end."""

@@ -9,10 +9,10 @@ from meanfield.errors import DivergenceError, NotConverged
 from meanfield.stationary.continuation import Continuation, Stationary
 
 SAMPLES = 48
-"""To a cycle, at least."""
+"""The fewest samples in each cycle of a direct run."""
 
 MEASURED = 4
-"""Cycles at the end of the run."""
+"""How many cycles at the end of a direct run are measured."""
 
 SETTLED = 0.02
 """A rhythm has settled if its amplitude changes by under this share over those cycles."""

@@ -26,7 +26,7 @@ from meanfield.stationary.system import System
 from meanfield.terms import Ability, require
 
 CELLS = {1: 96, 2: 30, 3: 20, 4: 14}
-"""On each axis of a branch's mesh, by the number of variables."""
+"""The default grid cells on each axis of a branch's mesh, by the number of variables."""
 
 ROUGH_CELLS = 320
 

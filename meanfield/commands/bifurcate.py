@@ -192,7 +192,7 @@ def _cycles(
 def _notes(
     diagram: Diagram, name: str, traced: Mapping[int, rhythms.Cycle], *, cycling: bool
 ) -> list[str]:
-    """It is `cycling` if a bifurcation of cycles was found."""
+    """Return a diagram's warnings. It is `cycling` if a bifurcation of cycles was found."""
     notes, states = list(diagram.failures), diagram.states
     if not diagram.crossings and not notes and not cycling:
         values, stable = [state.point.value for state in states], states[0].spectrum.stable

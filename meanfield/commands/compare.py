@@ -110,7 +110,7 @@ def compare(
 
 
 def _particle_arrays(network: Result) -> xr.Dataset:
-    """The network's moments over time, and its marginals at the end."""
+    """Return the network's moments over time, and its marginals at the end."""
     names: tuple[str, ...] = ("mean", "variance", "mean_error")
     names += tuple(name for name in CROSSINGS if name in network.data)
     arrays = xr.Dataset({f"particles_{name}": network[name] for name in names})
@@ -130,7 +130,7 @@ def _divergences(
     replicas: int,
     least_mass: float,
 ) -> xr.Dataset:
-    """Each network's marginals against the finest density's, on the network's bins."""
+    """Return the divergence of each network's marginals from the finest density's, on its bins."""
 
     def divergence(run: Result, name: str, samples: float) -> tuple[float, float]:
         edges = ladder.edges(run.data, name)
@@ -159,7 +159,7 @@ def _masses(run: Result, name: str, kind: str = "marginal") -> np.ndarray:
 
 
 def _mean_errors(network: Result, densities: Sequence[Result], grids: Sequence[int]) -> xr.Dataset:
-    """The L¹ and L∞ norms over time of each grid's gap from the network's means.
+    """Return the L¹ and L∞ norms over time of each grid's gap from the network's means.
 
     They are relative to the same norm of the root mean square over cells. That is close to the mean
     for a concentration, and unlike the mean it cannot be zero.

@@ -104,7 +104,7 @@ def converge(
 
 
 def _restricted(finest: Result, edges: Sequence[np.ndarray]) -> np.ndarray:
-    """The finest density, averaged over the cells between `edges`."""
+    """Return the finest density, averaged over the grid cells between `edges`."""
     values = finest["density"].values[0]
     for axis, name in enumerate(finest["variable"].values):
         fine = ladder.edges(finest.data, name)
@@ -114,7 +114,7 @@ def _restricted(finest: Result, edges: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _averages(density: Density, time: float, edges: Sequence[np.ndarray]) -> np.ndarray:
-    """Cell averages by three-point Gauss quadrature, which is sixth order."""
+    """Return a density's cell averages by three-point Gauss quadrature, which is sixth order."""
     nodes, weights = np.polynomial.legendre.leggauss(3)
     total = np.zeros([len(axis) - 1 for axis in edges])
     for picks in itertools.product(range(3), repeat=len(edges)):

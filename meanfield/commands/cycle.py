@@ -29,6 +29,9 @@ from meanfield.runs.result import Result
 from meanfield.runs.run import finish, reserve
 from meanfield.storage import layout
 
+WHOLE = 1e-9
+"""A ratio of periods that is this near to a whole number is one."""
+
 
 def cycle(
     model: Model,
@@ -139,7 +142,7 @@ def _forcing_period(population: Population, period: float | None) -> float | Non
     if light is not None and light.shifts:
         raise InputError("light.shifts is not periodic; leave it out.")
     if light is not None and light.shape != "constant":
-        if period is not None and abs(period / light.period - round(period / light.period)) > 1e-9:
+        if period is not None and abs((ratio := period / light.period) - round(ratio)) > WHOLE:
             raise InputError(
                 f"period={period:g} must be a multiple of light.period={light.period:g}."
             )
@@ -157,7 +160,7 @@ def _found(shooter: Shooter, period: float | None) -> Closed:
 
 
 def _record(shooter: Shooter, found: Closed) -> xr.Dataset:
-    """The series, closed by their first values."""
+    """Return an orbit's series, each with its first value repeated at the end."""
     series = {name: np.append(x, x[:1], axis=0) for name, x in found.path.series.items()}
     times = found.orbit.period * np.append(shooter.spans[:, 0], 1)
     record = layout.series(time=times, **{k: series[k] for k in ("mean", "variance", "readout")})

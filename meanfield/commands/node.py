@@ -20,10 +20,10 @@ from meanfield.runs.result import Result
 
 CLOCK = Goodwin(K=0.4, D=0.01)
 CLOCK_MEANS = (0.992962, 1.096618, 1.042164)
-"""At 12 h, from millions of particles."""
+"""The Goodwin model's means at 12 h, from millions of particles."""
 
 BOX_MEANS = (1.009408, 1.099820, 1.037873)
-"""With K = 0.5, at 12 h on the fixed 48³ box, from an independent program of the paper's scheme."""
+"""Its means at 12 h with K = 0.5 on the fixed 48³ box, from an independent program."""
 
 SPRING = Equations(
     variables={"x": [-6, 6]},
@@ -34,12 +34,12 @@ SPRING = Equations(
     initial={"x": {"mean": 2, "variance": 0.1}},
 )
 SPRING_MEANS = (2 * np.exp(-2),)
-"""At time 12. Its coupling moves no mean."""
+"""The exact mean of the linear test model at time 12. Its coupling moves no mean."""
 
 NETWORK = Equations(
     variables={"x": [-6, 6]}, fields={"m": "x"}, drift={"x": "(m - 3*x)/12"}, initial={"x": 2}
 )
-"""Its cells stay alike under any wiring, so it has the same mean."""
+"""A network whose cells stay alike under any wiring, so that it has that mean too."""
 
 SAME = 2e-4
 """The most by which rounding may set two devices apart."""
@@ -100,7 +100,7 @@ TRIALS = (
 
 
 def on_one(trials: Sequence[Trial] = TRIALS) -> Iterator[Verdict]:
-    """On the default device: each against the truth, itself, its resumed self, and the CPU."""
+    """Check each trial on one device: against the truth, a repeat, a resumed run and the CPU."""
     for trial in trials:
         result = trial.run()
         yield trial.against_the_truth(result)
@@ -123,7 +123,7 @@ def on_several(available: int) -> Iterator[Verdict]:
 
 
 def speeds() -> Iterator[str]:
-    """Of a small grid and a large one, against what the memory's measured bandwidth would allow."""
+    """Time a small grid and a large one, against what the memory's bandwidth would allow."""
     on_cpu, memory = runtime.device().platform == "cpu", runtime.device_memory()
     rate = bandwidth(int(min(2**26 if on_cpu else 2**28, memory / 16)))
     yield f"memory bandwidth: {rate / 1e9:,.1f} GB/s"
@@ -139,7 +139,7 @@ def speeds() -> Iterator[str]:
 
 
 def bandwidth(size: int) -> float:
-    """Bytes read and written in a second, for an array of `size` numbers."""
+    """Measure the bytes that are read and written in a second, for an array of `size` numbers."""
     values, negate = jnp.ones(size, jnp.float32), jax.jit(jnp.negative, donate_argnums=0)
     least = np.inf
     for _ in range(4):

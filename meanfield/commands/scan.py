@@ -169,7 +169,7 @@ def _finish(
 def _density_errors(
     problems: Sequence[Problem], schedule: Schedule, found: Mapping[int, Series], dtype: np.dtype
 ) -> dict[int, float]:
-    """The error of each run that was `found`, from coarser runs that are batched in their turn."""
+    """Return the error of each run that was `found`, from coarser runs that are batched too."""
     checks = [Check.of_series(problems[i], schedule, series) for i, series in found.items()]
     errors = {}
     for batch in batched(check.pure() for check in checks):

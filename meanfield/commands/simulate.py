@@ -110,7 +110,7 @@ def run_particles(
     tolerance: float | None = None,
     budget: float = 0.0,
 ) -> Result:
-    """`simulate`, for settings that have been gathered."""
+    """Do what `simulate` does, for settings that have been checked and gathered."""
     model, count, replicas = population.model, population.size, given.replicas
     require_count("particles.replicas", replicas, at_most=2**30)
     require_count("particles.bins", given.bins, at_least=4, at_most=1024)
@@ -174,7 +174,7 @@ def _judge(run: Run, error: float | None, tolerance: float | None, max_step: flo
 
 
 def _about_cells(population: Population, traces: int) -> xr.Dataset:
-    """What does not change about the first `traces` cells of the first replica."""
+    """Return what never changes about the first `traces` cells of the first replica."""
     arrays: dict[str, Any] = {
         f"diversity_{name}": ("cell", population.values(name, 0)) for name in population.laws
     }
@@ -187,7 +187,7 @@ def _about_cells(population: Population, traces: int) -> xr.Dataset:
 def _past_bytes(
     population: Population, schedule: Schedule, given: Sampling, dtype: np.dtype
 ) -> int:
-    """For each cell, with the copy that a burst makes."""
+    """Return the bytes that each cell's delayed past takes, with the copy that a burst makes."""
     wired = population.wiring != AllToAll()
     sources = {delay.source for delay in population.model.extra_fields_of(Delay).values()}
     own = sum(wired or isinstance(source, str) for source in sources)
@@ -207,7 +207,7 @@ def _traced(traces: int | None, count: int, path_bytes: int) -> int:
 def _batch_size(
     population: Population, replicas: int, chunk: int | None, cell_bytes: int, devices: int
 ) -> int:
-    """The replicas in a batch, evened out so that the last batch needs little padding."""
+    """Return how many replicas make a batch, evened out so that the last needs little padding."""
     count, links = population.size, population.links
     if chunk is None:
         chunk = max(1, int(devices * runtime.batch_cells() / (count + links / 8)))

@@ -103,7 +103,7 @@ def solve(
 def run_density(
     problem: Problem, schedule: Schedule, job: Job, search: Search | None = None
 ) -> Result:
-    """`solve`, for settings that have been gathered, and perhaps as one attempt in a `search`."""
+    """Do what `solve` does with gathered settings, perhaps as one attempt in a `search`."""
     with job.opened(solve) as (dtype, earlier):
         schedule = earlier.continued(problem.with_longest_step(schedule), "max_step")
         free = ["time.discard"]
@@ -141,7 +141,7 @@ def run_density(
 def run_quietly(
     problem: Problem, schedule: Schedule, job: Job, search: Search | None = None
 ) -> Result:
-    """A run that keeps its warnings in its result, for a caller that judges them itself."""
+    """Solve, and keep the warnings in the result, for a caller that judges them itself."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)
         return run_density(problem, schedule, job, search)

@@ -27,7 +27,7 @@ class Interval(NamedTuple):
     start: ArrayLike
     length: ArrayLike
     slack: ArrayLike = 0.0
-    """How far a step may go beyond it: up to the next stop that is more than a plain save."""
+    """How far a step may go beyond its end: up to the next stop that is more than a plain save."""
 
     @property
     def middle(self) -> ArrayLike:
@@ -40,10 +40,10 @@ class Stops(NamedTuple):
     times: np.ndarray
     saved: np.ndarray
     firm: np.ndarray
-    """Whether no step may pass over it."""
+    """For each stop, whether no step may pass over it."""
 
     def intervals(self, dtype: np.dtype) -> Interval:
-        """Along a leading axis, the one that ends at each stop. The first has no length."""
+        """Return the interval that ends at each stop, along a leading axis. The first is empty."""
         starts = np.append(0, self.times[:-1])
         firm = self.times[self.firm]
         slack = firm[np.searchsorted(firm, self.times)] - self.times
@@ -63,7 +63,7 @@ class Schedule:
     """Where the run has ended before. Steps landed there, and it was saved."""
     fewest_steps: int = 200
     lands_on_jumps: bool = True
-    """Those of a model's own formulas. A run of release 0.1 numbered its stops without them."""
+    """Whether steps land on the jumps of a model's own formulas. In release 0.1 they did not."""
 
     def __post_init__(self) -> None:
         require_number("time.end", self.end, above=0)
@@ -96,7 +96,7 @@ class Schedule:
 
     @functools.cached_property
     def saves(self) -> np.ndarray:
-        """0, each multiple of `save_every`, the `end`, the `snapshots` and the `earlier_ends`."""
+        """Times to save: 0, multiples of `save_every`, `end`, `snapshots` and `earlier_ends`."""
         count = max(1, math.ceil(self.end / self.save_every - NEARLY_WHOLE))
         # To 15 digits, so that three times 0.1 is the 0.3 that a user would type.
         multiples = [float(f"{index * self.save_every:.15g}") for index in range(count)]
@@ -107,7 +107,7 @@ class Schedule:
         )
 
     def stops(self, switches: np.ndarray) -> Stops:
-        """The saves, and those `switches` that fall between them by more than rounding."""
+        """Return the saves, and those `switches` that fall between them by more than rounding."""
         saves, switches = self.saves, np.unique(switches[(switches > 0) & (switches < self.end)])
         after, tolerance = np.searchsorted(saves, switches), SAME_TIME * self.end
         clear = np.minimum(saves[after] - switches, switches - saves[after - 1]) > tolerance
@@ -122,11 +122,11 @@ class Schedule:
         return {int(np.abs(self.saves - wanted).argmin()) for wanted in self.snapshots}
 
     def limited(self, dt: float) -> "Schedule":
-        """With steps of at most `dt`, unless the user has chosen them."""
+        """Return the schedule with steps of at most `dt`, unless the user has chosen them."""
         return dataclasses.replace(self, max_step=self.max_step or min(self.dt_max, dt))
 
     def history(self) -> dict[str, Any]:
-        """What a run that is resumed takes over from this one."""
+        """Return what a resumed run takes over from this one."""
         return {"earlier_ends": self.earlier_ends, "lands_on_jumps": self.lands_on_jumps}
 
     def describe(self) -> dict[str, Any]:

@@ -39,7 +39,7 @@ class Member(NamedTuple):
 
     found: Closed
     multipliers: np.ndarray
-    """Without the 1 of a shift in time."""
+    """The Floquet multipliers, without the 1 that a shift in time gives."""
 
     @property
     def value(self) -> float:

@@ -19,7 +19,7 @@ from meanfield.numerics import accuracy
 DOUBTFUL_PERIOD = 0.005
 """A relative error in the period that is warned of."""
 DOUBTFUL = 0.05
-"""The same, for the amplitude, a multiplier and the phase response."""
+"""An error that is warned of in the amplitude, a multiplier or the phase response."""
 MOST_HALVINGS = 5
 """How often the step of cells may be halved."""
 NOISE = 1e-6
@@ -43,7 +43,7 @@ class Measures(NamedTuple):
 
     found: Closed
     multipliers: np.ndarray
-    """Without the 1 of a shift in time."""
+    """The Floquet multipliers, without the 1 that a shift in time gives."""
     response: Response | None
 
     @property

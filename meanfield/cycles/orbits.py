@@ -22,13 +22,13 @@ from meanfield.numerics.newton import Correction, Residual, newton
 
 DENSE_SIZE = 120
 CENTRAL_SIZE = 10_000
-"""Beyond this, multipliers come from one-sided differences, which are good to about 1e-4."""
+"""With more unknowns, multipliers come from one-sided differences, good to about 1e-4."""
 CENTRAL_NUDGE = 1e-6
 NONLINEAR = 1e-2
 """By so much may products fail to add up, against the largest multiplier or 1."""
 NEWTON_STEPS = 12
 JUMP = 1000
-"""The largest that is put down to the grid, in tolerances."""
+"""The largest gap in an orbit that is put down to the grid's jumps, in tolerances."""
 WORST = 30
 """Newton's method gives up on a gap that is so many times its least so far."""
 LONGEST_CHANGE, LONGEST_STRETCH = 0.3, 0.2
@@ -56,7 +56,7 @@ class Orbit(NamedTuple):
     state: np.ndarray
     period: float
     value: float = 0.0
-    """Of the parameter that a branch follows."""
+    """The value of the parameter that a branch follows."""
 
 
 class Closed(NamedTuple):

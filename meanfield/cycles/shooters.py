@@ -31,13 +31,16 @@ from meanfield.population.probing import has_noise
 from meanfield.terms import Ability, require, special_terms
 
 MOST_STEPS = 2**20
-"""In one period."""
+"""The most steps in one period."""
+
+SPARE_STEPS = 1.1
+"""A period that needs more steps gets this many times what its worst step asks for."""
 
 
 class Path(NamedTuple):
     end: np.ndarray
     series: dict[str, np.ndarray]
-    """At the start of each span."""
+    """The series that a run would save, at the start of each span."""
 
 
 class Shooter(abc.ABC):
@@ -49,7 +52,7 @@ class Shooter(abc.ABC):
     """
 
     samples: int
-    """The spans of a period."""
+    """The number of spans into which a period is cut."""
     tolerance: float
     """The gap, between a state and its image, at which an orbit is closed."""
     nudge: float
@@ -67,13 +70,13 @@ class Shooter(abc.ABC):
         self.population, self.forced, self.model = population, forced, population(value).model
         self.stepper = functools.lru_cache(4)(self._stepper)
         self.steps = 1
-        """In each span."""
+        """The number of steps in each span."""
         self.shots = 0
         times = np.linspace(0, 1, self.samples + 1)
         if forced:
             times = population(value).stops(Schedule(forced, forced / self.samples)).times / forced
         self.spans = np.column_stack([times[:-1], np.diff(times)])
-        """The start and the length of each, in periods."""
+        """The start and the length of each span, in periods."""
         self._compiled: Callable | None = None
         refusal = "A periodic orbit cannot be found with {}; use solve or simulate."
         require(self.model, Ability.ORBIT, refusal)
@@ -110,7 +113,7 @@ class Shooter(abc.ABC):
             strain = path.series["strain"].max() if np.isfinite(path.end).all() else np.nan
             if strain <= 1:
                 return path
-            self.steps = math.ceil(self.steps * (1.1 * strain if strain < 8 else 4))
+            self.steps = math.ceil(self.steps * (SPARE_STEPS * strain if strain < 8 else 4))
         raise NotConverged("the run diverged, or needs over a million steps in a period")
 
     @property

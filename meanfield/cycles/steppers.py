@@ -113,7 +113,7 @@ class DensityStepper(Stepper):
     ends: Ends
     """The window, as far as it stands still."""
     weights: jax.Array
-    """Of the nodes. Each one's mass is set to its weight, or it would have a multiplier of 1."""
+    """The nodes' weights. Each node's mass is set to its own, or it would add a multiplier of 1."""
     shape: tuple[int, ...] = eqx.field(static=True)
     grid: Grid = eqx.field(static=True)
     method: Method = eqx.field(static=True)

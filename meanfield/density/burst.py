@@ -18,7 +18,7 @@ class Burst(NamedTuple):
 
     state: State
     stops: jax.Array
-    """How many it has reached."""
+    """How many of the stops were reached."""
     steps: jax.Array
     seen: Observation
     """A row for each stop. Only those that were reached and are saved hold anything."""

@@ -35,9 +35,9 @@ class Limits(NamedTuple):
     """How long a step may be, as rates: unlike an infinite time, a rate of 0 has a derivative."""
 
     cfl_rate: Scalar
-    """The method needs dt · cfl_rate ≤ 1. This is the rate at the start of the step."""
+    """The method needs dt · cfl_rate ≤ 1. This is that rate at the start of the step."""
     rate: Scalar
-    """Whatever else it knows beforehand, such as how long the window can keep its velocity."""
+    """Any other limit known beforehand, such as how long the window can keep its velocity."""
 
 
 class Attempt(NamedTuple):
@@ -45,10 +45,10 @@ class Attempt(NamedTuple):
 
     density: Density
     cfl_rate: Scalar
-    """The greatest that the step met."""
+    """The greatest CFL rate that any stage of the step met."""
     memory: Any = None
     error: Scalar | float = 0.0
-    """As a multiple of what is tolerated."""
+    """The step's own estimate of its error, as a multiple of what is tolerated."""
     blend_rate: Scalar | float = 0.0
     """Saves may be interpolated within steps like this one that are under 1/blend_rate long."""
     taken: dict[str, list[Array]] = {}  # noqa: RUF012

@@ -78,7 +78,7 @@ class Flow(eqx.Module):
     grid: Grid = eqx.field(static=True)
     method: Method = eqx.field(static=True)
     block: int = eqx.field(static=True, default=1)
-    """See `loops.repeat`."""
+    """How many steps a GPU takes before it asks whether to go on: see `loops.repeat`."""
 
     def start(self, density: Density) -> State:
         """Return the state at time 0."""

@@ -34,7 +34,7 @@ class Problem:
 
     population: Population
     grid: Grid
-    """With the cells of every axis filled in."""
+    """The grid, with the number of cells on every axis filled in."""
     scheme: Method
 
     def __post_init__(self) -> None:

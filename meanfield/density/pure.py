@@ -34,7 +34,7 @@ class PureSolve(eqx.Module):
     stops: tuple[Interval, np.ndarray]
     """The interval that leads to each stop, and whether that is saved."""
     saves: np.ndarray
-    """The numbers of the stops that are."""
+    """The numbers of the stops that are saved."""
     mode: str = eqx.field(static=True)
     detailed: bool = eqx.field(static=True, default=False)
     """Whether the series include what an estimate of the error needs."""

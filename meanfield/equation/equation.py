@@ -23,7 +23,7 @@ TIME_SCALE = "time_scale"
 """A value that any model's cells can have. It divides their drift and their diffusion."""
 
 CALCULI = {"ito": 0.0, "stratonovich": 0.5, "kinetic": 1.0}
-"""Where in a step each reads the noise. With the kinetic drift f, the flux is fρ − D ∂ρ."""
+"""Where in a step each calculus reads the noise. The kinetic drift f has the flux fρ − D ∂ρ."""
 
 _ACROSS = CALCULI | {"kinetic": 0.0}
 """The same for the noise that another variable shares. The kinetic form is only along each axis."""
@@ -71,7 +71,7 @@ class Equation(eqx.Module):
     fluctuations: Mapping[str, jax.Array] = eqx.field(default_factory=dict)
     """Each fluctuation's η over the present step."""
     past: Past | None = None
-    """Without one, what is delayed has its present value, as in a stationary state."""
+    """What delays remember. Without it they give present values, as in a stationary state."""
     survival: Scalar | None = None
     """The share of the population that a density's masses stand for, if they sum to 1."""
 

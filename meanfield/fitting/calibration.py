@@ -9,6 +9,9 @@ import numpy as np
 
 from meanfield.analysis.periodogram import baselines
 
+FLAT = 1e-14
+"""A mean whose rhythm has under this share of its power is not scaled up to meet the data."""
+
 
 class Prediction(NamedTuple):
     rhythm: jax.Array
@@ -17,7 +20,7 @@ class Prediction(NamedTuple):
 
 
 class Calibration(eqx.Module):
-    """data(t) ≈ scale · mean(shift + t/stretch) + baseline(t).
+    """How a model's mean maps to the data: data(t) ≈ scale · mean(shift + t/stretch) + baseline(t).
 
     A `clock` holds the shift, in `period`s of the model, and the logarithm of the stretch. The
     scale and the baseline are linear, and are solved for at every evaluation.
@@ -54,7 +57,7 @@ class Calibration(eqx.Module):
         if self.trends is None:
             return Prediction(curve, 0 * curve, jnp.ones(()))
         wiggle = curve - self.trends @ (self.trends.T @ curve)
-        scale = wiggle @ self.data / (wiggle @ wiggle + 1e-14 * (curve @ curve) + 1e-300)
+        scale = wiggle @ self.data / (wiggle @ wiggle + FLAT * (curve @ curve) + 1e-300)
         return Prediction(
             scale * curve, self.trends @ (self.trends.T @ (self.data - scale * curve)), scale
         )
@@ -64,7 +67,7 @@ class Calibration(eqx.Module):
         return self.data - rhythm - baseline
 
     def best_shift(self, mean: np.ndarray, stretch: float) -> float:
-        """The best of many starting phases. Those that need the signal upside down do not count."""
+        """Return the best of many starting phases, of those that leave the signal upright."""
 
         def misfit(shift: jax.Array) -> jax.Array:
             clock = jnp.stack([shift, jnp.log(stretch)])
@@ -78,7 +81,7 @@ class Calibration(eqx.Module):
 
 
 def _cubic(values: jax.Array, positions: jax.Array) -> jax.Array:
-    """Lagrange's cubic through the four nearest of evenly spaced `values`."""
+    """Interpolate evenly spaced `values` by Lagrange's cubic through the four nearest."""
     positions = jnp.clip(positions, 0, len(values) - 1)
     first = jnp.clip(jnp.floor(positions) - 1, 0, len(values) - 4)
     a, b, c, d = (values[first.astype(int) + i] for i in range(4))

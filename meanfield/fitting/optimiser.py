@@ -18,6 +18,15 @@ from meanfield.fitting.calibration import Calibration
 FIRST_RADIUS = 0.4
 LAST_STEP = 1e-4
 
+LEAST_GAIN = 1e-3
+"""The fit has converged once a full step promises less than this share of the loss."""
+
+CLOCK_REACH = (0.25, 0.1)
+"""How far one step may move the clock: its shift in periods, and the logarithm of its stretch."""
+
+INSIDE = 0.99
+"""A search within a box starts no further than this share of the way to a wall."""
+
 
 class Iterate(NamedTuple):
     point: np.ndarray
@@ -29,11 +38,11 @@ class Iterate(NamedTuple):
 
 
 Run = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""The mean and its slopes, at the free parameters' coordinates."""
+"""Runs the model at the free parameters' coordinates, and returns its mean and the slopes."""
 
 
 def linearised(calibration: Calibration, at: Iterate, point: jax.Array) -> jax.Array:
-    """The residuals at `point`, with the model's mean extrapolated from `at`."""
+    """Return the residuals at a `point`, with the model's mean extrapolated from `at`."""
     return calibration.residuals(at.mean + at.slopes @ (point - at.point)[:-2], point[-2:])
 
 
@@ -64,7 +73,9 @@ def _best_within(
         return optax.apply_updates(angles, change), state, best, least
 
     # The sine keeps the search in its box. It starts off the walls, where it has no slope.
-    start = jnp.arcsin(jnp.clip((at.point - middle) / jnp.where(half > 0, half, 1), -0.99, 0.99))
+    start = jnp.arcsin(
+        jnp.clip((at.point - middle) / jnp.where(half > 0, half, 1), -INSIDE, INSIDE)
+    )
     _, _, best, _ = jax.lax.fori_loop(0, 80, step, (start, solver.init(start), start, loss(start)))
     return middle + half * jnp.sin(best)
 
@@ -84,17 +95,17 @@ def minimise(
     iterations: int,
     report: Callable[[Iterate], None],
 ) -> tuple[Iterate, int, bool]:
-    """The best iterate, the runs that it took, and whether it converged."""
+    """Fit by a trust region. Return the best iterate, the runs taken, and whether it converged."""
     radius = FIRST_RADIUS
 
     def search(at: Iterate, radius: float) -> np.ndarray:
-        reach = np.append(np.full(at.point.size - 2, radius), [0.25, 0.1])
+        reach = np.append(np.full(at.point.size - 2, radius), CLOCK_REACH)
         box = np.maximum(bounds[0], at.point - reach), np.minimum(bounds[1], at.point + reach)
         with jax.numpy_dtype_promotion("standard"):  # Optax mixes integer types
             return np.asarray(_best_within(calibration, at, *box))
 
     def clocked(at: Iterate) -> Iterate:
-        """With the clock set right for this very mean, which needs no new run."""
+        """Return the iterate with the clock that best suits its mean. That needs no new run."""
         if not np.isfinite(at.loss):
             return at
         return min(
@@ -109,7 +120,7 @@ def minimise(
         point = min(candidates, key=functools.partial(_loss, calibration, best))
         step = np.abs(point - best.point)[:-2].max()
         promised = best.loss - float(_loss(calibration, best, point))
-        if step < LAST_STEP or promised < 1e-3 * best.loss * min(1, radius / FIRST_RADIUS):
+        if step < LAST_STEP or promised < LEAST_GAIN * best.loss * min(1, radius / FIRST_RADIUS):
             return best, count, True
         trial = clocked(evaluated(calibration, point, *run(point[:-2])))
         gain = (best.loss - trial.loss) / promised

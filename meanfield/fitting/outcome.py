@@ -15,11 +15,14 @@ from meanfield.fitting.optimiser import Iterate
 from meanfield.fitting.starting import Box, Start
 from meanfield.fitting.unknowns import Unknowns
 
+AT_BOUND = 5e-3
+"""A parameter whose coordinate is this near to a bound is warned of."""
+
 
 def outcome(
     calibration: Calibration, best: Iterate, box: Box, unknowns: Unknowns, trend: int
 ) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
-    """The result's arrays, its findings and its warnings."""
+    """Return a fit's arrays, its findings and its warnings."""
     names, count, data = unknowns.names, len(unknowns.names), calibration.data
     predicted = jax.jit(Calibration.predict)(calibration, best.mean, best.point[-2:])
     rhythm, baseline, scale = map(np.asarray, predicted)
@@ -31,7 +34,7 @@ def outcome(
         jacobian, residuals, 0 if trends is None else trends.shape[1] + 1
     )
     errors = np.sqrt(np.diag(covariance))[:count] * unknowns.slopes(best.point[:count])
-    at_bound = np.minimum(best.point - box[0], box[1] - best.point) < 5e-3
+    at_bound = np.minimum(best.point - box[0], box[1] - best.point) < AT_BOUND
     notes = uncertainty.warnings(names, covariance, at_bound)
 
     # Against the trend alone, which would flatter any fit to a fading recording.
@@ -64,7 +67,7 @@ def outcome(
 def about_the_rhythm(
     start: Start, period_range: Sequence[float] | None, calibrate: bool
 ) -> list[str]:
-    """What a user should know of the search for the data's period."""
+    """Return what a user should know of the search for the data's period."""
     (period, slower_than), own = start.rhythm, start.own_period
     if period is None and period_range is not None:
         return [f"The data show no rhythm of {period_range[0]:g} to {period_range[1]:g} h."]

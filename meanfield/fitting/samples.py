@@ -10,11 +10,14 @@ from meanfield.core.refusals import require_range
 from meanfield.errors import InputError
 from meanfield.readers.tables import Recording, read_block
 
+STRAIGHT = 1 - 1e-7
+"""A signal whose correlation with the time is over this is a straight line."""
+
 
 def selected(
     data: Any, table: Mapping[str, Any], span: Sequence[float] | None, unknowns: int
 ) -> tuple[Recording, dict[str, Any]]:
-    """The finite samples of `data` within the `span`, in order, if they are enough to fit.
+    """Return the finite samples of `data` within the `span`, in order. Too few are refused.
 
     Also returned is what to tell the user of them.
     """
@@ -42,7 +45,7 @@ def selected(
             f"The data have {time.size} samples{' in time_range' * (span is not None)}, and this "
             f"fit needs {unknowns + 4} or more."
         )
-    if not np.ptp(values) or abs(np.corrcoef(time, values)[0, 1]) > 1 - 1e-7:
+    if not np.ptp(values) or abs(np.corrcoef(time, values)[0, 1]) > STRAIGHT:
         raise InputError(
             f"The signal {recording.name[:40]!r} is a straight line, like a count of frames; "
             "choose another with column=NAME."

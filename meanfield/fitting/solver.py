@@ -23,7 +23,7 @@ from meanfield.runs.journal import Journal, Part
 class Solver:
     make: Callable[[Schedule], PureSolve | PureSimulate]
     names: tuple[str, ...]
-    """Of the model's variables."""
+    """The names of the model's variables."""
     unknowns: Unknowns
     readout: str | None
     precision: str
@@ -64,7 +64,7 @@ class Solver:
             return self.journal.kept(name, inputs, lambda: jax.device_get(run(point)))
 
     def warnings(self, error: float | None) -> list[str]:
-        """Those of the latest run."""
+        """Return the warnings of the latest run."""
         return self._run.warnings(self.series, error)
 
     def _mean(self, run: Any, point: jax.Array) -> tuple[jax.Array, tuple]:

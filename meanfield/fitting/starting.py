@@ -15,18 +15,21 @@ from meanfield.fitting.solver import Solver
 from meanfield.readers.tables import Recording
 
 SAVES = 32
-"""To a cycle. Cubics between them are good to about 1e-4 of the swing."""
+"""Saves in each cycle. Cubics between them are good to about 1e-4 of the swing."""
 
 STRETCH = 1.2
 """How far the clock's rate may move from the one that matches the two periods at the start."""
 
 MOST_SHIFT = 1.5
-"""In periods."""
+"""How far the model's clock may be shifted against the data's, in periods."""
 
 DAY = 24.0
-"""Where a rhythm is looked for if there is none near the model's own, whose unit may be any."""
+"""The period to look near if no rhythm is near the model's own, whose unit may not be hours."""
 
 Box = tuple[np.ndarray, np.ndarray]
+
+PARALLEL = 0.999
+"""A parameter only stretches time if its slope has this cosine with that of a stretch."""
 
 
 class Start(NamedTuple):
@@ -34,7 +37,7 @@ class Start(NamedTuple):
     first: Iterate
     box: Box
     rhythm: Found
-    """That of the data."""
+    """The rhythm that was found in the data."""
     own_period: float | None
 
 
@@ -47,7 +50,7 @@ def start(
     calibrate: bool,
     timed: bool,
 ) -> Start:
-    """If the fit is `timed`, the model keeps the data's clock."""
+    """Return where a fit starts. If it is `timed`, the model keeps the data's clock."""
     unknowns, time = solver.unknowns, recording.time - (0 if timed else recording.time[0])
     point, span = unknowns.start, time[-1]
 
@@ -93,10 +96,13 @@ def start(
 
 
 def _pace_setter(mean: np.ndarray, slopes: np.ndarray) -> tuple[int, float] | None:
-    """A parameter that only stretches time, and the logarithm of the stretch per unit of it."""
+    """Find a parameter that only stretches time, if there is one.
+
+    Return its place, and the logarithm of the stretch for each unit of it.
+    """
     stretching = -np.arange(mean.size) * np.gradient(mean, edge_order=2)
     for index, slope in enumerate(slopes.T):
-        if abs(slope @ stretching) > 0.999 * np.linalg.norm(slope) * np.linalg.norm(stretching):
+        if abs(slope @ stretching) > PARALLEL * np.linalg.norm(slope) * np.linalg.norm(stretching):
             return index, float(slope @ stretching / (stretching @ stretching))
     return None
 

@@ -6,10 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 TRADE_OFF = 0.95
+"""Two parameters whose errors have this correlation cannot be told apart."""
+
+UNDETERMINED = 1e-8
+"""Singular values count as at least this share of the largest, so that each error is finite."""
 
 
 def covariance(jacobian: np.ndarray, residuals: np.ndarray, linear: int) -> np.ndarray:
-    """σ²(JᵀJ)⁻¹, beside `linear` coefficients that were eliminated.
+    """Return the covariance σ²(JᵀJ)⁻¹ of a fit that has also set so many `linear` coefficients.
 
     Neighbouring residuals of a recording are alike, so there are fewer independent ones than
     samples. This allows for that as for a first-order autoregression.
@@ -21,7 +25,7 @@ def covariance(jacobian: np.ndarray, residuals: np.ndarray, linear: int) -> np.n
     variance = residuals @ residuals / (count - unknowns - linear)
     variance = variance * (1 + autocorrelation) / (1 - autocorrelation)
     _, singular_values, directions = np.linalg.svd(jacobian, full_matrices=False)
-    singular_values = np.maximum(singular_values, 1e-8 * singular_values[0] + 1e-100)
+    singular_values = np.maximum(singular_values, UNDETERMINED * singular_values[0] + 1e-100)
     return (variance + 1e-200) * (directions.T / singular_values**2) @ directions
 
 
@@ -31,7 +35,7 @@ def correlation(covariance: np.ndarray) -> np.ndarray:
 
 
 def warnings(names: Sequence[str], covariance: np.ndarray, at_bound: np.ndarray) -> list[str]:
-    """Warnings about the free parameters, whose coordinates come first in the `covariance`."""
+    """Return warnings about the free parameters, which come first in the `covariance`."""
     related, notes = correlation(covariance), []
     for (i, first), (j, second) in itertools.combinations(enumerate(names), 2):
         if abs(related[i, j]) > TRADE_OFF:

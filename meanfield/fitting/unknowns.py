@@ -12,7 +12,11 @@ from meanfield.models import Model
 
 
 class Unknowns:
-    """The logarithm of a parameter that stays positive, and thirds of its range for any other."""
+    """The free parameters of a fit, and the coordinates in which they are searched.
+
+    That of a parameter which stays positive is its logarithm. For any other it is thirds of its
+    range.
+    """
 
     def __init__(
         self, model: Model, free: str | Sequence[str], bounds: Mapping[str, Sequence[float]]
@@ -36,7 +40,7 @@ class Unknowns:
         }
 
     def slopes(self, point: np.ndarray) -> np.ndarray:
-        """Each parameter's derivative in its coordinate."""
+        """Return each parameter's derivative in its coordinate."""
         return np.where(self._log, np.exp(point * self._log), self._unit)
 
     def _encoded(self, values: np.ndarray) -> np.ndarray:

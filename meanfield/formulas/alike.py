@@ -12,11 +12,11 @@ import numpy as np
 from meanfield.formulas.expressions import Expression, Operation, evaluate
 
 Column = Callable[[Sequence[Expression]], Any]
-"""The values of some names and numbers, along a leading axis."""
+"""Gives the values of some names and numbers, along a leading axis."""
 
 
 def together(formulas: Sequence[Expression], column: Column, like: jax.Array) -> jax.Array:
-    """The `formulas` along a leading axis, each in the shape of `like`."""
+    """Evaluate the `formulas` along a leading axis, each in the shape of `like`."""
     groups: dict[Expression, list[int]] = collections.defaultdict(list)
     for number, formula in enumerate(formulas):
         groups[_form(formula, itertools.count())].append(number)
@@ -30,7 +30,7 @@ def together(formulas: Sequence[Expression], column: Column, like: jax.Array) ->
 
 
 def _form(formula: Expression, slots: Iterator[int]) -> Expression:
-    """The formula with a numbered slot for each of its `_leaves`."""
+    """Return the formula with a numbered slot in place of each of its `_leaves`."""
     if not isinstance(formula, Operation):
         return str(next(slots))
     free = _free(formula)
@@ -45,6 +45,6 @@ def _leaves(formula: Expression) -> list[Expression]:
 
 
 def _free(operation: Operation) -> tuple[Expression, ...]:
-    """The arguments, but for a number as an exponent, which decides how a power is taken."""
+    """Return the arguments, but not a number as an exponent: that decides how a power is taken."""
     fixed = operation.name == "power" and isinstance(operation.arguments[1], float)
     return operation.arguments[:1] if fixed else operation.arguments

@@ -15,9 +15,9 @@ class Unfolding:
     def __init__(self, sources: Collection[str], constants: Collection[str]):
         self._sources, self.constants = sources, set(constants)
         self.delays: dict[str, tuple[str, Expression]] = {}
-        """By the new name: one of the `sources`, and its lag."""
+        """For each new name, the one of the `sources` that it delays, and its lag."""
         self.definitions: dict[str, Expression] = {}
-        """Without delays, in an order in which each uses only those before it."""
+        """The named formulas without their delays. Each uses only those before it."""
         self._names: dict[tuple[str, Expression], str] = {}
 
     def define(self, key: str, name: str, tree: Expression) -> None:
@@ -26,7 +26,7 @@ class Unfolding:
             self.constants.add(name)
 
     def plain(self, key: str, tree: Expression) -> Expression:
-        """The formula that was given under `key`, with names for what it delays."""
+        """Return the formula that was given under `key`, with names for what it delays."""
         if not isinstance(tree, Operation):
             return tree
         parts = tuple(self.plain(key, part) for part in tree.arguments)

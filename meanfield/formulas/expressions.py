@@ -22,7 +22,7 @@ MAX_DEPTH = 100
 
 
 def _raised(base: Any, exponent: Any) -> jax.Array:
-    """base^exponent. A negative base needs a whole exponent."""
+    """Return base^exponent. A negative base needs a whole exponent."""
     base = _real(base)
     if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64:
         return base ** int(exponent)
@@ -111,7 +111,7 @@ DELAY = "delay"
 
 
 def parse(key: str, text: object, known: Collection[str], *, delays: bool = False) -> Expression:
-    """The tree of the formula `text`, given under `key`, which may use the `known` names."""
+    """Parse the formula `text`, which was given under `key` and may use the `known` names."""
     if isinstance(text, bool) or not isinstance(text, str | int | float) or not str(text).strip():
         raise InputError(f"{key} needs a formula; quote one that holds a comma or a colon.")
     if len(source := " ".join(str(text).split())) > MAX_LENGTH:
@@ -174,7 +174,7 @@ def parse(key: str, text: object, known: Collection[str], *, delays: bool = Fals
 
 
 def _folded(operation: Operation) -> Expression:
-    """The operation's value, if all of its arguments are numbers."""
+    """Return the operation's value if all of its arguments are numbers, or else the operation."""
     if not all(isinstance(argument, float) for argument in operation.arguments):
         return operation
     with np.errstate(all="ignore"):
@@ -182,7 +182,7 @@ def _folded(operation: Operation) -> Expression:
 
 
 def on_numbers(expression: Expression) -> Callable[[Mapping[str, float]], float]:
-    """`evaluate` for plain numbers, which compiles nothing."""
+    """Evaluate an expression for plain numbers. Unlike `evaluate`, this compiles nothing."""
     if not isinstance(expression, Operation):
         named = isinstance(expression, str)
         return operator.itemgetter(expression) if named else lambda _: expression  # type: ignore[return-value]
@@ -209,7 +209,7 @@ def names_in(expression: Expression) -> set[str]:
 
 
 def number(key: str, value: Any) -> Any:
-    """`value`, worked out if it is text such as "1e-2" or "2*pi/24"."""
+    """Return a `value`, worked out if it is text such as "1e-2" or "2*pi/24"."""
     if not isinstance(value, str):
         return value
     try:

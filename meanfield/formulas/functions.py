@@ -8,7 +8,7 @@ from meanfield.backend.lowering import logarithm
 
 
 def power(concentration: jax.Array, exponent: ArrayLike) -> jax.Array:
-    """`concentration ** exponent`, with negative concentrations taken as zero.
+    """Return `concentration ** exponent`, with negative concentrations taken as zero.
 
     Unlike `**` it vectorises on a CPU, and its derivatives are finite at zero.
     """
@@ -18,10 +18,10 @@ def power(concentration: jax.Array, exponent: ArrayLike) -> jax.Array:
 
 
 def saturation(concentration: jax.Array, half: ArrayLike) -> jax.Array:
-    """Michaelis and Menten's curve, which is ½ at `half` and tends to 1."""
+    """Return Michaelis and Menten's curve, which is ½ at `half` and tends to 1."""
     return concentration / (concentration + half)
 
 
 def root(x: jax.Array) -> jax.Array:
-    """√x, with a derivative of 0 at 0 rather than one that would turn every gradient into NaN."""
+    """Return √x, whose derivative at 0 is taken as 0. An infinite one would make gradients NaN."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))

@@ -16,6 +16,9 @@ from meanfield.core import normal
 from meanfield.core.refusals import require_keys, require_number
 from meanfield.errors import InputError
 
+POINT_WIDTH = 1e-12
+"""A law without variance is taken to spread over this share of the grid."""
+
 
 class Law(eqx.Module):
     """A distribution on a line, which solvers cut to the variable's domain and normalise."""
@@ -48,7 +51,7 @@ class Normal(Law):
     variance: float
 
     def masses(self, edges: np.ndarray) -> np.ndarray:
-        deviation = math.sqrt(self.variance) or 1e-12 * (edges[-1] - edges[0])
+        deviation = math.sqrt(self.variance) or POINT_WIDTH * (edges[-1] - edges[0])
         z = (edges - self.mean) / deviation
         # Each tail is differenced from its own side, where it does not round to 1.
         return np.where(z[1:] <= 0, np.diff(normal.cdf(z)), np.diff(-normal.cdf(-z)))

@@ -58,10 +58,7 @@ FLOOR = 1e-8
 
 
 class Spectrum(NamedTuple):
-    """Eigenvalues by falling real part, with their vectors as columns.
-
-    Pairs have the upper first.
-    """
+    """Eigenvalues by falling real part, the upper of a pair first, with vectors as columns."""
 
     values: np.ndarray
     vectors: np.ndarray

@@ -29,7 +29,7 @@ class Batch(NamedTuple):
     draws: Draw
     seed: Any
     replicas: Any
-    """Their numbers. The last may repeat, as padding."""
+    """The numbers of the batch's replicas. The last may repeat, as padding."""
 
     @property
     def keys(self) -> jax.Array:
@@ -48,13 +48,13 @@ class ChunkSchedule(NamedTuple):
     """The part of a run that one call to the device covers, with a row for each stop."""
 
     intervals: Interval
-    """The last one's steps may be cut short."""
+    """The interval that leads to each stop. The last one's steps may be cut short."""
     saved: Any
     measured: Any
     done: Any
     """The steps of the first interval that have been taken already."""
     count: Any
-    """The rows that are not padding."""
+    """How many of the intervals are not padding."""
 
 
 class RunSchedule(NamedTuple):

@@ -33,7 +33,7 @@ class Position(NamedTuple):
     stop: int = 0
     """The stop that it is heading for, and has not yet saved."""
     done: int = 0
-    """Steps on the way there."""
+    """The steps that have been taken towards that stop."""
 
 
 class Driver:

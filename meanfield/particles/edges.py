@@ -17,7 +17,7 @@ from meanfield.formulas.functions import root
 from meanfield.models import Variable
 
 REACH = 3.0
-"""In standard deviations of a step."""
+"""How far a step is taken to reach, in standard deviations of its noise."""
 
 VANISHED = 1e-3
 """A diffusion has vanished where it is under this share of that at the particle."""

@@ -45,7 +45,7 @@ BURST_CELL_STEPS = 2**24
 
 REMEDY = "tolerance=0.01, which shortens the step until it is under 1%"
 SHORTER = "a shorter time.max_step; simulate with tolerance=0.01 names one"
-"""For commands that take no `tolerance`."""
+"""The remedy that a warning names, for commands that take no `tolerance`."""
 
 AIM, LEAST_STRIDE, MOST_STRIDE = 0.6, 1.5, 8
 """A shorter step aims for this share of the tolerance, and is shorter by a factor in this range."""

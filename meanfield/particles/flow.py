@@ -35,7 +35,7 @@ TERM_STREAMS, BRIDGE_STREAMS = 2**19, 2**20
 """Where the numbers begin of the terms' random streams, and of those that halve a step."""
 
 GENERATOR = "philox4x32"
-"""On a CPU it makes normal numbers in 60% of the time of JAX's default."""
+"""The random generator. On a CPU it makes normal numbers in 60% of the time of JAX's default."""
 
 
 class Interval(NamedTuple):
@@ -64,7 +64,7 @@ class Flow(eqx.Module):
     block: int = eqx.field(static=True, default=1)
     """See `loops.repeat`."""
     slots: int = eqx.field(static=True, default=0)
-    """How many samples of the past it keeps."""
+    """How many samples of the past are kept for delays."""
 
     @property
     def effort(self) -> str:

@@ -16,7 +16,7 @@ DIRECT_CELLS = 512
 """Up to this many cells, every pair is summed."""
 
 POINTS = {1: 1024, 2: 128, 3: 32, 4: 14}
-"""Beyond that, the points on each axis of a lattice, by the number of axes that a kernel reads."""
+"""With more cells, the points on each axis of a lattice, by how many axes a kernel reads."""
 
 NARROWEST = 1e-6
 """The lattice spans at least this share of a variable's range."""

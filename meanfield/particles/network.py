@@ -51,7 +51,7 @@ class Network(eqx.Module):
 
     equation: Equation
     links: Links | None = None
-    """`None` is all-to-all."""
+    """Who hears whom. With `None`, every cell hears all."""
     fluctuations: Mapping[str, Fluctuation] = eqx.field(default_factory=dict)
     common_noise: bool = eqx.field(static=True, default=False)
     rough: tuple[int, ...] = eqx.field(static=True, default=())

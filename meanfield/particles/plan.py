@@ -25,7 +25,7 @@ from meanfield.terms.delays import SPARE
 POINTS = 2048
 REPLICAS = 16
 TOP = 24
-"""More than 1% of the `POINTS`."""
+"""The step may leave so many of the `POINTS` unresolved, which is a little over 1%."""
 
 MOST_SLOTS = 4096
 
@@ -33,7 +33,7 @@ TURN = 0.05
 """The step, as a fraction of the time scale of the model's fastest local mode."""
 
 STABLE = 2.5
-"""The same, for a model that names its own step: then this only guards stability."""
+"""The step in those time scales for a model that names its own, which only guards stability."""
 
 STRIDE = 0.02
 """The furthest that drift or one standard deviation of noise moves a cell, in domain lengths."""

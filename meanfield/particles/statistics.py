@@ -31,7 +31,7 @@ class Tally(NamedTuple):
     origin: np.ndarray
     """The first replica's measures. Sums are taken about them, so that they do not cancel."""
     sums: np.ndarray
-    """Over replicas: of each measure, and of its square."""
+    """The sums over replicas of each measure, and of its square."""
     extremes: np.ndarray
     """The least and the greatest value of each variable."""
     histograms: Histograms

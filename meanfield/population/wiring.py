@@ -19,6 +19,9 @@ from meanfield.population.tissue import Tissue, require_core, require_tissue
 Matrix = Any
 """A SciPy sparse array. SciPy's sparse package is slow to import, so it is not named here."""
 
+WITHIN = 1 - 1e-12
+"""A neighbour is nearer than this share of the radius, so rounding admits none that is on it."""
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Wiring(abc.ABC):
@@ -128,7 +131,7 @@ class Nearest(Wiring):
 
     def _neighbours(self, tissue: Tissue | None) -> np.ndarray:
         tree = self._tree(tissue)
-        pairs = tree.query_pairs(self.radius * (1 - 1e-12), output_type="ndarray")
+        pairs = tree.query_pairs(self.radius * WITHIN, output_type="ndarray")
         return np.concatenate([pairs, pairs[:, ::-1], np.arange(tree.n).repeat(2).reshape(-1, 2)])
 
 

@@ -15,7 +15,7 @@ MAX_RUNS = 100_000
 
 
 class Axes:
-    """Runs are numbered with the second setting changing fastest."""
+    """The one or two settings that a scan varies. In its runs the second changes fastest."""
 
     def __init__(
         self,
@@ -43,11 +43,11 @@ class Axes:
         return dict(zip(("value", "second_value"), self._values.values(), strict=False))
 
     def each(self, base: Population) -> list[Population]:
-        """The population of every run."""
+        """Return the population of every run."""
         return [self._at(base, place) for place in self._places]
 
     def corners(self, base: Population) -> list[Population]:
-        """Those of the runs at the least and greatest values, which stand for the rest."""
+        """Return the populations at the least and greatest values, which stand for all the runs."""
         ends = ((min(values), max(values)) for values in self._values.values())
         return [self._at(base, place) for place in itertools.product(*ends)]
 

@@ -18,7 +18,7 @@ Series = dict[str, np.ndarray]
 
 
 def batched(runs: Iterator[Pure]) -> Iterator[dict[int, Pure]]:
-    """The runs by their numbers. Runs of one structure go together while they fit."""
+    """Group the runs, by their numbers. Those of one structure go together while they fit."""
     waiting: dict[Any, dict[int, Pure]] = defaultdict(dict)
     for index, run in enumerate(runs):
         leaves, structure = jax.tree.flatten(run)
@@ -30,7 +30,7 @@ def batched(runs: Iterator[Pure]) -> Iterator[dict[int, Pure]]:
 
 
 def together(runs: Mapping[int, Pure]) -> dict[int, Series]:
-    """The series of each run in a batch."""
+    """Run a batch at once, and return the series of each of its runs."""
     first, *others = runs.values()
     if not others:
         return dict.fromkeys(runs, jax.device_get(_run(first, None)))

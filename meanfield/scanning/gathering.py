@@ -16,7 +16,10 @@ MEASURED = (*KEPT, "trace_readout", "order_parameter", "synchrony", "firing_rate
 
 
 def finite(series: Mapping[str, np.ndarray]) -> np.ndarray:
-    """By save. Particles that have all been absorbed have no mean, but have not diverged."""
+    """Return whether a run is finite at each save.
+
+    Particles that have all been absorbed have no mean, but have not diverged.
+    """
     values = series.get("extremes", series["mean"])
     return np.asarray(np.isfinite(values).reshape(len(values), -1).all(axis=1))
 
@@ -27,7 +30,7 @@ def measured(
     series: Mapping[str, np.ndarray],
     config: Mapping[str, Any],
 ) -> tuple[dict[str, Any], list[str]]:
-    """One run's arrays and measures, and what went wrong with it."""
+    """Return one run's arrays and measures, and what went wrong with it."""
     arrays = {k: (("time", *DIMS.get(k, ())), v) for k, v in series.items() if k in MEASURED}
     kept = {name: arrays[name] for name in KEPT if name in arrays}
     if not (sound := finite(series)).all():
@@ -48,6 +51,6 @@ def gathered(runs: Sequence[Mapping[str, Any]], coordinates: Mapping[str, list])
 
 
 def entrainment_ranges(entrained: xr.DataArray) -> list:
-    """The shortest and the longest period that entrains; for each of any second values."""
+    """Return the shortest and the longest period that entrains, for each of any second values."""
     periods = entrained["value"].where(entrained == 1)
     return np.stack([periods.min("value"), periods.max("value")], axis=-1).tolist()

@@ -63,7 +63,7 @@ ABSOLUTE = 1e-3
 """A run's absolute tolerance, as a share of its relative one times the state's mean size."""
 
 RUN_POINTS = 24
-"""Of the past, in a direct run with delays."""
+"""How many points the past has, in a direct run with delays."""
 
 
 class NetworkVectorField(VectorField):

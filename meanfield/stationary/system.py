@@ -22,9 +22,9 @@ class Earlier(NamedTuple):
 
     value: jax.Array
     integral: jax.Array
-    """Over the lag."""
+    """Its integral over the lag."""
     known: jax.Array
-    """1, or else 0 where the lag is none, and the other two are 0."""
+    """1 for a source that is remembered. For one without a lag it is 0, as the other two are."""
 
 
 class Scales(NamedTuple):

@@ -111,9 +111,9 @@ class Ring(NamedTuple):
 
     times: jax.Array
     values: list[jax.Array]
-    """By source, and then by slot."""
+    """The samples of the past, by source and then by slot."""
     samples: jax.Array
-    """How many there have been. Each lies in the slot of its number, taken round the ring."""
+    """How many samples there have been. Each lies in the slot of its number, round the ring."""
     staleness: Scalar
     """How long before its time a flux was measured."""
 

@@ -60,7 +60,7 @@ class RefractoryState(NamedTuple):
     """The term's state among particles: each cell's time out of the range."""
 
     wait: PerCell
-    """Until it moves again: infinite once it is absorbed. Below 0, it is owed that much time."""
+    """The time until each cell moves again: infinite once absorbed, negative if it is owed time."""
     passage: PerCell
     """The time at which it last left."""
 

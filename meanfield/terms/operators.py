@@ -149,9 +149,9 @@ class Operator:
 
 @dataclasses.dataclass(frozen=True)
 class Transfer(Operator):
-    """Mass leaves each grid cell at a `rate`, and lands elsewhere.
+    """Mass leaves each grid cell at a `rate`, and lands elsewhere or is lost.
 
-    If nothing says where, it is lost.
+    It is lost if neither `to` nor `by` says where it lands.
 
     A landing is shared by the two nearest cells on each axis, which keeps its mean, and stops at
     the ends of the range. It may depend on the variable that it moves, and on any that stay.

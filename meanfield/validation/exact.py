@@ -15,14 +15,20 @@ from meanfield.terms import special_terms
 from meanfield.terms.correlation import CorrelatedNoise
 
 Density = Callable[..., np.ndarray]
-"""density(time, x, y, …), for coordinates that broadcast against each other."""
+"""A function density(time, x, y, …), whose coordinates broadcast against each other."""
 
 WALL_MASS = 1e-4
-"""The most that the Gaussian may put beyond a wall, which the formula ignores."""
+"""The most mass that the Gaussian may put beyond a wall, since the formula ignores walls."""
+
+LINEAR = 1e-9
+"""A function is linear if a plane fits it to this share of its size."""
 
 
 def linear_density(model: Model, end: float) -> Density:
-    """The solution up to `end` of a model with linear drift, even noise and a Gaussian start."""
+    """Return the exact density up to the time `end`, which is a Gaussian.
+
+    The model must have a linear drift, a constant diffusion and a Gaussian start.
+    """
     laws = [model.initial[name] for name in model.names]
     gaussians = [law for law in laws if isinstance(law, Normal) and law.variance > 0]
     if len(gaussians) < len(laws):
@@ -62,13 +68,13 @@ def linear_density(model: Model, end: float) -> Density:
 
 
 def _flow(rates: np.ndarray, source: np.ndarray, start: np.ndarray, time: float) -> np.ndarray:
-    """The solution of u′ = rates·u + source."""
+    """Return the solution of u′ = rates·u + source at a `time`."""
     generator = np.vstack([np.column_stack([rates, source]), np.zeros(len(source) + 1)])
     return (scipy.linalg.expm(generator * time) @ [*start, 1])[:-1]
 
 
 def _coefficients(model: Model, end: float) -> tuple[np.ndarray, ...]:
-    """c, A, B and D such that the drift is c + A·X + B·E[X] and the diffusion is D."""
+    """Return c, A, B and D such that the drift is c + A·X + B·E[X] and the diffusion is D."""
     size = len(model.variables)
     lower, length = np.array([[v.lower, v.length] for v in model.variables] * 2).T
     random = np.random.default_rng(0)
@@ -88,7 +94,7 @@ def _coefficients(model: Model, end: float) -> tuple[np.ndarray, ...]:
     design = np.column_stack([np.ones(len(points)), points])
     values = np.column_stack([drift, field])
     fit = np.linalg.lstsq(design, values)[0]
-    straight = np.abs(design @ fit - values).max(axis=0) <= 1e-9 * np.abs(values).max(axis=0)
+    straight = np.abs(design @ fit - values).max(axis=0) <= LINEAR * np.abs(values).max(axis=0)
     if not straight.all() or np.ptp(diffusion, axis=0).any():
         raise _refusal("has a linear drift and signal and a constant diffusion")
     return fit[0, :size], fit[1 : size + 1, :size].T, fit[size + 1 :, :size].T, diffusion[0]

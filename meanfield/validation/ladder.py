@@ -18,7 +18,7 @@ from meanfield.runs.run import finish
 
 
 def rising(key: str, values: Sequence[int], *, at_least: int, fewest: int = 1) -> list[int]:
-    """A list of sizes, checked and in rising order."""
+    """Check a list of sizes, and return it in rising order."""
     for value in values:
         require_count(key, value, at_least=at_least)
     if len(set(values)) < fewest:
@@ -27,7 +27,7 @@ def rising(key: str, values: Sequence[int], *, at_least: int, fewest: int = 1) -
 
 
 def scaled(problem: Problem, grids: Sequence[int], precision: str) -> list[Problem]:
-    """The `problem` with each of the `grids` on its first axis, and the others in proportion."""
+    """Return the `problem` with each of the `grids` on its first axis, and the rest in scale."""
     shape = np.array(problem.grid.shape)
     shapes = [np.maximum(MIN_CELLS, np.round(shape * n / shape[0]).astype(int)) for n in grids]
     rungs = [problem.regridded(cells=cells.tolist()) for cells in shapes]
@@ -38,7 +38,7 @@ def scaled(problem: Problem, grids: Sequence[int], precision: str) -> list[Probl
 
 
 def edges(data: xr.Dataset, name: str) -> np.ndarray:
-    """The edges of a variable's cells or bins at the last save."""
+    """Return the edges of a variable's grid cells or bins at the last save."""
     lower, upper = data["window"].sel(variable=name).values[-1].astype(float)
     return np.linspace(lower, upper, data.sizes[f"cell_{name}"] + 1)
 
@@ -53,7 +53,7 @@ def gather(
     findings: Sequence[str],
     output: Output,
 ) -> Result:
-    """The `finest` solve, with a check's `arrays` added and the `findings` among them summarised.
+    """Return a check's result: the `finest` solve, with the check's `arrays` and `findings`.
 
     `runs` holds the summary of each run that went into it.
     """

@@ -18,7 +18,7 @@ SWEPT_MASS_LIMIT = 1e-3
 
 REMEDY = "tolerance=0.01, which refines the run until it is under 1%"
 FINER = "more grid.cells, and with diversity more grid.nodes; solve with tolerance=0.01 names them"
-"""For commands that take no `tolerance`."""
+"""The remedy that a warning names, for commands that take no `tolerance`."""
 
 
 def warnings(

@@ -52,6 +52,9 @@ It then has this share of the cells.
 SPAN, NARROW = 9, 0.4
 """A density is narrow if so many standard deviations fill under this share of its box."""
 
+SPARE_LENGTH = 1.1
+"""The coarser run's steps may be this much longer still than the run's own mean step asks."""
+
 
 class Check(NamedTuple):
     """The second, coarser run by which the error of a first is measured.
@@ -94,7 +97,7 @@ class Check(NamedTuple):
             )
             problem = dataclasses.replace(problem, scheme=scheme)
             if not isinstance(problem.scheme, Scheme) and saves.size < times.size:
-                max_step = min(max_step, 1.1 * longer * schedule.end / max(steps, 1))
+                max_step = min(max_step, SPARE_LENGTH * longer * schedule.end / max(steps, 1))
         stops = times[saves[1:-1]].tolist()
         own = Schedule(schedule.end, schedule.end, max_step=max_step, earlier_ends=stops)
         return cls(problem, own, saves, first, gap)

@@ -34,13 +34,16 @@ MOST_ATTEMPTS = 12
 STIFF = 300
 """A run that lasts so many of the drift's fastest time scales suits the implicit scheme."""
 ADVECTIVE = 1000
-"""Above this Péclet number of the range, its fluxes are little better than first order."""
+"""Above this Péclet number of the range, the implicit scheme is little better than first order."""
 
 SINGLE_PRECISION = 1e-3
 """A smaller tolerance than this takes float64."""
 
 STALLED = 0.8
 """Refining has stalled if two attempts have not cut the error to this share."""
+
+OVERSHOOT = 1.15
+"""A refinement goes this many times as far as the error predicts, so that one is often enough."""
 
 
 class Attempt(NamedTuple):
@@ -131,7 +134,7 @@ class Search:
             self._cause = "finer runs do no better"
             return None
         self._cause = f"a finer run would take longer than budget={self._budget:g} s; raise that"
-        most = min(max(1.15 * needed, LEAST_STRIDE), STRIDES[size])
+        most = min(max(OVERSHOOT * needed, LEAST_STRIDE), STRIDES[size])
         for stride in [1.0] if needed == 1 else np.geomspace(most, LEAST_STRIDE, 6).tolist():
             try:
                 if affordable(stride):

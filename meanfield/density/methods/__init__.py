@@ -6,6 +6,6 @@ from meanfield.density.methods.implicit.scheme import Implicit
 from meanfield.density.methods.remap.scheme import Remap
 
 KINDS: dict[str, type[Method]] = {"explicit": Scheme, "remap": Remap, "implicit": Implicit}
-"""By the `method` key of a configuration, which the first does without."""
+"""Each kind of method, by the `method` key of a configuration. The first needs no such key."""
 
 __all__ = ["KINDS", "METHODS", "Implicit", "Method", "Remap", "Scheme"]

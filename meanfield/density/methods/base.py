@@ -24,7 +24,7 @@ class Step(NamedTuple):
 
     limits: Limits
     attempt: Callable[[Scalar, TermStep], Attempt]
-    """The step of length dt. The controller decides whether it stands."""
+    """Attempts a step of a given length. The controller decides whether it stands."""
     swept: PerVariable
     """The mass that lies against the moving window's ends."""
 
@@ -43,20 +43,20 @@ class Method(abc.ABC):
     working_arrays: ClassVar[int] = 7
     """How many density-sized arrays a solve holds at its peak, rounded up."""
     gpu_arrays: ClassVar[int] = 4
-    """The same on a GPU, where less is stored."""
+    """How many density-sized arrays a solve holds on a GPU, where less is stored."""
     state_arrays: ClassVar[int] = 1
-    """How many of them a checkpoint holds."""
+    """How many density-sized arrays a checkpoint holds."""
     halo: ClassVar[int] = 3
     """The most planes of grid cells that it reads from a neighbouring device."""
     split_axes: ClassVar[int] = 1
     """Along how many of the first axes it cuts the density among several devices, if it can."""
     most_variables: ClassVar[int] = MAX_VARIABLES
     windows: ClassVar[tuple[str, ...]] = ("moving", "fixed")
-    """Those that it has. Asked for another, it takes the first."""
+    """The kinds of window that the method has. Asked for another, it takes the first."""
     fewest_steps: ClassVar[int] = 200
-    """In a run, by default: enough to notice a drift that is on for 1% of it."""
+    """The fewest steps in a run by default: enough to notice a drift that is on for 1% of it."""
     unforced_steps: ClassVar[int | None] = None
-    """The same, if fewer will do for an equation that does not change in time."""
+    """The fewest steps for an equation that does not change in time, if fewer will do for that."""
     centres_start: ClassVar[bool] = True
     """Whether a start that is narrower than a grid cell is shared by two, to keep its mean."""
     small_grid: ClassVar[int] = 0

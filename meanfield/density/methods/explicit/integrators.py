@@ -10,7 +10,7 @@ from meanfield.core.shapes import Masses, Scalar
 from meanfield.density.methods.explicit.transport import Transport
 
 Stage = Callable[[float, Callable[[], Masses]], Transport]
-"""The right side at a fraction of the step, for the masses that a function gives."""
+"""Gives the right side at a fraction of the step, for the masses that a function gives."""
 
 
 def ssprk33(u: Transport, stage: Stage, dt: Scalar) -> Masses:
@@ -43,7 +43,7 @@ class Integrator(NamedTuple):
     ssp_coefficient: int
     """How many times as long as the longest Euler step its own may be."""
     weights: tuple[float, ...]
-    """Of each stage's right side in the whole step."""
+    """The weight of each stage's right side in the whole step."""
 
 
 INTEGRATORS = {

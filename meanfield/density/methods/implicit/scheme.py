@@ -25,7 +25,7 @@ FEWEST_SURVIVORS = 1e-3
 """A step's error is measured against the mass that is left, but against no less than this."""
 
 STEP_ERRORS = {1: 2e-3, 2: 1e-2}
-"""By the number of variables: steps that err by about as much as the default grid does."""
+"""The default `step_error` by the number of variables. It errs about as the default grid does."""
 
 LEAST_ERROR, MOST_ERROR = 1e-12, 0.5
 """The range of `step_error`."""

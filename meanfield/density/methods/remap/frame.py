@@ -43,7 +43,7 @@ class Marginals(NamedTuple):
     """A density's marginal along each variable, and the mass of each node."""
 
     lines: Float[Array, "variable cells"]
-    """Each sums to 1, and is padded with empty cells to the length of the longest."""
+    """Each variable's marginal. It sums to 1, and is padded with empty cells to the longest."""
     nodes: Float[Array, " node"]
 
     @classmethod

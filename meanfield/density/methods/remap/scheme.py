@@ -26,7 +26,7 @@ from meanfield.mesh.grid import Density, Grid, Mesh
 from meanfield.terms import Ability, Stage
 
 STEP_ERRORS = {1: 1e-5, 2: 4e-5, 3: 1e-3, 4: 1e-3}
-"""By the number of variables: about what the default grid errs by in the same time."""
+"""The default `step_error` by the number of variables. It errs about as the default grid does."""
 
 BLEND = 0.07
 """Saves may lie within a step that changes no marginal, within the window, by more than this."""

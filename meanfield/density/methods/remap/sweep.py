@@ -32,18 +32,18 @@ PRIMITIVE = np.vstack(
 """Entry (q, j) weighs cell j's mass in the θ^q term of the mass up to θ in the middle of five."""
 
 Take = Callable[[OnFaces], jax.Array]
-"""The old masses at some positions."""
+"""Reads the old masses at some positions."""
 
 
 class Stencil(NamedTuple):
     """The cells and the weights that a sweep reads, for faces −1 to n."""
 
     cell: OnFaces
-    """The one that holds each foot."""
+    """The old grid cell that holds each foot, which is where a new face began."""
     positions: jax.Array
-    """Along a leading axis, of that cell and two on each side, in the form that a `Take` wants."""
+    """The positions of that cell and two on each side, along a leading axis, for a `Take`."""
     weights: jax.Array
-    """Of those five, in the part of the cell that is below the foot."""
+    """The weights of those five cells in the mass that lies below the foot, within its cell."""
     gaps: jax.Array
     """Three flags: that the next foot is in the same cell, in a later one, and two cells on."""
 
