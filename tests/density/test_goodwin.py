@@ -79,6 +79,7 @@ def test_fifth_with_weak_coupling():
 @coarse
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["paper", "fifth"])
+@pytest.mark.filterwarnings("ignore:The error in a mean")  # it is coarse on purpose
 def test_mass_holds_in_float64(scheme):
     model = Goodwin(**ACCURACY_CASE)
     result = mf.solve(model, grid=mf.Grid(24), scheme=scheme, precision="float64")
@@ -96,6 +97,7 @@ def test_a_coarse_fixed_box_warns_with_a_remedy():
 
 @pytest.mark.slow
 @coarse
+@pytest.mark.filterwarnings("ignore:The error in a mean")  # it is coarse on purpose
 def test_a_tight_window_warns_with_a_remedy():
     with pytest.warns(mf.errors.AccuracyWarning, match="swept up.*grid.tail"):
         mf.solve(Goodwin(), end=6, grid=mf.Grid(24, tail=0.01))

@@ -89,6 +89,7 @@ def test_steps_beyond_the_bound_do_make_masses_negative(monkeypatch, name):
 
 @every_method
 @both_windows
+@pytest.mark.filterwarnings("ignore:The error in a mean")  # it is coarse on purpose
 def test_order(name, window):
     def error(cells):
         result = solve_coupled(name, window, cells, max_step=1 / cells)

@@ -49,6 +49,7 @@ def test_noise_lowers_synchrony_and_lengthens_the_period(calculus, D, R, period)
 
 @pytest.mark.slow
 @excursions
+@pytest.mark.filterwarnings("ignore:The error in a mean")  # it is coarse on purpose
 def test_euler_with_short_steps_agrees():
     summary = network(1000, 400, D=0.2, settings={"integrator": "euler", "max_step": 0.002}).summary
     assert summary["synchrony"] == pytest.approx(0.776, abs=0.04)

@@ -37,6 +37,7 @@ def test_only_rough_noise_leaves_the_plain_integrators(name, found):
 
 
 @rows("diffusion", [], [("1 + 3*(x > 0)",), ("abs(x - 0.1)",), ("max(1 - x^2, 0)^0.5",)])
+@pytest.mark.filterwarnings("ignore:The error in a mean")  # it is coarse on purpose
 def test_noise_alone_never_moves_the_mean(diffusion):
     model = mf.models.Equations(
         variables={"x": [-30, 30]}, drift={"x": 0}, diffusion={"x": diffusion}, initial={"x": 0.5}
