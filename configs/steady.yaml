@@ -9,6 +9,8 @@ defaults:
 start: null  # a .npy density or an earlier result, in place of model.initial
 diversity: {}  # laws for per-cell values, such as +diversity.time_scale.sd=0.05
 eigenvalues: 4  # how many of the slowest to find
+tolerance: null  # an error to get below, by finer and finer grids
+budget: 600  # about the most seconds to spend on that
 
 hydra:
   help:

@@ -14,8 +14,10 @@ def remap(
     A spline through the cumulative mass makes this exact where edges coincide and fourth order
     elsewhere, so it adds nothing to a second-order error. In near-vacuum it may dip below zero.
     """
-    cumulative = np.tri(len(edges), len(edges) - 1, k=-1)
     points = np.clip([edges[0], *new_edges[1:-1], edges[-1]], edges[0], edges[-1])
+    if masses.ndim == 1:  # a long line would make too large a matrix
+        return np.diff(scipy.interpolate.CubicSpline(edges, np.append(0, masses.cumsum()))(points))
+    cumulative = np.tri(len(edges), len(edges) - 1, k=-1)
     shares = np.diff(scipy.interpolate.CubicSpline(edges, cumulative)(points), axis=0)
     return np.moveaxis(np.tensordot(shares, masses, (1, axis)), 0, axis)
 

@@ -1,14 +1,16 @@
 """Looking into JAX's tracing, which takes names that are not part of its stable interface."""
 
 import contextlib
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 from jax.extend.core import Literal
 
-Known = tuple[Any, bool] | None
-"""A value and whether it depends on the marked input; or `None` if the value is not known."""
+Known = tuple[Any, int] | None
+"""A value, with a bit set for each marked input that it depends on; or `None` if it is unknown."""
 
 
 def is_traced(value: Any) -> bool:
@@ -22,18 +24,18 @@ def eagerly() -> contextlib.AbstractContextManager:
 
 
 def partly_evaluated(
-    traced: Any, inputs: Sequence[Known], visit: Callable[[str, list[Any]], None]
+    traced: Any, inputs: Sequence[Known], visit: Callable[[str, list[Any], list[int]], None]
 ) -> list[Known]:
     """Evaluate as much of a function from `jax.make_jaxpr` as its known `inputs` allow.
 
-    `visit` is called with the name and the arguments of each operation that could be evaluated
-    and that depends on a marked input. The function's outputs are returned.
+    `visit` is called with the name, the arguments and their marks, for each operation that could
+    be evaluated and that depends on the input marked 1. The function's outputs are returned.
     """
     known = dict(zip(traced.jaxpr.invars, inputs, strict=True))
-    known |= {v: (c, False) for v, c in zip(traced.jaxpr.constvars, traced.consts, strict=True)}
+    known |= {v: (c, 0) for v, c in zip(traced.jaxpr.constvars, traced.consts, strict=True)}
 
     def read(atom: Any) -> Known:
-        return (atom.val, False) if isinstance(atom, Literal) else known.get(atom)
+        return (atom.val, 0) if isinstance(atom, Literal) else known.get(atom)
 
     for step in traced.jaxpr.eqns:
         given, name = [read(atom) for atom in step.invars], step.primitive.name
@@ -42,11 +44,12 @@ def partly_evaluated(
             inner = step.params["jaxpr" if name == "jit" else "call_jaxpr"]
             results = partly_evaluated(inner, given, visit)
         elif None not in given and not name.startswith("custom"):
-            values, marked = [each[0] for each in given if each], any(e and e[1] for e in given)
+            values, marks = ([each[part] for each in given if each] for part in (0, 1))
             made = step.primitive.bind(*values, **step.params)
+            marked = functools.reduce(operator.or_, marks, 0)
             results = [(x, marked) for x in (made if step.primitive.multiple_results else [made])]
-            if marked:
-                visit(name, values)
+            if marked & 1:
+                visit(name, values, marks)
         known |= dict(zip(step.outvars, results, strict=True))
     return [read(atom) for atom in traced.jaxpr.outvars]
 

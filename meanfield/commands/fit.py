@@ -167,7 +167,7 @@ def fit(
         with runtime.working_precision(precision) as dtype:
             if system == "density":
                 posed = dataclasses.replace(problem, population=best_fit)
-                return of_series(posed, solver.schedule, solver.series, dtype)
+                return of_series(posed, solver.schedule, solver.series, dtype).error
             plan = Plan.of(population, solver.schedule, sampling)  # with the start's step
             return step_error(dataclasses.replace(plan, population=best_fit), dtype)
 

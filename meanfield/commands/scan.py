@@ -11,7 +11,7 @@ import xarray as xr
 
 from meanfield.backend import runtime
 from meanfield.core.timeline import Schedule
-from meanfield.density.error.estimate import Check
+from meanfield.density.error.estimate import Estimate
 from meanfield.density.error.moments import RunMoments
 from meanfield.density.methods import Method
 from meanfield.density.problem import Problem
@@ -170,9 +170,9 @@ def _density_errors(
     problems: Sequence[Problem], schedule: Schedule, found: Mapping[int, Series], dtype: np.dtype
 ) -> dict[int, float]:
     """Return the error of each run that was `found`, from coarser runs that are batched too."""
-    checks = [Check.of_series(problems[i], schedule, series) for i, series in found.items()]
+    estimates = [Estimate.of_series(problems[i], schedule, series) for i, series in found.items()]
     errors = {}
-    for batch in batched(check.pure() for check in checks):
+    for batch in batched(each.second.pure() for each in estimates):
         for index, series in together(batch).items():
-            errors[index] = checks[index].error(RunMoments.of_series(series), dtype)
+            errors[index] = estimates[index].errors(RunMoments.of_series(series), dtype).error
     return {number: errors[index] for index, number in enumerate(found)}

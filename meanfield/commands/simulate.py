@@ -29,6 +29,8 @@ from meanfield.storage import layout
 WORKING_ARRAYS = 6
 """How many copies of a batch's state a step holds at its peak, rounded up."""
 
+SOONER = "fewer cells or replicas, or a longer time.max_step; error will say if that is too long"
+
 
 def simulate(
     model: Model,
@@ -154,22 +156,25 @@ def run_particles(
                 f"Simulating {replicas:,} × {count:,} cells with {integrator} steps of up to "
                 f"{plan.schedule.dt_max:g} in {dtype} on {header.attrs['device']}"
             )
+            run.progress.remedy = lambda: SOONER
             Driver(plan, network, run, dtype).complete()
             if job.estimate_error and error is None:
                 run.progress.say("Measuring the step's error on a sample")
                 error = estimate.step_error(plan, dtype, poll=run.poll)
-            _judge(run, error, tolerance, plan.schedule.dt_max)
+            _judge(run, error, tolerance, plan)
     return run.result()
 
 
-def _judge(run: Run, error: float | None, tolerance: float | None, max_step: float) -> None:
+def _judge(run: Run, error: float | None, tolerance: float | None, plan: Plan) -> None:
     run.findings["error"] = error
     if tolerance is None or error is None:
-        run.warnings += accuracy.warnings(error, estimate.REMEDY)
+        run.warnings += accuracy.warnings(error, estimate.REMEDY, plan.population.model.variables)
         return
-    run.findings["chosen"] = {"tolerance": tolerance, "max_step": max_step}
+    run.findings["chosen"] = {"tolerance": tolerance, "max_step": plan.schedule.dt_max}
     if error > tolerance:
-        cause = "a resumed run keeps its step" if run.start else "the budget ran out; raise that"
+        cause = "the budget ran out; raise that"
+        if run.start:
+            cause = "a resumed run keeps its step; start again with overwrite=true"
         run.warnings.append(accuracy.shortfall(error, tolerance, cause))
 
 

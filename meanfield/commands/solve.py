@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from meanfield.backend import parallel
 from meanfield.core.timeline import Schedule
+from meanfield.density.choice import sooner
 from meanfield.density.driver import Driver
 from meanfield.density.error import estimate
 from meanfield.density.error.tolerance import Search
@@ -125,14 +126,15 @@ def run_density(
         with Run(header, schedule.end, job, earlier.checkpoint) as run:
             cells = " × ".join(map(str, problem.grid.shape + problem.nodes.shape))
             run.progress.say(f"Solving on {cells} cells in {dtype} on {header.attrs['device']}")
+            run.progress.remedy = functools.partial(sooner, problem, schedule.end, job.devices)
             warned = Driver(problem, schedule, run, dtype).complete()
-            measure, error = functools.partial(estimate.of_run, problem, schedule, run, dtype), None
+            measure = functools.partial(estimate.of_run, problem, schedule, run, dtype)
+            run.findings |= {"error": None, "density_error": None}
             if job.estimate_error:
                 run.progress.say("Measuring the error on a coarser grid")
-                error = measure()
-            run.findings["error"] = error
+                run.findings |= measure().findings()
             if search is None:
-                run.warnings += warned(error)
+                run.warnings += warned(run.findings["error"])
             else:
                 run.warnings += search.review(run, measure) + warned(0)
     return run.result()

@@ -1,7 +1,6 @@
 """`steady`: one stationary density and its rightmost eigenvalues, with no run in time."""
 
 import dataclasses
-import math
 import time
 from collections.abc import Mapping
 
@@ -24,13 +23,11 @@ from meanfield.runs.run import finish, reserve
 from meanfield.stationary.densities import require_stationary
 from meanfield.stationary.equilibrium import Equilibrium, best_equilibrium
 from meanfield.stationary.stability import limit_of, partial_search
+from meanfield.stationary.tolerance import refined, require_room
 from meanfield.storage import layout
 from meanfield.terms import terms_of
 
 CELLS = {1: 512, 2: 96, 3: 30, 4: 18}
-
-BYTES_PER_CELL = 3200
-"""About what the factors or the Krylov vectors take, for each unknown."""
 
 DOUBTFUL, ZERO = 0.05, 10
 """An eigenvalue is warned of if its error is over the first, or it is so few units of rounding."""
@@ -42,6 +39,8 @@ def steady(
     eigenvalues: int = 4,
     grid: Grid = Grid(),
     diversity: Mapping[str, Diversity] | None = None,
+    tolerance: float | None = None,
+    budget: float = 600.0,
     output: Output = None,
     overwrite: bool = False,
     progress: bool = False,
@@ -55,6 +54,7 @@ def steady(
         eigenvalues: How many to find, apart from the zero that conservation of mass gives.
         grid: With up to two variables the whole range is tried first. Unless the window is
             `"fixed"`, it is fitted to the density if that is more accurate.
+        tolerance: The `error` to get below, by finer and finer grids.
 
     Returns:
         A result with one save, whose summary has `eigenvalues`, `stable`, and their errors. If
@@ -66,6 +66,7 @@ def steady(
     population = Population(model, diversity=diversity)
     require_kind("grid", grid, Grid, "mf.Grid(96)")
     require_count("eigenvalues", eigenvalues, at_most=40)
+    accuracy.require_tolerance(tolerance, budget, estimated=True)
     if depends_on_time(model):
         raise InputError("The model depends on time, and so has no stationary state; use solve.")
     require_stationary(population)
@@ -73,8 +74,7 @@ def steady(
         raise InputError("Without noise the stationary density is a point; use bifurcate.")
     size, say, started = len(model.names), speaker(progress), time.perf_counter()
     grid = grid.filled(size, CELLS.get(size, 0))
-    needed = BYTES_PER_CELL * math.prod(grid.shape) * grid.nodes ** len(population.laws)
-    runtime.require_memory(f"grid.cells={list(grid.shape)}", needed, "use fewer grid.cells")
+    require_room(population, grid)
     reserve(output, overwrite=overwrite)
 
     with runtime.working_precision("float64"):
@@ -86,6 +86,9 @@ def steady(
                 f"No stationary state was found: {cause}. Try more grid.cells, or a model.initial "
                 "that is nearer to it, such as the end of a solve given by start=."
             ) from None
+        notes = accuracy.warnings(best.error, checks.REMEDY, model.variables)
+        if tolerance is not None:
+            best, notes = refined(best, tolerance, started, budget, say)
         values, measures = best.spectrum.values, {}
         if not all(term.conserves_cells for term in terms_of(model)):
             # Those of the survivors' shape, which fades as a whole besides.
@@ -104,23 +107,24 @@ def steady(
         "stable": best.spectrum.stable,
         "stable_up_to": limit_of([best.spectrum]),
         **measures,
-        "error": best.error,
+        **best.errors.findings(),
         "eigenvalue_error": best.eigenvalue_error,
     }
+    if tolerance is not None:
+        findings["chosen"] = {"tolerance": tolerance, "cells": list(best.system.shape)}
     data = layout.header(model, "steady", config).assign(best.record)
     data = data.assign(
         growth_rate=("eigenvalue", values.real), frequency=("eigenvalue", values.imag)
     )
-    return finish(data, findings, _notes(best), tried, time.perf_counter() - started, output)
+    return finish(data, findings, _notes(best, notes), tried, time.perf_counter() - started, output)
 
 
-def _notes(found: Equilibrium) -> list[str]:
+def _notes(found: Equilibrium, notes: list[str]) -> list[str]:
     if found.record["swept_mass"][1].max() > checks.SWEPT_MASS_LIMIT:
         return [
             "The density lies against an end of its range that is no wall, so there may be no "
             "stationary state. If there is one, widen model.variables."
         ]
-    notes = accuracy.warnings(found.error, "more grid.cells, and with diversity more grid.nodes")
     if np.abs(found.spectrum.values).min() < ZERO * found.spectrum.noise:
         notes.append(
             "An eigenvalue is zero to rounding. Either this state is one of a family, or it has "

@@ -20,6 +20,54 @@ NEARLY_WHOLE = 1e-9
 SAME_TIME = 1e-12
 """Times that differ by under this share of the run's length are one."""
 
+STEPS_PER_PERIOD = 24
+"""The steps in one period of a sine that forces the equation. They miss 0.6% of its area."""
+
+STEP_GROWTH = 0.25
+"""Away from a brief change of the equation, each step may be this share longer than the last."""
+
+SPARE_STEPS = 8
+"""An interval is halved if its shortest step would take so many more than twice what it needs."""
+
+
+class StepLimits(NamedTuple):
+    """The longest `steps` that follow an equation's changes in time, between each two `edges`."""
+
+    edges: np.ndarray
+    steps: np.ndarray
+
+    @classmethod
+    def counted(cls, times: np.ndarray, counts: np.ndarray) -> "StepLimits":
+        """Return the limits that put `counts` of steps before each of the `times`."""
+        if counts[-1] < 1:
+            return cls(times[[0, -1]], np.array([np.inf]))
+        levels = np.linspace(0, counts[-1], math.ceil(counts[-1]) + 1)[1:-1]
+        edges = np.unique([times[0], *np.interp(levels, counts, times), times[-1]])
+        return cls(edges, np.diff(edges))
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        """Return the limit at some `times`, lowered so that no step runs into a shorter one."""
+        starts, ends, last = self.edges[:-1], self.edges[1:], self.steps.size - 1
+        behind = np.minimum.accumulate(self.steps - STEP_GROWTH * ends)
+        ahead = np.minimum.accumulate((self.steps + STEP_GROWTH * starts)[::-1])[::-1]
+        own = np.clip(np.searchsorted(self.edges, times) - 1, 0, last)
+        earlier = np.append(np.inf, behind)[own] + STEP_GROWTH * times
+        later = np.append(ahead, np.inf)[own + 1] - STEP_GROWTH * times
+        return np.minimum(self.steps[own], np.minimum(earlier, later))
+
+    def between(self, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `stops` with more round each brief change, and the longest step up to each."""
+        edges = self.edges[(self.edges > stops[0]) & (self.edges < stops[-1])]
+        while True:
+            times = np.union1d(stops, edges)
+            limits, firsts = self.at(times), np.searchsorted(times, stops[:-1])
+            longest = np.minimum.reduceat(np.minimum(limits[1:], limits[:-1]), firsts)
+            needed = np.add.reduceat(np.diff(times) / np.maximum(limits[1:], limits[:-1]), firsts)
+            wasteful = np.diff(stops) / longest > 2 * needed + SPARE_STEPS
+            if not wasteful.any():
+                return stops, np.append(np.inf, longest)
+            stops = np.union1d(stops, (stops[1:] + stops[:-1])[wasteful] / 2)
+
 
 class Interval(NamedTuple):
     """The stretch of time up to a stop, which is a save or a switch of the forcing."""
@@ -28,6 +76,8 @@ class Interval(NamedTuple):
     length: ArrayLike
     slack: ArrayLike = 0.0
     """How far a step may go beyond its end: up to the next stop that is more than a plain save."""
+    longest: ArrayLike = math.inf
+    """The longest step that follows the equation's changes in time here."""
 
     @property
     def middle(self) -> ArrayLike:
@@ -41,13 +91,28 @@ class Stops(NamedTuple):
     saved: np.ndarray
     firm: np.ndarray
     """For each stop, whether no step may pass over it."""
+    longest: np.ndarray
+    """For each stop, the longest step on the way to it that follows the equation's changes."""
+
+    def limited(self, limits: Sequence[StepLimits], factor: float) -> "Stops":
+        """Return the stops with steps of a `factor` times the `limits`, which follow each other."""
+        times, longest = [self.times[:1]], [self.longest[:1]]
+        for own in limits:
+            last = self.times[np.abs(self.times - own.edges[-1]).argmin()]
+            stops, steps = own.between(
+                self.times[(self.times >= times[-1][-1]) & (self.times <= last)]
+            )
+            times, longest = [*times, stops[1:]], [*longest, steps[1:]]
+        joined = np.concatenate(times)
+        saved, firm = (np.isin(joined, self.times[kind]) for kind in (self.saved, self.firm))
+        return Stops(joined, saved, firm, factor * np.concatenate(longest))
 
     def intervals(self, dtype: np.dtype) -> Interval:
         """Return the interval that ends at each stop, along a leading axis. The first is empty."""
         starts = np.append(0, self.times[:-1])
         firm = self.times[self.firm]
         slack = firm[np.searchsorted(firm, self.times)] - self.times
-        return Interval(*np.array([starts, self.times - starts, slack], dtype))
+        return Interval(*np.array([starts, self.times - starts, slack, self.longest], dtype))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +129,10 @@ class Schedule:
     fewest_steps: int = 200
     lands_on_jumps: bool = True
     """Whether steps land on the jumps of a model's own formulas. In release 0.1 they did not."""
+    forcing_step: float | None = 1.0
+    """A factor on the steps that follow the equation's changes in time. Up to release 0.2 there
+    were no such steps, which is `None`."""
+    more_saves: Sequence[float] = ()
 
     def __post_init__(self) -> None:
         require_number("time.end", self.end, above=0)
@@ -96,12 +165,12 @@ class Schedule:
 
     @functools.cached_property
     def saves(self) -> np.ndarray:
-        """Times to save: 0, multiples of `save_every`, `end`, `snapshots` and `earlier_ends`."""
+        """Times to save: 0, multiples of `save_every`, `end`, and those that are listed."""
         count = max(1, math.ceil(self.end / self.save_every - NEARLY_WHOLE))
         # To 15 digits, so that three times 0.1 is the 0.3 that a user would type.
         multiples = [float(f"{index * self.save_every:.15g}") for index in range(count)]
         times = np.array([*multiples, self.end], float)
-        extra = (*self.snapshots, *self.earlier_ends)
+        extra = (*self.snapshots, *self.earlier_ends, *self.more_saves)
         return np.union1d(
             times, [t for t in extra if np.abs(times - t).min() > SAME_TIME * self.end]
         )
@@ -112,9 +181,10 @@ class Schedule:
         after, tolerance = np.searchsorted(saves, switches), SAME_TIME * self.end
         clear = np.minimum(saves[after] - switches, switches - saves[after - 1]) > tolerance
         times = np.union1d(saves, switches[clear & (np.diff(switches, prepend=0) > tolerance)])
-        firm = np.concatenate([switches, [0, self.end, *self.snapshots, *self.earlier_ends]])
-        nearest = np.searchsorted(times, firm - tolerance)
-        return Stops(times, np.isin(times, saves), np.isin(np.arange(times.size), nearest))
+        listed = [0, self.end, *self.snapshots, *self.earlier_ends, *self.more_saves]
+        nearest = np.searchsorted(times, np.concatenate([switches, listed]) - tolerance)
+        firm = np.isin(np.arange(times.size), nearest)
+        return Stops(times, np.isin(times, saves), firm, np.full(times.size, np.inf))
 
     @property
     def snapshot_saves(self) -> set[int]:
@@ -125,9 +195,15 @@ class Schedule:
         """Return the schedule with steps of at most `dt`, unless the user has chosen them."""
         return dataclasses.replace(self, max_step=self.max_step or min(self.dt_max, dt))
 
+    def with_steps(self, max_step: float, factor: float) -> "Schedule":
+        """Return it with this `max_step`, and a `factor` on the steps that follow the forcing."""
+        forcing_step = float(f"{factor * (self.forcing_step or 1):.2g}")
+        return dataclasses.replace(self, max_step=max_step, forcing_step=forcing_step)
+
     def history(self) -> dict[str, Any]:
         """Return what a resumed run takes over from this one."""
-        return {"earlier_ends": self.earlier_ends, "lands_on_jumps": self.lands_on_jumps}
+        names = ("earlier_ends", "lands_on_jumps", "forcing_step")
+        return {name: getattr(self, name) for name in names}
 
     def describe(self) -> dict[str, Any]:
         defaults = {"discard": self.transient, "max_step": self.dt_max}

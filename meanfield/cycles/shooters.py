@@ -74,7 +74,9 @@ class Shooter(abc.ABC):
         self.shots = 0
         times = np.linspace(0, 1, self.samples + 1)
         if forced:
-            times = population(value).stops(Schedule(forced, forced / self.samples)).times / forced
+            stops = population(value).stops(Schedule(forced, forced / self.samples))
+            counts = np.maximum(np.ceil(np.diff(stops.times) / stops.longest[1:]), 1).cumsum()
+            times = np.interp(np.arange(counts[-1] + 1), [0, *counts], stops.times) / forced
         self.spans = np.column_stack([times[:-1], np.diff(times)])
         """The start and the length of each span, in periods."""
         self._compiled: Callable | None = None

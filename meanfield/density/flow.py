@@ -95,9 +95,20 @@ class Flow(eqx.Module):
             survival=jnp.ones((), dtype) if counted else None,
         )
 
+    def beside_exits(self, state: State, nearness: jax.Array) -> State:
+        """Return the first `state` once the terms have seen how near to the exits it starts."""
+        zero, states = jnp.zeros_like(self.max_step), dict(state.terms)
+        equation, density = self.equation_for(state, Interval(zero, zero)), state.density
+        step = DensityStep(equation, density.mesh, zero, zero)
+        for term in terms_of(equation.model):
+            stage = fields.stage_of(equation.at(zero), density)
+            states[term.name], masses = term.at_start(states[term.name], stage, step, nearness)
+            density = density._replace(masses=masses)
+        return state._replace(density=density, terms=states)
+
     def equation_for(self, state: State, interval: Interval) -> Equation:
         """Return the equation within an `interval`, with what the `state` knows of the past."""
-        equation = self.equation.over_step(interval.middle)
+        equation = self.equation.over_step(interval.middle, reach=interval.length / 2)
         equation = dataclasses.replace(equation, survival=state.survival)
         for term in terms_of(equation.model):
             equation = term.informed(state.terms[term.name], equation)
@@ -126,7 +137,8 @@ class Flow(eqx.Module):
         equation = self.equation_for(state, interval)
 
         step = self.method.prepare(equation, state.density, state.memory, time, self.grid)
-        allowed = state.controller.allowed(step.limits, self.max_step)
+        longest = jnp.minimum(self.max_step, interval.longest)
+        allowed = state.controller.allowed(step.limits, longest)
         wanted = jnp.minimum(allowed, state.controller.dt_max)
         dt = state.controller.choose(wanted, remaining, interval)
         terms = TermStep(DensityStep(equation, state.density.mesh, time, dt), state.terms)

@@ -16,7 +16,7 @@ from meanfield.density.flow import Flow, State
 from meanfield.density.methods import Method
 from meanfield.density.nodes import Nodes, quadrature
 from meanfield.density.requirements import require_density, walled_where_undefined
-from meanfield.density.start import initial_density
+from meanfield.density.start import initial_density, nearness
 from meanfield.equation.equation import Equation
 from meanfield.errors import InputError
 from meanfield.mesh.grid import MIN_CELLS, Grid
@@ -108,7 +108,8 @@ class Problem:
         reading = (self.scheme.from_averages, centred)
         density = initial_density(model, self.grid, dtype, self.nodes, split, *reading)
         if devices is None:
-            return flow, brief(Flow.start)(flow, density)
+            state, near = brief(Flow.start)(flow, density), nearness(model, self.grid).astype(dtype)
+            return flow, brief(Flow.beside_exits)(flow, state, near) if near.min() < 1 else state
         whole = parallel.sharding(devices)
         places = jax.eval_shape(Flow.start, flow, density).places(split, whole)
         return parallel.put(flow, whole), jax.jit(Flow.start, out_shardings=places)(flow, density)

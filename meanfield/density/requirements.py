@@ -11,12 +11,14 @@ from meanfield.models.boundaries import Boundary, Reflecting
 from meanfield.models.checks import check_functions, reading_local_fields
 from meanfield.models.fields import LocalDensity
 from meanfield.population.probing import undefined_beyond
+from meanfield.population.roughness import require_continuous
 from meanfield.terms import ON_A_GRID, Ability, terms_of
 
 
 def require_density(model: Model) -> None:
     """Refuse a model that has none."""
     check_functions(model)
+    require_continuous(model)
     for term in (term for term in terms_of(model) if not ON_A_GRID & term.abilities):
         usual = f"A density cannot follow {term.description}; use simulate."
         raise InputError(term.refusal(Ability.APPLY) or usual)

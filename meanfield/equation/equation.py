@@ -68,6 +68,8 @@ class Equation(eqx.Module):
     """The parameters that have a value for each cell, or for each node of a density."""
     during: ArrayLike = 0.0
     """A time between the same two switches of the forcing as the present step."""
+    reach: ArrayLike = 0.0
+    """There is no switch nearer than this to `during`."""
     fluctuations: Mapping[str, jax.Array] = eqx.field(default_factory=dict)
     """Each fluctuation's η over the present step."""
     past: Past | None = None
@@ -93,11 +95,16 @@ class Equation(eqx.Module):
         arrays = {name: jnp.asarray(value, float) for name, value in values.items()}
         return dataclasses.replace(self, model=self.model.with_values(arrays))
 
-    def over_step(self, during: ArrayLike, fluctuations: Mapping | None = None) -> "Equation":
-        """Return the equation within a step that holds the time `during`, with these
-        `fluctuations`.
+    def over_step(
+        self, during: ArrayLike, fluctuations: Mapping | None = None, reach: ArrayLike = 0.0
+    ) -> "Equation":
+        """Return the equation over a step, with these `fluctuations`.
+
+        The step lies in a stretch without switches, with this `reach` on each side of `during`.
         """
-        return dataclasses.replace(self, during=during, fluctuations=fluctuations or {})
+        return dataclasses.replace(
+            self, during=during, reach=reach, fluctuations=fluctuations or {}
+        )
 
     def at(self, time: Scalar) -> "Instant":
         """Return the equation at one `time`, with the forcing and the fluctuations in its
@@ -120,12 +127,13 @@ class Equation(eqx.Module):
         return jax.lax.stop_gradient(jnp.array(values, float).max())
 
     def _inside(self, time: Scalar) -> Scalar:
-        """Return the `time`, moved by its rounding towards `during`.
+        """Return the `time`, moved by its rounding towards `during` if it may be on a switch.
 
         At a jump in the model's formulas, that picks the side on which the step lies.
         """
         time, during = jnp.asarray(time, float), jnp.asarray(self.during, float)
         most = 4 * jnp.finfo(time.dtype).eps * jnp.maximum(jnp.abs(time), during)
+        most = jnp.clip(jnp.abs(during - time) - self.reach + most, 0, most)
         return time + jax.lax.stop_gradient(jnp.clip(during - time, -most, most))
 
     def _factor(self, name: str, eta: jax.Array) -> jax.Array:
@@ -193,12 +201,17 @@ class Instant(NamedTuple):
 
     def multiplicative(self) -> tuple[bool, ...]:
         """Whether each variable's diffusion depends on that variable, if only through a field."""
+        return tuple(self.noise_dependence().diagonal().tolist())
+
+    def noise_dependence(self) -> np.ndarray:
+        """Return whether each variable's diffusion, by row, depends on each variable, by column."""
         size = len(self.model.variables)
         # Few diffusions vary at all, and then no variable need be tried alone.
-        varying = [np.ndim(found) == 2 for found in self._diffusion_shapes(range(size))]
-        return tuple(
-            varying[i] and np.ndim(self._diffusion_shapes([i])[i]) == 2 for i in range(size)
-        )
+        if all(np.ndim(found) < 2 for found in self._diffusion_shapes(range(size))):
+            return np.zeros((size, size), bool)
+        return np.array(
+            [[np.ndim(x) == 2 for x in self._diffusion_shapes([i])] for i in range(size)]
+        ).T
 
     def _diffusion_shapes(self, varied: Container[int]) -> Sequence[Any]:
         model, size = self.model, len(self.model.variables)

@@ -13,6 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from meanfield.core.refusals import require_choice, require_count, require_number
+from meanfield.core.timeline import STEPS_PER_PERIOD
 from meanfield.errors import InputError
 
 SHAPES = ("constant", "sine", "square", "clipped_sine")
@@ -73,6 +74,12 @@ class Light(eqx.Module):
     @property
     def day_length(self) -> float:
         return self.period / 2 if self.day is None else self.day
+
+    @property
+    def longest_step(self) -> float:
+        """The longest step that follows the light between its `switches`."""
+        periods = {"sine": self.period, "clipped_sine": 2 * self.day_length}
+        return (periods.get(self.shape) or math.inf) / STEPS_PER_PERIOD
 
     def value(self, time: ArrayLike, during: ArrayLike) -> jax.Array:
         """Return the light at `time`, on the same side of every switch as the time `during`."""

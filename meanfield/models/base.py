@@ -15,7 +15,16 @@ from meanfield.backend.tracing import is_traced
 from meanfield.core.refusals import require_choice, require_keys, require_kind, require_number
 from meanfield.errors import InputError
 from meanfield.formulas.expressions import Expression, Operation, evaluate, parse
-from meanfield.models.boundaries import Boundary, End, Formula, Open, Periodic, Reflecting, Reset
+from meanfield.models.boundaries import (
+    Boundary,
+    End,
+    Exit,
+    Formula,
+    Open,
+    Periodic,
+    Reflecting,
+    Reset,
+)
 from meanfield.models.fields import Delay, ExtraField, Fields, Flux
 from meanfield.models.initial import Law
 
@@ -72,6 +81,11 @@ class Variable:
         """The conditions at the lower and the upper end."""
         kind = Periodic if self.periodic else Reflecting if self.walls else Open
         return self.at_lower or kind(), self.at_upper or kind()
+
+    @property
+    def has_exit(self) -> bool:
+        """Whether either end absorbs or resets."""
+        return any(isinstance(boundary, Exit) for boundary in self.boundaries)
 
     @property
     def limits(self) -> tuple[float, float]:

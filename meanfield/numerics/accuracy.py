@@ -1,5 +1,7 @@
 """The one estimate of error, from the gap to a coarser answer, and what is said of a large one."""
 
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,42 +19,67 @@ MOST = 10.0
 COARSER = 1.5
 """The ratio of the spacings of the two grids on which a density's answer is found."""
 
-GAP = 1.3
-"""The gap between their answers over the finer one's error: 0.5 at order 1, 1.25 at 2, 4 at 4."""
+SAFETY = 1.25
+"""An error is stated as this many times what the gap implies, so that it is seldom too small."""
 
-LEAST_SPREAD = 1e4
-"""A variable's spread is at least so many units of its rounding."""
+LEAST_ORDER = 0.25
+"""Answers that hardly converge, or not at all, are taken to do so at this order."""
+
+STILL, LEAST_SPREAD = 100, 1e4
+"""A variable whose spread is under the first number of units of its rounding never moves.
+
+Its errors are then measured against the second.
+"""
 
 SMALLEST_TOLERANCE = 1e-8
 
 
-def estimate(fine: Any, coarse: Any, *, scale: Any = 1.0, gap: float = GAP) -> float:
+def estimate(fine: Any, coarse: Any, *, scale: Any = 1.0, gap: float = 1.0) -> float:
     """Return the error of a `fine` answer, given a `coarse` one, as a share of its `scale`.
 
-    The two are taken to differ by `gap` times that error. Of arrays, it is the largest entry's.
+    The two are taken to differ by `gap` times that error, which by default is `gap_at(2)`. Of
+    arrays, it is the largest entry's.
     """
     return float(np.max(np.abs(np.subtract(fine, coarse)) / scale) / gap)
 
 
-class Moments(NamedTuple):
-    """A run's means and standard deviations, by save and variable.
+def gap_at(order: float, ratio: float = COARSER) -> float:
+    """Return the gap between two answers over the first one's error, by Richardson's rule.
 
-    For a phase, `mean` is the order parameter and `deviation` is 0.
+    The second has `ratio` times the spacing or the step, and errors go as that to the `order`.
     """
+    return abs(ratio**order - 1) / SAFETY
+
+
+def observed_order(finer: float, coarser: float, most: float, ratio: float = COARSER) -> float:
+    """Return the order at which three answers converge, from the two gaps between them.
+
+    It is no more than the `most` that can be believed.
+    """
+    if not coarser > finer * ratio**LEAST_ORDER:
+        return LEAST_ORDER
+    return most if coarser >= finer * ratio**most else math.log(coarser / finer, ratio)
+
+
+def of_the_truth(share: float) -> float:
+    """Turn an error that is a `share` of the answer into the most that it can be of the truth."""
+    return share / (1 - share) if share < MOST / (1 + MOST) else MOST
+
+
+class Moments(NamedTuple):
+    """A run's means and standard deviations, by save and variable."""
 
     mean: np.ndarray
     deviation: np.ndarray
 
-    def spread(self, periodic: Any, rounding: float) -> np.ndarray:
-        """Return each variable's standard deviation over cells and saves together; 1 for a phase.
+    def spread(self, rounding: float) -> np.ndarray:
+        """Return each variable's standard deviation over cells and saves together.
 
-        One that never moves has none, so it is at least a little more than the `rounding`.
+        One that never moves has none, so it is given a multiple of its relative `rounding`.
         """
         spread = np.sqrt(np.mean(self.deviation**2, axis=0) + self.mean.var(axis=0))
-        least = (
-            LEAST_SPREAD * rounding * np.abs(self.mean).max(axis=0) + np.finfo(float).tiny ** 0.5
-        )
-        return np.where(periodic, 1, np.maximum(spread, least))
+        unit = rounding * np.abs(self.mean).max(axis=0) + np.finfo(float).tiny ** 0.5
+        return np.where(spread > STILL * unit, spread, LEAST_SPREAD * unit)
 
 
 def checked_saves(count: int, most: int) -> np.ndarray:
@@ -67,12 +94,16 @@ def rounded(error: Any, most: float = MOST) -> float:
     return float(f"{np.fmin(error, most):.2g}")
 
 
-def warnings(error: float | None, remedy: str, *, exits: bool = False) -> list[str]:
+def warnings(error: float | None, remedy: str, variables: Sequence[Any] = ()) -> list[str]:
+    """Return a warning if the `error` is large, which says what it covers for these `variables`."""
     if error is None or error <= LIMIT:
         return []
+    others = ["a harmonic"] * any(variable.periodic for variable in variables)
+    others += ["the survival or a flux"] * any(variable.has_exit for variable in variables)
+    also = f", or that in {' or '.join(others)} is as large" * bool(others)
     return [
         f"The error in a mean or a standard deviation is about {error:.0%} of that variable's "
-        f"spread{', or that in the survival or a flux is as large' * exits}. Use {remedy}."
+        f"spread{also}. Use {remedy}."
     ]
 
 

@@ -148,7 +148,8 @@ class Flow(eqx.Module):
         elif drawn is not None:
             noise = [drawn[noisy.index(i)] if i in noisy else None for i in range(len(cells))]
         halfway = {name: (eta + before[name]) / 2 for name, eta in after.items()}
-        equation = network.equation.over_step(interval.middle, halfway)
+        reach = jnp.subtract(interval.middle, interval.start)
+        equation = network.equation.over_step(interval.middle, halfway, reach)
         network = dataclasses.replace(network, equation=equation)
         state, first = state._replace(fluctuations=after), (index == 0) & interval.after_save
         return move(network, self.integrator, state, time, interval.dt, noise, key_of, first)

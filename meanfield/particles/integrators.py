@@ -18,7 +18,7 @@ from meanfield.models import Model
 from meanfield.models.base import State
 from meanfield.models.boundaries import Boundary, End
 from meanfield.models.stacked import Stacked
-from meanfield.particles import edges
+from meanfield.particles import edges, interfaces
 from meanfield.particles.network import Network
 
 Noise = Sequence[PerCell | None]
@@ -39,24 +39,25 @@ def heun(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise)
 
     Its weak order is 2 for additive noise away from walls, and otherwise 1.
 
-    Rough noise takes Milstein's form, whose mean is zero whatever the diffusion does. So does noise
-    that reads a kernel's field, whose slope is not known.
+    Where a noise is rough, the predictor would not give the drift that Stratonovich's form counts
+    on. Such a variable takes Itô's form, in which the noise has a mean of zero whatever the
+    diffusion does. So does one whose noise reads a kernel's field, since that has no known slope.
     """
+    rough = network.rough
+    axes = dict.fromkeys(rough.own + rough.borrowed + network.crowded)
     first = _increment(network, time, cells, dt, noise, "stratonovich")
+    for axis in axes:
+        first[axis] = _increment(network, time, cells, dt, noise, "ito")[axis]
     predictor = _moved(network, cells, first)
     second = _increment(network, time + dt, predictor, dt, noise, "stratonovich")
     free = [x + 0.5 * (a + b) for x, a, b in zip(cells, first, second, strict=True)]
-    for axis in dict.fromkeys(network.rough + network.crowded):
-        drift, diffusion = network.drift_diffusion(time, cells, "ito")[axis]
-        slope = drift - network.drift_diffusion(time, cells, "kinetic")[axis].drift
-        later, normal = (
-            network.drift_diffusion(time + dt, predictor, "ito")[axis].drift,
-            noise[axis],
-        )
-        assert diffusion is not None
-        assert normal is not None
-        random = root(2 * diffusion * dt) * normal + slope * dt / 2 * (normal**2 - 1)
-        free[axis] = cells[axis] + dt / 2 * (drift + later) + random
+    for axis in axes:
+        drift, normal = network.drift_diffusion(time, cells, "ito")[axis].drift, noise[axis]
+        later = network.drift_diffusion(time + dt, predictor, "ito")[axis].drift
+        free[axis] = cells[axis] + first[axis] + dt / 2 * (later - drift)
+        if axis not in rough.jumping and normal is not None:  # Milstein's term
+            slope = drift - network.drift_diffusion(time, cells, "kinetic")[axis].drift
+            free[axis] += slope * dt / 2 * (normal**2 - 1)
     return _landed(network, time, cells, dt, noise, free)
 
 
@@ -95,7 +96,7 @@ def chosen(name: str, *, noisy: bool) -> str:
 
 def _increment(
     network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise, calculus: str
-) -> State:
+) -> list[PerCell]:
     """Return f Δt + √(2D) ΔW, with the drift f of the `calculus` that a method converges to."""
     return [
         dt * f if D is None or normal is None else dt * f + root(2 * D * dt) * normal
@@ -108,13 +109,15 @@ def _increment(
 def _landed(
     network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise, free: list[PerCell]
 ) -> State:
-    """Return the `free` ends of the steps, corrected where a diffusion vanishes: see `edges`."""
-    for axis in network.rough:
+    """Return the `free` ends of the steps, corrected where a diffusion jumps or vanishes."""
+    for axis in network.rough.own:
         terms, normal = network.drift_diffusion(time, cells, "ito")[axis], noise[axis]
         diffusion = network.diffusion_along(time, cells, axis)
         assert normal is not None
-        step = (cells[axis], free[axis], terms, dt, normal, diffusion)
-        free[axis] = edges.stepped(*step, network.model.variables[axis], inside=network.dead_zones)
+        step = (terms, dt, normal, diffusion, network.model.variables[axis])
+        if axis in network.rough.jumping:
+            free[axis] += interfaces.correction(cells[axis], *step)
+        free[axis] = edges.stepped(cells[axis], free[axis], *step, inside=network.rough.dead_zones)
     return free
 
 

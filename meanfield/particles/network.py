@@ -20,7 +20,8 @@ from meanfield.particles.kernels import kernel_fields
 from meanfield.particles.links import Links, as_runs, best_width, bundled
 from meanfield.population import Fluctuation, Population
 from meanfield.population.diversity import Cauchy
-from meanfield.population.probing import rough_noise, stacked
+from meanfield.population.probing import stacked
+from meanfield.population.roughness import Roughness, require_continuous, rough_noise
 from meanfield.population.wiring import AllToAll, Matrix
 from meanfield.terms import Ability, require
 
@@ -54,10 +55,7 @@ class Network(eqx.Module):
     """Who hears whom. With `None`, every cell hears all."""
     fluctuations: Mapping[str, Fluctuation] = eqx.field(default_factory=dict)
     common_noise: bool = eqx.field(static=True, default=False)
-    rough: tuple[int, ...] = eqx.field(static=True, default=())
-    """The variables along which their own noise jumps, or has an infinite slope."""
-    dead_zones: bool = eqx.field(static=True, default=False)
-    """Whether such a diffusion vanishes over a part of the range."""
+    rough: Roughness = eqx.field(static=True, default=Roughness())
     outliers: bool = eqx.field(static=True, default=False)
     """Whether a law has such tails that a few cells will go round a circle within any step."""
     crowded: tuple[int, ...] = eqx.field(static=True, default=())
@@ -77,18 +75,16 @@ class Network(eqx.Module):
         equation, fluctuations = runtime.on_device(
             (equation, dict(population.fluctuations or {})), dtype
         )
-        rough = rough_noise(population.model)
+        rough, _ = rough_noise(population.model)
         outliers = any(law.holds(Cauchy) for law in population.laws.values())
         crowded = tuple(
             np.flatnonzero(reading_local_fields(population.model, "diffusion")).tolist()
         )
-        return cls(
-            equation, links, fluctuations, population.common_noise, *rough, outliers, crowded
-        )
+        return cls(equation, links, fluctuations, population.common_noise, rough, outliers, crowded)
 
     def stacked(self) -> "Network":
         """Return the network with its state in one array, if its model is large and allows that."""
-        model = self.model if self.rough else stacked(self.model)
+        model = self.model if any(self.rough) else stacked(self.model)
         return dataclasses.replace(self, equation=dataclasses.replace(self.equation, model=model))
 
     @classmethod
@@ -144,6 +140,7 @@ class Network(eqx.Module):
 def require_particles(model: Model) -> None:
     """Refuse a model that cannot be run as particles."""
     check_functions(model)
+    require_continuous(model)
     require(model, Ability.MOVE, "Particles cannot follow {}; use solve.")
 
 

@@ -20,6 +20,7 @@ from meanfield.particles.network import require_particles
 from meanfield.population import Population
 from meanfield.population.diversity import TIME_SCALE
 from meanfield.population.probing import local_terms, stacked
+from meanfield.population.roughness import rough_noise
 from meanfield.terms.delays import SPARE
 
 POINTS = 2048
@@ -71,7 +72,8 @@ class Plan:
         check_digits(population.model, runtime.default_dtype())
         plan = cls(population, schedule, sampling)
         if schedule.max_step is None or sampling.integrator not in ("euler", "heun"):
-            dt, noisy = estimate_dt(population, plan.stops.times, sampling.replicas)
+            times = plan.stops.times[plan.stops.saved | plan.stops.firm]
+            dt, noisy = estimate_dt(population, times, sampling.replicas)
             sampling = sampling._replace(integrator=chosen(sampling.integrator, noisy=noisy))
             plan = cls(population, schedule.limited(dt), sampling)
         if plan.steps.max() >= 2**31:
@@ -88,7 +90,8 @@ class Plan:
     @functools.cached_property
     def steps(self) -> np.ndarray:
         """The fewest equal steps to each stop from the one before."""
-        counts = np.ceil(np.diff(self.stops.times) / self.schedule.dt_max - NEARLY_WHOLE)
+        longest = np.minimum(self.schedule.dt_max, self.stops.longest[1:])
+        counts = np.ceil(np.diff(self.stops.times) / longest - NEARLY_WHOLE)
         return np.append(0, np.maximum(1, counts))
 
     @functools.cached_property
@@ -96,12 +99,12 @@ class Plan:
         """Whether each stop counts towards the synchrony."""
         return self.stops.saved & (self.stops.times >= self.schedule.transient)
 
-    def intervals(self, dtype: np.dtype) -> Interval:
+    def intervals(self, dtype: np.dtype, steps: np.ndarray | None = None) -> Interval:
         """Return the interval that ends at each stop, along a leading axis.
 
-        The first has no steps.
+        The first has no steps. Other numbers of `steps` may be given than the plan's own.
         """
-        ends, steps = self.stops.times, self.steps.astype(np.int32)
+        ends, steps = self.stops.times, (self.steps if steps is None else steps).astype(np.int32)
         starts = np.append(0, ends[:-1])
         times = starts, (ends - starts) / np.maximum(steps, 1), (starts + ends) / 2
         numbers, after_save = np.arange(steps.size, dtype=np.int32), np.roll(self.stops.saved, 1)
@@ -119,7 +122,8 @@ class Plan:
             span = (
                 Equation(population.model, population.forcing).heterogeneous(values).longest(lags)
             )
-            steps = float(span) / every * np.ceil(every / self.schedule.dt_max - NEARLY_WHOLE)
+        longest = min(self.schedule.dt_max, self.stops.longest.min())
+        steps = float(span) / every * np.ceil(every / longest - NEARLY_WHOLE)
         return int(np.clip(16 * np.ceil((steps + SPARE) / 16), 2 * 16, MOST_SLOTS))
 
 
@@ -151,6 +155,7 @@ def estimate_dt(population: Population, stops: np.ndarray, replicas: int = 1) ->
         rates, turn = [np.full(POINTS, 1 / model.max_step)], STABLE
     fastest = max(map(_high, rates))
     fastest = max(fastest, _high(_spectral_radii(jacobians, turn * fastest) / turn)) / shortest
+    fastest = max(fastest, 1 / rough_noise(model)[1] / shortest)
     fluctuations = (population.fluctuations or {}).values()
     fastest = max([fastest, *(5 / each.correlation_time for each in fluctuations)])
     for delay in model.extra_fields_of(Delay).values():  # it may set the period of a rhythm

@@ -89,7 +89,7 @@ class PureSimulate(eqx.Module):
     def warnings(self, series: Mapping[str, Any], error: float | None = None) -> list[str]:
         """Return the warnings that `simulate` would give, from the `series` of a call."""
         far = checks.warnings(self.flow.network.model, self.times, np.asarray(series["extremes"]))
-        return accuracy.warnings(error, estimate.SHORTER) + far
+        return accuracy.warnings(error, estimate.SHORTER, self.flow.network.model.variables) + far
 
 
 def pure_simulate(

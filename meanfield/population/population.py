@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import numbers
 import zlib
 from collections.abc import Mapping, Sequence
@@ -19,19 +20,31 @@ from meanfield.core.refusals import (
     require_number,
 )
 from meanfield.core.timeline import Schedule, Stops
+from meanfield.equation.equation import Equation
 from meanfield.equation.forcing import Forcing, Protocol
 from meanfield.equation.light import Light
 from meanfield.errors import InputError
 from meanfield.models import Model
-from meanfield.population.diversity import TIME_SCALE, Diversity, Setting, admissible, check_names
+from meanfield.population.diversity import (
+    TIME_SCALE,
+    Diversity,
+    Setting,
+    Values,
+    admissible,
+    check_names,
+)
 from meanfield.population.fluctuation import Fluctuation
-from meanfield.population.switches import switch_times
+from meanfield.population.switches import reads_time, switch_times
+from meanfield.population.time_scales import PROBES, Samples
 from meanfield.population.tissue import Tissue, require_core
 from meanfield.population.wiring import AllToAll, Custom, Matrix, Wiring
 
 DEFAULT_COUNT = 10_000
 LINK_BYTES = 100
 """What one link costs at the peak of building it."""
+
+LEAST_STEP = 4
+"""A step that follows a change in time must be so many units of the time's rounding."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,11 +111,42 @@ class Population:
         return Forcing.on(self.model, self.light, self.protocols)
 
     def stops(self, schedule: Schedule) -> Stops:
-        """Return the saves, and the times at which the forcing or the model is not smooth."""
-        own = switch_times(self.model, schedule.end) if schedule.lands_on_jumps else np.empty(0)
+        """Return the times on which steps land, and how long the steps between them may be.
+
+        They land on the saves, and wherever the forcing or the model is not smooth. Each stretch
+        between two earlier ends is studied alone, so that going on changes nothing that is past.
+        """
+        model, end, factor = self.model, schedule.end, schedule.forcing_step
+        spans = list(itertools.pairwise(np.unique([0, *schedule.earlier_ends, end]).tolist()))
+        known = not any(map(tracing.is_traced, jax.tree.leaves((model, self.forcing))))
         with jax.enable_x64(True), tracing.eagerly():
-            events = [float(self.model.value_of(time)) for time in self.model.event_times]
-        return schedule.stops(np.concatenate([self.forcing.switches(schedule.end), own, events]))
+            switches = [
+                self.forcing.switches(end),
+                [float(model.value_of(t)) for t in model.event_times],
+            ]
+            samples = []
+            if factor and known and reads_time(model):
+                equation = runtime.on_device(Equation(model, self.forcing), np.dtype(float))
+                samples = [Samples.of(equation, self._probed_values(), *span) for span in spans]
+        if schedule.lands_on_jumps:
+            switches += [switch_times(model, s.times[-1], s.times) for s in samples]
+            switches += [] if samples else [switch_times(model, end)]
+        jumps = np.concatenate(switches)
+        stops = schedule.stops(jumps)
+        if samples and factor:
+            stops = stops.limited([each.step_limits(jumps) for each in samples], factor)
+            _require_digits(stops, factor)
+        if factor and (light := self.forcing.light):
+            stops = stops._replace(longest=np.minimum(stops.longest, factor * light.longest_step))
+        return stops
+
+    def _probed_values(self) -> dict[str, np.ndarray]:
+        """Return a few values of each diverse parameter, from nearly its least to its greatest."""
+        drawn = {
+            name: law.values if isinstance(law, Values) else self.values(name, 0)
+            for name, law in self.laws.items()
+        }
+        return {name: np.quantile(drawn[name], np.linspace(0.01, 0.99, PROBES)) for name in drawn}
 
     @functools.cached_property
     def anatomy(self) -> Tissue | None:
@@ -178,3 +222,16 @@ class Population:
         were.
         """
         return np.random.default_rng([self.seed, replica, zlib.crc32(purpose.encode())])
+
+
+def _require_digits(stops: Stops, factor: float) -> None:
+    """Refuse an equation that changes faster than the run's precision can count the time."""
+    dtype = runtime.default_dtype()
+    blurred = stops.longest < factor * LEAST_STEP * np.finfo(dtype).eps * stops.times
+    if blurred.any() and dtype != np.float64:
+        first = int(blurred.argmax())
+        raise InputError(
+            f"Near t = {stops.times[first]:.6g} the model changes within "
+            f"{stops.longest[first] / factor:.1g}, which is too brief for {dtype}; "
+            "use precision=float64."
+        )

@@ -6,17 +6,13 @@ import numpy as np
 
 from meanfield.backend import runtime, tracing
 from meanfield.backend.programs import brief
-from meanfield.equation.equation import Equation, Instant
+from meanfield.equation.equation import Equation
 from meanfield.models import Model
 from meanfield.models.checks import check_functions
 from meanfield.models.stacked import Stacked, gains_by_stacking
 from meanfield.terms import special_terms
 
 TIMES = np.geomspace(1e-3, 1e4, 64)
-LINES, ALONG = 8, 2048
-
-NO_CHANGE = 1e-5
-"""A noise that changes by under this share of itself along a line is constant."""
 
 BEYOND = (1e-4, 0.1)
 """How far outside its range a model is tried, in lengths of that range."""
@@ -29,28 +25,6 @@ def stacked(model: Model) -> Model:
 
 def has_noise(model: Model) -> bool:
     return bool((_scattered(model, TIMES)[1] > 0).any())
-
-
-def rough_noise(model: Model) -> tuple[tuple[int, ...], bool]:
-    """Return the variables along which their own √D jumps or has an infinite slope, or is switched
-    off.
-
-    Also whether any of them has a stretch without noise, beside others with it.
-    """
-    axes = np.flatnonzero(Instant(model, np.zeros(()), 1.0).multiplicative()).tolist()  # type: ignore[arg-type]
-    random, (lower, upper), rough, dead = np.random.default_rng(0), model.domain.T, [], False
-    for axis in axes:
-        points = np.repeat(random.uniform(lower, upper, (LINES, 1, lower.size)), ALONG, axis=1)
-        points[..., axis] = np.linspace(lower[axis], upper[axis], ALONG)
-        times = np.repeat(TIMES[:: TIMES.size // LINES], ALONG)
-        noise = np.sqrt(_at(model, times, points.reshape(-1, lower.size))[1][:, axis])
-        noise = np.nan_to_num(noise).reshape(LINES, ALONG)
-        # A smooth function changes eight times as much over eight times the distance.
-        near, far = (np.abs(noise[:, gap:] - noise[:, :-gap]).max() for gap in (1, 8))
-        if 6 * near > far > NO_CHANGE * noise.max() or not noise.any():
-            rough.append(axis)
-            dead |= bool(noise.any() and not noise[:, 1:-1].all())
-    return tuple(rough), dead
 
 
 def depends_on_time(model: Model) -> bool:
@@ -68,16 +42,23 @@ def scattered_rates(model: Model) -> tuple[float, float]:
     return float(np.median(turning)), float(np.median(peclet.max(axis=1)))
 
 
+def crossing_rate(model: Model) -> float:
+    """Return the typical rate at which drift or diffusion could take a cell across its range."""
+    (drift, diffusion), lengths = _scattered(model, TIMES), np.ptp(model.domain, axis=1)
+    return float(np.nanmean(np.abs(drift) / lengths + diffusion / lengths**2, axis=0).max())
+
+
 def _scattered(model: Model, times: np.ndarray, *, jacobian: bool = False) -> list[np.ndarray]:
     check_functions(model)
     lower, upper = model.domain.T
     points = np.random.default_rng(0).uniform(lower, upper, (times.size, lower.size))
-    return _at(model, times, points, jacobian)
+    return terms_at(model, times, points, jacobian)
 
 
-def _at(
+def terms_at(
     model: Model, times: np.ndarray, points: np.ndarray, jacobian: bool = False
 ) -> list[np.ndarray]:
+    """Return a lone cell's drift and diffusion, and perhaps the drift's Jacobian, at each point."""
     with tracing.eagerly():  # the caller may be setting a run up inside `jax.jit`
         equation = runtime.on_device(Equation(stacked(model)), runtime.default_dtype())
         return [
@@ -122,7 +103,7 @@ def has_outer_well(model: Model, mean: np.ndarray, deviation: np.ndarray) -> boo
         near = np.clip(mean[axis] + np.array([-3, 3]) * deviation[axis], *ends)
         points[axis, ..., axis] = np.linspace(near, ends, count).T
     points = np.vstack([points.reshape(-1, size), mean])
-    drift = _at(model, np.zeros(len(points)), points)[0]
+    drift = terms_at(model, np.zeros(len(points)), points)[0]
     own = np.einsum("asca->asc", (drift[:-1] - drift[-1]).reshape(size, 2, count, size))
     outward = own * np.array([[-1], [1]])
     found = ((outward[..., 0] < 0) & (outward > 0).any(axis=-1)).any(axis=1)
@@ -138,6 +119,6 @@ def undefined_beyond(model: Model) -> np.ndarray:
     for axis, variable in enumerate(model.variables):
         beyond = np.outer([-1, 1], np.geomspace(*BEYOND, TIMES.size)) * variable.length
         points[axis, ..., axis] = model.domain[axis, :, None] + beyond
-    terms = _at(model, np.tile(TIMES, 2 * size), points.reshape(-1, size))
+    terms = terms_at(model, np.tile(TIMES, 2 * size), points.reshape(-1, size))
     undefined = np.isnan(terms).any(axis=0).reshape(size, 2, -1)
     return np.asarray(undefined.any(axis=-1))

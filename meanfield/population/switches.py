@@ -33,16 +33,32 @@ BRANCHES: dict[str, Callable[..., Any]] = {
 }
 
 
-def switch_times(model: Model, end: float) -> np.ndarray:
-    """Return the times up to `end` at which the drift or the diffusion changes its branch."""
+TABLES = ("gather", "dynamic_slice")
+"""Operations that look a value up, as `jnp.interp` does. Their branch is the index."""
+
+SPARSE, MOST_SAMPLES = 8, 2**23
+"""Samples are made so many times as dense until switches are that many apart, up to this number."""
+
+
+def switch_times(model: Model, end: float, samples: np.ndarray | None = None) -> np.ndarray:
+    """Return the times up to `end` at which the drift or the diffusion changes its branch.
+
+    The search begins with the times of the `samples`, and covers only their span. Without any it
+    is that of release 0.2, which a run stored by that release must keep.
+    """
     with jax.enable_x64(True), tracing.eagerly():
-        if not reads_time(model) or not jax.eval_shape(_branches, model, np.zeros(1)).size:
+        tables = samples is not None
+        branching = functools.partial(_branches, tables=tables)
+        if not reads_time(model) or not jax.eval_shape(branching, model, np.zeros(1)).size:
             return np.empty(0)
-        times = np.linspace(0, end, SAMPLES)
+        times = np.linspace(0, end, SAMPLES) if samples is None else samples
+        while tables and SPARSE * times.size < MOST_SAMPLES:
+            if SPARSE * _changes(model, times, tables).sum() < times.size:
+                break
+            times = np.append(np.linspace(times[:-1], times[1:], SPARSE, False, axis=1), times[-1])
         # Bisection. As samples close in on one change, another beside it may come to light.
         while True:
-            branches = _sampled(model, times)
-            changes = (branches[1:] != branches[:-1]).any(axis=1)
+            changes = _changes(model, times, tables)
             wide = changes & (np.diff(times) > 2 * np.spacing(times[1:] + EARLIEST * end))
             if changes.sum() > MAX_SAVES:
                 raise InputError(
@@ -70,22 +86,29 @@ def _traced(model: Model, time: ArrayLike) -> Any:
     return jax.make_jaxpr(terms)(time, time)
 
 
-def _sampled(model: Model, times: np.ndarray) -> np.ndarray:
-    """Return the branches at the `times`, taken in pieces of one size to compile only once."""
+def _changes(model: Model, times: np.ndarray, tables: bool) -> np.ndarray:
+    """Return whether any branch changes from each of the `times` to the next.
+
+    They are taken in pieces of one size, to compile only once.
+    """
     pieces = np.resize(times, (-(-times.size // SAMPLES), SAMPLES))
-    return np.nan_to_num(
-        np.concatenate([_branches(model, piece) for piece in pieces])[: times.size]
-    )
+    found = np.concatenate([_branches(model, piece, tables=tables) for piece in pieces])
+    branches = np.nan_to_num(found[: times.size])
+    return (branches[1:] != branches[:-1]).any(axis=1)
 
 
-@jax.jit
-@functools.partial(jax.vmap, in_axes=(None, 0))
-def _branches(model: Model, time: jax.Array) -> jax.Array:
-    found: list[jax.Array] = []
+@functools.partial(jax.jit, static_argnames="tables")
+def _branches(model: Model, times: jax.Array, *, tables: bool) -> jax.Array:
+    def at(time: jax.Array) -> jax.Array:
+        found: list[jax.Array] = []
 
-    def visit(operation: str, arguments: list[Any]) -> None:
-        if operation in BRANCHES:
-            found.append(BRANCHES[operation](*arguments))
+        def visit(operation: str, arguments: list[Any], _: list[int]) -> None:
+            if operation in BRANCHES:
+                found.append(BRANCHES[operation](*arguments))
+            elif tables and operation in TABLES:
+                found.extend(arguments[1:])
 
-    tracing.partly_evaluated(_traced(model, time), [(time, True), None], visit)
-    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(part).astype(float) for part in found)])
+        tracing.partly_evaluated(_traced(model, time), [(time, 1), None], visit)
+        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(part).astype(float) for part in found)])
+
+    return jax.vmap(at)(times)

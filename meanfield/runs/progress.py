@@ -3,6 +3,7 @@
 import datetime
 import math
 import time
+import warnings
 from collections.abc import Callable
 from typing import Self
 
@@ -11,6 +12,9 @@ from rich.console import Console
 
 LINE_SECONDS = 30.0
 """The time between lines when the output is a log file rather than a terminal."""
+
+LONG_SECONDS, HOPELESS_SECONDS = 3600, 86400
+"""A forecast over the first comes with a remedy. Over the second, even a quiet run warns of it."""
 
 
 def speaker(show: bool) -> Callable[[str], None]:
@@ -36,7 +40,9 @@ class Progress:
         )
         self._task = self._bar.add_task("compiling", total=end, left="")
         self._origin: tuple[float, int] | None = None
-        self._last_line = -math.inf
+        self._last_line, self._show = -math.inf, show
+        self.remedy: Callable[[], str] | None = None
+        """Says how the run could be made shorter. It is asked once, if the run will be long."""
 
     def __enter__(self) -> Self:
         self._bar.start()
@@ -56,7 +62,8 @@ class Progress:
         self._origin = self._origin or (clock, steps)
         seconds, timed = clock - self._origin[0], steps - self._origin[1]
         position = f"t = {now:.4g} of {self._end:g}{self._unit}"
-        left = f"{_duration(steps_left * seconds / timed)} left" if timed else ""
+        wait = steps_left * seconds / timed if timed else 0.0
+        left = f"{_duration(wait)} left" if timed else ""
         done = self._end * steps / max(steps + steps_left, 1)
         self._bar.update(self._task, completed=done, description=position, left=left)
         first = self._last_line == -math.inf
@@ -64,6 +71,16 @@ class Progress:
         if due:
             self.say(f"{position}: about {steps + steps_left:,.0f} steps in all, {left}")
             self._last_line = clock
+        if (
+            self.remedy
+            and seconds > 1
+            and wait > (LONG_SECONDS if self._show else HOPELESS_SECONDS)
+        ):
+            advice, self.remedy = f"To finish sooner, use {self.remedy()}.", None
+            if self._show:
+                self.say(advice)
+            else:
+                warnings.warn(f"This run has about {left}. {advice}", RuntimeWarning, stacklevel=1)
 
 
 def _duration(seconds: float) -> str:

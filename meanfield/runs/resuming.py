@@ -14,7 +14,7 @@ from meanfield.runs.changes import require_unchanged
 from meanfield.storage import files, reading
 from meanfield.storage.checkpoints import Checkpoint
 
-FREE = ("time.end", "time.earlier_ends", "time.lands_on_jumps", "devices")
+FREE = ("time.end", "time.earlier_ends", "time.lands_on_jumps", "time.forcing_step", "devices")
 """The keys that may differ from the earlier run's."""
 
 
@@ -57,6 +57,7 @@ class Earlier:
         ends = [t for t in (*span.get("earlier_ends", ()), span.get("end", end)) if t < end]
         values = {name: self.setting(f"time.{name}", getattr(schedule, name)) for name in kept}
         values["lands_on_jumps"] = span.get("lands_on_jumps", not span)
+        values["forcing_step"] = span.get("forcing_step") if span else schedule.forcing_step
         return dataclasses.replace(schedule, earlier_ends=ends, **values)
 
     def require_same(

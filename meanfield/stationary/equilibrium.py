@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable
 
@@ -10,10 +11,11 @@ import numpy as np
 import xarray as xr
 
 from meanfield.backend.programs import brief
+from meanfield.density.choice import ADVECTIVE
 from meanfield.density.error import checks
 from meanfield.density.error.coarsening import coarser_grid
-from meanfield.density.error.moments import RunMoments
-from meanfield.density.error.tolerance import ADVECTIVE
+from meanfield.density.error.judge import FAR, UNKNOWN, Errors, Judge
+from meanfield.density.error.moments import Gaps, RunMoments, circles
 from meanfield.density.methods import Implicit
 from meanfield.density.observation import still_record
 from meanfield.density.start import initial_density
@@ -24,7 +26,7 @@ from meanfield.models.faces import exit_faces
 from meanfield.numerics import accuracy
 from meanfield.numerics.eigenvalues import Spectrum
 from meanfield.population import Population
-from meanfield.population.probing import scattered_rates
+from meanfield.population.probing import crossing_rate, scattered_rates
 from meanfield.stationary import linearisation
 from meanfield.stationary.balance import FACTORED_AXES, DensityVectorField
 from meanfield.stationary.continuation import Continuation
@@ -37,6 +39,12 @@ ENOUGH, EIGENVALUE_SLACK = 0.002, 5
 
 CHAIN_TAIL, STENCIL_TAIL = 1e-9, 1e-6
 """The mass that a fitted window leaves out by default, in each form."""
+
+STENCIL_ORDER = 3
+"""The highest order that is believed of the high-order fluxes."""
+
+NO_CURRENT = 1e-6
+"""A current under this share of the rate at which cells can cross the range counts as none."""
 
 NEARLY_ZERO = 1e3
 """An eigenvalue's error is measured against no less than this many times its rounding."""
@@ -64,22 +72,63 @@ class Equilibrium:
     """
 
     def __init__(self, population: Population, grid: Grid, count: int, *, chain: bool):
-        coarser = coarser_grid(population, grid)
-        tail = min(grid.tail_for(coarser.shape) * accuracy.COARSER**2, MOST_TAIL)
-        rough = SteadySystem(population, dataclasses.replace(coarser, tail=tail), chain=chain)
-        self.system, self._count = rough.on(grid), count
+        self.population, rough = population, _coarser_system(population, grid, chain=chain)
+        self.system, self.count = rough.on(grid), count
         self._coarse, self._fine = (
             Continuation(s, (0.0, 1.0), count) for s in (rough, self.system)
         )
         self._guide = self._coarse.reached(0.0)
         self._point = self._fine.reached(0.0, self._guide)
         self.record = _record(self._fine, self._point)
-        ours, theirs = (
-            RunMoments.of_result(xr.Dataset(record), population.model.names)
-            for record in (self.record, _record(self._coarse, self._guide))
+        self._ours, self._theirs = map(
+            self._moments, (self.record, _record(self._coarse, self._guide))
         )
-        error = ours.error(theirs, population.model, slice(None), accuracy.GAP, np.dtype(float))
-        self.error = accuracy.MOST if ours.swept.max() > checks.SWEPT_MASS_LIMIT else error
+        model, needed = population.model, Implicit().resolution
+        self._judge = Judge.of(self._ours, model, np.dtype(float), needed, population.laws)
+        self.errors = self._judge.from_two(gaps := self._gaps(self._ours, self._theirs))
+        if self._ours.swept.max() > checks.SWEPT_MASS_LIMIT:
+            self.errors = UNKNOWN
+        elif self.error > accuracy.LIMIT and gaps.largest < FAR:
+            self.errors = self._with_a_third(gaps)
+        self._own_error = self.error
+
+    @property
+    def error(self) -> float:
+        return self.errors.error
+
+    def reconcile(self, other: "Equilibrium") -> None:
+        """Raise the errors to the gap to an `other` form's state, unless that one's explain it.
+
+        Two grids can agree by chance, and of several forms that one would seem the best. On a grid
+        that does not resolve the density, no form's own errors explain anything.
+        """
+        gaps = self._gaps(self._ours, other._ours)
+        explained = self._judge.resolved and gaps.largest < other._own_error + self._own_error
+        if gaps.moments < FAR and not explained:  # a distant state is another of the model's
+            self.errors = self.errors.at_least(self._judge.from_unlike(gaps, alone=False))
+
+    def _moments(self, record: layout.Record) -> RunMoments:
+        return RunMoments.of_result(xr.Dataset(record), self.population.model.names)
+
+    def _gaps(self, finer: RunMoments, coarser: RunMoments) -> Gaps:
+        """Return the gaps, with that of a current among the fluxes, unless there is none."""
+        gaps, model = self._judge.gaps(finer, coarser), self.population.model
+        if not (phases := circles(model)).any():
+            return gaps
+        current = np.abs(finer.flux[:, phases]).max()
+        share = current / (current + NO_CURRENT * crossing_rate(model))
+        return gaps._replace(flux=max(gaps.flux, share * gaps.current))
+
+    def _with_a_third(self, gaps: Gaps) -> Errors:
+        """Return the errors at the order that a yet coarser grid shows, if that has the state."""
+        chain, rough = self.system.chain, self._coarse.system.grid
+        system = _coarser_system(self.population, rough, chain=chain)
+        solver = Continuation(system, (0.0, 1.0), self.count)
+        try:
+            coarser = self._gaps(self._theirs, self._moments(_record(solver, solver.reached(0.0))))
+        except NotConverged:
+            return dataclasses.replace(self._judge, resolved=False).from_two(gaps)
+        return self._judge.from_three(gaps, coarser, 2 if chain else STENCIL_ORDER)
 
     @property
     def fluxes(self) -> str:
@@ -87,15 +136,15 @@ class Equilibrium:
 
     @functools.cached_property
     def spectrum(self) -> Spectrum:
-        found = self._fine.with_spectrum(self._point, count=max(self._count, 2)).spectrum
-        return found.only(slice(self._count))
+        found = self._fine.with_spectrum(self._point, count=max(self.count, 2)).spectrum
+        return found.only(slice(self.count))
 
     @functools.cached_property
     def eigenvalue_error(self) -> float:
         """The relative error of the rightmost eigenvalue."""
         first, (_, state, frame) = complex(self.spectrum.values[0]), self._guide
         equation = self._coarse.system.vector_field(0.0, frame)
-        other = linearisation.nearest_eigenvalue(equation, state, first, max(self._count, 2))
+        other = linearisation.nearest_eigenvalue(equation, state, first, max(self.count, 2))
         scale = max(abs(first), NEARLY_ZERO * self.spectrum.noise)
         return accuracy.rounded(accuracy.estimate(first, other, scale=scale))
 
@@ -109,6 +158,12 @@ class Equilibrium:
     @property
     def doubt(self) -> float:
         return max(self.error, self.eigenvalue_error / EIGENVALUE_SLACK)
+
+
+def _coarser_system(population: Population, grid: Grid, *, chain: bool) -> SteadySystem:
+    coarser = coarser_grid(population, grid)
+    tail = min(grid.tail_for(coarser.shape) * accuracy.COARSER**2, MOST_TAIL)
+    return SteadySystem(population, dataclasses.replace(coarser, tail=tail), chain=chain)
 
 
 def fluxes_name(chain: bool) -> str:
@@ -134,6 +189,8 @@ def best_equilibrium(
                 return latest, len(found)
         except NotConverged as cause:
             failure = cause
+    for first, second in itertools.permutations(found, 2):
+        first.reconcile(second)
     best, least = None, math.inf
     for each in sorted(found, key=lambda each: each.error):
         try:

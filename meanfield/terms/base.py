@@ -155,6 +155,16 @@ class Term:
         """Return its state at time 0, or `None` if it has none."""
         return None
 
+    def at_start(
+        self, state: Any, stage: Stage, step: DensityStep, nearness: jax.Array
+    ) -> tuple[Any, Masses]:
+        """Return its state and the masses after a `step` of no length, for a start beside an exit.
+
+        `nearness` is, by axis and side, how far from that end the mass in the outermost grid cell
+        really lies, over half a cell.
+        """
+        return state, stage.density.masses
+
     def before_step(
         self, state: Any, equation: Equation, time: Scalar, fields: Callable[[], Fields]
     ) -> Any:

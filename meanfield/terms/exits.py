@@ -2,6 +2,9 @@
 
 In a density, an exit takes Scharfetter and Gummel's flux over the half cell to the wall, where the
 density is zero. A particle crosses within a step with the chance that a Brownian bridge has.
+
+A start or a reset may lie within that half cell. Its mass is then shared between the cell's centre
+and the wall, which keeps its distance, and the wall's share crosses at once.
 """
 
 import dataclasses
@@ -18,6 +21,7 @@ from meanfield.core.refusals import require_choice
 from meanfield.core.shapes import TINY, Masses, OnCells, PerCell, Scalar
 from meanfield.errors import InputError
 from meanfield.formulas.functions import root
+from meanfield.mesh.grid import Mesh
 from meanfield.mesh.sampling import interpolated
 from meanfield.mesh.weights import fitted
 from meanfield.models.base import Model
@@ -32,7 +36,7 @@ from meanfield.terms.base import (
     Term,
     known_values,
 )
-from meanfield.terms.operators import Operator, Stage, Transfer, beside
+from meanfield.terms.operators import Operator, Stage, Transfer, beside, on_grid
 from meanfield.terms.queue import Queue
 
 LEAST_BINS = 16
@@ -40,6 +44,9 @@ LEAST_BINS = 16
 
 SHORTEST_REST = 1e-12
 """A queue spans at least this time, so that its bins have a width when nothing rests."""
+
+LEAST_KEPT = 1e-6
+"""Of mass that is put right on an exit, this share stays, so that the density is not empty."""
 
 GOLDEN = 0.381966
 """Each axis shifts a cell's one random number by this much, to give its exits their own."""
@@ -125,8 +132,14 @@ class Exits(Term):
         return [_transfer(stage, face) for face in self.faces]
 
     def face_fluxes(self, stage: Stage) -> dict[tuple[int, int], Scalar]:
-        masses = stage.density.masses
-        return {face[:2]: _transfer(stage, face).departures(masses).sum() for face in self.faces}
+        (masses, mesh), found = stage.density, dict.fromkeys([face[:2] for face in self.faces], 0.0)
+        for face in self.faces:
+            transfer, again = _transfer(stage, face), _firings(stage.now.model, mesh, face)
+            leaving = transfer.departures(masses)
+            found[face[:2]] += (again * leaving).sum()
+            if far := _absorbing_opposite(stage.now.model, face):
+                found[far[:2]] += ((1 - transfer.kept) * leaving).sum()
+        return found  # type: ignore[return-value]
 
     def start_density(self, model: Model, masses: Masses) -> OffGridMass:
         queues: list[Queue | None] = [None] * len(self.faces)
@@ -136,6 +149,21 @@ class Exits(Term):
             queues[number] = Queue.empty(bins, beside(masses, face))
         absorbed, times = (jnp.zeros((2, len(self.faces)), masses.dtype) for _ in range(2))
         return OffGridMass(absorbed, times, queues)
+
+    def at_start(
+        self, state: OffGridMass, stage: Stage, step: DensityStep, nearness: jax.Array
+    ) -> tuple[OffGridMass, Masses]:
+        masses, taken = stage.density.masses, []
+        for face in self.faces:
+            # The chance of reaching the centre first, if the drift makes that more than the share.
+            near, (speed, diffusivity) = nearness[face[:2]], _beside_wall(stage, face)
+            ours, theirs = (fitted(-speed, diffusivity / share) for share in (1, near))
+            kept = jnp.maximum(near, ours / jnp.where(theirs > 0, theirs, 1))
+            taken.append((1 - kept) * beside(stage.density.masses, face))
+            masses -= on_grid(taken[-1], face, masses.shape)
+        for number in (number for number in self.resets if not state.queues[number]):
+            masses += _transfer(stage, self.faces[number]).landed(taken[number])
+        return self.after_step(state, taken, step), masses
 
     def during_step(
         self, state: OffGridMass, operators: list[Any], step: DensityStep
@@ -151,14 +179,20 @@ class Exits(Term):
     def after_step(
         self, state: OffGridMass, taken: list[jax.Array], step: DensityStep
     ) -> OffGridMass:
-        queues = list(state.queues)
+        queues, landing = list(state.queues), list(taken)
         for number, rest in self._rests(state, step):
+            landing[number] = rest.at_once * taken[number] + rest.released
             queues[number] = rest.queue.joined((1 - rest.at_once) * taken[number], *rest.due)
         if self.conserves_cells:
             return state._replace(queues=queues)
-        absorbs = np.array([number not in self.resets for number in range(len(self.faces))])
+        model = step.equation.at(step.time + step.dt / 2).model
+        gone = [(number not in self.resets) * each.sum() for number, each in enumerate(taken)]
+        for number, face in enumerate(self.faces):
+            if far := _absorbing_opposite(model, face):
+                share = 1 - _nearness(model, step.mesh, face, far)
+                gone[self.faces.index(far)] += (share * landing[number]).sum()
         assert step.equation.survival is not None
-        lost = step.equation.survival * jnp.where(absorbs, jnp.stack([*map(jnp.sum, taken)]), 0)
+        lost = step.equation.survival * jnp.stack(gone)
         times = kahan_sum(state.passage_times, (step.time + step.dt / 2) * lost)
         return OffGridMass(kahan_sum(state.absorbed, lost), times, queues)
 
@@ -184,11 +218,12 @@ class Exits(Term):
         model, dt = step.equation.at(step.time + step.dt / 2).model, step.dt
         for number, reset in self.resets.items():
             if queue := state.queues[number]:
-                rest = jnp.asarray(model.value_of(reset.refractory), dt.dtype)
+                again = _firings(model, step.mesh, self.faces[number])
+                rest = again * jnp.asarray(model.value_of(reset.refractory), dt.dtype)
                 rest = jnp.where(rest >= 0, rest, jnp.nan)
                 at_once = 1 - jnp.where(rest < dt, rest / jnp.where(dt > 0, dt, 1), 1) + 0 * rest
                 longest = jnp.maximum(step.equation.longest([reset.refractory]), SHORTEST_REST)
-                width = longest / (len(queue.masses) - 2)
+                width = jax.lax.stop_gradient(jnp.max(again)) * longest / (len(queue.masses) - 2)
                 due = jnp.maximum(rest - dt, 0) / width, rest / width
                 yield number, _Rest(at_once, *queue.released(dt / width), due)
 
@@ -287,19 +322,51 @@ class _Rest(NamedTuple):
 
 def _transfer(stage: Stage, face: ExitFace) -> Transfer:
     """Return the operator of one exit."""
-    now, mesh, axis = stage.now, stage.density.mesh, face.axis
+    model, mesh, rate = stage.now.model, stage.density.mesh, fitted(*_beside_wall(stage, face))
+    if not isinstance(reset := face.boundary, Reset):
+        return Transfer(stage, rate, face=face)
+    value_of, again, far = (
+        model.value_of,
+        _firings(model, mesh, face),
+        _absorbing_opposite(model, face),
+    )
+    jumps = {model.names.index(name): again * value_of(size) for name, size in reset.jump}  # type: ignore[misc]
+    lag = again * value_of(reset.refractory) if reset.rests else None
+    kept = _nearness(model, mesh, face, far) if far else 1.0
+    return Transfer(stage, rate, {face.axis: value_of(reset.to)}, jumps, face, lag, kept=kept)
+
+
+def _beside_wall(stage: Stage, face: ExitFace) -> tuple[OnCells, OnCells]:
+    """Return the outward drift and twice the diffusion beside an exit, with lengths in cells."""
+    mesh, axis = stage.density.mesh, face.axis
     state, places = list(mesh.centres()), [mesh.index(i) + 0.5 for i in mesh.axes]
     state[axis], places[axis] = beside(state[axis], face), beside(places[axis], face)
     fields, spacing = interpolated(stage.fields, places), mesh.spacing(axis)
-    ((drift, diffusion),) = now.drift_diffusion(state, fields, "ito", [axis])
+    ((drift, diffusion),) = stage.now.drift_diffusion(state, fields, "ito", [axis])
     speed = face.end.outward * drift / spacing + jnp.zeros_like(state[axis])
-    rate = fitted(speed, 0 * speed if diffusion is None else 2 * diffusion / spacing**2)
-    if not isinstance(reset := face.boundary, Reset):
-        return Transfer(stage, rate, face=face)
-    value_of, names = now.model.value_of, now.model.names
-    jumps = {names.index(name): value_of(size) for name, size in dict(reset.jump).items()}
-    lag = value_of(reset.refractory) if reset.rests else None
-    return Transfer(stage, rate, {axis: value_of(reset.to)}, jumps, face, lag)
+    return speed, 0 * speed if diffusion is None else 2 * diffusion / spacing**2
+
+
+def _nearness(model: Model, mesh: Mesh, face: ExitFace, wall: ExitFace) -> jax.Array:
+    """Return how far the reset of a `face` is from a `wall`, over half a cell, but at most 1."""
+    distance = jnp.abs(model.value_of(face.boundary.to) - wall.end.position)  # type: ignore[attr-defined]
+    share = jnp.asarray(distance, mesh.ends.dtype) / (mesh.spacing(face.axis) / 2)
+    return jnp.clip(share, LEAST_KEPT, 1)
+
+
+def _firings(model: Model, mesh: Mesh, face: ExitFace) -> jax.Array | float:
+    """Return how often, on average, a cell that leaves by a `face` fires before it gets clear.
+
+    That is once, unless it is reset to within half a grid cell of its threshold.
+    """
+    return 1 / _nearness(model, mesh, face, face) if isinstance(face.boundary, Reset) else 1.0
+
+
+def _absorbing_opposite(model: Model, face: ExitFace) -> ExitFace | None:
+    """Return the other end of a reset's axis, if that absorbs."""
+    ends = (each for each in exit_faces(model.variables) if each.axis == face.axis)
+    found = next((each for each in ends if not isinstance(each.boundary, Reset)), None)
+    return found if isinstance(face.boundary, Reset) else None
 
 
 def _spread(face: ExitFace, step: ParticleStep) -> PerCell | float:

@@ -165,6 +165,7 @@ class Transfer(Operator):
             run the term holds the mass, and sets the next two in `Term.during_step`.
         at_once: The share of what leaves that lands without waiting.
         released: The mass that left earlier and lands in unit time, by its source.
+        kept: The share of what lands that stays on the grid.
     """
 
     rate: OnCells
@@ -174,6 +175,7 @@ class Transfer(Operator):
     lag: ArrayLike | None = None
     at_once: ArrayLike = 1.0
     released: jax.Array | None = None
+    kept: ArrayLike = 1.0
 
     @property
     def lands(self) -> bool:
@@ -204,7 +206,7 @@ class Transfer(Operator):
 
     def landed(self, masses: jax.Array) -> Masses:
         """Return `masses` that have left their sources, on the cells where they land."""
-        mesh = self.stage.density.mesh
+        mesh, masses = self.stage.density.mesh, masses * self.kept
         for axis, nearest in self._landings():
             if nearest[0][0].shape[axis] == 1:  # all along the axis land alike
                 index, masses = mesh.index(axis), masses.sum(axis, keepdims=True)
@@ -235,7 +237,7 @@ class Transfer(Operator):
         columns = [
             jnp.stack([jnp.broadcast_to(x, rate.shape) for x in c]) for c in (targets, shares)
         ]
-        return Sparse(rate, columns[0], columns[1], self.at_once, self.face)
+        return Sparse(rate, columns[0], columns[1], self.at_once * self.kept, self.face)
 
     def _landings(self) -> Iterator[tuple[int, list[tuple[jax.Array, jax.Array]]]]:
         """Yield each axis that changes, with the index and the share of both nearest cells."""

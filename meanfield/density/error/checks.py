@@ -8,7 +8,6 @@ import numpy as np
 
 from meanfield.density.flow import Flow
 from meanfield.mesh.grid import Grid
-from meanfield.models.faces import exit_faces
 from meanfield.numerics import accuracy
 
 WATCHED = ("resolution", "swept_mass")
@@ -30,9 +29,7 @@ def warnings(
     """
     names, (resolution, swept) = flow.equation.model.names, (np.asarray(series[k]) for k in WATCHED)
     coarse = _coarse_grid(names, flow.grid, flow.method.resolution, resolution)
-    measured = accuracy.warnings(
-        error, remedy, exits=bool(exit_faces(flow.equation.model.variables))
-    )
+    measured = accuracy.warnings(error, remedy, flow.equation.model.variables)
     return (
         measured + coarse * (error is None or bool(measured)) + _swept_mass(names, swept, flow.grid)
     )

@@ -1,14 +1,16 @@
-"""A density's measured error, from a second run in which everything is coarser.
+"""A density's measured error, from runs in which everything is coarser.
 
-That run has two thirds of the cells on each axis, longer steps, fewer nodes and a narrower window.
-In three variables it costs a fifth as much.
+The second run has two thirds of the cells on each axis, longer steps, fewer nodes and a narrower
+window. In three variables it costs a fifth as much. If its gap to the first may mean a large error,
+a third and yet coarser run shows the order at which they really converge.
 """
 
 import dataclasses
-import math
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from meanfield.backend import parallel
@@ -18,22 +20,21 @@ from meanfield.core.timeline import Schedule
 from meanfield.density.driver import Driver
 from meanfield.density.error.checks import SWEPT_MASS_LIMIT
 from meanfield.density.error.coarsening import fewer, fewer_nodes
+from meanfield.density.error.judge import FAR, UNKNOWN, Errors, Judge
 from meanfield.density.error.moments import RunMoments, circles
 from meanfield.density.fluxes.coefficients import linear_axes
 from meanfield.density.methods import Method, Scheme
+from meanfield.density.observation import OUTLINE
 from meanfield.density.problem import Problem
 from meanfield.density.pure import PureSolve
 from meanfield.errors import DivergenceError
 from meanfield.mesh.grid import LEAST_TAIL, MIN_CELLS, MOST_TAIL
 from meanfield.models import Model
 from meanfield.numerics import accuracy
-from meanfield.numerics.accuracy import COARSER, GAP
+from meanfield.numerics.accuracy import COARSER
 from meanfield.population.probing import has_outer_well
 from meanfield.runs.run import Run
 from meanfield.storage import layout
-
-GAPS = {("fifth", True): 2.3, ("remap", True): 2.3}
-"""`GAP` by scheme and whether there are several variables, where the order seen is higher."""
 
 PARTS = ("grid", "nodes")
 
@@ -56,112 +57,172 @@ SPARE_LENGTH = 1.1
 """The coarser run's steps may be this much longer still than the run's own mean step asks."""
 
 
-class Check(NamedTuple):
-    """The second, coarser run by which the error of a first is measured.
+ROOM_TO_GROW = 1.4
+"""With fewer steps than this between two saves, those of a coarser run could be no longer."""
 
-    It is saved only at some of the first one's times, whose numbers are in `saves`.
+LONGER_STEPS = {True: 1.82, False: COARSER}
+"""How many times as long a coarser run's steps are, by whether it is `remap` in several variables.
+
+There they are most of the cost.
+"""
+
+
+class Check(NamedTuple):
+    """A coarser run, by which the error of a finer one is measured.
+
+    It is saved only at some of the finer one's times, whose numbers are in `saves`.
     """
 
     problem: Problem
     schedule: Schedule
     saves: np.ndarray
-    first: RunMoments
-    gap: float
-
-    @classmethod
-    def of(
-        cls,
-        problem: Problem,
-        schedule: Schedule,
-        first: RunMoments,
-        steps: int,
-        devices: int = 1,
-        parts: Sequence[str] = PARTS,
-    ) -> "Check":
-        """Plan the check of a run that took so many `steps`. Only the named `parts` get coarser."""
-        schedule = problem.with_longest_step(schedule)
-        times, max_step = schedule.saves, schedule.dt_max
-        # Saves that are only a step or two apart would set the steps of both runs.
-        saves = accuracy.checked_saves(times.size, int(np.clip(steps / 6, 24, 96)))
-        grid = problem.grid
-        gap = GAPS.get((problem.scheme.name, len(grid.shape) > 1), GAP)
-        gap = GAP if linear_axes(problem.population.model) else gap
-        if "nodes" in parts:
-            problem = problem.regridded(nodes=fewer_nodes(problem.population, grid))
-        if "grid" in parts:
-            problem = _coarser(problem, first, devices)
-            longer = math.sqrt(1 + gap)  # so that a second-order error in time has that gap too
-            max_step, scheme = (
-                longer * max_step,
-                problem.scheme.with_steps_scaled(longer, len(grid.shape)),
-            )
-            problem = dataclasses.replace(problem, scheme=scheme)
-            if not isinstance(problem.scheme, Scheme) and saves.size < times.size:
-                max_step = min(max_step, SPARE_LENGTH * longer * schedule.end / max(steps, 1))
-        stops = times[saves[1:-1]].tolist()
-        own = Schedule(schedule.end, schedule.end, max_step=max_step, earlier_ends=stops)
-        return cls(problem, own, saves, first, gap)
-
-    @classmethod
-    def of_series(cls, problem: Problem, schedule: Schedule, series: Mapping[str, Any]) -> "Check":
-        return cls.of(problem, schedule, RunMoments.of_series(series), int(np.sum(series["steps"])))
 
     def pure(self) -> PureSolve:
         return PureSolve.of(self.problem, self.schedule, "forward", detailed=True)
 
-    def error(self, second: RunMoments, dtype: np.dtype) -> float:
-        """Return the error of the first run, given the moments of the `second`."""
-        return self.first.error(second, self.problem.population.model, self.saves, self.gap, dtype)
-
-
-def of_run(
-    problem: Problem, schedule: Schedule, run: Run, dtype: np.dtype, parts: Sequence[str] = PARTS
-) -> float:
-    """Return the error of a `run` that has reached its end, or that of some `parts` of it."""
-    model, devices = problem.population.model, run.job.devices
-    arrays = np.zeros((len(RunMoments._fields), schedule.saves.size, len(model.names)))
-    if parallel.leads():
-        arrays = np.array(RunMoments.of_result(run.saved(), model.names))
-    first = RunMoments(*parallel.from_leader(arrays))
-    check = Check.of(problem, schedule, first, run.steps, devices, parts)
-    second = run.aside(layout.header(model, "solve", {}), schedule.end)
-    try:
-        Driver(check.problem, check.schedule, second, dtype, whole=False).complete()
-    except DivergenceError:
-        return accuracy.MOST
-    run.findings.setdefault("estimate_seconds", second.step_seconds)
-    other, phases = RunMoments.of_result(second.saved(), model.names), circles(model)
-    if phases.any():  # a current may well be zero, so its error raises no alarm
-        late = slice(check.saves.size // 2, None)
-        error = first.flux_error(other, phases, check.saves, late, check.gap)
-        run.findings.setdefault("current_error", accuracy.rounded(error))
-    return check.error(other, dtype)
-
-
-def of_series(
-    problem: Problem, schedule: Schedule, series: Mapping[str, Any], dtype: np.dtype
-) -> float:
-    """Return the error of a `PureSolve` that was `detailed`."""
-    if not np.isfinite(series["mean"]).all():
-        return accuracy.MOST
-    check = Check.of_series(problem, schedule, series)
-    return check.error(RunMoments.of_series(_called(check.pure())), dtype)
+    def by_pure_solve(self) -> RunMoments:
+        return RunMoments.of_series(_called(self.pure()))
 
 
 _called = Program(PureSolve.__call__)
 
 
-def _coarser(problem: Problem, first: RunMoments, devices: int) -> Problem:
-    """Return the problem for the checking run: on fewer cells, and where that would share the first
-    run's errors, with other fluxes or another window.
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """The measuring of a run that took so many `steps`, and whose series are the `first`.
+
+    Only the named `parts` get coarser.
+    """
+
+    problem: Problem
+    schedule: Schedule
+    first: RunMoments
+    steps: int
+    devices: int = 1
+    parts: Sequence[str] = PARTS
+
+    @classmethod
+    def of_series(
+        cls, problem: Problem, schedule: Schedule, series: Mapping[str, Any]
+    ) -> "Estimate":
+        """Prepare to measure a `PureSolve` that was `detailed`."""
+        return cls(problem, schedule, RunMoments.of_series(series), int(np.sum(series["steps"])))
+
+    @functools.cached_property
+    def second(self) -> Check:
+        """The check that is always run. It avoids the first run's methods where those may err."""
+        return self._check(1, unlike=True)
+
+    def errors(
+        self,
+        second: RunMoments,
+        dtype: np.dtype,
+        run: Callable[[Check], RunMoments] = Check.by_pure_solve,
+        limit: float = accuracy.LIMIT,
+    ) -> Errors:
+        """Return the errors, given the `second` run. More are `run` if they may pass a `limit`."""
+        problem, alike = self.problem, self._check(1)
+        model, method = problem.population.model, problem.scheme
+        judge = Judge.of(self.first, model, dtype, method.resolution, problem.population.laws)
+        first, same = self.first.at(alike.saves), _same(alike, self.second)
+        across = judge.gaps(first, second)
+        found = judge.from_two(across) if same else judge.from_unlike(across)
+        if not (limit < found.error and across.largest < FAR):
+            return found
+        middle = second if same else run(alike)
+        third = judge.gaps(middle, run(self._check(2)))
+        observed = judge.from_three(judge.gaps(first, middle), third, method.highest_order)
+        return observed if same else observed.at_least(judge.from_unlike(across, alone=False))
+
+    def _check(self, level: int, *, unlike: bool = False) -> Check:
+        """Plan the run that is coarser by so many `level`s."""
+        problem, schedule = self.problem, self.problem.with_longest_step(self.schedule)
+        times, size = schedule.saves, len(problem.grid.shape)
+        # Saves that are only a step or two apart would set the steps of both runs.
+        saves = accuracy.checked_saves(times.size, int(np.clip(self.steps / 6, 24, 96)))
+        for _ in range(level):
+            if "nodes" in self.parts:
+                problem = problem.regridded(nodes=fewer_nodes(problem.population, problem.grid))
+            if "grid" in self.parts:
+                problem = _coarser(problem, self.first, self.devices, unlike=unlike)
+        longer = LONGER_STEPS[problem.scheme.name == "remap" and size > 1] ** level
+        longer = longer if "grid" in self.parts else 1.0
+        problem = dataclasses.replace(
+            problem, scheme=problem.scheme.with_steps_scaled(longer, size)
+        )
+        max_step, mean_step = longer * schedule.dt_max, schedule.end / max(self.steps, 1)
+        if longer > 1 and not isinstance(problem.scheme, Scheme):
+            if self.steps < ROOM_TO_GROW * (saves.size - 1):
+                # They land on each save, so they cannot be longer, and must not be the same.
+                max_step = mean_step / SPARE_LENGTH
+            elif saves.size < times.size:
+                max_step = min(max_step, SPARE_LENGTH * longer * mean_step)
+        own = Schedule(schedule.end, schedule.end, more_saves=times[saves[1:-1]].tolist())
+        return Check(
+            problem, own.with_steps(max_step, longer * (schedule.forcing_step or 1)), saves
+        )
+
+
+def of_run(
+    problem: Problem,
+    schedule: Schedule,
+    run: Run,
+    dtype: np.dtype,
+    parts: Sequence[str] = PARTS,
+    limit: float = accuracy.LIMIT,
+) -> Errors:
+    """Return the errors of a `run` that has reached its end, or those of some `parts` of it."""
+    model, shape, seconds = problem.population.model, problem.grid.shape, []
+    by_save = np.zeros((schedule.saves.size, len(shape)))
+    blank = dict.fromkeys(OUTLINE, by_save) | {"window": np.zeros((*by_save.shape, 2))}
+    first = RunMoments.of(blank, [np.zeros((len(by_save), count)) for count in shape])
+    if parallel.leads():
+        first = RunMoments.of_result(run.saved(), model.names)
+    first = jax.tree.map(parallel.from_leader, first)
+
+    def moments(check: Check) -> RunMoments:
+        other = run.aside(layout.header(model, "solve", {}), schedule.end)
+        Driver(check.problem, check.schedule, other, dtype, whole=False).complete()
+        seconds.append(other.step_seconds)
+        return RunMoments.of_result(other.saved(), model.names)
+
+    estimate = Estimate(problem, schedule, first, run.steps, run.job.devices, parts)
+    try:
+        return estimate.errors(moments(estimate.second), dtype, moments, limit)
+    except DivergenceError:
+        return UNKNOWN
+    finally:
+        run.findings.setdefault("estimate_seconds", sum(seconds))
+
+
+def of_series(
+    problem: Problem, schedule: Schedule, series: Mapping[str, Any], dtype: np.dtype
+) -> Errors:
+    """Return the errors of a `PureSolve` that was `detailed`."""
+    if not np.isfinite(series["mean"]).all():
+        return UNKNOWN
+    estimate = Estimate.of_series(problem, schedule, series)
+    return estimate.errors(estimate.second.by_pure_solve(), dtype)
+
+
+def _same(first: Check, second: Check) -> bool:
+    ours, theirs = first.problem, second.problem
+    return ours.grid == theirs.grid and ours.scheme == theirs.scheme
+
+
+def _coarser(problem: Problem, first: RunMoments, devices: int, *, unlike: bool) -> Problem:
+    """Return the problem on fewer cells.
+
+    To be `unlike` the `first` run it takes other fluxes, or another window, where two grids might
+    go wrong alike.
     """
     grid, scheme, model = problem.grid, problem.scheme, problem.population.model
     share, window, tail = 1 / COARSER, grid.window, grid.tail_for(grid.shape)
-    if scheme.name == "paper" and len(linear_axes(model)) < len(grid.shape):
-        # Its fluxes can err almost alike on both grids, so the check has other ones.
+    if unlike and scheme.name == "paper" and len(linear_axes(model)) < len(grid.shape):
         other = "log" if scheme.describe()["diffusion"] == "central" else "central"
         scheme = Scheme.named("fifth", diffusion=other)
-    if window == "moving" and has_outer_well(model, first.mean[-1], first.variance[-1] ** 0.5):
+    deviation = first.moments.deviation[-1]
+    if unlike and window == "moving" and has_outer_well(model, first.mean[-1], deviation):
         # Mass may escape by a tail that the window cuts off, so a wider one makes the cells coarse.
         wider = COARSER if len(grid.shape) <= 2 else WIDER_IN_MANY
         share, tail = (
@@ -171,7 +232,7 @@ def _coarser(problem: Problem, first: RunMoments, devices: int) -> Problem:
         scheme = Scheme.named(scheme, diffusion="central") if scheme.name == "fifth" else scheme
     else:
         tail *= COARSER**2 if tail * COARSER**2 <= MOST_TAIL else COARSER**-2
-    if "moving" in scheme.windows and _outgrows_the_box(model, first):
+    if unlike and "moving" in scheme.windows and _outgrows_the_box(model, first):
         window = "moving"
     cells = grid.shape if share > SAME_CELLS else _cells(grid.shape, share, scheme, devices)
     coarser = problem.regridded(cells=cells, tail=tail, window=window)

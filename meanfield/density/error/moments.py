@@ -6,13 +6,35 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from meanfield.analysis.remap import remap
 from meanfield.density.observation import OUTLINE
 from meanfield.models import Model
-from meanfield.models.faces import exit_faces
 from meanfield.numerics import accuracy
 from meanfield.numerics.accuracy import Moments
 
-LEAST_FLUX = 1e-20
+LEAST_FLUX = 1e-30
+"""Added to the flux that a gap is measured against, which may be 0."""
+
+SPIKE = 4
+"""A cell holds a spike if it has so many times the mass of those two cells away, together."""
+
+
+class Gaps(NamedTuple):
+    """The largest gaps between two runs. Divided by `accuracy.gap_at`, they are errors."""
+
+    moments: float
+    """In a mean or a standard deviation over its spread, in a harmonic, or in the survival."""
+    flux: float
+    """In the flux through an exit, over its peak."""
+    density: float
+    """In any marginal at the end, in the L¹ norm."""
+    current: float
+    """In the flux round a circle over the second half of the run, over its peak there."""
+
+    @property
+    def largest(self) -> float:
+        """The larger of those that `error` covers."""
+        return max(self.moments, self.flux)
 
 
 class RunMoments(NamedTuple):
@@ -20,78 +42,108 @@ class RunMoments(NamedTuple):
 
     mean: np.ndarray
     variance: np.ndarray
-    coherence: np.ndarray
-    """The order parameter of a phase."""
-    blur: np.ndarray
-    """By how much the mean may be off because of spikes, whose place in a grid cell is unknown."""
     swept: np.ndarray
+    resolution: np.ndarray
     mass: np.ndarray
-    lower_flux: np.ndarray
-    upper_flux: np.ndarray
+    flux: np.ndarray
+    window: np.ndarray
+    lines: list[np.ndarray]
+    """For each variable its marginal's masses by save, which sum to 1."""
 
     @classmethod
-    def of(cls, series: Mapping[str, Any], lines: Sequence[Any], ends: Any) -> "RunMoments":
-        """Gather them from a run's `series`, and its marginal `lines` between the window's `ends`.
-
-        The lines may have any scale.
-        """
-        coherence, blur = [], []
-        for axis, line in enumerate(lines):
-            total, count = np.sum(line, axis=1, keepdims=True), np.shape(line)[1]
-            masses = line / np.where(total == 0, 1, total)
-            coherence.append(np.abs(masses @ np.exp(2j * np.pi * np.arange(count) / count)))
-            beside = np.pad(masses, ((0, 0), (2, 2)), "reflect")
-            spikes = np.maximum(masses - 4 * (beside[:, 4:] + beside[:, :-4]), 0)
-            # Mass stops at the first centre past an edge: up to a cell away, or half at a wall.
-            cells = spikes.sum(axis=1) - (spikes[:, 0] + spikes[:, -1]) / 2
-            blur.append(cells * np.ptp(ends[:, axis], axis=1) / count)
+    def of(cls, series: Mapping[str, Any], lines: Sequence[Any]) -> "RunMoments":
+        """Gather them from a run's `series`, and its marginal `lines`, which may have any scale."""
         mean, variance, swept = (np.asarray(series[k], float) for k in OUTLINE)
-        mass = np.asarray(series.get("mass", 1.0), float)[..., None] + np.zeros(mean.shape)
+        resolution, mass = (
+            np.asarray(series.get(name, np.inf if name == "resolution" else 1), float)
+            for name in ("resolution", "mass")
+        )
         flux = np.asarray(series.get("flux", 0.0), float) + np.zeros((*mean.shape, 2))
-        shapes = np.transpose(coherence), np.transpose(blur)
-        return cls(mean, variance, *shapes, swept, mass, flux[..., 0], flux[..., 1])
+        totals = [np.sum(line, axis=1, dtype=float, keepdims=True) for line in lines]
+        lines = [x / np.where(total == 0, 1, total) for x, total in zip(lines, totals, strict=True)]
+        resolution, mass = resolution + np.zeros(mean.shape), mass + np.zeros(len(mean))
+        window = np.asarray(series["window"], float)
+        return cls(mean, variance, swept, resolution, mass, flux, window, lines)
 
     @classmethod
     def of_result(cls, data: Any, names: Sequence[str]) -> "RunMoments":
-        return cls.of(data, [data[f"marginal_{n}"].values for n in names], data["window"].values)
+        return cls.of(data, [data[f"marginal_{name}"].values for name in names])
 
     @classmethod
     def of_series(cls, series: Mapping[str, Any]) -> "RunMoments":
         """Gather them from the series of a `PureSolve` that is `detailed`."""
         lines = [series[f"line_{axis}"] for axis in range(np.shape(series["mean"])[1])]
-        return cls.of(series, jax.device_get(lines), np.asarray(series["window"]))
+        return cls.of(series, jax.device_get(lines))
 
-    def error(
-        self, second: "RunMoments", model: Model, saves: Any, gap: float, dtype: np.dtype
-    ) -> float:
-        """Return this run's error, given a `second` run that was saved at these of its `saves`.
+    def at(self, saves: Any) -> "RunMoments":
+        """Return them at some of the `saves`."""
+        return jax.tree.map(lambda values: values[saves], self)
 
-        The two are taken to differ by `gap` times that error.
+    @property
+    def moments(self) -> Moments:
+        return Moments(self.mean, np.sqrt(np.maximum(self.variance, 0)))
+
+    @property
+    def later(self) -> slice:
+        """The saves that count. No grid can show the spread of a start at a point."""
+        return slice(int(len(self.mean) > 1), None)
+
+    def gaps(self, other: "RunMoments", model: Model, spread: np.ndarray) -> Gaps:
+        """Return the gaps to an `other`, coarser run with the same saves."""
+        ours, theirs, periodic = self.at(self.later), other.at(other.later), circles(model)
+        moments = np.abs(np.subtract(ours.moments, theirs.moments)) * ~periodic / spread
+        found = [moments.max(), np.abs(ours.mass - theirs.mass).max()]
+        found += [_harmonic_gap(ours.lines[i], theirs.lines[i]) for i in np.flatnonzero(periodic)]
+        late = slice(len(ours.mean) // 2, None)
+        return Gaps(
+            float(np.max(found)),
+            _flux_gap(ours.flux[:, ~periodic], theirs.flux[:, ~periodic]),
+            max(self._marginal_gap(other, axis) for axis in range(periodic.size)),
+            _flux_gap(ours.flux[late, periodic], theirs.flux[late, periodic]),
+        )
+
+    def blur(self, model: Model, spread: np.ndarray) -> float:
+        """Return by how much a mean may be off because of spikes, over its `spread`.
+
+        Their place within a grid cell is unknown, and two grids may misplace them alike.
         """
-        periodic = circles(model)
-        ours, theirs = self.moments(periodic), second.moments(periodic)
-        # The start counts by what it leads to. No grid can show the spread of a point.
-        later = slice(int(len(self.mean) > 1), None)
-        spread = ours.spread(periodic, float(np.finfo(dtype).eps))
-        both = np.array(ours)[:, saves][:, later], np.array(theirs)[:, later]
-        errors = [accuracy.estimate(*both, scale=spread, gap=gap)]
-        errors.append((self.blur[later] * ~periodic / spread).max())
-        if exit_faces(model.variables):
-            errors.append(accuracy.estimate(self.mass[saves], second.mass, gap=gap))
-            errors.append(self.flux_error(second, ~periodic, saves, later, gap))
-        return accuracy.rounded(np.max(errors))
+        found = [0.0]
+        for axis in np.flatnonzero(~circles(model)):
+            masses, widths = self.lines[axis], np.ptp(self.window[:, axis], axis=1)
+            beside = np.pad(masses, ((0, 0), (2, 2)), "reflect")
+            spikes = np.maximum(masses - SPIKE * (beside[:, 4:] + beside[:, :-4]), 0)
+            # Mass stops at the first centre past an edge: up to a cell away, or half at a wall.
+            cells = spikes.sum(axis=1) - (spikes[:, 0] + spikes[:, -1]) / 2
+            found.append((cells * widths)[self.later].max() / masses.shape[1] / spread[axis])
+        return float(np.max(found))
 
-    def flux_error(
-        self, second: "RunMoments", axes: np.ndarray, saves: Any, part: slice, gap: float
-    ) -> float:
-        """Return the fluxes' error over their peak, on some `axes` and in a `part` of the saves."""
-        ours, theirs = (np.stack([o.lower_flux, o.upper_flux])[..., axes] for o in (self, second))
-        ours, theirs = ours[:, saves][:, part], theirs[:, part]
-        return accuracy.estimate(ours, theirs, scale=np.abs(ours).max() + LEAST_FLUX, gap=gap)
+    def _marginal_gap(self, other: "RunMoments", axis: int) -> float:
+        """Return the L¹ gap between the last marginals along an `axis`, on the `other`'s cells."""
+        ours, theirs = (run.mass[-1] * run.lines[axis][-1] for run in (self, other))
+        own, wanted = (
+            np.linspace(*run.window[-1, axis], run.lines[axis].shape[1] + 1)
+            for run in (self, other)
+        )
+        if not np.isfinite([*ours, *own, *wanted]).all():
+            return np.nan
+        return float(np.abs(remap(ours, own, wanted) - theirs).sum())
 
-    def moments(self, periodic: np.ndarray) -> Moments:
-        deviation = np.sqrt(np.maximum(self.variance, 0))
-        return Moments(np.where(periodic, self.coherence, self.mean), deviation * ~periodic)
+
+def _harmonic_gap(ours: np.ndarray, theirs: np.ndarray) -> float:
+    """Return the largest gap in any E exp(ikθ), between masses by save and cell round a circle."""
+
+    def harmonics(masses: np.ndarray) -> np.ndarray:
+        found, count = np.fft.rfft(masses), masses.shape[1]
+        found *= np.exp(-1j * np.pi * np.arange(found.shape[1]) / count)  # from the cells' centres
+        return np.pad(found, ((0, 0), (0, max(ours.shape[1], theirs.shape[1]) - found.shape[1])))
+
+    return accuracy.estimate(harmonics(ours), harmonics(theirs))
+
+
+def _flux_gap(ours: np.ndarray, theirs: np.ndarray) -> float:
+    if not ours.size:
+        return 0.0
+    return accuracy.estimate(ours, theirs, scale=np.abs(ours).max() + LEAST_FLUX)
 
 
 def circles(model: Model) -> np.ndarray:

@@ -11,17 +11,17 @@ import numpy as np
 
 from meanfield.backend import parallel, runtime
 from meanfield.core.timeline import NEARLY_WHOLE, Schedule
+from meanfield.density.choice import suited_schemes
+from meanfield.density.error.judge import Errors
 from meanfield.density.methods import KINDS, METHODS, Implicit
 from meanfield.density.problem import Problem
 from meanfield.errors import InputError
 from meanfield.mesh.grid import LEAST_TAIL, MAX_NODES, Grid
 from meanfield.numerics import accuracy
-from meanfield.population.probing import scattered_rates
 from meanfield.runs.job import Job, Output
 from meanfield.runs.result import load
 from meanfield.runs.run import Run
 from meanfield.storage import files
-from meanfield.terms import lacking
 
 AIM = 0.6
 """The share of the tolerance that a refinement aims for."""
@@ -31,10 +31,6 @@ STRIDES = {1: 8.0, 2: 3.0, 3: 2.0, 4: 1.6}
 
 LEAST_STRIDE = 1.25
 MOST_ATTEMPTS = 12
-STIFF = 300
-"""A run that lasts so many of the drift's fastest time scales suits the implicit scheme."""
-ADVECTIVE = 1000
-"""Above this Péclet number of the range, the implicit scheme is little better than first order."""
 
 SINGLE_PRECISION = 1e-3
 """A smaller tolerance than this takes float64."""
@@ -79,7 +75,7 @@ class Search:
         error = load(output or "").summary.get("error")
         return error is not None and error <= self._tolerance
 
-    def review(self, run: Run, measure: Callable[..., float]) -> list[str]:
+    def review(self, run: Run, measure: Callable[..., Errors]) -> list[str]:
         """Choose the `next` attempt, if any, and give the warnings of the one that has ended."""
         (problem, schedule, job), error = self._attempt, run.findings["error"]
         run.findings["chosen"] = chosen = {
@@ -102,9 +98,15 @@ class Search:
             if following is not None:
                 fresh = dataclasses.replace(following.job, overwrite=True, resume=False)
                 self.next = following._replace(job=fresh)
-        return [accuracy.shortfall(error, self._tolerance, self._cause or "the search was stopped")]
+        return [
+            accuracy.shortfall(
+                error,
+                self._tolerance,
+                self._cause or "the search was stopped; go on with resume=true",
+            )
+        ]
 
-    def _following(self, run: Run, measure: Callable[..., float]) -> Attempt | None:
+    def _following(self, run: Run, measure: Callable[..., Errors]) -> Attempt | None:
         """Return a finer run or one of another scheme. If there is none, note the `_cause`."""
         problem, error = self._attempt.problem, self._tried[-1][0]
         size, aim = len(problem.grid.shape), AIM * self._tolerance
@@ -113,7 +115,7 @@ class Search:
         spent, whole, stepping = (
             t / 1e3 for t in parallel.greatest(*(int(1e3 * t) for t in times))
         )
-        of_nodes = measure(["nodes"]) if problem.nodes.shape else 0.0
+        of_nodes = measure(["nodes"], limit=np.inf).error if problem.nodes.shape else 0.0
         more_nodes = 1 if of_nodes < min(aim, error / 2) else 4 if of_nodes > accuracy.LIMIT else 2
         needed = math.sqrt(error / aim) if of_nodes < error / 2 else 1.0
         same = [e for e, a in self._tried if a.problem.scheme.name == problem.scheme.name]
@@ -131,7 +133,7 @@ class Search:
         if hopeless and self._untried and spent + whole < self._budget:
             return self._untried.pop(0)
         if stalled or len(self._tried) == MOST_ATTEMPTS:
-            self._cause = "finer runs do no better"
+            self._cause = "finer runs do no better; check the answer with simulate"
             return None
         self._cause = f"a finer run would take longer than budget={self._budget:g} s; raise that"
         most = min(max(OVERSHOOT * needed, LEAST_STRIDE), STRIDES[size])
@@ -142,7 +144,7 @@ class Search:
                     self._cause = ""
                     return finer
             except InputError:
-                self._cause = "a finer run would not fit in memory"
+                self._cause = "a finer run would not fit in memory; use more of that, or simulate"
         return None
 
 
@@ -151,20 +153,12 @@ def _choices(problem: Problem, schedule: Schedule, job: Job) -> list[Problem]:
 
     If the grid was the default, each scheme gets its own default.
     """
-    model, grid, size = problem.population.model, problem.grid, len(problem.grid.shape)
+    grid, size = problem.grid, len(problem.grid.shape)
     if problem.scheme != METHODS["paper"]:
         return [problem]
     if grid.shape == (problem.scheme.default_cells(size),) * size:
         grid = dataclasses.replace(grid, cells=None)
-    names = ["remap"]
-    if size <= 2 and job.devices == 1 and np.isfinite([v.limits for v in model.variables]).all():
-        turning, peclet = scattered_rates(model)
-        diffusive = size == 1 and peclet < 256 and not problem.population.laws
-        stiff = turning * schedule.end > STIFF * (1 if peclet < ADVECTIVE else 30)
-        names.insert(0 if diffusive or stiff else 1, "implicit")
-    names = [name for name in names if not lacking(model, METHODS[name].needs)]
-    if "remap" not in names and not lacking(model, METHODS["fifth"].needs):
-        names.append("fifth")
+    names = suited_schemes(problem.population, schedule.end, job.devices)
     found = [Problem.of(problem.population, grid, name) for name in names]
     return [each.regridded(cells=_divisible(each.grid.shape, job.devices)) for each in found]
 
@@ -184,7 +178,7 @@ def _refined(attempt: Attempt, stride: float, more_nodes: int) -> Attempt:
         nodes=min(more_nodes * grid.nodes, MAX_NODES),
     )
     max_step = float(f"{problem.with_longest_step(schedule).dt_max / shorter:.2g}")
-    schedule = dataclasses.replace(schedule, max_step=max_step)
+    schedule = schedule.with_steps(max_step, 1 / shorter)
     with runtime.working_precision(job.precision) as dtype:
         problem.require_runnable(dtype, devices=job.devices, saves=len(schedule.saves))
     return Attempt(problem, schedule, job)

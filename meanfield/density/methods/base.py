@@ -61,6 +61,8 @@ class Method(abc.ABC):
     """Whether a start that is narrower than a grid cell is shared by two, to keep its mean."""
     small_grid: ClassVar[int] = 0
     """Up to so many grid cells, its step is as fast when it is compiled with a modest effort."""
+    highest_order: ClassVar[int] = 2
+    """The highest order that an estimate of its error may believe, if three runs show it."""
     interpolates: ClassVar[bool] = False
     """Whether a step may pass over saves, which are then taken from `earlier`."""
 

@@ -131,6 +131,10 @@ class Scheme(Method):
     def resolution(self) -> float:
         return RECONSTRUCTIONS[self.reconstruction].resolution
 
+    @property
+    def highest_order(self) -> int:  # type: ignore[override]
+        return {"constant": 1, "fifth": 3}.get(self.reconstruction, 2)
+
     def default_cells(self, dimensions: int) -> int:
         fewer = dimensions == 3 and self.reconstruction == "fifth"
         return 32 if fewer else super().default_cells(dimensions)

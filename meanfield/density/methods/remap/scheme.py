@@ -67,7 +67,7 @@ class Remap(Method):
 
     needs, controller, fewest_steps, interpolates = Ability.EVOLVE, ErrorController, 100, True
     working_arrays, halo, split_axes, resolution = 10, 1, 2, 1.1
-    gpu_arrays, state_arrays, small_grid = 8, 2, SMALL
+    gpu_arrays, state_arrays, small_grid, highest_order = 8, 2, SMALL, 3
 
     def __post_init__(self) -> None:
         if self.step_error is not None:

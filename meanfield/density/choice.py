@@ -1,0 +1,37 @@
+"""Which scheme suits a problem."""
+
+import numpy as np
+
+from meanfield.density.methods import METHODS
+from meanfield.density.problem import Problem
+from meanfield.population import Population
+from meanfield.population.probing import scattered_rates
+from meanfield.terms import lacking
+
+STIFF = 300
+"""A run that lasts so many of the drift's fastest time scales suits the implicit scheme."""
+ADVECTIVE = 1000
+"""Above this Péclet number of the range, the implicit scheme is little better than first order."""
+
+
+def suited_schemes(population: Population, end: float, devices: int) -> list[str]:
+    """Return the schemes worth trying for a run to this `end`, with the likeliest first."""
+    model, size = population.model, len(population.model.names)
+    names = ["remap"]
+    if size <= 2 and devices == 1 and np.isfinite([v.limits for v in model.variables]).all():
+        turning, peclet = scattered_rates(model)
+        diffusive = size == 1 and peclet < 256 and not population.laws
+        stiff = turning * end > STIFF * (1 if peclet < ADVECTIVE else 30)
+        names.insert(0 if diffusive or stiff else 1, "implicit")
+    names = [name for name in names if not lacking(model, METHODS[name].needs)]
+    if "remap" not in names and not lacking(model, METHODS["fifth"].needs):
+        names.append("fifth")
+    return names
+
+
+def sooner(problem: Problem, end: float, devices: int) -> str:
+    """Say what would shorten a long run."""
+    best = suited_schemes(problem.population, end, devices)[:1]
+    if best and best[0] not in ("fifth", problem.scheme.name):
+        return f"scheme={best[0]}, whose steps have no limit of stability"
+    return "fewer grid.cells; error will say if they are too few"

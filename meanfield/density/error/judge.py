@@ -1,0 +1,103 @@
+"""From the gaps between a density's runs to its errors, by the order at which they converge."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from meanfield.density.error.moments import Gaps, RunMoments, circles
+from meanfield.models import Model
+from meanfield.numerics import accuracy
+from meanfield.population.diversity import Cauchy, Diversity
+from meanfield.population.roughness import rough_noise
+
+FAR = 0.1
+"""Runs with a larger gap than this are too far from the truth to converge at their full order."""
+
+MOST_DENSITY_ERROR = 2.0
+"""The L¹ distance between two densities that do not overlap."""
+
+
+class Errors(NamedTuple):
+    """A density's errors, under the summary's names."""
+
+    error: float
+    density_error: float
+    current_error: float | None = None
+    """The relative error of the flux round a circle. That may well be 0, so this is no alarm."""
+
+    def at_least(self, other: "Errors") -> "Errors":
+        return Errors(*(a if a is None else max(a, b) for a, b in zip(self, other, strict=True)))
+
+    def findings(self) -> dict[str, float]:
+        return {name: value for name, value in self._asdict().items() if value is not None}
+
+
+UNKNOWN = Errors(accuracy.MOST, MOST_DENSITY_ERROR)
+"""The errors of a run whose check has diverged."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Judge:
+    """What is known of one run of a `model`, by which its gaps to coarser runs are weighed."""
+
+    model: Model
+    spread: np.ndarray
+    least: float
+    """The error that two grids may share: that of spikes, and of rounding."""
+    resolved: bool
+    """Whether the grid has enough cells across the density."""
+    smooth: bool
+    """Whether the model has nothing that is known to lower a scheme's order."""
+
+    @classmethod
+    def of(
+        cls,
+        run: RunMoments,
+        model: Model,
+        dtype: np.dtype,
+        needed: float,
+        laws: Mapping[str, Diversity],
+    ) -> "Judge":
+        """Study a `run` by a scheme that has `needed` so many cells to a standard deviation."""
+        rounding = float(np.finfo(dtype).eps)
+        spread = run.moments.spread(rounding)
+        digits = rounding * (1 + np.abs(run.mean).max(axis=0) * ~circles(model) / spread).max()
+        resolved = np.median(run.resolution[run.later], axis=0).min() >= needed
+        heavy = any(law.holds(Cauchy) for law in laws.values())
+        smooth = not heavy and not any(rough_noise(model)[0])
+        return cls(model, spread, max(run.blur(model, spread), digits), bool(resolved), smooth)
+
+    def gaps(self, finer: RunMoments, coarser: RunMoments) -> Gaps:
+        return finer.gaps(coarser, self.model, self.spread)
+
+    def from_two(self, gaps: Gaps) -> Errors:
+        """Return the errors from one coarser run, at the order that can be counted on."""
+        return self._errors(gaps, accuracy.gap_at(2 if self._trusts(gaps) else 1))
+
+    def from_unlike(self, gaps: Gaps, *, alone: bool = True) -> Errors:
+        """Return the errors from a run by a better method, to which the gap is the error itself.
+
+        That run's own error may hide some. So if it is `alone`, there is a second margin.
+        """
+        if alone and not self._trusts(gaps):
+            return self.from_two(gaps)
+        return self._errors(gaps, 1 / accuracy.SAFETY ** (1 + alone))
+
+    def from_three(self, gaps: Gaps, coarser: Gaps, highest_order: float) -> Errors:
+        """Return the errors at the order that is seen from the first `gaps` to the `coarser`."""
+        most = 1 if gaps.largest > FAR or not self.resolved else highest_order if self.smooth else 2
+        order = accuracy.observed_order(gaps.largest, coarser.largest, most)
+        return self._errors(gaps, accuracy.gap_at(order))
+
+    def _trusts(self, gaps: Gaps) -> bool:
+        return self.resolved and self.smooth and gaps.largest < FAR
+
+    def _errors(self, gaps: Gaps, gap: float) -> Errors:
+        moments, flux, density, current = (each / gap for each in gaps)
+        return Errors(
+            accuracy.rounded(np.max([moments, accuracy.of_the_truth(flux), self.least])),
+            accuracy.rounded(density, MOST_DENSITY_ERROR),
+            accuracy.rounded(current) if circles(self.model).any() else None,
+        )

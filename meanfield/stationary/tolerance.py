@@ -1,0 +1,65 @@
+"""`tolerance=` for a stationary density: refining its grid until the error is small enough."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+
+from meanfield.backend import runtime
+from meanfield.density.error.tolerance import AIM, MOST_ATTEMPTS, STRIDES
+from meanfield.errors import InputError, NotConverged
+from meanfield.mesh.grid import LEAST_TAIL, MAX_NODES, Grid
+from meanfield.numerics import accuracy
+from meanfield.population import Population
+from meanfield.stationary.equilibrium import Equilibrium
+
+BYTES_PER_CELL = 3200
+"""About what the factors or the Krylov vectors take, for each unknown."""
+
+COST_POWER = 1.5
+"""The time of a solution grows about as this power of its unknowns."""
+
+
+def require_room(population: Population, grid: Grid) -> None:
+    """Refuse a grid on which a stationary density cannot be found within the memory."""
+    needed = BYTES_PER_CELL * math.prod(grid.shape) * grid.nodes ** len(population.laws)
+    runtime.require_memory(f"grid.cells={list(grid.shape)}", needed, "use fewer grid.cells")
+
+
+def refined(
+    found: Equilibrium, tolerance: float, started: float, budget: float, say: Callable[[str], None]
+) -> tuple[Equilibrium, list[str]]:
+    """Return a state whose error is under the `tolerance`; or else the best one, and a warning.
+
+    The `budget` is in seconds since the clock read `started`.
+    """
+    best, population, latest = found, found.population, time.perf_counter() - started
+    cause = "finer grids do no better; check the answer with simulate"
+    for _ in range(MOST_ATTEMPTS):
+        if best.error <= tolerance:
+            return best, []
+        grid, size = found.system.grid, len(found.system.shape)
+        stride = min(
+            max(math.sqrt(found.error / (AIM * tolerance)), accuracy.COARSER), STRIDES[size]
+        )
+        clock, growth = time.perf_counter(), stride ** (size + len(population.laws))
+        if clock - started + latest * growth ** (COST_POWER if size > 1 else 1) > budget:
+            cause = f"a finer grid would take longer than budget={budget:g} s; raise that"
+            break
+        finer = dataclasses.replace(
+            grid,
+            cells=[math.ceil(stride * count) for count in grid.shape],
+            tail=max(grid.tail_for(grid.shape) / stride**4, LEAST_TAIL),
+            nodes=min(math.ceil(stride * grid.nodes), MAX_NODES) if population.laws else grid.nodes,
+        )
+        try:
+            require_room(population, finer)
+            found = Equilibrium(population, finer, found.count, chain=found.system.chain)
+        except InputError:
+            cause = "a finer grid would not fit in memory; use more of that, or simulate"
+            break
+        except NotConverged:
+            break
+        say(f"On {list(finer.shape)} cells: error {found.error:.2g}")
+        best, latest = min(best, found, key=lambda each: each.error), time.perf_counter() - clock
+    return best, [accuracy.shortfall(best.error, tolerance, cause)] * (best.error > tolerance)
