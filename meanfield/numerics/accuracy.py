@@ -22,7 +22,7 @@ COARSER = 1.5
 SAFETY = 1.25
 """An error is stated as this many times what the gap implies, so that it is seldom too small."""
 
-LEAST_ORDER = 0.25
+LEAST_ORDER = 0.5
 """Answers that hardly converge, or not at all, are taken to do so at this order."""
 
 STILL, LEAST_SPREAD = 100, 1e4

@@ -13,7 +13,7 @@ import numpy as np
 
 from meanfield.backend import parallel
 from meanfield.numerics import accuracy
-from meanfield.particles.pairs import MOST_CELLS, Gap, Pairs
+from meanfield.particles.pairs import Pairs
 from meanfield.particles.plan import Plan
 
 REMEDY = "tolerance=0.01, which shortens the step until it is under 1%"
@@ -25,9 +25,6 @@ AIM, LEAST_STRIDE, MOST_STRIDE = 0.6, 1.5, 8
 
 ENOUGH = 0.75
 """No more samples are run once the error is under this share of what would be warned of."""
-
-CLEARLY = 3
-"""A gap needs no more samples if what is seen of it is so many times what may be hidden."""
 
 ROUNDS = ((4.0, 4), (4.0, 16), (1.0, 4), (4.0, 64), (1.0, 16), (1.0, 64))
 """If scatter hides the gap: the stretch of the steps, and the number of samples, to try in turn.
@@ -47,40 +44,37 @@ def step_error(
     dtype: np.dtype,
     *,
     limit: float = accuracy.LIMIT,
-    least_cells: int = 0,
     poll: Callable[[], None] = lambda: None,
 ) -> float:
     """Return the `error` of a run with this `plan`, with more care if it may be over the `limit`.
 
     `poll` is called often, and may raise to stop it.
     """
-    pairs = Pairs(plan, dtype, least_cells, poll)
-    order, first = 0.5 if pairs.rough else 1.0, pairs.gap(1.0, 1)
+    pairs = Pairs(plan, dtype, poll)
+    order = 0.5 if pairs.rough else 1.0
 
-    def implied(gap: Gap, stretch: float = 1.0) -> float:
-        parts = zip(gap, (order, 1), strict=True)
-        return sum(part / (stretch**power * accuracy.gap_at(power, 1 / 2)) for part, power in parts)
+    def implied(stretch: float) -> float:
+        """Return the error that one of the gaps implies. What is hidden is taken at first order."""
+        parts, factor = zip(gaps[stretch], (order, 1), strict=True), pairs.stretch(stretch)
+        return sum(part / (factor**power * accuracy.gap_at(power, 1 / 2)) for part, power in parts)
 
-    bounds = {1.0: implied(first)}
+    gaps = {1.0: pairs.gap(1.0, 1)}
     allowance = max(MOST_RUNS * pairs.run_cost, CHEAP) * max(accuracy.LIMIT / limit, 1) ** 2
     for stretch, samples in ROUNDS:
-        if min(bounds.values()) <= ENOUGH * limit or first.seen > CLEARLY * first.hidden:
+        if min(map(implied, gaps)) <= ENOUGH * limit or gaps[1].clear:
             break
-        if pairs.stretch(stretch) > stretch / 2 and pairs.cost(stretch, samples) <= allowance:
-            gap = pairs.gap(stretch, samples)
-            first, bounds[stretch] = (
-                gap if stretch == 1 else first,
-                implied(gap, pairs.stretch(stretch)),
-            )
-    large = min(bounds.values()) > min(limit, accuracy.LIMIT)
-    if large and CLEARLY * first.hidden < first.seen < accuracy.MOST:
+        useful = pairs.stretch(stretch) > stretch / 2 and not gaps.get(stretch, gaps[1]).clear
+        if useful and pairs.cost(stretch, samples) <= allowance:
+            gaps[stretch] = pairs.gap(stretch, samples)
+    error, first = min(map(implied, gaps)), gaps[1]
+    if first.clear and min(limit, accuracy.LIMIT) < error and first.seen < accuracy.MOST:
         # A third run, with a quarter of the step, shows how fast the gap really closes.
         finer = pairs.gap(0.5, 1)
         if finer.seen > finer.hidden:
             most = 4 if plan.sampling.integrator == "rk4" else 1
             order = accuracy.observed_order(finer.seen, first.seen, most, 2)
-            bounds = {1.0: implied(first)}
-    return accuracy.rounded(min(bounds.values()))
+            error = implied(1.0)
+    return accuracy.rounded(error)
 
 
 def refined(plan: Plan, dtype: np.dtype, tolerance: float, budget: float) -> tuple[Plan, float]:
@@ -88,9 +82,8 @@ def refined(plan: Plan, dtype: np.dtype, tolerance: float, budget: float) -> tup
     error.
     """
     started = time.monotonic()
-    cells = int(min(0.5 / tolerance**2, MOST_CELLS))  # enough to tell the error from the scatter
     while True:
-        clock, error = time.monotonic(), step_error(plan, dtype, limit=tolerance, least_cells=cells)
+        clock, error = time.monotonic(), step_error(plan, dtype, limit=tolerance)
         times = parallel.greatest(*(int(1e3 * (time.monotonic() - t)) for t in (started, clock)))
         order = 4 if plan.sampling.integrator == "rk4" else 1
         wanted = np.clip((error / (AIM * tolerance)) ** (1 / order), LEAST_STRIDE, MOST_STRIDE)

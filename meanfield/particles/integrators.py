@@ -54,10 +54,11 @@ def heun(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise)
     for axis in axes:
         drift, normal = network.drift_diffusion(time, cells, "ito")[axis].drift, noise[axis]
         later = network.drift_diffusion(time + dt, predictor, "ito")[axis].drift
-        free[axis] = cells[axis] + first[axis] + dt / 2 * (later - drift)
+        change = first[axis] + dt / 2 * (later - drift)
         if axis not in rough.jumping and normal is not None:  # Milstein's term
             slope = drift - network.drift_diffusion(time, cells, "kinetic")[axis].drift
-            free[axis] += slope * dt / 2 * (normal**2 - 1)
+            change += slope * dt / 2 * (normal**2 - 1)
+        free[axis] = cells[axis] + change
     return _landed(network, time, cells, dt, noise, free)
 
 

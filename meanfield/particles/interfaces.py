@@ -5,12 +5,13 @@ side, by an amount that falls only as the square root of the step. With each sid
 own noise, the true path is a skew Brownian motion, whose law is known. The step is drawn from that.
 """
 
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import ndtr, ndtri
 
+from meanfield.backend.lowering import logarithm, materialise
 from meanfield.core.shapes import PerCell, Scalar
 from meanfield.equation.equation import DriftDiffusion
 from meanfield.formulas.functions import root
@@ -18,10 +19,12 @@ from meanfield.models import Variable
 from meanfield.particles.edges import VANISHED
 from meanfield.population.roughness import ABRUPT, CLEARANCE
 
-BISECTIONS, NEWTON_STEPS = 9, 3
+BISECTIONS, NEWTON_STEPS = 8, 4
 
 BESIDE = 0.25
 """The two sides of an interface are read this many standard deviations of a step from it."""
+
+ROOT_TWO_PI, LEAST_CHANCE = (2 * math.pi) ** 0.5, 1e-9
 
 FURTHEST = 4.5
 """A normal number beyond this is corrected as this one is. Its odds would round to 1."""
@@ -64,8 +67,10 @@ def correction(
     found &= (far**2 > VANISHED**2 * near**2) & (near > 0)
     ratio = jnp.where(found, far, 1) / jnp.where(found, near, 1)
     ahead = jnp.clip(side * normal, -FURTHEST, FURTHEST)
-    moved = skew_step(ahead, CLEARANCE * share, ratio)
-    return jnp.where(found, side * deviation * (moved - ahead), 0)
+    moved = skew_step(ahead, CLEARANCE * share, materialise(lambda: ratio, on_gpu=False))
+    return materialise(
+        lambda: jnp.where(found, side * deviation * (moved - ahead), 0), on_gpu=False
+    )
 
 
 def skew_step(normal: PerCell, distance: PerCell, ratio: PerCell) -> PerCell:
@@ -76,14 +81,24 @@ def skew_step(normal: PerCell, distance: PerCell, ratio: PerCell) -> PerCell:
     Short of the interface, at a, the chance of a step under u is Φ(u) + (1 − q) Φ(u − 2a).
     """
     crossing = 2 / (1 + ratio)
-    odds = ndtr(-normal) / crossing
-    beyond = -ndtri(jnp.minimum(odds, ndtr(-distance)))
+    across = _below(-normal) < crossing * _below(-distance)
+    # Beyond it, the chance of a step over u is q Φ(−u). So both are one equation, for ±u.
+    sign = jnp.where(across, -1, 1).astype(normal.dtype)
+    own, mirrored = jnp.where(across, crossing, 1), jnp.where(across, 0, 1 - crossing)
+    wanted = _below(sign * normal)
 
     def newton(_: int, u: PerCell) -> PerCell:
+        """Take a step on the logarithm of the chance, which is concave."""
         image = u - 2 * distance
-        level = ndtri(ndtr(u) + (1 - crossing) * ndtr(image))
-        slope = jnp.exp((level**2 - u**2) / 2) + (1 - crossing) * jnp.exp((level**2 - image**2) / 2)
-        return jnp.minimum(u - (level - normal) / slope, distance)
+        chance = jnp.maximum(own * _below(u) + mirrored * _below(image), LEAST_CHANCE)
+        slope = (own * jnp.exp(-(u**2) / 2) + mirrored * jnp.exp(-(image**2) / 2)) / ROOT_TWO_PI
+        moved = u - logarithm(chance / wanted) * chance / slope
+        return jnp.clip(moved, -FURTHEST - 0.5, sign * distance)
 
-    short = lax.fori_loop(0, NEWTON_STEPS, newton, jnp.minimum(normal, distance))
-    return jnp.where(odds < ndtr(-distance), distance + ratio * (beyond - distance), short)
+    u = sign * lax.fori_loop(0, NEWTON_STEPS, newton, jnp.minimum(sign * normal, sign * distance))
+    return jnp.where(across, distance + ratio * (u - distance), u)
+
+
+def _below(z: PerCell) -> PerCell:
+    """Return Φ(z). This form is four times as fast as one that keeps the far tail's digits."""
+    return (1 + lax.erf(z * 0.5**0.5)) / 2

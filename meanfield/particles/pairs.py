@@ -19,7 +19,7 @@ from meanfield.particles.flow import Flow, State
 from meanfield.particles.network import Draw, Network
 from meanfield.particles.plan import Plan
 from meanfield.population import Population
-from meanfield.population.diversity import Values
+from meanfield.population.diversity import Cauchy, Values
 from meanfield.population.switches import reads_time
 from meanfield.population.wiring import AllToAll
 from meanfield.terms.crossings import Crossings
@@ -27,7 +27,7 @@ from meanfield.terms.crossings import Crossings
 SHARE = 6
 """A sample has one in so many of the cells, so the pair costs half as much as the run."""
 
-MOST_CELLS = 2**16
+FEWEST_CELLS, MOST_CELLS = 256, 2**16
 GROUPS = 16
 """The scatter comes from so many parts of the sample: replicas, if it can have that many."""
 
@@ -54,13 +54,18 @@ class Gap(NamedTuple):
     hidden: float
     """How much more there may be, which the sample is too small to show."""
 
+    @property
+    def clear(self) -> bool:
+        """Whether more samples would add little."""
+        return self.seen > CLEAR * self.hidden
+
 
 class Pairs:
     """Pairs of runs of a `plan`, on independent samples of its cells. `poll` is called often."""
 
-    def __init__(self, plan: Plan, dtype: np.dtype, least_cells: int, poll: Callable[[], None]):
+    def __init__(self, plan: Plan, dtype: np.dtype, poll: Callable[[], None]):
         self._plan, self._dtype, self._poll = plan, dtype, poll
-        self._population, self._replicas, self._noisy = _sample(plan, least_cells)
+        self._population, self._replicas, self._noisy = _sample(plan)
         self._network = Network.of(self._population, dtype)
         self._saves = accuracy.checked_saves(plan.schedule.saves.size, 96)
         self._rows: dict[float, list[np.ndarray]] = {}
@@ -157,17 +162,18 @@ class Pairs:
         return Gap(seen.max(), most - seen.max() + rounding)
 
 
-def _sample(plan: Plan, least_cells: int) -> tuple[Population, int, bool]:
+def _sample(plan: Plan) -> tuple[Population, int, bool]:
     """Return the network to try, how many replicas of it, and whether it is random as it runs."""
     population, total = plan.population, plan.population.size * plan.sampling.replicas
     noisy = plan.sampling.integrator != "rk4" or bool(population.fluctuations)
-    cells = max(least_cells, min(total // SHARE, MOST_CELLS), 256)
+    cells = min(max(total // SHARE, FEWEST_CELLS), MOST_CELLS)
     light = population.forcing.light
     particular = (
         population.tissue is not None
         or population.wiring != AllToAll()
         or (light is not None and light.cells != "all")
-        or any(law.holds(Values) for law in population.laws.values())
+        # A smaller network would lack the outliers of a Cauchy law, which are the worst stepped.
+        or any(law.holds(Values) or law.holds(Cauchy) for law in population.laws.values())
     )
     count = population.size
     if not particular:

@@ -40,7 +40,7 @@ ENOUGH, EIGENVALUE_SLACK = 0.002, 5
 CHAIN_TAIL, STENCIL_TAIL = 1e-9, 1e-6
 """The mass that a fitted window leaves out by default, in each form."""
 
-STENCIL_ORDER = 3
+STENCIL_ORDER = 4
 """The highest order that is believed of the high-order fluxes."""
 
 NO_CURRENT = 1e-6
@@ -83,8 +83,8 @@ class Equilibrium:
         self._ours, self._theirs = map(
             self._moments, (self.record, _record(self._coarse, self._guide))
         )
-        model, needed = population.model, Implicit().resolution
-        self._judge = Judge.of(self._ours, model, np.dtype(float), needed, population.laws)
+        needed, orders = Implicit().resolution, (2, 2 if chain else STENCIL_ORDER)
+        self._judge = Judge.of(self._ours, population, np.dtype(float), needed, orders)
         self.errors = self._judge.from_two(gaps := self._gaps(self._ours, self._theirs))
         if self._ours.swept.max() > checks.SWEPT_MASS_LIMIT:
             self.errors = UNKNOWN
@@ -128,7 +128,7 @@ class Equilibrium:
             coarser = self._gaps(self._theirs, self._moments(_record(solver, solver.reached(0.0))))
         except NotConverged:
             return dataclasses.replace(self._judge, resolved=False).from_two(gaps)
-        return self._judge.from_three(gaps, coarser, 2 if chain else STENCIL_ORDER)
+        return self._judge.from_three(gaps, coarser)
 
     @property
     def fluxes(self) -> str:

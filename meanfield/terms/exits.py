@@ -42,9 +42,6 @@ from meanfield.terms.queue import Queue
 LEAST_BINS = 16
 """A queue has half as many bins as its axis has grid cells, but at least so many."""
 
-SHORTEST_REST = 1e-12
-"""A queue spans at least this time, so that its bins have a width when nothing rests."""
-
 LEAST_KEPT = 1e-6
 """Of mass that is put right on an exit, this share stays, so that the density is not empty."""
 
@@ -222,7 +219,8 @@ class Exits(Term):
                 rest = again * jnp.asarray(model.value_of(reset.refractory), dt.dtype)
                 rest = jnp.where(rest >= 0, rest, jnp.nan)
                 at_once = 1 - jnp.where(rest < dt, rest / jnp.where(dt > 0, dt, 1), 1) + 0 * rest
-                longest = jnp.maximum(step.equation.longest([reset.refractory]), SHORTEST_REST)
+                longest = step.equation.longest([reset.refractory])
+                longest = jnp.where(longest > 0, longest, 1)  # then nothing waits in the bins
                 width = jax.lax.stop_gradient(jnp.max(again)) * longest / (len(queue.masses) - 2)
                 due = jnp.maximum(rest - dt, 0) / width, rest / width
                 yield number, _Rest(at_once, *queue.released(dt / width), due)

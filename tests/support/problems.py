@@ -58,7 +58,7 @@ def exact(name):
     if name in POLYNOMIAL:
         found = _polynomial(t, *POLYNOMIAL[name])
     elif name in LINEAR:
-        return _linear(t, *map(np.array, LINEAR[name]))
+        return linear(t, *map(np.array, LINEAR[name]))
     elif name == "pulse":
         mean = np.exp(-t) * (1 + 20 * (np.exp(np.clip(t, 1, 1.05)) - np.e))
         found = mean, 0.01 * -np.expm1(-2 * t)
@@ -93,7 +93,7 @@ def _polynomial(t, mean, variance, f, D):
     return first, np.maximum(second - first**2, 0)
 
 
-def _linear(t, A, D, mean, variance):
+def linear(t, A, D, mean, variance):
     flows, still = (
         linalg.expm(A * t[:, None, None]),
         linalg.solve_continuous_lyapunov(A, -2 * np.diag(D)),

@@ -60,12 +60,6 @@ SPARE_LENGTH = 1.1
 ROOM_TO_GROW = 1.4
 """With fewer steps than this between two saves, those of a coarser run could be no longer."""
 
-LONGER_STEPS = {True: 1.82, False: COARSER}
-"""How many times as long a coarser run's steps are, by whether it is `remap` in several variables.
-
-There they are most of the cost.
-"""
-
 
 class Check(NamedTuple):
     """A coarser run, by which the error of a finer one is measured.
@@ -123,7 +117,9 @@ class Estimate:
         """Return the errors, given the `second` run. More are `run` if they may pass a `limit`."""
         problem, alike = self.problem, self._check(1)
         model, method = problem.population.model, problem.scheme
-        judge = Judge.of(self.first, model, dtype, method.resolution, problem.population.laws)
+        judge = Judge.of(
+            self.first, problem.population, dtype, method.resolution, method.orders(model)
+        )
         first, same = self.first.at(alike.saves), _same(alike, self.second)
         across = judge.gaps(first, second)
         found = judge.from_two(across) if same else judge.from_unlike(across)
@@ -131,7 +127,7 @@ class Estimate:
             return found
         middle = second if same else run(alike)
         third = judge.gaps(middle, run(self._check(2)))
-        observed = judge.from_three(judge.gaps(first, middle), third, method.highest_order)
+        observed = judge.from_three(judge.gaps(first, middle), third)
         return observed if same else observed.at_least(judge.from_unlike(across, alone=False))
 
     def _check(self, level: int, *, unlike: bool = False) -> Check:
@@ -145,8 +141,9 @@ class Estimate:
                 problem = problem.regridded(nodes=fewer_nodes(problem.population, problem.grid))
             if "grid" in self.parts:
                 problem = _coarser(problem, self.first, self.devices, unlike=unlike)
-        longer = LONGER_STEPS[problem.scheme.name == "remap" and size > 1] ** level
-        longer = longer if "grid" in self.parts else 1.0
+        # Errors in time are of second order, and are to grow as much as those in space.
+        order = self.problem.scheme.orders(problem.population.model)[0]
+        longer = COARSER ** (level * order / 2) if "grid" in self.parts else 1.0
         problem = dataclasses.replace(
             problem, scheme=problem.scheme.with_steps_scaled(longer, size)
         )

@@ -1,7 +1,6 @@
 """From the gaps between a density's runs to its errors, by the order at which they converge."""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,8 @@ import numpy as np
 from meanfield.density.error.moments import Gaps, RunMoments, circles
 from meanfield.models import Model
 from meanfield.numerics import accuracy
-from meanfield.population.diversity import Cauchy, Diversity
+from meanfield.population import Population
+from meanfield.population.diversity import Cauchy
 from meanfield.population.roughness import rough_noise
 
 FAR = 0.1
@@ -50,31 +50,36 @@ class Judge:
     """Whether the grid has enough cells across the density."""
     smooth: bool
     """Whether the model has nothing that is known to lower a scheme's order."""
+    orders: tuple[int, int]
+    """The order that the scheme then has at least, and the highest that it may be seen to have."""
 
     @classmethod
     def of(
         cls,
         run: RunMoments,
-        model: Model,
+        population: Population,
         dtype: np.dtype,
         needed: float,
-        laws: Mapping[str, Diversity],
+        orders: tuple[int, int],
     ) -> "Judge":
         """Study a `run` by a scheme that has `needed` so many cells to a standard deviation."""
-        rounding = float(np.finfo(dtype).eps)
+        model, rounding = population.model, float(np.finfo(dtype).eps)
         spread = run.moments.spread(rounding)
-        digits = rounding * (1 + np.abs(run.mean).max(axis=0) * ~circles(model) / spread).max()
+        last_digit = np.spacing(np.abs(run.mean).max(axis=0).astype(dtype)) * ~circles(model)
+        digits = rounding + (last_digit / 2 / spread).max()
         resolved = np.median(run.resolution[run.later], axis=0).min() >= needed
-        heavy = any(law.holds(Cauchy) for law in laws.values())
+        heavy = any(law.holds(Cauchy) for law in population.laws.values())
         smooth = not heavy and not any(rough_noise(model)[0])
-        return cls(model, spread, max(run.blur(model, spread), digits), bool(resolved), smooth)
+        return cls(
+            model, spread, max(run.blur(model, spread), digits), bool(resolved), smooth, orders
+        )
 
     def gaps(self, finer: RunMoments, coarser: RunMoments) -> Gaps:
         return finer.gaps(coarser, self.model, self.spread)
 
     def from_two(self, gaps: Gaps) -> Errors:
         """Return the errors from one coarser run, at the order that can be counted on."""
-        return self._errors(gaps, accuracy.gap_at(2 if self._trusts(gaps) else 1))
+        return self._errors(gaps, accuracy.gap_at(self.orders[0] if self._trusts(gaps) else 1))
 
     def from_unlike(self, gaps: Gaps, *, alone: bool = True) -> Errors:
         """Return the errors from a run by a better method, to which the gap is the error itself.
@@ -85,9 +90,9 @@ class Judge:
             return self.from_two(gaps)
         return self._errors(gaps, 1 / accuracy.SAFETY ** (1 + alone))
 
-    def from_three(self, gaps: Gaps, coarser: Gaps, highest_order: float) -> Errors:
+    def from_three(self, gaps: Gaps, coarser: Gaps) -> Errors:
         """Return the errors at the order that is seen from the first `gaps` to the `coarser`."""
-        most = 1 if gaps.largest > FAR or not self.resolved else highest_order if self.smooth else 2
+        most = self.orders[1] if self._trusts(gaps) else 2 if self.resolved else 1
         order = accuracy.observed_order(gaps.largest, coarser.largest, most)
         return self._errors(gaps, accuracy.gap_at(order))
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from meanfield.core.shapes import TINY, OnFaces
+from meanfield.core.shapes import OnFaces
 from meanfield.equation.equation import Instant
 from meanfield.mesh.grid import Mesh
 from meanfield.mesh.sampling import interpolated
@@ -81,7 +81,7 @@ def roughness(diffusion: OnFaces, sides: list[OnFaces], count: int) -> OnFaces:
 
     It is 0 where the change is slow against both the cell and the window of `count` cells.
     """
-    change = jnp.abs(sides[1] - sides[0]) / (diffusion + TINY)
+    change = jnp.abs(sides[1] - sides[0]) / jnp.maximum(diffusion, jnp.finfo(diffusion.dtype).tiny)
     return lax.stop_gradient(
         jnp.clip((change / max(SMOOTH_CHANGE, SMOOTH_FOLDS / count) - 1) / 2, 0, 1)
     )

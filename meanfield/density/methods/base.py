@@ -61,8 +61,6 @@ class Method(abc.ABC):
     """Whether a start that is narrower than a grid cell is shared by two, to keep its mean."""
     small_grid: ClassVar[int] = 0
     """Up to so many grid cells, its step is as fast when it is compiled with a modest effort."""
-    highest_order: ClassVar[int] = 2
-    """The highest order that an estimate of its error may believe, if three runs show it."""
     interpolates: ClassVar[bool] = False
     """Whether a step may pass over saves, which are then taken from `earlier`."""
 
@@ -118,6 +116,10 @@ class Method(abc.ABC):
     def with_steps_scaled(self, factor: float, dimensions: int) -> "Method":
         """Return the method with its tolerance set for steps that are `factor` times as long."""
         return self
+
+    def orders(self, model: Model) -> tuple[int, int]:
+        """Return its order in space where all is smooth: at least, and at best."""
+        return 2, 2
 
     def default_cells(self, dimensions: int) -> int:
         return {1: 128, 2: 64, 3: 48}.get(dimensions, 24)

@@ -23,6 +23,7 @@ from meanfield.density.methods.explicit.transport import AxisTransport, Form, Tr
 from meanfield.density.term_step import TermStep, departures, operators_at
 from meanfield.equation.equation import Equation, Instant
 from meanfield.mesh.grid import Density, Grid
+from meanfield.models import Model
 from meanfield.models.checks import reading_local_fields
 from meanfield.models.fields import Fields
 from meanfield.terms import Ability, Stage
@@ -131,9 +132,10 @@ class Scheme(Method):
     def resolution(self) -> float:
         return RECONSTRUCTIONS[self.reconstruction].resolution
 
-    @property
-    def highest_order(self) -> int:  # type: ignore[override]
-        return {"constant": 1, "fifth": 3}.get(self.reconstruction, 2)
+    def orders(self, model: Model) -> tuple[int, int]:
+        return {"constant": (1, 1), "minmod": (1, 2), "fifth": (2, 4)}.get(
+            self.reconstruction, (2, 2)
+        )
 
     def default_cells(self, dimensions: int) -> int:
         fewer = dimensions == 3 and self.reconstruction == "fifth"

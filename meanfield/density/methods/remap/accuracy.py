@@ -49,11 +49,14 @@ class Rates(NamedTuple):
 
         directions = jnp.eye(spread.size, dtype=spread.dtype)
         (drift, diffusion), (slopes, _) = jax.vmap(response, out_axes=(None, 0))(directions)
-        jacobian = average(jnp.where(jnp.isfinite(slopes), slopes, 0) ** 2) / spread**2
+        slopes, diffusion = _in_spreads(
+            shape, jnp.where(jnp.isfinite(slopes), slopes, 0), diffusion
+        )
+        jacobian = average(slopes**2)
         follows = jnp.array([axis in moving for axis in range(spread.size)])
         carried = jnp.where(follows, average(drift) + trends.mean, 0)[:, None, None]
-        advection = jnp.sqrt(average((drift - carried) ** 2)) / spread
-        return cls(jnp.sqrt(jacobian.sum(0).max()), advection.max(), average(diffusion) / spread**2)
+        advection = jnp.sqrt(average(_in_spreads(shape, drift - carried, diffusion)[0] ** 2))
+        return cls(jnp.sqrt(jacobian.sum(0).max()), advection.max(), average(diffusion))
 
     @property
     def fastest(self) -> Scalar:
@@ -119,10 +122,17 @@ def at_walls(old: Masses, new: Masses, shifts: OnFaces, axis: int, tolerance: Sc
 
 
 def _size(shape: Shape, drift: Sample, diffusion: Sample) -> Scalar:
-    spread = _spread(shape)[:, None, None]
-    return jnp.sqrt(
-        shape.marginals.average((drift / spread) ** 2 + (diffusion / spread**2) ** 2).max()
-    )
+    drift, diffusion = _in_spreads(shape, drift, diffusion)
+    return jnp.sqrt(shape.marginals.average(drift**2 + diffusion**2).max())
+
+
+def _in_spreads(shape: Shape, drift: Sample, diffusion: Sample) -> tuple[Sample, Sample]:
+    """Return both as rates, with each variable in units of its spread.
+
+    This comes before any squaring, which in the model's own units could leave float32's range.
+    """
+    inverse = 1 / _spread(shape)[:, None, None]
+    return drift * inverse, diffusion * inverse * inverse
 
 
 def _spread(shape: Shape) -> PerVariable:

@@ -21,8 +21,9 @@ from meanfield.density.methods.remap.accuracy import Rates
 from meanfield.density.methods.remap.frame import Frame, Marginals, Shape, Trends
 from meanfield.density.methods.remap.splitting import Strang
 from meanfield.density.term_step import TermStep, each_of, operators_at
-from meanfield.equation.equation import Equation
+from meanfield.equation.equation import Equation, Instant
 from meanfield.mesh.grid import Density, Grid, Mesh
+from meanfield.models import Model
 from meanfield.terms import Ability, Stage
 
 STEP_ERRORS = {1: 1e-5, 2: 4e-5, 3: 1e-3, 4: 1e-3}
@@ -67,13 +68,21 @@ class Remap(Method):
 
     needs, controller, fewest_steps, interpolates = Ability.EVOLVE, ErrorController, 100, True
     working_arrays, halo, split_axes, resolution = 10, 1, 2, 1.1
-    gpu_arrays, state_arrays, small_grid, highest_order = 8, 2, SMALL, 3
+    gpu_arrays, state_arrays, small_grid = 8, 2, SMALL
 
     def __post_init__(self) -> None:
         if self.step_error is not None:
             require_number(
                 "scheme.step_error", self.step_error, at_least=LEAST_ERROR, at_most=MOST_ERROR
             )
+
+    def orders(self, model: Model) -> tuple[int, int]:
+        """A constant diffusion is exact, and leaves the order of the sweeps. Walls lower it.
+
+        With one variable the grid is so fine that only the second-order errors are left.
+        """
+        varies = Instant(model, np.zeros(()), 1.0).noise_dependence().any()  # type: ignore[arg-type]
+        return 2 if varies or len(model.names) == 1 else 3, 4
 
     def default_cells(self, dimensions: int) -> int:
         return 24 if dimensions == 3 else super().default_cells(dimensions)
