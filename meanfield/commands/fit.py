@@ -162,14 +162,14 @@ def fit(
         values = ", ".join(f"{k} = {v:.5g}" for k, v in unknowns.values(at.point).items())
         say(f"{values}: residual {at.loss**0.5:.4g}")
 
-    def error_at(fitted: Model) -> float:
+    def errors_at(fitted: Model) -> dict[str, float]:
         best_fit = dataclasses.replace(population, model=fitted)
         with runtime.working_precision(precision) as dtype:
             if system == "density":
                 posed = dataclasses.replace(problem, population=best_fit)
-                return of_series(posed, solver.schedule, solver.series, dtype).error
+                return of_series(posed, solver.schedule, solver.series, dtype).findings()
             plan = Plan.of(population, solver.schedule, sampling)  # with the start's step
-            return step_error(dataclasses.replace(plan, population=best_fit), dtype)
+            return {"error": step_error(dataclasses.replace(plan, population=best_fit), dtype)}
 
     with journal:
         with runtime.working_precision("float64"):
@@ -179,9 +179,9 @@ def fit(
             best, runs, converged = optimiser.minimise(solver, *start[:3], iterations, report)
             arrays, findings, notes = outcome(start.calibration, best, start.box, unknowns, trend)
         fitted = model.replace(**findings["parameters"])
-        error = error_at(fitted) if estimate_error else None
+        errors: dict[str, Any] = errors_at(fitted) if estimate_error else {"error": None}
         rhythm = about_the_rhythm(start, period_range, calibrate)
-        notes = [*recording.notes, *rhythm, *notes, *solver.warnings(error)]
+        notes = [*recording.notes, *rhythm, *notes, *solver.warnings(errors["error"])]
         if not converged:
             notes.append(f"The fit had not converged after iterations={iterations}; raise it.")
 
@@ -190,5 +190,5 @@ def fit(
         if not timed:
             result.attrs["time_unit"] = "h"  # the recording's, whatever the model's
         findings |= {"read": read, "data_period": start.rhythm.period}
-        findings |= {"converged": converged, "error": error}
+        findings |= {"converged": converged, **errors}
         return finish(result, findings, notes, runs + 1, time.perf_counter() - started, output)

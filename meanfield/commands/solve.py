@@ -17,6 +17,7 @@ from meanfield.mesh.grid import Grid
 from meanfield.models.base import Model
 from meanfield.numerics import accuracy
 from meanfield.population import Diversity, Light, Population, Protocol
+from meanfield.population.precision import require_precision
 from meanfield.runs.job import Job, Output
 from meanfield.runs.result import Result, load
 from meanfield.runs.run import Run
@@ -112,6 +113,8 @@ def run_density(
             problem = problem.regridded(rule="gauss")
         elif earlier.lacks("grid.rule") and problem.grid.rule != "even":  # release 0.1 had no other
             problem, free = problem.regridded(rule="gauss"), [*free, "grid.rule"]
+        if schedule.snapshots:
+            require_precision(problem.population.model, dtype, densities=True)
         kept = 0 if job.output else len(schedule.snapshot_saves)
         with parallel.all_or_none():  # the hosts' memory may differ
             problem.require_runnable(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from meanfield.density.methods import METHODS
+from meanfield.density.methods.implicit.scheme import ADVECTIVE
 from meanfield.density.problem import Problem
 from meanfield.population import Population
 from meanfield.population.probing import scattered_rates
@@ -10,8 +11,6 @@ from meanfield.terms import lacking
 
 STIFF = 300
 """A run that lasts so many of the drift's fastest time scales suits the implicit scheme."""
-ADVECTIVE = 1000
-"""Above this Péclet number of the range, the implicit scheme is little better than first order."""
 
 
 def suited_schemes(population: Population, end: float, devices: int) -> list[str]:

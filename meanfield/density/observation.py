@@ -134,8 +134,10 @@ def observe(flow: Flow, state: State, interval: Interval, whole: bool) -> Observ
 
 def _observation(found: dict, masses: Masses, mesh: Mesh, averaged: Callable) -> Observation:
     """Return the series that were `found`, with the marginals, as `averaged` over the cells."""
-    lines = integrals.marginals(masses)
-    found = {"mass": lines[0].sum(), "minimum": masses.min() / mesh.volume()} | found
+    lines, least = integrals.marginals(masses), masses.min()
+    for axis in mesh.axes:  # one at a time, since in small units a cell's volume underflows
+        least *= 1 / mesh.spacing(axis)
+    found = {"mass": lines[0].sum(), "minimum": least} | found
     joints = [averaged(integrals.marginal(masses, *ij), *ij) for ij in layout.pairs(masses.ndim)]
     return Observation(found, mesh.ends, [averaged(lines[i], i) for i in mesh.axes], joints)
 

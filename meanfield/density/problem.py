@@ -21,8 +21,9 @@ from meanfield.equation.equation import Equation
 from meanfield.errors import InputError
 from meanfield.mesh.grid import MIN_CELLS, Grid
 from meanfield.models import Model
-from meanfield.models.checks import check_digits
+from meanfield.models.fields import LocalDensity
 from meanfield.population import Population
+from meanfield.population.precision import require_precision
 from meanfield.population.switches import reads_time
 from meanfield.storage import layout
 from meanfield.terms import Ability, require, special_terms
@@ -122,7 +123,8 @@ class Problem:
         `snapshots` are those that stay in memory.
         """
         shape, nodes = self.grid.shape, self.nodes.weights.size
-        check_digits(self.population.model, dtype)
+        local = self.population.model.extra_fields_of(LocalDensity)
+        require_precision(self.population.model, dtype, densities=bool(local))
         if devices > 1 and not self.scheme.split_axes:
             raise InputError(f"This scheme runs on one device, so devices={devices} must be 1.")
         if devices > 1:

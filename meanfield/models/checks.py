@@ -11,9 +11,6 @@ from meanfield.errors import InputError
 from meanfield.models.base import Model
 from meanfield.models.fields import Delay, Flux, LocalDensity
 
-FEWEST_VALUES = 1e4
-"""A variable's range must hold about so many distinct numbers in the run's precision."""
-
 
 def check_functions(model: Model) -> None:
     """Refuse a model whose functions do not return one entry per variable, or make no sense."""
@@ -92,14 +89,3 @@ def reading_local_fields(model: Model, term: str, kind: type = object) -> tuple[
         return (False,) * len(model.names)
     given = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((), (2, 1)))
     return tuple(np.ndim(found) == 2 for found in jax.eval_shape(shapes, *given))
-
-
-def check_digits(model: Model, dtype: np.dtype) -> None:
-    """Refuse a domain so far from zero that `dtype` cannot tell its points apart."""
-    for variable in model.variables:
-        size = max(abs(variable.lower), abs(variable.upper))
-        if variable.length < FEWEST_VALUES * np.finfo(dtype).eps * size:
-            raise InputError(
-                f"model.variables.{variable.name} is too narrow for its distance from 0 in "
-                f"{dtype}; shift the variable, or use precision=float64."
-            )

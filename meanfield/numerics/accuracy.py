@@ -43,12 +43,12 @@ def estimate(fine: Any, coarse: Any, *, scale: Any = 1.0, gap: float = 1.0) -> f
     return float(np.max(np.abs(np.subtract(fine, coarse)) / scale) / gap)
 
 
-def gap_at(order: float, ratio: float = COARSER) -> float:
+def gap_at(order: float, ratio: float = COARSER, safety: float = SAFETY) -> float:
     """Return the gap between two answers over the first one's error, by Richardson's rule.
 
     The second has `ratio` times the spacing or the step, and errors go as that to the `order`.
     """
-    return abs(ratio**order - 1) / SAFETY
+    return abs(ratio**order - 1) / safety
 
 
 def observed_order(finer: float, coarser: float, most: float, ratio: float = COARSER) -> float:

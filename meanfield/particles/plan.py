@@ -11,7 +11,6 @@ from meanfield.backend import runtime, tracing
 from meanfield.core.timeline import NEARLY_WHOLE, Schedule, Stops
 from meanfield.equation.equation import Equation
 from meanfield.errors import InputError
-from meanfield.models.checks import check_digits
 from meanfield.models.fields import Delay
 from meanfield.particles.flow import Interval
 from meanfield.particles.histograms import GROUPS
@@ -19,6 +18,7 @@ from meanfield.particles.integrators import chosen
 from meanfield.particles.network import require_particles
 from meanfield.population import Population
 from meanfield.population.diversity import TIME_SCALE
+from meanfield.population.precision import require_precision
 from meanfield.population.probing import local_terms, stacked
 from meanfield.population.roughness import rough_noise
 from meanfield.terms.delays import SPARE
@@ -69,7 +69,7 @@ class Plan:
     def of(cls, population: Population, schedule: Schedule, sampling: Sampling) -> "Plan":
         """Return the plan with an integrator and a step to suit the model, where it has none."""
         require_particles(population.model)
-        check_digits(population.model, runtime.default_dtype())
+        require_precision(population.model, runtime.default_dtype())
         plan = cls(population, schedule, sampling)
         if schedule.max_step is None or sampling.integrator not in ("euler", "heun"):
             times = plan.stops.times[plan.stops.saved | plan.stops.firm]

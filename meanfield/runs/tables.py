@@ -47,6 +47,8 @@ def run(result: Result) -> Table:
 def _add_error(table: Table, summary: Mapping[str, Any]) -> None:
     if summary.get("error") is not None:
         table.add_row("error, over the spread", f"{summary['error']:.2g}")
+    if summary.get("density_error") is not None:
+        table.add_row("error of a marginal, in L¹", f"{summary['density_error']:.2g}")
     if "chosen" in summary:
         table.add_row("chosen", ", ".join(f"{k}={v}" for k, v in summary["chosen"].items()))
 

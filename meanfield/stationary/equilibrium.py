@@ -11,12 +11,12 @@ import numpy as np
 import xarray as xr
 
 from meanfield.backend.programs import brief
-from meanfield.density.choice import ADVECTIVE
 from meanfield.density.error import checks
 from meanfield.density.error.coarsening import coarser_grid
 from meanfield.density.error.judge import FAR, UNKNOWN, Errors, Judge
 from meanfield.density.error.moments import Gaps, RunMoments, circles
 from meanfield.density.methods import Implicit
+from meanfield.density.methods.implicit.scheme import ADVECTIVE
 from meanfield.density.observation import still_record
 from meanfield.density.start import initial_density
 from meanfield.density.window import moving_axes
@@ -34,7 +34,7 @@ from meanfield.stationary.densities import DensitySystem, Direct
 from meanfield.stationary.system import Point
 from meanfield.storage import layout
 
-ENOUGH, EIGENVALUE_SLACK = 0.002, 5
+ENOUGH, EIGENVALUE_SLACK = 0.004, 3
 """An error at which no other form is tried. An eigenvalue may have so many times as much."""
 
 CHAIN_TAIL, STENCIL_TAIL = 1e-9, 1e-6
@@ -105,7 +105,7 @@ class Equilibrium:
         gaps = self._gaps(self._ours, other._ours)
         explained = self._judge.resolved and gaps.largest < other._own_error + self._own_error
         if gaps.moments < FAR and not explained:  # a distant state is another of the model's
-            self.errors = self.errors.at_least(self._judge.from_unlike(gaps, alone=False))
+            self.errors = self.errors.at_least(self._judge.from_unlike(gaps))
 
     def _moments(self, record: layout.Record) -> RunMoments:
         return RunMoments.of_result(xr.Dataset(record), self.population.model.names)

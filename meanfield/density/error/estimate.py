@@ -122,13 +122,13 @@ class Estimate:
         )
         first, same = self.first.at(alike.saves), _same(alike, self.second)
         across = judge.gaps(first, second)
-        found = judge.from_two(across) if same else judge.from_unlike(across)
+        found = judge.from_two(across, alike=same)
         if not (limit < found.error and across.largest < FAR):
             return found
         middle = second if same else run(alike)
         third = judge.gaps(middle, run(self._check(2)))
         observed = judge.from_three(judge.gaps(first, middle), third)
-        return observed if same else observed.at_least(judge.from_unlike(across, alone=False))
+        return observed if same else observed.at_least(judge.from_unlike(across))
 
     def _check(self, level: int, *, unlike: bool = False) -> Check:
         """Plan the run that is coarser by so many `level`s."""

@@ -15,6 +15,9 @@ from meanfield.population.roughness import rough_noise
 FAR = 0.1
 """Runs with a larger gap than this are too far from the truth to converge at their full order."""
 
+UNOBSERVED = 2.0
+"""The margin on an order that is presumed. The gap may be small because two errors cancel in it."""
+
 MOST_DENSITY_ERROR = 2.0
 """The L¹ distance between two densities that do not overlap."""
 
@@ -77,18 +80,18 @@ class Judge:
     def gaps(self, finer: RunMoments, coarser: RunMoments) -> Gaps:
         return finer.gaps(coarser, self.model, self.spread)
 
-    def from_two(self, gaps: Gaps) -> Errors:
-        """Return the errors from one coarser run, at the order that can be counted on."""
-        return self._errors(gaps, accuracy.gap_at(self.orders[0] if self._trusts(gaps) else 1))
+    def from_two(self, gaps: Gaps, *, alike: bool = True) -> Errors:
+        """Return the errors from one coarser run, at the order that can be counted on.
 
-    def from_unlike(self, gaps: Gaps, *, alone: bool = True) -> Errors:
-        """Return the errors from a run by a better method, to which the gap is the error itself.
-
-        That run's own error may hide some. So if it is `alone`, there is a second margin.
+        Unless that run is `alike` in its method, no more than second order is counted on.
         """
-        if alone and not self._trusts(gaps):
-            return self.from_two(gaps)
-        return self._errors(gaps, 1 / accuracy.SAFETY ** (1 + alone))
+        order = self.orders[0] if alike else min(self.orders[0], 2)
+        presumed = accuracy.gap_at(order, safety=UNOBSERVED) if self._trusts(gaps) else 0
+        return self._errors(gaps, max(presumed, accuracy.gap_at(1)))
+
+    def from_unlike(self, gaps: Gaps) -> Errors:
+        """Return the least errors that a gap to another method's answer leaves room for."""
+        return self._errors(gaps, 1 / accuracy.SAFETY)
 
     def from_three(self, gaps: Gaps, coarser: Gaps) -> Errors:
         """Return the errors at the order that is seen from the first `gaps` to the `coarser`."""

@@ -15,7 +15,9 @@ from meanfield.density.methods.implicit.linear import backward_euler
 from meanfield.density.term_step import Operators, TermStep, departures, each_of, operators_at
 from meanfield.equation.equation import Equation, Instant
 from meanfield.mesh.grid import Density, Grid
+from meanfield.models import Model
 from meanfield.models.fields import Fields
+from meanfield.population.probing import scattered_rates
 from meanfield.terms import Ability
 
 EMPTY_POWER = 0.9
@@ -26,6 +28,9 @@ FEWEST_SURVIVORS = 1e-3
 
 STEP_ERRORS = {1: 2e-3, 2: 1e-2}
 """The default `step_error` by the number of variables. It errs about as the default grid does."""
+
+ADVECTIVE = 1000
+"""Above this Péclet number of the range, the implicit scheme is little better than first order."""
 
 LEAST_ERROR, MOST_ERROR = 1e-12, 0.5
 """The range of `step_error`."""
@@ -53,6 +58,10 @@ class Implicit(Method):
             require_number(
                 "scheme.step_error", self.step_error, at_least=LEAST_ERROR, at_most=MOST_ERROR
             )
+
+    def orders(self, model: Model) -> tuple[int, int]:
+        """Where the drift far outweighs the diffusion, its fluxes are upwind ones."""
+        return 1 if scattered_rates(model)[1] > ADVECTIVE else 2, 2
 
     def default_cells(self, dimensions: int) -> int:
         return 256 if dimensions == 1 else 64
