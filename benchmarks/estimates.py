@@ -7,7 +7,7 @@ import meanfield as mf
 from benchmarks import accuracy
 from benchmarks.timing import Table
 from tests import support
-from tests.support import problems
+from tests.support import fresh, problems
 
 
 def standard_problems(names: Sequence[str]) -> Table:
@@ -23,6 +23,12 @@ def standard_problems(names: Sequence[str]) -> Table:
             row |= {"its error": run.summary["error"], "its true": problems.true_error(name, run)}
         rows.append(row)
     return Table("The estimate on standard problems, with default settings", rows)
+
+
+def fresh_problems(names: Sequence[str]) -> Table:
+    keys = ("problem", "error", "true", "warned")
+    rows = [dict(zip(keys, (name, *fresh.errors(name)), strict=True)) for name in names]
+    return Table("The estimate on problems that it was not designed on", rows)
 
 
 def goodwin(schemes: Sequence[str], rounds: int) -> Table:

@@ -1,6 +1,7 @@
 """`solve`: from a model to the result of its density."""
 
 import functools
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 
@@ -135,7 +136,8 @@ def run_density(
             run.findings |= {"error": None, "density_error": None}
             if job.estimate_error:
                 run.progress.say("Measuring the error on a coarser grid")
-                run.findings |= measure().findings()
+                # A search goes on to a finer run, which is worth more than a coarser third.
+                run.findings |= measure(limit=math.inf if search else accuracy.LIMIT).findings()
             if search is None:
                 run.warnings += warned(run.findings["error"])
             else:

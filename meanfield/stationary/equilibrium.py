@@ -22,6 +22,7 @@ from meanfield.density.start import initial_density
 from meanfield.density.window import moving_axes
 from meanfield.errors import NotConverged
 from meanfield.mesh.grid import MOST_TAIL, Density, Grid
+from meanfield.models.checks import mean_counts
 from meanfield.models.faces import exit_faces
 from meanfield.numerics import accuracy
 from meanfield.numerics.eigenvalues import Spectrum
@@ -42,6 +43,9 @@ CHAIN_TAIL, STENCIL_TAIL = 1e-9, 1e-6
 
 STENCIL_ORDER = 4
 """The highest order that is believed of the high-order fluxes."""
+
+ANOTHER_STATE = 0.5
+"""Coupled cells can have several states. Moments that differ by more than this are those of two."""
 
 NO_CURRENT = 1e-6
 """A current under this share of the rate at which cells can cross the range counts as none."""
@@ -104,7 +108,9 @@ class Equilibrium:
         """
         gaps = self._gaps(self._ours, other._ours)
         explained = self._judge.resolved and gaps.largest < other._own_error + self._own_error
-        if gaps.moments < FAR and not explained:  # a distant state is another of the model's
+        model = self.population.model
+        coupled = any(mean_counts(model)) or model.extra_fields
+        if not explained and not (coupled and gaps.moments > ANOTHER_STATE):
             self.errors = self.errors.at_least(self._judge.from_unlike(gaps))
 
     def _moments(self, record: layout.Record) -> RunMoments:

@@ -183,7 +183,7 @@ class Exits(Term):
         if self.conserves_cells:
             return state._replace(queues=queues)
         model = step.equation.at(step.time + step.dt / 2).model
-        gone = [(number not in self.resets) * each.sum() for number, each in enumerate(taken)]
+        gone = [float(number not in self.resets) * each.sum() for number, each in enumerate(taken)]
         for number, face in enumerate(self.faces):
             if far := _absorbing_opposite(model, face):
                 share = 1 - _nearness(model, step.mesh, face, far)

@@ -1,4 +1,4 @@
-"""Problems on which two grids once agreed on a wrong answer, and the remedies that warnings name."""
+"""Problems on which two grids can agree on a wrong answer, and the remedies that warnings name."""
 
 import re
 
@@ -112,8 +112,8 @@ def test_and_the_current_round_a_circle():
     )
 
 
-def harmonic(result, k):
-    density, x = result["marginal_th"].values, result["centres_th"].values
+def harmonic(result, k, name="th"):
+    density, x = result[f"marginal_{name}"].values, result[f"centres_{name}"].values
     return np.abs((density * np.exp(1j * k * x)).sum(axis=1)) / density.sum(axis=1)
 
 
@@ -137,9 +137,26 @@ def test_a_higher_harmonic_that_comes_back_into_phase(k):
     assert met_or_said(result, np.abs(harmonic(result, k) - exact)[1:].max())
 
 
+def spectral_clusters():
+    """The 16th harmonic at t = 400, from one cluster and the exact transform of the kernel."""
+    k, radius = 32 * np.pi * np.arange(33), 0.025
+    pull = 2j * (np.sin(k * radius) - k * radius * np.cos(k * radius)) / np.maximum(k, 1) ** 2
+
+    def slopes(_, density):
+        waves = np.fft.rfft(density)
+        flux = np.fft.rfft(density * np.fft.irfft(pull * waves))
+        return np.fft.irfft(-1j * k * flux - 4.6e-6 * k**2 * waves)
+
+    start = 1 + 0.1 * np.cos(np.pi * np.arange(64) / 32)
+    density = integrate.solve_ivp(slopes, (0, 400), start, rtol=1e-8, atol=1e-10).y[:, -1]
+    return abs(np.fft.rfft(density)[1]) / 64
+
+
 @pytest.mark.slow
 def test_sixteen_clusters():
-    """The peak is from a pseudo-spectral solver on 512 points."""
+    def gap(result):
+        return abs(harmonic(result, 32 * np.pi, "x")[-1] - exact)
+
     model = Equations(
         variables={"x": {"range": [0, 1], "periodic": True}},
         kernels={"p": "-x*(abs(x) < 0.025)"},
@@ -147,10 +164,9 @@ def test_sixteen_clusters():
         diffusion={"x": 4.6e-6},
     )
     model = mf.initial.start_from(model, 1 + 0.1 * np.cos(np.pi * (np.arange(1024) + 0.5) / 32))
-    result = mf.solve(model, end=400, save_every=40)
-    assert result.summary["error"] > 0.02 and result.summary["density_error"] > 0.08
-    result = mf.solve(model, end=400, save_every=40, tolerance=1e-3)
-    assert float(result["marginal_x"][-1].max()) == pytest.approx(1.724, rel=0.01)
+    result, exact = mf.solve(model, end=400, save_every=40), spectral_clusters()
+    assert honest(result, gap(result)) and result.summary["error"] > gap(result) > 0.01
+    assert gap(mf.solve(model, end=400, save_every=40, tolerance=0.01)) < 0.01
 
 
 THETA = Equations(
@@ -195,7 +211,7 @@ def test_lorenzs_attractor(cells):
 
 @pytest.mark.slow
 def test_a_harmonic_of_particles():
-    """Euler's step leaves each of three clusters too wide, which their first harmonic cannot show."""
+    """Euler's step leaves each of three clusters too wide, unseen by the first harmonic."""
     start = [fresh.normal(place, 0.01) for place in (-2 * np.pi / 3, 0, 2 * np.pi / 3)]
     model = Equations(
         variables={"th": CIRCLE},

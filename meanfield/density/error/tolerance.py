@@ -98,13 +98,11 @@ class Search:
             if following is not None:
                 fresh = dataclasses.replace(following.job, overwrite=True, resume=False)
                 self.next = following._replace(job=fresh)
-        return [
-            accuracy.shortfall(
-                error,
-                self._tolerance,
-                self._cause or "the search was stopped; go on with resume=true",
-            )
-        ]
+        if self.next is None and error > accuracy.LIMIT:  # this error will stand
+            run.findings |= measure().findings()
+            error = run.findings["error"]
+        cause = self._cause or "the search was stopped; go on with resume=true"
+        return [accuracy.shortfall(error, self._tolerance, cause)] * (error > self._tolerance)
 
     def _following(self, run: Run, measure: Callable[..., Errors]) -> Attempt | None:
         """Return a finer run or one of another scheme. If there is none, note the `_cause`."""
