@@ -62,7 +62,9 @@ def follow(continuation: Continuation, name: str, points: int, say: Callable) ->
                 if branch
                 else f"at {name}={span[end]:g}"
             )
-            diagram.failures.append(f"No stationary state was found {place}: {cause}.")
+            diagram.failures.append(
+                f"No stationary state was found {place}: {cause}. Use scan to see what runs do there."
+            )
         if branch:
             diagram.branches.append(refined(continuation, branch))
         if branch and branch[-1].place[-1] > 1 - AT_END:

@@ -104,7 +104,9 @@ def scan(
             runs = (PureSolve.of(each, schedule, "forward", estimate_error) for each in problems)
         else:
             # One integrator and one step, which suit all of the corners.
-            steps, noisy = zip(*(estimate_dt(each, times) for each in corners), strict=True)
+            steps, noisy = zip(
+                *(estimate_dt(each, each.stops(schedule)) for each in corners), strict=True
+            )
             sampling = Sampling(chosen(integrator, noisy=any(noisy)), traces)
             plan = Plan.of(corners[0], schedule.limited(min(steps)), sampling)
             plans = [dataclasses.replace(plan, population=each) for each in populations]

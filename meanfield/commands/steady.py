@@ -3,6 +3,7 @@
 import dataclasses
 import time
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -102,7 +103,7 @@ def steady(
         "precision": "float64",
         **population.describe(network=False),
     }
-    findings = {
+    findings: dict[str, Any] = {
         "eigenvalues": [[float(value.real), float(value.imag)] for value in values],
         "stable": best.spectrum.stable,
         "stable_up_to": limit_of([best.spectrum]),
@@ -128,7 +129,8 @@ def _notes(found: Equilibrium, notes: list[str]) -> list[str]:
     if np.abs(found.spectrum.values).min() < ZERO * found.spectrum.noise:
         notes.append(
             "An eigenvalue is zero to rounding. Either this state is one of a family, or it has "
-            "wells that exchange mass too slowly to resolve, and their shares may be wrong."
+            "wells that exchange mass too slowly to resolve, and their shares may be wrong. "
+            "To find the state that your start leads to, use solve with scheme=implicit."
         )
     elif found.eigenvalue_error > DOUBTFUL:
         notes.append(

@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from meanfield.core.refusals import require_choice, require_count, require_number
-from meanfield.core.timeline import STEPS_PER_PERIOD
+from meanfield.core.step_limits import STEPS_PER_PERIOD
 from meanfield.errors import InputError
 
 SHAPES = ("constant", "sine", "square", "clipped_sine")

@@ -28,6 +28,9 @@ REPLICAS = 16
 TOP = 24
 """The step may leave so many of the `POINTS` unresolved, which is a little over 1%."""
 
+IN_PULSES = 8
+"""So many of them are at the times when the equation changes fastest."""
+
 MOST_SLOTS = 4096
 
 TURN = 0.05
@@ -72,8 +75,7 @@ class Plan:
         require_precision(population.model, runtime.default_dtype())
         plan = cls(population, schedule, sampling)
         if schedule.max_step is None or sampling.integrator not in ("euler", "heun"):
-            times = plan.stops.times[plan.stops.saved | plan.stops.firm]
-            dt, noisy = estimate_dt(population, times, sampling.replicas)
+            dt, noisy = estimate_dt(population, plan.stops, sampling.replicas)
             sampling = sampling._replace(integrator=chosen(sampling.integrator, noisy=noisy))
             plan = cls(population, schedule.limited(dt), sampling)
         if plan.steps.max() >= 2**31:
@@ -122,12 +124,14 @@ class Plan:
             span = (
                 Equation(population.model, population.forcing).heterogeneous(values).longest(lags)
             )
-        longest = min(self.schedule.dt_max, self.stops.longest.min())
+        # Only up to the first end, since a resumed run must keep its number.
+        first = self.stops.times <= min(self.schedule.earlier_ends, default=np.inf)
+        longest = min(self.schedule.dt_max, self.stops.longest[first].min())
         steps = float(span) / every * np.ceil(every / longest - NEARLY_WHOLE)
         return int(np.clip(16 * np.ceil((steps + SPARE) / 16), 2 * 16, MOST_SLOTS))
 
 
-def estimate_dt(population: Population, stops: np.ndarray, replicas: int = 1) -> tuple[float, bool]:
+def estimate_dt(population: Population, stops: Stops, replicas: int = 1) -> tuple[float, bool]:
     """Return a step that resolves 99% of some scattered states, and whether there is noise."""
     model, random = population.model, np.random.default_rng(0)
     require_particles(model)
@@ -135,7 +139,14 @@ def estimate_dt(population: Population, stops: np.ndarray, replicas: int = 1) ->
     points = lower + length * random.random((POINTS, len(lower)))
     # Half are spread over time and half over the stops, so that a brief protocol is seen too.
     anywhere, by_stop = random.random((2, POINTS // 2))
-    times = [*anywhere * stops[-1], *np.interp(by_stop, np.linspace(0, 1, len(stops)), stops)]
+    landings = stops.times[stops.saved | stops.firm]
+    times = [
+        *anywhere * landings[-1],
+        *np.interp(by_stop, np.linspace(0, 1, landings.size), landings),
+    ]
+    # Too few to set the step, which a pulse has its own of, but enough to show that it has noise.
+    brief = np.argsort(stops.longest)[: min(IN_PULSES, np.isfinite(stops.longest).sum())]
+    times[: brief.size] = stops.times[brief]
     values = {
         name: np.concatenate([population.values(name, r) for r in range(min(replicas, REPLICAS))])
         for name in population.laws

@@ -120,7 +120,7 @@ class Population:
         spans = list(itertools.pairwise(np.unique([0, *schedule.earlier_ends, end]).tolist()))
         known = not any(map(tracing.is_traced, jax.tree.leaves((model, self.forcing))))
         with jax.enable_x64(True), tracing.eagerly():
-            switches = [
+            switches: list[Any] = [
                 self.forcing.switches(end),
                 [float(model.value_of(t)) for t in model.event_times],
             ]

@@ -5,7 +5,7 @@ import numpy as np
 from meanfield.backend import runtime
 from meanfield.errors import InputError
 from meanfield.models import Model
-from meanfield.population.probing import TIMES, terms_at
+from meanfield.population.probing import TIMES, scattered_states, terms_at
 
 FEWEST_VALUES = 1e4
 """A variable's range must hold about so many distinct numbers in the run's precision."""
@@ -46,7 +46,7 @@ def require_precision(model: Model, dtype: np.dtype, *, densities: bool = False)
 
 def _spoilt_terms(model: Model) -> list[str]:
     """Name the drifts and diffusions whose values in float32 are mostly far from the true ones."""
-    points = np.random.default_rng(0).uniform(*model.domain.T, (TIMES.size, len(model.names)))
+    points = scattered_states(model, TIMES.size)
     single = np.array(terms_at(model, 0 * TIMES, points))
     with runtime.working_precision("float64"):
         double = np.array(terms_at(model, 0 * TIMES, points))

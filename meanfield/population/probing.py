@@ -50,9 +50,13 @@ def crossing_rate(model: Model) -> float:
 
 def _scattered(model: Model, times: np.ndarray, *, jacobian: bool = False) -> list[np.ndarray]:
     check_functions(model)
+    return terms_at(model, times, scattered_states(model, times.size), jacobian)
+
+
+def scattered_states(model: Model, count: int) -> np.ndarray:
+    """Return so many states spread at random over the range. They are the same each time."""
     lower, upper = model.domain.T
-    points = np.random.default_rng(0).uniform(lower, upper, (times.size, lower.size))
-    return terms_at(model, times, points, jacobian)
+    return np.random.default_rng(0).uniform(lower, upper, (count, lower.size))
 
 
 def terms_at(

@@ -66,7 +66,8 @@ def require_continuous(model: Model) -> None:
     """Refuse Stratonovich's reading of a noise that jumps. Its drift would be infinite there."""
     if model.calculus == "ito":
         return
-    for axis in np.flatnonzero(Instant(model, np.zeros(()), 1.0).multiplicative()):  # type: ignore[arg-type]
+    varying = Instant(model, np.zeros(()), 1.0).multiplicative()  # type: ignore[arg-type]
+    for axis in np.flatnonzero(varying).tolist():
         if _jumps(_along(model, axis)[..., axis], within=2):
             raise InputError(
                 f"calculus=stratonovich cannot take the jump in the diffusion of "

@@ -16,8 +16,10 @@ import numpy as np
 
 from meanfield.backend import tracing
 from meanfield.backend.programs import brief
-from meanfield.core.timeline import SAME_TIME, STEPS_PER_PERIOD, StepLimits
+from meanfield.core.step_limits import STEPS_PER_PERIOD, StepLimits
+from meanfield.core.timeline import SAME_TIME
 from meanfield.equation.equation import Equation
+from meanfield.population.probing import scattered_states
 
 PROBES = 4
 """The equation is followed at so many scattered states, each with its own diverse values."""
@@ -74,8 +76,7 @@ class Samples(NamedTuple):
         cls, equation: Equation, values: Mapping, start: float, end: float, zooms: int = MOST_ZOOMS
     ) -> "Samples":
         """Sample an `equation`, whose diverse parameters have these `values` at the probes."""
-        random = np.random.default_rng(0)
-        states = random.uniform(*equation.model.domain.T, (PROBES, len(equation.model.names)))
+        random, states = np.random.default_rng(0), scattered_states(equation.model, PROBES)
 
         def sampled(times: np.ndarray) -> list[np.ndarray]:
             pieces = np.resize(times, (-(-times.size // PIECE), PIECE))
@@ -101,8 +102,8 @@ class Samples(NamedTuple):
                 break
             new = np.linspace(times[gaps], times[gaps + 1], SPLIT + 1, axis=1)[:, 1:-1].ravel()
             both = zip((times, parts, signals), (new, *sampled(new)), strict=True)
-            places = np.repeat(gaps + 1, SPLIT - 1)
-            times, parts, signals = (np.insert(old, places, more, axis=0) for old, more in both)
+            before = np.repeat(gaps + 1, SPLIT - 1)
+            times, parts, signals = (np.insert(old, before, more, axis=0) for old, more in both)
         return cls(times, signals, bool(np.isfinite(horizons).any()), closer)
 
     def step_limits(self, switches: np.ndarray) -> StepLimits:

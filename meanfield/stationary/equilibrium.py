@@ -77,7 +77,7 @@ class Equilibrium:
 
     def __init__(self, population: Population, grid: Grid, count: int, *, chain: bool):
         self.population, rough = population, _coarser_system(population, grid, chain=chain)
-        self.system, self.count = rough.on(grid), count
+        self.system, self.count, self._rough_grid = rough.on(grid), count, rough.grid
         self._coarse, self._fine = (
             Continuation(s, (0.0, 1.0), count) for s in (rough, self.system)
         )
@@ -127,13 +127,13 @@ class Equilibrium:
 
     def _with_a_third(self, gaps: Gaps) -> Errors:
         """Return the errors at the order that a yet coarser grid shows, if that has the state."""
-        chain, rough = self.system.chain, self._coarse.system.grid
+        chain, rough = self.system.chain, self._rough_grid
         system = _coarser_system(self.population, rough, chain=chain)
         solver = Continuation(system, (0.0, 1.0), self.count)
         try:
             coarser = self._gaps(self._theirs, self._moments(_record(solver, solver.reached(0.0))))
         except NotConverged:
-            return dataclasses.replace(self._judge, resolved=False).from_two(gaps)
+            return self._judge.at_first_order(gaps)
         return self._judge.from_three(gaps, coarser)
 
     @property

@@ -129,14 +129,15 @@ class Exits(Term):
         return [_transfer(stage, face) for face in self.faces]
 
     def face_fluxes(self, stage: Stage) -> dict[tuple[int, int], Scalar]:
-        (masses, mesh), found = stage.density, dict.fromkeys([face[:2] for face in self.faces], 0.0)
+        masses, mesh = stage.density
+        found: dict[tuple[int, int], Any] = {face[:2]: 0.0 for face in self.faces}
         for face in self.faces:
             transfer, again = _transfer(stage, face), _firings(stage.now.model, mesh, face)
             leaving = transfer.departures(masses)
             found[face[:2]] += (again * leaving).sum()
             if far := _absorbing_opposite(stage.now.model, face):
                 found[far[:2]] += ((1 - transfer.kept) * leaving).sum()
-        return found  # type: ignore[return-value]
+        return found
 
     def start_density(self, model: Model, masses: Masses) -> OffGridMass:
         queues: list[Queue | None] = [None] * len(self.faces)
@@ -328,7 +329,9 @@ def _transfer(stage: Stage, face: ExitFace) -> Transfer:
         _firings(model, mesh, face),
         _absorbing_opposite(model, face),
     )
-    jumps = {model.names.index(name): again * value_of(size) for name, size in reset.jump}  # type: ignore[misc]
+    jumps = {
+        model.names.index(name): again * value_of(size) for name, size in dict(reset.jump).items()
+    }
     lag = again * value_of(reset.refractory) if reset.rests else None
     kept = _nearness(model, mesh, face, far) if far else 1.0
     return Transfer(stage, rate, {face.axis: value_of(reset.to)}, jumps, face, lag, kept=kept)

@@ -155,7 +155,8 @@ def test_the_remedy_for_too_brief_a_pulse():
 @rows(
     "command, settings",
     [(mf.simulate, {"count": 2000})],
-    [(mf.solve, {"scheme": scheme}) for scheme in ("paper", "remap", "implicit")],
+    [(mf.solve, {"scheme": scheme}) for scheme in ("paper", "remap")]
+    + [(mf.solve, {"scheme": "implicit", "grid": mf.Grid(4096)})],
 )
 def test_a_forcing_whose_period_divides_the_step_is_not_taken_for_a_constant(command, settings):
     model, settings = pushed("-0.01*x + 0.02*cos(2*pi*t)"), settings | {"end": 100, "save_every": 4}
@@ -177,3 +178,15 @@ def test_a_run_goes_on_to_a_later_end_that_has_a_larger_pulse(command, tmp_path)
     mean = command(model, end=10, output=tmp_path, resume=True).mean.values
     np.testing.assert_array_equal(mean[:6], first)
     assert mean[-1] - mean[0] == pytest.approx(1.01, abs=0.003)
+
+
+@rows("command, settings", [], [(mf.solve, {"scheme": "implicit"}), (mf.simulate, {})])
+def test_a_pulse_of_noise(command, settings):
+    model = Equations(
+        variables={"x": [-9, 9]},
+        parameters={"a": 50.3, "w": 1e-3},
+        drift={"x": 0},
+        diffusion={"x": GAUSSIAN},
+        initial={"x": {"mean": 0, "variance": 0.25}},
+    )
+    assert float(command(model, **settings).variance[-1, 0]) == pytest.approx(2.25, rel=0.04)

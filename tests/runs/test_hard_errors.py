@@ -275,3 +275,35 @@ def test_the_remedies_for_mass_against_the_window():
     assert not mf.solve(model, **settings, scheme="remap").warnings
     assert "swept up" in mf.solve(model, **settings, grid=mf.Grid(32, tail=0.01)).warnings[-1]
     assert not mf.solve(model, **settings, grid=mf.Grid(32, tail=1e-5)).warnings
+
+
+@pytest.mark.slow
+def test_the_remedy_for_wells_that_steady_cannot_weigh():
+    model = problems.read("escape").replace(D=0.004)
+    assert any("solve with scheme=implicit" in note for note in mf.steady(model).warnings)
+    assert float(mf.solve(model, end=1000, scheme="implicit").mean[-1, 0]) == pytest.approx(
+        -1, abs=0.01
+    )
+
+
+@pytest.mark.slow
+def test_the_remedy_for_a_branch_that_ends():
+    """Once |h| is over ½ there is no stationary state, and the cell runs to the wall."""
+    model = Equations(
+        variables={"x": [-2, 2]}, parameters={"h": 0}, drift={"x": "h - sin(x)/2"}, initial={"x": 0}
+    )
+    assert any(
+        "Use scan" in note for note in mf.bifurcate(model, parameter="h", range=(0, 1)).warnings
+    )
+    means = mf.scan(model, parameter="h", values=[0.25, 1], count=1)["mean"][:, -1, 0]
+    np.testing.assert_allclose(means, [np.pi / 6, 2], atol=0.05)
+
+
+@pytest.mark.slow
+def test_the_remedy_for_cells_far_outside_the_range():
+    model = problems.read("no_walls").replace(
+        variables=[mf.models.Variable("x", -1, 1, walls=False)]
+    )
+    assert "widen model.variables.x" in mf.simulate(model, end=10, count=500).warnings[0]
+    wider = model.replace(variables=[mf.models.Variable("x", -10, 30, walls=False)])
+    assert not mf.simulate(wider, end=10, count=500).warnings

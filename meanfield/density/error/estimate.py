@@ -125,8 +125,11 @@ class Estimate:
         found = judge.from_two(across, alike=same)
         if not (limit < found.error and across.largest < FAR):
             return found
-        middle = second if same else run(alike)
-        third = judge.gaps(middle, run(self._check(2)))
+        try:
+            middle = second if same else run(alike)
+            third = judge.gaps(middle, run(self._check(2)))
+        except DivergenceError:
+            return judge.at_first_order(across)
         observed = judge.from_three(judge.gaps(first, middle), third)
         return observed if same else observed.at_least(judge.from_unlike(across))
 

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from meanfield.density.error.moments import Gaps, RunMoments, circles
@@ -31,7 +32,7 @@ class Errors(NamedTuple):
     """The relative error of the flux round a circle. That may well be 0, so this is no alarm."""
 
     def at_least(self, other: "Errors") -> "Errors":
-        return Errors(*(a if a is None else max(a, b) for a, b in zip(self, other, strict=True)))
+        return jax.tree.map(max, self, other)
 
     def findings(self) -> dict[str, float]:
         return {name: value for name, value in self._asdict().items() if value is not None}
@@ -88,6 +89,10 @@ class Judge:
         order = self.orders[0] if alike else min(self.orders[0], 2)
         presumed = accuracy.gap_at(order, safety=UNOBSERVED) if self._trusts(gaps) else 0
         return self._errors(gaps, max(presumed, accuracy.gap_at(1)))
+
+    def at_first_order(self, gaps: Gaps) -> Errors:
+        """Return the errors from one coarser run, when a third has failed."""
+        return self._errors(gaps, accuracy.gap_at(1))
 
     def from_unlike(self, gaps: Gaps) -> Errors:
         """Return the least errors that a gap to another method's answer leaves room for."""

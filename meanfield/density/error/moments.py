@@ -117,13 +117,14 @@ class RunMoments(NamedTuple):
             found.append((cells * widths)[self.later].max() / masses.shape[1] / spread[axis])
         return float(np.max(found))
 
+    def _last_edges(self, axis: int) -> np.ndarray:
+        lower, upper = self.window[-1, axis]
+        return np.linspace(lower, upper, self.lines[axis].shape[1] + 1)
+
     def _marginal_gap(self, other: "RunMoments", axis: int) -> float:
         """Return the L¹ gap between the last marginals along an `axis`, on the `other`'s cells."""
         ours, theirs = (run.mass[-1] * run.lines[axis][-1] for run in (self, other))
-        own, wanted = (
-            np.linspace(*run.window[-1, axis], run.lines[axis].shape[1] + 1)
-            for run in (self, other)
-        )
+        own, wanted = self._last_edges(axis), other._last_edges(axis)
         if not np.isfinite([*ours, *own, *wanted]).all():
             return np.nan
         return float(np.abs(remap(ours, own, wanted) - theirs).sum())

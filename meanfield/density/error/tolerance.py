@@ -197,6 +197,6 @@ def _resumed(problem: Problem, schedule: Schedule, job: Job) -> Attempt | None:
     scheme = KINDS[keys.pop("method", "explicit")](**keys)
     return Attempt(
         Problem(problem.population, Grid(**config["grid"]), scheme),
-        dataclasses.replace(schedule, max_step=config["time"]["max_step"]),
+        schedule.with_steps(config["time"]["max_step"], config["time"].get("forcing_step") or 1),
         dataclasses.replace(job, precision=config["precision"]),
     )
