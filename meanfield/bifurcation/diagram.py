@@ -63,7 +63,8 @@ def follow(continuation: Continuation, name: str, points: int, say: Callable) ->
                 else f"at {name}={span[end]:g}"
             )
             diagram.failures.append(
-                f"No stationary state was found {place}: {cause}. Use scan to see what runs do there."
+                f"No stationary state was found {place}: {cause}. "
+                "Use scan to see what runs do there."
             )
         if branch:
             diagram.branches.append(refined(continuation, branch))

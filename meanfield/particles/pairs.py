@@ -202,7 +202,8 @@ def _sums(cells: jax.Array, variables: tuple[Variable, ...]) -> jax.Array:
     """Return the mean, and the mean square about the sample's mean, by measure and group of cells.
 
     The first measures are the `cells`' own. A phase has none there, but has three at the end for
-    each harmonic: its two parts, and its part along that of the cell's own network.
+    each harmonic. One is the part along that of the cell's own network, which gives its size. The
+    others are its two parts over its order, so that a shift of all phases counts only once.
     """
 
     def grouped(values: jax.Array) -> jax.Array:
@@ -219,6 +220,7 @@ def _sums(cells: jax.Array, variables: tuple[Variable, ...]) -> jax.Array:
         first = variables[axis].observed(cells[axis])
         phasors = jax.lax.scan(lambda z, by: (z * by, z), first, jnp.stack([first] * HARMONICS))[1]
         along = phasors * jnp.sign(phasors.mean(axis=-1, keepdims=True)).conj()
-        parts = grouped(jnp.concatenate([phasors.real, phasors.imag, along.real]))
+        orders = jnp.arange(1, HARMONICS + 1, dtype=cells.dtype)[:, None, None]
+        parts = grouped(jnp.concatenate([phasors.real / orders, phasors.imag / orders, along.real]))
         sums = jnp.hstack([sums.at[:, axis].set(0), jnp.stack([parts, 0 * parts])])
     return sums

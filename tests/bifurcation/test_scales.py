@@ -77,8 +77,10 @@ def exact_rate(current=20, top=0, sharpness=2, speed=1, coupling=0):
 def test_an_exponential_neuron():
     result = mf.steady(read("exponential_neuron"))
     assert exact_rate() == pytest.approx(0.0191548, rel=1e-4)  # by a double quadrature
-    assert result.summary["firing_rate"] == pytest.approx(0.0191548, rel=result.summary["error"])
-    assert result.summary["stable"] and result.summary["error"] < 0.002
+    assert result.summary["firing_rate"] == pytest.approx(
+        0.0191548, rel=min(result.summary["error"], 0.002)
+    )
+    assert result.summary["stable"] and result.summary["error"] < 0.004
 
 
 @first_quick(

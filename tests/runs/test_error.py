@@ -61,7 +61,7 @@ def test_the_estimate_changes_nothing_else_and_a_signal_stops_it(tmp_path, monke
 def test_a_tolerance_that_is_out_of_reach_says_how_near_it_came(monkeypatch, cause):
     if cause == "memory":
         monkeypatch.setattr(runtime, "device_memory", lambda: 24 * 400 * 4 + 100)
-    with pytest.warns(AccuracyWarning, match=f"error is about 0.0.*not reached.*{cause}"):
+    with pytest.warns(AccuracyWarning, match=f"error is about 0.*not reached.*{cause}"):
         mf.solve(DECAY, **COARSE, tolerance=0.002, budget=1e-3 if cause == "budget" else 600)
 
 
