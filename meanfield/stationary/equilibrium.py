@@ -41,7 +41,7 @@ ENOUGH, EIGENVALUE_SLACK = 0.004, 3
 CHAIN_TAIL, STENCIL_TAIL = 1e-9, 1e-6
 """The mass that a fitted window leaves out by default, in each form."""
 
-STENCIL_ORDER = 4
+STENCIL_ORDER = 3
 """The highest order that is believed of the high-order fluxes."""
 
 ANOTHER_STATE = 0.5

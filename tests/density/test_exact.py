@@ -72,6 +72,7 @@ def test_the_window_lets_mass_hop_to_a_second_well():
 
 @coarse
 @windows
+@pytest.mark.filterwarnings("ignore:The error in a mean")  # it is coarse on purpose
 def test_cubic_drift_keeps_mass_and_symmetry(window):
     model = line(lambda t, x, m: -(x**3), start=Normal(0, variance=1))
     result = mf.solve(model, end=5, grid=mf.Grid(64, window), precision="float64")

@@ -121,6 +121,7 @@ def test_gradients(float64, name, window, mode):
 
 @every_method
 @both_windows
+@pytest.mark.filterwarnings("ignore:The error in a mean")  # it is coarse on purpose
 def test_resuming(tmp_path, signalling, name, window):
     solve_coupled(name, window, 96, output=tmp_path / "whole")
     signalling(signal.SIGTERM, 2)

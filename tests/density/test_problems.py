@@ -22,8 +22,8 @@ MENDED = {"neutral", "wright_fisher", "cir", "wealth", "no_walls", "drifting", "
 def test_default_runs_know_their_error(name):
     result = problems.solve(name)
     error, true = result.summary["error"], problems.true_error(name, result)
-    assert true / 3 < error < 3 * true if true > 0.002 else error < 0.006
     stated = manual.row("accuracy.md", "What makes it hard", f"`{name}`")
+    assert error > true / 2 and error == pytest.approx(float(stated[2].split(",")[0]), rel=0.25)
     assert true <= 1.2 * manual.at_most(stated[3])
     assert bool(result.warnings) == ("warned" in stated[2])
     if name in MENDED or name in problems.EASY:

@@ -79,7 +79,7 @@ def test_the_goodwin_references(scheme):
         found = result.summary["error"], problems.gap(result, *support.reference(case)[1:])
         column = 1 + 2 * ["paper", "fifth", "remap"].index(scheme)
         stated = manual.goodwin_row("accuracy.md", case)[column : column + 2]
-        assert near(*found) and found == pytest.approx([*map(float, stated)], rel=0.15)
+        assert found[0] > found[1] / 2 and found == pytest.approx([*map(float, stated)], rel=0.15)
 
 
 def test_nodes_that_are_the_whole_law_are_not_thinned():

@@ -121,7 +121,7 @@ def _escape(t):
 
 FINE = {
     "kuramoto_freq": {"scheme": "remap", "grid": mf.Grid(128, nodes=200)},
-    "opinion": {"scheme": "implicit", "grid": mf.Grid(1024)},
+    "opinion": {"scheme": mf.Scheme.named("implicit", step_error=1e-5), "grid": mf.Grid(2048)},
     "hk": {"scheme": "fifth", "grid": mf.Grid(384)},
     "granular": {"scheme": mf.Scheme.named("implicit", step_error=1e-4), "grid": mf.Grid(1024)},
     "vdp": {"scheme": "remap", "grid": mf.Grid(128)},
@@ -142,8 +142,16 @@ def true_error(name, result):
         return gap(result, *exact(name))
     fine = _fine(name)
     if "order_parameter" in fine.data:
-        return float(abs(result["order_parameter"] - fine["order_parameter"])[1:].max())
+        return float(np.abs(harmonics(result) - harmonics(fine, exactly=True))[1:].max())
     return gap(result, fine.mean.values, fine.variance.values)
+
+
+def harmonics(result, *, exactly=False):
+    """The first 40 of a phase, by save. To have them `exactly`, undo the averaging over cells."""
+    masses, k = result[f"marginal_{result.data.readout}"].values, np.arange(1, 41)
+    count = masses.shape[1]
+    found = masses @ np.exp(2j * np.pi * np.outer(np.arange(count) + 0.5, k) / count)
+    return found / masses.sum(axis=1, keepdims=True) / (np.sinc(k / count) if exactly else 1)
 
 
 def gap(result, mean, variance):

@@ -75,7 +75,12 @@ class Judge:
         heavy = any(law.holds(Cauchy) for law in population.laws.values())
         smooth = not heavy and not any(rough_noise(model)[0])
         return cls(
-            model, spread, max(run.blur(model, spread), digits), bool(resolved), smooth, orders
+            model,
+            spread,
+            accuracy.SAFETY * max(run.blur(model, spread), digits),
+            bool(resolved),
+            smooth,
+            orders,
         )
 
     def gaps(self, finer: RunMoments, coarser: RunMoments) -> Gaps:

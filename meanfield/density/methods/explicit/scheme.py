@@ -133,7 +133,7 @@ class Scheme(Method):
         return RECONSTRUCTIONS[self.reconstruction].resolution
 
     def orders(self, model: Model) -> tuple[int, int]:
-        return {"constant": (1, 1), "minmod": (1, 2), "fifth": (2, 4)}.get(
+        return {"constant": (1, 1), "minmod": (1, 2), "fifth": (2, 3)}.get(
             self.reconstruction, (2, 2)
         )
 

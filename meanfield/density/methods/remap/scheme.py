@@ -82,7 +82,7 @@ class Remap(Method):
         With one variable the grid is so fine that only the second-order errors are left.
         """
         varies = Instant(model, np.zeros(()), 1.0).noise_dependence().any()  # type: ignore[arg-type]
-        return 2 if varies or len(model.names) == 1 else 3, 4
+        return 2 if varies or len(model.names) == 1 else 3, 3
 
     def default_cells(self, dimensions: int) -> int:
         return 24 if dimensions == 3 else super().default_cells(dimensions)
