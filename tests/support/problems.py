@@ -148,7 +148,7 @@ def true_error(name, result):
 
 def harmonics(result, *, exactly=False):
     """The first 40 of a phase, by save. To have them `exactly`, undo the averaging over cells."""
-    masses, k = result[f"marginal_{result.data.readout}"].values, np.arange(1, 41)
+    masses, k = result["marginal_" + result.data.attrs["readout"]].values, np.arange(1, 41)
     count = masses.shape[1]
     found = masses @ np.exp(2j * np.pi * np.outer(np.arange(count) + 0.5, k) / count)
     return found / masses.sum(axis=1, keepdims=True) / (np.sinc(k / count) if exactly else 1)
