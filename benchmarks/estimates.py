@@ -28,7 +28,7 @@ def standard_problems(names: Sequence[str]) -> Table:
 def fresh_problems(names: Sequence[str]) -> Table:
     keys = ("problem", "error", "true", "warned")
     rows = [dict(zip(keys, (name, *fresh.errors(name)), strict=True)) for name in names]
-    return Table("The estimate on problems that it was not designed on", rows)
+    return Table("The estimate on fifteen problems of other kinds", rows)
 
 
 def goodwin(schemes: Sequence[str], rounds: int) -> Table:

@@ -42,7 +42,7 @@ def test_an_order_that_cannot_be_believed_is_not():
 
 
 @first_quick("name", sorted(fresh.CASES, key=lambda name: name != "self_heating"))
-def test_problems_that_the_estimate_was_not_designed_on(name):
+def test_fifteen_problems_of_other_kinds(name):
     error, true, warned = fresh.errors(name)
     stated = manual.row("accuracy.md", "What is new in it", f"`{name}`")
     assert error > true / 2 and warned == (error > 0.02)

@@ -1,6 +1,6 @@
-"""Fifteen problems with exact answers, of kinds on which the estimate of error was not designed.
+"""Fifteen problems with exact answers, of other kinds than the standard ones.
 
-Each is run with default settings, apart from its scheme. Do not adjust the estimate to suit them.
+Each is run with default settings, apart from its scheme.
 """
 
 import warnings
