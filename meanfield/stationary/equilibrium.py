@@ -13,7 +13,7 @@ import xarray as xr
 from meanfield.backend.programs import brief
 from meanfield.density.error import checks
 from meanfield.density.error.coarsening import coarser_grid
-from meanfield.density.error.judge import FAR, UNKNOWN, Errors, Judge
+from meanfield.density.error.judge import FAR, UNKNOWN, Judge
 from meanfield.density.error.moments import Gaps, RunMoments, circles
 from meanfield.density.methods import Implicit
 from meanfield.density.methods.implicit.scheme import ADVECTIVE
@@ -37,6 +37,9 @@ from meanfield.storage import layout
 
 ENOUGH, EIGENVALUE_SLACK = 0.004, 3
 """An error at which no other form is tried. An eigenvalue may have so many times as much."""
+
+ENOUGH_DOWNHILL = accuracy.LIMIT / 2
+"""The same, when the only forms that are left would be of first order."""
 
 CHAIN_TAIL, STENCIL_TAIL = 1e-9, 1e-6
 """The mass that a fitted window leaves out by default, in each form."""
@@ -89,11 +92,9 @@ class Equilibrium:
         )
         needed, orders = Implicit().resolution, (2, 2 if chain else STENCIL_ORDER)
         self._judge = Judge.of(self._ours, population, np.dtype(float), needed, orders)
-        self.errors = self._judge.from_two(gaps := self._gaps(self._ours, self._theirs))
+        self.errors = self._judge.from_two(self._gaps(self._ours, self._theirs))
         if self._ours.swept.max() > checks.SWEPT_MASS_LIMIT:
             self.errors = UNKNOWN
-        elif self.error > accuracy.LIMIT and gaps.largest < FAR:
-            self.errors = self._with_a_third(gaps)
         self._own_error = self.error
 
     @property
@@ -125,16 +126,19 @@ class Equilibrium:
         share = current / (current + NO_CURRENT * crossing_rate(model))
         return gaps._replace(flux=max(gaps.flux, share * gaps.current))
 
-    def _with_a_third(self, gaps: Gaps) -> Errors:
-        """Return the errors at the order that a yet coarser grid shows, if that has the state."""
-        chain, rough = self.system.chain, self._rough_grid
-        system = _coarser_system(self.population, rough, chain=chain)
+    def observe_order(self) -> None:
+        """If the error would be warned of, find it again at the order that a third grid shows."""
+        gaps = self._gaps(self._ours, self._theirs)
+        if not (accuracy.LIMIT < self.error < accuracy.MOST and gaps.largest < FAR):
+            return
+        system = _coarser_system(self.population, self._rough_grid, chain=self.system.chain)
         solver = Continuation(system, (0.0, 1.0), self.count)
         try:
-            coarser = self._gaps(self._theirs, self._moments(_record(solver, solver.reached(0.0))))
+            third = self._moments(_record(solver, solver.reached(0.0)))
+            self.errors = self._judge.from_three(gaps, self._gaps(self._theirs, third))
         except NotConverged:
-            return self._judge.at_first_order(gaps)
-        return self._judge.from_three(gaps, coarser)
+            self.errors = self._judge.at_first_order(gaps)
+        self._own_error = self.error
 
     @property
     def fluxes(self) -> str:
@@ -191,10 +195,14 @@ def best_equilibrium(
         own = dataclasses.replace(grid, window=window, tail=tail)  # type: ignore[arg-type]
         try:
             found.append(latest := Equilibrium(population, own, count, chain=chain))
-            if latest.error < ENOUGH and latest.doubt < ENOUGH:
+            enough = ENOUGH_DOWNHILL if not chain and _downhill(population) else ENOUGH
+            if latest.error < enough and latest.doubt < enough:
                 return latest, len(found)
         except NotConverged as cause:
             failure = cause
+    if all(each.error > accuracy.LIMIT for each in found):
+        for each in found:
+            each.observe_order()
     for first, second in itertools.permutations(found, 2):
         first.reconcile(second)
     best, least = None, math.inf
@@ -216,8 +224,12 @@ def _forms(population: Population, grid: Grid) -> list[tuple[str, bool]]:
     forms = forms if size <= FACTORED_AXES else []
     if size > 1 or exit_faces(model.variables):
         forms.append((grid.window, False))
-    downhill = size == 2 and scattered_rates(model)[1] > ADVECTIVE
-    return forms[::-1] if downhill or model.noise_correlations else forms
+    return forms[::-1] if _downhill(population) or model.noise_correlations else forms
+
+
+def _downhill(population: Population) -> bool:
+    """Whether drift so outweighs diffusion, in two variables, that the chain is of first order."""
+    return len(population.model.names) == 2 and scattered_rates(population.model)[1] > ADVECTIVE
 
 
 def _record(solver: Continuation, point: Point) -> layout.Record:

@@ -55,6 +55,7 @@ def refined(
         try:
             require_room(population, finer)
             found = Equilibrium(population, finer, found.count, chain=found.system.chain)
+            found.observe_order()
         except InputError:
             cause = "a finer grid would not fit in memory; use more of that, or simulate"
             break
