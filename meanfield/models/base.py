@@ -38,7 +38,7 @@ Parameter = float | jax.Array
 
 T = TypeVar("T")
 
-TRACE_OF_FIRING = 1e-6
+TRACE_OF_FIRING = 1e-18
 """A lone cell's flux. It shows whether firing brings noise, and sets no time scale."""
 
 

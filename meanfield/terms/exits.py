@@ -221,8 +221,9 @@ class Exits(Term):
                 rest = jnp.where(rest >= 0, rest, jnp.nan)
                 at_once = 1 - jnp.where(rest < dt, rest / jnp.where(dt > 0, dt, 1), 1) + 0 * rest
                 longest = step.equation.longest([reset.refractory])
-                longest = jnp.where(longest > 0, longest, 1)  # then nothing waits in the bins
-                width = jax.lax.stop_gradient(jnp.max(again)) * longest / (len(queue.masses) - 2)
+                # Without a rest only a derivative waits, and it must be back in the next step.
+                longest = jnp.where(longest > 0, longest, jnp.where(dt > 0, dt, 1))
+                width = jax.lax.stop_gradient(jnp.max(again) * longest) / (len(queue.masses) - 2)
                 due = jnp.maximum(rest - dt, 0) / width, rest / width
                 yield number, _Rest(at_once, *queue.released(dt / width), due)
 
