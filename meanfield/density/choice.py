@@ -16,16 +16,15 @@ STIFF = 300
 def suited_schemes(population: Population, end: float, devices: int) -> list[str]:
     """Return the schemes worth trying for a run to this `end`, with the likeliest first."""
     model, size = population.model, len(population.model.names)
-    names = ["remap"]
+    names = ["fifth" if lacking(model, METHODS["remap"].needs) else "remap"]
     if size <= 2 and devices == 1 and np.isfinite([v.limits for v in model.variables]).all():
         turning, peclet = scattered_rates(model)
         diffusive = size == 1 and peclet < 256 and not population.laws
         stiff = turning * end > STIFF * (1 if peclet < ADVECTIVE else 30)
-        names.insert(0 if diffusive or stiff else 1, "implicit")
-    names = [name for name in names if not lacking(model, METHODS[name].needs)]
-    if "remap" not in names and not lacking(model, METHODS["fifth"].needs):
-        names.append("fifth")
-    return names
+        # An explicit scheme is only worth its short steps where this one is of first order.
+        cheaper = names == ["fifth"] and (size == 1 or peclet < ADVECTIVE)
+        names.insert(0 if diffusive or stiff or cheaper else 1, "implicit")
+    return [name for name in names if not lacking(model, METHODS[name].needs)]
 
 
 def sooner(problem: Problem, end: float, devices: int) -> str:

@@ -50,6 +50,9 @@ ONSET = 0.5
 SETTLED, LONGEST = 1e-6, 1e4
 """Relaxation ends on a step that moves so little mass, or lasts so many of the slowest times."""
 
+RUNAWAY = 1.5
+"""Relaxation goes on while each step multiplies a flux that the cells hear by this."""
+
 MOST_DOUBLINGS = 36
 """How often its step may double, from the time of one typical exchange between grid cells."""
 
@@ -189,20 +192,23 @@ class DensitySystem(System):
         """
         equation = dataclasses.replace(self.vector_field(point.value, point.frame), chain=True)
         state, crowded = np.abs(point.state), bool(self.model.extra_fields_of(LocalDensity))
-        lengths = 2.0 ** np.arange(MOST_DOUBLINGS)
+        lengths, flux = 2.0 ** np.arange(MOST_DOUBLINGS), np.inf
+        fires = self.model.extra_fields_of(Flux)
         if crowded:
             most = CROWDED_LENGTH * state.size ** (2 / len(self.shape))
             lengths = np.minimum(np.repeat(lengths, CROWDED_STEPS), most)
         for length in lengths:
             found = evaluated(equation, state)
             if not np.isfinite(found.rate).all():
-                fires = self.model.extra_fields_of(Flux)
                 raise NotConverged(
                     "the firing rate blows up" if fires else "the drift is not finite"
                 )
             dt = length / found.scales.typical
             before, state = state, self._stepped(equation, state, found, dt, 1)
             slow_times = dt * found.scales.slow
+            earlier, flux = flux, np.abs(found.series["flux"]).max() if fires else 0.0
+            if flux > RUNAWAY * earlier:  # it lags a step behind, so long steps have not settled it
+                continue
             if slow_times > LONGEST or np.abs(state - before).sum() < SETTLED * min(slow_times, 1):
                 break
         return point._replace(state=state)

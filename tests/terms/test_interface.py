@@ -85,6 +85,7 @@ SOLVERS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.filterwarnings("ignore:The error in a mean")  # it is coarse on purpose
 def test_a_class_equals_its_file(solver):
     ours, theirs = (SOLVERS[solver](m, precision="float64") for m in (Neuron(), Equations(**KEYS)))
     for name in ("mean", "variance", "flux", "absorbed", "refractory"):
