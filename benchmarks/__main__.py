@@ -19,7 +19,7 @@ from benchmarks import (
 from benchmarks.timing import Table
 from meanfield.backend import runtime
 from meanfield.core.versions import versions
-from tests.support import fresh, problems
+from tests.support import problems
 
 
 def sections(quick: bool, yardstick: Path | None) -> dict[str, Callable[[], Table]]:
@@ -43,7 +43,7 @@ def sections(quick: bool, yardstick: Path | None) -> dict[str, Callable[[], Tabl
         "growth": lambda: accuracy.growth([24, 32] if quick else [64, 128], 1),
         "contests": lambda: accuracy.contests(dict([*cases.CONTESTS.items()][:few]), 1),
         "problems": lambda: estimates.standard_problems((problems.HARD + problems.EASY)[:few]),
-        "fresh": lambda: estimates.fresh_problems([*fresh.CASES][:few]),
+        "fresh": lambda: estimates.fresh_problems([*estimates.FRESH][:few]),
         "estimates": lambda: estimates.goodwin(["remap", "fifth", "paper"][:few], rounds),
         "stiff": lambda: stiff.against_bdf(quick),
         "cores": lambda: density.cores(cells, min(rounds, 3), yardstick),

@@ -7,7 +7,9 @@ import meanfield as mf
 from benchmarks import accuracy
 from benchmarks.timing import Table
 from tests import support
-from tests.support import fresh, problems
+from tests.support import fresh, held_out, problems
+
+FRESH = fresh.CASES | held_out.CASES
 
 
 def standard_problems(names: Sequence[str]) -> Table:
@@ -27,8 +29,8 @@ def standard_problems(names: Sequence[str]) -> Table:
 
 def fresh_problems(names: Sequence[str]) -> Table:
     keys = ("problem", "error", "true", "warned")
-    rows = [dict(zip(keys, (name, *fresh.errors(name)), strict=True)) for name in names]
-    return Table("The estimate on fifteen problems of other kinds", rows)
+    rows = [dict(zip(keys, (name, *fresh.errors(FRESH[name])), strict=True)) for name in names]
+    return Table("The estimate on problems of other kinds", rows)
 
 
 def goodwin(schemes: Sequence[str], rounds: int) -> Table:

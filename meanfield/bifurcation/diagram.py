@@ -87,7 +87,7 @@ def follow(continuation: Continuation, name: str, points: int, say: Callable) ->
             ends = sorted(state.point.value for state in bracket.states)
             diagram.failures.append(
                 f"Stability changes near {name}={ends[0]:.6g} to {ends[-1]:.6g}, but the "
-                f"bifurcation could not be located: {cause}."
+                f"bifurcation could not be located: {cause}. Use scan to see what runs do there."
             )
             continue
         if not any(_same(old, new, slack) for old in diagram.crossings):

@@ -40,7 +40,10 @@ class Periodic:
         try:
             self.bifurcations.extend(self.branch.bifurcations(members))
         except NotConverged as cause:
-            self.failures.append(f"A change in the cycles' stability was not located: {cause}.")
+            self.failures.append(
+                f"A change in the cycles' stability was not located: {cause}. The result's "
+                "cycle_stable shows between which two cycles it lies."
+            )
 
     def cycle(self, value: float) -> Cycle | None:
         """Return the stable cycle at a `value` of the parameter, if a branch has one there."""
@@ -97,7 +100,10 @@ def follow(
                 members.append(member)
         except NotConverged as cause:
             place = f"beyond {members[-1].value:.6g}" if members else "there"
-            found.failures.append(f"From {name}={value:.6g}, no cycle was found {place}: {cause}.")
+            found.failures.append(
+                f"From {name}={value:.6g}, no cycle was found {place}: {cause}. "
+                "Use scan to see what runs do there."
+            )
         if members and most is None:
             found.add(members)
         if hopfs and shrunk([member.found.amplitude for member in members]):

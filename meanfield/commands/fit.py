@@ -128,13 +128,18 @@ def fit(
         population = dataclasses.replace(population, count=count)
         config, sampling = population.describe(network=True), Sampling("heun" if noisy else "auto")
 
-    def pure(schedule: Schedule) -> PureSolve | PureSimulate:
+    def plan(schedule: Schedule, cells: Population) -> Plan:
+        """Return the plan for some `cells`, with the step that suits the starting values."""
+        return dataclasses.replace(Plan.of(population, schedule, sampling), population=cells)
+
+    def pure(schedule: Schedule, cells: Population) -> PureSolve | PureSimulate:
         if system == "density":
-            return PureSolve.of(problem, schedule, "forward", estimate_error)
-        return PureSimulate.of(Plan.of(population, schedule, sampling), "forward")
+            posed = dataclasses.replace(problem, population=cells)
+            return PureSolve.of(posed, schedule, "forward", estimate_error)
+        return PureSimulate.of(plan(schedule, cells), "forward")
 
     journal = Journal(output, overwrite=overwrite, resume=resume)
-    solver = Solver(pure, model.names, unknowns, readout, precision, journal)
+    solver = Solver(pure, population, unknowns, readout, precision, journal)
     config |= {
         "free": unknowns.names,
         "bounds": unknowns.bounds,
@@ -168,8 +173,7 @@ def fit(
             if system == "density":
                 posed = dataclasses.replace(problem, population=best_fit)
                 return of_series(posed, solver.schedule, solver.series, dtype).findings()
-            plan = Plan.of(population, solver.schedule, sampling)  # with the start's step
-            return {"error": step_error(dataclasses.replace(plan, population=best_fit), dtype)}
+            return {"error": step_error(plan(solver.schedule, best_fit), dtype)}
 
     with journal:
         with runtime.working_precision("float64"):

@@ -37,6 +37,9 @@ from meanfield.storage import layout
 
 MAX_WARNINGS = 5
 
+ERRORS = {"density": ("error", "density_error"), "particles": ("error",)}
+"""The estimates of error that each run has, by the system."""
+
 
 def scan(
     model: Model,
@@ -125,13 +128,14 @@ def scan(
         say(f"Scanning {len(populations):,} runs of the {system} on {header.attrs['device']}")
 
         def completed(batch: Mapping[int, Pure]) -> Part:
-            found, errors = together(batch), {}
+            found, errors = together(batch), dict[int, dict[str, float]]()
             sound = {i: series for i, series in found.items() if finite(series).all()}
             if estimate_error and system == "density":
                 errors = _density_errors(problems, schedule, sound, dtype)
             elif estimate_error:
-                errors = {index: step_error(plans[index], dtype) for index in sound}
-            rows = [found[i] | {"error": np.float64(errors.get(i, np.nan))} for i in batch]
+                errors = {index: {"error": step_error(plans[index], dtype)} for index in sound}
+            unknown = dict.fromkeys(ERRORS[system], np.nan)
+            rows = [found[i] | unknown | errors.get(i, {}) for i in batch]
             return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
 
         with journal:
@@ -142,7 +146,9 @@ def scan(
                     series = {name: values[row] for name, values in part.items()}
                     forcing, error = populations[index].forcing.describe(), float(series["error"])
                     outcomes[index], failures = measured(header, times, series, config | forcing)
-                    outcomes[index]["error"] = ((), error)
+                    outcomes[index] |= {
+                        k: ((), float(series.get(k, np.nan))) for k in ERRORS[system]
+                    }
                     warnings = failures or run.warnings(series, None if np.isnan(error) else error)
                     notes += [f"At {axes.label(index)}: {warning}" for warning in warnings]
                 say(f"{len(outcomes):,} of {len(populations):,} runs are done")
@@ -162,7 +168,7 @@ def _finish(
     if len(notes) > MAX_WARNINGS:
         notes[MAX_WARNINGS:] = [f"{len(notes) - MAX_WARNINGS} more runs have such warnings."]
     data = header.merge(data.assign_coords(time=times), compat="no_conflicts")
-    findings = {"scan": table, "error": data["error"].max().item()}
+    findings = {"scan": table} | {k: data[k].max().item() for k in ERRORS["density"] if k in data}
     if "entrained" in data and json.loads(header.attrs["config"])["parameter"] == "light.period":
         findings["entrainment_range"] = entrainment_ranges(data["entrained"])
     return finish(data, findings, notes, data["error"].size, seconds, output)
@@ -170,11 +176,12 @@ def _finish(
 
 def _density_errors(
     problems: Sequence[Problem], schedule: Schedule, found: Mapping[int, Series], dtype: np.dtype
-) -> dict[int, float]:
-    """Return the error of each run that was `found`, from coarser runs that are batched too."""
+) -> dict[int, dict[str, float]]:
+    """Return the errors of each run that was `found`, from coarser runs that are batched too."""
     estimates = [Estimate.of_series(problems[i], schedule, series) for i, series in found.items()]
     errors = {}
     for batch in batched(each.second.pure() for each in estimates):
         for index, series in together(batch).items():
-            errors[index] = estimates[index].errors(RunMoments.of_series(series), dtype).error
+            own = estimates[index].errors(RunMoments.of_series(series), dtype)
+            errors[index] = {name: getattr(own, name) for name in ERRORS["density"]}
     return {number: errors[index] for index, number in enumerate(found)}

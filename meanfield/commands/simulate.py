@@ -18,7 +18,15 @@ from meanfield.particles import estimate
 from meanfield.particles.driver import Driver
 from meanfield.particles.network import Network
 from meanfield.particles.plan import Plan, Sampling
-from meanfield.population import Diversity, Fluctuation, Light, Population, Protocol, Tissue
+from meanfield.population import (
+    Diversity,
+    Fluctuation,
+    Light,
+    Population,
+    Protocol,
+    Tissue,
+    moved_changes,
+)
 from meanfield.population.wiring import AllToAll, Wiring
 from meanfield.runs.job import Job, Output
 from meanfield.runs.progress import speaker
@@ -162,6 +170,7 @@ def run_particles(
                 run.progress.say("Measuring the step's error on a sample")
                 error = estimate.step_error(plan, dtype, poll=run.poll)
             _judge(run, error, tolerance, plan)
+            run.warnings += moved_changes.of_an_earlier_release(population, plan.schedule)
     return run.result()
 
 

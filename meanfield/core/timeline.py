@@ -21,6 +21,9 @@ NEARLY_WHOLE = 1e-9
 SAME_TIME = 1e-12
 """Times that differ by under this share of the run's length are one."""
 
+NEAR_JUMP = 1e-7
+"""A stop within this share of the run's length of a jump is on it, as far as float32 can tell."""
+
 
 class Interval(NamedTuple):
     """The stretch of time up to a stop, which is a save or a switch of the forcing."""
@@ -59,6 +62,17 @@ class Stops(NamedTuple):
         joined = np.concatenate(times)
         saved, firm = (np.isin(joined, self.times[kind]) for kind in (self.saved, self.firm))
         return Stops(joined, saved, firm, factor * np.concatenate(longest))
+
+    def cover(self, other: "Stops", max_step: float) -> bool:
+        """Whether steps of at most `max_step` that keep to these stops would do for `other` ones.
+
+        They must land on the other's jumps, and be nowhere over twice as long as it allows.
+        """
+        firm, ends = other.times[other.firm], np.union1d(self.times, other.times)
+        margin = NEAR_JUMP * self.times[-1]
+        before, after = (np.searchsorted(self.times, firm + side * margin) for side in (-1, 1))
+        own, allowed = (each.longest[np.searchsorted(each.times, ends)] for each in (self, other))
+        return bool((before < after).all() and (np.minimum(own, max_step) <= 2 * allowed).all())
 
     def intervals(self, dtype: np.dtype) -> Interval:
         """Return the interval that ends at each stop, along a leading axis. The first is empty."""

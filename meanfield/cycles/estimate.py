@@ -127,9 +127,15 @@ def warnings(measures: Measures, errors: Errors, values: np.ndarray, *, forced: 
             "symmetry, the scheme has trapped mass in a tail; use scheme=remap, or more grid.cells."
         )
     if response and not response.converged:
-        notes.append("The adjoint's iteration did not converge, so the phase response is doubtful.")
+        notes.append(
+            "The adjoint's iteration did not converge, so the phase response is doubtful. Measure "
+            f"it by solve or simulate, with and without a brief protocol on {response.parameter}."
+        )
     if forced and not measures.stable:
         notes.append("This orbit is unstable, so the forcing does not entrain the rhythm to it.")
     if not forced and np.abs(values).min() < 1 and np.abs(values - 1).min() > DOUBTFUL:
-        notes.append("No multiplier is near 1, as one must be, so the others are doubtful too.")
+        notes.append(
+            "No multiplier is near 1, as one must be, so the others are doubtful too. See with "
+            "solve or simulate whether a run settles on this orbit."
+        )
     return notes

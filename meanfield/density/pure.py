@@ -20,7 +20,7 @@ from meanfield.density.problem import Problem
 from meanfield.mesh import integrals
 from meanfield.mesh.grid import Grid
 from meanfield.models import Model
-from meanfield.population import Diversity, Light, Population, Protocol
+from meanfield.population import Diversity, Light, Population, Protocol, moved_changes
 
 
 class PureSolve(eqx.Module):
@@ -38,6 +38,7 @@ class PureSolve(eqx.Module):
     mode: str = eqx.field(static=True)
     detailed: bool = eqx.field(static=True, default=False)
     """Whether the series include what an estimate of the error needs."""
+    guard: moved_changes.Guard | None = eqx.field(static=True, default=None)
 
     @classmethod
     def of(
@@ -58,6 +59,8 @@ class PureSolve(eqx.Module):
     def __call__(self, parameters: Mapping[str, Any] | None = None) -> dict[str, jax.Array]:
         equation = self.flow.equation.with_parameters(parameters or {})
         flow = dataclasses.replace(self.flow, equation=equation)
+        if self.guard and parameters:
+            self.guard(parameters)
 
         def to_stop(state: State, stop: tuple[Interval, jax.Array]) -> tuple[State, dict]:
             interval, saved = stop
@@ -106,4 +109,6 @@ def pure_solve(
     """
     require_choice("mode", mode, loops.MODES)
     problem = Problem.of(Population(model, light, protocols, diversity), grid, scheme)
-    return PureSolve.of(problem, Schedule(end, save_every, max_step=max_step), mode)
+    schedule = problem.with_longest_step(Schedule(end, save_every, max_step=max_step))
+    guard = moved_changes.guard(problem.population, schedule)
+    return dataclasses.replace(PureSolve.of(problem, schedule, mode), guard=guard)

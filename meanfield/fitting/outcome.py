@@ -41,7 +41,10 @@ def outcome(
     rest = data - (data.mean() if trends is None else trends @ (trends.T @ data))
     explained = 1 - residuals @ residuals / (rest @ rest)
     if explained < 0.5:
-        notes.append(f"The fit is poor: it explains {explained:.0%} of what the baseline leaves.")
+        notes.append(
+            f"The fit is poor: it explains {explained:.0%} of what the baseline leaves. Unless the "
+            "rest is noise, list other parameters in free, or start them at other values."
+        )
     findings: dict[str, Any] = {
         "period": dominant_period(calibration.time, rhythm, trend=trend, least_share=0.3),
         "amplitude": float(np.ptp(rhythm)),

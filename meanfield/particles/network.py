@@ -19,9 +19,8 @@ from meanfield.models.fields import Fields
 from meanfield.particles.kernels import kernel_fields
 from meanfield.particles.links import Links, as_runs, best_width, bundled
 from meanfield.population import Fluctuation, Population
-from meanfield.population.diversity import Cauchy
 from meanfield.population.probing import stacked
-from meanfield.population.roughness import Roughness, require_continuous, rough_noise
+from meanfield.population.roughness import Roughness, require_continuous
 from meanfield.population.wiring import AllToAll, Matrix
 from meanfield.terms import Ability, require
 
@@ -75,8 +74,7 @@ class Network(eqx.Module):
         equation, fluctuations = runtime.on_device(
             (equation, dict(population.fluctuations or {})), dtype
         )
-        rough, _ = rough_noise(population.model)
-        outliers = any(law.holds(Cauchy) for law in population.laws.values())
+        (rough, _), outliers = population.rough_noise, population.has_outliers
         crowded = tuple(
             np.flatnonzero(reading_local_fields(population.model, "diffusion")).tolist()
         )

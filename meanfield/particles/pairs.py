@@ -19,7 +19,7 @@ from meanfield.particles.flow import Flow, State
 from meanfield.particles.network import Draw, Network
 from meanfield.particles.plan import Plan
 from meanfield.population import Population
-from meanfield.population.diversity import Cauchy, Values
+from meanfield.population.diversity import Values
 from meanfield.population.switches import reads_time
 from meanfield.population.wiring import AllToAll
 from meanfield.terms.crossings import Crossings
@@ -172,8 +172,8 @@ def _sample(plan: Plan) -> tuple[Population, int, bool]:
         population.tissue is not None
         or population.wiring != AllToAll()
         or (light is not None and light.cells != "all")
-        # A smaller network would lack the outliers of a Cauchy law, which are the worst stepped.
-        or any(law.holds(Values) or law.holds(Cauchy) for law in population.laws.values())
+        or any(law.holds(Values) for law in population.laws.values())
+        or population.has_outliers  # a smaller network would lack them, and they err the most
     )
     count = population.size
     if not particular:

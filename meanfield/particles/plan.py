@@ -20,7 +20,6 @@ from meanfield.population import Population
 from meanfield.population.diversity import TIME_SCALE
 from meanfield.population.precision import require_precision
 from meanfield.population.probing import local_terms, stacked
-from meanfield.population.roughness import rough_noise
 from meanfield.terms.delays import SPARE
 
 POINTS = 2048
@@ -29,7 +28,7 @@ TOP = 24
 """The step may leave so many of the `POINTS` unresolved, which is a little over 1%."""
 
 IN_PULSES = 8
-"""So many of them are at the times when the equation changes fastest."""
+"""How many of the scattered states are tried at the times when the equation changes fastest."""
 
 MOST_SLOTS = 4096
 
@@ -166,7 +165,7 @@ def estimate_dt(population: Population, stops: Stops, replicas: int = 1) -> tupl
         rates, turn = [np.full(POINTS, 1 / model.max_step)], STABLE
     fastest = max(map(_high, rates))
     fastest = max(fastest, _high(_spectral_radii(jacobians, turn * fastest) / turn)) / shortest
-    fastest = max(fastest, 1 / rough_noise(model)[1] / shortest)
+    fastest = max(fastest, 1 / population.rough_noise[1] / shortest)
     fluctuations = (population.fluctuations or {}).values()
     fastest = max([fastest, *(5 / each.correlation_time for each in fluctuations)])
     for delay in model.extra_fields_of(Delay).values():  # it may set the period of a rhythm

@@ -1,5 +1,6 @@
 """The particle simulator as a pure function of the model's parameters."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,7 +19,15 @@ from meanfield.particles import checks, estimate, statistics
 from meanfield.particles.flow import Flow, Interval, State, replica_keys
 from meanfield.particles.network import Network
 from meanfield.particles.plan import Plan, Sampling
-from meanfield.population import Diversity, Fluctuation, Light, Population, Protocol, Tissue
+from meanfield.population import (
+    Diversity,
+    Fluctuation,
+    Light,
+    Population,
+    Protocol,
+    Tissue,
+    moved_changes,
+)
 from meanfield.population.wiring import AllToAll, Wiring
 
 
@@ -37,6 +46,7 @@ class PureSimulate(eqx.Module):
     """The numbers of the stops that are saved."""
     traces: int | None = eqx.field(static=True)
     mode: str = eqx.field(static=True)
+    guard: moved_changes.Guard | None = eqx.field(static=True, default=None)
 
     @classmethod
     def of(cls, plan: Plan, mode: str) -> "PureSimulate":
@@ -57,6 +67,8 @@ class PureSimulate(eqx.Module):
     def __call__(self, parameters: Mapping[str, Any] | None = None) -> dict[str, jax.Array]:
         equation = self.flow.network.equation.with_parameters(parameters or {})
         flow = eqx.tree_at(lambda flow: flow.network.equation, self.flow, equation)
+        if self.guard and parameters:
+            self.guard(parameters)
         model = equation.model
         axis, (key,) = model.readout_axis, replica_keys(self.seed, np.zeros(1, np.int32))
         variable, start = model.variables[axis], flow.start(key)
@@ -123,4 +135,6 @@ def pure_simulate(
         model, light, protocols, diversity, count, seed, tissue, wiring, fluctuations, common_noise
     )
     schedule = Schedule(end, save_every, discard, max_step)
-    return PureSimulate.of(Plan.of(population, schedule, Sampling(integrator, traces)), mode)
+    plan = Plan.of(population, schedule, Sampling(integrator, traces))
+    guard = moved_changes.guard(population, plan.schedule)
+    return dataclasses.replace(PureSimulate.of(plan, mode), guard=guard)

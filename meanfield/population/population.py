@@ -27,6 +27,7 @@ from meanfield.errors import InputError
 from meanfield.models import Model
 from meanfield.population.diversity import (
     TIME_SCALE,
+    Cauchy,
     Diversity,
     Setting,
     Values,
@@ -34,6 +35,7 @@ from meanfield.population.diversity import (
     check_names,
 )
 from meanfield.population.fluctuation import Fluctuation
+from meanfield.population.roughness import Roughness, rough_noise
 from meanfield.population.switches import reads_time, switch_times
 from meanfield.population.time_scales import PROBES, Samples
 from meanfield.population.tissue import Tissue, require_core
@@ -105,6 +107,16 @@ class Population:
         """Whether it has something that only single cells can have."""
         particular = self.count or self.tissue or self.fluctuations or self.common_noise
         return bool(particular) or self.wiring != AllToAll()
+
+    @property
+    def has_outliers(self) -> bool:
+        """Whether some parameter follows Cauchy's law, which puts a few cells very far out."""
+        return any(law.holds(Cauchy) for law in self.laws.values())
+
+    @functools.cached_property
+    def rough_noise(self) -> tuple[Roughness, float]:
+        """Where the noise is not smooth, and the longest step that meets one jump at a time."""
+        return rough_noise(self.model)
 
     @functools.cached_property
     def forcing(self) -> Forcing:

@@ -17,7 +17,7 @@ NO_CHANGE = 1e-5
 """A noise that changes by under this share of itself along a line is constant."""
 
 NEAR, FAR, ABRUPT = 16, 128, 0.6
-"""A noise is abrupt where the first number of points hold this share of the second's change."""
+"""A noise is abrupt where its change over `NEAR` points is `ABRUPT` times that over `FAR` ones."""
 
 LEAST_JUMP = 0.01
 """A smaller share than this of the noise is no jump."""

@@ -48,6 +48,25 @@ def test_an_adjoint_that_does_not_converge_is_warned_of(monkeypatch):
         mf.cycle(sheared, response="L")
 
 
+@slow
+def test_the_remedy_for_a_doubtful_response_measures_it():
+    """A push along x, a quarter of a period after the peak, delays the circle by half its area."""
+    model, push = HOPF.replace(initial={"x": 1, "y": 0}), np.pi / 4
+    runs = [
+        mf.simulate(model, end=4 * np.pi, count=1, protocols=protocols).mean.values[-1] @ [1, 1j]
+        for protocols in ([], [mf.Protocol("L", 1, push - 0.005, push + 0.005)])
+    ]
+    assert np.angle(runs[1] / runs[0]) / 2 / 0.01 == pytest.approx(-0.5, rel=0.01)
+
+
+@slow
+def test_multipliers_that_lack_a_one_are_warned_of_and_a_run_shows_the_stability(monkeypatch):
+    monkeypatch.setattr(orbits, "multipliers", lambda *_: np.array([1.5, 0.3], complex))
+    with pytest.warns(mf.AccuracyWarning, match="whether a run settles"):
+        mf.cycle(HOPF)
+    assert np.hypot(*mf.simulate(HOPF, end=20, count=1).mean[-1]) == pytest.approx(1, abs=1e-3)
+
+
 def test_an_unstable_orbit_from_a_guess():
     result = mf.cycle(QUINTIC.replace(mu=-0.16, initial={"x": 0.43}), period=6)
     assert result.summary["amplitude"] == pytest.approx(2 * 0.2**0.5, rel=1e-4)

@@ -141,6 +141,9 @@ def test_a_scan_reports_each_runs_error(settings):
         alone = (mf.solve if "grid" in settings else mf.simulate)(DECAY, **settings)
     assert result["error"][0] == pytest.approx(alone.summary["error"], rel=0.1)
     assert result["error"][1] < result["error"][0] == result.summary["error"]
+    if "grid" in settings:
+        assert result["density_error"][0] == pytest.approx(alone.summary["density_error"], rel=0.1)
+        assert result.summary["density_error"] == result["density_error"].max()
 
 
 @pytest.mark.slow

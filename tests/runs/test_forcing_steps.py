@@ -1,5 +1,10 @@
 """Steps follow every change of the equation in time: jumps, smooth pulses and oscillations."""
 
+import json
+import warnings
+
+import h5py
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -190,3 +195,49 @@ def test_a_pulse_of_noise(command, settings):
         initial={"x": {"mean": 0, "variance": 0.25}},
     )
     assert float(command(model, **settings).variance[-1, 0]) == pytest.approx(2.25, rel=0.04)
+
+
+@rows("make, settings", [(mf.pure_simulate, {"count": 8})], [(mf.pure_solve, {"scheme": "remap"})])
+@pytest.mark.parametrize("drift", [GAUSSIAN, "(t > a)*(t < a + w)/w"])
+def test_a_pure_run_warns_if_new_values_move_a_pulse_from_its_steps(make, settings, drift):
+    model = pushed(f"b*{drift}", b=1)
+    run = make(model, **settings, mode="forward")
+    jax.eval_shape(lambda b: run({"b": b, "a": 50.3}), 2.0)
+    with pytest.warns(mf.AccuracyWarning, match="placed for a=50.3"):
+        jax.eval_shape(lambda: run({"a": 20.6}))
+    with pytest.warns(mf.AccuracyWarning, match="placed for a=50.3"):
+        jax.eval_shape(lambda a: run({"a": a}), 20.6)
+
+
+@rows(
+    "make, settings", [], [(mf.pure_simulate, {"count": 8}), (mf.pure_solve, {"scheme": "remap"})]
+)
+def test_the_remedies_for_a_moved_pulse(make, settings):
+    mean = make(pushed(GAUSSIAN, a=20.6), **settings)()["mean"]
+    assert mean[-1, 0] - mean[0, 0] == pytest.approx(1, abs=0.1 if "count" in settings else 0.003)
+    means = mf.scan(pushed(GAUSSIAN), parameter="a", values=[20.6, 50.3], scheme="remap")["mean"]
+    np.testing.assert_allclose(means[:, -1, 0], 1, atol=0.003)
+
+
+@rows("settings", [], [({"scheme": "remap"},), ({"system": "particles", "count": 1000},)])
+def test_a_fit_follows_a_pulse_that_it_moves(settings):
+    """The pulse goes 25 of its widths, by the slope of the decay after it."""
+    model = pushed(f"{GAUSSIAN} - 0.1*x", a=10.3).replace(initial={"x": 0})
+    t = np.arange(12.0, 41)
+    keys = {"free": "a", "bounds": {"a": [9, 11]}, "calibrate": False} | settings
+    with warnings.catch_warnings(action="ignore", category=mf.AccuracyWarning):
+        result = mf.fit(model, (t, np.exp(-0.1 * (t - 9.8))), **keys)
+    assert result.summary["parameters"]["a"] == pytest.approx(9.8, abs=0.02)
+
+
+def test_a_run_from_an_earlier_release_says_if_its_steps_miss_a_pulse(tmp_path):
+    keys = {"count": 8, "output": tmp_path, "estimate_error": False}
+    mf.simulate(pushed(GAUSSIAN), end=40, **keys)
+    with h5py.File(tmp_path / "result.h5", "r+") as stored:
+        config = json.loads(stored.attrs["config"])
+        del config["time"]["forcing_step"]
+        stored.attrs["config"] = json.dumps(config)
+    with pytest.warns(mf.AccuracyWarning, match="Start it again with overwrite=true"):
+        mf.simulate(pushed(GAUSSIAN), end=60, resume=True, **keys)
+    mean = mf.simulate(pushed(GAUSSIAN), end=60, overwrite=True, **keys).mean
+    assert float(mean[-1, 0] - mean[0, 0]) == pytest.approx(1, abs=0.1)

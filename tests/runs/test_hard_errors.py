@@ -1,6 +1,7 @@
 """Problems on which two grids can agree on a wrong answer, and the remedies that warnings name."""
 
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -10,11 +11,12 @@ import meanfield as mf
 from meanfield.models import Equations
 from meanfield.numerics import accuracy
 from meanfield.runs import progress
-from tests.support import first_quick, fresh, manual, problems, rows
+from tests.support import first_quick, fresh, held_out, manual, problems, rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::meanfield.errors.AccuracyWarning")
 
 CIRCLE = {"range": ["-pi", "pi"], "periodic": True}
+CASES = fresh.CASES | held_out.CASES
 
 
 def honest(result, true):
@@ -41,9 +43,9 @@ def test_an_order_that_cannot_be_believed_is_not():
     assert accuracy.observed_order(1, 0.1, most=2) == accuracy.observed_order(0, 0, 2) == 0.5
 
 
-@first_quick("name", sorted(fresh.CASES, key=lambda name: name != "self_heating"))
+@first_quick("name", sorted(CASES, key=lambda name: name != "self_heating"))
 def test_fifteen_problems_of_other_kinds(name):
-    error, true, warned = fresh.errors(name)
+    error, true, warned = fresh.errors(CASES[name])
     stated = manual.row("accuracy.md", "What is new in it", f"`{name}`")
     assert error > true / 2 and warned == (error > 0.02)
     assert (error, true) == pytest.approx(
@@ -307,3 +309,75 @@ def test_the_remedy_for_cells_far_outside_the_range():
     assert "widen model.variables.x" in mf.simulate(model, end=10, count=500).warnings[0]
     wider = model.replace(variables=[mf.models.Variable("x", -10, 30, walls=False)])
     assert not mf.simulate(wider, end=10, count=500).warnings
+
+
+def ring(**drift):
+    """A Hopf point at a = 0, from which grows a cycle of radius √a."""
+    drift = {"x": "x*(a - r) - y*w", "y": "y*(a - r) + x*w", "z": "-z"} | drift
+    return Equations(
+        variables={name: [-3, 3] for name in "xyz"},
+        parameters={"a": 0},
+        definitions={"r": "x^2 + y^2", "w": drift.pop("w", 1)},
+        drift=drift,
+        initial={"x": 0.1, "y": 0, "z": 0},
+    )
+
+
+@pytest.mark.slow
+def test_the_remedy_for_a_bifurcation_that_cannot_be_located():
+    """The formula has no value close to the pitchfork."""
+    drift = "(h - 0.33)*x - x^3 + 0*sqrt(abs(h - 0.33) - 0.002)"
+    model = fresh.line([-2, 2], drift, 0, 0, parameters={"h": 0}).replace(initial={"x": 0})
+    (warning,) = mf.bifurcate(model, parameter="h", range=(0, 1), system="particles").warnings
+    assert "could not be located" in warning and "Use scan" in warning
+    near = model.replace(initial={"x": 0.1})
+    means = mf.scan(near, parameter="h", values=[0.3, 0.37], count=1, end=300)["mean"][:, -1, 0]
+    np.testing.assert_allclose(means, [0, 0.2], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_remedy_for_cycles_that_end():
+    """At a = 1 a stationary state appears on the cycle."""
+    model, keys = ring(w="1 - x"), {"parameter": "a", "continue_cycles": True, "points": 8}
+    (warning,) = mf.bifurcate(model, range=(-0.5, 2), **keys).warnings
+    assert "no cycle was found beyond 0.99" in warning and "Use scan" in warning
+    runs = mf.scan(model, parameter="a", values=[0.75, 1.2], count=1, end=200, save_every=0.25)
+    np.testing.assert_allclose(runs["period"], [4 * np.pi, np.nan], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_remedy_for_a_change_of_a_cycle_that_cannot_be_located():
+    model = ring(z="(r - 0.53)*z - z^3 + 0*sqrt(abs(a - 0.53) - 0.002)")
+    result = mf.bifurcate(model, parameter="a", range=(-0.5, 1), continue_cycles=True, points=8)
+    assert "cycle_stable shows" in result.warnings[0]
+    np.testing.assert_array_equal(result["cycle_stable"], result["cycle_value"] < 0.53)
+
+
+@pytest.mark.slow
+def test_the_remedy_for_a_poor_fit():
+    model = fresh.line([-4, 4], "cos(w*t) - k*x", 0, 0, parameters={"w": 2.25, "k": 1})
+    t = np.linspace(0, 20, 201)
+    data = t, (np.cos(2 * t) + 2 * np.sin(2 * t) - np.exp(-t)) / 5
+    assert "list other parameters" in mf.fit(model, data, free="k", calibrate=False).warnings[-1]
+    result = mf.fit(model.replace(w=2.1), data, free="w", calibrate=False)
+    assert result.summary["parameters"]["w"] == pytest.approx(2, rel=1e-3) and not result.warnings
+
+
+@pytest.mark.slow
+def test_the_remedy_for_a_hopeless_run_of_particles():
+    model = fresh.line([-4, 4], "-x", 0.5, fresh.normal(2, 0.5))
+    with warnings.catch_warnings(action="error"), pytest.raises(RuntimeWarning, match="a longer"):
+        mf.simulate(model, end=3, max_step=1e-8, count=100_000)
+    result = mf.simulate(model, end=3, max_step=0.05, count=100_000)
+    assert abs(result.mean[:, 0] - 2 * np.exp(-result.time)).max() < 0.01
+    assert result.summary["error"] < 0.01
+
+
+@pytest.mark.slow
+def test_the_remedy_for_finer_runs_that_do_no_better():
+    """Noise that is far below any grid's own leaves a spike, which particles place exactly."""
+    model = fresh.line([-1, 1], "-sign(x - 0.3001)", 1e-12, 0.3001)
+    keys = {"end": 1, "scheme": "implicit", "grid": mf.Grid(16)}
+    assert "check the answer with simulate" in mf.solve(model, tolerance=0.01, **keys).warnings[0]
+    result = mf.simulate(model, end=1, count=100, max_step=1e-4)
+    assert abs(result.mean - 0.3001).max() < 2e-4

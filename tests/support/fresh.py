@@ -232,9 +232,9 @@ CASES = {
 }
 
 
-def errors(name):
+def errors(case):
     """The stated and the true error of one case, and whether it was warned of."""
-    model, settings, true_error = CASES[name]
+    model, settings, true_error = case
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mf.errors.AccuracyWarning)
         result = mf.steady(model) if settings is None else mf.solve(model, **settings)

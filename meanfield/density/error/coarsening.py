@@ -6,7 +6,6 @@ from meanfield.density.nodes import quadrature
 from meanfield.mesh.grid import MAX_NODES, MIN_CELLS, Grid
 from meanfield.numerics.accuracy import COARSER
 from meanfield.population import Population
-from meanfield.population.diversity import Cauchy
 
 FEWER_NODES = 0.85
 """The share of the nodes that the coarser grid keeps, where their error falls faster than a power.
@@ -28,8 +27,7 @@ def fewer_nodes(population: Population, grid: Grid) -> int:
     """
     more = dataclasses.replace(grid, nodes=min(2 * grid.nodes, MAX_NODES))
     ours, theirs = (quadrature(population.model, population.laws, g).shape for g in (grid, more))
-    heavy = any(law.holds(Cauchy) for law in population.laws.values())
-    share = 1 / COARSER if heavy else FEWER_NODES
+    share = 1 / COARSER if population.has_outliers else FEWER_NODES
     return grid.nodes if ours == theirs and more != grid else fewer(grid.nodes, share, least=1)
 
 

@@ -10,8 +10,6 @@ from meanfield.density.error.moments import Gaps, RunMoments, circles
 from meanfield.models import Model
 from meanfield.numerics import accuracy
 from meanfield.population import Population
-from meanfield.population.diversity import Cauchy
-from meanfield.population.roughness import rough_noise
 
 FAR = 0.1
 """Runs with a larger gap than this are too far from the truth to converge at their full order."""
@@ -66,14 +64,17 @@ class Judge:
         needed: float,
         orders: tuple[int, int],
     ) -> "Judge":
-        """Study a `run` by a scheme that has `needed` so many cells to a standard deviation."""
+        """Return the judge of a finished `run` of a `population`.
+
+        Its scheme has these `orders`, and resolves a density if there are at least `needed` grid
+        cells to each standard deviation.
+        """
         model, rounding = population.model, float(np.finfo(dtype).eps)
         spread = run.moments.spread(rounding)
         last_digit = np.spacing(np.abs(run.mean).max(axis=0).astype(dtype)) * ~circles(model)
         digits = rounding + (last_digit / 2 / spread).max()
         resolved = np.median(run.resolution[run.later], axis=0).min() >= needed
-        heavy = any(law.holds(Cauchy) for law in population.laws.values())
-        smooth = not heavy and not any(rough_noise(model)[0])
+        smooth = not population.has_outliers and not any(population.rough_noise[0])
         return cls(
             model,
             spread,
