@@ -14,6 +14,7 @@ import numpy as np
 
 from meanfield import sources
 from meanfield.backend import lowering, runtime
+from meanfield.backend.native import loading
 
 LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "ml_dtypes")
 TRUSTED = ("meanfield", "builtins", "abc", "collections", "dataclasses", "typing", *LIBRARIES)
@@ -53,6 +54,7 @@ def _surroundings(device: Any) -> list[Any]:
         [device.id, device.device_kind, device.client.platform_version, lowering.platform()],
         sorted((k, str(v)) for k, v in jax.config.values.items() if _bears_on_code(k)),
         os.environ.get("XLA_FLAGS"),
+        loading.target(),  # which also loads the kernels that a stored program may call
     ]
 
 

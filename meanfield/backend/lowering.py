@@ -6,7 +6,7 @@ docs/extending.md.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -19,6 +19,7 @@ T = TypeVar("T")
 COMPILER_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,  # XLA stops at 256 bits unless asked
     "xla_gpu_autotune_level": 0,  # kernels that are chosen by timing may differ after a resume
+    "xla_gpu_enable_triton_gemm": False,  # untuned, Triton's tiles are tiny; cuBLAS picks its own
 }
 
 MODEST = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
@@ -87,60 +88,6 @@ def materialise(compute: Callable[[], T], *, on_gpu: bool = True) -> T:
         return lax.optimization_barrier(compute()) if on_gpu else compute()
 
     return per_platform(cpu=in_a_branch, default=elsewhere)
-
-
-def in_turn(
-    moves: Sequence[Callable], order: Sequence[int], values: jax.Array, settings: Sequence[int]
-) -> tuple[jax.Array, list[jax.Array]]:
-    """Apply `values, note = move(values, setting)` in an `order` in which moves may come again.
-
-    For small arrays on a CPU this is a loop, so that each move is compiled once.
-    """
-    if platform() == "cpu" and values.size <= SMALL and len(order) > len(moves):
-        turns = jnp.array([order, settings], jnp.int32).T
-        values, found = lax.scan(
-            lambda x, turn: lax.switch(turn[0], moves, x, turn[1]), values, turns
-        )
-        return values, list(found)
-    notes = []
-    for number, setting in zip(order, settings, strict=True):
-        values, note = moves[number](values, setting)
-        notes.append(note)
-    return values, notes
-
-
-def sum_of_slices(
-    term: Callable[[jax.Array, jax.Array], jax.Array], values: Callable[[], jax.Array], axis: int
-) -> jax.Array:
-    """Σ term(index, values()) along an `axis`, which is counted from the last and is kept.
-
-    A CPU adds slices several times faster than it runs this reduction.
-    """
-    count, shape = jax.eval_shape(values).shape[axis], [-1, *[1] * (-1 - axis)]
-    length = -(-count // 32)
-
-    def indices(start: int, size: int) -> jax.Array:
-        return (start + jnp.arange(size, dtype=jnp.int32)).reshape(shape)
-
-    def fold() -> jax.Array:
-        parts = []
-        for first in range(0, count, length):
-            start = min(first, count - length)
-            index = indices(start, length)
-            part = lax.slice_in_dim(values(), start, start + length, axis=axis)
-            parts.append(
-                term(index, part if start == first else jnp.where(index >= first, part, 0))
-            )
-        return sum(parts[1:], parts[0])
-
-    def folded() -> jax.Array:
-        found = materialise(fold)
-        return found if length == 1 else sum_of_slices(lambda _, part: part, lambda: found, axis)
-
-    def plain() -> jax.Array:
-        return term(indices(0, count), values()).sum(axis, keepdims=True)
-
-    return per_platform(cpu=folded, default=plain)
 
 
 def binned(shares: jax.Array, bins: jax.Array, size: int) -> jax.Array:

@@ -10,7 +10,7 @@ import functools
 import gc
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 from meanfield.backend import cache, executables, fingerprint, lowering, runtime
+from meanfield.backend.native import loading
 
 MOST_LOADED = 256
 """How many programs are kept ready in memory."""
@@ -59,14 +60,14 @@ class Program:
             kinds,
             runtime.default_dtype(),
             runtime.device(),
+            loading.target(),
         )
         found = _loaded.pop(key, None) or self.compiled(*arguments)
         _keep(key, found)
         return found(*arguments)
 
     def lower(self, *arguments: Any, **static: Any) -> jax.stages.Lowered:
-        jitted = _jitted(self._function, tuple(static), self._donate, self._effort, "")
-        return jitted.lower(*arguments, **static)
+        return self._jitted(static).lower(*arguments, **static)
 
     def compiled(self, *arguments: Any, **static: Any) -> Callable[..., Any]:
         """Return the function for `arguments` of these shapes, without its `static` ones."""
@@ -80,12 +81,16 @@ class Program:
         if found is None:
             # Code that has come out of JAX's cache cannot be stored again: it loses its kernels.
             # Under a name of its own that is never written there, it never does.
-            apart = _jitted(self._function, tuple(static), self._donate, self._effort, "_kept")
+            apart = self._jitted(static, "_kept")
             with runtime.setting("jax_persistent_cache_min_compile_time_secs", math.inf):
                 found = apart.lower(*arguments, **static).compile()
             executables.write(key, found)
         _keep(key, found)
         return found
+
+    def _jitted(self, static: Iterable[str], suffix: str = "") -> Any:
+        settings = tuple(static), self._donate, self._effort, suffix
+        return _jitted(self._function, *settings, loading.target())
 
 
 def _keep(key: Any, compiled: Callable) -> None:
@@ -126,9 +131,16 @@ def brief(function: Callable) -> Program:
 
 @functools.cache
 def _jitted(
-    function: Callable, static: tuple[str, ...], donate: int | None, effort: str, suffix: str
+    function: Callable,
+    static: tuple[str, ...],
+    donate: int | None,
+    effort: str,
+    suffix: str,
+    kernels: str | None,
 ) -> Any:
     """Return `jax.jit` of a wrapper round a `function`, whose name ends in the `suffix`.
+
+    There is one for each choice of native `kernels`, since JAX would not trace it again for that.
 
     JAX keeps compiled code for as long as the function lives. Nothing else holds the wrapper, so
     clearing this cache frees that code, and leaves alone whatever the user has compiled.

@@ -14,7 +14,7 @@ from meanfield.core.timeline import Schedule
 from meanfield.density.methods import Method
 from meanfield.density.problem import Problem
 from meanfield.errors import InputError
-from meanfield.mesh.grid import MIN_CELLS, Grid
+from meanfield.mesh.grid import MAX_WITH_REMAP, MIN_CELLS, Grid
 from meanfield.models import Model
 from meanfield.population import Diversity, Light, Population, Protocol
 from meanfield.runs.job import Job, Output
@@ -58,7 +58,7 @@ def converge(
     """
     population = Population(model, light, protocols, diversity)
     require_kind("grid", grid, Grid, 'mf.Grid(window="fixed")')
-    problem = Problem.of(population, grid.filled(len(model.variables), 192), scheme)
+    problem = Problem.of(population, grid.filled(len(model.variables), 192, MAX_WITH_REMAP), scheme)
     schedule = Schedule(end, end, max_step=max_step, snapshots=[end])
     if grids is None:
         most = problem.grid.shape[0]

@@ -11,10 +11,10 @@ from meanfield.density.choice import sooner
 from meanfield.density.driver import Driver
 from meanfield.density.error import estimate
 from meanfield.density.error.tolerance import Search
-from meanfield.density.methods import Method
+from meanfield.density.methods import METHODS, Method
 from meanfield.density.problem import Problem
 from meanfield.errors import AccuracyWarning
-from meanfield.mesh.grid import Grid
+from meanfield.mesh.grid import MAX_VARIABLES, Grid
 from meanfield.models.base import Model
 from meanfield.numerics import accuracy
 from meanfield.population import Diversity, Light, Population, Protocol
@@ -87,7 +87,10 @@ def solve(
     Warns:
         AccuracyWarning: The `error` is over 0.02 or the `tolerance`, or the window swept up mass.
     """
-    problem = Problem.of(Population(model, light, protocols, diversity), grid, scheme)
+    population = Population(model, light, protocols, diversity)
+    if tolerance and len(model.names) > MAX_VARIABLES and Method.named(scheme) == METHODS["paper"]:
+        scheme = "remap"
+    problem = Problem.of(population, grid, scheme)
     job = Job(
         precision, devices, output, overwrite, resume, checkpoint_every, progress, estimate_error
     )

@@ -19,7 +19,7 @@ from meanfield.density.requirements import require_density, walled_where_undefin
 from meanfield.density.start import initial_density, nearness
 from meanfield.equation.equation import Equation
 from meanfield.errors import InputError
-from meanfield.mesh.grid import MIN_CELLS, Grid
+from meanfield.mesh.grid import MAX_WITH_REMAP, MIN_CELLS, Grid
 from meanfield.models import Model
 from meanfield.models.fields import LocalDensity
 from meanfield.population import Population
@@ -49,7 +49,7 @@ class Problem:
         """Return the problem that these arguments of `solve` describe."""
         require_kind("grid", grid, Grid, "mf.Grid(48)")
         method, size = Method.named(scheme), len(population.model.variables)
-        grid = grid.filled(size, method.default_cells(size))
+        grid = grid.filled(size, method.default_cells(size), MAX_WITH_REMAP)
         if size > method.most_variables:
             raise InputError(
                 f"scheme={method.name} takes {method.most_variables} variables at "

@@ -15,14 +15,19 @@ from meanfield.core.shapes import Ends, Masses, OnCells, OnFaces, PerVariable, S
 from meanfield.errors import InputError
 
 MIN_CELLS = 4
-MAX_VARIABLES = 4
 MAX_NODES = 2000
+
+MAX_VARIABLES, MAX_WITH_REMAP = 4, 6
+"""The most variables that a density can have: in every command, and in a run of `scheme=remap`."""
 
 LEAST_TAIL, MOST_TAIL = 1e-15, 0.01
 """The range of `Grid.tail`."""
 
 USUAL_TAIL, USUAL_CELLS, DEFAULT_TAILS = 3e-5, 32, (1e-9, 5e-5)
 """The default tail with so many cells to an axis, and the range that it keeps to."""
+
+TAIL_IN_MANY = 1e-5
+"""The largest default tail with five or six variables, whose outermost cells are wide."""
 
 NARROWEST = 1e-9
 """The least `Grid.min_width`."""
@@ -65,14 +70,14 @@ class Grid:
         require_count("grid.nodes", self.nodes, at_most=MAX_NODES)
         require_choice("grid.rule", self.rule, ("auto", "gauss", "even"))
 
-    def filled(self, dimensions: int, default: int) -> "Grid":
+    def filled(self, dimensions: int, default: int, most: int = MAX_VARIABLES) -> "Grid":
         """Return the grid with a count on each of `dimensions` axes, which is `default` if it has
-        none.
+        none. More dimensions than the `most` are refused.
         """
-        if dimensions > MAX_VARIABLES:
+        if dimensions > most:
             raise InputError(
                 f"model.variables has {dimensions} variables; a density can have "
-                f"{MAX_VARIABLES} at most."
+                f"{MAX_VARIABLES} at most, or {MAX_WITH_REMAP} in a run of scheme=remap."
             )
         given: Any = default if self.cells is None else self.cells
         cells = given if isinstance(given, tuple) else (given,) * dimensions
@@ -97,6 +102,7 @@ class Grid:
             return self.tail
         cells = math.prod(shape) ** (1 / len(shape))
         tail, (least, most) = USUAL_TAIL * (USUAL_CELLS / cells) ** 4, DEFAULT_TAILS
+        most = most if len(shape) <= MAX_VARIABLES else TAIL_IN_MANY
         return float(f"{min(max(tail, least), most):.1e}")
 
 

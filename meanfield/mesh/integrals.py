@@ -1,5 +1,7 @@
 """Sums over a density that is stored as cell masses."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
@@ -17,8 +19,19 @@ def marginal(masses: Masses, *keep: int) -> OnCells:
 
 def marginals(masses: Masses) -> list[Marginal]:
     """Return the marginal on each axis, as a flat array, from two passes over the masses."""
-    first, *others = _lines(masses)
-    return [slabs.joined(first), *map(slabs.total, others)]
+    return across_slabs(own_marginals(masses))
+
+
+def own_marginals(masses: Masses) -> list[Marginal]:
+    """Return the marginals of this device's slab alone."""
+    if masses.ndim == 1:
+        return [masses]
+    return [_summed(masses, 0).ravel(), *own_marginals(_summed(masses, *range(1, masses.ndim))[0])]
+
+
+def across_slabs(own: Sequence[Marginal]) -> list[Marginal]:
+    """Return the marginals of the whole density, from each device's `own`."""
+    return [slabs.joined(own[0]), *map(slabs.total, own[1:])]
 
 
 def expectation(masses: Masses, values: ArrayLike) -> Scalar:
@@ -48,9 +61,3 @@ def _summed(masses: Masses, *keep: int) -> OnCells:
         return masses
     # Stored, or XLA would compute each later sum of it from the masses again.
     return materialise(lambda: masses.sum(others, keepdims=True))
-
-
-def _lines(masses: Masses) -> list[Marginal]:
-    if masses.ndim == 1:
-        return [masses]
-    return [_summed(masses, 0).ravel(), *_lines(_summed(masses, *range(1, masses.ndim))[0])]

@@ -78,6 +78,7 @@ class Result:
             "steps": int(self.data.attrs.get("steps", 0)),
             "step_seconds": float(self.data.attrs.get("step_seconds", 0)),
             "warnings": self.warnings,
+            **{name: self.data.attrs[name] for name in self.data.attrs.keys() & {"kernels"}},
             **json.loads(self.data.attrs.get("findings", "{}")),
         }
 

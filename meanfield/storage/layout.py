@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from meanfield.backend import runtime
+from meanfield.backend.native import loading
 from meanfield.backend.parallel import Pieces
 from meanfield.core.versions import versions
 from meanfield.models import Model
@@ -47,6 +48,9 @@ Part = np.ndarray | Patch | Pieces
 
 def header(model: Model, command: str, config: Mapping[str, Any]) -> xr.Dataset:
     """All that is known of a result before its first save."""
+    kernels = {}
+    if "scheme" in config:
+        kernels["kernels"] = loading.form() if config["scheme"].get("method") == "remap" else "jax"
     return xr.Dataset(
         coords={
             "variable": list(model.names),
@@ -61,6 +65,7 @@ def header(model: Model, command: str, config: Mapping[str, Any]) -> xr.Dataset:
             "config": json.dumps({"model": model.describe(), **config}, default=plain),
             "versions": json.dumps(versions()),
             "device": runtime.device_name(config.get("devices", 1)),
+            **kernels,
         },
     )
 

@@ -30,7 +30,6 @@ from tests.support import (
     line,
     linear,
     manual,
-    rows,
     stepping,
 )
 
@@ -62,18 +61,9 @@ def plain_sweep(masses, shifts, periodic):
     return np.diff(np.maximum.accumulate(below))[-count:]
 
 
-@functools.cache
-def compiled_sweep(form, periodic):
-    return jax.jit(functools.partial(form, axis=1, periodic=periodic))
-
-
-@rows(
-    "form, periodic",
-    [(sweep._by_rows, False), (sweep._in_place, True)],
-    [(sweep._by_rows, True), (sweep._in_place, False)],
-)
+@pytest.mark.parametrize("periodic", [False, True])
 @given(seed=st.integers(0, 2**32), decades=st.sampled_from([0, 2, 30]))
-def test_a_sweep_equals_plain_loops_at_any_stretch_that_is_allowed(form, periodic, seed, decades):
+def test_a_sweep_equals_plain_loops_at_any_stretch_that_is_allowed(periodic, seed, decades):
     random, masses = np.random.default_rng(seed), stepping.rough(seed, (3, 40, 4), decades)
     steps = random.uniform(1 / sweep.STRETCH - 1, sweep.STRETCH - 1, (1, 44, 4))
     if periodic:  # the spacings must add up to the circle
@@ -81,12 +71,21 @@ def test_a_sweep_equals_plain_loops_at_any_stretch_that_is_allowed(form, periodi
         steps = np.concatenate([half, -random.permutation(half, 1), half[:, :4]], 1)
     shifts = steps.cumsum(1) + random.uniform(-20, 10, (1, 1, 4))
     with jax.enable_x64(True):
-        assert sweep.stretching(jnp.array(shifts), 1, periodic).max() <= 1
-        found = np.asarray(compiled_sweep(form, periodic)(masses, shifts))
+        assert sweep.load(sweep.strains(jnp.array(shifts), 1, periodic)) <= 1
+        found = np.asarray(sweep.remap(masses, shifts, 1, periodic))
     assert found.min() >= 0
     for i, k in ((0, 1), (2, 3)):
         expected = plain_sweep(masses[i, :, k], shifts[0, :, k], periodic)
         np.testing.assert_allclose(found[i, :, k], expected, rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_every_pair_of_feet_that_could_lose_mass_is_over_the_limit(periodic):
+    masses = np.full(12, 1 / 12)
+    for face in range(1, 13):  # the foot before this one is four cells from it
+        shifts = np.where(np.arange(-2, 14) >= face, 0.5, -2.5).astype(np.float32)
+        lost = 1 - sweep.remap(masses, shifts, 0, periodic).sum()
+        assert abs(lost) < 1e-6 or sweep.load(sweep.strains(shifts, 0, periodic)) > 1, face
 
 
 @given(variance=st.floats(0, 2) | st.floats(0, 50))

@@ -73,13 +73,15 @@ def test_tolerance_on_the_standard_problems(name):
 
 
 @rows("scheme", [], [("remap",), ("fifth",), ("paper",)])
+@pytest.mark.filterwarnings("ignore:The error in a mean")
 def test_the_goodwin_references(scheme):
     for case in (support.ACCURACY_CASE, support.TABLE_1, support.AGAINST_WALL):
         result = mf.solve(mf.models.Goodwin(**case), save_every=2, scheme=scheme)
         found = result.summary["error"], problems.gap(result, *support.reference(case)[1:])
         column = 1 + 2 * ["paper", "fifth", "remap"].index(scheme)
         stated = manual.goodwin_row("accuracy.md", case)[column : column + 2]
-        assert found[0] > found[1] / 2 and found == pytest.approx([*map(float, stated)], rel=0.15)
+        assert bool(result.warnings) == stated[0].endswith("warned") and found[0] > found[1] / 2
+        assert found == pytest.approx([float(cell.split(",")[0]) for cell in stated], rel=0.15)
 
 
 def test_nodes_that_are_the_whole_law_are_not_thinned():

@@ -26,7 +26,7 @@ from meanfield.storage import files
 AIM = 0.6
 """The share of the tolerance that a refinement aims for."""
 
-STRIDES = {1: 8.0, 2: 3.0, 3: 2.0, 4: 1.6}
+STRIDES = {1: 8.0, 2: 3.0, 3: 2.0, 4: 1.6, 5: 1.45, 6: 1.35}
 """By the number of variables, the most that one refinement multiplies the cells on an axis by."""
 
 LEAST_STRIDE = 1.25

@@ -80,7 +80,11 @@ class Method(abc.ABC):
 
     def require_able(self, model: Model) -> None:
         """Refuse a model whose terms lack what this method `needs`, and name one that works."""
-        able = [name for name, method in METHODS.items() if not lacking(model, method.needs)]
+        able = [
+            name
+            for name, method in METHODS.items()
+            if not lacking(model, method.needs) and len(model.names) <= method.most_variables
+        ]
         remedy = f"scheme={min(able)}" if able else "simulate"
         for term in lacking(model, self.needs):
             raise InputError(f"scheme={self.name} cannot follow {term.description}; use {remedy}.")

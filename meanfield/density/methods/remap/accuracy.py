@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from meanfield.backend import slabs
-from meanfield.core.shapes import Masses, OnFaces, PerVariable, Scalar
+from meanfield.core.shapes import PerVariable, Scalar
 from meanfield.density.methods.remap.frame import Frame, Sample, Shape, Trends
 from meanfield.equation.equation import Equation, Instant
 from meanfield.models.fields import Fields
@@ -105,20 +104,14 @@ def of_prediction(
     return _size(shape, *map(missed, terms)) * dt
 
 
-def at_walls(old: Masses, new: Masses, shifts: OnFaces, axis: int, tolerance: Scalar) -> Scalar:
-    """Return how near a sweep is to its limit, of 1, for what it does at the walls.
+def at_walls(piles: jax.Array, tolerance: Scalar) -> Scalar:
+    """Return how near a sweep is to its limit, of 1, from its `sweep.piles` at the walls.
 
     It piles mass on a wall, or draws it away, before diffusion can answer. That mass times how far
     it moves, in grid cells, must be under the `tolerance`, unless that distance is `RESOLVED`.
     """
-    count, loads = old.shape[axis], []
-    for cell, face in ((0, 1), (count - 1, count - 1)):
-        moved = jnp.abs(lax.index_in_dim(shifts, face + 2, axis))
-        before, after = (lax.index_in_dim(masses, cell, axis) for masses in (old, new))
-        piled = before + jnp.maximum(after - before, 0) / jnp.maximum(moved, 1)
-        mass, error = slabs.total(jnp.stack([piled.sum(), (piled * moved**2).sum()]))
-        loads.append(jnp.sqrt(error / jnp.maximum(tolerance, mass * RESOLVED**2)))
-    return jnp.maximum(*loads)
+    mass, error = slabs.total(piles).reshape(2, 2).T
+    return jnp.sqrt(error / jnp.maximum(tolerance, mass * RESOLVED**2)).max()
 
 
 def _size(shape: Shape, drift: Sample, diffusion: Sample) -> Scalar:

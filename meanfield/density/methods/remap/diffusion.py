@@ -47,7 +47,7 @@ def heat_kernel(variance: Scalar, period: int) -> jax.Array:
     index = jnp.arange(period, dtype=variance.dtype)
     distance = jnp.abs(index + period * jnp.arange(-5, 5, dtype=variance.dtype)[:, None])
     wide = jnp.exp(-(distance**2) / (2 * jnp.clip(variance, 1, period**2)))
-    far = jnp.maximum(variance * (3 * variance - 1), 0) / 24
+    far = jnp.where(3 * variance > 1, variance * (3 * variance - 1) / 24, 0)
     narrow = jnp.where(distance == 1, variance / 2 - 4 * far, jnp.where(distance == 2, far, 0))
     weights = jnp.where(variance > 1, wide.sum(0) / wide.sum(), narrow.sum(0))
     # Whole multiples of the rounding unit sum exactly, so that mass does not drift.

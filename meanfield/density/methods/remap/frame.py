@@ -27,7 +27,7 @@ from meanfield.models.base import State
 from meanfield.models.fields import Fields
 
 POINTS = 32
-STRIDES = (1, 7, 19, 11)
+STRIDES = (1, 7, 19, 11, 27, 15)
 """Each variable's quantiles are dealt to the sample points with its own stride, as in a lattice."""
 
 REACH = 0.1
@@ -47,9 +47,10 @@ class Marginals(NamedTuple):
     nodes: Float[Array, " node"]
 
     @classmethod
-    def of(cls, density: Density) -> "Marginals":
-        found, size = integrals.marginals(density.masses), len(density.mesh.axes)
-        longest = max(density.mesh.shape[:size])
+    def of(cls, found: Sequence[Marginal], mesh: Mesh) -> "Marginals":
+        """Gather them from the marginals that were `found` on every axis, that of the nodes too."""
+        size = len(mesh.axes)
+        longest = max(mesh.shape[:size])
         lines = jnp.stack([jnp.pad(line, (0, longest - line.size)) for line in found[:size]])
         nodes = found[size] if found[size:] else jnp.ones(1, lines.dtype)
         return cls(lines / lines.sum(1, keepdims=True), nodes / nodes.sum())
@@ -163,7 +164,7 @@ class Frame(NamedTuple):
         ends = _window(shape, path, share, grid)
         return materialise(lambda: cls(ends, fields, travel, stages), on_gpu=False)
 
-    def field(self, quarter: int | jax.Array) -> Fields:
+    def field(self, quarter: int) -> Fields:
         return self.fields.map(lambda values: values[quarter])
 
 

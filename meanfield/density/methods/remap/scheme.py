@@ -16,18 +16,22 @@ from meanfield.core.shapes import Masses, Scalar
 from meanfield.density import window
 from meanfield.density.controller import Attempt, ErrorController, Limits
 from meanfield.density.methods.base import METHODS, Method, Step
-from meanfield.density.methods.remap import accuracy, frame
+from meanfield.density.methods.remap import accuracy, frame, passes
 from meanfield.density.methods.remap.accuracy import Rates
 from meanfield.density.methods.remap.frame import Frame, Marginals, Shape, Trends
 from meanfield.density.methods.remap.splitting import Strang
 from meanfield.density.term_step import TermStep, each_of, operators_at
 from meanfield.equation.equation import Equation, Instant
-from meanfield.mesh.grid import Density, Grid, Mesh
+from meanfield.mesh import integrals
+from meanfield.mesh.grid import MAX_WITH_REMAP, Density, Grid, Mesh
 from meanfield.models import Model
 from meanfield.terms import Ability, Stage
 
-STEP_ERRORS = {1: 1e-5, 2: 4e-5, 3: 1e-3, 4: 1e-3}
+STEP_ERRORS = {1: 1e-5, 2: 4e-5} | dict.fromkeys(range(3, MAX_WITH_REMAP + 1), 1e-3)
 """The default `step_error` by the number of variables. It errs about as the default grid does."""
+
+CELLS = {3: 24, 5: 16, 6: 14}
+"""The default cells on each axis by the number of variables, where other schemes' differ."""
 
 BLEND = 0.07
 """Saves may lie within a step that changes no marginal, within the window, by more than this."""
@@ -69,6 +73,7 @@ class Remap(Method):
     needs, controller, fewest_steps, interpolates = Ability.EVOLVE, ErrorController, 100, True
     working_arrays, halo, split_axes, resolution = 10, 1, 2, 1.1
     gpu_arrays, state_arrays, small_grid = 8, 2, SMALL
+    most_variables = MAX_WITH_REMAP
 
     def __post_init__(self) -> None:
         if self.step_error is not None:
@@ -85,7 +90,7 @@ class Remap(Method):
         return 2 if varies or len(model.names) == 1 else 3, 3
 
     def default_cells(self, dimensions: int) -> int:
-        return 24 if dimensions == 3 else super().default_cells(dimensions)
+        return CELLS.get(dimensions) or super().default_cells(dimensions)
 
     def with_steps_scaled(self, factor: float, dimensions: int) -> "Remap":
         tolerance = self.step_error or STEP_ERRORS[dimensions]
@@ -100,7 +105,8 @@ class Remap(Method):
         return masses
 
     def remember(self, equation: Equation, density: Density) -> Memory:
-        zero, marginals = jnp.zeros_like(density.mesh.ends[0, 0]), Marginals.of(density)
+        zero = jnp.zeros_like(density.mesh.ends[0, 0])
+        marginals = Marginals.of(integrals.marginals(density.masses), density.mesh)
         field = frame.field_of(equation.at(zero), density, marginals)
         trends = Trends(*jax.tree.map(jnp.zeros_like, (density.mesh.ends[:, 0], field)))
         ends = jnp.stack([density.mesh.ends] * 5)
@@ -143,7 +149,7 @@ class Remap(Method):
             masses, load = strang.step(masses)
             masses, late = strang.under_terms(masses, terms, first_half=False)
             new = Density(masses, Mesh(path.ends[4], density.mesh.shape))
-            marginals = Marginals.of(new)
+            marginals = Marginals.of(passes.marginals(masses), new.mesh)
             field = frame.field_of(equation.at(time + dt), new, marginals)
             errors = [accuracy.of_quadrature(path, shape, dt)]
             errors += [accuracy.of_prediction(equation, path, shape, field, time, dt)]

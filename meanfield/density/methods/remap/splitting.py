@@ -1,37 +1,23 @@
 """Strang splitting: the sweeps and the diffusions of one step, in order."""
 
-import functools
-from typing import NamedTuple
+import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from meanfield.backend import slabs
-from meanfield.backend.lowering import in_turn, materialise
-from meanfield.core.shapes import Masses, OnFaces, Scalar
+from meanfield.backend.lowering import materialise
+from meanfield.core.shapes import Masses, OnCells, OnFaces, Scalar
 from meanfield.density.fluxes import chain
 from meanfield.density.fluxes.coefficients import as_chain, on_axis
-from meanfield.density.methods.remap import accuracy, diffusion, frame, sweep
+from meanfield.density.methods.remap import accuracy, diffusion, frame, passes, sweep
 from meanfield.density.methods.remap.frame import Frame, Shape
 from meanfield.density.term_step import Taken, TermStep, operators_at
 from meanfield.equation.equation import DriftDiffusion, Equation, Instant
 from meanfield.mesh.grid import Density, Mesh
 from meanfield.mesh.sampling import interpolated
 from meanfield.terms import Stage
-
-Quarter = int | jax.Array
-
-
-class Part(NamedTuple):
-    """One part of a split step: a sweep that starts at a `quarter` of it, or else half a step of
-    diffusion there.
-    """
-
-    sweeps: bool
-    axis: int
-    quarter: int
 
 
 class Strang:
@@ -57,24 +43,23 @@ class Strang:
         self._noisy = equation.at(time).noisy()
         self._split: int | None = 0
         """The axis along which several devices share the masses at present."""
+        self._loads: list[Scalar] = []
 
     def step(self, masses: Masses) -> tuple[Masses, Scalar]:
         """Return the masses after drift and diffusion, and the step's load.
 
         The load is how near any part came to the most that it can do, which is at 1.
         """
-        outer = range(len(self._variables) - 1, 0, -1)
-        there = [Part(True, axis, 0) for axis in outer] + [Part(False, axis, 2) for axis in outer]
-        first = [Part(False, 0, 0), Part(True, 0, 0), Part(False, 0, 4)]
-        back = [part._replace(quarter=2) for part in reversed(there)]
-        if slabs.count() == 1:
-            return self._through([*there, *first, *back], masses)
-        masses, before = self._through(there, masses)
+        outer, self._loads = range(len(self._variables) - 1, 0, -1), []
+        for axis in outer:
+            masses = self._along(masses, axis, 0, before=False, after=True)
         self._split = 1 if outer else None
-        masses, during = self._through(first, slabs.with_whole_lines(masses, self._split))
+        masses = slabs.with_whole_lines(masses, self._split)
+        masses = self._along(masses, 0, 0, before=True, after=True)
         masses, self._split = slabs.as_slabs(masses, self._split), 0
-        masses, after = self._through(back, masses)
-        return masses, jnp.stack([before, during, after]).max()
+        for axis in reversed(outer):
+            masses = self._along(masses, axis, 2, before=True, after=False)
+        return masses, slabs.peak(lax.stop_gradient(jnp.stack(self._loads)))
 
     def under_terms(
         self, masses: Masses, terms: TermStep, *, first_half: bool
@@ -93,24 +78,13 @@ class Strang:
                 taken[name].append(part)
         return masses, {name: parts[::way] for name, parts in taken.items()}
 
-    def _through(self, parts: list[Part], masses: Masses) -> tuple[Masses, Scalar]:
-        parts = [part for part in parts if part.sweeps or self._noisy[part.axis]]
-        kinds = list(dict.fromkeys((part.sweeps, part.axis) for part in parts))
-        moves = [
-            functools.partial(self._swept if sweeps else self._diffused, axis=axis)
-            for sweeps, axis in kinds
-        ]
-        order = [kinds.index((part.sweeps, part.axis)) for part in parts]
-        masses, loads = in_turn(moves, order, masses, [part.quarter for part in parts])
-        return masses, jnp.stack([0 * self._dt, *loads]).max()
+    def _at(self, quarter: int) -> Instant:
+        return self._equation.at(self._time + quarter / 4 * self._dt)
 
-    def _at(self, quarter: Quarter) -> Instant:
-        return self._equation.at(self._time + jnp.asarray(quarter, self._dt.dtype) / 4 * self._dt)
-
-    def _mesh(self, quarter: Quarter) -> Mesh:
+    def _mesh(self, quarter: int) -> Mesh:
         return Mesh(self._frame.ends[quarter], self._shape.mesh.shape, self._split)
 
-    def _terms(self, axis: int, quarter: Quarter, x: OnFaces) -> DriftDiffusion:
+    def _terms(self, axis: int, quarter: int, x: OnFaces) -> DriftDiffusion:
         """Return one variable's drift and diffusion where it is `x`, and the others are at the
         cells' centres.
         """
@@ -123,7 +97,7 @@ class Strang:
         field = interpolated(self._frame.field(quarter), cells)
         return now.drift_diffusion(state, field, "ito", [axis])[0]
 
-    def _drift(self, axis: int, quarter: Quarter, x: OnFaces) -> OnFaces:
+    def _drift(self, axis: int, quarter: int, x: OnFaces) -> OnFaces:
         """Return the drift that a sweep must carry.
 
         Where diffusion is a chain, its hops carry some.
@@ -136,11 +110,10 @@ class Strang:
         rough = chain.roughness(diffusion, sides, mesh.shape[axis])
         return h * chain.hops(chain.FaceTerms(drift / h, diffusion / h**2, rough))[2]
 
-    def _shifts(self, axis: int, start: Quarter) -> OnFaces:
+    def _shifts(self, axis: int, start: int, stop: int) -> OnFaces:
         """Return how many of the old mesh's cells back along the axis each new face began."""
-        span = 2 if axis else 4
-        middle, stop = start + span // 2, start + span
-        old, new, h = self._mesh(start), self._mesh(stop), -span / 4 * self._dt
+        old, new, middle = self._mesh(start), self._mesh(stop), (start + stop) // 2
+        h = (start - stop) / 4 * self._dt
         count = new.shape[axis]
         faces = np.arange(-2, count + 2)
         faces = faces % count if self._variables[axis].periodic else faces
@@ -153,33 +126,53 @@ class Strang:
         moved = low + (high - low) * (index / new.shape[axis]) + h / 6 * (q1 + 4 * q2 + q3)
         return moved / old.spacing(axis)
 
-    def _swept(self, masses: Masses, start: Quarter, axis: int) -> tuple[Masses, Scalar]:
-        """Return the masses after a sweep along an `axis`, and the sweep's load."""
-        periodic = self._variables[axis].periodic
-        shifts = materialise(lambda: self._shifts(axis, start))
-        load = slabs.peak(sweep.stretching(lax.stop_gradient(shifts), axis, periodic))
-        new = sweep.remap(masses, shifts, axis, periodic)
+    def _along(self, masses: Masses, axis: int, start: int, *, before: bool, after: bool) -> Masses:
+        """Return the masses after a sweep along an `axis` from the quarter `start`, with half a
+        step of diffusion `before` it, `after` it, or both.
+        """
+        stop, periodic = start + 2 * (before + after), self._variables[axis].periodic
+        before, after = (wanted and self._noisy[axis] for wanted in (before, after))
+        first = self._variance(axis, start) if before else None
+        last = self._variance(axis, stop) if after else None
+        if before and first is None:
+            masses = self._substepped(masses, axis, start)
+        variances = [jnp.zeros((), masses.dtype) if x is None else x for x in (first, last)]
+        variances = jnp.broadcast_arrays(*(jnp.array(x, ndmin=masses.ndim) for x in variances))
+        masses, strains, piles = passes.one_pass(
+            masses,
+            materialise(lambda: self._shifts(axis, start, stop)),
+            jnp.concatenate(variances, axis),
+            axis=axis,
+            periodic=periodic,
+            before=first is not None,
+            after=last is not None,
+        )
+        self._loads.append(sweep.load(strains))
         if not periodic and self._noisy[axis]:
             cells = self._shape.deviation[axis] / self._shape.mesh.spacing(axis)
-            piled = accuracy.at_walls(masses, new, shifts, axis, self._at_walls * cells)
-            load = jnp.maximum(load, piled)
-        return new, load
+            self._loads.append(accuracy.at_walls(piles, self._at_walls * cells))
+        return self._substepped(masses, axis, stop) if after and last is None else masses
 
-    def _diffused(self, masses: Masses, quarter: Quarter, axis: int) -> tuple[Masses, Scalar]:
-        """Return the masses after half a step of diffusion along an `axis`, and its load.
-
-        It acts on the mesh of that `quarter` of the step.
+    def _variance(self, axis: int, quarter: int) -> OnCells | None:
+        """Return what half a step of diffusion adds to the variance, in cells² of that `quarter`'s
+        mesh. It is `None` if the diffusion varies over the grid, so that it takes substeps.
         """
-        mesh, variable, half = self._mesh(quarter), self._variables[axis], self._dt / 2
-        given, count = self._terms(axis, quarter, mesh.centres()[axis]).diffusion, mesh.shape[axis]
-        if given is not None and count <= diffusion.LARGEST_MATRIX:
-            nodes = given.shape[-1:] if len(mesh.shape) > len(mesh.axes) else ()
-            if given.size == np.prod(nodes, dtype=int):
-                variance = 2 * half * given / mesh.spacing(axis) ** 2
-                return diffusion.convolved(masses, variance, axis, variable.periodic), 0 * half
-        now = self._at(quarter)
-        still = jnp.zeros_like(mesh.ends[axis])
-        form = as_chain if self._chains[axis] else on_axis
+        mesh = self._mesh(quarter)
+        given = self._terms(axis, quarter, mesh.centres()[axis]).diffusion
+        assert given is not None
+        nodes = given.shape[-1:] if len(mesh.shape) > len(mesh.axes) else ()
+        if given.size > math.prod(nodes) or mesh.shape[axis] > diffusion.LARGEST_MATRIX:
+            return None
+        return self._dt * given / mesh.spacing(axis) ** 2
+
+    def _substepped(self, masses: Masses, axis: int, quarter: int) -> Masses:
+        """Return the masses after half a step of a diffusion that varies, on a `quarter`'s mesh."""
+        mesh, now = self._mesh(quarter), self._at(quarter)
+        form, still = as_chain if self._chains[axis] else on_axis, jnp.zeros_like(mesh.ends[axis])
         faces = materialise(lambda: form(now, self._frame.field(quarter), mesh, axis, still))
-        fastest = slabs.peak(sum(diffusion.loss_rates(lax.stop_gradient(faces), axis, count)))
-        return diffusion.substepped(masses, faces, half, axis, fastest)
+        rates = diffusion.loss_rates(lax.stop_gradient(faces), axis, mesh.shape[axis])
+        masses, load = diffusion.substepped(
+            masses, faces, self._dt / 2, axis, slabs.peak(sum(rates))
+        )
+        self._loads.append(load)
+        return masses

@@ -9,8 +9,6 @@ for slopes and for order.
 """
 
 import functools
-import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,8 +17,8 @@ import numpy as np
 from jax import lax
 from numpy.polynomial.polynomial import polyder
 
-from meanfield.backend.lowering import larger, materialise, per_platform, smaller, sum_of_slices
-from meanfield.core.shapes import Masses, OnFaces
+from meanfield.backend.lowering import larger, materialise, smaller
+from meanfield.core.shapes import Masses, OnFaces, Scalar
 
 STRETCH = 1.95
 """Feet may be this many cells apart, or this many to a cell. At 2 the formulas would fail."""
@@ -31,27 +29,14 @@ PRIMITIVE = np.vstack(
 )
 """Entry (q, j) weighs cell j's mass in the θ^q term of the mass up to θ in the middle of five."""
 
-Take = Callable[[OnFaces], jax.Array]
-"""Reads the old masses at some positions."""
-
 
 class Stencil(NamedTuple):
     """The cells and the weights that a sweep reads, for faces −1 to n."""
 
     cell: OnFaces
-    """The old grid cell that holds each foot, which is where a new face began."""
-    positions: jax.Array
-    """The positions of that cell and two on each side, along a leading axis, for a `Take`."""
-    weights: jax.Array
-    """The weights of those five cells in the mass that lies below the foot, within its cell."""
-    gaps: jax.Array
-    """Three flags: that the next foot is in the same cell, in a later one, and two cells on."""
-
-
-def stretching(shifts: OnFaces, axis: int, periodic: bool) -> OnFaces:
-    """Return how near each pair of neighbouring feet is to the limit, which is at 1."""
-    change = jnp.diff(_cut(shifts, 3 - periodic, -3 + periodic, axis), axis=axis)
-    return jnp.where(change > 0, change / (STRETCH - 1), change / (1 / STRETCH - 1))
+    """The old grid cell that holds each foot. Round a circle it is not wrapped."""
+    weights: list[OnFaces]
+    """The weights of that cell and two on each side, in the part of it that lies below the foot."""
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
@@ -60,113 +45,94 @@ def remap(masses: Masses, shifts: OnFaces, axis: int, periodic: bool) -> Masses:
 
     An outermost cell takes all that is beyond its inner foot.
     """
-    forms = {"cpu": _by_rows, "default": _in_place}
-    along = {name: functools.partial(f, axis=axis, periodic=periodic) for name, f in forms.items()}
-    return per_platform(masses, shifts, **along)
+    count = masses.shape[axis]
+    cell, weights = materialise(lambda: _stencil(shifts, axis, periodic), on_gpu=False)
+
+    def take(cells: OnFaces) -> jax.Array:
+        mirrored = jnp.minimum(jnp.maximum(cells, -1 - cells), 2 * count - 1 - cells)
+        places = cells % count if periodic else mirrored
+        return jnp.take_along_axis(
+            masses, places, axis, mode="promise_in_bounds", wrap_negative_indices=False
+        )
+
+    def below_feet() -> jax.Array:
+        near = [take(cell + offset) for offset in OFFSETS.tolist()]
+        part = sum(weight * mass for weight, mass in zip(weights, near, strict=True))
+        return larger(smaller(part, near[2]), 0)
+
+    def between_feet() -> Masses:
+        behind, first, last = (_cut(cell, i, i + count, axis) for i in range(3))
+        before, lower, upper = (_cut(parts, i, i + count, axis) for i in range(3))
+        upper = jnp.where(last == first, larger(upper, lower), upper)
+        lower = jnp.where(first == behind, larger(lower, before), lower)
+        own, following = (jnp.where(last > first + i, take(first + i), 0) for i in (0, 1))
+        new = (own - lower) + upper + following
+        return new if periodic else new + _beyond(masses, cell, axis)
+
+    parts = materialise(below_feet, on_gpu=False)
+    return materialise(between_feet, on_gpu=False)
+
+
+def strains(shifts: OnFaces, axis: int, periodic: bool) -> jax.Array:
+    """Return the most by which neighbouring feet are under a cell apart, and over a cell."""
+    change = jnp.diff(_cut(shifts, 3 - periodic, -2 + periodic, axis), axis=axis)
+    return jnp.maximum(jnp.stack([-change.min(), change.max()]), 0)
+
+
+def load(strains: jax.Array) -> Scalar:
+    """Return how near such `strains` are to the limit of a sweep, which is at 1."""
+    return (strains.ravel() / np.array([1 - 1 / STRETCH, STRETCH - 1], strains.dtype)).max()
+
+
+def piles(old: Masses, new: Masses, shifts: OnFaces, axis: int) -> jax.Array:
+    """Return, for each wall, the mass that a sweep piles on it or draws from it, and the sum of
+    that mass times the square of how many cells it moves.
+    """
+    count = old.shape[axis]
+
+    def ends(values: jax.Array, first: int, last: int) -> jax.Array:
+        return jnp.take(values, np.array([first, last]), axis)
+
+    moved = jnp.abs(ends(shifts, 3, count + 1))
+    before, after = (ends(masses, 0, count - 1) for masses in (old, new))
+    piled = before + jnp.maximum(after - before, 0) / jnp.maximum(moved, 1)
+    both = jnp.stack([piled, piled * moved**2], axis=-1)
+    return both.sum([other for other in range(old.ndim) if other != axis])
 
 
 def _stencil(shifts: OnFaces, axis: int, periodic: bool) -> Stencil:
     """Return what a sweep reads for feet with these `shifts`.
 
     With S the running sum of the masses, the mass below a foot p is S + [(1 − p′²) S″ − p″ S′]/24.
-
     The correction is there because masses are the density's values at the centres, not averages.
     """
-    count, dtype = shifts.shape[axis] - 4, shifts.dtype
+    count = shifts.shape[axis] - 4
     behind, shift, ahead = (_cut(shifts, i, i + count + 2, axis) for i in range(3))
     face, whole = _index(shift, axis) - 1, jnp.floor(shift)
     cell, theta = face + whole.astype(jnp.int32), shift - whole
     stretch, bend = 1 - (1 + (ahead - behind) / 2) ** 2, ahead - 2 * shift + behind
 
     def at_theta(coefficients: np.ndarray) -> jax.Array:
-        rows = coefficients[::-1].astype(dtype).reshape(-1, 5, *[1] * theta.ndim)
-        return functools.reduce(
-            lambda total, row: total * theta + row, rows[1:], jnp.array(rows[0])
-        )
+        return functools.reduce(lambda total, c: total * theta + c, coefficients[::-1].tolist())
 
-    weights = at_theta(PRIMITIVE) + stretch * at_theta(polyder(PRIMITIVE, 2) / 24)
-    weights -= bend * at_theta(polyder(PRIMITIVE) / 24)
-    if not periodic:
-        cell = jnp.where(face < 1, -1, jnp.where(face < count, cell, count))
-        weights = jnp.where((cell >= 0) & (cell < count), weights, 0)
-        cell = jnp.clip(cell, 0, count)
-    gap, column = jnp.diff(cell, axis=axis), (-1, *[1] * cell.ndim)
-    least, most = np.array([[0, 1, 2], [0, count, count]], np.int32).reshape(2, 3, *column[1:])
-    near = cell + OFFSETS.astype(np.int32).reshape(column)
-    mirrored = jnp.minimum(jnp.maximum(near, -1 - near), 2 * count - 1 - near)
-    positions = near % count if periodic else mirrored
-    return Stencil(cell, positions, weights, ((gap >= least) & (gap <= most)).astype(dtype))
+    weights = [
+        at_theta(S) + stretch * at_theta(polyder(S, 2) / 24) - bend * at_theta(polyder(S) / 24)
+        for S in PRIMITIVE.T
+    ]
+    if periodic:
+        return Stencil(cell, weights)
+    cell = jnp.where(face < 1, -1, jnp.where(face < count, cell, count))
+    weights = [jnp.where((cell >= 0) & (cell < count), weight, 0) for weight in weights]
+    return Stencil(jnp.clip(cell, 0, count), weights)
 
 
-def _between_feet(
-    old: Masses, take: Take, stencil: Callable[[], Stencil], shape: tuple, axis: int, periodic: bool
-) -> Masses:
-    """Return the new masses, given a `stencil` and a way to `take` the old ones.
-
-    They are read in a `shape`, but kept in that of the `old`, so that XLA keeps its layout.
-    """
-    cut, count = functools.partial(_cut, axis=axis), shape[axis]
-
-    def below_feet() -> jax.Array:
-        _, positions, weights, _ = stencil()
-        part = sum(weight * take(at) for weight, at in zip(weights, positions, strict=True))
-        return smaller(larger(part, 0), take(positions[2]))
-
-    parts = materialise(below_feet)
-    rests = [] if periodic else _beyond(lambda: old.reshape(shape), stencil().cell, axis)
-
-    def between() -> Masses:
-        _, positions, _, (shared, one, two) = stencil()
-        before, lower, upper = (cut(parts, i, i + count) for i in range(3))
-        upper = larger(upper, cut(shared, 1, None) * lower)
-        lower = larger(lower, cut(shared, 0, -1) * before)
-        own, following = (take(cut(at, 1, -1)) for at in positions[2:4])
-        new = (cut(one, 1, None) * own - lower) + upper + cut(two, 1, None) * following
-        for end, rest in zip((0, count - 1), rests, strict=False):
-            new += jnp.where(_index(new, axis) == end, rest, 0)
-        return new.reshape(old.shape)
-
-    return materialise(between, on_gpu=False)
-
-
-def _beyond(old: Callable[[], Masses], cell: OnFaces, axis: int) -> list[jax.Array]:
+def _beyond(masses: Masses, cell: OnFaces, axis: int) -> Masses:
     """Return what the first and the last cell take, besides the two old cells that any may."""
-    first, last = _cut(cell, 2, 3, axis), _cut(cell, -2, -1, axis) + 2
-    starts = jnp.stack([jnp.full_like(first, 2), last])
-    stops = jnp.stack([first, jnp.full_like(last, cell.shape[axis] - 2)])
-
-    def chosen(index: jax.Array, masses: jax.Array) -> jax.Array:
-        return jnp.where((index >= starts) & (index < stops), masses, 0)
-
-    return list(sum_of_slices(chosen, old, axis - cell.ndim))
-
-
-def _in_place(masses: Masses, shifts: OnFaces, axis: int, periodic: bool) -> Masses:
-    """Sweep by gathering single elements, which a GPU does as fast as it reads."""
-    take = functools.partial(jnp.take_along_axis, masses, axis=axis, mode="promise_in_bounds")
-    stencil = functools.partial(_stencil, shifts, axis, periodic)
-    return _between_feet(masses, take, stencil, masses.shape, axis, periodic)
-
-
-def _by_rows(masses: Masses, shifts: OnFaces, axis: int, periodic: bool) -> Masses:
-    """Sweep by gathering whole rows, as a CPU needs. The axes that the feet ignore go innermost."""
-    others = [i for i in range(masses.ndim) if i != axis]
-    read, ignored = ([i for i in others if (shifts.shape[i] > 1) == yes] for yes in (True, False))
-    order, count = (*read, axis, *ignored), masses.shape[axis]
-    lines = math.prod(shifts.shape[i] for i in read)
-    rows = masses.transpose(order).reshape(lines * count, -1)
-
-    def take(positions: OnFaces) -> jax.Array:
-        return rows.at[positions[..., 0]].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-    found = _stencil(shifts.transpose(order).reshape(lines, -1), 1, periodic)
-    found = found._replace(positions=found.positions + count * _index(found.positions, 1))
-
-    def stencil() -> Stencil:
-        return Stencil(*(part[..., None] for part in found))
-
-    new = _between_feet(rows, take, stencil, (lines, count, rows.shape[1]), 1, periodic)
-    return new.reshape([masses.shape[i] for i in order]).transpose(np.argsort(order))
+    index, count = _index(masses, axis), masses.shape[axis]
+    below = (index >= 2) & (index < _cut(cell, 2, 3, axis))
+    above = index >= _cut(cell, -2, -1, axis) + 2
+    first, last = (jnp.where(far, masses, 0).sum(axis, keepdims=True) for far in (below, above))
+    return jnp.where(index == 0, first, jnp.where(index == count - 1, last, 0))
 
 
 def _index(like: jax.Array, axis: int) -> jax.Array:
