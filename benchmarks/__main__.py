@@ -12,6 +12,7 @@ from benchmarks import (
     density,
     estimates,
     figure,
+    kernels,
     networks,
     particles,
     stiff,
@@ -22,7 +23,9 @@ from meanfield.core.versions import versions
 from tests.support import problems
 
 
-def sections(quick: bool, yardstick: Path | None) -> dict[str, Callable[[], Table]]:
+def sections(
+    quick: bool, yardstick: Path | None, against: str | None = None
+) -> dict[str, Callable[[], Table]]:
     rounds, cells, count = (1, 32, 10**4) if quick else (5, 128, 10**6)
     ladders = {
         "paper, fixed": [32, 48, 64],
@@ -32,6 +35,8 @@ def sections(quick: bool, yardstick: Path | None) -> dict[str, Callable[[], Tabl
         "particles": [10**3, 10**4, 10**5, 10**6],
         "py-pde": [32, 48, 64],
     }
+    steps = [("Goodwin", n, end) for n, end in ((24, 96), (64, 96), (128, 24), (256, 6))]
+    steps += [("Entangled", 128, 4)]
     few = 1 if quick else None
     return {
         "headline": lambda: accuracy.headline(rounds, yardstick),
@@ -40,7 +45,8 @@ def sections(quick: bool, yardstick: Path | None) -> dict[str, Callable[[], Tabl
         "accuracy": lambda: accuracy.ladders({k: v[:few] for k, v in ladders.items()}),
         "references": lambda: accuracy.references(cases.REFERENCE_CASES[:few], count),
         "weak": lambda: accuracy.weak_coupling(32 if quick else 48, count),
-        "growth": lambda: accuracy.growth([24, 32] if quick else [64, 128], 1),
+        "kernels": lambda: kernels.whole_steps(steps[:few], min(rounds, 3), against),
+        "derivatives": lambda: kernels.derivatives(cells, rounds),
         "contests": lambda: accuracy.contests(dict([*cases.CONTESTS.items()][:few]), 1),
         "problems": lambda: estimates.standard_problems((problems.HARD + problems.EASY)[:few]),
         "fresh": lambda: estimates.fresh_problems([*estimates.FRESH][:few]),
@@ -67,6 +73,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
     parser.add_argument("--one-core", action="store_true", help="pin to one core (Linux)")
     parser.add_argument("--yardstick", type=Path, metavar="FILE.c", help="a C step to race")
+    parser.add_argument("--against", metavar="COMMIT", help="what the kernels race")
     parser.add_argument("--output", type=Path, default=Path("outputs/benchmark"), metavar="DIR")
     options = parser.parse_args()
     if options.one_core:
@@ -76,7 +83,7 @@ def main() -> None:
     report = [f"# {runtime.device_name()}, JAX {versions()['jax']}\n"]
     print(report[0])
     for name in options.only:
-        table = sections(options.quick, options.yardstick)[name]()
+        table = sections(options.quick, options.yardstick, options.against)[name]()
         if table.rows:
             report.append(table.markdown())
             print(report[-1], flush=True)

@@ -95,16 +95,6 @@ def _case(model: Goodwin) -> str:
     return f"{model.alpha}, {model.K}, {model.D}"
 
 
-def growth(sizes: Sequence[int], rounds: int) -> Table:
-    rates = race({f"{cells}³": solves("remap", mf.Grid(cells)) for cells in sizes}, rounds)
-    first = next(iter(rates.values()))
-    rows = [
-        {"cells": k, "seconds": 1 / rate, "times the first": first / rate}
-        for k, rate in rates.items()
-    ]
-    return Table("The accuracy case with scheme=remap on finer grids", rows)
-
-
 def contests(entries: Mapping[str, cases.Contest], rounds: int) -> Table:
     """`remap` against `fifth`. Errors are the largest in a mean, over that variable's spread."""
     rows = []

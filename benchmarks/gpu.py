@@ -72,6 +72,7 @@ def compile_for_a100(function: Any, *arguments: Any, dump: str = "", **static: A
     mesh = static.get("devices")
 
     def placed(leaf: Any) -> jax.ShapeDtypeStruct:
+        leaf = jax.typeof(leaf)
         place = (
             parallel.sharding(mesh, 0 if leaf.ndim == 3 and len({*leaf.shape}) == 1 else None)
             or one

@@ -11,7 +11,7 @@ import pytest
 import meanfield as mf
 from meanfield.cli import schema, signatures
 from meanfield.cli.commands import COMMANDS
-from tests.support import ROOT
+from tests.support import ROOT, needs_compiler
 
 
 def python(*arguments, **options):
@@ -33,20 +33,53 @@ def test_importing_starts_no_backend_and_changes_no_setting():
     )
 
 
-def test_the_wheel_runs_from_an_empty_folder(tmp_path):
-    python("-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path, cwd=ROOT)
-    site, empty = tmp_path / "site", tmp_path / "empty"
-    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        wheel.extractall(site)
-    empty.mkdir()
-    script = (
-        "from meanfield.cli import launch, main; print(launch.config_folder())\n"
-        "keys = 'grid.cells=8 time.end=1 plots=false estimate_error=false output=run'\n"
-        "main.main(['solve', *keys.split()])"
-    )
-    out = python("-c", script, cwd=empty, env=os.environ | {"PYTHONPATH": str(site)})
-    assert out.startswith(str(site / "meanfield" / "configs"))
-    assert (empty / "run" / "result.h5").exists()
+def unpacked_wheel(folder, **settings):
+    """Build a wheel, and return a function that runs Python on it from an empty folder."""
+    build = ["-m", "hatchling", "build", "--target", "wheel", "--directory", folder]
+    python(*build, cwd=ROOT, env=os.environ | settings)
+    with zipfile.ZipFile(next(folder.glob("*.whl"))) as wheel:
+        wheel.extractall(folder / "site")
+    (folder / "empty").mkdir()
+
+    def run(*arguments):
+        keys = {"cwd": folder / "empty", "env": os.environ | {"PYTHONPATH": str(folder / "site")}}
+        return subprocess.run(
+            [sys.executable, *arguments], capture_output=True, text=True, check=True, **keys
+        )
+
+    return run
+
+
+def kernels_of_a_run(run, folder):
+    keys = "model=kuramoto scheme=remap grid.cells=16 time.end=1 plots=false estimate_error=false"
+    said = run("-m", "meanfield", "solve", *keys.split(), "output=run", "overwrite=true").stderr
+    return mf.load(folder / "empty" / "run").summary["kernels"], said
+
+
+def test_a_wheel_that_was_built_without_a_compiler_runs_and_says_why_it_is_slower(tmp_path):
+    run = unpacked_wheel(tmp_path, PATH="", CXX="")
+    script = "from meanfield.cli import launch; print(launch.config_folder())"
+    assert run("-c", script).stdout.startswith(str(tmp_path / "site" / "meanfield" / "configs"))
+    kernels, said = kernels_of_a_run(run, tmp_path)
+    assert kernels == "jax" and said.count("as there was no C++ compiler") == 1
+    assert next(tmp_path.glob("*.whl")).name.endswith("-any.whl")
+
+
+@pytest.mark.slow
+@needs_compiler
+def test_a_wheel_has_the_native_library(tmp_path):
+    kernels, said = kernels_of_a_run(unpacked_wheel(tmp_path), tmp_path)
+    assert kernels == "native" and "slower" not in said
+    assert not next(tmp_path.glob("*.whl")).name.endswith("-any.whl")
+
+
+@pytest.mark.slow
+@needs_compiler
+def test_the_remedy_for_a_compiler_that_failed(tmp_path):
+    run = unpacked_wheel(tmp_path, CXX="false")
+    remedy = re.search(r"false failed.*run `python (.*)`", kernels_of_a_run(run, tmp_path)[1])[1]
+    run(*remedy.split())
+    assert kernels_of_a_run(run, tmp_path)[0] == "native"
 
 
 @pytest.mark.slow
@@ -73,7 +106,7 @@ def test_two_jobs_share_a_cold_cache_and_a_third_compiles_nothing(tmp_path):
 
 @pytest.mark.slow
 def test_the_benchmarks_run(tmp_path):
-    sections = ["accuracy", "stiff", "tables"]
+    sections = ["accuracy", "stiff", "tables", "kernels", "derivatives"]
     python("-m", "benchmarks", "--quick", "--only", *sections, "--output", tmp_path, cwd=ROOT)
     assert "Time to accuracy" in (tmp_path / "report.md").read_text(encoding="utf-8")
     assert (tmp_path / "accuracy.png").exists()

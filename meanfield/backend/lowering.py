@@ -90,6 +90,21 @@ def materialise(compute: Callable[[], T], *, on_gpu: bool = True) -> T:
     return per_platform(cpu=in_a_branch, default=elsewhere)
 
 
+def take_along(values: jax.Array, places: jax.Array, axis: int) -> jax.Array:
+    """`jnp.take_along_axis`, for `places` that are in bounds and broadcast against the `values`.
+
+    A GPU gathers from the flat array, so that XLA fuses the gather and transposes nothing.
+    """
+    keys: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+    if platform() == "cpu" or values.size >= 2**31:
+        return jnp.take_along_axis(values, places, axis, **keys)
+    flat = jnp.zeros((), jnp.int32)
+    for i, size in enumerate(values.shape):
+        index = places if i == axis else lax.broadcasted_iota(jnp.int32, values.shape, i)
+        flat = flat * size + index
+    return values.ravel().at[flat].get(**keys)
+
+
 def binned(shares: jax.Array, bins: jax.Array, size: int) -> jax.Array:
     """Return the sum of the `shares`, which lie between 0 and 1, in each of so many `bins`."""
     return per_platform(

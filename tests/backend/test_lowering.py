@@ -35,6 +35,17 @@ def test_logarithm_over_the_whole_range(float64):
     np.testing.assert_allclose(lowering.logarithm(jnp.array(x)), np.log(x), rtol=1e-15)
 
 
+@pytest.mark.parametrize("axis", range(3))
+def test_a_gpus_gather_equals_numpys(axis):
+    random = np.random.default_rng(axis)
+    values, shape = random.random((5, 6, 7), "float32"), [5, 6, 7]
+    shape[axis - 1] = 1
+    places = random.integers(5, size=shape, dtype="int32")
+    with lowering.target("gpu"):
+        found = jax.jit(lowering.take_along, static_argnums=2)(values, places, axis)
+    np.testing.assert_array_equal(found, np.take_along_axis(values, places, axis))
+
+
 def test_a_gpus_sums_in_a_fixed_order_equal_numpys():
     random = np.random.default_rng(0)
     shares, bins = random.random(5000, "float32"), random.integers(1, 9, 5000, "int32")

@@ -201,7 +201,7 @@ def test_an_edge_list_from_the_command_line(meanfield, tmp_path):
         ("solve light=square light.level=1 light.cells=0.5", "use simulate"),
         ("solve protocols=[{parameter:D,value:-1}]", "protocols.value=-1"),
         ("solve protocols=[{parameter:k,value:1}]", "did you mean K?"),
-        ("solve model=bernard", "a density can have 4 at most"),
+        ("solve model=bernard", "a density can have 4 at most, or 6"),
     ],
 )
 def test_bad_parts_get_one_message(meanfield, tmp_path, arguments, message):

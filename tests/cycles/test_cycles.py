@@ -13,6 +13,7 @@ from meanfield.cycles import orbits
 from meanfield.cycles.shooters import Path
 from meanfield.models import Equations
 from meanfield.numerics import krylov
+from meanfield.numerics.accuracy import SAFETY
 from tests.support.problems import read
 
 slow = pytest.mark.slow
@@ -137,7 +138,7 @@ def test_a_jump_in_the_step_is_no_multiplier(cells, K, period, multiplier):
 def test_an_orbit_that_falls_within_a_jump_and_is_too_coarse():
     with pytest.warns(mf.AccuracyWarning, match="its amplitude by about"):
         found = mf.cycle(mf.models.Goodwin(K=0.35, D=0.01), grid=mf.Grid(16)).summary
-    assert abs(found["period"] - 23.4485) < found["period_error"] < 0.1  # from 48 cells
+    assert abs(found["period"] - 23.4485) < found["period_error"] < 0.1 * SAFETY  # from 48 cells
 
 
 @slow

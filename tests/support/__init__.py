@@ -1,6 +1,7 @@
 """Models with known solutions, and the reference data, shared by the tests and benchmarks."""
 
 import re
+import shutil
 from collections.abc import Callable
 from pathlib import Path
 
@@ -30,6 +31,9 @@ def reference(case):
 def error_in_mean_x(result, case):
     time, mean, _ = reference(case)
     return float(np.abs(result.mean.sel(variable="x", time=time) - mean[:, 0]).max())
+
+
+needs_compiler = pytest.mark.skipif(not shutil.which("c++"), reason="There is no C++ compiler.")
 
 
 def assert_stays_on_a_gpu(function, *arguments):

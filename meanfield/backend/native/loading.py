@@ -3,7 +3,7 @@
 import ctypes
 import functools
 import os
-import warnings
+import sys
 
 import jax
 
@@ -85,10 +85,9 @@ def _registered(instructions: str) -> str:
 
 @functools.cache
 def _say_once(cause: str) -> None:
-    warnings.warn(
-        f"scheme=remap is on its slower JAX form, because the native library {cause}. With a "
+    print(
+        f"Note: scheme=remap is on its slower JAX form, because the native library {cause}. With a "
         "C++17 compiler on the path, run `python -m meanfield.backend.native.build`. "
-        "MEANFIELD_KERNELS=jax takes the slower form without this warning.",
-        RuntimeWarning,
-        stacklevel=1,
+        "MEANFIELD_KERNELS=jax takes the slower form without this note.",
+        file=sys.stderr,
     )

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from numpy.polynomial.polynomial import polyder
 
-from meanfield.backend.lowering import larger, materialise, smaller
+from meanfield.backend.lowering import larger, materialise, smaller, take_along
 from meanfield.core.shapes import Masses, OnFaces, Scalar
 
 STRETCH = 1.95
@@ -46,31 +46,29 @@ def remap(masses: Masses, shifts: OnFaces, axis: int, periodic: bool) -> Masses:
     An outermost cell takes all that is beyond its inner foot.
     """
     count = masses.shape[axis]
-    cell, weights = materialise(lambda: _stencil(shifts, axis, periodic), on_gpu=False)
+    cell, weights = materialise(lambda: _stencil(shifts, axis, periodic))
+    behind, first, last = (_cut(cell, i, i + count, axis) for i in range(3))
 
-    def take(cells: OnFaces) -> jax.Array:
+    def take(cells: OnFaces) -> Masses:
         mirrored = jnp.minimum(jnp.maximum(cells, -1 - cells), 2 * count - 1 - cells)
-        places = cells % count if periodic else mirrored
-        return jnp.take_along_axis(
-            masses, places, axis, mode="promise_in_bounds", wrap_negative_indices=False
-        )
+        return take_along(masses, cells % count if periodic else mirrored, axis)
 
-    def below_feet() -> jax.Array:
-        near = [take(cell + offset) for offset in OFFSETS.tolist()]
-        part = sum(weight * mass for weight, mass in zip(weights, near, strict=True))
-        return larger(smaller(part, near[2]), 0)
+    def below(face: int, cells: OnFaces) -> Masses:
+        """Return the mass below the feet in these `cells`, from this `face` on, with no limit."""
+        own = (_cut(weight, face + 1, face + 1 + count, axis) for weight in weights)
+        return sum(w * take(cells + j) for w, j in zip(own, OFFSETS.tolist(), strict=True))
 
     def between_feet() -> Masses:
-        behind, first, last = (_cut(cell, i, i + count, axis) for i in range(3))
-        before, lower, upper = (_cut(parts, i, i + count, axis) for i in range(3))
-        upper = jnp.where(last == first, larger(upper, lower), upper)
-        lower = jnp.where(first == behind, larger(lower, before), lower)
-        own, following = (jnp.where(last > first + i, take(first + i), 0) for i in (0, 1))
-        new = (own - lower) + upper + following
+        # Each part is worked out for both of its cells, which spares storing it.
+        lower, own = below(0, first), take_along(masses, first % count, axis)
+        lower = jnp.where(first == behind, larger(lower, below(-1, first)), lower)
+        lower = larger(smaller(lower, own), 0)
+        upper = larger(smaller(below(1, last), take(last)), jnp.where(last == first, lower, 0))
+        new = (jnp.where(last > first, own, 0) - lower) + upper
+        new += jnp.where(last > first + 1, take(first + 1), 0)
         return new if periodic else new + _beyond(masses, cell, axis)
 
-    parts = materialise(below_feet, on_gpu=False)
-    return materialise(between_feet, on_gpu=False)
+    return materialise(between_feet)
 
 
 def strains(shifts: OnFaces, axis: int, periodic: bool) -> jax.Array:
