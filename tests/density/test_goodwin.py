@@ -58,7 +58,8 @@ def test_defaults_match_millions_of_particles_without_a_warning(case):
 
 @first_quick("case", [ACCURACY_CASE, TABLE_1, AGAINST_WALL])
 def test_fifth_on_its_default_grid(case):
-    result = mf.solve(Goodwin(**case), scheme="fifth")
+    """test_error.py holds the estimate of each of these runs to the truth."""
+    result = mf.solve(Goodwin(**case), scheme="fifth", estimate_error=case is not AGAINST_WALL)
     assert error_in_mean_x(result, case) <= manual.at_most(
         manual.goodwin_row("validation.md", case)[2]
     )

@@ -94,6 +94,13 @@ def test_feet_that_are_not_finite_are_reported(periodic):
         assert strains.max() > 100
 
 
+def test_a_pass_runs_where_jit_is_disabled():
+    operands, keys = drawn(0, "nodes", False, np.float32), settings("nodes", False)
+    with jax.disable_jit():
+        found = passes.one_pass(*operands, **keys)
+    assert_close(found, jax.jit(functools.partial(passes.one_pass, **keys))(*operands), 0)
+
+
 def small(function):
     """A pass as a function of three numbers, each of which scales one of its operands."""
     operands = drawn(3, "nodes", False)

@@ -48,7 +48,7 @@ class Kernel:
         self.primitive = made = Primitive(f"meanfield_{name}")
         made.multiple_results = True
         made.def_abstract_eval(self._results)
-        made.def_impl(lambda *given, **keys: jax.jit(functools.partial(made.bind, **keys))(*given))
+        made.def_impl(self._eagerly)
         mlir.register_lowering(made, mlir.lower_fun(self._natively), "cpu")
         mlir.register_lowering(made, mlir.lower_fun(self.by_jax))
         batching.primitive_batchers[made] = self._batched
@@ -68,9 +68,15 @@ class Kernel:
         return list(function(*(jnp.broadcast_to(x, sizes + x.shape[batch:]) for x in operands)))
 
     def _results(self, *operands: Any, batch: int, target: str, **settings: Any) -> list[Any]:
+        if len({(x.dtype, x.ndim) for x in operands}) > 1:  # the C++ would read past their ends
+            raise TypeError(f"A kernel's operands must have one type and one rank: {operands}")
         sizes = np.broadcast_shapes(*(x.shape[:batch] for x in operands))
         shapes = self.shapes(*(x.shape[batch:] for x in operands), **settings)
         return [jax.core.ShapedArray(sizes + shape, operands[0].dtype) for shape in shapes]
+
+    def _eagerly(self, *operands: jax.Array, **settings: Any) -> Arrays:
+        with jax.disable_jit(False):
+            return _compiled_call(self.primitive, tuple(settings.items()), operands)
 
     def _natively(self, *operands: jax.Array, batch: int, target: str, **settings: Any) -> Arrays:
         results = self._results(*operands, batch=batch, target=target, **settings)
@@ -91,6 +97,11 @@ class Kernel:
     def _jvp_by_jax(self, operands: Arrays, changes: Arrays, **settings: Any) -> tuple:
         function = functools.partial(self.by_jax, **settings)
         return jax.jvp(function, tuple(operands), tuple(map(ad.instantiate_zeros, changes)))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _compiled_call(primitive: Primitive, settings: tuple, operands: Arrays) -> Arrays:
+    return primitive.bind(*operands, **dict(settings))
 
 
 def linear(kernel: Kernel) -> Kernel:

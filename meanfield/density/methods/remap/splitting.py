@@ -140,7 +140,7 @@ class Strang:
         variances = jnp.broadcast_arrays(*(jnp.array(x, ndmin=masses.ndim) for x in variances))
         masses, strains, piles = passes.one_pass(
             masses,
-            materialise(lambda: self._shifts(axis, start, stop)),
+            self._shifts(axis, start, stop),
             jnp.concatenate(variances, axis),
             axis=axis,
             periodic=periodic,

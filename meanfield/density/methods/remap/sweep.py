@@ -45,6 +45,11 @@ def remap(masses: Masses, shifts: OnFaces, axis: int, periodic: bool) -> Masses:
 
     An outermost cell takes all that is beyond its inner foot.
     """
+    # The stencil is made inside, or a CPU would make and keep those of all a step's sweeps at once.
+    return materialise(lambda: _between_feet(masses, shifts, axis, periodic))
+
+
+def _between_feet(masses: Masses, shifts: OnFaces, axis: int, periodic: bool) -> Masses:
     count = masses.shape[axis]
     cell, weights = materialise(lambda: _stencil(shifts, axis, periodic))
     behind, first, last = (_cut(cell, i, i + count, axis) for i in range(3))
@@ -58,17 +63,14 @@ def remap(masses: Masses, shifts: OnFaces, axis: int, periodic: bool) -> Masses:
         own = (_cut(weight, face + 1, face + 1 + count, axis) for weight in weights)
         return sum(w * take(cells + j) for w, j in zip(own, OFFSETS.tolist(), strict=True))
 
-    def between_feet() -> Masses:
-        # Each part is worked out for both of its cells, which spares storing it.
-        lower, own = below(0, first), take_along(masses, first % count, axis)
-        lower = jnp.where(first == behind, larger(lower, below(-1, first)), lower)
-        lower = larger(smaller(lower, own), 0)
-        upper = larger(smaller(below(1, last), take(last)), jnp.where(last == first, lower, 0))
-        new = (jnp.where(last > first, own, 0) - lower) + upper
-        new += jnp.where(last > first + 1, take(first + 1), 0)
-        return new if periodic else new + _beyond(masses, cell, axis)
-
-    return materialise(between_feet)
+    # Each part is worked out for both of its cells, which spares storing it.
+    lower, own = below(0, first), take_along(masses, first % count, axis)
+    lower = jnp.where(first == behind, larger(lower, below(-1, first)), lower)
+    lower = larger(smaller(lower, own), 0)
+    upper = larger(smaller(below(1, last), take(last)), jnp.where(last == first, lower, 0))
+    new = (jnp.where(last > first, own, 0) - lower) + upper
+    new += jnp.where(last > first + 1, take(first + 1), 0)
+    return new if periodic else new + _beyond(masses, cell, axis)
 
 
 def strains(shifts: OnFaces, axis: int, periodic: bool) -> jax.Array:
