@@ -100,6 +100,7 @@ def test_a_local_density_in_a_class():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.filterwarnings("ignore:The error in a mean")  # it is coarse on purpose
 def test_resuming(tmp_path, signalling, solver):
     model = Equations(**KEYS)
     SOLVERS[solver](model, output=tmp_path / "whole")

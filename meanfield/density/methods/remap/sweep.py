@@ -61,7 +61,8 @@ def _between_feet(masses: Masses, shifts: OnFaces, axis: int, periodic: bool) ->
     def below(face: int, cells: OnFaces) -> Masses:
         """Return the mass below the feet in these `cells`, from this `face` on, with no limit."""
         own = (_cut(weight, face + 1, face + 1 + count, axis) for weight in weights)
-        return sum(w * take(cells + j) for w, j in zip(own, OFFSETS.tolist(), strict=True))
+        products = (w * take(cells + j) for w, j in zip(own, OFFSETS.tolist(), strict=True))
+        return functools.reduce(jnp.add, products)
 
     # Each part is worked out for both of its cells, which spares storing it.
     lower, own = below(0, first), take_along(masses, first % count, axis)
