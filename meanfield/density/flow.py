@@ -157,7 +157,9 @@ class Flow(eqx.Module):
         )
 
         def chosen(new: jax.Array, old: jax.Array) -> jax.Array:
-            return old if new is old else jnp.where(accepted, new, old)
+            # Masses that are remembered from before a step are read only after one that stands.
+            settled = new is old or new is state.density.masses
+            return new if settled else jnp.where(accepted, new, old)
 
         dt_max = jnp.where(hopeless, jnp.nan, controller.dt_max)
         return jax.tree.map(chosen, self._rescaled(after), state)._replace(
@@ -187,6 +189,7 @@ class Flow(eqx.Module):
         return state._replace(
             density=state.density._replace(masses=factor * masses),
             terms={term.name: term.rescaled(state.terms[term.name], factor) for term in terms},
+            memory=self.method.rescaled(state.memory, factor),
             survival=state.survival / factor,
         )
 

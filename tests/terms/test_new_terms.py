@@ -172,6 +172,25 @@ def test_a_term_that_loses_cells(scheme):
     assert rate == pytest.approx(variance, rel=0.003)
 
 
+class ExactLoss(Transfer):
+    def evolve(self, masses, dt):
+        lost = -jnp.expm1(-self.rate * dt) * masses
+        return masses - lost, lost
+
+
+class EvenKilling(Killing):
+    abilities = Killing.abilities | Ability.EVOLVE
+
+    def operators(self, stage):
+        return [ExactLoss(stage, jnp.full(1, 0.5))]
+
+
+def test_saves_within_a_step_in_which_the_survivors_are_rescaled():
+    result = mf.solve(with_terms(EvenKilling()), end=4, scheme="remap", save_every=0.002)
+    assert result.summary["steps"] < result.time.size / 2
+    np.testing.assert_allclose(result["mass"], np.exp(-0.5 * result.time), rtol=1e-3)
+
+
 @dataclasses.dataclass(frozen=True)
 class Unheard(Term):
     name, description = "unheard", "a new kind of term"

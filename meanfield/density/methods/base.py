@@ -109,6 +109,10 @@ class Method(abc.ABC):
         """Return the density as it was a `lag` ago, within the last step."""
         return density
 
+    def rescaled(self, memory: Any, factor: Scalar) -> Any:
+        """Return the `memory` that goes with masses which have been multiplied by a `factor`."""
+        return memory
+
     def from_averages(self, masses: np.ndarray) -> np.ndarray:
         """Convert exact integrals over the grid cells to the masses that this method works with."""
         return masses

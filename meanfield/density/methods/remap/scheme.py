@@ -124,6 +124,9 @@ class Remap(Method):
             masses, Mesh(jnp.where(lag > 0, ends, density.mesh.ends), density.mesh.shape)
         )
 
+    def rescaled(self, memory: Memory, factor: Scalar) -> Memory:
+        return memory._replace(previous=factor * memory.previous)
+
     def prepare(
         self, equation: Equation, density: Density, memory: Memory, time: Scalar, grid: Grid
     ) -> Step:
