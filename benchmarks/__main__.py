@@ -35,7 +35,7 @@ def sections(
         "particles": [10**3, 10**4, 10**5, 10**6],
         "py-pde": [32, 48, 64],
     }
-    steps = [("Goodwin", n, end) for n, end in ((24, 96), (64, 96), (128, 24), (256, 6))]
+    steps = [("Goodwin", n, end) for n, end in ((24, 96), (64, 96), (128, 24), (256, 12))]
     steps += [("Entangled", 128, 4)]
     few = 1 if quick else None
     return {

@@ -20,17 +20,19 @@ from meanfield.density.methods.remap import passes
 
 ROOT = Path(__file__).parents[1]
 
+FORMS = ("jax", "native", "avx2", "portable")
+
 RUN = """
 import json, sys, warnings, meanfield as mf
 from benchmarks import cases
 warnings.simplefilter("ignore")
-kind, cells, end, rounds = json.loads(sys.argv[1])
+kind, cells, end = json.loads(sys.argv[1])
 model = getattr(cases, kind)(**cases.ACCURACY_CASE.parameters)
 mf.enable_cache()
 keys = {"scheme": "remap", "grid": mf.Grid(cells), "max_step": 0.96, "estimate_error": False}
-runs = [mf.solve(model, end=end, save_every=2, **keys) for _ in range(rounds)]
-cost = min(run.summary["step_seconds"] / run.summary["steps"] for run in runs)
-print(json.dumps([1e9 * cost / cells**3, float(runs[0].mean[-1, 0])]))
+run = mf.solve(model, end=end, save_every=2, **keys)
+cost = run.summary["step_seconds"] / run.summary["steps"]
+print(json.dumps([1e9 * cost / cells**3, float(run.mean[-1, 0])]))
 """
 """A run by the public interface alone, so that any release can make it."""
 
@@ -50,16 +52,17 @@ def whole_steps(sizes: Sequence[tuple[str, int, float]], rounds: int, against: s
         def measured(size: tuple[str, int, float], kernels: str) -> list[float]:
             path = os.pathsep.join([folder] * (kernels == "jax") + [str(ROOT)])
             settings = os.environ | {"PYTHONPATH": path, "MEANFIELD_KERNELS": kernels}
-            command = [sys.executable, "-P", "-c", RUN, json.dumps([*size, rounds])]
+            command = [sys.executable, "-P", "-c", RUN, json.dumps(size)]
             return json.loads(subprocess.check_output(command, env=settings))
 
         for size in sizes:
-            base, mean = measured(size, "jax")
+            turns = [{name: measured(size, name) for name in FORMS} for _ in range(rounds)]
+            best = {name: min(turn[name] for turn in turns) for name in FORMS}
+            base, mean = best.pop("jax")
             row = {"model": size[0], "cells": f"{size[1]}³", f"{against or 'jax'}, ns": base}
-            for kernels in ("native", "avx2", "portable"):
-                cost, own = measured(size, kernels)
+            for kernels, (cost, _) in best.items():
                 row |= {f"{kernels}, ns": cost, f"{kernels}: gain": base / cost}
-            rows.append(row | {"gap in E[x]": abs(own - mean)})
+            rows.append(row | {"gap in E[x]": abs(best["native"][1] - mean)})
     return Table("A step of remap for each grid cell, with its saves", rows)
 
 

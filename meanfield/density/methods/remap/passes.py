@@ -50,6 +50,9 @@ def _shapes(masses: tuple[int, ...], *_: Any, axis: int, **__: Any) -> list[tupl
 
 one_pass = with_derivatives(Kernel("forward", reference, _shapes, reuses=0))
 
+first_pass = with_derivatives(Kernel("forward", reference, _shapes))
+"""The same, for masses that are needed again. XLA would copy those before a pass in place."""
+
 _own_marginals = linear(
     Kernel("marginals", integrals.own_marginals, lambda shape: [(count,) for count in shape])
 )

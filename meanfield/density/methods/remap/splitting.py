@@ -138,7 +138,8 @@ class Strang:
             masses = self._substepped(masses, axis, start)
         variances = [jnp.zeros((), masses.dtype) if x is None else x for x in (first, last)]
         variances = jnp.broadcast_arrays(*(jnp.array(x, ndmin=masses.ndim) for x in variances))
-        masses, strains, piles = passes.one_pass(
+        one_pass = passes.one_pass if self._loads else passes.first_pass
+        masses, strains, piles = one_pass(
             masses,
             self._shifts(axis, start, stop),
             jnp.concatenate(variances, axis),
