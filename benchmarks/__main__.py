@@ -16,6 +16,7 @@ from benchmarks import (
     networks,
     particles,
     stiff,
+    waits,
 )
 from benchmarks.timing import Table
 from meanfield.backend import runtime
@@ -24,7 +25,7 @@ from tests.support import problems
 
 
 def sections(
-    quick: bool, yardstick: Path | None, against: str | None = None
+    quick: bool, yardstick: Path | None, against: str | None = None, python: Path | None = None
 ) -> dict[str, Callable[[], Table]]:
     rounds, cells, count = (1, 32, 10**4) if quick else (5, 128, 10**6)
     ladders = {
@@ -40,6 +41,9 @@ def sections(
     few = 1 if quick else None
     return {
         "headline": lambda: accuracy.headline(rounds, yardstick),
+        "waits": lambda: waits.first_answers(
+            [*waits.COMMANDS][:few], min(rounds, 2), against, python
+        ),
         "commands": lambda: commands.whole_commands(quick, min(rounds, 2)),
         "tables": lambda: commands.tables(10**4 if quick else 2 * 10**6, rounds),
         "accuracy": lambda: accuracy.ladders({k: v[:few] for k, v in ladders.items()}),
@@ -73,7 +77,8 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
     parser.add_argument("--one-core", action="store_true", help="pin to one core (Linux)")
     parser.add_argument("--yardstick", type=Path, metavar="FILE.c", help="a C step to race")
-    parser.add_argument("--against", metavar="COMMIT", help="what the kernels race")
+    parser.add_argument("--against", metavar="COMMIT", help="what waits and kernels race")
+    parser.add_argument("--python", type=Path, help="another Python for the waits to race")
     parser.add_argument("--output", type=Path, default=Path("outputs/benchmark"), metavar="DIR")
     options = parser.parse_args()
     if options.one_core:
@@ -83,7 +88,7 @@ def main() -> None:
     report = [f"# {runtime.device_name()}, JAX {versions()['jax']}\n"]
     print(report[0])
     for name in options.only:
-        table = sections(options.quick, options.yardstick, options.against)[name]()
+        table = sections(options.quick, options.yardstick, options.against, options.python)[name]()
         if table.rows:
             report.append(table.markdown())
             print(report[-1], flush=True)

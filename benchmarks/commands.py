@@ -1,9 +1,6 @@
 """The whole wait for a command, from the start of Python to its exit."""
 
 import functools
-import os
-import resource
-import subprocess
 import sys
 import tempfile
 import time
@@ -16,6 +13,7 @@ import yaml
 
 import meanfield as mf
 from benchmarks.timing import Table
+from benchmarks.waits import cpu_seconds
 
 UNIT = "import jax, h5py, hydra; jax.numpy.ones(3).block_until_ready()"
 """The least that any program on these libraries takes."""
@@ -71,18 +69,7 @@ def _round(cold: str, warm: str | None) -> list[float]:
 
 
 def _seconds(arguments: list[str], folder: Path) -> float:
-    def used() -> float:
-        return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-
-    # Matplotlib lists the fonts once for all programs, so that is no part of a cold run.
-    import matplotlib
-
-    own = {"XDG_CACHE_HOME": str(folder), "MPLCONFIGDIR": matplotlib.get_cachedir()}
-    before, command = used(), [sys.executable, *arguments]
-    done = subprocess.run(command, cwd=folder, env=os.environ | own, capture_output=True, text=True)
-    if done.returncode and "is not a key" not in done.stderr:
-        raise RuntimeError(done.stderr)
-    return used() - before
+    return cpu_seconds([sys.executable, *arguments], folder)
 
 
 def _ring(size: int) -> dict:

@@ -222,7 +222,7 @@ def whole_bursts(cells: int) -> Table:
         given = (
             flow,
             state,
-            Interval(*np.zeros((3, 4), dtype)),
+            Interval(*np.zeros((len(Interval._fields), 4), dtype)),
             np.ones(4, bool),
             *np.ones(2, "i4"),
         )

@@ -1,24 +1,19 @@
 """The native kernels of `remap`: whole steps against another form, and the cost of derivatives."""
 
 import functools
-import io
 import json
 import os
 import subprocess
 import sys
-import tarfile
-import tempfile
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.timing import Entrant, Table, race, timed
+from benchmarks.waits import ROOT, checked_out
 from meanfield.density.methods.remap import passes
-
-ROOT = Path(__file__).parents[1]
 
 FORMS = ("jax", "native", "avx2", "portable")
 
@@ -43,14 +38,10 @@ def whole_steps(sizes: Sequence[tuple[str, int, float]], rounds: int, against: s
     The `sizes` are a model of `cases`, the cells on an axis, and the end of the run.
     """
     rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        if against:
-            command = ["git", "archive", against, "meanfield"]
-            archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
-            tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")  # noqa: SIM115
+    with checked_out(against) as earlier:
 
         def measured(size: tuple[str, int, float], kernels: str) -> list[float]:
-            path = os.pathsep.join([folder] * (kernels == "jax") + [str(ROOT)])
+            path = os.pathsep.join([str(earlier)] * (kernels == "jax") + [str(ROOT)])
             settings = os.environ | {"PYTHONPATH": path, "MEANFIELD_KERNELS": kernels}
             command = [sys.executable, "-P", "-c", RUN, json.dumps(size)]
             return json.loads(subprocess.check_output(command, env=settings))

@@ -75,7 +75,9 @@ def test_float32(monkeypatch, layout):
             assert_close(found[:3], expected[:3], 2e-5, f"{name}, {seed=},")
             assert found[0].min() >= 0 and found[0].dtype == np.float32
             for ours, theirs in zip(found[3:], expected[3:], strict=True):
-                assert np.abs(ours - theirs).sum() <= 5e-3 * np.abs(theirs).sum()
+                # A wide kernel leaves a line flat, and of its unit mass's gradients only rounding.
+                allowed = max(5e-3 * np.abs(theirs).sum(), np.finfo(np.float32).eps)
+                assert np.abs(ours - theirs).sum() <= allowed
 
 
 @slow
