@@ -30,7 +30,7 @@ from meanfield.terms import Ability, Stage
 STEP_ERRORS = {1: 1e-5, 2: 4e-5} | dict.fromkeys(range(3, MAX_WITH_REMAP + 1), 1e-3)
 """The default `step_error` by the number of variables. It errs about as the default grid does."""
 
-CELLS = {3: 24, 5: 16, 6: 14}
+CELLS = {3: 24, 5: 16, 6: 16}
 """The default cells on each axis by the number of variables, where other schemes' differ."""
 
 BLEND = 0.07
