@@ -50,6 +50,9 @@ STENCIL_ORDER = 3
 ANOTHER_STATE = 0.5
 """Coupled cells can have several states. Moments that differ by more than this are those of two."""
 
+UNDERRATED = 2
+"""The truth may be so many times a form's own error, as where that form is of first order."""
+
 NO_CURRENT = 1e-6
 """A current under this share of the rate at which cells can cross the range counts as none."""
 
@@ -108,7 +111,8 @@ class Equilibrium:
         that does not resolve the density, no form's own errors explain anything.
         """
         gaps = self._gaps(self._ours, other._ours)
-        explained = self._judge.resolved and gaps.largest < other._own_error + self._own_error
+        room = UNDERRATED * other._own_error + self._own_error
+        explained = self._judge.resolved and gaps.largest < room
         model = self.population.model
         coupled = any(mean_counts(model)) or model.extra_fields
         if not explained and not (coupled and gaps.moments > ANOTHER_STATE):

@@ -65,7 +65,7 @@ def test_a_square_wave_is_constant_between_its_stops(day, shifts):
 @pytest.mark.slow
 def test_the_density_and_the_cells_agree_under_light_and_a_drug():
     forcing = {"light": mf.Light("square", 0.2), "protocols": [mf.Protocol("K", 0.1, 10.5, 30)]}
-    density = mf.solve(Goodwin(), scheme="fifth", end=48, **forcing)
+    density = mf.solve(Goodwin(), scheme="fifth", end=48, estimate_error=False, **forcing)
     cells = mf.simulate(Goodwin(), count=10**5, end=48, **forcing)
     np.testing.assert_allclose(density.mean, cells.mean, atol=0.004)
     assert abs(density.mean - mf.solve(Goodwin(), scheme="fifth", end=48).mean).max() > 0.05

@@ -185,11 +185,9 @@ def test_adaptation_and_a_rate_in_the_noise(diversity):
 
 @slow
 def test_the_stationary_state_of_adapting_cells():
-    with pytest.warns(mf.AccuracyWarning, match="The error in a mean or a standard deviation"):
-        state = mf.steady(ADAPTING, grid=mf.Grid(48))
-    run = mf.solve(ADAPTING, end=16, scheme="fifth")
-    smeared = abs((state.variance[0] / run.variance[-1]) ** 0.5 - 1).max()  # w has no noise
-    assert 0.02 < smeared < state.summary["error"] < 4 * smeared
+    state, run = mf.steady(ADAPTING, grid=mf.Grid(48)), mf.solve(ADAPTING, end=16, scheme="fifth")
+    # As w has no noise, the chain's fluxes would make its spread 15% too large.
+    np.testing.assert_allclose(state.variance[0] ** 0.5, run.variance[-1] ** 0.5, rtol=0.01)
     assert state.summary["firing_rate"] == pytest.approx(run["firing_rate"][-1].item(), rel=0.01)
     np.testing.assert_allclose(state.mean[0], run.mean[-1], atol=0.01)
     assert books(state).item() == pytest.approx(1)
