@@ -2,7 +2,7 @@ defaults:
   - fit_schema
   - model: goodwin
   - light: dark
-  - scheme: fifth
+  - scheme: auto
   - parts/grid
   - parts/protocols
   - parts/run

@@ -2,7 +2,7 @@ defaults:
   - scan_schema
   - model: goodwin
   - light: dark
-  - scheme: fifth
+  - scheme: auto
   - wiring: all_to_all
   - parts/plane
   - parts/grid

@@ -137,7 +137,13 @@ def test_every_integrator_has_gradients_and_resumes(float64, tmp_path, integrato
     assert_gradient_matches_differences(run, {"K": 0.5, "nu1": 0.7})
     for end in (2, 4):
         result = mf.simulate(
-            model, end=end, **settings, precision="float64", output=tmp_path, resume=True
+            model,
+            end=end,
+            **settings,
+            estimate_error=False,
+            precision="float64",
+            output=tmp_path,
+            resume=True,
         )
     np.testing.assert_allclose(run()["mean"], result.mean, rtol=1e-12)
 

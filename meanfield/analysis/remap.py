@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import scipy
 
+from meanfield.analysis.curves import spline
+
 
 def remap(
     masses: np.ndarray, edges: np.ndarray, new_edges: np.ndarray, axis: int = 0
@@ -16,7 +18,7 @@ def remap(
     """
     points = np.clip([edges[0], *new_edges[1:-1], edges[-1]], edges[0], edges[-1])
     if masses.ndim == 1:  # a long line would make too large a matrix
-        return np.diff(scipy.interpolate.CubicSpline(edges, np.append(0, masses.cumsum()))(points))
+        return np.diff(spline(edges, np.append(0, masses.cumsum()), points))
     cumulative = np.tri(len(edges), len(edges) - 1, k=-1)
     shares = np.diff(scipy.interpolate.CubicSpline(edges, cumulative)(points), axis=0)
     return np.moveaxis(np.tensordot(shares, masses, (1, axis)), 0, axis)

@@ -1,6 +1,7 @@
 """Loops that JAX can differentiate, and the table in which a loop gathers its saves."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -55,8 +56,22 @@ def block_for(cells: int, steps: float) -> int:
     return min(BLOCK, 1 + int(steps / 5)) if cells <= BLOCK_CELLS else 1
 
 
-def collect(step: Callable[[T, Any], tuple[T, Any]], state: T, inputs: Any, mode: str) -> Any:
-    """Return the stacked outputs of `lax.scan`."""
+def collect(
+    step: Callable[[T, Any], tuple[T, Any]], state: T, inputs: Any, mode: str, used: Any = None
+) -> Any:
+    """Return the stacked outputs of `lax.scan`.
+
+    In forward mode it can stop after a traced number of inputs are `used`. The other rows are 0.
+    """
+    if used is not None:
+        traced_once = jax.jit(lambda now, i: step(now, jax.tree.map(lambda x: x[i], inputs)))
+
+        def filled(index: jax.Array, carried: tuple[T, Any]) -> tuple[T, Any]:
+            after, row = traced_once(carried[0], index)
+            return after, _with_row(carried[1], index, row)
+
+        row, rows = traced_once.eval_shape(state, 0 * used)[1], len(jax.tree.leaves(inputs)[0])
+        return lax.fori_loop(0 * used, used, filled, (state, blank_table(row, rows)))[1]
     if mode == "forward":
         return lax.scan(step, state, inputs)[1]
     return eqxi.scan(step, state, inputs, kind="checkpointed", checkpoints=CHECKPOINTS)[1]
@@ -65,6 +80,11 @@ def collect(step: Callable[[T, Any], tuple[T, Any]], state: T, inputs: Any, mode
 def rows_for(row_bytes: int) -> int:
     """Return how many saves of this size the device gathers before it returns."""
     return min(max(TABLE_BYTES // row_bytes, 1), MOST_ROWS)
+
+
+def room_for(rows: int) -> int:
+    """Return a round number of rows, so that runs of a like length can share one program."""
+    return max(2 * MOST_ROWS, 4 ** math.ceil(math.log2(rows) / 2))
 
 
 def padded(columns: T, rows: int) -> T:
@@ -82,6 +102,10 @@ def entered(table: T, index: jax.Array, wanted: jax.Array, row: Callable[[], T])
     found = lax.cond(
         wanted, row, lambda: jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), table)
     )
+    return _with_row(table, index, found)
+
+
+def _with_row(table: T, index: jax.Array, row: T) -> T:
     return jax.tree.map(
-        lambda x, new: lax.dynamic_update_index_in_dim(x, new, index, 0), table, found
+        lambda x, new: lax.dynamic_update_index_in_dim(x, new, index, 0), table, row
     )

@@ -7,6 +7,7 @@ from typing import Any
 from meanfield import Fluctuation, Grid, Light, Protocol, models
 from meanfield.core.refusals import require_choice, require_keys
 from meanfield.density import methods
+from meanfield.density.choice import AUTO
 from meanfield.errors import InputError
 from meanfield.models.initial import Law, law_from
 from meanfield.population import diversity, wiring
@@ -72,10 +73,13 @@ def _law(key: str, config: Any) -> Law:
     return law_from(key, config)
 
 
-def _scheme(config: Any) -> methods.Method:
+def _scheme(config: Any) -> methods.Method | str:
     keys = _mapping("scheme", config)
     kind = keys.pop("method", "explicit")
-    require_choice("scheme.method", kind, methods.KINDS)
+    require_choice("scheme.method", kind, [*methods.KINDS, AUTO])
+    if kind == AUTO:
+        given = {key: value for key, value in keys.items() if value is not None}
+        return methods.Method.named("fifth", **given) if given else AUTO
     return _make("scheme", methods.KINDS[kind], keys)
 
 

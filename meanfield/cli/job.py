@@ -9,6 +9,7 @@ from typing import Any
 import meanfield as mf
 from meanfield.backend import parallel
 from meanfield.cli import build, hardware, messages
+from meanfield.density.choice import AUTO
 from meanfield.runs.changes import require_unchanged
 from meanfield.runs.tables import TABLES
 from meanfield.storage import files
@@ -44,6 +45,8 @@ def _unless_finished(
     request = {"command": name} | {k: v for k, v in config.items() if k not in build.NOT_THE_RUNS}
     if config["resume"] and (folder / files.REQUEST).exists() and (folder / files.SUMMARY).exists():
         stored = json.loads((folder / files.REQUEST).read_text())
+        if arguments.get("scheme") == AUTO:  # it would keep the scheme of the run that it resumes
+            request["scheme"] = stored.get("scheme")
         require_unchanged(stored, request, function, arguments, folder)
         return mf.load(folder)
     keeps_parts = "resume" in inspect.signature(function).parameters

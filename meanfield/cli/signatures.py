@@ -38,12 +38,14 @@ HOSTS = {"count": "int", "rank": "int?", "coordinator": "str?"}
 
 def derived() -> dict[str, dict[str, Keys]]:
     """What `schema.FILE` must hold."""
+    auto = {"method": "str"} | {key: f"{kind}?" for key, kind in _typed(mf.Scheme).items()}
     return {
         "command": {name: _of_command(getattr(mf, name)) for name in COMMANDS},
         "scheme": {
             name: dict.fromkeys(method().describe(), "str") | _typed(method)
             for name, method in KINDS.items()
-        },
+        }
+        | {"auto": auto},
         "model": {name: _of_model(model) for name, model in models.BUILT_IN.items()},
     }
 

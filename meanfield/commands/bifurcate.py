@@ -11,6 +11,7 @@ from meanfield.bifurcation.quadrature import with_enough_nodes
 from meanfield.bifurcation.resumable import ResumableContinuation
 from meanfield.core.refusals import require_choice, require_count, require_kind, require_number
 from meanfield.cycles.branches import OrbitBranch
+from meanfield.density.choice import chosen_scheme
 from meanfield.density.methods import Method
 from meanfield.errors import ConvergenceError
 from meanfield.mesh.grid import Grid
@@ -91,7 +92,7 @@ def bifurcate(
     if end is not None:
         require_number("time.end", end, above=0)
     others = [varied(population, second_parameter or "", float(value)) for value in second_values]
-    direct = Direct(Method.named(scheme), precision)
+    direct = Direct(chosen_scheme(scheme, [population], end or 0.0), precision)
     say, started = speaker(progress), time.perf_counter()
 
     with runtime.working_precision("float64"):

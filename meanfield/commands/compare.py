@@ -13,6 +13,7 @@ from meanfield.commands.simulate import run_particles
 from meanfield.commands.solve import run_quietly
 from meanfield.core.refusals import require_count
 from meanfield.core.timeline import Schedule
+from meanfield.density.choice import chosen_scheme
 from meanfield.density.methods import Method
 from meanfield.density.problem import Problem
 from meanfield.mesh.grid import MIN_CELLS, Grid
@@ -73,7 +74,7 @@ def compare(
         counts = [n for k in range(10) for n in (10**k, 3 * 10**k) if n < count]
     counts = ladder.rising("counts", [*counts, count], at_least=1)
     population = Population(model, light, protocols, diversity, seed=seed)
-    problem = Problem.of(population, grid, scheme)
+    problem = Problem.of(population, grid, chosen_scheme(scheme, [population], end))
     require_particles(model)
     cells = problem.grid.shape[0]
     if grids is None:

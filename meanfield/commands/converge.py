@@ -11,6 +11,7 @@ from meanfield.analysis.remap import remap
 from meanfield.commands.solve import run_quietly
 from meanfield.core.refusals import require_kind
 from meanfield.core.timeline import Schedule
+from meanfield.density.choice import chosen_scheme
 from meanfield.density.methods import Method
 from meanfield.density.problem import Problem
 from meanfield.errors import InputError
@@ -58,8 +59,9 @@ def converge(
     """
     population = Population(model, light, protocols, diversity)
     require_kind("grid", grid, Grid, 'mf.Grid(window="fixed")')
-    problem = Problem.of(population, grid.filled(len(model.variables), 192, MAX_WITH_REMAP), scheme)
     schedule = Schedule(end, end, max_step=max_step, snapshots=[end])
+    method = chosen_scheme(scheme, [population], end)
+    problem = Problem.of(population, grid.filled(len(model.variables), 192, MAX_WITH_REMAP), method)
     if grids is None:
         most = problem.grid.shape[0]
         grids = [max(MIN_CELLS, round(most / part)) for part in (8, 6, 4, 3, 1)]

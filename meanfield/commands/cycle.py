@@ -14,6 +14,7 @@ from meanfield.cycles import estimate, orbits
 from meanfield.cycles.orbits import Closed, Orbit
 from meanfield.cycles.response import phase_response
 from meanfield.cycles.shooters import CellShooter, DensityShooter, Shooter
+from meanfield.density.choice import chosen_scheme
 from meanfield.density.methods import Method
 from meanfield.errors import ConvergenceError, InputError, NotConverged
 from meanfield.mesh.grid import MAX_VARIABLES, Grid
@@ -89,7 +90,8 @@ def cycle(
         )
         shooter: Shooter
         if kind == "density":
-            shooter = DensityShooter(lambda _: population, 0.0, forced, grid, scheme)
+            method = chosen_scheme(scheme, [population], forced or period or 0.0)
+            shooter = DensityShooter(lambda _: population, 0.0, forced, grid, method)
             config = shooter.problem.describe()
         else:
             cells = without_noise(population)

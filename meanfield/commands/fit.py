@@ -6,9 +6,12 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from meanfield.backend import runtime
 from meanfield.core.refusals import require_choice, require_count, require_range
 from meanfield.core.timeline import Schedule
+from meanfield.density.choice import chosen_scheme
 from meanfield.density.error.estimate import of_series
 from meanfield.density.methods import Method
 from meanfield.density.problem import Problem
@@ -62,7 +65,7 @@ def fit(
     iterations: int = 20,
     system: str = "auto",
     grid: Grid = Grid(),
-    scheme: Method | str = "fifth",
+    scheme: Method | str = "auto",
     count: int | None = None,
     seed: int = 0,
     light: Light | None = None,
@@ -119,8 +122,12 @@ def fit(
 
     widest = model.replace(**{name: max(ends) for name, ends in unknowns.bounds.items()})
     system = chosen_system(system, [widest], network=bool(count))
+    journal = Journal(output, overwrite=overwrite, resume=resume)
     if system == "density":
-        problem = Problem.of(population, grid, scheme)
+        span, earlier = np.ptp(recording.time), journal.earlier("scheme")
+        problem = Problem.of(
+            population, grid, chosen_scheme(scheme, [population], span, 1, earlier)
+        )
         config = problem.describe()
     else:
         noisy = has_noise(widest)
@@ -138,8 +145,8 @@ def fit(
             return PureSolve.of(posed, schedule, "forward", estimate_error)
         return PureSimulate.of(plan(schedule, cells), "forward")
 
-    journal = Journal(output, overwrite=overwrite, resume=resume)
-    solver = Solver(pure, population, unknowns, readout, precision, journal)
+    effort = problem.effort if system == "density" else "full"
+    solver = Solver(pure, population, unknowns, readout, precision, journal, effort)
     config |= {
         "free": unknowns.names,
         "bounds": unknowns.bounds,
@@ -176,12 +183,11 @@ def fit(
             return {"error": step_error(plan(solver.schedule, best_fit), dtype)}
 
     with journal:
-        with runtime.working_precision("float64"):
-            start = starting.start(
-                solver, recording, trend, period_range, calibrate=calibrate, timed=timed
-            )
-            best, runs, converged = optimiser.minimise(solver, *start[:3], iterations, report)
-            arrays, findings, notes = outcome(start.calibration, best, start.box, unknowns, trend)
+        start = starting.start(
+            solver, recording, trend, period_range, calibrate=calibrate, timed=timed
+        )
+        best, runs, converged = optimiser.minimise(solver, *start[:3], iterations, report)
+        arrays, findings, notes = outcome(start.calibration, best, start.box, unknowns, trend)
         fitted = model.replace(**findings["parameters"])
         errors: dict[str, Any] = errors_at(fitted) if estimate_error else {"error": None}
         rhythm = about_the_rhythm(start, period_range, calibrate)

@@ -11,6 +11,7 @@ import xarray as xr
 
 from meanfield.backend import runtime
 from meanfield.core.timeline import Schedule
+from meanfield.density.choice import chosen_scheme
 from meanfield.density.error.estimate import Estimate
 from meanfield.density.error.moments import RunMoments
 from meanfield.density.methods import Method
@@ -59,7 +60,7 @@ def scan(
     protocols: Sequence[Protocol] = (),
     diversity: Mapping[str, Diversity] | None = None,
     grid: Grid = Grid(),
-    scheme: Method | str = "fifth",
+    scheme: Method | str = "auto",
     count: int | None = None,
     seed: int = 0,
     integrator: str = "auto",
@@ -95,13 +96,15 @@ def scan(
     populations, corners = axes.each(base), axes.corners(base)
     schedule = Schedule(end, save_every, discard, max_step)
     times, say, started = schedule.saves, speaker(progress), time.perf_counter()
+    journal = Journal(output, overwrite=overwrite, resume=resume)
 
     with runtime.working_precision(precision) as dtype:
         network = any(each.is_network or each.seed != corners[0].seed for each in corners)
         system = chosen_system(system, [each.model for each in corners], network=network)
         runs: Iterator[Pure]
         if system == "density":
-            problem = Problem.of(base, grid, scheme)
+            method = chosen_scheme(scheme, corners, end, earlier=journal.earlier("scheme"))
+            problem = Problem.of(base, grid, method)
             problems = [dataclasses.replace(problem, population=each) for each in populations]
             schedule, config = problem.with_longest_step(schedule), problem.describe()
             runs = (PureSolve.of(each, schedule, "forward", estimate_error) for each in problems)
@@ -121,7 +124,6 @@ def scan(
         header = layout.header(model, "scan", config)
         needed = len(populations) * len(times) * (2 * len(model.names) + 4) * 2 * dtype.itemsize
         runtime.require_memory("The scan", needed, "raise time.save_every")
-        journal = Journal(output, overwrite=overwrite, resume=resume)
         more = {"values": axes.coordinates, "traces": traces, "estimate_error": estimate_error}
         if journal.begin(scan, header, say, **more):
             return load(output or "")

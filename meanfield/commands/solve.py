@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 from meanfield.backend import parallel
 from meanfield.core.timeline import Schedule
-from meanfield.density.choice import sooner
+from meanfield.density.choice import AUTO, chosen_scheme, sooner
 from meanfield.density.driver import Driver
 from meanfield.density.error import estimate
 from meanfield.density.error.tolerance import Search
@@ -66,7 +66,8 @@ def solve(
         protocols: Parameters that change for a while. Steps land on these changes, and the light's.
         diversity: Laws for per-cell values. Each multiplies the cost by `grid.nodes`.
         grid: The cells, and the window that they cover.
-        scheme: `"paper"`, `"fifth"`, `"remap"` or `"implicit"`; or one from `Scheme.named`.
+        scheme: `"paper"`, `"fifth"`, `"remap"` or `"implicit"`; one from `Scheme.named`; or
+            `"auto"`, for the one that suits the model.
         tolerance: The `error` to get below, by finer and finer runs. Unless you have named another
             than `"paper"`, the scheme is chosen too.
         budget: About the most seconds to spend on that.
@@ -88,13 +89,15 @@ def solve(
         AccuracyWarning: The `error` is over 0.02 or the `tolerance`, or the window swept up mass.
     """
     population = Population(model, light, protocols, diversity)
-    if tolerance and len(model.names) > MAX_VARIABLES and Method.named(scheme) == METHODS["paper"]:
-        scheme = "remap"
-    problem = Problem.of(population, grid, scheme)
     job = Job(
         precision, devices, output, overwrite, resume, checkpoint_every, progress, estimate_error
     )
     schedule = Schedule(end, save_every, discard, max_step, snapshots)
+    if tolerance and (scheme == AUTO or Method.named(scheme) == METHODS["paper"]):
+        scheme = "paper" if len(model.names) <= MAX_VARIABLES else "remap"  # the search chooses
+    earlier = job.earlier_config().get("scheme") if scheme == AUTO else None
+    method = chosen_scheme(scheme, [population], end, devices, earlier)
+    problem = Problem.of(population, grid, method)
     accuracy.require_tolerance(tolerance, budget, estimated=estimate_error)
     if tolerance is None:
         return run_density(problem, schedule, job)

@@ -7,8 +7,8 @@ since a period can be right where the amplitude, the multipliers or the phase re
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
+from meanfield.analysis.curves import spline
 from meanfield.cycles import orbits
 from meanfield.cycles.orbits import Closed
 from meanfield.cycles.response import Response, phase_response
@@ -95,9 +95,8 @@ def on_a_coarser_grid(shooter: DensityShooter, fine: Measures) -> Errors:
 
 
 def _at_phases(response: Response, phases: np.ndarray) -> np.ndarray:
-    own, curve = response.phase, response.curve
-    closed = np.append(own, own[0] + 1), np.append(curve, curve[0])
-    return scipy.interpolate.CubicSpline(*closed, bc_type="periodic")(phases)
+    three_periods = np.add.outer([-1, 0, 1], response.phase).ravel()
+    return spline(three_periods, np.tile(response.curve, 3), phases)
 
 
 def warnings(measures: Measures, errors: Errors, values: np.ndarray, *, forced: bool) -> list[str]:

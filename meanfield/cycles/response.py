@@ -14,6 +14,12 @@ from meanfield.numerics import krylov
 ADJOINT_SLACK = 1e3
 """The adjoint's relative tolerance, in units of the gap at which an orbit is closed."""
 
+PERIODS = 8
+"""A response takes four times the work of so many periods, and four times as long to compile."""
+
+MOST_KEPT = 2**24
+"""The pass backwards keeps the state before every step, if those hold up to so many numbers."""
+
 
 class Response(NamedTuple):
     parameter: str
@@ -31,9 +37,14 @@ def phase_response(shooter: Shooter, found: Closed, parameter: str) -> Response:
     grow at the rate of time.
     """
     (state, period, value), velocity = found.orbit, found.velocity
-    given = shooter.stepper(value), state, period * shooter.spans, state
-    backwards = Program(_pulled_back, effort="modest").compiled(
-        *given, steps=shooter.steps, parameter=parameter
+    starts, lengths = shooter.spans.T
+    # Spans of one step each need no inner loop, which compiles far sooner.
+    parts = shooter.steps if shooter.steps * starts.size * state.size <= MOST_KEPT else 1
+    shorter = np.repeat(lengths / parts, parts)
+    spans = np.column_stack([shorter.cumsum() - shorter, shorter])
+    given = shooter.stepper(value), state, period * spans, state
+    backwards = Program(_pulled_back, effort=shooter.effort_for(PERIODS)).compiled(
+        *given, steps=shooter.steps // parts, parameter=parameter
     )
 
     def pulled(weights: np.ndarray) -> list[np.ndarray]:
@@ -45,8 +56,8 @@ def phase_response(shooter: Shooter, found: Closed, parameter: str) -> Response:
         guess,
         ADJOINT_SLACK * shooter.tolerance,
     )
-    starts, lengths = shooter.spans.T
-    curve = pulled(gradient)[1] / (gradient @ velocity) / (period * lengths)
+    by_span = pulled(gradient)[1].reshape(-1, parts).sum(axis=1)
+    curve = by_span / (gradient @ velocity) / (period * lengths)
     return Response(parameter, starts + lengths / 2, curve, converged)
 
 

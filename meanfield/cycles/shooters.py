@@ -102,7 +102,8 @@ class Shooter(abc.ABC):
             np.int32(self.steps),
             dict[str, jax.Array](),
         )
-        self._compiled = self._compiled or self._program.compiled(*arguments)
+        if self._compiled is None:
+            self._compiled = Program(shoot, effort=self.effort_for(math.inf)).compiled(*arguments)
         self.shots += 1
         return Path(*jax.device_get(self._compiled(*arguments)))
 
@@ -118,9 +119,9 @@ class Shooter(abc.ABC):
             self.steps = math.ceil(self.steps * (SPARE_STEPS * strain if strain < 8 else 4))
         raise NotConverged("the run diverged, or needs over a million steps in a period")
 
-    @property
-    def _program(self) -> Program:
-        return Program(shoot, effort="modest")
+    def effort_for(self, periods: float) -> str:
+        """Return how hard to compile a program that does the work of so many `periods`."""
+        return "modest"
 
 
 class CellShooter(Shooter):
@@ -231,9 +232,8 @@ class DensityShooter(Shooter):
     def _packed(self, density: Density, value: float) -> np.ndarray:
         return np.asarray(brief(DensityStepper.packed)(self.stepper(value), (density, None)))
 
-    @property
-    def _program(self) -> Program:
-        return Program(shoot, effort=self.problem.effort)
+    def effort_for(self, periods: float) -> str:
+        return self.problem.effort_for(periods * len(self.spans) * self.steps)
 
 
 def _density(stepper: DensityStepper, state: jax.Array) -> Density:

@@ -1,16 +1,45 @@
 """Which scheme suits a problem."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 
-from meanfield.density.methods import METHODS
+from meanfield.core.refusals import require_choice
+from meanfield.density.methods import METHODS, Method, from_description
 from meanfield.density.methods.implicit.scheme import ADVECTIVE
 from meanfield.density.problem import Problem
 from meanfield.population import Population
 from meanfield.population.probing import scattered_rates
 from meanfield.terms import lacking
 
+AUTO = "auto"
+
 STIFF = 300
 """A run that lasts so many of the drift's fastest time scales suits the implicit scheme."""
+
+
+def chosen_scheme(
+    scheme: Method | str,
+    populations: Sequence[Population],
+    end: float,
+    devices: int = 1,
+    earlier: Mapping[str, Any] | None = None,
+) -> Method:
+    """Return the method that a command's `scheme` stands for, in runs of these `populations`.
+
+    `"auto"` is the likeliest of the `suited_schemes`, and the implicit one if any run calls for it.
+    A run that resumes keeps its `earlier` scheme, as that is described in its settings.
+    """
+    if not isinstance(scheme, Method):
+        require_choice("scheme", scheme, [*METHODS, AUTO])
+    if scheme != AUTO:
+        return Method.named(scheme)
+    if earlier:
+        return from_description(earlier)
+    names = [name for each in populations for name in suited_schemes(each, end, devices)[:1]]
+    # If none can follow the model, the refusal of any will say why.
+    return METHODS["implicit" if "implicit" in names else next(iter(names), "fifth")]
 
 
 def suited_schemes(population: Population, end: float, devices: int) -> list[str]:

@@ -26,10 +26,18 @@ class Driver:
     """Takes a density through a run, with saves, progress and checkpoints.
 
     Unless its saves are `whole`, they hold only what is needed to estimate another run's error.
+    It is compiled with the problem's own `effort`, unless another is given.
     """
 
     def __init__(
-        self, problem: Problem, schedule: Schedule, run: Run, dtype: np.dtype, *, whole: bool = True
+        self,
+        problem: Problem,
+        schedule: Schedule,
+        run: Run,
+        dtype: np.dtype,
+        *,
+        whole: bool = True,
+        effort: str | None = None,
     ):
         self._run, devices = run, parallel.mesh(run.job.devices)
         self._stops = problem.population.stops(schedule)
@@ -47,7 +55,7 @@ class Driver:
             facts, arrays, _ = run.start
             self._stop, self._state = facts["stop"], checkpoints.restored(self._state, arrays)
             self._watched = {name: list(arrays[name][...]) for name in checks.WATCHED}
-        program = burst.with_effort(problem.effort)
+        program = burst.with_effort(effort or problem.effort)
         self._burst = program.compiled(*self._next_burst(), devices=devices, whole=whole)
 
     def complete(self) -> Callable[[float | None], list[str]]:

@@ -88,6 +88,12 @@ class Problem:
         cells = math.prod(self.grid.shape + self.nodes.shape)
         return "modest" if cells <= self.scheme.small_grid else "full"
 
+    def effort_for(self, steps: float) -> str:
+        """Return the effort for a run that is never resumed, and takes up to so many `steps`."""
+        most, work = self.scheme.brief_run
+        most = min(most, work // math.prod(self.grid.shape + self.nodes.shape))
+        return "least" if steps <= most else self.effort
+
     def with_longest_step(self, schedule: Schedule) -> Schedule:
         """Return the `schedule` with the method's own default for the longest step."""
         steps, population = self.scheme.fewest_steps, self.population

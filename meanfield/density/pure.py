@@ -13,6 +13,7 @@ from meanfield.backend import loops, runtime
 from meanfield.core.refusals import require_choice
 from meanfield.core.timeline import Interval, Schedule
 from meanfield.density import observation
+from meanfield.density.choice import chosen_scheme
 from meanfield.density.error import checks
 from meanfield.density.flow import Flow, State
 from meanfield.density.methods import Method
@@ -39,6 +40,8 @@ class PureSolve(eqx.Module):
     detailed: bool = eqx.field(static=True, default=False)
     """Whether the series include what an estimate of the error needs."""
     guard: moved_changes.Guard | None = eqx.field(static=True, default=None)
+    used: np.int32 | None = None
+    """How many of the stops are real, if they are `padded`."""
 
     @classmethod
     def of(
@@ -55,6 +58,13 @@ class PureSolve(eqx.Module):
     @property
     def size(self) -> int:
         return self.start.density.masses.size
+
+    def padded(self, rows: int) -> "PureSolve":
+        """Return the same run with so many `rows` in each series. The extra ones mean nothing."""
+        stops, saves = loops.padded((self.stops, self.saves), rows)
+        return dataclasses.replace(
+            self, stops=stops, saves=saves, used=np.int32(self.stops[1].size)
+        )
 
     def __call__(self, parameters: Mapping[str, Any] | None = None) -> dict[str, jax.Array]:
         equation = self.flow.equation.with_parameters(parameters or {})
@@ -76,7 +86,7 @@ class PureSolve(eqx.Module):
             state = state._replace(swept=jnp.where(saved, 0, state.swept))
             return state, seen | {"time": interval.start + interval.length}
 
-        series = loops.collect(to_stop, self.start, self.stops, self.mode)
+        series = loops.collect(to_stop, self.start, self.stops, self.mode, self.used)
         return {name: values[self.saves] for name, values in series.items()}
 
     def warnings(self, series: Mapping[str, Any], error: float | None = None) -> list[str]:
@@ -108,7 +118,9 @@ def pure_solve(
             run; or `"forward"` for `jax.jvp` and `jax.jacfwd`, which suit a few parameters.
     """
     require_choice("mode", mode, loops.MODES)
-    problem = Problem.of(Population(model, light, protocols, diversity), grid, scheme)
-    schedule = problem.with_longest_step(Schedule(end, save_every, max_step=max_step))
+    population = Population(model, light, protocols, diversity)
+    schedule = Schedule(end, save_every, max_step=max_step)
+    problem = Problem.of(population, grid, chosen_scheme(scheme, [population], end))
+    schedule = problem.with_longest_step(schedule)
     guard = moved_changes.guard(problem.population, schedule)
     return dataclasses.replace(PureSolve.of(problem, schedule, mode), guard=guard)

@@ -2,9 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from meanfield.analysis.periodogram import baselines
@@ -14,12 +11,12 @@ FLAT = 1e-14
 
 
 class Prediction(NamedTuple):
-    rhythm: jax.Array
-    baseline: jax.Array
-    scale: jax.Array
+    rhythm: np.ndarray
+    baseline: np.ndarray
+    scale: float
 
 
-class Calibration(eqx.Module):
+class Calibration(NamedTuple):
     """How a model's mean maps to the data: data(t) ≈ scale · mean(shift + t/stretch) + baseline(t).
 
     A `clock` holds the shift, in `period`s of the model, and the logarithm of the stretch. The
@@ -51,39 +48,35 @@ class Calibration(eqx.Module):
             period,
         )
 
-    def predict(self, mean: jax.Array, clock: jax.Array) -> Prediction:
-        moments = clock[0] * self.period + self.time * jnp.exp(-clock[1])
+    def predict(self, mean: np.ndarray, clock: np.ndarray) -> Prediction:
+        moments = clock[0] * self.period + self.time * np.exp(-clock[1])
         curve = _cubic(mean, moments / self.save_every)
         if self.trends is None:
-            return Prediction(curve, 0 * curve, jnp.ones(()))
+            return Prediction(curve, 0 * curve, 1.0)
         wiggle = curve - self.trends @ (self.trends.T @ curve)
         scale = wiggle @ self.data / (wiggle @ wiggle + FLAT * (curve @ curve) + 1e-300)
         return Prediction(
             scale * curve, self.trends @ (self.trends.T @ (self.data - scale * curve)), scale
         )
 
-    def residuals(self, mean: jax.Array, clock: jax.Array) -> jax.Array:
+    def residuals(self, mean: np.ndarray, clock: np.ndarray) -> np.ndarray:
         rhythm, baseline, _ = self.predict(mean, clock)
         return self.data - rhythm - baseline
 
     def best_shift(self, mean: np.ndarray, stretch: float) -> float:
         """Return the best of many starting phases, of those that leave the signal upright."""
 
-        def misfit(shift: jax.Array) -> jax.Array:
-            clock = jnp.stack([shift, jnp.log(stretch)])
-            upright = self.predict(jnp.asarray(mean), clock).scale > 0
-            return jnp.where(
-                upright, (self.residuals(jnp.asarray(mean), clock) ** 2).sum(), jnp.inf
-            )
+        def misfit(shift: float) -> float:
+            rhythm, baseline, scale = self.predict(mean, np.array([shift, np.log(stretch)]))
+            return ((self.data - rhythm - baseline) ** 2).sum() if scale > 0 else np.inf
 
-        shifts = np.linspace(0, 1.25, 61)
-        return float(shifts[np.argmin(jax.jit(jax.vmap(misfit))(shifts))])
+        return min(np.linspace(0, 1.25, 61).tolist(), key=misfit)
 
 
-def _cubic(values: jax.Array, positions: jax.Array) -> jax.Array:
+def _cubic(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Interpolate evenly spaced `values` by Lagrange's cubic through the four nearest."""
-    positions = jnp.clip(positions, 0, len(values) - 1)
-    first = jnp.clip(jnp.floor(positions) - 1, 0, len(values) - 4)
+    positions = np.clip(positions, 0, len(values) - 1)
+    first = np.clip(np.floor(positions) - 1, 0, len(values) - 4)
     a, b, c, d = (values[first.astype(int) + i] for i in range(4))
     x = positions - first
     return (x - 2) * (x - 3) * (b * x / 2 - a * (x - 1) / 6) + x * (x - 1) * (

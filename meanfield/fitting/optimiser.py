@@ -1,17 +1,16 @@
 """Least squares in a trust region.
 
 A run of the solver costs seconds and the calibration microseconds. So each iteration makes one run,
-with its derivatives, and Optax's L-BFGS then solves the whole problem with the model linearised.
+with its derivatives, and SciPy's `least_squares` then solves the whole problem with the model
+linearised.
 """
 
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
+import scipy
 
 from meanfield.fitting.calibration import Calibration
 
@@ -24,8 +23,8 @@ LEAST_GAIN = 1e-3
 CLOCK_REACH = (0.25, 0.1)
 """How far one step may move the clock: its shift in periods, and the logarithm of its stretch."""
 
-INSIDE = 0.99
-"""A search within a box starts no further than this share of the way to a wall."""
+NUDGE = 1e-6
+"""The step of a central difference, in coordinates whose unit is a large change."""
 
 
 class Iterate(NamedTuple):
@@ -41,50 +40,50 @@ Run = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Runs the model at the free parameters' coordinates, and returns its mean and the slopes."""
 
 
-def linearised(calibration: Calibration, at: Iterate, point: jax.Array) -> jax.Array:
+def linearised(calibration: Calibration, at: Iterate, point: np.ndarray) -> np.ndarray:
     """Return the residuals at a `point`, with the model's mean extrapolated from `at`."""
     return calibration.residuals(at.mean + at.slopes @ (point - at.point)[:-2], point[-2:])
 
 
-@jax.jit
-def _loss(calibration: Calibration, at: Iterate, point: jax.Array) -> jax.Array:
-    return (linearised(calibration, at, point) ** 2).mean()
+def jacobian(calibration: Calibration, at: Iterate, point: np.ndarray) -> np.ndarray:
+    """Return the slopes of the `linearised` residuals, with a column for each coordinate."""
+    residuals, nudges = functools.partial(linearised, calibration, at), NUDGE * np.eye(point.size)
+    return np.transpose([residuals(point + h) - residuals(point - h) for h in nudges]) / (2 * NUDGE)
 
 
-@jax.jit
+def _loss(calibration: Calibration, at: Iterate, point: np.ndarray) -> float:
+    return float((linearised(calibration, at, point) ** 2).mean())
+
+
 def _best_within(
-    calibration: Calibration, at: Iterate, lower: jax.Array, upper: jax.Array
-) -> jax.Array:
-    middle, half = (lower + upper) / 2, (upper - lower) / 2
+    calibration: Calibration, at: Iterate, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
+    """Return the point in a box at which the linearised residuals are least, starting from `at`."""
+    free, unit = lower < upper, np.sqrt(at.loss * calibration.data.size)
+    if not (free.any() and unit):
+        return at.point
 
-    def loss(angles: jax.Array) -> jax.Array:
-        return _loss(calibration, at, middle + half * jnp.sin(angles)) / (at.loss + 1e-300)
+    def moved(shares: np.ndarray) -> np.ndarray:
+        point = lower.copy()
+        point[free] += (shares - 1) * (upper - lower)[free]
+        return point
 
-    solver = optax.lbfgs()
-
-    def step(_: int, carried: tuple) -> tuple:
-        angles, state, best, least = carried
-        value, gradient = optax.value_and_grad_from_state(loss)(angles, state=state)
-        change, state = solver.update(
-            gradient, state, angles, value=value, grad=gradient, value_fn=loss
-        )
-        # Once it has converged, a failed line search may throw it anywhere.
-        best, least = jnp.where(value < least, angles, best), jnp.fmin(value, least)
-        return optax.apply_updates(angles, change), state, best, least
-
-    # The sine keeps the search in its box. It starts off the walls, where it has no slope.
-    start = jnp.arcsin(
-        jnp.clip((at.point - middle) / jnp.where(half > 0, half, 1), -INSIDE, INSIDE)
+    # SciPy's first step is as long as its start, so the box runs from 1 to 2 on every side.
+    start = 1 + np.clip((at.point - lower)[free] / (upper - lower)[free], 0, 1)
+    found = scipy.optimize.least_squares(
+        lambda shares: linearised(calibration, at, moved(shares)) / unit,
+        start,
+        lambda shares: (jacobian(calibration, at, moved(shares)) * (upper - lower))[:, free] / unit,
+        bounds=(1, 2),
     )
-    _, _, best, _ = jax.lax.fori_loop(0, 80, step, (start, solver.init(start), start, loss(start)))
-    return middle + half * jnp.sin(best)
+    return moved(found.x)
 
 
 def evaluated(
     calibration: Calibration, point: np.ndarray, mean: np.ndarray, slopes: np.ndarray
 ) -> Iterate:
     trial = Iterate(point, mean, slopes, 0.0)
-    return trial._replace(loss=float(_loss(calibration, trial, point)))
+    return trial._replace(loss=_loss(calibration, trial, point))
 
 
 def minimise(
@@ -101,12 +100,11 @@ def minimise(
     def search(at: Iterate, radius: float) -> np.ndarray:
         reach = np.append(np.full(at.point.size - 2, radius), CLOCK_REACH)
         box = np.maximum(bounds[0], at.point - reach), np.minimum(bounds[1], at.point + reach)
-        with jax.numpy_dtype_promotion("standard"):  # Optax mixes integer types
-            return np.asarray(_best_within(calibration, at, *box))
+        return _best_within(calibration, at, *box)
 
     def clocked(at: Iterate) -> Iterate:
         """Return the iterate with the clock that best suits its mean. That needs no new run."""
-        if not np.isfinite(at.loss):
+        if not (np.isfinite(at.loss) and np.isfinite(at.slopes).all()):
             return at
         return min(
             at, evaluated(calibration, search(at, 0), at.mean, at.slopes), key=lambda i: i.loss
@@ -119,7 +117,7 @@ def minimise(
         candidates = (search(best, share * radius) for share in (1, 0.25))
         point = min(candidates, key=functools.partial(_loss, calibration, best))
         step = np.abs(point - best.point)[:-2].max()
-        promised = best.loss - float(_loss(calibration, best, point))
+        promised = best.loss - _loss(calibration, best, point)
         if step < LAST_STEP or promised < LEAST_GAIN * best.loss * min(1, radius / FIRST_RADIUS):
             return best, count, True
         trial = clocked(evaluated(calibration, point, *run(point[:-2])))

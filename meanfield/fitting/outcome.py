@@ -1,11 +1,8 @@
 """What a fit reports."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from meanfield.analysis.periodogram import dominant_period
@@ -24,12 +21,9 @@ def outcome(
 ) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
     """Return a fit's arrays, its findings and its warnings."""
     names, count, data = unknowns.names, len(unknowns.names), calibration.data
-    predicted = jax.jit(Calibration.predict)(calibration, best.mean, best.point[-2:])
-    rhythm, baseline, scale = map(np.asarray, predicted)
+    rhythm, baseline, scale = calibration.predict(best.mean, best.point[-2:])
     residuals, trends = data - rhythm - baseline, calibration.trends
-    linearised = functools.partial(optimiser.linearised, calibration, best)
-    slopes = jax.jit(jax.jacfwd(linearised))(jnp.array(best.point))
-    jacobian = np.asarray(slopes)[:, box[1] > box[0]]
+    jacobian = optimiser.jacobian(calibration, best, best.point)[:, box[1] > box[0]]
     covariance = uncertainty.covariance(
         jacobian, residuals, 0 if trends is None else trends.shape[1] + 1
     )
@@ -48,7 +42,7 @@ def outcome(
     findings: dict[str, Any] = {
         "period": dominant_period(calibration.time, rhythm, trend=trend, least_share=0.3),
         "amplitude": float(np.ptp(rhythm)),
-        "parameters": {name: float(value) for name, value in unknowns.values(best.point).items()},
+        "parameters": unknowns.values(best.point),
         "uncertainties": dict(zip(names, errors.tolist(), strict=True)),
         "correlation": uncertainty.correlation(covariance)[:count, :count].tolist(),
         "residual": float(np.sqrt(best.loss)),

@@ -1,6 +1,7 @@
 """Runs of the model for a fit, with their derivatives in forward mode.
 
-With a few parameters that costs less than reverse mode, and gives the whole Jacobian.
+With a few parameters that costs less than reverse mode, and gives the whole Jacobian. Each
+parameter has a run of its own, since JAX takes far longer to trace a batch of them than to run one.
 """
 
 import dataclasses
@@ -10,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from meanfield.backend import runtime
-from meanfield.backend.lowering import COMPILER_OPTIONS
+from meanfield.backend import loops, runtime
+from meanfield.backend.programs import Program
 from meanfield.core.timeline import Schedule
 from meanfield.density.pure import PureSolve
 from meanfield.fitting.unknowns import Unknowns
@@ -31,10 +32,11 @@ class Solver:
     precision: str
     journal: Journal
 
+    effort: str = "full"
+    """How hard the compiler tries."""
+
     def __post_init__(self) -> None:
-        self._with_slopes = jax.jit(
-            jax.jacfwd(self._mean, 1, has_aux=True), compiler_options=COMPILER_OPTIONS
-        )
+        self._rows = 0
         self.cover(1.0, 1.0)  # so that bad settings are refused at once
 
     def cover(self, end: float, save_every: float) -> None:
@@ -45,41 +47,57 @@ class Solver:
             self._run = self.make(self.schedule, self.population)
 
     def mean(self, point: np.ndarray) -> np.ndarray:
-        def run(point: np.ndarray) -> Part:
-            plain = jax.jit(self._mean, compiler_options=COMPILER_OPTIONS)
-            return {"signal": plain(self._run_at(point), point)[0]}
-
-        return np.asarray(self._kept("mean", point, run)["signal"], float)
+        """Return the mean alone. One slope beside it takes less time than a second program."""
+        return np.asarray(self._kept("mean", point, 1)["signal"], float)
 
     def __call__(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        def run(point: np.ndarray) -> Part:
-            slopes, (mean, series) = self._with_slopes(self._run_at(point), point)
-            return series | {"signal": mean, "slopes": slopes}
-
-        self.series = self._kept("slopes", point, run)
+        self.series = self._kept("slopes", point, point.size)
         return np.asarray(self.series["signal"], float), np.asarray(self.series["slopes"], float)
 
-    def _run_at(self, point: np.ndarray) -> PureSolve | PureSimulate:
-        """Return the run, with new steps if this `point` has moved a pulse or a jump."""
-        values = {name: float(value) for name, value in self.unknowns.values(point).items()}
+    def _solved(self, point: np.ndarray, slopes: int) -> Part:
+        """Return the series at a `point`, with the slopes in so many of its first coordinates."""
+        values, variables = self.unknowns.values(point), self.population.model.names
+        run = self._run_at(values)
+        self._rows = max(self._rows, loops.room_for(run.stops[1].size))
+        given = run.padded(self._rows), np.array([*values.values()], point.dtype)
+        column = None if self.readout is None else variables.index(self.readout)
+        program = Program(_with_slope, effort=self.effort)
+        found = [
+            jax.device_get(program(*given, direction, names=tuple(values), column=column))
+            for direction in np.diag(self.unknowns.slopes(point)).astype(point.dtype)[:slopes]
+        ]
+        series = found[0][0] | {"slopes": np.transpose([slope for _, slope in found])}
+        return {name: x[: run.saves.size] for name, x in series.items()}
+
+    def _run_at(self, values: dict[str, float]) -> PureSolve | PureSimulate:
+        """Return the run, with new steps if these `values` have moved a pulse or a jump."""
         if steps_follow(self.population, self.schedule, values):
             return self._run
         model = self.population.model.replace(**values)
         return self.make(self.schedule, dataclasses.replace(self.population, model=model))
 
-    def _kept(self, name: str, point: np.ndarray, run: Callable[[np.ndarray], Part]) -> Part:
+    def _kept(self, name: str, point: np.ndarray, slopes: int) -> Part:
         with runtime.working_precision(self.precision) as dtype:
             point = point.astype(dtype)
             inputs = point, self.save_every, self.schedule.end
-            return self.journal.kept(name, inputs, lambda: jax.device_get(run(point)))
+            return self.journal.kept(name, inputs, lambda: self._solved(point, slopes))
 
     def warnings(self, error: float | None) -> list[str]:
         """Return the warnings of the latest run."""
         return self._run.warnings(self.series, error)
 
-    def _mean(self, run: Any, point: jax.Array) -> tuple[jax.Array, tuple]:
-        series = run(self.unknowns.values(point))
-        mean = series["readout"]
-        if self.readout is not None:
-            mean = series["mean"][:, self.population.model.names.index(self.readout)]
-        return mean, (mean, series)
+
+def _with_slope(
+    run: Any, values: jax.Array, direction: jax.Array, *, names: tuple[str, ...], column: int | None
+) -> tuple[Part, jax.Array]:
+    """Return a `run`'s series at the `values` of some parameters, and its signal's slope.
+
+    The signal is the mean of the variable in this `column`, or else the readout.
+    """
+
+    def signal(values: jax.Array) -> tuple[jax.Array, Part]:
+        series = run(dict(zip(names, values, strict=True)))
+        return series["readout"] if column is None else series["mean"][:, column], series
+
+    mean, slope, series = jax.jvp(signal, (values,), (direction,), has_aux=True)
+    return series | {"signal": mean}, slope

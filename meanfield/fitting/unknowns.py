@@ -1,9 +1,7 @@
 """The free parameters, in coordinates in which a unit step is a large one for each."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from meanfield.core.refusals import require_choice, require_keys, require_number
@@ -33,11 +31,11 @@ class Unknowns:
         self.lower, self.upper = self._encoded(lower), self._encoded(upper)
         self.start = self._encoded(np.array([model.parameters[name] for name in self.names], float))
 
-    def values(self, point: Any) -> dict[str, Any]:
-        return {
-            name: jnp.exp(point[i]) if self._log[i] else point[i] * float(self._unit[i])
-            for i, name in enumerate(self.names)
-        }
+    def values(self, point: np.ndarray) -> dict[str, float]:
+        """Return the parameters at a `point`, whose first entries are their coordinates."""
+        own = point[: len(self.names)]
+        found = np.where(self._log, np.exp(own * self._log), own * self._unit)
+        return dict(zip(self.names, found.tolist(), strict=True))
 
     def slopes(self, point: np.ndarray) -> np.ndarray:
         """Return each parameter's derivative in its coordinate."""

@@ -47,6 +47,8 @@ class PureSimulate(eqx.Module):
     traces: int | None = eqx.field(static=True)
     mode: str = eqx.field(static=True)
     guard: moved_changes.Guard | None = eqx.field(static=True, default=None)
+    used: np.int32 | None = None
+    """How many of the stops are real, if they are `padded`."""
 
     @classmethod
     def of(cls, plan: Plan, mode: str) -> "PureSimulate":
@@ -63,6 +65,12 @@ class PureSimulate(eqx.Module):
     @property
     def size(self) -> int:
         return self.flow.count
+
+    def padded(self, rows: int) -> "PureSimulate":
+        """Return the same run with so many `rows` in each series. The extra ones mean nothing."""
+        stops, times, saves = loops.padded((self.stops, self.times, self.saves), rows)
+        used = np.int32(self.stops[1].size)
+        return dataclasses.replace(self, stops=stops, times=times, saves=saves, used=used)
 
     def __call__(self, parameters: Mapping[str, Any] | None = None) -> dict[str, jax.Array]:
         equation = self.flow.network.equation.with_parameters(parameters or {})
@@ -89,7 +97,7 @@ class PureSimulate(eqx.Module):
             return (state, history), series | {"trace_readout": seen.real[: self.traces]}
 
         history = jax.tree.map(jnp.asarray, History.empty((flow.count,), start.cells[0].dtype))
-        series = loops.collect(to_stop, (start, history), self.stops, self.mode)
+        series = loops.collect(to_stop, (start, history), self.stops, self.mode, self.used)
         series = {name: values[self.saves] for name, values in series.items()}
         series |= statistics.term_series(
             model, series.pop("terms"), jnp.diff(self.times, prepend=0)

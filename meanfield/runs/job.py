@@ -12,8 +12,9 @@ import numpy as np
 from meanfield.backend import parallel, runtime
 from meanfield.core.refusals import require_number
 from meanfield.errors import InputError
+from meanfield.runs.result import load
 from meanfield.runs.resuming import Earlier
-from meanfield.storage import checkpoints
+from meanfield.storage import checkpoints, files
 
 Output = str | os.PathLike[str] | None
 
@@ -60,6 +61,11 @@ class Job:
                     f"Only some hosts see the checkpoint in {folder}; put it where all can read it."
                 )
             yield dtype, earlier
+
+    def earlier_config(self) -> dict[str, Any]:
+        """Return the settings of the result that it resumes, if there is one."""
+        folder = Path(self.output or "").expanduser()
+        return load(folder).config if self.resume and (folder / files.RESULT).exists() else {}
 
     def describe(self) -> dict[str, Any]:
         return {"precision": self.precision, "devices": self.devices}

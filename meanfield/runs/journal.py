@@ -32,6 +32,11 @@ class Journal:
         self._output, self._overwrite, self._resume = output, overwrite, resume
         self._folder: Path | None = None
 
+    def earlier(self, key: str) -> Any:
+        """Return a setting of the run that is being resumed, or `None`."""
+        noted = Path(self._output or "").expanduser() / files.SETTINGS
+        return json.loads(noted.read_text()).get(key) if self._resume and noted.exists() else None
+
     def begin(
         self, command: Callable, header: xr.Dataset, say: Callable[[str], None], **more: Any
     ) -> bool:

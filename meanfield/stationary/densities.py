@@ -348,7 +348,7 @@ class DensitySystem(System):
     def run(self, point: Point, mode: np.ndarray, end: float, samples: int) -> np.ndarray:
         problem = Problem.of(self._population(point.value), self._for_runs, self._direct.scheme)
         with runtime.working_precision(self._direct.precision):
-            series = Program(_series)(
+            series = Program(_series, effort=problem.effort)(
                 PureSolve.of(problem, Schedule(end, end / samples), "forward")
             )
         means = np.column_stack([series["mean"], series["readout"]]).astype(float)

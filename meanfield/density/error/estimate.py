@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from meanfield.backend import parallel
+from meanfield.backend import loops, parallel
 from meanfield.backend.programs import Program
 from meanfield.core import normal
 from meanfield.core.timeline import Schedule
@@ -70,15 +70,16 @@ class Check(NamedTuple):
     problem: Problem
     schedule: Schedule
     saves: np.ndarray
+    effort: str
 
     def pure(self) -> PureSolve:
         return PureSolve.of(self.problem, self.schedule, "forward", detailed=True)
 
     def by_pure_solve(self) -> RunMoments:
-        return RunMoments.of_series(_called(self.pure()))
-
-
-_called = Program(PureSolve.__call__)
+        run = self.pure()
+        padded = run.padded(loops.room_for(run.stops[1].size))
+        series = jax.device_get(Program(PureSolve.__call__, effort=self.effort)(padded))
+        return RunMoments.of_series({name: x[: run.saves.size] for name, x in series.items()})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,9 +159,8 @@ class Estimate:
             elif saves.size < times.size:
                 max_step = min(max_step, SPARE_LENGTH * longer * mean_step)
         own = Schedule(schedule.end, schedule.end, more_saves=times[saves[1:-1]].tolist())
-        return Check(
-            problem, own.with_steps(max_step, longer * (schedule.forcing_step or 1)), saves
-        )
+        own = own.with_steps(max_step, longer * (schedule.forcing_step or 1))
+        return Check(problem, own, saves, problem.effort_for(self.steps))
 
 
 def of_run(
@@ -182,7 +182,9 @@ def of_run(
 
     def moments(check: Check) -> RunMoments:
         other = run.aside(layout.header(model, "solve", {}), schedule.end)
-        Driver(check.problem, check.schedule, other, dtype, whole=False).complete()
+        Driver(
+            check.problem, check.schedule, other, dtype, whole=False, effort=check.effort
+        ).complete()
         seconds.append(other.step_seconds)
         return RunMoments.of_result(other.saved(), model.names)
 

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from meanfield.backend import parallel, runtime
 from meanfield.core.timeline import NEARLY_WHOLE, Schedule
 from meanfield.density.choice import suited_schemes
 from meanfield.density.error.judge import Errors
-from meanfield.density.methods import KINDS, METHODS, Implicit
+from meanfield.density.methods import METHODS, Implicit, from_description
 from meanfield.density.problem import Problem
 from meanfield.errors import InputError
 from meanfield.mesh.grid import LEAST_TAIL, MAX_NODES, Grid
@@ -21,7 +20,6 @@ from meanfield.numerics import accuracy
 from meanfield.runs.job import Job, Output
 from meanfield.runs.result import load
 from meanfield.runs.run import Run
-from meanfield.storage import files
 
 AIM = 0.6
 """The share of the tolerance that a refinement aims for."""
@@ -188,15 +186,11 @@ def _divisible(cells: Any, devices: int) -> list[int]:
 
 def _resumed(problem: Problem, schedule: Schedule, job: Job) -> Attempt | None:
     """Return the attempt that is in the output, if the job goes on from there."""
-    if not job.resume or not (Path(job.output or "").expanduser() / files.RESULT).exists():
-        return None
-    config = load(job.output or "").config
+    config = job.earlier_config()
     if "grid" not in config or len(config["grid"]["cells"]) != len(problem.grid.shape):
-        return None  # another run, which will be refused
-    keys = dict(config["scheme"])
-    scheme = KINDS[keys.pop("method", "explicit")](**keys)
+        return None  # none, or another run, which will be refused
     return Attempt(
-        Problem(problem.population, Grid(**config["grid"]), scheme),
+        Problem(problem.population, Grid(**config["grid"]), from_description(config["scheme"])),
         schedule.with_steps(config["time"]["max_step"], config["time"].get("forcing_step") or 1),
         dataclasses.replace(job, precision=config["precision"]),
     )

@@ -59,8 +59,10 @@ class Method(abc.ABC):
     """The fewest steps for an equation that does not change in time, if fewer will do for that."""
     centres_start: ClassVar[bool] = True
     """Whether a start that is narrower than a grid cell is shared by two, to keep its mean."""
-    small_grid: ClassVar[int] = 0
+    small_grid: ClassVar[int] = 2**10
     """Up to so many grid cells, its step is as fast when it is compiled with a modest effort."""
+    brief_run: ClassVar[tuple[int, int]] = 2**14, 2**20
+    """A run of up to so many steps, and cell-steps, is soonest done with the least effort."""
     interpolates: ClassVar[bool] = False
     """Whether a step may pass over saves, which are then taken from `earlier`."""
 

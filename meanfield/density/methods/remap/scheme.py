@@ -72,7 +72,7 @@ class Remap(Method):
 
     needs, controller, fewest_steps, interpolates = Ability.EVOLVE, ErrorController, 100, True
     working_arrays, halo, split_axes, resolution = 10, 1, 2, 1.1
-    gpu_arrays, state_arrays, small_grid = 8, 2, SMALL
+    gpu_arrays, state_arrays, small_grid, brief_run = 8, 2, SMALL, (2**11, 2**23)
     most_variables = MAX_WITH_REMAP
 
     def __post_init__(self) -> None:
