@@ -185,6 +185,7 @@ def _peak_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[ja
 
 
 @jax.custom_jvp
+@jax.jit  # traced once for each shape
 def log_ratio(a: jax.Array, b: jax.Array) -> jax.Array:
     """log(a/b) for positive, normal numbers, at a third of the cost of the general logarithm.
 

@@ -101,7 +101,7 @@ class Shape:
         """
         state = in_domain(self.points + shift + nudge, self.variables, self.mesh.spacings)
         cells = self._cells + nudge / self.mesh.spacings[:, None, None]
-        found = now.drift_diffusion(state, interpolated(field, list(cells)), "ito")
+        found = now.drift_diffusion(state, interpolated(field, cells), "ito")
         zero = jnp.zeros((POINTS, self.marginals.nodes.size), self.mean.dtype)
         drift = jnp.stack([zero + f for f, _ in found])
         return drift, jnp.stack([zero if D is None else zero + D for _, D in found])
@@ -209,7 +209,9 @@ def in_domain(
     """Return the nearest points at which the model is surely defined: a little inside its walls."""
     found = []
     for x, v, spacing in zip(state, variables, spacings, strict=True):
-        (lower, upper), margin = v.limits, spacing / 8
-        wrapped = x - v.length * jnp.floor((x - v.lower) / v.length)
-        found.append(wrapped if v.periodic else jnp.clip(x, lower + margin, upper - margin))
+        if v.periodic:
+            found.append(x - v.length * jnp.floor((x - v.lower) / v.length))
+        else:
+            (lower, upper), margin = v.limits, spacing / 8
+            found.append(jnp.clip(x, lower + margin, upper - margin))
     return found

@@ -1,6 +1,8 @@
 """Strang splitting: the sweeps and the diffusions of one step, in order."""
 
+import functools
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +19,18 @@ from meanfield.density.term_step import Taken, TermStep, operators_at
 from meanfield.equation.equation import DriftDiffusion, Equation, Instant
 from meanfield.mesh.grid import Density, Mesh
 from meanfield.mesh.sampling import interpolated
+from meanfield.models.fields import Fields
 from meanfield.terms import Stage
+
+
+class Quarter(NamedTuple):
+    """The equation and the mesh at one of a step's five even times."""
+
+    now: Instant
+    field: Fields
+    mesh: Mesh
+    spacings: list[Scalar]
+    centres: tuple[OnCells, ...]
 
 
 class Strang:
@@ -44,6 +57,7 @@ class Strang:
         self._split: int | None = 0
         """The axis along which several devices share the masses at present."""
         self._loads: list[Scalar] = []
+        self._traced_once = functools.cache(self._quarter)
 
     def step(self, masses: Masses) -> tuple[Masses, Scalar]:
         """Return the masses after drift and diffusion, and the step's load.
@@ -68,8 +82,8 @@ class Strang:
 
         These halves enclose the `step`. The second takes the terms in the reverse order.
         """
-        quarter, mesh = (1, self._mesh(0)) if first_half else (3, self._mesh(4))
-        stage = Stage(self._at(quarter), self._frame.field(quarter), Density(masses, mesh))
+        middle, end = map(self._at, (1, 0) if first_half else (3, 4))
+        stage = Stage(middle.now, middle.field, Density(masses, end.mesh))
         operators, way = terms.adjusted(operators_at(stage)), 1 if first_half else -1
         taken: Taken = {name: [] for name in operators}
         for name, own in list(operators.items())[::way]:
@@ -78,53 +92,52 @@ class Strang:
                 taken[name].append(part)
         return masses, {name: parts[::way] for name, parts in taken.items()}
 
-    def _at(self, quarter: int) -> Instant:
-        return self._equation.at(self._time + quarter / 4 * self._dt)
+    def _at(self, quarter: int) -> Quarter:
+        return self._traced_once(quarter, self._split)
 
-    def _mesh(self, quarter: int) -> Mesh:
-        return Mesh(self._frame.ends[quarter], self._shape.mesh.shape, self._split)
+    def _quarter(self, quarter: int, split: int | None) -> Quarter:
+        now = self._equation.at(self._time + quarter / 4 * self._dt)
+        mesh = Mesh(self._frame.ends[quarter], self._shape.mesh.shape, split)
+        spacings = [mesh.spacing(axis) for axis in mesh.axes]
+        return Quarter(now, self._frame.field(quarter), mesh, spacings, mesh.centres())
 
-    def _terms(self, axis: int, quarter: int, x: OnFaces) -> DriftDiffusion:
+    def _terms(self, axis: int, at: Quarter, x: OnFaces) -> DriftDiffusion:
         """Return one variable's drift and diffusion where it is `x`, and the others are at the
         cells' centres.
         """
-        mesh, now = self._mesh(quarter), self._at(quarter)
-        state = list(mesh.centres())
-        (state[axis],) = frame.in_domain(
-            [x], self._variables[axis : axis + 1], [mesh.spacing(axis)]
-        )
-        cells = [(x - mesh.ends[i, 0]) / mesh.spacing(i) for i, x in enumerate(state)]
-        field = interpolated(self._frame.field(quarter), cells)
-        return now.drift_diffusion(state, field, "ito", [axis])[0]
+        state, own = list(at.centres), slice(axis, axis + 1)
+        state[own] = frame.in_domain([x], self._variables[own], at.spacings[own])
+        cells = ((x - at.mesh.ends[i, 0]) / at.spacings[i] for i, x in enumerate(state))
+        return at.now.drift_diffusion(state, interpolated(at.field, cells), "ito", [axis])[0]
 
-    def _drift(self, axis: int, quarter: int, x: OnFaces) -> OnFaces:
+    def _drift(self, axis: int, at: Quarter, x: OnFaces) -> OnFaces:
         """Return the drift that a sweep must carry.
 
         Where diffusion is a chain, its hops carry some.
         """
-        (drift, diffusion), mesh = self._terms(axis, quarter, x), self._mesh(quarter)
+        (drift, diffusion), h = self._terms(axis, at, x), at.spacings[axis]
         if not self._chains[axis] or diffusion is None:
             return drift
-        h = mesh.spacing(axis)
-        sides: list = [self._terms(axis, quarter, x + side * h).diffusion for side in (-0.5, 0.5)]
-        rough = chain.roughness(diffusion, sides, mesh.shape[axis])
+        sides: list = [self._terms(axis, at, x + side * h).diffusion for side in (-0.5, 0.5)]
+        rough = chain.roughness(diffusion, sides, at.mesh.shape[axis])
         return h * chain.hops(chain.FaceTerms(drift / h, diffusion / h**2, rough))[2]
 
     def _shifts(self, axis: int, start: int, stop: int) -> OnFaces:
         """Return how many of the old mesh's cells back along the axis each new face began."""
-        old, new, middle = self._mesh(start), self._mesh(stop), (start + stop) // 2
+        first, middle, last = map(self._at, (start, (start + stop) // 2, stop))
+        old, new = first.mesh, last.mesh
         h = (start - stop) / 4 * self._dt
         count = new.shape[axis]
         faces = np.arange(-2, count + 2)
         faces = faces % count if self._variables[axis].periodic else faces
         index = new.along(axis, jnp.asarray(faces, h.dtype))
-        x = new.ends[axis, 0] + new.spacing(axis) * index
-        q1 = self._drift(axis, stop, x)
+        x = new.ends[axis, 0] + last.spacings[axis] * index
+        q1 = self._drift(axis, last, x)
         q2 = self._drift(axis, middle, x + h / 2 * q1)
-        q3 = self._drift(axis, start, x + h * (2 * q2 - q1))
+        q3 = self._drift(axis, first, x + h * (2 * q2 - q1))
         low, high = new.ends[axis] - old.ends[axis]
         moved = low + (high - low) * (index / new.shape[axis]) + h / 6 * (q1 + 4 * q2 + q3)
-        return moved / old.spacing(axis)
+        return moved / first.spacings[axis]
 
     def _along(self, masses: Masses, axis: int, start: int, *, before: bool, after: bool) -> Masses:
         """Return the masses after a sweep along an `axis` from the quarter `start`, with half a
@@ -158,19 +171,19 @@ class Strang:
         """Return what half a step of diffusion adds to the variance, in cells² of that `quarter`'s
         mesh. It is `None` if the diffusion varies over the grid, so that it takes substeps.
         """
-        mesh = self._mesh(quarter)
-        given = self._terms(axis, quarter, mesh.centres()[axis]).diffusion
+        at = self._at(quarter)
+        mesh, given = at.mesh, self._terms(axis, at, at.centres[axis]).diffusion
         assert given is not None
         nodes = given.shape[-1:] if len(mesh.shape) > len(mesh.axes) else ()
         if given.size > math.prod(nodes) or mesh.shape[axis] > diffusion.LARGEST_MATRIX:
             return None
-        return self._dt * given / mesh.spacing(axis) ** 2
+        return self._dt * given / at.spacings[axis] ** 2
 
     def _substepped(self, masses: Masses, axis: int, quarter: int) -> Masses:
         """Return the masses after half a step of a diffusion that varies, on a `quarter`'s mesh."""
-        mesh, now = self._mesh(quarter), self._at(quarter)
+        now, field, mesh, *_ = self._at(quarter)
         form, still = as_chain if self._chains[axis] else on_axis, jnp.zeros_like(mesh.ends[axis])
-        faces = materialise(lambda: form(now, self._frame.field(quarter), mesh, axis, still))
+        faces = materialise(lambda: form(now, field, mesh, axis, still))
         rates = diffusion.loss_rates(lax.stop_gradient(faces), axis, mesh.shape[axis])
         masses, load = diffusion.substepped(
             masses, faces, self._dt / 2, axis, slabs.peak(sum(rates))
