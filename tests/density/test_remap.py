@@ -241,7 +241,12 @@ def test_a_layer_at_a_wall():
 def test_the_window_keeps_up_with_a_heavy_tail():
     model = line(lambda t, x, m: 0.05 * x, lambda t, x: 0.08 * x**2, domain=(0, 200))
     model = model.replace(initial={"x": Normal(1, variance=0)})
-    assert solve(model, end=5).mean[-1, 0] == pytest.approx(np.exp(0.25), rel=5e-3)
+    with pytest.warns(mf.AccuracyWarning, match="standard deviation"):
+        result = solve(model, end=5)
+    assert result.mean[-1, 0] == pytest.approx(np.exp(0.25), rel=5e-3)
+    # The far tail holds so much of the variance that the deviation comes out 2% too small.
+    deviation = np.sqrt(result.variance[-1, 0] / (np.exp(1.3) - np.exp(0.5)))
+    assert 1 - min(result.summary["error"], 0.03) < deviation < 1
 
 
 @slow
