@@ -26,7 +26,7 @@ readout: null  # the variable whose mean was recorded; null is the model's reado
 calibrate: true  # whether to fit scale, offset, trend, starting phase and the clock's rate too
 trend: 2  # the degree of the baseline
 period_range: null  # [shortest,longest], in hours; null looks near the model's own period
-iterations: 20  # the most runs of the solver
+iterations: 20  # the most steps of the search
 system: auto  # or density, or particles
 particles:
   count: null  # null is 1,000, or one without noise

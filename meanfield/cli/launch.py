@@ -122,7 +122,7 @@ def _for_hydra() -> Iterator[None]:
             undo.callback(os.environ.update, HYDRA_FULL_ERROR=usual)
         undo.callback(os.environ.pop, "HYDRA_FULL_ERROR", None)
         os.environ["HYDRA_FULL_ERROR"] = "1"  # it then raises its errors instead of printing them
-        # Hydra closes all log handlers, and Optax's would close what was once standard error.
+        # Hydra closes all log handlers, and absl's would close what was once standard error.
         if absl := sys.modules.get("absl.logging"):
             absl.get_absl_handler().python_handler.stream = sys.stderr
         yield

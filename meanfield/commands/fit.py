@@ -94,7 +94,7 @@ def fit(
         period_range: The shortest and longest period, in hours, at which to look for the data's
             rhythm. By default it is looked for near the model's own.
         resume: Whether to go on from the runs of the solver that were finished in `output`.
-        iterations: The most runs of the solver.
+        iterations: The most steps of the search, each with a run for every free parameter.
         system: `"density"` or `"particles"`. `"auto"` takes the density if the model has noise and
             at most three variables, and no `count` is given.
 

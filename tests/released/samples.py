@@ -34,7 +34,14 @@ FINISHED = {
     "tongue": "scan model.D=0 light=square light.level=0.1 parameter=light.period values=[20,24] "
     "second_parameter=light.level second_values=[0.01,0.1] time.end=480 time.save_every=4",
 }
-COMMANDS = EXTENSIBLE | UNFINISHED | FINISHED
+BY_FIFTH = {
+    "density_scan": "scan model=kuramoto points=2 time.end=2 grid.cells=32",
+    "density_fit": "fit model=kuramoto data=examples/recording.csv time_range=[0,60] grid.cells=32",
+}
+"""Runs of the scheme that was then the default. The fit is unfinished."""
+COMMANDS = EXTENSIBLE | UNFINISHED | FINISHED | BY_FIFTH
+STOPPED = dict.fromkeys(UNFINISHED, 3) | {"density_fit": 2}
+"""The number of parts after which each unfinished run was stopped."""
 
 
 def arguments(name, output):
@@ -58,5 +65,5 @@ def stopped_after(parts):
 if __name__ == "__main__":
     with contextlib.chdir(ROOT):
         for name in (name for name in COMMANDS if not (FOLDER / name).exists()):
-            with stopped_after(3) if name in UNFINISHED else contextlib.nullcontext():
+            with stopped_after(STOPPED[name]) if name in STOPPED else contextlib.nullcontext():
                 main(arguments(name, (FOLDER / name).relative_to(ROOT)))

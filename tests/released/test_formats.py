@@ -26,7 +26,7 @@ RUNS = {
 
 
 RESULTS = [FORMAT_1 / name for name in (*RUNS, "compare", "converge", "bifurcate", "scan", "fit")]
-RESULTS += [samples.FOLDER / name for name in samples.COMMANDS if name not in samples.UNFINISHED]
+RESULTS += [samples.FOLDER / name for name in samples.COMMANDS if name not in samples.STOPPED]
 
 
 @pytest.mark.parametrize("folder", RESULTS, ids=lambda folder: folder.name)
@@ -96,3 +96,14 @@ def test_a_newer_format_is_refused_and_left_alone(meanfield, tmp_path, file):
     run = meanfield("solve", "model=kuramoto", "output=run", "resume=true")
     assert run.code == 2 and f"{file} has format version 99" in run.err and "upgrade" in run.err
     assert before == {path: path.read_bytes() for path in (tmp_path / "run").iterdir()}
+
+
+@first_quick("name", samples.BY_FIFTH)
+def test_a_run_whose_default_was_fifth_keeps_that_scheme(meanfield, monkeypatch, tmp_path, name):
+    shutil.copytree(samples.FOLDER / name, tmp_path / "old")
+    monkeypatch.chdir(ROOT)
+    given = [*samples.arguments(name, tmp_path / "old"), "resume=true"]
+    assert "needs the settings" in meanfield(*given, "scheme=remap").err
+    resumed = meanfield(*given)
+    assert resumed.code == 0 and ("Resuming" in resumed.err) == (name in samples.STOPPED)
+    assert mf.load(tmp_path / "old").config["scheme"] == mf.Scheme.named("fifth").describe()
