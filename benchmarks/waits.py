@@ -1,5 +1,6 @@
 """The wait for a first answer: whole commands from an empty cache, raced against other code."""
 
+import compileall
 import contextlib
 import io
 import json
@@ -51,6 +52,7 @@ def checked_out(commit: str | None) -> Iterator[Path]:
             files.extractall(folder, filter="data")
         if (build := Path(folder, "meanfield/backend/native/build.py")).exists():
             subprocess.run([sys.executable, "-P", build], check=True, capture_output=True)
+        compileall.compile_dir(Path(folder, "meanfield"), quiet=1)
         yield Path(folder)
 
 
@@ -62,7 +64,7 @@ def cpu_seconds(command: Sequence[Any], folder: Path, **variables: str) -> float
         return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
     variables |= {"XDG_CACHE_HOME": str(folder), "MPLCONFIGDIR": matplotlib.get_cachedir()}
-    before, settings = used(), os.environ | variables
+    before, settings = used(), os.environ | variables | {"PYTHONDONTWRITEBYTECODE": ""}
     done = subprocess.run(command, cwd=folder, env=settings, capture_output=True, text=True)
     if done.returncode and "is not a key" not in done.stderr:
         raise RuntimeError(done.stderr)

@@ -9,6 +9,7 @@ from meanfield.core.refusals import require_choice
 from meanfield.density.methods import METHODS, Method, from_description
 from meanfield.density.methods.implicit.scheme import ADVECTIVE
 from meanfield.density.problem import Problem
+from meanfield.models import Delay
 from meanfield.population import Population
 from meanfield.population.probing import scattered_rates
 from meanfield.terms import lacking
@@ -52,7 +53,9 @@ def suited_schemes(population: Population, end: float, devices: int) -> list[str
         stiff = turning * end > STIFF * (1 if peclet < ADVECTIVE else 30)
         # An explicit scheme is only worth its short steps where this one is of first order.
         cheaper = names == ["fifth"] and (size == 1 or peclet < ADVECTIVE)
-        names.insert(0 if diffusive or stiff or cheaper else 1, "implicit")
+        # Round a circle, or with a delay, the mass may swing for ever, and long steps would lag.
+        settles = not (model.extra_fields_of(Delay) or any(v.periodic for v in model.variables))
+        names.insert(0 if stiff or (settles and (diffusive or cheaper)) else 1, "implicit")
     return [name for name in names if not lacking(model, METHODS[name].needs)]
 
 

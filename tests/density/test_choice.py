@@ -9,7 +9,7 @@ from meanfield.density.choice import chosen_scheme
 from meanfield.errors import InputError
 from meanfield.models import Equations, Goodwin
 from meanfield.population import Population
-from tests.support import first_quick, problems
+from tests.support import ROOT, first_quick, problems
 
 PASSAGE = Equations(
     variables={"x": {"range": [-1, 1], "lower": "absorbing", "upper": "absorbing"}},
@@ -33,6 +33,8 @@ def relaxing(rate):
     ("models", "name"),
     [
         ([Goodwin()], "remap"),
+        ([mf.models.Kuramoto()], "remap"),
+        ([mf.read_model(ROOT / "examples/inhibition.yaml")], "fifth"),
         ([PASSAGE], "implicit"),
         ([relaxing(1)], "remap"),
         ([relaxing(1), relaxing(1000)], "implicit"),
