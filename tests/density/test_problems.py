@@ -51,6 +51,7 @@ def test_the_papers_scheme_on_the_fixed_box_says_that_it_is_wrong(name):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The error in a mean")  # on 64 cells it is of first order
 def test_a_vanishing_diffusion_in_two_variables():
     model = Equations(
         variables={"y": [-5, 5], "x": [0, 1]},
@@ -59,7 +60,9 @@ def test_a_vanishing_diffusion_in_two_variables():
         initial={"x": {"mean": 0.2, "variance": 0.001}, "y": {"mean": 0.2, "variance": 0.1}},
     )
     for scheme in ("paper", "remap", "implicit"):
-        np.testing.assert_allclose(mf.solve(model, end=3, scheme=scheme).mean, 0.2, atol=0.005)
+        result = mf.solve(model, end=3, scheme=scheme)
+        np.testing.assert_allclose(result.mean, 0.2, atol=0.005)
+        assert (abs(result.mean - 0.2) / result.variance[-1] ** 0.5).max() < result.summary["error"]
 
 
 @pytest.mark.slow
@@ -140,7 +143,7 @@ def exact_order_parameter(density, K, D=0.05):
 
 @pytest.mark.slow
 def test_even_nodes_dephase_and_lock():
-    grid = mf.Grid(nodes=100)
+    grid = mf.Grid(nodes=128)
     assert locked(Normal(1), 1.4, grid=grid)[-1] < 0.002
     assert locked(Normal(1), 2, grid=grid)[-1] == pytest.approx(0.6638, abs=0.002)
 
@@ -148,7 +151,9 @@ def test_even_nodes_dephase_and_lock():
 @pytest.mark.slow
 def test_a_cauchy_law_as_a_density_and_as_particles():
     exact = exact_order_parameter(lambda w: 0.5 / np.pi / (w**2 + 0.25), 2)
-    assert locked(Cauchy(0.5), 2, grid=mf.Grid(nodes=64))[-1] == pytest.approx(exact, abs=0.01)
+    with pytest.warns(mf.AccuracyWarning, match="harmonic"):  # fewer nodes come back into phase
+        found = locked(Cauchy(0.5), 2, grid=mf.Grid(nodes=64))
+    assert found[-1] == pytest.approx(exact, abs=0.01)
     model, law = problems.read("kuramoto_freq").replace(K=2), Cauchy(0.5, quantiles=True)
     cells = mf.simulate(model, end=30, max_step=0.02, diversity={"omega": law})
     assert cells.summary["order_parameter"] == pytest.approx(exact, abs=0.01)
