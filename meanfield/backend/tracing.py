@@ -1,13 +1,16 @@
 """Looking into JAX's tracing, which takes names that are not part of its stable interface."""
 
 import contextlib
+import copy
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax.extend.core import Literal
+
+T = TypeVar("T")
 
 Known = tuple[Any, int] | None
 """A value, with a bit set for each marked input that it depends on; or `None` if it is unknown."""
@@ -16,6 +19,19 @@ Known = tuple[Any, int] | None
 def is_traced(value: Any) -> bool:
     """Whether `value` stands for numbers that are not known yet, as inside `jax.jit`."""
     return isinstance(value, jax.core.Tracer)
+
+
+def is_ours(instance: Any) -> bool:
+    """Whether an object's class is the package's own, so that all its code is known."""
+    return type(instance).__module__.partition(".")[0] == "meanfield"
+
+
+def with_fields(instance: T, **fields: Any) -> T:
+    """`dataclasses.replace` without the class's checks, which traced values could not pass."""
+    made = copy.copy(instance)
+    for name, value in fields.items():
+        object.__setattr__(made, name, value)
+    return made
 
 
 def eagerly() -> contextlib.AbstractContextManager:

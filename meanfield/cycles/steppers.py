@@ -62,9 +62,9 @@ class Stepper(eqx.Module):
         """Return the stepper between the switches round this `time`, with `pushes` added to some
         parameters.
         """
-        model = self.equation.model
+        model = self.equation.form
         model = model.with_values({k: model.parameters[k] + push for k, push in pushes.items()})
-        equation = dataclasses.replace(self.equation.over_step(time), model=model)
+        equation = dataclasses.replace(self.equation.over_step(time), form=model)
         return dataclasses.replace(self, equation=equation)
 
 

@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from meanfield.core.refusals import require_choice
 from meanfield.density.methods import METHODS, Method, from_description
 from meanfield.density.methods.implicit.scheme import ADVECTIVE
@@ -47,7 +45,7 @@ def suited_schemes(population: Population, end: float, devices: int) -> list[str
     """Return the schemes worth trying for a run to this `end`, with the likeliest first."""
     model, size = population.model, len(population.model.names)
     names = ["fifth" if lacking(model, METHODS["remap"].needs) else "remap"]
-    if size <= 2 and devices == 1 and np.isfinite([v.limits for v in model.variables]).all():
+    if size <= 2 and devices == 1 and all(v.is_bounded for v in model.variables):
         turning, peclet = scattered_rates(model)
         diffusive = size == 1 and peclet < 256 and not population.laws
         stiff = turning * end > STIFF * (1 if peclet < ADVECTIVE else 30)

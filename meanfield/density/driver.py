@@ -113,7 +113,7 @@ class Driver:
         record = observation.record(seen, model.names, times)
         record |= layout.series(**{k: values[first + rows] for k, values in self._forcing.items()})
         if self._stop - 1 in self._snapshots:
-            record |= observation.snapshot(self._state, self._flow.method, model, times[-1])
+            record |= observation.snapshot(self._state, self._flow.scheme, model, times[-1])
         self._run.save(record)
         for name, series in self._watched.items():
             series.extend(record[name][1])

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from jax.typing import ArrayLike
 from meanfield.backend import loops
 from meanfield.backend.lowering import kahan_sum
 from meanfield.backend.parallel import AXIS
+from meanfield.backend.tracing import is_ours, with_fields
 from meanfield.core.shapes import Flag, PerVariable, Scalar
 from meanfield.core.timeline import Interval
 from meanfield.density import fields
@@ -76,9 +78,22 @@ class Flow(eqx.Module):
     equation: Equation
     max_step: Scalar
     grid: Grid = eqx.field(static=True)
-    method: Method = eqx.field(static=True)
+    scheme: Method = eqx.field(static=True)
+    """The `method`, without the settings that are kept in `numbers`."""
     block: int = eqx.field(static=True, default=1)
     """How many steps a GPU takes before it asks whether to go on: see `loops.repeat`."""
+    numbers: Mapping[str, Any] = eqx.field(default_factory=dict)
+
+    @classmethod
+    def of(cls, equation: Equation, max_step: Any, grid: Grid, method: Method) -> "Flow":
+        """Return the flow in a form whose compiled code serves any range, start or step error."""
+        numbers = method.numbers(len(grid.shape)) if is_ours(method) else {}
+        scheme = with_fields(method, **dict.fromkeys(numbers))
+        return cls(equation.for_any_range().for_any_start(), max_step, grid, scheme, 1, numbers)
+
+    @property
+    def method(self) -> Method:
+        return with_fields(self.scheme, **self.numbers)
 
     def start(self, density: Density) -> State:
         """Return the state at time 0."""

@@ -20,7 +20,7 @@ from meanfield.density.methods import Method
 from meanfield.density.window import swept_mass
 from meanfield.mesh import integrals
 from meanfield.mesh.grid import Density, Mesh
-from meanfield.models import Model, Variable
+from meanfield.models import Model
 from meanfield.storage import layout
 from meanfield.terms import terms_of
 
@@ -49,7 +49,8 @@ def record(seen: Observation, names: Sequence[str], times: np.ndarray) -> layout
 
 
 def snapshot(state: State, method: Method, model: Model, time: float) -> layout.Record:
-    values = Program(_values, effort="modest")(state, method=method, variables=model.variables)
+    periodic = tuple(variable.periodic for variable in model.variables)
+    values = Program(_values, effort="modest")(state, method=method, periodic=periodic)
     return layout.snapshot(model.names, time, parallel.streamed(values))
 
 
@@ -97,7 +98,7 @@ def _shape_series(
     """Return the moments, and what the checks watch. `shape` is the masses, scaled to sum to 1."""
     (masses, mesh), variables, readout = density, model.variables, model.readout_axis
     variable, marginals = variables[readout], integrals.marginals(masses)
-    for axis in (axis for axis in mesh.axes if np.isinf(variables[axis].limits).any()):
+    for axis in (axis for axis in mesh.axes if not variables[axis].is_bounded):
         # A fixed box holds back what would leave an open range.
         swept = swept.at[axis].max(swept_mass(marginals[axis], mesh.ends[axis], variables[axis]))
     mean, variance = integrals.mean_and_variance(marginals, mesh)
@@ -142,8 +143,8 @@ def _observation(found: dict, masses: Masses, mesh: Mesh, averaged: Callable) ->
     return Observation(found, mesh.ends, [averaged(lines[i], i) for i in mesh.axes], joints)
 
 
-def _values(state: State, *, method: Method, variables: tuple[Variable, ...]) -> Masses:
-    density, periodic = at_stop(state, method), tuple(v.periodic for v in variables)
+def _values(state: State, *, method: Method, periodic: tuple[bool, ...]) -> Masses:
+    density = at_stop(state, method)
     values = method.to_averages(_without_nodes(density), periodic) / density.mesh.volume()
     return values if state.survival is None else state.survival * values
 

@@ -109,7 +109,7 @@ class Problem:
     ) -> tuple[Flow, State]:
         """Return the flow and its first state, on the `devices`."""
         model, split = self.model, parallel.sharding(devices, 0)
-        flow = runtime.on_device(Flow(self.equation, max_step, self.grid, self.scheme), dtype)  # type: ignore[arg-type]
+        flow = runtime.on_device(Flow.of(self.equation, max_step, self.grid, self.scheme), dtype)
         # Where a start lies within its grid cell decides when it reaches an exit.
         centred = self.scheme.centres_start or bool(special_terms(model))
         reading = (self.scheme.from_averages, centred)

@@ -51,7 +51,7 @@ def walled_where_undefined(model: Model) -> Model:
 
     A window must not follow a density's tail there.
     """
-    if np.isfinite([variable.limits for variable in model.variables]).all():
+    if all(variable.is_bounded for variable in model.variables):
         return model
     ends = zip(model.variables, undefined_beyond(model).tolist(), strict=True)
     variables = [

@@ -155,8 +155,9 @@ def _relaxation_rate(
 
 def confine(ends: Any, variable: Variable, grid: Grid) -> Any:
     """Return the nearest ends in the domain that are far enough apart, in NumPy or JAX."""
-    xp, least = ends.__array_namespace__(), float(grid.min_width * variable.length / 2)
-    lowest, highest = map(float, variable.limits)
+    xp = ends.__array_namespace__()
+    numbers = grid.min_width * variable.length / 2, *variable.limits
+    least, lowest, highest = (xp.asarray(number, ends.dtype) for number in numbers)
     lower, upper = xp.clip(ends, lowest, highest)
     middle = xp.clip((lower + upper) / 2, lowest + least, highest - least)
     return xp.stack([xp.minimum(lower, middle - least), xp.maximum(upper, middle + least)])

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from meanfield.backend.tracing import is_ours, with_fields
 from meanfield.core.refusals import require_keys
 from meanfield.core.shapes import Scalar
 from meanfield.equation.forcing import Forcing
@@ -18,6 +19,7 @@ from meanfield.formulas.expressions import Expression
 from meanfield.formulas.functions import root
 from meanfield.models.base import Model, State
 from meanfield.models.fields import Delay, Fields, LocalDensity
+from meanfield.models.ranges import Ranges, split_ranges, with_ranges
 
 TIME_SCALE = "time_scale"
 """A value that any model's cells can have. It divides their drift and their diffusion."""
@@ -59,7 +61,8 @@ class Past(Protocol):
 class Equation(eqx.Module):
     """A model with all that acts on it: forcing, heterogeneity and fluctuations."""
 
-    model: Model
+    form: Model
+    """The `model`, without those of its ends that are kept in `ranges`."""
     forcing: Forcing = eqx.field(default_factory=Forcing)
     lit: ArrayLike = 1.0
     """How much of the light each cell gets."""
@@ -76,14 +79,29 @@ class Equation(eqx.Module):
     """What delays remember. Without it they give present values, as in a stationary state."""
     survival: Scalar | None = None
     """The share of the population that a density's masses stand for, if they sum to 1."""
+    ranges: Ranges = eqx.field(default_factory=dict)
+
+    @property
+    def model(self) -> Model:
+        return with_ranges(self.form, self.ranges)
+
+    def for_any_range(self) -> "Equation":
+        """Return the same equation with its ranges as data, so that new ones need no compiling."""
+        form, ranges = split_ranges(self.model)
+        return dataclasses.replace(self, form=form, ranges=ranges)
+
+    def for_any_start(self) -> "Equation":
+        """Return the equation without its initial laws, for a program that is given its start."""
+        form = with_fields(self.form, initial={}) if is_ours(self.form) else self.form
+        return dataclasses.replace(self, form=form)
 
     def heterogeneous(self, values: Mapping[str, Any]) -> "Equation":
         """Return the equation of cells that have their own `values` of parameters or the time
         scale.
         """
         own = {name: value for name, value in values.items() if name != TIME_SCALE}
-        model, time_scale = self.model.with_values(own), values.get(TIME_SCALE)
-        return dataclasses.replace(self, model=model, time_scale=time_scale, diverse=tuple(own))
+        form, time_scale = self.form.with_values(own), values.get(TIME_SCALE)
+        return dataclasses.replace(self, form=form, time_scale=time_scale, diverse=tuple(own))
 
     def with_parameters(self, values: Mapping[str, Any]) -> "Equation":
         """Return the equation with a caller's `values`, which may be traced."""
@@ -93,7 +111,7 @@ class Equation(eqx.Module):
                 f"{both[0]} is diverse, so it has no one value; vary its law with scan."
             )
         arrays = {name: jnp.asarray(value, float) for name, value in values.items()}
-        return dataclasses.replace(self, model=self.model.with_values(arrays))
+        return dataclasses.replace(self, form=self.form.with_values(arrays))
 
     def over_step(
         self, during: ArrayLike, fluctuations: Mapping | None = None, reach: ArrayLike = 0.0

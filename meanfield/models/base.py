@@ -1,6 +1,7 @@
 """The interface between a model and the solvers."""
 
 import dataclasses
+import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Literal, Self, TypeVar
@@ -86,6 +87,11 @@ class Variable:
     def has_exit(self) -> bool:
         """Whether either end absorbs or resets."""
         return any(isinstance(boundary, Exit) for boundary in self.boundaries)
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether a density stays within the range, at both ends."""
+        return all(boundary.stops_window for boundary in self.boundaries)
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -190,7 +196,7 @@ class Model(eqx.Module):
                 typical = (
                     TRACE_OF_FIRING
                     if isinstance(extra, Flux)
-                    else 1 / np.ptp(self.domain, 1).prod()
+                    else 1 / math.prod(variable.length for variable in self.variables)
                 )
                 field.append(jnp.asarray(typical, state[0].dtype))
         return field

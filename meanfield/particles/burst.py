@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,6 +43,11 @@ class Batch(NamedTuple):
     def fresh(self) -> Any:
         xp = self.replicas.__array_namespace__()
         return xp.concat([xp.ones(1, bool), self.replicas[1:] > self.replicas[:-1]])
+
+    def once_started(self) -> "Batch":
+        """Return the batch in a form whose compiled steps serve any range and any start."""
+        equation = self.flow.network.equation.for_any_range().for_any_start()
+        return eqx.tree_at(lambda batch: batch.flow.network.equation, self, equation)
 
 
 class ChunkSchedule(NamedTuple):
@@ -125,7 +131,7 @@ def _burst(
     """
     model, (state, history) = batch.flow.network.model, moving
     axis = model.readout_axis
-    settings = (batch.replicas, batch.fresh, model, sampling)
+    settings = (batch.replicas, batch.fresh, batch.flow.network.equation, sampling)
 
     def at_stop(kept: tuple, state: State, row: jax.Array) -> tuple[History, Observation]:
         (history, seen), cells = kept, batch.flow.by_variable(state)

@@ -106,7 +106,7 @@ class Driver:
         draws, seed = Draw.of(population, replicas, self._dtype), np.uint32(population.seed)
         batch = Batch(self._flow, draws, seed, replicas)
         if self._devices is None:
-            return batch, Program(start, effort="modest")(batch)
+            return batch.once_started(), Program(start, effort="modest")(batch)
         whole, split = parallel.sharding(self._devices), self._split
         by_replica = split if self._by_replica else whole
         places: Any = Batch(whole, Draw(split, by_replica), whole, by_replica)  # type: ignore[arg-type]

@@ -95,7 +95,7 @@ def count(
         weights: 0 or 1, by replica, or by replica and cell.
     """
     size = bins << LEVELS
-    spans = np.array([[v.lower, size / v.length] for v in variables], cells.dtype)
+    spans = jnp.array([[v.lower, size / v.length] for v in variables], cells.dtype)
     lower, scale = spans.T[..., None, None]
 
     def lattice(values: jax.Array) -> jax.Array:

@@ -83,7 +83,7 @@ class Network(eqx.Module):
     def stacked(self) -> "Network":
         """Return the network with its state in one array, if its model is large and allows that."""
         model = self.model if any(self.rough) else stacked(self.model)
-        return dataclasses.replace(self, equation=dataclasses.replace(self.equation, model=model))
+        return dataclasses.replace(self, equation=dataclasses.replace(self.equation, form=model))
 
     @classmethod
     def first(cls, population: Population, dtype: np.dtype) -> "Network":

@@ -120,8 +120,9 @@ class Pairs:
         slots = round(2 * plan.slots / min(stretch, 1))
         flow = Flow(self._network.stacked(), population.size, plan.sampling.integrator, slots=slots)
         first, _ = Program(start, effort="modest")(batch := Batch(flow, draws, seed, numbers))
+        batch = batch.once_started()
         pair = [
-            batch._replace(flow=dataclasses.replace(flow, halved=np.bool(halved)))  # type: ignore[arg-type]
+            batch._replace(flow=dataclasses.replace(batch.flow, halved=np.bool(halved)))  # type: ignore[arg-type]
             for halved in (False, True)
         ]
         steps = self._steps(stretch)

@@ -10,6 +10,7 @@ import numpy as np
 
 from meanfield.analysis.synchrony import History
 from meanfield.core.shapes import PerCell
+from meanfield.equation.equation import Equation
 from meanfield.models import Model
 from meanfield.models.base import State
 from meanfield.particles import histograms
@@ -158,10 +159,11 @@ def observe(
     history: History,
     replicas: jax.Array,
     fresh: jax.Array,
-    model: Model,
+    equation: Equation,
     sampling: Sampling,
 ) -> Observation:
     """Return one save of a batch, as if it counted towards the `history`."""
+    model = equation.model
     variables, readout, present = model.variables, model.readout_axis, presence(model, state)
     seen = variables[readout].observed(cells[readout])
     found = series(cells, seen, history.extended(seen.real), present)

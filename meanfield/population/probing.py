@@ -64,7 +64,8 @@ def terms_at(
 ) -> list[np.ndarray]:
     """Return a lone cell's drift and diffusion, and perhaps the drift's Jacobian, at each point."""
     with tracing.eagerly():  # the caller may be setting a run up inside `jax.jit`
-        equation = runtime.on_device(Equation(stacked(model)), runtime.default_dtype())
+        equation = Equation(stacked(model)).for_any_range().for_any_start()
+        equation = runtime.on_device(equation, runtime.default_dtype())
         return [
             np.asarray(x, float)
             for x in local_terms(equation, {}, times, points, jacobian=jacobian)

@@ -244,8 +244,8 @@ class Exits(Term):
         step = step.with_equation(time_scale=scale)
         step = step.with_network(present=self.present(state).astype(step.time.dtype))
         # The model may mean nothing on the wall where the absorbed lie.
-        middles = zip(step.network.model.domain.mean(axis=1).tolist(), step.start, strict=True)
-        start = [jnp.where(jnp.isinf(state.wait), middle, x) for middle, x in middles]
+        cells = zip(step.network.model.variables, step.start, strict=True)
+        start = [jnp.where(jnp.isinf(state.wait), (v.lower + v.upper) / 2, x) for v, x in cells]
         return state, step._replace(start=start, cells=start)
 
     def move(

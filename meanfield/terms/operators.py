@@ -37,6 +37,11 @@ class Stage(NamedTuple):
     """The method's own flux through the seam of each periodic axis, if it offers that."""
 
 
+def _without_position(face: ExitFace | None) -> ExitFace | None:
+    """Return a `face` that can be static. Where its wall stands may be traced."""
+    return face and face._replace(end=face.end._replace(position=0.0, length=0.0))
+
+
 class Sparse(eqx.Module):
     """An operator as a list of hops between grid cells, for the methods that solve linear systems.
 
@@ -51,7 +56,7 @@ class Sparse(eqx.Module):
     """The numbers of grid cells in the flattened masses, along a leading axis, by source."""
     shares: jax.Array
     returning: ArrayLike = 1.0
-    face: ExitFace | None = eqx.field(static=True, default=None)
+    face: ExitFace | None = eqx.field(static=True, default=None, converter=_without_position)
 
     @property
     def hop_rates(self) -> jax.Array:

@@ -2,14 +2,14 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from meanfield.core.refusals import require_choice, require_keys
+from meanfield.core.refusals import require_choice, require_keys, require_number
 from meanfield.core.shapes import Masses, PerVariable, Scalar
-from meanfield.density.controller import Attempt, CFLController, Controller, Limits
+from meanfield.density.controller import Attempt, CFLController, Controller, ErrorController, Limits
 from meanfield.density.term_step import TermStep
 from meanfield.equation.equation import Equation, Instant
 from meanfield.errors import InputError
@@ -17,6 +17,9 @@ from meanfield.mesh.grid import MAX_VARIABLES, Density, Grid
 from meanfield.models import Model
 from meanfield.models.fields import Fields
 from meanfield.terms import Ability, lacking
+
+LEAST_ERROR = 1e-12
+"""The least `step_error`."""
 
 
 class Step(NamedTuple):
@@ -127,6 +130,10 @@ class Method(abc.ABC):
         """Return the method with its tolerance set for steps that are `factor` times as long."""
         return self
 
+    def numbers(self, dimensions: int) -> dict[str, float]:
+        """Return the settings that a step can take as traced values, with no new compiling."""
+        return {}
+
     def orders(self, model: Model) -> tuple[int, int]:
         """Return its order in space where all is smooth: at least, and at best."""
         return 2, 2
@@ -150,6 +157,41 @@ class Method(abc.ABC):
         method = METHODS[name] if isinstance(name, str) else name
         require_keys("scheme.", changes, [field.name for field in dataclasses.fields(method)])
         return dataclasses.replace(method, **changes)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Adaptive(Method):
+    """A method whose steps are as long as their own estimates of error allow.
+
+    Attributes:
+        step_error: The most that one step may err by. Its default is in `step_errors`.
+    """
+
+    step_error: float | None = None
+
+    controller = ErrorController
+    step_errors: ClassVar[Mapping[int, float]]
+    """The default by the number of variables. It errs about as the default grid does."""
+    most_error: ClassVar[float]
+    error_order: ClassVar[int]
+    """The power of the step that its estimate goes as."""
+
+    def __post_init__(self) -> None:
+        if (error := self.step_error) is not None:
+            require_number(
+                "scheme.step_error", error, at_least=LEAST_ERROR, at_most=self.most_error
+            )
+
+    def tolerance(self, dimensions: int) -> float:
+        """Return the `step_error`, or its default for so many variables."""
+        return self.step_errors[dimensions] if self.step_error is None else self.step_error
+
+    def numbers(self, dimensions: int) -> dict[str, float]:
+        return {"step_error": self.tolerance(dimensions)}
+
+    def with_steps_scaled(self, factor: float, dimensions: int) -> Self:
+        error = self.tolerance(dimensions) * factor**self.error_order
+        return dataclasses.replace(self, step_error=min(max(error, LEAST_ERROR), self.most_error))
 
 
 METHODS: dict[str, Method] = {}

@@ -5,12 +5,11 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from meanfield.core.refusals import require_number
 from meanfield.core.shapes import Masses, Scalar
-from meanfield.density.controller import Attempt, ErrorController, Limits
+from meanfield.density.controller import Attempt, Limits
 from meanfield.density.fields import stage_of
 from meanfield.density.fluxes.generator import Generator
-from meanfield.density.methods.base import METHODS, Method, Step
+from meanfield.density.methods.base import METHODS, Adaptive, Step
 from meanfield.density.methods.implicit.linear import backward_euler
 from meanfield.density.term_step import Operators, TermStep, departures, each_of, operators_at
 from meanfield.equation.equation import Equation, Instant
@@ -27,17 +26,13 @@ FEWEST_SURVIVORS = 1e-3
 """A step's error is measured against the mass that is left, but against no less than this."""
 
 STEP_ERRORS = {1: 2e-3, 2: 1e-2}
-"""The default `step_error` by the number of variables. It errs about as the default grid does."""
 
 ADVECTIVE = 1000
 """Above this Péclet number of the range, the implicit scheme is little better than first order."""
 
-LEAST_ERROR, MOST_ERROR = 1e-12, 0.5
-"""The range of `step_error`."""
-
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Implicit(Method):
+class Implicit(Adaptive):
     """Kopecz and Meister's modified Patankar Runge–Kutta method MPRK22, on the fixed box.
 
     It is second order, conservative and positive at any step, for two sparse solves.
@@ -48,16 +43,9 @@ class Implicit(Method):
             with one variable, and 1e-2 with two.
     """
 
-    step_error: float | None = None
-
-    needs, controller, unforced_steps, resolution = Ability.SPARSE, ErrorController, 10, 1.8
+    step_errors, most_error, error_order = STEP_ERRORS, 0.5, 2
+    needs, unforced_steps, resolution = Ability.SPARSE, 10, 1.8
     most_variables, windows, working_arrays, split_axes = 2, ("fixed",), 400, 0
-
-    def __post_init__(self) -> None:
-        if self.step_error is not None:
-            require_number(
-                "scheme.step_error", self.step_error, at_least=LEAST_ERROR, at_most=MOST_ERROR
-            )
 
     def orders(self, model: Model) -> tuple[int, int]:
         """Where the drift far outweighs the diffusion, its fluxes are upwind ones."""
@@ -65,10 +53,6 @@ class Implicit(Method):
 
     def default_cells(self, dimensions: int) -> int:
         return 256 if dimensions == 1 else 64
-
-    def with_steps_scaled(self, factor: float, dimensions: int) -> "Implicit":
-        tolerance = self.step_error or STEP_ERRORS[dimensions]
-        return Implicit(step_error=min(max(tolerance * factor**2, LEAST_ERROR), MOST_ERROR))
 
     def currents(self, now: Instant, field: Fields, density: Density, grid: Grid) -> list[Scalar]:
         return Generator.of(now, field, density.mesh).currents(density.masses, now.model.variables)
@@ -78,7 +62,7 @@ class Implicit(Method):
     ) -> Step:
         """Return a step of two linear solves. It has no limit but its error, which is their gap."""
         (old, mesh), periodic = density, any(v.periodic for v in equation.model.variables)
-        tolerance = self.step_error or STEP_ERRORS[len(mesh.axes)]
+        tolerance = self.tolerance(len(mesh.axes))
 
         def attempt(dt: Scalar, terms: TermStep) -> Attempt:
             first, early = _generator(equation.at(time), density, terms)

@@ -11,11 +11,10 @@ from jax import lax
 
 from meanfield.analysis import remap as readings
 from meanfield.backend.lowering import SMALL
-from meanfield.core.refusals import require_number
 from meanfield.core.shapes import Masses, Scalar
 from meanfield.density import window
-from meanfield.density.controller import Attempt, ErrorController, Limits
-from meanfield.density.methods.base import METHODS, Method, Step
+from meanfield.density.controller import Attempt, Limits
+from meanfield.density.methods.base import METHODS, Adaptive, Step
 from meanfield.density.methods.remap import accuracy, frame, passes
 from meanfield.density.methods.remap.accuracy import Rates
 from meanfield.density.methods.remap.frame import Frame, Marginals, Shape, Trends
@@ -28,16 +27,12 @@ from meanfield.models import Model
 from meanfield.terms import Ability, Stage
 
 STEP_ERRORS = {1: 1e-5, 2: 4e-5} | dict.fromkeys(range(3, MAX_WITH_REMAP + 1), 1e-3)
-"""The default `step_error` by the number of variables. It errs about as the default grid does."""
 
 CELLS = {3: 24, 5: 16, 6: 16}
 """The default cells on each axis by the number of variables, where other schemes' differ."""
 
 BLEND = 0.07
 """Saves may lie within a step that changes no marginal, within the window, by more than this."""
-
-LEAST_ERROR, MOST_ERROR = 1e-12, 0.1
-"""The range of `step_error`."""
 
 SHORTEST_SCALE = 1000
 """Recent steps count as no shorter than the fastest time scale over this."""
@@ -57,7 +52,7 @@ class Memory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Remap(Method):
+class Remap(Adaptive):
     """A split, semi-Lagrangian method, which is second order in time and in space.
 
     It has no CFL limit, so its cost is linear in the number of grid cells.
@@ -68,18 +63,11 @@ class Remap(Method):
             variable, 4e-5 with two, and 1e-3 with more.
     """
 
-    step_error: float | None = None
-
-    needs, controller, fewest_steps, interpolates = Ability.EVOLVE, ErrorController, 100, True
+    step_errors, most_error, error_order = STEP_ERRORS, 0.1, 3
+    needs, fewest_steps, interpolates = Ability.EVOLVE, 100, True
     working_arrays, halo, split_axes, resolution = 10, 1, 2, 1.1
     gpu_arrays, state_arrays, small_grid, brief_run = 8, 2, SMALL, (2**11, 2**23)
     most_variables = MAX_WITH_REMAP
-
-    def __post_init__(self) -> None:
-        if self.step_error is not None:
-            require_number(
-                "scheme.step_error", self.step_error, at_least=LEAST_ERROR, at_most=MOST_ERROR
-            )
 
     def orders(self, model: Model) -> tuple[int, int]:
         """A constant diffusion is exact, and leaves the order of the sweeps. Walls lower it.
@@ -91,10 +79,6 @@ class Remap(Method):
 
     def default_cells(self, dimensions: int) -> int:
         return CELLS.get(dimensions) or super().default_cells(dimensions)
-
-    def with_steps_scaled(self, factor: float, dimensions: int) -> "Remap":
-        tolerance = self.step_error or STEP_ERRORS[dimensions]
-        return Remap(step_error=min(max(tolerance * factor**3, LEAST_ERROR), MOST_ERROR))
 
     def from_averages(self, masses: np.ndarray) -> np.ndarray:
         return functools.reduce(readings.to_point_values, range(masses.ndim), masses)
@@ -135,7 +119,7 @@ class Remap(Method):
             window.moving_axes(grid, equation.model),
             Shape(now, density, memory.marginals),
         )
-        tolerance = self.step_error or STEP_ERRORS[len(variables)]
+        tolerance = self.tolerance(len(variables))
         rates = Rates.of(now, shape, memory.trends, moving)
         for operator in each_of(operators_at(Stage(now, shape.field, density))):
             rates = rates._replace(deformation=rates.deformation + operator.cfl_rate())

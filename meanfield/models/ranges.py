@@ -1,0 +1,40 @@
+"""A model's ranges as data, so that one compiled program serves any of them.
+
+A model declares its `variables` static, and JAX compiles again for each new static value. So on
+its way into a program a model is split in two, and inside it is joined again. A circle keeps its
+range, which is part of the equation.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from meanfield.backend.tracing import is_ours, with_fields
+from meanfield.models.base import Model
+from meanfield.models.stacked import Stacked
+
+Ranges = Mapping[str, tuple[Any, Any]]
+"""The lower and the upper end of some variables, by their names."""
+
+
+def split_ranges(model: Model) -> tuple[Model, Ranges]:
+    """Return the model with `None` for the ends of its ranges, and those ends.
+
+    A model with a user's own class in it is left whole, since that code may need them as plain
+    numbers. So is a `Stacked` one, which has its many ranges in one constant.
+    """
+    parts = [model, *model.variables, *(end for v in model.variables for end in v.boundaries)]
+    if isinstance(model, Stacked) or not all(map(is_ours, parts)):
+        return model, {}
+    ranges = {v.name: (v.lower, v.upper) for v in model.variables if not v.periodic}
+    return with_ranges(model, dict.fromkeys(ranges, (None, None))), ranges
+
+
+def with_ranges(model: Model, ranges: Ranges) -> Model:
+    """Return the model with these `ranges`, which may be traced and are not checked."""
+    if not ranges:
+        return model
+    variables = [
+        with_fields(v, lower=ranges[v.name][0], upper=ranges[v.name][1]) if v.name in ranges else v
+        for v in model.variables
+    ]
+    return with_fields(model, variables=tuple(variables))

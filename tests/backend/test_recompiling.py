@@ -1,0 +1,69 @@
+"""New numbers need no new code, and code that was compiled for others gives the right answer."""
+
+import functools
+from unittest import mock
+
+import numpy as np
+import pytest
+
+import meanfield as mf
+from meanfield.backend import programs
+from meanfield.models import Equations
+
+
+def no_compiling():
+    return mock.patch.object(programs.Program, "lower", side_effect=AssertionError("compiled"))
+
+
+def wiener(low, high, start, **ends):
+    return Equations(
+        variables={"x": {"range": [low, high], **ends}},
+        drift={"x": 0.5},
+        diffusion={"x": 0.5},
+        initial={"x": start},
+    )
+
+
+def density(name, step_error=None):
+    scheme = mf.Scheme.named(name, **{"step_error": step_error} if step_error else {})
+    return functools.partial(mf.solve, grid=mf.Grid(64), scheme=scheme, estimate_error=False)
+
+
+CELLS = functools.partial(mf.simulate, count=20_000, max_step=0.01, estimate_error=False)
+
+
+@pytest.mark.parametrize(
+    "first, second, within",
+    [
+        (density("implicit"), density("implicit", 1e-3), 0.003),
+        (density("paper"), density("paper"), 0.003),
+        (CELLS, CELLS, 0.012),
+    ],
+    ids=["implicit", "paper", "particles"],
+)
+def test_a_second_first_passage_has_its_own_bounds_start_and_end(first, second, within):
+    exits = {"lower": "absorbing", "upper": "absorbing"}
+    first(wiener(-1, 1, 0.1, **exits), end=5)
+    with no_compiling():
+        result = second(wiener(-0.5, 1.5, -0.1, **exits), end=7)
+    # Wald's chance of reaching the upper bound first.
+    assert result["absorbed"][-1, 0, 1] == pytest.approx(np.expm1(-0.4) / np.expm1(-2), abs=within)
+
+
+def test_a_moving_window_stops_at_the_second_runs_walls_and_takes_its_step_error():
+    density("remap")(wiener(-1, 1, {"mean": 0, "variance": 0.01}), end=1)
+    model = wiener(2, 5, {"lower": 2.5, "upper": 3})
+    with no_compiling():
+        loose, tight = (density("remap", error)(model, end=20) for error in (1e-3, 1e-5))
+    assert tight.summary["steps"] > 2 * loose.summary["steps"]
+    # The density settles on exp(x) between the walls.
+    assert tight.mean[-1, 0] == pytest.approx(4 + 3 / np.expm1(3), abs=0.005)
+
+
+def test_a_users_class_still_reads_its_ranges_as_plain_numbers():
+    class Mine(Equations):
+        def drift(self, time, state, field):
+            return [float(self.domain.mean()) - state[0]]
+
+    model = Mine(variables={"x": [2, 6]}, drift={"x": 0}, diffusion={"x": 0.1})
+    assert density("implicit")(model, end=10).mean[-1, 0] == pytest.approx(4, abs=0.001)
