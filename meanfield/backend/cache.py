@@ -31,7 +31,7 @@ def enable_cache() -> None:
         return
     with contextlib.suppress(OSError, RuntimeError):
         base = Path(given or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        own = base / "meanfield" / f"{_processor()}-{_cores()}"
+        own = base / "meanfield" / f"{_processor()}-{cores()}"
         (own / "programs").mkdir(mode=0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=own / "programs").close()
         folder = own / "programs"
@@ -94,7 +94,7 @@ def _processor() -> str:
     return f"{platform.machine()}-{hashlib.sha256(repr(flags[:1]).encode()).hexdigest()[:8]}"
 
 
-def _cores() -> int:
+def cores() -> int:
     """Return how many cores this process may use.
 
     XLA builds that into the code, but leaves it out of the cache's key.

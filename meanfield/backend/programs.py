@@ -11,6 +11,7 @@ import gc
 import math
 import time
 from collections.abc import Callable, Iterable
+from concurrent import futures
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,12 @@ MOST_LOADED = 256
 
 MAPPED_SHARE = 0.4
 """The share of a process's memory mappings at which compiled code is dropped."""
+
+AT_ONCE = 0.02
+"""A program that takes over so many seconds to compile was not in JAX's memory."""
+
+Errand = Callable[[], object]
+"""Work that only saves time later, such as compiling a program that will probably be needed."""
 
 _loaded: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 
@@ -69,21 +76,26 @@ class Program:
     def lower(self, *arguments: Any, **static: Any) -> jax.stages.Lowered:
         return self._jitted(static).lower(*arguments, **static)
 
-    def compiled(self, *arguments: Any, **static: Any) -> Callable[..., Any]:
-        """Return the function for `arguments` of these shapes, without its `static` ones."""
+    def compiled(
+        self, *arguments: Any, meanwhile: Errand | None = None, **static: Any
+    ) -> Callable[..., Any]:
+        """Return the function for `arguments` of these shapes, without its `static` ones.
+
+        If it must be compiled and there is another core, that core does `meanwhile`.
+        """
         settings = [static, self._donate, self._effort]
         key = cache.folder and fingerprint.of_call(self._function, arguments, settings)
         if key not in _loaded:
             make_room()
         if not key:
-            return self.lower(*arguments, **static).compile()
+            return _compile(self.lower(*arguments, **static), meanwhile)
         found = _loaded.pop(key, None) or executables.read(key, arguments)
         if found is None:
             # Code that has come out of JAX's cache cannot be stored again: it loses its kernels.
             # Under a name of its own that is never written there, it never does.
             apart = self._jitted(static, "_kept")
             with runtime.setting("jax_persistent_cache_min_compile_time_secs", math.inf):
-                found = apart.lower(*arguments, **static).compile()
+                found = _compile(apart.lower(*arguments, **static), meanwhile)
             executables.write(key, found)
         _keep(key, found)
         return found
@@ -91,6 +103,20 @@ class Program:
     def _jitted(self, static: Iterable[str], suffix: str = "") -> Any:
         settings = tuple(static), self._donate, self._effort, suffix
         return _jitted(self._function, *settings, loading.target())
+
+
+def _compile(lowered: jax.stages.Lowered, meanwhile: Errand | None) -> jax.stages.Compiled:
+    """Compile a program. XLA needs no Python for that, so this thread is free for an errand.
+
+    The errand stays on this thread because tracing reads JAX's settings, which are the thread's.
+    """
+    if meanwhile is None or cache.cores() == 1:
+        return lowered.compile()
+    with futures.ThreadPoolExecutor(1) as pool:
+        compiling = pool.submit(lowered.compile)
+        if futures.wait([compiling], AT_ONCE).not_done:
+            meanwhile()
+        return compiling.result()
 
 
 def _keep(key: Any, compiled: Callable) -> None:

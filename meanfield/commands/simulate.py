@@ -1,6 +1,7 @@
 """`simulate`: from a model to the result of its particles."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -165,8 +166,11 @@ def run_particles(
                 f"{plan.schedule.dt_max:g} in {dtype} on {header.attrs['device']}"
             )
             run.progress.remedy = lambda: SOONER
-            Driver(plan, network, run, dtype).complete()
-            if job.estimate_error and error is None:
+            measuring = job.estimate_error and error is None
+            ahead = functools.partial(estimate.compile_ahead, plan, dtype)
+            errand = ahead if measuring and job.devices == 1 else None
+            Driver(plan, network, run, dtype, errand).complete()
+            if measuring:
                 run.progress.say("Measuring the step's error on a sample")
                 error = estimate.step_error(plan, dtype, poll=run.poll)
             _judge(run, error, tolerance, plan)

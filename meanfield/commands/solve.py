@@ -137,7 +137,9 @@ def run_density(
             cells = " × ".join(map(str, problem.grid.shape + problem.nodes.shape))
             run.progress.say(f"Solving on {cells} cells in {dtype} on {header.attrs['device']}")
             run.progress.remedy = functools.partial(sooner, problem, schedule.end, job.devices)
-            warned = Driver(problem, schedule, run, dtype).complete()
+            ahead = functools.partial(estimate.compile_ahead, problem, schedule, run, dtype)
+            errand = ahead if job.estimate_error else None
+            warned = Driver(problem, schedule, run, dtype, meanwhile=errand).complete()
             measure = functools.partial(estimate.of_run, problem, schedule, run, dtype)
             run.findings |= {"error": None, "density_error": None}
             if job.estimate_error:

@@ -32,11 +32,20 @@ ROUNDS = ((4.0, 4), (4.0, 16), (1.0, 4), (4.0, 64), (1.0, 16), (1.0, 64))
 Longer steps cost less and have a larger bias, so they show far more.
 """
 
+AHEAD_SIZE = 2**18
+"""With up to so many cells and links, the pairs are compiled at the same time as the run."""
+
 MOST_RUNS, CHEAP = 2.5, 5e7
 """A round may cost so many times the run, or else so many steps of one cell.
 
 It may cost more for a smaller error than is warned of, as the inverse square of that.
 """
+
+
+def compile_ahead(plan: Plan, dtype: np.dtype) -> None:
+    """Compile what `step_error` will need, unless the network is too large to set up twice."""
+    if plan.population.size + plan.population.links <= AHEAD_SIZE:
+        Pairs(plan, dtype, lambda: None).prepared()
 
 
 def step_error(

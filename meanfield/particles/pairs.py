@@ -112,8 +112,8 @@ class Pairs:
                 break
         return np.array(rows)
 
-    def _run(self, stretch: float, sample: int) -> Iterator[np.ndarray]:
-        """Run one sample with whole steps and with half steps, and yield the `_sums` of both."""
+    def prepared(self, stretch: float = 1.0, sample: int = 0) -> tuple:
+        """Return a sample's two batches, their start, their steps, and their compiled program."""
         plan, population, replicas = self._plan, self._population, self._replicas
         numbers = sample * replicas + np.arange(replicas, dtype=np.int32)
         draws, seed = Draw.of(population, numbers, self._dtype), np.uint32(population.seed)
@@ -129,9 +129,15 @@ class Pairs:
         wanted = np.isin(np.arange(steps.size), np.flatnonzero(plan.stops.saved)[self._saves])
         intervals = plan.intervals(self._dtype, steps)._replace(after_save=np.zeros_like(wanted))
         route = RunSchedule(intervals, wanted, wanted, loops.MOST_ROWS)
-        states, stop, done = [first, first], 0, 0
         program = Program(_burst, effort=flow.effort)
-        advance = program.compiled(pair[0], first, route.course(0, 0, 0)[0])
+        return pair, first, route, program.compiled(pair[0], first, route.course(0, 0, 0)[0])
+
+    def _run(self, stretch: float, sample: int) -> Iterator[np.ndarray]:
+        """Run one sample with whole steps and with half steps, and yield the `_sums` of both."""
+        pair, first, route, advance = self.prepared(stretch, sample)
+        population, replicas = self._population, self._replicas
+        steps, wanted = self._steps(stretch), route.saved
+        states, stop, done = [first, first], 0, 0
         burst = BURST_CELL_STEPS / (replicas * (population.size + population.links / 8))
         while stop < wanted.size:
             # It ends at the next save, so that the caller can stop there.

@@ -1,5 +1,6 @@
 """New numbers need no new code, and code that was compiled for others gives the right answer."""
 
+import collections
 import functools
 from unittest import mock
 
@@ -7,8 +8,9 @@ import numpy as np
 import pytest
 
 import meanfield as mf
-from meanfield.backend import programs
+from meanfield.backend import cache, executables, programs
 from meanfield.models import Equations
+from meanfield.runs.run import Run
 
 
 def no_compiling():
@@ -67,3 +69,27 @@ def test_a_users_class_still_reads_its_ranges_as_plain_numbers():
 
     model = Mine(variables={"x": [2, 6]}, drift={"x": 0}, diffusion={"x": 0.1})
     assert density("implicit")(model, end=10).mean[-1, 0] == pytest.approx(4, abs=0.001)
+
+
+@pytest.mark.parametrize(
+    "run, precision",
+    [(functools.partial(mf.solve, scheme="implicit"), "float64"), (mf.simulate, "float32")],
+    ids=["density", "particles"],
+)
+def test_a_second_core_compiles_the_check_before_the_first_step(run, precision, monkeypatch):
+    monkeypatch.setattr(programs, "_loaded", collections.OrderedDict())
+    monkeypatch.setattr(executables, "read", lambda *_: None)
+    monkeypatch.setattr(cache, "cores", lambda: 2)
+    compile_, stepping, events = programs._compile, Run.stepping, []
+
+    def noted(lowered, meanwhile):
+        events.append("loop" if "stablehlo.while" in lowered.as_text() else "other")
+        return compile_(lowered, meanwhile)
+
+    monkeypatch.setattr(programs, "_compile", noted)
+    monkeypatch.setattr(Run, "stepping", lambda self: events.append("step") or stepping(self))
+    result = run(wiener(-1, 1, 0.1), end=4, precision=precision)
+    before, after = events[: events.index("step")], events[events.index("step") :]
+    assert before.count("loop") >= 2 and "loop" not in after
+    assert result.mean.dtype == precision and 0 < result.summary["error"] < 0.02
+    assert result.mean[-1, 0] == pytest.approx(1 / np.tanh(1) - 1, abs=0.02)

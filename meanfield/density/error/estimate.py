@@ -7,6 +7,7 @@ a third and yet coarser run shows the order at which they really converge.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -56,6 +57,8 @@ SPAN, NARROW = 9, 0.4
 SPARE_LENGTH = 1.1
 """The coarser run's steps may be this much longer still than the run's own mean step asks."""
 
+AHEAD_CELLS = 2**20
+"""With up to so many grid cells, a run's check is compiled at the same time as the run."""
 
 ROOM_TO_GROW = 1.4
 """With fewer steps than this between two saves, those of a coarser run could be no longer."""
@@ -71,6 +74,9 @@ class Check(NamedTuple):
     schedule: Schedule
     saves: np.ndarray
     effort: str
+
+    def driver(self, run: Run, dtype: np.dtype) -> Driver:
+        return Driver(self.problem, self.schedule, run, dtype, whole=False, effort=self.effort)
 
     def pure(self) -> PureSolve:
         return PureSolve.of(self.problem, self.schedule, "forward", detailed=True)
@@ -91,7 +97,8 @@ class Estimate:
 
     problem: Problem
     schedule: Schedule
-    first: RunMoments
+    first: RunMoments | None
+    """Until the run has ended there are none, and its check is planned as for a usual run."""
     steps: int
     devices: int = 1
     parts: Sequence[str] = PARTS
@@ -116,6 +123,7 @@ class Estimate:
         limit: float = accuracy.LIMIT,
     ) -> Errors:
         """Return the errors, given the `second` run. More are `run` if they may pass a `limit`."""
+        assert self.first is not None
         problem, alike = self.problem, self._check(1)
         model, method = problem.population.model, problem.scheme
         judge = Judge.of(
@@ -182,9 +190,7 @@ def of_run(
 
     def moments(check: Check) -> RunMoments:
         other = run.aside(layout.header(model, "solve", {}), schedule.end)
-        Driver(
-            check.problem, check.schedule, other, dtype, whole=False, effort=check.effort
-        ).complete()
+        check.driver(other, dtype).complete()
         seconds.append(other.step_seconds)
         return RunMoments.of_result(other.saved(), model.names)
 
@@ -195,6 +201,16 @@ def of_run(
         return UNKNOWN
     finally:
         run.findings.setdefault("estimate_seconds", sum(seconds))
+
+
+def compile_ahead(problem: Problem, schedule: Schedule, run: Run, dtype: np.dtype) -> None:
+    """Compile the check that a `run` will probably need, before that has taken a step.
+
+    A larger run takes far longer to step than to compile, and may need all the memory.
+    """
+    if run.job.devices == 1 and math.prod(problem.grid.shape + problem.nodes.shape) <= AHEAD_CELLS:
+        check = Estimate(problem, schedule, None, round(schedule.end / schedule.dt_max)).second
+        check.driver(run.aside(layout.header(problem.model, "solve", {}), schedule.end), dtype)
 
 
 def of_series(
@@ -212,7 +228,7 @@ def _same(first: Check, second: Check) -> bool:
     return ours.grid == theirs.grid and ours.scheme == theirs.scheme
 
 
-def _coarser(problem: Problem, first: RunMoments, devices: int, *, unlike: bool) -> Problem:
+def _coarser(problem: Problem, first: RunMoments | None, devices: int, *, unlike: bool) -> Problem:
     """Return the problem on fewer cells.
 
     To be `unlike` the `first` run it takes other fluxes, or another window, where two grids might
@@ -223,8 +239,8 @@ def _coarser(problem: Problem, first: RunMoments, devices: int, *, unlike: bool)
     if unlike and scheme.name == "paper" and len(linear_axes(model)) < len(grid.shape):
         other = "log" if scheme.describe()["diffusion"] == "central" else "central"
         scheme = Scheme.named("fifth", diffusion=other)
-    deviation = first.moments.deviation[-1]
-    if unlike and window == "moving" and has_outer_well(model, first.mean[-1], deviation):
+    seen = first if unlike else None
+    if seen and window == "moving" and has_outer_well(model, *(x[-1] for x in seen.moments)):
         # Mass may escape by a tail that the window cuts off, so a wider one makes the cells coarse.
         wider = COARSER if len(grid.shape) <= 2 else WIDER_IN_MANY
         share, tail = (
@@ -234,7 +250,7 @@ def _coarser(problem: Problem, first: RunMoments, devices: int, *, unlike: bool)
         scheme = Scheme.named(scheme, diffusion="central") if scheme.name == "fifth" else scheme
     else:
         tail *= COARSER**2 if tail * COARSER**2 <= MOST_TAIL else COARSER**-2
-    if unlike and "moving" in scheme.windows and _outgrows_the_box(model, first):
+    if seen and "moving" in scheme.windows and _outgrows_the_box(model, seen):
         window = "moving"
     cells = grid.shape if share > SAME_CELLS else _cells(grid.shape, share, scheme, devices)
     coarser = problem.regridded(cells=cells, tail=tail, window=window)
