@@ -5,7 +5,6 @@ operators. So its Jacobian is sparse, but for a row and a column through each fi
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -14,7 +13,6 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from meanfield.backend.lowering import materialise
 from meanfield.density.fields import means_alone, stage_of
 from meanfield.density.fluxes import stencil
 from meanfield.density.fluxes.generator import Generator
@@ -24,6 +22,7 @@ from meanfield.equation.equation import Equation, Instant
 from meanfield.mesh import integrals
 from meanfield.mesh.grid import Density, Mesh
 from meanfield.models import Delay
+from meanfield.stationary.stored import StoredJacobian
 from meanfield.stationary.system import (
     RK4_REACH,
     AtRest,
@@ -141,28 +140,18 @@ class DensityVectorField(VectorField):
             *self._coupling(stage, earlier, parts),
         )
 
-    def linearised(self, state: jax.Array) -> Callable[[jax.Array], jax.Array]:
-        """Return the product with the Jacobian. A plain one is stored, which is faster."""
+    def stored(self, state: jax.Array) -> StoredJacobian | None:
+        if self._factored or special_terms(self.equation.model):
+            return None
         stage = self._stage(state, [])
-        if special_terms(stage.now.model) or any(values.ndim for values in stage.fields.values()):
-            return super().linearised(state)
+        if any(values.ndim for values in stage.fields.values()):
+            return None
         columns, rows, growth, _, growth_row = self._coupling(stage, Earlier(*[state[:0]] * 3), [])
-        by_node = (-1, self.weights.size)
-        restored = (state * growth_row).reshape(by_node)
-        growth = jnp.broadcast_to(growth, self.mesh.shape).ravel()
-        growth, outflow, rows, by_field, restored = materialise(
-            lambda: (growth, self._outflow(stage), rows, [*columns.T], restored)
-        )
-
-        def product(change: jax.Array) -> jax.Array:
-            ones = jnp.ones_like(restored[:, 0])
-            fields, masses = materialise(
-                lambda: ([*(rows @ change)], ones @ change.reshape(by_node))
-            )
-            coupled = sum(map(jnp.multiply, fields, by_field)) + jnp.ravel(masses * restored)
-            return growth * change - outflow @ change + coupled
-
-        return product
+        outflow, growth = self._outflow(stage), jnp.broadcast_to(growth, self.mesh.shape).ravel()
+        parts = zip(outflow.diagonals, outflow.offsets, strict=True)
+        local = stencil.Banded([-x if k else growth - x for x, k in parts], outflow.offsets)
+        restoring = (state * growth_row).reshape(-1, self.weights.size)
+        return StoredJacobian(local, [*columns.T], rows, restoring)
 
     @property
     def _factored(self) -> bool:

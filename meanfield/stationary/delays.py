@@ -5,7 +5,6 @@ through Chebyshev's points, and moves by its own slope.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -70,9 +69,6 @@ class Delayed(eqx.Module):
         rate, sources = self.plain.rate_after(own, earlier)
         moving = slopes.astype(past.dtype) @ jnp.vstack([sources[self.remembered], past]) / spans
         return jnp.concatenate([rate, jnp.ravel(moving * self.units)])
-
-    def linearised(self, state: jax.Array) -> Callable[[jax.Array], jax.Array]:
-        return jax.linearize(self.rate, state)[1]
 
 
 def with_past(scales: Scales, lags: np.ndarray, points: int) -> Scales:

@@ -18,6 +18,7 @@ from meanfield.numerics.eigenvalues import Spectrum
 from meanfield.numerics.jacobians import Dense, Factorable, Flow, Jacobian
 from meanfield.stationary.balance import SparseParts
 from meanfield.stationary.delays import INSTANT, POINTS, RESOLVED, Delayed, chebyshev, with_past
+from meanfield.stationary.stored import StoredJacobian
 from meanfield.stationary.system import RK4_REACH, Earlier, Scales, VectorField
 
 DENSE_SIZE = 1000
@@ -46,6 +47,7 @@ class Evaluation(NamedTuple):
     """That of a weighted sum of the moments."""
     series: dict[str, np.ndarray]
     parts: SparseParts | None
+    stored: StoredJacobian | None
 
 
 def _evaluation(
@@ -57,11 +59,13 @@ def _evaluation(
     parts = equation.sparse_parts(state, Earlier(known * sources, known * lags * sources, known))
     moments, pull_back = jax.vjp(equation.moments, state)
     found: Any = rate, known * lags, sources, scales, moments, *pull_back(weights + 0 * moments)
-    return Evaluation._make([*found, series, parts])
+    stored = equation.stored(state) if state.size > DENSE_SIZE else None
+    return Evaluation._make([*found, series, parts, stored])
 
 
 def _matrix(equation: VectorField, state: jax.Array) -> jax.Array:
-    return jax.vmap(equation.linearised(state), out_axes=1)(jnp.eye(state.size, dtype=state.dtype))
+    product = jax.linearize(equation.rate, state)[1]
+    return jax.vmap(product, out_axes=1)(jnp.eye(state.size, dtype=state.dtype))
 
 
 def _product(equation: VectorField, state: jax.Array, vector: jax.Array) -> jax.Array:
@@ -69,24 +73,31 @@ def _product(equation: VectorField, state: jax.Array, vector: jax.Array) -> jax.
 
 
 def _integrated(
-    equation: VectorField,
-    state: jax.Array,
+    about: StoredJacobian | tuple[VectorField, jax.Array],
     start: jax.Array,
     source: jax.Array,
     step: float,
     steps: int,
     order: int,
 ) -> jax.Array:
-    """Solve v′ = Jv + source by Taylor's series in Horner's form, which at `order` 4 is RK4."""
-    product = equation.linearised(state)
+    """Solve v′ = Jv + source by Taylor's series in Horner's form, which at `order` 4 is RK4.
 
-    def advance(_: jax.Array, base: jax.Array) -> jax.Array:
-        def stage(index: jax.Array, latest: jax.Array) -> jax.Array:
-            return base + step / (order - index).astype(float) * (product(latest) + source)
+    J is stored, or else that of an equation `about` a state.
+    """
+    if isinstance(about, StoredJacobian):
+        times, room = about.times, about.local.room()
+    else:
+        product = jax.linearize(about[0].rate, about[1])[1]
+        times, room = lambda vector, room: (product(vector), room), start[:0]
+
+    def advance(_: jax.Array, base: tuple) -> tuple:
+        def stage(index: jax.Array, latest: tuple) -> tuple:
+            image, room = times(*latest)
+            return base[0] + step / (order - index).astype(float) * (image + source), room
 
         return jax.lax.fori_loop(0, order, stage, base)
 
-    return jax.lax.fori_loop(0, steps, advance, start)
+    return jax.lax.fori_loop(0, steps, advance, (start, room))[0]
 
 
 def evaluated(
@@ -136,7 +147,8 @@ def jacobian(
         product = functools.partial(Program(_product).often, *at)
         nearly = Factorable(*common, *_sparse(equation, state, found, units, points))
         return dataclasses.replace(nearly, product=lambda vector: np.asarray(product(vector)))
-    return _flow(whole, whole_state, common, with_past(scales, found.lags, points))
+    about = found.stored or (whole, whole_state)
+    return _flow(about, whole.crowded, common, with_past(scales, found.lags, points))
 
 
 def spectrum(
@@ -237,26 +249,24 @@ def _sparse(
     return local, columns, rows @ reading, blocks, own, growth_row @ reading
 
 
-def _flow(
-    equation: VectorField, state: np.ndarray, common: tuple[int, float, float], scales: Scales
-) -> Flow:
+def _flow(about: Any, crowded: bool, common: tuple[int, float, float], scales: Scales) -> Flow:
     """Return a Jacobian that is applied on the device, in float32.
 
     Newton's method takes its residual in float64, and so corrects what that loses.
     """
-    about = runtime.on_device((equation, state), np.dtype("float32"))
+    about = runtime.on_device(about, np.dtype("float32"))
 
     def integrate(start: np.ndarray, source: np.ndarray, *stepping: Any) -> np.ndarray:
         with jax.enable_x64(False):
             vectors = start.astype(np.float32), source.astype(np.float32)
-            return np.asarray(Program(_integrated).often(*about, *vectors, *stepping), float)
+            return np.asarray(Program(_integrated).often(about, *vectors, *stepping), float)
 
     def with_step(step: float) -> Flow:
-        return Flow(*common, integrate, step, math.ceil(1 / scales.fading / step), equation.crowded)
+        return Flow(*common, integrate, step, math.ceil(1 / scales.fading / step), crowded)
 
     found, vector = (
         with_step(1 / float(scales.fastest)),
-        np.random.default_rng(0).normal(size=state.size),
+        np.random.default_rng(0).normal(size=common[0]),
     )
     for _ in range(POWER_STEPS):  # the fields may answer faster than anything moves
         vector = found.product(vector / np.linalg.norm(vector))

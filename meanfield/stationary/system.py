@@ -1,7 +1,7 @@
 """What the continuation needs to know of a density or of a network."""
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -90,9 +90,9 @@ class VectorField(eqx.Module):
         """Return the `SparseParts` of the Jacobian, or `None` if those are too costly to factor."""
         return None
 
-    def linearised(self, state: jax.Array) -> Callable[[jax.Array], jax.Array]:
-        """Return the product with the Jacobian at a `state`."""
-        return jax.linearize(self.rate, state)[1]
+    def stored(self, state: jax.Array) -> Any:
+        """Return a `StoredJacobian`, if it has no `sparse_parts` but is simple enough for that."""
+        return None
 
 
 class Point(NamedTuple):

@@ -74,15 +74,24 @@ class Banded(eqx.Module):
         within = [values[max(0, -k) : size - max(0, k)] for values, k in parts]
         return scipy.sparse.diags_array(within, offsets=self.offsets, format="csc")
 
+    def room(self) -> jax.Array:
+        """Return zeros that can hold a vector, with a margin as wide as the band on each side."""
+        first = self.diagonals[0]
+        return jnp.zeros_like(first, shape=first.size + 2 * max(map(abs, self.offsets)))
+
+    def placed(self, vector: jax.Array, room: jax.Array) -> jax.Array:
+        """Return the `room` with a `vector` in it. A CPU does this faster than it pads."""
+        return lax.dynamic_update_slice(room, vector, [(room.size - vector.size) // 2])
+
+    def times(self, room: jax.Array) -> jax.Array:
+        """Return the product with the vector that has been `placed` in a `room`."""
+        size = self.diagonals[0].size
+        starts = [(room.size - size) // 2 + offset for offset in self.offsets]
+        shifted = (lax.slice(room, [start], [start + size]) for start in starts)
+        return sum(map(jnp.multiply, self.diagonals, shifted), jnp.zeros_like(room, shape=size))
+
     def __matmul__(self, vector: jax.Array) -> jax.Array:
-        margin = max(map(abs, self.offsets))
-        zeros = jnp.zeros_like(vector, shape=vector.size + 2 * margin)
-        # A CPU does this faster than it pads.
-        padded = materialise(lambda: lax.dynamic_update_slice(zeros, vector, [margin]))
-        shifted = (
-            lax.slice(padded, [margin + k], [margin + k + vector.size]) for k in self.offsets
-        )
-        return sum(map(jnp.multiply, self.diagonals, shifted), jnp.zeros_like(vector))
+        return self.times(materialise(lambda: self.placed(vector, self.room())))
 
 
 def axis_coefficients(equation: Instant, field: Fields, mesh: Mesh) -> list[AxisCoefficients]:
