@@ -45,7 +45,9 @@ def repeat(
         )
     if mode == "forward":
         return lax.while_loop(unfinished, step, state)
-    return eqxi.while_loop(unfinished, step, state, kind="checkpointed", checkpoints=CHECKPOINTS)
+    return eqxi.while_loop(
+        unfinished, jax.jit(step), state, kind="checkpointed", checkpoints=CHECKPOINTS
+    )
 
 
 def block_for(cells: int, steps: float) -> int:
@@ -74,7 +76,43 @@ def collect(
         return lax.fori_loop(0 * used, used, filled, (state, blank_table(row, rows)))[1]
     if mode == "forward":
         return lax.scan(step, state, inputs)[1]
-    return eqxi.scan(step, state, inputs, kind="checkpointed", checkpoints=CHECKPOINTS)[1]
+    return eqxi.scan(jax.jit(step), state, inputs, kind="checkpointed", checkpoints=CHECKPOINTS)[1]
+
+
+def collect_in_one_loop(
+    unfinished: Callable[[T, Any], Any],
+    step: Callable[[T, Any], T],
+    finish: Callable[[T, Any], tuple[T, Any]],
+    state: T,
+    inputs: Any,
+) -> Any:
+    """For each of the `inputs`, `step` while it is `unfinished`, and then `finish` with a row.
+
+    This is `repeat` within `collect`, for reverse mode. There two loops, one within the other,
+    would hold twice the copies of the step, and take several times as long to trace.
+    """
+    step, finish, count = jax.jit(step), jax.jit(finish), len(jax.tree.leaves(inputs)[0])
+    inputs = jax.tree.map(jnp.asarray, inputs)
+    table = blank_table(finish.eval_shape(state, jax.tree.map(lambda x: x[0], inputs))[1], count)
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), table)
+
+    def turn(carried: tuple) -> tuple:
+        index, now, rows = carried
+        given = jax.tree.map(lambda x: x[index], inputs)
+        now = lax.cond(unfinished(now, given), step, lambda now, _: now, now, given)
+        done = ~unfinished(now, given)
+        now, row = lax.cond(done, finish, lambda now, _: (now, blank), now, given)
+        rows = jax.tree.map(lambda new, x: x.at[index].set(new, pred=done), row, rows)
+        return index + done.astype(index.dtype), now, rows
+
+    return eqxi.while_loop(
+        lambda carried: carried[0] < count,
+        turn,
+        (jnp.int32(0), state, table),
+        buffers=lambda carried: carried[2],
+        kind="checkpointed",
+        checkpoints=2 * CHECKPOINTS,
+    )[2]
 
 
 def rows_for(row_bytes: int) -> int:

@@ -208,20 +208,21 @@ class Flow(eqx.Module):
             survival=state.survival / factor,
         )
 
-    def advance(
-        self, state: State, interval: Interval, max_steps: ArrayLike | None, mode: str = "forward"
-    ) -> State:
+    def advance(self, state: State, interval: Interval, max_steps: ArrayLike | None) -> State:
         """Step until the interval ends, `max_steps` are taken, or no step can work.
 
         The result does not depend on how an interval is split into calls.
         """
 
         def unfinished(now: State) -> Flag:
-            going = ~self.arrived(now, interval) & ~now.failed
+            going = self.unfinished(now, interval)
             return going if max_steps is None else going & (now.steps < max_steps)
 
         step = functools.partial(self.step, interval=interval)
-        return loops.repeat(unfinished, step, state.cleared("steps"), mode, self.block)
+        return loops.repeat(unfinished, step, state.cleared("steps"), "forward", self.block)
+
+    def unfinished(self, state: State, interval: Interval) -> Flag:
+        return ~self.arrived(state, interval) & ~state.failed
 
     def arrived(self, state: State, interval: Interval) -> Flag:
         """Whether the `state` is at the end of the `interval`, or has passed over it."""

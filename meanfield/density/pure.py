@@ -23,6 +23,9 @@ from meanfield.mesh.grid import Grid
 from meanfield.models import Model
 from meanfield.population import Diversity, Light, Population, Protocol, moved_changes
 
+Stop = tuple[Interval, jax.Array]
+"""The interval that leads to a stop, and whether that is saved."""
+
 
 class PureSolve(eqx.Module):
     """A density's whole run as a function of some parameters, which JAX can transform.
@@ -72,9 +75,8 @@ class PureSolve(eqx.Module):
         if self.guard and parameters:
             self.guard(parameters)
 
-        def to_stop(state: State, stop: tuple[Interval, jax.Array]) -> tuple[State, dict]:
+        def at_stop(state: State, stop: Stop) -> tuple[State, dict]:
             interval, saved = stop
-            state = flow.advance(state, interval, None, self.mode)
             state = state._replace(elapsed=flow.lag(state, interval))
             density = observation.at_stop(state, flow.method)
             seen = observation.series(flow, state, interval)
@@ -83,10 +85,22 @@ class PureSolve(eqx.Module):
                 seen |= {f"line_{i}": lines[i] for i in density.mesh.axes}
                 seen |= {"window": density.mesh.ends, "steps": state.steps.astype(lines[0].dtype)}
             seen = jax.tree.map(lambda x: jnp.where(state.failed, jnp.nan, x), seen)
-            state = state._replace(swept=jnp.where(saved, 0, state.swept))
+            state = state._replace(swept=jnp.where(saved, 0, state.swept), steps=0 * state.steps)
             return state, seen | {"time": interval.start + interval.length}
 
-        series = loops.collect(to_stop, self.start, self.stops, self.mode, self.used)
+        def to_stop(state: State, stop: Stop) -> tuple[State, dict]:
+            return at_stop(flow.advance(state, stop[0], None), stop)
+
+        if self.mode == "forward":
+            series = loops.collect(to_stop, self.start, self.stops, self.mode, self.used)
+        else:
+            series = loops.collect_in_one_loop(
+                lambda state, stop: flow.unfinished(state, stop[0]),
+                lambda state, stop: flow.step(state, stop[0]),
+                at_stop,
+                self.start,
+                self.stops,
+            )
         return {name: values[self.saves] for name, values in series.items()}
 
     def warnings(self, series: Mapping[str, Any], error: float | None = None) -> list[str]:
