@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from meanfield.backend import parallel
+from meanfield.backend import parallel, runtime
 from meanfield.backend.lowering import materialise
 from meanfield.backend.programs import Program, brief
 from meanfield.core.shapes import TINY, Masses, Scalar
@@ -18,6 +18,7 @@ from meanfield.density.fields import stage_of
 from meanfield.density.flow import Flow, State
 from meanfield.density.methods import Method
 from meanfield.density.window import swept_mass
+from meanfield.equation.equation import Equation
 from meanfield.mesh import integrals
 from meanfield.mesh.grid import Density, Mesh
 from meanfield.models import Model
@@ -56,13 +57,15 @@ def snapshot(state: State, method: Method, model: Model, time: float) -> layout.
 
 def still_record(model: Model, density: Density) -> layout.Record:
     """Return one save at time 0, with its snapshot, of a density that no run has made."""
-    seen, values = jax.device_get(brief(_still)(model, density))
+    equation = Equation(model).for_any_range().for_any_start()
+    equation = runtime.on_device(equation, density.masses.dtype)
+    seen, values = jax.device_get(brief(_still)(equation, density))
     saves = record(jax.tree.map(lambda x: x[None], seen), model.names, np.zeros(1))
     return saves | layout.snapshot(model.names, 0.0, values)
 
 
-def _still(model: Model, density: Density) -> tuple[Observation, Masses]:
-    masses, mesh = _without_nodes(density), density.mesh
+def _still(equation: Equation, density: Density) -> tuple[Observation, Masses]:
+    model, masses, mesh = equation.model, _without_nodes(density), density.mesh
     found = _shape_series(model, density, jnp.zeros_like(mesh.spacings), density.masses)
     return _observation(
         found, masses, mesh, lambda part, *_: part.squeeze()

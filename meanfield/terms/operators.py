@@ -18,6 +18,7 @@ from meanfield.backend import slabs
 from meanfield.core.shapes import Masses, OnCells, Scalar
 from meanfield.equation.equation import Instant
 from meanfield.mesh.grid import Density
+from meanfield.models.boundaries import End
 from meanfield.models.faces import ExitFace
 from meanfield.models.fields import Fields
 
@@ -39,7 +40,7 @@ class Stage(NamedTuple):
 
 def _without_position(face: ExitFace | None) -> ExitFace | None:
     """Return a `face` that can be static. Where its wall stands may be traced."""
-    return face and face._replace(end=face.end._replace(position=0.0, length=0.0))
+    return face and face._replace(end=End(0.0, 2 * face.side - 1, 0.0))
 
 
 class Sparse(eqx.Module):

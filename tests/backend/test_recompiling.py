@@ -62,6 +62,13 @@ def test_a_moving_window_stops_at_the_second_runs_walls_and_takes_its_step_error
     assert tight.mean[-1, 0] == pytest.approx(4 + 3 / np.expm1(3), abs=0.005)
 
 
+def test_a_second_stationary_density_has_its_own_walls():
+    mf.steady(wiener(-1, 1, 0.1))
+    with no_compiling():
+        result = mf.steady(wiener(2, 5, {"lower": 2.5, "upper": 3}))
+    assert result.mean.values.ravel()[0] == pytest.approx(4 + 3 / np.expm1(3), abs=0.001)
+
+
 def test_a_users_class_still_reads_its_ranges_as_plain_numbers():
     class Mine(Equations):
         def drift(self, time, state, field):
