@@ -185,10 +185,11 @@ class Exits(Term):
             return state._replace(queues=queues)
         model = step.equation.at(step.time + step.dt / 2).model
         gone = [float(number not in self.resets) * each.sum() for number, each in enumerate(taken)]
+        places = [(face.axis, face.side) for face in self.faces]
         for number, face in enumerate(self.faces):
             if far := _absorbing_opposite(model, face):
                 share = 1 - _nearness(model, step.mesh, face, far)
-                gone[self.faces.index(far)] += (share * landing[number]).sum()
+                gone[places.index((far.axis, far.side))] += (share * landing[number]).sum()
         assert step.equation.survival is not None
         lost = step.equation.survival * jnp.stack(gone)
         times = kahan_sum(state.passage_times, (step.time + step.dt / 2) * lost)

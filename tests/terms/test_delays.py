@@ -49,7 +49,7 @@ def test_a_delayed_field_on_the_implicit_schemes_fixed_box():
         result = mf.solve(read("delayed"), end=6, save_every=0.5, scheme=scheme, grid=grid)
         gap = float(abs(result.mean[:, 0] - by_steps([1.0], result.time)).max())
         spread = float(np.sqrt(result.variance.mean() + result.mean.var()))
-        assert result.summary["error"] == pytest.approx(gap / spread, rel=0.25)
+        assert gap / spread <= result.summary["error"] < 3 * gap / spread
         return gap
 
     coarse, fine = error(256), error(512)

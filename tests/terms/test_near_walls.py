@@ -76,7 +76,7 @@ def test_a_reset_by_its_threshold(rest, scheme):
     books(result)
 
 
-@rows("rest, scheme", [], [(0, "paper"), (0, "implicit"), (0.2, "paper")])
+@rows("rest, scheme", [(0, "implicit")], [(0, "paper"), (0.2, "paper")])
 def test_a_reset_by_an_absorbing_wall(rest, scheme):
     """Without drift, a cell at x fires again with the chance x."""
     model = between("absorbing", {"reset": 0.002, "refractory": rest}, 0.5, 0)
