@@ -86,10 +86,11 @@ def collect_in_one_loop(
     state: T,
     inputs: Any,
 ) -> Any:
-    """For each of the `inputs`, `step` while it is `unfinished`, and then `finish` with a row.
+    """Step a `state` through some `inputs`, and return a table with one row for each.
 
-    This is `repeat` within `collect`, for reverse mode. There two loops, one within the other,
-    would hold twice the copies of the step, and take several times as long to trace.
+    For each input it takes a `step` for as long as the state is `unfinished`, and then `finish`
+    gives the next state and the row. That is `repeat` within `collect`, but as a single loop,
+    whose derivative in reverse mode is traced sooner than that of two.
     """
     step, finish, count = jax.jit(step), jax.jit(finish), len(jax.tree.leaves(inputs)[0])
     inputs = jax.tree.map(jnp.asarray, inputs)

@@ -81,7 +81,7 @@ class Program:
     ) -> Callable[..., Any]:
         """Return the function for `arguments` of these shapes, without its `static` ones.
 
-        If it must be compiled and there is another core, that core does `meanwhile`.
+        If it must be compiled and there is a spare core, `meanwhile` is called while XLA works.
         """
         settings = [static, self._donate, self._effort]
         key = cache.folder and fingerprint.of_call(self._function, arguments, settings)

@@ -26,8 +26,8 @@ class Driver:
     """Takes a density through a run, with saves, progress and checkpoints.
 
     Unless its saves are `whole`, they hold only what is needed to estimate another run's error.
-    It is compiled with the problem's own `effort`, unless another is given, and another core may do
-    `meanwhile`.
+    It is compiled with the problem's own `effort`, unless another is given. If there is a spare
+    core, `meanwhile` is called while it compiles.
     """
 
     def __init__(

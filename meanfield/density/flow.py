@@ -79,17 +79,18 @@ class Flow(eqx.Module):
     max_step: Scalar
     grid: Grid = eqx.field(static=True)
     scheme: Method = eqx.field(static=True)
-    """The `method`, without the settings that are kept in `numbers`."""
+    """The static part of the `method`. Each setting that is in `numbers` is `None` here."""
     block: int = eqx.field(static=True, default=1)
     """How many steps a GPU takes before it asks whether to go on: see `loops.repeat`."""
     numbers: Mapping[str, Any] = eqx.field(default_factory=dict)
+    """The method's settings that are traced, such as `step_error`."""
 
     @classmethod
     def of(cls, equation: Equation, max_step: Any, grid: Grid, method: Method) -> "Flow":
         """Return the flow in a form whose compiled code serves any range, start or step error."""
-        numbers = method.numbers(len(grid.shape)) if is_ours(method) else {}
+        numbers = method.numbers(len(equation.model.names)) if is_ours(method) else {}
         scheme = with_fields(method, **dict.fromkeys(numbers))
-        return cls(equation.for_any_range().for_any_start(), max_step, grid, scheme, 1, numbers)
+        return cls(equation.for_any_range_and_start(), max_step, grid, scheme, numbers=numbers)
 
     @property
     def method(self) -> Method:

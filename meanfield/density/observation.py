@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from meanfield.backend import parallel, runtime
+from meanfield.backend import parallel
 from meanfield.backend.lowering import materialise
 from meanfield.backend.programs import Program, brief
 from meanfield.core.shapes import TINY, Masses, Scalar
@@ -55,13 +55,12 @@ def snapshot(state: State, method: Method, model: Model, time: float) -> layout.
     return layout.snapshot(model.names, time, parallel.streamed(values))
 
 
-def still_record(model: Model, density: Density) -> layout.Record:
+def still_record(equation: Equation, density: Density) -> layout.Record:
     """Return one save at time 0, with its snapshot, of a density that no run has made."""
-    equation = Equation(model).for_any_range().for_any_start()
-    equation = runtime.on_device(equation, density.masses.dtype)
+    names = equation.model.names
     seen, values = jax.device_get(brief(_still)(equation, density))
-    saves = record(jax.tree.map(lambda x: x[None], seen), model.names, np.zeros(1))
-    return saves | layout.snapshot(model.names, 0.0, values)
+    saves = record(jax.tree.map(lambda x: x[None], seen), names, np.zeros(1))
+    return saves | layout.snapshot(names, 0.0, values)
 
 
 def _still(equation: Equation, density: Density) -> tuple[Observation, Masses]:

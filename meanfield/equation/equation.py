@@ -80,20 +80,21 @@ class Equation(eqx.Module):
     survival: Scalar | None = None
     """The share of the population that a density's masses stand for, if they sum to 1."""
     ranges: Ranges = eqx.field(default_factory=dict)
+    """The ends that `for_any_range_and_start` has taken out of the `form`, to be traced."""
 
     @property
     def model(self) -> Model:
         return with_ranges(self.form, self.ranges)
 
-    def for_any_range(self) -> "Equation":
-        """Return the same equation with its ranges as data, so that new ones need no compiling."""
-        form, ranges = split_ranges(self.model)
-        return dataclasses.replace(self, form=form, ranges=ranges)
+    def for_any_range_and_start(self) -> "Equation":
+        """Return the equation in a form that needs no new compiling for other ranges or starts.
 
-    def for_any_start(self) -> "Equation":
-        """Return the equation without its initial laws, for a program that is given its start."""
-        form = with_fields(self.form, initial={}) if is_ours(self.form) else self.form
-        return dataclasses.replace(self, form=form)
+        Its ranges become data, and its initial laws are dropped. So it suits a program that is
+        given its first state, and not one that draws it.
+        """
+        form, ranges = split_ranges(self.model)
+        form = with_fields(form, initial={}) if is_ours(form) else form
+        return dataclasses.replace(self, form=form, ranges=ranges)
 
     def heterogeneous(self, values: Mapping[str, Any]) -> "Equation":
         """Return the equation of cells that have their own `values` of parameters or the time

@@ -46,7 +46,7 @@ class Batch(NamedTuple):
 
     def once_started(self) -> "Batch":
         """Return the batch in a form whose compiled steps serve any range and any start."""
-        equation = self.flow.network.equation.for_any_range().for_any_start()
+        equation = self.flow.network.equation.for_any_range_and_start()
         return eqx.tree_at(lambda batch: batch.flow.network.equation, self, equation)
 
 

@@ -64,7 +64,7 @@ def terms_at(
 ) -> list[np.ndarray]:
     """Return a lone cell's drift and diffusion, and perhaps the drift's Jacobian, at each point."""
     with tracing.eagerly():  # the caller may be setting a run up inside `jax.jit`
-        equation = Equation(stacked(model)).for_any_range().for_any_start()
+        equation = Equation(stacked(model)).for_any_range_and_start()
         equation = runtime.on_device(equation, runtime.default_dtype())
         return [
             np.asarray(x, float)

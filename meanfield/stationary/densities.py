@@ -165,7 +165,7 @@ class DensitySystem(System):
     def vector_field(self, value: float, frame: Mesh) -> DensityVectorField:
         model, nodes = self._nodes(value)
         weights = nodes.weights if nodes.shape else 1.0
-        equation = Equation(model).for_any_range().for_any_start()
+        equation = Equation(model).for_any_range_and_start()
         parts = equation.heterogeneous(nodes.values), weights, frame
         equation, weights, frame = runtime.on_device(parts, np.dtype(float))
         return DensityVectorField(equation, weights, frame, self.chain)

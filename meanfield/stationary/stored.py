@@ -29,11 +29,11 @@ class StoredJacobian(eqx.Module):
 
         def sums() -> tuple[list[jax.Array], jax.Array]:
             totals = jnp.ones_like(self.restoring[:, 0]) @ vector.reshape(self.restoring.shape)
-            return [*(self.rows @ vector)], jnp.ravel(
-                totals * self.restoring
-            ) if several else totals
+            restored = jnp.ravel(totals * self.restoring) if several else totals
+            return [*(self.rows @ vector)], restored
 
-        # Split in any other place, a CPU's loop over the cells is four times as slow.
+        # A CPU's loop over the cells is fast only if this is stored whole for several nodes, and
+        # as a single number for one.
         fields, restored = materialise(sums)
         restored = restored if several else restored * self.restoring.ravel()
         coupled = sum(map(jnp.multiply, fields, self.columns))

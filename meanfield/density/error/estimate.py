@@ -98,7 +98,7 @@ class Estimate:
     problem: Problem
     schedule: Schedule
     first: RunMoments | None
-    """Until the run has ended there are none, and its check is planned as for a usual run."""
+    """`None` before the run, when only the `second` check can be planned, and only as a guess."""
     steps: int
     devices: int = 1
     parts: Sequence[str] = PARTS
