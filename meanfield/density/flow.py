@@ -220,7 +220,7 @@ class Flow(eqx.Module):
             return going if max_steps is None else going & (now.steps < max_steps)
 
         step = functools.partial(self.step, interval=interval)
-        return loops.repeat(unfinished, step, state.cleared("steps"), "forward", self.block)
+        return loops.repeat(unfinished, step, state.cleared("steps"), self.block)
 
     def unfinished(self, state: State, interval: Interval) -> Flag:
         return ~self.arrived(state, interval) & ~state.failed

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield.backend import loops, runtime
+from meanfield.backend import loops, reversal, runtime
 from meanfield.core.refusals import require_choice
 from meanfield.core.timeline import Interval, Schedule
 from meanfield.density import observation
@@ -92,9 +92,9 @@ class PureSolve(eqx.Module):
             return at_stop(flow.advance(state, stop[0], None), stop)
 
         if self.mode == "forward":
-            series = loops.collect(to_stop, self.start, self.stops, self.mode, self.used)
+            series = loops.collect(to_stop, self.start, self.stops, self.used)
         else:
-            series = loops.collect_in_one_loop(
+            series = reversal.collect(
                 lambda state, stop: flow.unfinished(state, stop[0]),
                 lambda state, stop: flow.step(state, stop[0]),
                 at_stop,

@@ -19,6 +19,7 @@ from meanfield.formulas.expressions import Expression
 from meanfield.formulas.functions import root
 from meanfield.models.base import Model, State
 from meanfield.models.fields import Delay, Fields, LocalDensity
+from meanfield.models.initial import Normal, Uniform
 from meanfield.models.ranges import Ranges, split_ranges, with_ranges
 
 TIME_SCALE = "time_scale"
@@ -94,6 +95,13 @@ class Equation(eqx.Module):
         """
         form, ranges = split_ranges(self.model)
         form = with_fields(form, initial={}) if is_ours(form) else form
+        return dataclasses.replace(self, form=form, ranges=ranges)
+
+    def for_any_range(self) -> "Equation":
+        """Return the same for a program that draws its start, if the laws take traced ends."""
+        if any(type(law) not in (Normal, Uniform) for law in self.form.initial.values()):
+            return self
+        form, ranges = split_ranges(self.model)
         return dataclasses.replace(self, form=form, ranges=ranges)
 
     def heterogeneous(self, values: Mapping[str, Any]) -> "Equation":

@@ -154,15 +154,12 @@ class Flow(eqx.Module):
         state, first = state._replace(fluctuations=after), (index == 0) & interval.after_save
         return move(network, self.integrator, state, time, interval.dt, noise, key_of, first)
 
-    def advance(
-        self, state: State, interval: Interval, first: ArrayLike, key: jax.Array, mode: str
-    ) -> State:
+    def advance(self, state: State, interval: Interval, first: ArrayLike, key: jax.Array) -> State:
         """Take the interval's steps from the one numbered `first`."""
         return loops.repeat(
             lambda now: now[0] < interval.steps,
             lambda now: (now[0] + 1, self.step(now[1], interval, now[0], key)),
             (jnp.asarray(first, jnp.int32), state),
-            mode,
             self.block,
         )[1]
 
@@ -201,6 +198,6 @@ def advance(
 
     def replica(draw: Draw, key: jax.Array, state: State) -> State:
         own = dataclasses.replace(flow, network=flow.network.drawn(draw))
-        return own.advance(state, interval, first, key, "forward")
+        return own.advance(state, interval, first, key)
 
     return jax.vmap(replica)(draws, keys, batch)

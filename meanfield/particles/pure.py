@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from meanfield.analysis.synchrony import History
-from meanfield.backend import loops, runtime
+from meanfield.backend import loops, reversal, runtime
 from meanfield.core.refusals import require_choice, require_count
 from meanfield.core.timeline import Schedule
 from meanfield.models import Model
@@ -29,6 +29,15 @@ from meanfield.population import (
     moved_changes,
 )
 from meanfield.population.wiring import AllToAll, Wiring
+
+
+class Carried(NamedTuple):
+    """What a pure run carries from one step to the next."""
+
+    state: State
+    history: History
+    steps: jax.Array
+    """The steps since the last stop."""
 
 
 class PureSimulate(eqx.Module):
@@ -55,9 +64,9 @@ class PureSimulate(eqx.Module):
         """Set up the run of a `plan`, with loops that suit this `mode` of differentiation."""
         population, sampling, dtype = plan.population, plan.sampling, runtime.default_dtype()
         require_count("particles.traces", sampling.traces, at_least=0)
-        flow = Flow(
-            Network.first(population, dtype), population.size, sampling.integrator, slots=plan.slots
-        )
+        network = Network.first(population, dtype)
+        network = dataclasses.replace(network, equation=network.equation.for_any_range())
+        flow = Flow(network, population.size, sampling.integrator, slots=plan.slots)
         seed, stops = np.uint32(population.seed), (plan.intervals(dtype), plan.measured)
         times, saves = plan.schedule.saves.astype(dtype), np.flatnonzero(plan.stops.saved)
         return cls(flow, seed, stops, times, saves, sampling.traces, mode)
@@ -81,9 +90,16 @@ class PureSimulate(eqx.Module):
         axis, (key,) = model.readout_axis, replica_keys(self.seed, np.zeros(1, np.int32))
         variable, start = model.variables[axis], flow.start(key)
 
-        def to_stop(carried: tuple[State, History], stop: tuple) -> tuple[tuple, dict]:
-            (state, history), (interval, measured) = carried, stop
-            state = flow.advance(state, interval, 0, key, self.mode)
+        def stepped(now: Carried, stop: tuple) -> Carried:
+            return now._replace(
+                state=flow.step(now.state, stop[0], now.steps, key), steps=now.steps + 1
+            )
+
+        def to_stop(now: Carried, stop: tuple) -> tuple[Carried, dict]:
+            return at_stop(now._replace(state=flow.advance(now.state, stop[0], 0, key)), stop)
+
+        def at_stop(now: Carried, stop: tuple) -> tuple[Carried, dict]:
+            (state, history, steps), measured = now, stop[1]
             seen = variable.observed(state.cells[axis])
             history = jax.tree.map(
                 lambda new, old: jnp.where(measured, new, old), history.extended(seen.real), history
@@ -94,10 +110,17 @@ class PureSimulate(eqx.Module):
             series["terms"] = statistics.term_measures(model, jnp.stack(state.cells), state)
             if not variable.periodic:
                 del series["order_parameter"]
-            return (state, history), series | {"trace_readout": seen.real[: self.traces]}
+            series["trace_readout"] = seen.real[: self.traces]
+            return Carried(state, history, 0 * steps), series
 
         history = jax.tree.map(jnp.asarray, History.empty((flow.count,), start.cells[0].dtype))
-        series = loops.collect(to_stop, (start, history), self.stops, self.mode, self.used)
+        first = Carried(start, history, jnp.int32(0))
+        if self.mode == "forward":
+            series = loops.collect(to_stop, first, self.stops, self.used)
+        else:
+            series = reversal.collect(
+                lambda now, stop: now.steps < stop[0].steps, stepped, at_stop, first, self.stops
+            )
         series = {name: values[self.saves] for name, values in series.items()}
         series |= statistics.term_series(
             model, series.pop("terms"), jnp.diff(self.times, prepend=0)

@@ -65,7 +65,7 @@ def test_a_gpus_sums_in_a_fixed_order_equal_numpys():
 def test_a_gpu_takes_its_steps_in_blocks_with_the_same_result(monkeypatch, solver, settings):
     settings = settings | {"estimate_error": False}  # which would be a second loop
     plain, blocks, repeat = solver(mf.models.Kuramoto(), end=4, **settings), [], loops.repeat
-    monkeypatch.setattr(loops, "repeat", lambda *given: blocks.append(given[4]) or repeat(*given))
+    monkeypatch.setattr(loops, "repeat", lambda *given: blocks.append(given[3]) or repeat(*given))
     monkeypatch.setattr(cache, "folder", None)
     with lowering.target("gpu"):
         blocked = solver(mf.models.Kuramoto(), end=4, **settings)
