@@ -6,11 +6,13 @@ a short run. It still serves whatever has no fingerprint.
 
 import collections
 import contextlib
+import contextvars
+import dataclasses
 import functools
 import gc
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 from pathlib import Path
 from typing import Any
@@ -20,6 +22,7 @@ import numpy as np
 
 from meanfield.backend import cache, executables, fingerprint, lowering, runtime
 from meanfield.backend.native import loading
+from meanfield.errors import MeanfieldError, NotConverged
 
 MOST_LOADED = 256
 """How many programs are kept ready in memory."""
@@ -30,25 +33,28 @@ MAPPED_SHARE = 0.4
 AT_ONCE = 0.02
 """A program that takes over so many seconds to compile was not in JAX's memory."""
 
-Errand = Callable[[], object]
-"""Work that only saves time later, such as compiling a program that will probably be needed."""
-
 _loaded: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+_errand = contextvars.ContextVar[Callable[[], object] | None]("errand", default=None)
 
 
+@dataclasses.dataclass(frozen=True)
 class Program:
     """A function of pytrees of arrays. Its keyword-only arguments are static.
 
-    Args:
+    Attributes:
         donate: The position of an argument that a call uses up.
         effort: How hard the compiler tries: see `lowering.compiler_options`.
+        large: Whether it takes so long to compile that other work is worth doing `meanwhile`.
     """
 
-    def __init__(self, function: Callable, *, donate: int | None = None, effort: str = "full"):
-        self._function, self._donate, self._effort = function, donate, effort
+    function: Callable
+    _: dataclasses.KW_ONLY
+    donate: int | None = None
+    effort: str = "full"
+    large: bool = False
 
     def with_effort(self, effort: str) -> "Program":
-        return Program(self._function, donate=self._donate, effort=effort)
+        return dataclasses.replace(self, effort=effort)
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
         return self.compiled(*arguments, **static)(*arguments)
@@ -60,15 +66,7 @@ class Program:
         """
         leaves, structure = jax.tree.flatten(arguments)
         kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-        key = (
-            self._function,
-            self._effort,
-            structure,
-            kinds,
-            runtime.default_dtype(),
-            runtime.device(),
-            loading.target(),
-        )
+        key = self, structure, kinds, runtime.default_dtype(), runtime.device(), loading.target()
         found = _loaded.pop(key, None) or self.compiled(*arguments)
         _keep(key, found)
         return found(*arguments)
@@ -76,46 +74,56 @@ class Program:
     def lower(self, *arguments: Any, **static: Any) -> jax.stages.Lowered:
         return self._jitted(static).lower(*arguments, **static)
 
-    def compiled(
-        self, *arguments: Any, meanwhile: Errand | None = None, **static: Any
-    ) -> Callable[..., Any]:
-        """Return the function for `arguments` of these shapes, without its `static` ones.
-
-        If it must be compiled and there is a spare core, `meanwhile` is called while XLA works.
-        """
-        settings = [static, self._donate, self._effort]
-        key = cache.folder and fingerprint.of_call(self._function, arguments, settings)
+    def compiled(self, *arguments: Any, **static: Any) -> Callable[..., Any]:
+        """Return the function for `arguments` of these shapes, without its `static` ones."""
+        settings = [static, self.donate, self.effort]
+        key = cache.folder and fingerprint.of_call(self.function, arguments, settings)
         if key not in _loaded:
             make_room()
         if not key:
-            return _compile(self.lower(*arguments, **static), meanwhile)
+            return _compile(self.lower(*arguments, **static), self.large)
         found = _loaded.pop(key, None) or executables.read(key, arguments)
         if found is None:
             # Code that has come out of JAX's cache cannot be stored again: it loses its kernels.
             # Under a name of its own that is never written there, it never does.
             apart = self._jitted(static, "_kept")
             with runtime.setting("jax_persistent_cache_min_compile_time_secs", math.inf):
-                found = _compile(apart.lower(*arguments, **static), meanwhile)
+                found = _compile(apart.lower(*arguments, **static), self.large)
             executables.write(key, found)
         _keep(key, found)
         return found
 
     def _jitted(self, static: Iterable[str], suffix: str = "") -> Any:
-        settings = tuple(static), self._donate, self._effort, suffix
-        return _jitted(self._function, *settings, loading.target())
+        settings = tuple(static), self.donate, self.effort, suffix
+        return _jitted(self.function, *settings, loading.target())
 
 
-def _compile(lowered: jax.stages.Lowered, meanwhile: Errand | None) -> jax.stages.Compiled:
+@contextlib.contextmanager
+def meanwhile(errand: Callable[[], object], wanted: bool = True) -> Iterator[None]:
+    """Run an `errand` while this block's first large program compiles, if there is a spare core.
+
+    It must only save time later, as by compiling another program that will probably be needed.
+    """
+    token = _errand.set(errand if wanted and cache.cores() > 1 else None)
+    try:
+        yield
+    finally:
+        _errand.reset(token)
+
+
+def _compile(lowered: jax.stages.Lowered, large: bool) -> jax.stages.Compiled:
     """Compile a program. XLA needs no Python for that, so this thread is free for an errand.
 
     The errand stays on this thread because tracing reads JAX's settings, which are the thread's.
     """
-    if meanwhile is None or cache.cores() == 1:
+    if not large or (errand := _errand.get()) is None:
         return lowered.compile()
     with futures.ThreadPoolExecutor(1) as pool:
         compiling = pool.submit(lowered.compile)
         if futures.wait([compiling], AT_ONCE).not_done:
-            meanwhile()
+            _errand.set(None)
+            with contextlib.suppress(MeanfieldError, NotConverged):  # the real work will say so
+                errand()
         return compiling.result()
 
 

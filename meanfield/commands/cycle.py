@@ -1,5 +1,6 @@
 """`cycle`: one periodic orbit, with its multipliers and its phase response."""
 
+import functools
 import math
 import time
 from collections.abc import Mapping
@@ -9,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from meanfield.backend import runtime
+from meanfield.backend.programs import meanwhile
 from meanfield.core.refusals import require_choice, require_count, require_kind, require_number
 from meanfield.cycles import estimate, orbits
 from meanfield.cycles.orbits import Closed, Orbit
@@ -98,9 +100,11 @@ def cycle(
             shooter = CellShooter(lambda _: cells, 0.0, forced)
             config = cells.describe(network=True)
         reserve(output, overwrite=overwrite)
+        checked: Any = shooter if estimate_error and kind == "density" else None
         try:
             say("Looking for a rhythm")
-            found, errors = _found(shooter, period), estimate.Errors()
+            with meanwhile(lambda: checked.compile_coarser(0.0), bool(checked)):
+                found, errors = _found(shooter, period), estimate.Errors()
             if isinstance(shooter, CellShooter):
                 found, errors = estimate.with_shorter_steps(shooter, found)
             found = found if forced else orbits.from_peak(shooter, found)
@@ -113,15 +117,17 @@ def cycle(
                 f"a rhythm, and give its last state by start= and its period by period=.{finer}"
             ) from None
         arrays, curve = _record(shooter, found), None
+        coarse = functools.cache(lambda: estimate.on_a_coarser_grid(checked, found.orbit, response))
         if response is not None:
             say("Running the adjoint")
-            curve = phase_response(shooter, found, response)
+            with meanwhile(coarse, bool(checked)):
+                curve = phase_response(shooter, found, response)
             arrays = arrays.assign(phase_response=("phase", curve.curve))
             arrays = arrays.assign_coords(phase=curve.phase)
         measures = estimate.Measures(found, values if forced else orbits.nontrivial(values), curve)
-        if estimate_error and isinstance(shooter, DensityShooter):
+        if checked:
             say("Checking on a coarser grid")
-            errors = estimate.on_a_coarser_grid(shooter, measures)
+            errors = estimate.from_two(measures, coarse(), forced=bool(forced))
         config |= {"system": kind, "period": period, "response": response, "forced": bool(forced)}
         config |= {"multipliers": multipliers, "time": {"discard": 0}, "precision": "float64"}
         header = layout.header(model, "cycle", config)

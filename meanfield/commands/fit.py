@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from meanfield.backend import runtime
+from meanfield.backend.programs import meanwhile
 from meanfield.core.refusals import require_choice, require_count, require_range
 from meanfield.core.timeline import Schedule
 from meanfield.density.choice import chosen_scheme
-from meanfield.density.error.estimate import of_series
+from meanfield.density.error.estimate import Estimate, of_series
 from meanfield.density.methods import Method
 from meanfield.density.problem import Problem
 from meanfield.density.pure import PureSolve
@@ -182,7 +183,10 @@ def fit(
                 return of_series(posed, solver.schedule, solver.series, dtype).findings()
             return {"error": step_error(plan(solver.schedule, best_fit), dtype)}
 
-    with journal:
+    def compile_check() -> None:
+        Estimate.ahead(problem, solver.schedule).second.prepared()
+
+    with journal, meanwhile(compile_check, estimate_error and system == "density"):
         start = starting.start(
             solver, recording, trend, period_range, calibrate=calibrate, timed=timed
         )

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from meanfield.backend import parallel, runtime
+from meanfield.backend.programs import meanwhile
 from meanfield.core.refusals import require_count
 from meanfield.core.timeline import Schedule
 from meanfield.models.base import Model
@@ -168,8 +169,8 @@ def run_particles(
             run.progress.remedy = lambda: SOONER
             measuring = job.estimate_error and error is None
             ahead = functools.partial(estimate.compile_ahead, plan, dtype)
-            errand = ahead if measuring and job.devices == 1 else None
-            Driver(plan, network, run, dtype, errand).complete()
+            with meanwhile(ahead, measuring and job.devices == 1):
+                Driver(plan, network, run, dtype).complete()
             if measuring:
                 run.progress.say("Measuring the step's error on a sample")
                 error = estimate.step_error(plan, dtype, poll=run.poll)

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 
 from meanfield.backend import parallel
+from meanfield.backend.programs import meanwhile
 from meanfield.core.timeline import Schedule
 from meanfield.density.choice import AUTO, chosen_scheme, sooner
 from meanfield.density.driver import Driver
@@ -138,8 +139,8 @@ def run_density(
             run.progress.say(f"Solving on {cells} cells in {dtype} on {header.attrs['device']}")
             run.progress.remedy = functools.partial(sooner, problem, schedule.end, job.devices)
             ahead = functools.partial(estimate.compile_ahead, problem, schedule, run, dtype)
-            errand = ahead if job.estimate_error else None
-            warned = Driver(problem, schedule, run, dtype, meanwhile=errand).complete()
+            with meanwhile(ahead, job.estimate_error):
+                warned = Driver(problem, schedule, run, dtype).complete()
             measure = functools.partial(estimate.of_run, problem, schedule, run, dtype)
             run.findings |= {"error": None, "density_error": None}
             if job.estimate_error:

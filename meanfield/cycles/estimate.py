@@ -10,7 +10,7 @@ import numpy as np
 
 from meanfield.analysis.curves import spline
 from meanfield.cycles import orbits
-from meanfield.cycles.orbits import Closed
+from meanfield.cycles.orbits import Closed, Orbit
 from meanfield.cycles.response import Response, phase_response
 from meanfield.cycles.shooters import CellShooter, DensityShooter
 from meanfield.errors import NotConverged
@@ -69,28 +69,33 @@ def with_shorter_steps(shooter: CellShooter, found: Closed) -> tuple[Closed, Err
     return found, Errors(None if shooter.forced else accuracy.rounded(error))
 
 
-def on_a_coarser_grid(shooter: DensityShooter, fine: Measures) -> Errors:
-    """Return the errors of a density's orbit, by finding it again on a coarser grid.
-
-    If that has no such orbit, the period and the amplitude are wholly in doubt.
-    """
-    orbit, free = fine.found.orbit, not shooter.forced
+def on_a_coarser_grid(
+    shooter: DensityShooter, orbit: Orbit, response: str | None
+) -> Measures | None:
+    """Find a density's `orbit` again on a coarser grid, if that has one, with its `response`."""
     coarser, state = shooter.coarser(orbit.state, orbit.value)
     try:
         state = coarser.shoot_resolved(state, orbit.period, orbit.value).end
         other = orbits.closed(coarser, orbit._replace(state=state))
-        other = orbits.from_peak(coarser, other) if fine.response else other
-        growth = abs(orbits.multipliers(coarser, other, 1, across=free)[0])
+        other = orbits.from_peak(coarser, other) if response else other
+        largest = orbits.multipliers(coarser, other, 1, across=not shooter.forced)
     except NotConverged:
-        return Errors(orbit.period if free else None, fine.found.amplitude)
+        return None
+    return Measures(other, largest, phase_response(coarser, other, response) if response else None)
+
+
+def from_two(fine: Measures, coarse: Measures | None, *, forced: bool) -> Errors:
+    """Return the errors of an orbit. Without a `coarse` one, it is wholly in doubt."""
+    period = None if forced else fine.found.orbit.period
+    if coarse is None:
+        return Errors(period, fine.found.amplitude)
     pairs: list[Any] = [
-        (orbit.period, other.orbit.period) if free else None,
-        (fine.found.amplitude, other.amplitude),
-        (fine.growth, growth),
+        period and (period, coarse.found.orbit.period),
+        (fine.found.amplitude, coarse.found.amplitude),
+        (fine.growth, coarse.growth),
     ]
-    if fine.response:
-        coarse = phase_response(coarser, other, fine.response.parameter)
-        pairs.append((_at_phases(fine.response, coarse.phase), coarse.curve))
+    if fine.response and coarse.response:
+        pairs.append((_at_phases(fine.response, coarse.response.phase), coarse.response.curve))
     return Errors(*(pair and accuracy.rounded(accuracy.estimate(*pair), np.inf) for pair in pairs))
 
 

@@ -43,7 +43,7 @@ def phase_response(shooter: Shooter, found: Closed, parameter: str) -> Response:
     shorter = np.repeat(lengths / parts, parts)
     spans = np.column_stack([shorter.cumsum() - shorter, shorter])
     given = shooter.stepper(value), state, period * spans, state
-    backwards = Program(_pulled_back, effort=shooter.effort_for(PERIODS)).compiled(
+    backwards = Program(_pulled_back, effort=shooter.effort_for(PERIODS), large=True).compiled(
         *given, steps=shooter.steps // parts, parameter=parameter
     )
 

@@ -103,7 +103,8 @@ class Shooter(abc.ABC):
             dict[str, jax.Array](),
         )
         if self._compiled is None:
-            self._compiled = Program(shoot, effort=self.effort_for(math.inf)).compiled(*arguments)
+            program = Program(shoot, effort=self.effort_for(math.inf), large=True)
+            self._compiled = program.compiled(*arguments)
         self.shots += 1
         return Path(*jax.device_get(self._compiled(*arguments)))
 
@@ -191,7 +192,7 @@ class DensityShooter(Shooter):
         problem = dataclasses.replace(self.problem, population=self.population(value))
         nodes = problem.nodes
         parts = (
-            problem.equation,
+            problem.equation.for_any_range_and_start(),
             problem.population.model.domain,
             nodes.weights if nodes.shape else 1.0,
         )
@@ -225,6 +226,11 @@ class DensityShooter(Shooter):
         masses, mesh = self.density(state, value)
         fewer = on_other_nodes(np.asarray(masses), problem.nodes, other.problem.nodes)
         return other, other.adopted(Density(fewer, mesh), value)  # type: ignore[arg-type]
+
+    def compile_coarser(self, value: float) -> None:
+        """Compile the `coarser` shooter, by a shot of no length."""
+        other, state = self.coarser(self.start(value), value)
+        other.shoot(state, 0.0, value)
 
     def density(self, state: np.ndarray, value: float) -> Density:
         return jax.device_get(brief(_density)(self.stepper(value), state))

@@ -57,4 +57,4 @@ def _burst(
     return jax.lax.while_loop(unfinished, to_stop, Burst(state, 0 * stops, 0 * steps, table))
 
 
-burst = Program(_burst, donate=1)
+burst = Program(_burst, donate=1, large=True)

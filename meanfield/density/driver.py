@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from meanfield.backend import loops, lowering, parallel
-from meanfield.backend.programs import Errand, brief
+from meanfield.backend.programs import brief
 from meanfield.core.timeline import Schedule
 from meanfield.density import observation
 from meanfield.density.burst import burst
@@ -26,8 +26,7 @@ class Driver:
     """Takes a density through a run, with saves, progress and checkpoints.
 
     Unless its saves are `whole`, they hold only what is needed to estimate another run's error.
-    It is compiled with the problem's own `effort`, unless another is given. If there is a spare
-    core, `meanwhile` is called while it compiles.
+    It is compiled with the problem's own `effort`, unless another is given.
     """
 
     def __init__(
@@ -39,7 +38,6 @@ class Driver:
         *,
         whole: bool = True,
         effort: str | None = None,
-        meanwhile: Errand | None = None,
     ):
         self._run, devices = run, parallel.mesh(run.job.devices)
         self._stops = problem.population.stops(schedule)
@@ -56,11 +54,10 @@ class Driver:
         if run.start:
             facts, arrays, _ = run.start
             self._stop, self._state = facts["stop"], checkpoints.restored(self._state, arrays)
-            self._watched = {name: list(arrays[name][...]) for name in checks.WATCHED}
-        program = burst.with_effort(effort or problem.effort)
-        self._burst = program.compiled(
-            *self._next_burst(), meanwhile=meanwhile, devices=devices, whole=whole
-        )
+            self._watched = {name: list(arrays[name][...]) for name in self._watched}
+        if self._stop < len(self._stops.times):
+            program = burst.with_effort(effort or problem.effort)
+            self._burst = program.compiled(*self._next_burst(), devices=devices, whole=whole)
 
     def complete(self) -> Callable[[float | None], list[str]]:
         """Run to the end, and return a function that gives the warnings once the error is known."""

@@ -61,7 +61,7 @@ class Solver:
         self._rows = max(self._rows, loops.room_for(run.stops[1].size))
         given = run.padded(self._rows), np.array([*values.values()], point.dtype)
         column = None if self.readout is None else variables.index(self.readout)
-        program = Program(_with_slope, effort=self.effort)
+        program = Program(_with_slope, effort=self.effort, large=True)
         found = [
             jax.device_get(program(*given, direction, names=tuple(values), column=column))
             for direction in np.diag(self.unknowns.slopes(point)).astype(point.dtype)[:slopes]

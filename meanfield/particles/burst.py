@@ -152,4 +152,4 @@ def _burst(
     return (state, history), seen, jnp.isfinite(jnp.stack(state.cells)).all()
 
 
-burst = Program(_burst)
+burst = Program(_burst, large=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from meanfield.analysis.synchrony import History
 from meanfield.backend import loops, lowering, parallel
-from meanfield.backend.programs import Errand, Program
+from meanfield.backend.programs import Program
 from meanfield.core.timeline import NEARLY_WHOLE
 from meanfield.errors import DivergenceError, Interrupted
 from meanfield.particles import checks, statistics
@@ -39,15 +39,7 @@ class Position(NamedTuple):
 class Driver:
     """Takes one batch of replicas after another through the whole run."""
 
-    def __init__(
-        self,
-        plan: Plan,
-        network: Network,
-        run: Run,
-        dtype: np.dtype,
-        meanwhile: Errand | None = None,
-    ):
-        self._meanwhile = meanwhile
+    def __init__(self, plan: Plan, network: Network, run: Run, dtype: np.dtype):
         self._plan, self._run, self._dtype, sampling = plan, run, dtype, plan.sampling
         network = network.stacked() if sampling.replicas >= run.job.devices else network
         count, steps = plan.population.size, plan.schedule.save_every / plan.schedule.dt_max
@@ -103,9 +95,7 @@ class Driver:
         # The number of replicas is not part of the program, once they fill the groups.
         shapes = sampling._replace(replicas=sampling.groups)
         arguments = (batch, self._moving, self._route.course(0, 0, 0)[0])
-        advance = burst.with_effort(self._flow.effort).compiled(
-            *arguments, meanwhile=self._meanwhile, sampling=shapes
-        )
+        advance = burst.with_effort(self._flow.effort).compiled(*arguments, sampling=shapes)
         fresh = batch._replace(replicas=replicas).fresh
         self._to_the_end(advance, batch, lambda seen, index: self._tally(seen, fresh, index, final))
         if final and not first:

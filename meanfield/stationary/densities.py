@@ -170,6 +170,11 @@ class DensitySystem(System):
         equation, weights, frame = runtime.on_device(parts, np.dtype(float))
         return DensityVectorField(equation, weights, frame, self.chain)
 
+    def compile_ahead(self) -> None:
+        """Compile the equation, by evaluating it at the start."""
+        value, state, frame = self.start(self._value)
+        evaluated(self.vector_field(value, frame), state)
+
     def _nodes(self, value: float) -> tuple[Model, Nodes]:
         population = self._population(value)
         return population.model, quadrature(population.model, population.laws, self.grid)
@@ -262,7 +267,7 @@ class DensitySystem(System):
         wanted = np.array(ends)
         for axis in window.moving_axes(self.grid, self.model):
             line = masses.sum(tuple(i for i in range(masses.ndim) if i != axis))
-            span = jnp.array(ends[axis, 0] + np.ptp(ends[axis]) * self._span(line))
+            span = ends[axis, 0] + np.ptp(ends[axis]) * self._span(line)
             wanted[axis] = window.confine(span, self.model.variables[axis], self.grid)
         if (np.abs(wanted - ends) <= SLACK * np.ptp(ends, axis=1, keepdims=True)).all():
             return None

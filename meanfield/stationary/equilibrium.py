@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from meanfield.backend.programs import brief
+from meanfield.backend.programs import brief, meanwhile
 from meanfield.density.error import checks
 from meanfield.density.error.coarsening import coarser_grid
 from meanfield.density.error.judge import FAR, UNKNOWN, Judge
@@ -87,7 +87,8 @@ class Equilibrium:
         self._coarse, self._fine = (
             Continuation(s, (0.0, 1.0), count) for s in (rough, self.system)
         )
-        self._guide = self._coarse.reached(0.0)
+        with meanwhile(self.system.compile_ahead):
+            self._guide = self._coarse.reached(0.0)
         self._point = self._fine.reached(0.0, self._guide)
         self.record = _record(self._fine, self._point)
         self._ours, self._theirs = map(

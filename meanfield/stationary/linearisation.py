@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from meanfield.backend import runtime
-from meanfield.backend.programs import Program, brief
+from meanfield.backend.programs import Program
 from meanfield.errors import NotConverged
 from meanfield.numerics import eigenvalues
 from meanfield.numerics.eigenvalues import Spectrum
@@ -109,7 +109,8 @@ def evaluated(
     the derivatives are those of an equation without lags, which has the same stationary states.
     """
     weights = np.zeros((2, equation.variable_count)) if weights is None else weights
-    found = brief(_evaluation).often(equation, state, weights, np.bool(remembering))
+    program = Program(_evaluation, effort="least", large=True)
+    found = program.often(equation, state, weights, np.bool(remembering))
     return jax.device_get(found)
 
 

@@ -69,6 +69,33 @@ def test_a_second_stationary_density_has_its_own_walls():
     assert result.mean.values.ravel()[0] == pytest.approx(4 + 3 / np.expm1(3), abs=0.001)
 
 
+def test_a_second_scan_of_cells_has_its_own_walls():
+    settings = {"parameter": "seed", "values": [0, 1], "count": 2000, "max_step": 0.01, "end": 12}
+    mf.scan(wiener(-1, 1, 0.1), **settings, estimate_error=False)
+    with no_compiling():
+        result = mf.scan(wiener(2, 5, 3), **settings, estimate_error=False)
+    assert result.mean[:, -1].mean() == pytest.approx(4 + 3 / np.expm1(3), abs=0.04)
+
+
+@pytest.mark.slow
+def test_a_second_orbit_has_its_own_range():
+    def orbit(low, high):
+        model = Equations(
+            variables={"x": [low, high]},
+            parameters={"L": 0},
+            drift={"x": "L - x"},
+            diffusion={"x": 0.05},
+            initial={"x": {"mean": 0, "variance": 0.05}},
+        )
+        light = mf.Light("square", level=1, period=2)
+        return mf.cycle(model, light=light, grid=mf.Grid(96), estimate_error=False)
+
+    orbit(-0.5, 0.6)
+    with no_compiling():
+        result = orbit(-2, 3)
+    assert result.summary["amplitude"] == pytest.approx(np.tanh(0.5), abs=0.002)
+
+
 def test_a_users_class_still_reads_its_ranges_as_plain_numbers():
     class Mine(Equations):
         def drift(self, time, state, field):
@@ -89,9 +116,9 @@ def test_a_second_core_compiles_the_check_before_the_first_step(run, precision, 
     monkeypatch.setattr(cache, "cores", lambda: 2)
     compile_, stepping, events = programs._compile, Run.stepping, []
 
-    def noted(lowered, meanwhile):
+    def noted(lowered, large):
         events.append("loop" if "stablehlo.while" in lowered.as_text() else "other")
-        return compile_(lowered, meanwhile)
+        return compile_(lowered, large)
 
     monkeypatch.setattr(programs, "_compile", noted)
     monkeypatch.setattr(Run, "stepping", lambda self: events.append("step") or stepping(self))

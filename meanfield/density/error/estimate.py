@@ -81,11 +81,15 @@ class Check(NamedTuple):
     def pure(self) -> PureSolve:
         return PureSolve.of(self.problem, self.schedule, "forward", detailed=True)
 
-    def by_pure_solve(self) -> RunMoments:
+    def prepared(self) -> Callable[[], dict[str, jax.Array]]:
+        """Compile the pure run, and return a function that gives its series, with spare rows."""
         run = self.pure()
-        padded = run.padded(loops.room_for(run.stops[1].size))
-        series = jax.device_get(Program(PureSolve.__call__, effort=self.effort)(padded))
-        return RunMoments.of_series({name: x[: run.saves.size] for name, x in series.items()})
+        run = run.padded(loops.room_for(run.stops[1].size))
+        return functools.partial(Program(PureSolve.__call__, effort=self.effort).compiled(run), run)
+
+    def by_pure_solve(self) -> RunMoments:
+        series = jax.device_get(self.prepared()())
+        return RunMoments.of_series({name: x[: self.saves.size] for name, x in series.items()})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,6 +113,12 @@ class Estimate:
     ) -> "Estimate":
         """Prepare to measure a `PureSolve` that was `detailed`."""
         return cls(problem, schedule, RunMoments.of_series(series), int(np.sum(series["steps"])))
+
+    @classmethod
+    def ahead(cls, problem: Problem, schedule: Schedule) -> "Estimate":
+        """Guess at the measuring of a run that has not begun."""
+        steps = schedule.end / problem.with_longest_step(schedule).dt_max
+        return cls(problem, schedule, None, round(steps))
 
     @functools.cached_property
     def second(self) -> Check:
@@ -209,7 +219,7 @@ def compile_ahead(problem: Problem, schedule: Schedule, run: Run, dtype: np.dtyp
     A larger run takes far longer to step than to compile, and may need all the memory.
     """
     if run.job.devices == 1 and math.prod(problem.grid.shape + problem.nodes.shape) <= AHEAD_CELLS:
-        check = Estimate(problem, schedule, None, round(schedule.end / schedule.dt_max)).second
+        check = Estimate.ahead(problem, schedule).second
         check.driver(run.aside(layout.header(problem.model, "solve", {}), schedule.end), dtype)
 
 
