@@ -5,6 +5,7 @@ import hashlib
 import os
 import platform
 import re
+import sys
 import tempfile
 from pathlib import Path
 
@@ -35,13 +36,29 @@ def enable_cache() -> None:
         (own / "programs").mkdir(mode=0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=own / "programs").close()
         folder = own / "programs"
-        if not given:
+        if not given and _can_lock(own):
             _remove_unfinished(own)
             jax.config.update("jax_compilation_cache_dir", str(own))
             # Only with a size limit does JAX lock the folder, so that jobs can share it.
             jax.config.update("jax_compilation_cache_max_size", MAX_BYTES)
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
             compilation_cache.reset_cache()
+
+
+def _can_lock(own: Path) -> bool:
+    """Whether files in a folder can be locked. If not, JAX's part of the cache is done without.
+
+    JAX would make a file stand for the lock. A job that is killed leaves that behind, and then
+    every use of the cache waits for it in vain.
+    """
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with contextlib.suppress(OSError), tempfile.TemporaryFile(dir=own) as file:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        return True
+    return False
 
 
 def _remove_unfinished(own: Path) -> None:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import inspect
+import operator
 import os
 import sys
 from typing import Any
@@ -19,6 +20,9 @@ from meanfield.backend.native import loading
 LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "ml_dtypes")
 TRUSTED = ("meanfield", "builtins", "abc", "collections", "dataclasses", "typing", *LIBRARIES)
 """The packages whose code is named by a version or a digest."""
+
+MADE_IN_PYTHON = 1 << 9
+"""CPython's flag for a class that was not compiled into the interpreter or a library."""
 
 PLAIN = (type(None), bool, int, float, complex, str, bytes, np.dtype, np.generic)
 
@@ -43,6 +47,14 @@ def of_call(function: Any, arguments: Any, settings: Any) -> str | None:
     except Foreign:
         return None
     return hashlib.sha256(text.encode()).hexdigest()
+
+
+def is_known(kind: type) -> bool:
+    """Whether all the code of a class is the package's or a library's, with nothing put in."""
+    try:
+        return bool(_class(kind))
+    except Foreign:
+        return False
 
 
 def _surroundings(device: Any) -> list[Any]:
@@ -82,7 +94,9 @@ def _described(value: Any) -> Any:
         return _described([value.node_data(), value.children()])
     if inspect.isfunction(value) and not value.__closure__:
         return _name(value)
-    if value is NO_WRAPPER or isinstance(value, PLAIN):
+    if value is NO_WRAPPER:
+        return "no wrapper"
+    if isinstance(value, PLAIN):
         return _name(kind), repr(value)
     if dataclasses.is_dataclass(value):
         parts = [getattr(value, field.name) for field in dataclasses.fields(value) if field.compare]
@@ -106,13 +120,32 @@ def _class(kind: type) -> Any:
                 continue
             if callable(member):
                 found.append(f"{name}={_name(member)}")
-            elif isinstance(member, (*PLAIN, tuple)):
+            elif isinstance(member, (*PLAIN, tuple, list, dict)):
                 found.append(f"{name}={member!r}")
     return found
 
 
 def _name(code: Any) -> str:
     module = getattr(code, "__module__", None) or ""
-    if module.partition(".")[0] not in TRUSTED:
+    if module.partition(".")[0] not in TRUSTED or not _is_at_home(code, module):
         raise Foreign
     return f"{module}.{getattr(code, '__qualname__', type(code).__name__)}"
+
+
+def _is_at_home(code: Any, module: str) -> bool:
+    """Whether a class or a function really comes from a trusted module.
+
+    Its `__module__` is no proof. A class that is made by `type` or `exec` says `abc` or `builtins`,
+    and `functools.wraps` copies another's.
+    """
+    if isinstance(code, type) and code.__flags__ & MADE_IN_PYTHON:
+        try:
+            return operator.attrgetter(code.__qualname__)(sys.modules.get(module)) is code
+        except AttributeError:
+            return False
+    if inspect.isfunction(code):
+        home = code.__globals__.get("__name__") or ""
+        known = home.partition(".")[0] in (*TRUSTED, "contextlib")
+        return known and getattr(sys.modules.get(home), "__dict__", None) is code.__globals__
+    inner = getattr(code, "__wrapped__", None)
+    return inner is None or _is_at_home(inner, module)

@@ -47,21 +47,24 @@ def block_for(cells: int, steps: float) -> int:
     return min(BLOCK, 1 + int(steps / 5)) if cells <= BLOCK_CELLS else 1
 
 
-def collect(step: Callable[[T, Any], tuple[T, Any]], state: T, inputs: Any, used: Any) -> Any:
-    """Return the stacked outputs of `lax.scan`.
+def collect(
+    step: Callable[[T, Any], tuple[T, Any]], state: T, inputs: Any, span: Any
+) -> tuple[T, Any]:
+    """Return what `lax.scan` does: the last state, and a table with a row for each input.
 
-    It can stop after a traced number of inputs are `used`. The other rows are 0.
+    A `span` of two traced numbers says where to begin and stop. The other rows are then 0.
     """
-    if used is not None:
-        traced_once = jax.jit(lambda now, i: step(now, jax.tree.map(lambda x: x[i], inputs)))
+    if span is None:
+        return lax.scan(step, state, inputs)
+    inputs = jax.tree.map(jnp.asarray, inputs)
+    traced_once = jax.jit(lambda now, i: step(now, jax.tree.map(lambda x: x[i], inputs)))
 
-        def filled(index: jax.Array, carried: tuple[T, Any]) -> tuple[T, Any]:
-            after, row = traced_once(carried[0], index)
-            return after, _with_row(carried[1], index, row)
+    def filled(index: jax.Array, carried: tuple[T, Any]) -> tuple[T, Any]:
+        after, row = traced_once(carried[0], index)
+        return after, _with_row(carried[1], index, row)
 
-        row, rows = traced_once.eval_shape(state, 0 * used)[1], len(jax.tree.leaves(inputs)[0])
-        return lax.fori_loop(0 * used, used, filled, (state, blank_table(row, rows)))[1]
-    return lax.scan(step, state, inputs)[1]
+    row, rows = traced_once.eval_shape(state, span[0])[1], len(jax.tree.leaves(inputs)[0])
+    return lax.fori_loop(span[0], span[1], filled, (state, blank_table(row, rows)))
 
 
 def rows_for(row_bytes: int) -> int:

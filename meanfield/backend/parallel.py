@@ -176,15 +176,28 @@ def all_or_none() -> Iterator[None]:
     if state.client is None or state.num_processes == 1:
         yield
         return
-    name, message = f"meanfield/{next(_meetings)}", ""
+    message = ""
     try:
         yield
     except (InputError, OSError) as error:
         message = str(error)
-    state.client.key_value_set(f"{name}/{state.process_id}", f":{message}")
-    for rank in range(state.num_processes):
-        if said := state.client.blocking_key_value_get(f"{name}/{rank}", WAIT_MS)[1:]:
+    for rank, said in enumerate(_exchanged(message)):
+        if said:
             raise InputError(f"On the host of rank {rank}: {said}" if rank else said)
+
+
+def place_among(group: str) -> int:
+    """Return how many processes of a lower rank name the same `group`. It starts no device."""
+    return _exchanged(group)[: distributed.global_state.process_id].count(group)
+
+
+def _exchanged(text: str) -> list[str]:
+    """Return the `text` of each process, by rank."""
+    state: Any = distributed.global_state
+    name = f"meanfield/{next(_meetings)}"
+    state.client.key_value_set(f"{name}/{state.process_id}", f":{text}")
+    keys = (f"{name}/{rank}" for rank in range(state.num_processes))
+    return [state.client.blocking_key_value_get(key, WAIT_MS)[1:] for key in keys]
 
 
 _meetings = itertools.count()

@@ -20,7 +20,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from meanfield.backend import cache, executables, fingerprint, lowering, runtime
+from meanfield.backend import cache, editions, executables, fingerprint, lowering, runtime
 from meanfield.backend.native import loading
 from meanfield.errors import MeanfieldError, NotConverged
 
@@ -64,12 +64,13 @@ class Program:
 
         That is far quicker than its fingerprint, for a program that is called in a loop.
         """
+        key = self._by_shapes(arguments), editions.current.value
+        return _remembered(key, lambda: self.compiled(*arguments))(*arguments)
+
+    def _by_shapes(self, arguments: tuple) -> tuple:
         leaves, structure = jax.tree.flatten(arguments)
         kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-        key = self, structure, kinds, runtime.default_dtype(), runtime.device(), loading.target()
-        found = _loaded.pop(key, None) or self.compiled(*arguments)
-        _keep(key, found)
-        return found(*arguments)
+        return self, structure, kinds, runtime.default_dtype(), runtime.device(), loading.target()
 
     def lower(self, *arguments: Any, **static: Any) -> jax.stages.Lowered:
         return self._jitted(static).lower(*arguments, **static)
@@ -80,17 +81,29 @@ class Program:
         key = cache.folder and fingerprint.of_call(self.function, arguments, settings)
         if key not in _loaded:
             make_room()
-        if not key:
+        if key:
+            return _remembered(key, lambda: self._stored(key, arguments, static))
+        if not editions.is_unknown():
             return _compile(self.lower(*arguments, **static), self.large)
-        found = _loaded.pop(key, None) or executables.read(key, arguments)
-        if found is None:
+
+        def traced() -> Callable[..., Any]:
+            """Each command traces such code again, but compiles it only if it has changed."""
+            lowered = self.lower(*arguments, **static)
+            same = shapes, editions.digest(lowered)
+            return _remembered(same, lambda: _compile(lowered, self.large))
+
+        shapes = self._by_shapes(arguments), *static.items()
+        return _remembered((shapes, editions.current.value), traced)
+
+    def _stored(self, key: str, arguments: tuple, static: dict[str, Any]) -> Callable[..., Any]:
+        """Return the program that is stored under a `key`, or compile it and store it."""
+        if (found := executables.read(key, arguments)) is None:
             # Code that has come out of JAX's cache cannot be stored again: it loses its kernels.
             # Under a name of its own that is never written there, it never does.
             apart = self._jitted(static, "_kept")
             with runtime.setting("jax_persistent_cache_min_compile_time_secs", math.inf):
                 found = _compile(apart.lower(*arguments, **static), self.large)
             executables.write(key, found)
-        _keep(key, found)
         return found
 
     def _jitted(self, static: Iterable[str], suffix: str = "") -> Any:
@@ -127,10 +140,12 @@ def _compile(lowered: jax.stages.Lowered, large: bool) -> jax.stages.Compiled:
         return compiling.result()
 
 
-def _keep(key: Any, compiled: Callable) -> None:
-    _loaded[key] = compiled
+def _remembered(key: Any, make: Callable[[], Callable]) -> Callable:
+    """Return the program that is in memory under a `key`, or else `make` it and keep it there."""
+    _loaded[key] = found = _loaded.pop(key, None) or make()
     if len(_loaded) > MOST_LOADED:
         _loaded.popitem(last=False)
+    return found
 
 
 def make_room() -> None:

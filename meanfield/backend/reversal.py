@@ -50,7 +50,8 @@ class Tape(eqx.Module):
         place = level * (self.base - 1) + jnp.maximum(digits[level], 1)
         kept = self.states, self.numbers
         put = functools.partial(lax.dynamic_update_index_in_dim, index=place, axis=0)
-        return type(self)(*jax.tree.map(put, kept, (state, number)), self.base)
+        states, numbers = jax.tree.map(put, kept, (state, number))
+        return type(self)(states, numbers, self.base)
 
     def latest(self, number: jax.Array) -> tuple[jax.Array, Any]:
         """Return the last state that is kept of those up to a `number`, after its own number."""
@@ -85,9 +86,9 @@ class Loop(NamedTuple):
     """
 
     start: tuple[jax.Array, Any]
-    choice: Callable[[Any], jax.Array]
+    choice: Callable
     """Says which of the `moves` comes next."""
-    moves: list[Callable[[Any], tuple[Any, Any]]]
+    moves: list[Callable]
     """Each returns what is carried on, and what is to be added to the row."""
     table: Any
 

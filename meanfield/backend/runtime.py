@@ -8,9 +8,28 @@ from typing import Any
 import jax
 import numpy as np
 import psutil
+from jax._src import lib
 
 from meanfield.core.refusals import require_choice
 from meanfield.errors import InputError
+
+UNSOUND_CUBLAS, BLACKWELL = range(120800, 130200), range(10, 12)
+"""These versions of cuBLAS can corrupt results on cards of these major compute capabilities."""
+
+
+def require_sound_libraries() -> None:
+    """Refuse a card and a cuBLAS that JAX knows to be unsafe together, of which it only logs."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    card = jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+    major = str(getattr(card, "compute_capability", "")).partition(".")[0]
+    if not (major.isdigit() and int(major) in BLACKWELL and lib.cuda_versions):
+        return
+    if (version := lib.cuda_versions.cublas_get_version()) in UNSOUND_CUBLAS:
+        raise InputError(
+            f"On the {card.device_kind}, cuBLAS {version // 10000}.{version // 100 % 100} can "
+            "corrupt results without a sign. Install meanfield with its [cuda13] extra alone, or "
+            "build the image with --build-arg CUDA=13."
+        )
 
 
 @contextlib.contextmanager

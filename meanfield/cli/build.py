@@ -15,8 +15,6 @@ from meanfield.readers.networks import read_network
 from meanfield.readers.starts import start_from
 
 NOT_ARGUMENTS = ("plots", "output", "cache", "device", "hosts", "resume", "start")
-NOT_THE_RUNS = ("plots", "output", "cache", "device", "resume", "overwrite", "progress")
-"""Keys that have no bearing on a result."""
 
 
 def arguments(config: Mapping[str, Any]) -> dict[str, Any]:

@@ -12,6 +12,9 @@ SLURM_GPUS = ("SLURM_JOB_GPUS", "SLURM_STEP_GPUS")
 
 SLURM_COUNTS = ("SLURM_GPUS_ON_NODE", "SLURM_GPUS", "SLURM_GPUS_PER_NODE", "SLURM_GPUS_PER_TASK")
 
+SLURM_BOUND = ("SLURM_GPUS_PER_TASK", "SLURM_GPU_BIND", "SLURM_NTASKS_PER_GPU", "SLURM_TRES_BIND")
+"""With any of these, each task sees only the cards that are its own."""
+
 
 def gpus() -> list[str]:
     """Those that this process may use. Each instance of a card that is split by MIG is one."""

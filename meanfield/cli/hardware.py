@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import socket
 import sys
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -75,7 +76,7 @@ def chosen(config: Mapping[str, Any], placement: Placement) -> Iterator[None]:
     only_cpu = kind == "cpu" and placement.alone
     with runtime.setting("jax_platforms", "cpu") if only_cpu else contextlib.nullcontext():
         if hosts["count"] > 1 and not jax.distributed.is_initialized():
-            _join(hosts, own)
+            _join(hosts, own * (kind != "cpu"))
         with parallel.all_or_none():
             found = of_kind(kind, request)
     if kind == "auto" and found[0].platform == "cpu" and not slot and gpus.gpus():
@@ -93,35 +94,46 @@ def _take_cards(slot: int, count: int) -> None:
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
-def own_cards(count: int) -> list[int] | None:
-    """Those of one of Slurm's tasks. Left to itself, JAX takes the one with the task's number."""
-    task, visible = os.environ.get("SLURM_LOCALID"), len(gpus.gpus())
+def own_cards(count: int, place: int | None = None) -> list[int] | None:
+    """Return the `count` cards of the process that has this `place` among those on its node.
+
+    By default that is Slurm's number for the task. Left to itself JAX would take one card there,
+    and elsewhere all.
+    """
+    task, visible = os.environ.get("SLURM_LOCALID", place), len(gpus.gpus())
     if task is None or not visible:
         return None
-    bound = "SLURM_GPUS_PER_TASK" in os.environ or "SLURM_GPU_BIND" in os.environ
-    first = 0 if bound and visible == count else int(task) * count
+    first = int(task) // int(os.environ.get("SLURM_NTASKS_PER_GPU", 1)) * count
+    # Processes that have been given cards of their own each number them from 0.
+    bound = "SLURM_LOCALID" not in os.environ or any(
+        name in os.environ for name in gpus.SLURM_BOUND
+    )
+    first = 0 if bound and visible == count else first
     if first + count > visible:
+        most = max(visible // count, 1)
+        remedy = f"give srun --nodes and --ntasks-per-node={most}"
         raise InputError(
-            f"Slurm has put {int(task) + 1} or more tasks on a node with {visible} GPUs; give srun "
-            f"--nodes and --ntasks-per-node={max(visible // count, 1)}."
+            f"There are {int(task) + 1} or more processes on a node with {visible} GPUs; "
+            f"{remedy if 'SLURM_LOCALID' in os.environ else f'start {most} on each'}."
         )
     return list(range(first, first + count))
 
 
 def _join(hosts: Mapping[str, Any], count: int) -> None:
+    """Meet the other processes, and take `count` of the node's cards if it has any."""
     jax.config.update("jax_enable_preemption_service", False)  # runs handle SIGTERM themselves
-    refusal, cards = None, None
     try:
-        cards = own_cards(count)
-    except InputError as error:
-        refusal, cards = error, [0]  # it must join all the same, or the others would wait for it
-    try:
-        jax.distributed.initialize(hosts["coordinator"], hosts["count"], hosts["rank"], cards)
+        jax.distributed.initialize(hosts["coordinator"], hosts["count"], hosts["rank"])
     except (ValueError, RuntimeError) as error:
         raise InputError(
             f"The hosts could not be joined ({error}); outside Slurm and Open MPI, give "
             "hosts.coordinator=HOST:PORT and hosts.rank."
         ) from None
+    place = parallel.place_among(f"{socket.gethostname()} {gpus.gpus()}")
     with parallel.all_or_none():
-        if refusal:
-            raise refusal
+        if (
+            count
+            and "JAX_LOCAL_DEVICE_IDS" not in os.environ
+            and (cards := own_cards(count, place))
+        ):
+            jax.config.update("jax_cuda_visible_devices", ",".join(map(str, cards)))

@@ -79,7 +79,7 @@ def launch(command: str, arguments: list[str]) -> None:
     def application(config: DictConfig) -> None:
         _run(command, config, alone=not re.search(r"device=[^']*,", str(arguments)))
 
-    with _for_hydra():
+    with _for_hydra(), sweeps.held:
         try:
             if {"-h", "--help"} & {*arguments}:
                 settings = [text for text in arguments if "=" in text and text[0] != "-"]
@@ -91,11 +91,11 @@ def launch(command: str, arguments: list[str]) -> None:
                 _run_hydra(flags.parse_args(arguments), flags, application, folder, config_name)
         except (HydraException, OmegaConfBaseException) as error:
             raise InputError(hydra_errors.explain(error)) from None
-    # Only now have all the jobs ended. Until then, one that is requeued needs its note.
-    for sweep in sweeps.opened:
-        from meanfield.cli import sweep_summary
+        # Only now have all the jobs ended. Until then, one that is requeued needs its note.
+        for sweep in sweeps.opened:
+            from meanfield.cli import sweep_summary
 
-        sweep_summary.conclude(sweep, sweeps.collect(sweep))
+            sweep_summary.conclude(sweep, sweeps.collect(sweep))
 
 
 def _flags(command: str) -> argparse.ArgumentParser:

@@ -4,9 +4,12 @@ import concurrent.futures
 import contextlib
 import dataclasses
 import functools
+import io
 import logging
 import os
 import queue
+import re
+import shutil
 import signal
 import subprocess
 from collections.abc import Callable, Sequence
@@ -23,13 +26,16 @@ from hydra.core.utils import (
     run_job,
     setup_globals,
 )
-from omegaconf import open_dict
+from omegaconf import OmegaConf, open_dict
 
 from meanfield.cli import sweeps
-from meanfield.errors import Interrupted
-from meanfield.runs.interruption import stopping_on_sigterm
+from meanfield.errors import InputError, Interrupted
+from meanfield.runs.interruption import stopping_on_signals
 
 THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+MOST_IN_ARRAY = 1000
+"""Slurm refuses a larger array, unless the site has raised its MaxArraySize."""
 
 Job = tuple[int, list[str]]
 """A job's number and its overrides."""
@@ -40,28 +46,89 @@ def on_workers(launcher: Any, overrides: Sequence[Sequence[str]], first: int) ->
     configure_log(launcher.config.hydra.hydra_logging, launcher.config.hydra.verbose)
     sweep, jobs = _announced(launcher, overrides, first)
     work = functools.partial(_work, launcher, Singleton.get_state())
-    with stopping_on_sigterm():
-        return Workers(launcher.joblib["n_jobs"], sweep, work).run(jobs)
+    found: dict[int, JobReturn] = {}
+    with stopping_on_signals():
+        for settings, group in _by_needs(launcher, jobs):  # a worker's devices never change
+            returns = Workers(settings["n_jobs"], sweep, work).run(group)
+            found |= dict(zip(dict(group), returns, strict=True))
+    return [found[number] for number, _ in jobs]
 
 
 def submitted(
     launcher: Any, cluster: str, overrides: Sequence[Sequence[str]], first: int
 ) -> list[JobReturn]:
-    """Submit a job for each list of `overrides` to submitit's `cluster`, and wait for them all."""
+    """Submit a job for each list of `overrides` to submitit's `cluster`, and wait for them all.
+
+    Jobs that need the same resources go in one array. If that is refused, the others still run.
+    """
+    sweep, jobs = _announced(launcher, overrides, first)
+    running: dict[int, Any] = {}
+    refused: dict[int, str] = {}
+    with stopping_on_signals():
+        for settings, group in _by_needs(launcher, jobs):
+            for array in (
+                group[i : i + MOST_IN_ARRAY] for i in range(0, len(group), MOST_IN_ARRAY)
+            ):
+                try:
+                    running |= zip(
+                        dict(array), _array(launcher, cluster, settings, array), strict=True
+                    )
+                except InputError as error:
+                    refused |= dict.fromkeys(dict(array), str(error))
+        if not running:
+            raise InputError(refused[first])
+        accepted = [(number, jobs[number - first][1]) for number in running]
+        found = dict(zip(running, awaited([*running.values()], accepted, sweep), strict=True))
+    return [found.get(n) or _lost(sweep, n, own, refused[n]) for n, own in jobs]
+
+
+def _by_needs(launcher: Any, jobs: Sequence[Job]) -> list[tuple[dict[str, Any], list[Job]]]:
+    """Group the `jobs` by their devices and by the launcher's settings, which may read their keys.
+
+    Return each group after those settings.
+    """
+    compose = functools.partial(
+        launcher.hydra_context.config_loader.load_sweep_config, launcher.config
+    )
+    read = f"devices {OmegaConf.to_container(launcher.config.hydra.launcher)}"
+    groups: dict[str, tuple[dict[str, Any], list[Job]]] = {}
+    known: dict[tuple[str, ...], str] = {}
+    for number, own in jobs:
+        # Composing is slow, so it is done again only if a key that may be read has changed.
+        bearing = tuple(text for text in own if re.split(r"[.=]", text.lstrip("+"))[0] in read)
+        if bearing not in known:
+            config = compose(own)
+            settings: Any = OmegaConf.to_container(config.hydra.launcher, resolve=True)
+            known[bearing] = repr([settings, config.get("device"), config.get("devices")])
+            groups.setdefault(known[bearing], (settings, []))
+        groups[known[bearing]][1].append((number, own))
+    return list(groups.values())
+
+
+def _array(launcher: Any, cluster: str, given: dict[str, Any], jobs: Sequence[Job]) -> list[Any]:
+    """Submit some `jobs` as one array, with the launcher's settings as they are `given`."""
     import submitit
     from hydra_plugins.hydra_submitit_launcher.config import BaseQueueConf
 
-    sweep, jobs = _announced(launcher, overrides, first)
     general = {field.name for field in dataclasses.fields(BaseQueueConf)}
-    settings = {k if k in general else f"{cluster}_{k}": v for k, v in launcher.params.items()}
+    settings = {k if k in general else f"{cluster}_{k}": given[k] for k in launcher.params}
     requeues = {key: settings.pop(key) for key in settings.keys() & {"slurm_max_num_timeout"}}
-    executor = submitit.AutoExecutor(settings.pop("submitit_folder"), cluster, **requeues)
-    executor.update_parameters(**settings)
+    if cluster == "slurm" and (cores := settings["cpus_per_task"]):
+        # In Slurm 22.05, srun does not inherit this from sbatch.
+        setup = settings["slurm_setup"] or []
+        settings["slurm_setup"] = [f"export SRUN_CPUS_PER_TASK={cores}", *setup]
     state = Singleton.get_state()
     calls = [(own, "hydra.sweep.dir", number, str(number), state) for number, own in jobs]
-    with stopping_on_sigterm():
-        running = executor.map_array(launcher, *zip(*calls, strict=True))
-        return awaited(running, jobs, sweep)
+    if cluster == "slurm" and not (shutil.which("sbatch") and shutil.which("srun")):
+        raise InputError("There is no sbatch here; use a node of Slurm, or hydra/launcher=cores.")
+    executor = submitit.AutoExecutor(settings.pop("submitit_folder"), cluster, **requeues)
+    executor.update_parameters(**settings)
+    try:
+        with contextlib.redirect_stderr(io.StringIO()):  # it would print sbatch's words as well
+            return executor.map_array(launcher, *zip(*calls, strict=True))
+    except submitit.core.utils.FailedJobError as error:
+        words = " ".join(str(error).replace("sbatch: error:", "").split()).rstrip(".")
+        raise InputError(f"sbatch refused the job: {words}. Check hydra.launcher's keys.") from None
 
 
 def awaited(running: Sequence[Any], jobs: Sequence[Job], sweep: Path) -> list[JobReturn]:
@@ -174,7 +241,7 @@ def _ask_for_checkpoints(running: Sequence[Any]) -> None:
     psutil.wait_procs(local)
 
 
-def _lost(sweep: Path, number: int, overrides: Sequence[str]) -> JobReturn:
+def _lost(sweep: Path, number: int, overrides: Sequence[str], cause: str = "") -> JobReturn:
     """Hydra is told that all is well. The job's note says otherwise, once all have ended."""
-    sweeps.note_loss(sweep, number, overrides)
+    sweeps.note_loss(sweep, number, overrides, cause)
     return JobReturn(status=JobStatus.COMPLETED)

@@ -18,7 +18,7 @@ from meanfield.cli.commands import COMMANDS, TOOLS
 from meanfield.core.refusals import suggestion
 from meanfield.core.versions import version
 from meanfield.errors import InputError, Interrupted, MeanfieldError
-from meanfield.runs.interruption import stopping_on_sigterm
+from meanfield.runs.interruption import stopping_on_signals
 
 USAGE = """\
 usage: meanfield COMMAND [key=value ...] [-m]
@@ -39,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         atexit.register(gc.freeze)  # or Python would go through them all once more as it exits
     try:
         # A container's first process is spared every signal for which it has no handler.
-        with stopping_on_sigterm() if os.getpid() == 1 else contextlib.nullcontext():
+        with stopping_on_signals() if os.getpid() == 1 else contextlib.nullcontext():
             _dispatch(list(sys.argv[1:] if arguments is None else arguments))
     except (MeanfieldError, OSError) as error:
         messages.fail(error)

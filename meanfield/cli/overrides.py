@@ -12,6 +12,9 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 import meanfield as mf
 from meanfield.cli import schema
 
+QUESTIONS = "_u-003f_" * 3
+"""Stands for the text ???, which to OmegaConf means that a value is missing."""
+
 
 def translated(argument: str) -> str:
     key, equals, value = argument.partition("=")
@@ -53,16 +56,20 @@ def model_choice(name: str) -> str:
 
 
 def _literal(node: Any) -> Any:
-    """Text that OmegaConf will not take for an interpolation."""
+    """Escape a model's text, so that OmegaConf takes none for an interpolation or a gap."""
     if isinstance(node, Mapping):
         return {key: _literal(value) for key, value in node.items()}
     if isinstance(node, list):
         return [_literal(value) for value in node]
-    return node.replace("${", r"\${") if isinstance(node, str) else node
+    if node == "???":
+        return QUESTIONS
+    # Each backslash before an interpolation must be escaped as well.
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", node) if isinstance(node, str) else node
 
 
 def _code(match: re.Match[str]) -> str:
-    return f"_u{ord(match[0]):04x}_"
+    """Spell a character in a way that Hydra allows in a key, and Python in no name."""
+    return f"_u-{ord(match[0]):04x}_"
 
 
 def _escaped(text: str) -> str:
@@ -70,13 +77,13 @@ def _escaped(text: str) -> str:
 
 
 def unescaped(text: str) -> str:
-    return re.sub(r"_u([0-9a-f]{4,6})_", lambda match: chr(int(match[1], 16)), text)
+    return re.sub(r"_u-([0-9a-f]{4,6})_", lambda match: chr(int(match[1], 16)), text)
 
 
 def restored(config: Any) -> Any:
     """The configuration, with what was set under an escaped key merged into the real one."""
     if not isinstance(config, Mapping):
-        return config
+        return "???" if config == QUESTIONS else config
     merged: dict[Any, Any] = {}
     for key, value in config.items():
         name, value = unescaped(str(key)), restored(value)

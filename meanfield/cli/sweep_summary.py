@@ -38,7 +38,7 @@ def conclude(sweep: Path, notes: Sequence[Mapping[str, Any]]) -> None:
     if len(failed) < len(rows):
         names = list(dict.fromkeys(name for row in rows for name in row.measures))
         lines = ([*_line(row, names), row.error] for row in rows)
-        header = ["job", *rows[0].settings, *names, "error"]
+        header = [*_header(rows, names), "error"]
         write_csv(sweep / TABLE, pd.DataFrame(lines, columns=header, dtype=object))
         shown = [name for name in names if _is_shown(name, rows)]
         if shown and rows[0].settings and any(note["plots"] for note in notes):
@@ -80,12 +80,17 @@ def _is_shown(name: str, rows: Sequence[Row]) -> bool:
     return headline and any(row.measures.get(name) is not None for row in rows)
 
 
+def _header(rows: Sequence[Row], names: Sequence[str]) -> list[str]:
+    """Name the columns. A swept key is told from a measure of the same name, such as `period`."""
+    return ["job", *(f"swept_{key}" if key in names else key for key in rows[0].settings), *names]
+
+
 def _line(row: Row, names: Sequence[str]) -> list[Any]:
     return [row.job, *row.settings.values(), *map(row.measures.get, names)]
 
 
 def _table(rows: Sequence[Row], names: Sequence[str]) -> Table:
-    return tables.numbers(["job", *rows[0].settings, *names], [_line(row, names) for row in rows])
+    return tables.numbers(_header(rows, names), [_line(row, names) for row in rows])
 
 
 def _draw(path: Path, rows: Sequence[Row], names: Sequence[str]) -> None:

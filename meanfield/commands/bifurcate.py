@@ -1,6 +1,5 @@
 """The driver: from a model and a range to a bifurcation diagram."""
 
-import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -8,7 +7,6 @@ from meanfield.backend import runtime
 from meanfield.bifurcation import arrays, periodic, rhythms, systems
 from meanfield.bifurcation.diagram import Diagram, follow
 from meanfield.bifurcation.quadrature import with_enough_nodes
-from meanfield.bifurcation.resumable import ResumableContinuation
 from meanfield.core.refusals import require_choice, require_count, require_kind, require_number
 from meanfield.cycles.branches import OrbitBranch
 from meanfield.density.choice import chosen_scheme
@@ -19,16 +17,17 @@ from meanfield.models import Model
 from meanfield.population import Diversity, Population, Tissue
 from meanfield.population.variation import check_plane, varied
 from meanfield.population.wiring import AllToAll, Wiring
+from meanfield.runs.command import command
 from meanfield.runs.job import Output
 from meanfield.runs.journal import Journal
-from meanfield.runs.progress import speaker
 from meanfield.runs.result import Result, load
-from meanfield.runs.run import finish
 from meanfield.stationary.densities import DensitySystem, Direct
+from meanfield.stationary.resumable import ResumableContinuation
 from meanfield.stationary.stability import limit_of, partial_search
 from meanfield.storage import layout
 
 
+@command
 def bifurcate(
     model: Model,
     *,
@@ -93,7 +92,8 @@ def bifurcate(
         require_number("time.end", end, above=0)
     others = [varied(population, second_parameter or "", float(value)) for value in second_values]
     direct = Direct(chosen_scheme(scheme, [population], end or 0.0), precision)
-    say, started = speaker(progress), time.perf_counter()
+    journal = Journal(output, overwrite, resume, progress)
+    say = journal.say
 
     with runtime.working_precision("float64"):
         span = (float(range[0]), float(range[1]))
@@ -118,8 +118,7 @@ def bifurcate(
         header = layout.header(model, "bifurcate", config)
         if continue_cycles:  # refuses at once what has no orbits
             problems[0].system.shooter(problems[0].span[0])
-    journal = Journal(output, overwrite=overwrite, resume=resume)
-    if journal.begin(bifurcate, header, say):
+    if journal.begin(bifurcate, population, config):
         return load(output or "")
     say(f"Following {problems[0].name} along {parameter} on {header.attrs['device']}")
     with journal:
@@ -143,6 +142,7 @@ def bifurcate(
             orbits = None
             if continue_cycles:
                 shooter = main.system.shooter(problems[0].span[0])
+                shooter.parts = journal
                 branch = OrbitBranch(shooter, problems[0].span, max(eigenvalues - 1, 2))
                 orbits = periodic.follow(main, branch, parameter, points, say)
             traced = _cycles(main, orbits, end, say) if cycles else {}
@@ -175,7 +175,7 @@ def bifurcate(
                 for value, diagram in zip(second_values, curve, strict=True)
             ]
         steps = sum(len(diagram.states) for diagram in diagrams)
-        return finish(data, findings, notes, steps, time.perf_counter() - started, output)
+        return journal.finish(data, findings, notes, steps)
 
 
 def _cycles(

@@ -21,9 +21,11 @@ from meanfield.models import Model
 from meanfield.particles.network import require_particles
 from meanfield.particles.plan import Sampling
 from meanfield.population import Diversity, Light, Population, Protocol
-from meanfield.runs.job import Job, Output
-from meanfield.runs.result import Result
-from meanfield.runs.run import reserve
+from meanfield.runs.command import command
+from meanfield.runs.job import Output
+from meanfield.runs.journal import Journal
+from meanfield.runs.result import Result, load
+from meanfield.storage import layout
 from meanfield.validation import ladder
 
 CROSSINGS = ("mass", "mass_error", "flux", "flux_error", "absorbed", "firing_rate")
@@ -32,6 +34,7 @@ LEAST_CELLS = 10
 """Bins are pooled for the divergence until each expects this many cells."""
 
 
+@command
 def compare(
     model: Model,
     *,
@@ -55,6 +58,7 @@ def compare(
     precision: str = "float32",
     output: Output = None,
     overwrite: bool = False,
+    resume: bool = False,
     progress: bool = False,
 ) -> Result:
     """Run the density on several grids and the cells in networks of several sizes, and compare.
@@ -81,16 +85,28 @@ def compare(
         grids = [max(MIN_CELLS, round(cells * share)) for share in (1 / 3, 1 / 2, 3 / 4)]
     grids = ladder.rising("grids", [*grids, cells], at_least=MIN_CELLS)
     rungs = ladder.scaled(problem, grids, precision)
-    schedule, job = Schedule(end, save_every, discard, max_step), Job(precision, progress=progress)
-    reserve(output, overwrite=overwrite)
+    schedule = Schedule(end, save_every, discard, max_step)
+    sampling, sizes = (
+        Sampling(integrator, 0, replicas, chunk, bins),
+        {"counts": counts, "grids": grids},
+    )
+    settings = problem.describe() | sizes | {"time": schedule.describe(), "seed": seed}
+    settings |= {"particles": sampling._asdict(), "precision": precision}
+    journal = Journal(output, overwrite, resume, progress)
+    if journal.begin(compare, population, settings):
+        return load(output or "")
 
-    sampling = Sampling(integrator, 0, replicas, chunk, bins)
-    # The largest first, so that one which does not fit is refused at once.
-    networks = [
-        run_particles(dataclasses.replace(population, count=size), schedule, sampling, job)
-        for size in reversed(counts)
-    ][::-1]
-    densities = [run_quietly(rung, schedule, job) for rung in rungs]
+    def network(size: int) -> Result:
+        job = journal.job(f"cells-{size}", precision)
+        return run_particles(dataclasses.replace(population, count=size), schedule, sampling, job)
+
+    with journal:
+        # The largest first, so that one which does not fit is refused at once.
+        networks = [network(size) for size in reversed(counts)][::-1]
+        densities = [
+            run_quietly(rung, schedule, journal.job(f"grid-{size}", precision))
+            for rung, size in zip(rungs, grids, strict=True)
+        ]
 
     largest = networks[-1]
     least_mass = 20 * densities[-1].config["grid"]["tail"]
@@ -104,9 +120,9 @@ def compare(
         densities[-1],
         [run.summary for run in (*networks, *densities)],
         arrays,
-        config=config | {"counts": counts, "grids": grids},
+        config=config | sizes,
         findings=("variable", "count", "kl", "kl_floor", "norm", "grid", "error"),
-        output=output,
+        journal=journal,
     )
 
 
@@ -135,7 +151,11 @@ def _divergences(
 
     def divergence(run: Result, name: str, samples: float) -> tuple[float, float]:
         edges = ladder.edges(run.data, name)
-        error = _masses(run, name, "marginal_error") if samples < np.inf else 0 * edges[1:]
+        error = (
+            _masses(run, name, layout.error_name(name, names))
+            if samples < np.inf
+            else 0 * edges[1:]
+        )
         expected = remap(_masses(finest, name), ladder.edges(finest.data, name), edges)
         least = max(LEAST_CELLS / samples, least_mass * expected.sum())
         return kl_divergence(_masses(run, name), expected, error=error, least_mass=least)
@@ -155,8 +175,8 @@ def _divergences(
     return arrays.assign_coords(count=list(counts))
 
 
-def _masses(run: Result, name: str, kind: str = "marginal") -> np.ndarray:
-    return run[f"{kind}_{name}"].values[-1] * np.diff(ladder.edges(run.data, name))
+def _masses(run: Result, name: str, array: str = "") -> np.ndarray:
+    return run[array or f"marginal_{name}"].values[-1] * np.diff(ladder.edges(run.data, name))
 
 
 def _mean_errors(network: Result, densities: Sequence[Result], grids: Sequence[int]) -> xr.Dataset:

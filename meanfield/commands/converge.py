@@ -18,13 +18,16 @@ from meanfield.errors import InputError
 from meanfield.mesh.grid import MAX_WITH_REMAP, MIN_CELLS, Grid
 from meanfield.models import Model
 from meanfield.population import Diversity, Light, Population, Protocol
-from meanfield.runs.job import Job, Output
-from meanfield.runs.result import Result
-from meanfield.runs.run import reserve
+from meanfield.population.contents import Contents, summed
+from meanfield.runs.command import command
+from meanfield.runs.job import Output
+from meanfield.runs.journal import Journal
+from meanfield.runs.result import Result, load
 from meanfield.validation import ladder
 from meanfield.validation.exact import Density, linear_density
 
 
+@command
 def converge(
     model: Model,
     *,
@@ -40,6 +43,7 @@ def converge(
     precision: str = "float32",
     output: Output = None,
     overwrite: bool = False,
+    resume: bool = False,
     progress: bool = False,
 ) -> Result:
     """Measure the density's L¹ and L∞ errors at the time `end`, and the order at which they fall.
@@ -73,9 +77,20 @@ def converge(
     if exact is True and (light or protocols or diversity):
         raise InputError("exact=true cannot follow light, protocols or diversity; use exact=false.")
     density = linear_density(model, end) if exact is True else exact
-    reserve(output, overwrite=overwrite)
+    config = {"grids": grids, "exact": bool(density)}
+    settings = problem.describe() | config | {"time": schedule.describe(), "precision": precision}
+    journal, inputs = Journal(output, overwrite, resume, progress), Contents()
+    if callable(exact):
+        coarse = [np.linspace(low, high, MIN_CELLS + 1) for low, high in model.domain]
+        inputs["exact"] = summed(_averages(exact, end, coarse))
+    if journal.begin(converge, population, settings, inputs):
+        return load(output or "")
 
-    runs = [run_quietly(rung, schedule, Job(precision, progress=progress)) for rung in rungs]
+    with journal:
+        runs = [
+            run_quietly(rung, schedule, journal.job(f"grid-{size}", precision))
+            for rung, size in zip(rungs, grids, strict=True)
+        ]
     finest, errors = runs[-1], []
     for run in runs if density else runs[:-1]:
         edges = [ladder.edges(run.data, name) for name in model.names]
@@ -99,9 +114,9 @@ def converge(
         finest,
         [run.summary for run in runs],
         arrays,
-        config={"grids": grids, "exact": bool(density)},
+        config=config,
         findings=("norm", "grid", "error", "order", "slope"),
-        output=output,
+        journal=journal,
     )
 
 

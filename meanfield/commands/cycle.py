@@ -2,7 +2,6 @@
 
 import functools
 import math
-import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -26,16 +25,17 @@ from meanfield.population.choice import chosen_system, without_noise
 from meanfield.population.probing import scattered_rates
 from meanfield.population.switches import reads_time
 from meanfield.population.wiring import AllToAll, Wiring
+from meanfield.runs.command import command
 from meanfield.runs.job import Output
-from meanfield.runs.progress import speaker
-from meanfield.runs.result import Result
-from meanfield.runs.run import finish, reserve
+from meanfield.runs.journal import Journal
+from meanfield.runs.result import Result, load
 from meanfield.storage import layout
 
 WHOLE = 1e-9
 """A ratio of periods that is this near to a whole number is one."""
 
 
+@command
 def cycle(
     model: Model,
     *,
@@ -54,6 +54,7 @@ def cycle(
     estimate_error: bool = True,
     output: Output = None,
     overwrite: bool = False,
+    resume: bool = False,
     progress: bool = False,
 ) -> Result:
     """Find a periodic orbit of a density or of cells without noise, by shooting, in float64.
@@ -85,8 +86,9 @@ def cycle(
             raise InputError(
                 "An entrained orbit has no phase to shift; drop response, or the light."
             )
-    say, started = speaker(progress), time.perf_counter()
-    with runtime.working_precision("float64"):
+    journal = Journal(output, overwrite, resume, progress)
+    say = journal.say
+    with journal, runtime.working_precision("float64"):
         kind = chosen_system(
             system, [model], network=population.is_network, most_variables=MAX_VARIABLES
         )
@@ -99,7 +101,11 @@ def cycle(
             cells = without_noise(population)
             shooter = CellShooter(lambda _: cells, 0.0, forced)
             config = cells.describe(network=True)
-        reserve(output, overwrite=overwrite)
+        config |= {"system": kind, "period": period, "response": response, "forced": bool(forced)}
+        config |= {"multipliers": multipliers, "time": {"discard": 0}, "precision": "float64"}
+        if journal.begin(cycle, population, config | {"estimate_error": estimate_error}):
+            return load(output or "")
+        shooter.parts = journal
         checked: Any = shooter if estimate_error and kind == "density" else None
         try:
             say("Looking for a rhythm")
@@ -128,8 +134,6 @@ def cycle(
         if checked:
             say("Checking on a coarser grid")
             errors = estimate.from_two(measures, coarse(), forced=bool(forced))
-        config |= {"system": kind, "period": period, "response": response, "forced": bool(forced)}
-        config |= {"multipliers": multipliers, "time": {"discard": 0}, "precision": "float64"}
         header = layout.header(model, "cycle", config)
     findings: dict[str, Any] = {
         "period": found.orbit.period,
@@ -140,7 +144,7 @@ def cycle(
     }
     data = header.merge(arrays, compat="no_conflicts")
     notes = estimate.warnings(measures, errors, values, forced=bool(forced))
-    return finish(data, findings, notes, shooter.shots, time.perf_counter() - started, output)
+    return journal.finish(data, findings, notes, shooter.shots)
 
 
 def _forcing_period(population: Population, period: float | None) -> float | None:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -33,17 +32,18 @@ from meanfield.population import Diversity, Light, Population, Protocol
 from meanfield.population.choice import chosen_system
 from meanfield.population.probing import depends_on_time, has_noise
 from meanfield.readers.tables import Recording
+from meanfield.runs.command import command
 from meanfield.runs.job import Output
-from meanfield.runs.journal import Journal, digest
-from meanfield.runs.progress import speaker
+from meanfield.runs.journal import Journal
+from meanfield.runs.parts import digest
 from meanfield.runs.result import Result, load
-from meanfield.runs.run import finish
 from meanfield.runs.tables import in_words
 from meanfield.storage import layout
 
 NOISY_CELLS = 1000
 
 
+@command
 def fit(
     model: Model,
     data: str | os.PathLike[str] | Recording | tuple[Any, Any],
@@ -115,7 +115,6 @@ def fit(
     recording, read = selected(
         data, table, time_range, len(unknowns.names) + calibrate * (trend + 4)
     )
-    say, started = speaker(progress), time.perf_counter()
     # Forcing ties the model to the recording's own clock.
     timed = not calibrate or bool(light or protocols) or depends_on_time(model)
     if timed and recording.time[0] < 0:
@@ -123,7 +122,8 @@ def fit(
 
     widest = model.replace(**{name: max(ends) for name, ends in unknowns.bounds.items()})
     system = chosen_system(system, [widest], network=bool(count))
-    journal = Journal(output, overwrite=overwrite, resume=resume)
+    journal = Journal(output, overwrite, resume, progress)
+    say = journal.say
     if system == "density":
         span, earlier = np.ptp(recording.time), journal.earlier("scheme")
         problem = Problem.of(
@@ -166,7 +166,7 @@ def fit(
         "iterations": iterations,
         "estimate_error": estimate_error,
     }
-    if journal.begin(fit, layout.header(model, "fit", config), say, **more):
+    if journal.begin(fit, population, config | more):
         return load(output or "")
     say(f"Read {in_words(read)}")
     say(f"Fitting {', '.join(unknowns.names)} on {runtime.device_name()}")
@@ -181,7 +181,7 @@ def fit(
             if system == "density":
                 posed = dataclasses.replace(problem, population=best_fit)
                 return of_series(posed, solver.schedule, solver.series, dtype).findings()
-            return {"error": step_error(plan(solver.schedule, best_fit), dtype)}
+            return {"error": step_error(plan(solver.schedule, best_fit), dtype, journal)}
 
     def compile_check() -> None:
         Estimate.ahead(problem, solver.schedule).second.prepared()
@@ -205,4 +205,4 @@ def fit(
             result.attrs["time_unit"] = "h"  # the recording's, whatever the model's
         findings |= {"read": read, "data_period": start.rhythm.period}
         findings |= {"converged": converged, **errors}
-        return finish(result, findings, notes, runs + 1, time.perf_counter() - started, output)
+        return journal.finish(result, findings, notes, runs + 1)

@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 import json
-import time
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
 from meanfield.backend import runtime
+from meanfield.backend.programs import meanwhile
 from meanfield.core.timeline import Schedule
 from meanfield.density.choice import chosen_scheme
 from meanfield.density.error.estimate import Estimate
@@ -26,13 +26,13 @@ from meanfield.particles.pure import PureSimulate
 from meanfield.population import Diversity, Fluctuation, Light, Population, Protocol, Tissue
 from meanfield.population.choice import chosen_system
 from meanfield.population.wiring import AllToAll, Wiring
+from meanfield.runs.command import command
 from meanfield.runs.job import Output
-from meanfield.runs.journal import Journal, Part
-from meanfield.runs.progress import speaker
+from meanfield.runs.journal import Journal
+from meanfield.runs.parts import QUICK, Part, Parts
 from meanfield.runs.result import Result, load
-from meanfield.runs.run import finish
 from meanfield.scanning.axes import Axes
-from meanfield.scanning.batches import Pure, Series, batched, together
+from meanfield.scanning.batches import Batch, Pure, Series, batched
 from meanfield.scanning.gathering import entrainment_ranges, finite, gathered, measured
 from meanfield.storage import layout
 
@@ -42,6 +42,7 @@ ERRORS = {"density": ("error", "density_error"), "particles": ("error",)}
 """The estimates of error that each run has, by the system."""
 
 
+@command
 def scan(
     model: Model,
     *,
@@ -95,8 +96,8 @@ def scan(
     axes = Axes(parameter, range, points, values, second_parameter, second_values)
     populations, corners = axes.each(base), axes.corners(base)
     schedule = Schedule(end, save_every, discard, max_step)
-    times, say, started = schedule.saves, speaker(progress), time.perf_counter()
-    journal = Journal(output, overwrite=overwrite, resume=resume)
+    journal = Journal(output, overwrite, resume, progress)
+    times, say = schedule.saves, journal.say
 
     with runtime.working_precision(precision) as dtype:
         network = any(each.is_network or each.seed != corners[0].seed for each in corners)
@@ -125,17 +126,28 @@ def scan(
         needed = len(populations) * len(times) * (2 * len(model.names) + 4) * 2 * dtype.itemsize
         runtime.require_memory("The scan", needed, "raise time.save_every")
         more = {"values": axes.coordinates, "traces": traces, "estimate_error": estimate_error}
-        if journal.begin(scan, header, say, **more):
+        if journal.begin(scan, base, config | more):
             return load(output or "")
         say(f"Scanning {len(populations):,} runs of the {system} on {header.attrs['device']}")
 
         def completed(batch: Mapping[int, Pure]) -> Part:
-            found, errors = together(batch), dict[int, dict[str, float]]()
+            def compile_checks() -> None:
+                checks = (
+                    Estimate.ahead(problems[index], schedule).second.pure() for index in batch
+                )
+                Batch(next(batched(checks))).prepared()
+
+            with meanwhile(compile_checks, estimate_error and system == "density"):
+                found, errors = Batch(batch).series(journal, "batch"), dict[int, dict[str, float]]()
             sound = {i: series for i, series in found.items() if finite(series).all()}
             if estimate_error and system == "density":
-                errors = _density_errors(problems, schedule, sound, dtype)
+                errors = _density_errors(
+                    problems, schedule, sound, dtype, journal.about(list(batch))
+                )
             elif estimate_error:
-                errors = {index: {"error": step_error(plans[index], dtype)} for index in sound}
+                errors = {
+                    i: {"error": step_error(plans[i], dtype, journal.about(i))} for i in sound
+                }
             unknown = dict.fromkeys(ERRORS[system], np.nan)
             rows = [found[i] | unknown | errors.get(i, {}) for i in batch]
             return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
@@ -155,17 +167,13 @@ def scan(
                     notes += [f"At {axes.label(index)}: {warning}" for warning in warnings]
                 say(f"{len(outcomes):,} of {len(populations):,} runs are done")
             data = gathered([outcomes[index] for index in sorted(outcomes)], axes.coordinates)
-            return _finish(header, data, times, notes, time.perf_counter() - started, output)
+            return journal.finish(*_completed(header, data, times, notes), data["error"].size)
 
 
-def _finish(
-    header: xr.Dataset,
-    data: xr.Dataset,
-    times: np.ndarray,
-    notes: list[str],
-    seconds: float,
-    output: Output,
-) -> Result:
+def _completed(
+    header: xr.Dataset, data: xr.Dataset, times: np.ndarray, notes: list[str]
+) -> tuple[xr.Dataset, dict, list[str]]:
+    """Return a scan's whole dataset, its findings, and the warnings that are shown."""
     table = {name: a.values.tolist() for name, a in data.variables.items() if "time" not in a.dims}
     if len(notes) > MAX_WARNINGS:
         notes[MAX_WARNINGS:] = [f"{len(notes) - MAX_WARNINGS} more runs have such warnings."]
@@ -173,17 +181,27 @@ def _finish(
     findings = {"scan": table} | {k: data[k].max().item() for k in ERRORS["density"] if k in data}
     if "entrained" in data and json.loads(header.attrs["config"])["parameter"] == "light.period":
         findings["entrainment_range"] = entrainment_ranges(data["entrained"])
-    return finish(data, findings, notes, data["error"].size, seconds, output)
+    return data, findings, notes
 
 
 def _density_errors(
-    problems: Sequence[Problem], schedule: Schedule, found: Mapping[int, Series], dtype: np.dtype
+    problems: Sequence[Problem],
+    schedule: Schedule,
+    found: Mapping[int, Series],
+    dtype: np.dtype,
+    parts: Parts,
 ) -> dict[int, dict[str, float]]:
     """Return the errors of each run that was `found`, from coarser runs that are batched too."""
     estimates = [Estimate.of_series(problems[i], schedule, series) for i, series in found.items()]
+
+    def judged(index: int, series: Series) -> Part:
+        own = estimates[index].errors(RunMoments.of_series(series), dtype)
+        return {name: getattr(own, name) for name in ERRORS["density"]}
+
     errors = {}
     for batch in batched(each.second.pure() for each in estimates):
-        for index, series in together(batch).items():
-            own = estimates[index].errors(RunMoments.of_series(series), dtype)
-            errors[index] = {name: getattr(own, name) for name in ERRORS["density"]}
+        for index, series in Batch(batch).series(parts, "checks").items():
+            errors[index] = parts.kept(
+                "errors", index, functools.partial(judged, index, series), QUICK
+            )
     return {number: errors[index] for index, number in enumerate(found)}

@@ -30,10 +30,11 @@ from meanfield.population import (
     moved_changes,
 )
 from meanfield.population.wiring import AllToAll, Wiring
+from meanfield.runs.command import command
 from meanfield.runs.job import Job, Output
 from meanfield.runs.progress import speaker
 from meanfield.runs.result import Result, load
-from meanfield.runs.run import Run, reserve
+from meanfield.runs.run import IDENTITY, Run
 from meanfield.storage import layout
 
 WORKING_ARRAYS = 6
@@ -42,6 +43,7 @@ WORKING_ARRAYS = 6
 SOONER = "fewer cells or replicas, or a longer time.max_step; error will say if that is too long"
 
 
+@command
 def simulate(
     model: Model,
     *,
@@ -141,19 +143,20 @@ def run_particles(
             chunk = _batch_size(population, replicas, chunk, cell_bytes + kept, job.devices)
             traces = _traced(traces, count, len(schedule.saves) * cell_bytes)
         plan = Plan.of(population, schedule, given._replace(chunk=chunk, traces=traces))
-        error = None
-        if tolerance is not None and earlier.setting("time.max_step", None) is None:
-            with parallel.all_or_none():
-                reserve(
-                    job.output if parallel.leads() else None, overwrite=job.overwrite or job.resume
-                )
-            speaker(job.progress and parallel.leads())("Choosing the step")
-            plan, error = estimate.refined(plan, dtype, tolerance, budget)
-        network, integrator = Network.of(population, dtype), plan.sampling.integrator
         config = population.describe(network=True) | job.describe()
         config["particles"] |= plan.sampling._asdict()
+        header, error = job.header(population, "simulate", config), None
+        # The pairs of a search for the step come before any result that could say whose they are.
+        subject = [header.attrs.get(name) for name in IDENTITY]
+        if tolerance is not None and earlier.setting("time.max_step", None) is None:
+            job.reserve()
+            speaker(job.progress and parallel.leads())("Choosing the step")
+            parts = job.parts(job.keeper()).about(subject)
+            plan, error = estimate.refined(plan, dtype, parts, tolerance, budget)
+        network, integrator = Network.of(population, dtype), plan.sampling.integrator
         config["time"] = plan.schedule.describe() | schedule.history()
-        header = layout.header(model, "simulate", config).assign(_about_cells(population, traces))
+        header = header.assign(_about_cells(population, traces))
+        header.attrs["config"] = layout.described(model, config)
         earlier.require_same(header, vars(population))
         if earlier.finished(schedule.end):
             return load(job.output or "")
@@ -173,7 +176,8 @@ def run_particles(
                 Driver(plan, network, run, dtype).complete()
             if measuring:
                 run.progress.say("Measuring the step's error on a sample")
-                error = estimate.step_error(plan, dtype, poll=run.poll)
+                parts, limit = run.parts.about(subject), tolerance or accuracy.LIMIT
+                error = estimate.step_error(plan, dtype, parts, limit)
             _judge(run, error, tolerance, plan)
             run.warnings += moved_changes.of_an_earlier_release(population, plan.schedule)
     return run.result()

@@ -20,12 +20,13 @@ from meanfield.models.base import Model
 from meanfield.numerics import accuracy
 from meanfield.population import Diversity, Light, Population, Protocol
 from meanfield.population.precision import require_precision
+from meanfield.runs.command import command
 from meanfield.runs.job import Job, Output
 from meanfield.runs.result import Result, load
 from meanfield.runs.run import Run
-from meanfield.storage import layout
 
 
+@command
 def solve(
     model: Model,
     *,
@@ -96,7 +97,7 @@ def solve(
     schedule = Schedule(end, save_every, discard, max_step, snapshots)
     if tolerance and (scheme == AUTO or Method.named(scheme) == METHODS["paper"]):
         scheme = "paper" if len(model.names) <= MAX_VARIABLES else "remap"  # the search chooses
-    earlier = job.earlier_config().get("scheme") if scheme == AUTO else None
+    earlier = job.earlier().get("scheme") if scheme == AUTO else None
     method = chosen_scheme(scheme, [population], end, devices, earlier)
     problem = Problem.of(population, grid, method)
     accuracy.require_tolerance(tolerance, budget, estimated=estimate_error)
@@ -106,7 +107,7 @@ def solve(
     while search.next is not None:
         result = run_quietly(*search.take(), search)
     for message in result.warnings:
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
     return result
 
 
@@ -130,7 +131,8 @@ def run_density(
             )
         lists = {"snapshots": [*schedule.snapshots], **schedule.history()}
         config = problem.describe() | {"time": schedule.describe() | lists} | job.describe()
-        header = layout.header(problem.population.model, "solve", config)
+        header = job.header(problem.population, "solve", config)
+        header.attrs |= {"search": search.history()} if search else {}
         earlier.require_same(header, vars(problem.population) | vars(problem), free)
         if earlier.finished(schedule.end) and (search is None or search.accepts(job.output)):
             return load(job.output or "")

@@ -1,7 +1,6 @@
 """`steady`: one stationary density and its rightmost eigenvalues, with no run in time."""
 
 import dataclasses
-import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,10 +16,10 @@ from meanfield.models import Model
 from meanfield.numerics import accuracy
 from meanfield.population import Diversity, Population
 from meanfield.population.probing import depends_on_time, has_noise
+from meanfield.runs.command import command
 from meanfield.runs.job import Output
-from meanfield.runs.progress import speaker
-from meanfield.runs.result import Result
-from meanfield.runs.run import finish, reserve
+from meanfield.runs.journal import Journal
+from meanfield.runs.result import Result, load
 from meanfield.stationary.densities import require_stationary
 from meanfield.stationary.equilibrium import Equilibrium, best_equilibrium
 from meanfield.stationary.stability import limit_of, partial_search
@@ -34,6 +33,7 @@ DOUBTFUL, ZERO = 0.05, 10
 """An eigenvalue is warned of if its error is over the first, or it is so few units of rounding."""
 
 
+@command
 def steady(
     model: Model,
     *,
@@ -44,6 +44,7 @@ def steady(
     budget: float = 600.0,
     output: Output = None,
     overwrite: bool = False,
+    resume: bool = False,
     progress: bool = False,
 ) -> Result:
     """Find a stationary density by Newton's method, in float64, with its rightmost eigenvalues.
@@ -73,15 +74,20 @@ def steady(
     require_stationary(population)
     if not has_noise(model):
         raise InputError("Without noise the stationary density is a point; use bifurcate.")
-    size, say, started = len(model.names), speaker(progress), time.perf_counter()
+    size, journal = len(model.names), Journal(output, overwrite, resume, progress)
     grid = grid.filled(size, CELLS.get(size, 0))
     require_room(population, grid)
-    reserve(output, overwrite=overwrite)
+    config = {"eigenvalues": eigenvalues, "grid": dataclasses.asdict(grid)}
+    described, started = population.describe(network=False), journal.clock()
+    if journal.begin(
+        steady, population, config | described | {"tolerance": tolerance, "budget": budget}
+    ):
+        return load(output or "")
 
-    with runtime.working_precision("float64"):
+    with journal, runtime.working_precision("float64"):
         walled = dataclasses.replace(population, model=walled_where_undefined(model))
         try:
-            best, tried = best_equilibrium(walled, grid, eigenvalues, say)
+            best, tried = best_equilibrium(walled, grid, eigenvalues, journal)
         except NotConverged as cause:
             raise ConvergenceError(
                 f"No stationary state was found: {cause}. Try more grid.cells, or a model.initial "
@@ -89,19 +95,18 @@ def steady(
             ) from None
         notes = accuracy.warnings(best.error, checks.REMEDY, model.variables)
         if tolerance is not None:
-            best, notes = refined(best, tolerance, started, budget, say)
+            best, notes = refined(best, tolerance, started, budget, journal)
         values, measures = best.spectrum.values, {}
         if not all(term.conserves_cells for term in terms_of(model)):
             # Those of the survivors' shape, which fades as a whole besides.
             values = np.append(0, values)[:eigenvalues] - best.loss_rate
             measures = {"decay_rate": best.loss_rate}
-    config = {
-        "eigenvalues": eigenvalues,
+    config |= {
         "grid": dataclasses.asdict(best.system.grid),
         "fluxes": best.fluxes,
         "time": {"discard": 0},
         "precision": "float64",
-        **population.describe(network=False),
+        **described,
     }
     findings: dict[str, Any] = {
         "eigenvalues": [[float(value.real), float(value.imag)] for value in values],
@@ -117,7 +122,7 @@ def steady(
     data = data.assign(
         growth_rate=("eigenvalue", values.real), frequency=("eigenvalue", values.imag)
     )
-    return finish(data, findings, _notes(best, notes), tried, time.perf_counter() - started, output)
+    return journal.finish(data, findings, _notes(best, notes), tried)
 
 
 def _notes(found: Equilibrium, notes: list[str]) -> list[str]:

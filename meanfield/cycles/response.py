@@ -1,5 +1,6 @@
 """The phase response curve, from the adjoint of the flow round an orbit."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from meanfield.cycles.orbits import Closed
 from meanfield.cycles.shooters import Shooter
 from meanfield.cycles.steppers import Stepper, shoot
 from meanfield.numerics import krylov
+from meanfield.runs.parts import QUICK, Part
 
 ADJOINT_SLACK = 1e3
 """The adjoint's relative tolerance, in units of the gap at which an orbit is closed."""
@@ -43,20 +45,23 @@ def phase_response(shooter: Shooter, found: Closed, parameter: str) -> Response:
     shorter = np.repeat(lengths / parts, parts)
     spans = np.column_stack([shorter.cumsum() - shorter, shorter])
     given = shooter.stepper(value), state, period * spans, state
-    backwards = Program(_pulled_back, effort=shooter.effort_for(PERIODS), large=True).compiled(
-        *given, steps=shooter.steps // parts, parameter=parameter
-    )
+    program = Program(_pulled_back, effort=shooter.effort_for(PERIODS), large=True)
+    static = {"steps": shooter.steps // parts, "parameter": parameter}
+    backwards = functools.cache(lambda: program.compiled(*given, **static))  # type: ignore[arg-type]
 
-    def pulled(weights: np.ndarray) -> list[np.ndarray]:
-        return jax.device_get(backwards(*given[:3], weights))
+    def pulled(weights: np.ndarray) -> Part:
+        def compute() -> Part:
+            return jax.device_get(backwards()(*given[:3], weights))
+
+        return shooter.parts.kept("adjoint", (*given[1:3], weights), compute, QUICK)
 
     guess = velocity / (velocity @ velocity)
     gradient, converged = krylov.gmres(
-        lambda w: w - pulled(w)[0] + guess * (velocity @ w),
+        lambda w: w - pulled(w)["state"] + guess * (velocity @ w),
         guess,
         ADJOINT_SLACK * shooter.tolerance,
     )
-    by_span = pulled(gradient)[1].reshape(-1, parts).sum(axis=1)
+    by_span = pulled(gradient)["pushes"].reshape(-1, parts).sum(axis=1)
     curve = by_span / (gradient @ velocity) / (period * lengths)
     return Response(parameter, starts + lengths / 2, curve, converged)
 
@@ -69,8 +74,9 @@ def _pulled_back(
     *,
     steps: int,
     parameter: str,
-) -> list[jax.Array]:
+) -> dict[str, jax.Array]:
     def end(state: jax.Array, pushes: jax.Array) -> jax.Array:
         return shoot(stepper, state, spans, steps, {parameter: pushes})[0]
 
-    return list(jax.vjp(end, state, 0 * spans[:, 0])[1](weights))
+    of_state, of_pushes = jax.vjp(end, state, 0 * spans[:, 0])[1](weights)
+    return {"state": of_state, "pushes": of_pushes}

@@ -28,6 +28,7 @@ from meanfield.particles.flow import Flow, replica_keys
 from meanfield.particles.network import Network, require_particles
 from meanfield.population import Population
 from meanfield.population.probing import has_noise
+from meanfield.runs.parts import QUICK, Part, Parts
 from meanfield.terms import Ability, require, special_terms
 
 MOST_STEPS = 2**20
@@ -72,6 +73,8 @@ class Shooter(abc.ABC):
         self.steps = 1
         """The number of steps in each span."""
         self.shots = 0
+        self.parts = Parts()
+        """Where its shots are kept, so that a search can be resumed."""
         times = np.linspace(0, 1, self.samples + 1)
         if forced:
             stops = population(value).stops(Schedule(forced, forced / self.samples))
@@ -95,18 +98,18 @@ class Shooter(abc.ABC):
 
     def shoot(self, state: np.ndarray, period: float, value: float) -> Path:
         """Follow a `state` for one `period`, at a `value` of the parameter."""
-        arguments = (
-            self.stepper(value),
-            state,
-            period * self.spans,
-            np.int32(self.steps),
-            dict[str, jax.Array](),
-        )
-        if self._compiled is None:
-            program = Program(shoot, effort=self.effort_for(math.inf), large=True)
-            self._compiled = program.compiled(*arguments)
+        given: tuple = state, period * self.spans, np.int32(self.steps), {}
+
+        def shot() -> Part:
+            if self._compiled is None:
+                program = Program(shoot, effort=self.effort_for(math.inf), large=True)
+                self._compiled = program.compiled(self.stepper(value), *given)
+            end, series = jax.device_get(self._compiled(self.stepper(value), *given))
+            return {"end": end, **series}
+
         self.shots += 1
-        return Path(*jax.device_get(self._compiled(*arguments)))
+        series = self.parts.kept("shot", (value, *given), shot, QUICK)
+        return Path(series.pop("end"), series)
 
     def shoot_resolved(self, state: np.ndarray, period: float, value: float) -> Path:
         """Follow a `state` for one `period`, and first raise the number of steps if this path needs
@@ -223,13 +226,14 @@ class DensityShooter(Shooter):
         problem, spans = self.problem, int(self.samples / COARSER)
         grid = coarser_grid(problem.population, problem.grid)
         other = DensityShooter(self.population, value, self.forced, grid, problem.scheme, spans)
-        masses, mesh = self.density(state, value)
+        other.parts, (masses, mesh) = self.parts, self.density(state, value)
         fewer = on_other_nodes(np.asarray(masses), problem.nodes, other.problem.nodes)
         return other, other.adopted(Density(fewer, mesh), value)  # type: ignore[arg-type]
 
     def compile_coarser(self, value: float) -> None:
         """Compile the `coarser` shooter, by a shot of no length."""
         other, state = self.coarser(self.start(value), value)
+        other.parts = Parts()
         other.shoot(state, 0.0, value)
 
     def density(self, state: np.ndarray, value: float) -> Density:

@@ -22,6 +22,7 @@ from meanfield.mesh import integrals
 from meanfield.mesh.grid import Grid
 from meanfield.models import Model
 from meanfield.population import Diversity, Light, Population, Protocol, moved_changes
+from meanfield.runs.command import command
 
 Stop = tuple[Interval, jax.Array]
 """The interval that leads to a stop, and whether that is saved."""
@@ -43,8 +44,8 @@ class PureSolve(eqx.Module):
     detailed: bool = eqx.field(static=True, default=False)
     """Whether the series include what an estimate of the error needs."""
     guard: moved_changes.Guard | None = eqx.field(static=True, default=None)
-    used: np.int32 | None = None
-    """How many of the stops are real, if they are `padded`."""
+    span: np.ndarray | None = None
+    """The numbers of the first stop and of the one after the last, unless all are to be run."""
 
     @classmethod
     def of(
@@ -65,15 +66,25 @@ class PureSolve(eqx.Module):
     def padded(self, rows: int) -> "PureSolve":
         """Return the same run with so many `rows` in each series. The extra ones mean nothing."""
         stops, saves = loops.padded((self.stops, self.saves), rows)
-        return dataclasses.replace(
-            self, stops=stops, saves=saves, used=np.int32(self.stops[1].size)
-        )
+        span = np.array([0, self.stops[1].size], np.int32)
+        return dataclasses.replace(self, stops=stops, saves=saves, span=span)
 
     def __call__(self, parameters: Mapping[str, Any] | None = None) -> dict[str, jax.Array]:
         equation = self.flow.equation.with_parameters(parameters or {})
-        flow = dataclasses.replace(self.flow, equation=equation)
+        run = dataclasses.replace(self, flow=dataclasses.replace(self.flow, equation=equation))
         if self.guard and parameters:
             self.guard(parameters)
+        return run.series(run.through(run.first(), self.span)[1])
+
+    def first(self) -> State:
+        return self.start
+
+    def through(self, state: State, span: Any) -> tuple[State | None, dict[str, jax.Array]]:
+        """Take a `state` through a `span` of the stops. Return the next, and a row for each stop.
+
+        In reverse mode it goes through them all, and returns no state.
+        """
+        flow = self.flow
 
         def at_stop(state: State, stop: Stop) -> tuple[State, dict]:
             interval, saved = stop
@@ -92,22 +103,25 @@ class PureSolve(eqx.Module):
             return at_stop(flow.advance(state, stop[0], None), stop)
 
         if self.mode == "forward":
-            series = loops.collect(to_stop, self.start, self.stops, self.used)
-        else:
-            series = reversal.collect(
-                lambda state, stop: flow.unfinished(state, stop[0]),
-                lambda state, stop: flow.step(state, stop[0]),
-                at_stop,
-                self.start,
-                self.stops,
-            )
-        return {name: values[self.saves] for name, values in series.items()}
+            return loops.collect(to_stop, state, self.stops, span)
+        return None, reversal.collect(
+            lambda state, stop: flow.unfinished(state, stop[0]),
+            lambda state, stop: flow.step(state, stop[0]),
+            at_stop,
+            state,
+            self.stops,
+        )
+
+    def series(self, rows: Mapping[str, jax.Array]) -> dict[str, jax.Array]:
+        """Return the series of the saves, from the `rows` of all the stops."""
+        return {name: values[self.saves] for name, values in rows.items()}
 
     def warnings(self, series: Mapping[str, Any], error: float | None = None) -> list[str]:
         """Return the warnings that `solve` would give, from the `series` that a call returned."""
         return checks.warnings(self.flow, series, error, checks.FINER)
 
 
+@command
 def pure_solve(
     model: Model,
     *,

@@ -19,7 +19,7 @@ from meanfield.fitting.unknowns import Unknowns
 from meanfield.particles.pure import PureSimulate
 from meanfield.population import Population
 from meanfield.population.moved_changes import steps_follow
-from meanfield.runs.journal import Journal, Part
+from meanfield.runs.parts import Part, Parts
 
 
 @dataclasses.dataclass
@@ -30,7 +30,7 @@ class Solver:
     unknowns: Unknowns
     readout: str | None
     precision: str
-    journal: Journal
+    parts: Parts
 
     effort: str = "full"
     """How hard the compiler tries."""
@@ -80,7 +80,7 @@ class Solver:
         with runtime.working_precision(self.precision) as dtype:
             point = point.astype(dtype)
             inputs = point, self.save_every, self.schedule.end
-            return self.journal.kept(name, inputs, lambda: self._solved(point, slopes))
+            return self.parts.kept(name, inputs, lambda: self._solved(point, slopes))
 
     def warnings(self, error: float | None) -> list[str]:
         """Return the warnings of the latest run."""

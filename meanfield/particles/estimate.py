@@ -6,8 +6,6 @@ the first cannot be trusted.
 """
 
 import dataclasses
-import time
-from collections.abc import Callable
 
 import numpy as np
 
@@ -15,6 +13,7 @@ from meanfield.backend import parallel
 from meanfield.numerics import accuracy
 from meanfield.particles.pairs import Pairs
 from meanfield.particles.plan import Plan
+from meanfield.runs.parts import Parts
 
 REMEDY = "tolerance=0.01, which shortens the step until it is under 1%"
 SHORTER = "a shorter time.max_step; simulate with tolerance=0.01 names one"
@@ -45,27 +44,21 @@ It may cost more for a smaller error than is warned of, as the inverse square of
 def compile_ahead(plan: Plan, dtype: np.dtype) -> None:
     """Compile what `step_error` will need, unless the network is too large to set up twice."""
     if plan.population.size + plan.population.links <= AHEAD_SIZE:
-        Pairs(plan, dtype, lambda: None).prepared()
+        Pairs(plan, dtype, Parts()).prepared()
 
 
-def step_error(
-    plan: Plan,
-    dtype: np.dtype,
-    *,
-    limit: float = accuracy.LIMIT,
-    poll: Callable[[], None] = lambda: None,
-) -> float:
+def step_error(plan: Plan, dtype: np.dtype, parts: Parts, limit: float = accuracy.LIMIT) -> float:
     """Return the `error` of a run with this `plan`, with more care if it may be over the `limit`.
 
-    `poll` is called often, and may raise to stop it.
+    Its pairs of runs are kept among the `parts`.
     """
-    pairs = Pairs(plan, dtype, poll)
+    pairs = Pairs(plan, dtype, parts)
     order = 0.5 if pairs.rough else 1.0
 
     def implied(stretch: float) -> float:
         """Return the error that one of the gaps implies. What is hidden is taken at first order."""
-        parts, factor = zip(gaps[stretch], (order, 1), strict=True), pairs.stretch(stretch)
-        return sum(part / (factor**power * accuracy.gap_at(power, 1 / 2)) for part, power in parts)
+        sizes, factor = zip(gaps[stretch], (order, 1), strict=True), pairs.stretch(stretch)
+        return sum(part / (factor**power * accuracy.gap_at(power, 1 / 2)) for part, power in sizes)
 
     gaps = {1.0: pairs.gap(1.0, 1)}
     allowance = max(MOST_RUNS * pairs.run_cost, CHEAP) * max(accuracy.LIMIT / limit, 1) ** 2
@@ -86,14 +79,16 @@ def step_error(
     return accuracy.rounded(error)
 
 
-def refined(plan: Plan, dtype: np.dtype, tolerance: float, budget: float) -> tuple[Plan, float]:
+def refined(
+    plan: Plan, dtype: np.dtype, parts: Parts, tolerance: float, budget: float
+) -> tuple[Plan, float]:
     """Return a plan whose step meets the `tolerance`, if `budget` seconds can find one; and its
     error.
     """
-    started = time.monotonic()
+    started = parts.clock()
     while True:
-        clock, error = time.monotonic(), step_error(plan, dtype, limit=tolerance)
-        times = parallel.greatest(*(int(1e3 * (time.monotonic() - t)) for t in (started, clock)))
+        clock, error = parts.clock(), step_error(plan, dtype, parts, tolerance)
+        times = parallel.greatest(*(int(1e3 * (parts.clock() - t)) for t in (started, clock)))
         order = 4 if plan.sampling.integrator == "rk4" else 1
         wanted = np.clip((error / (AIM * tolerance)) ** (1 / order), LEAST_STRIDE, MOST_STRIDE)
         stride = min(wanted, (1e3 * budget - times[0]) / max(times[1], 1))

@@ -1,7 +1,7 @@
 """Running a sample of a population twice on the same Brownian paths, once with half the step."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+import functools
 from typing import NamedTuple
 
 import jax
@@ -22,6 +22,9 @@ from meanfield.population import Population
 from meanfield.population.diversity import Values
 from meanfield.population.switches import reads_time
 from meanfield.population.wiring import AllToAll
+from meanfield.runs.parts import Part, Parts, Task
+from meanfield.storage import checkpoints
+from meanfield.storage.checkpoints import Checkpoint
 from meanfield.terms.crossings import Crossings
 
 SHARE = 6
@@ -61,10 +64,10 @@ class Gap(NamedTuple):
 
 
 class Pairs:
-    """Pairs of runs of a `plan`, on independent samples of its cells. `poll` is called often."""
+    """Pairs of runs of a `plan`, on independent samples of its cells. `parts` keeps them."""
 
-    def __init__(self, plan: Plan, dtype: np.dtype, poll: Callable[[], None]):
-        self._plan, self._dtype, self._poll = plan, dtype, poll
+    def __init__(self, plan: Plan, dtype: np.dtype, parts: Parts):
+        self._plan, self._dtype, self._parts = plan, dtype, parts
         self._population, self._replicas, self._noisy = _sample(plan)
         self._network = Network.of(self._population, dtype)
         self._saves = accuracy.checked_saves(plan.schedule.saves.size, 96)
@@ -93,24 +96,23 @@ class Pairs:
         return np.ceil(self._plan.steps / stretch)
 
     def _measured(self, stretch: float, sample: int) -> np.ndarray:
-        """Return both runs' `_sums`, by save.
+        """Return both runs' `_sums`, by save."""
+        inputs = self._plan.stops.times, self._plan.steps, stretch, sample
+        loop = functools.partial(self._run, stretch, sample)
+        return self._parts.stepped("pair", inputs, loop)["rows"]
+
+    def _seen_enough(self, rows: list[np.ndarray]) -> bool:
+        """Whether a pair may stop after these `rows`.
 
         A network that must be run whole would cost three times the run, so it may stop early.
         """
         population, times = self._population, self._plan.schedule.saves[self._saves]
+        if len(rows) - 1 != np.searchsorted(times, times[-1] / SHARE):
+            return False
         costly = population.size * self._replicas > 1024 and self.cost(1, 1) > 1.5 * self.run_cost
-        model = population.model
+        model, most = population.model, NEGLIGIBLE * times[len(rows) - 1] / times[-1]
         steady = not (population.protocols or model.event_times or reads_time(model))
-        early = np.searchsorted(times, times[-1] / SHARE) if costly and steady else None
-        rows = []
-        for index, row in enumerate(self._run(stretch, sample)):
-            rows.append(row)
-            if (
-                index == early
-                and sum(self._gap(np.array(rows))) * times[-1] < NEGLIGIBLE * times[index]
-            ):
-                break
-        return np.array(rows)
+        return costly and steady and sum(self._gap(np.array(rows))) < most
 
     def prepared(self, stretch: float = 1.0, sample: int = 0) -> tuple:
         """Return a sample's two batches, their start, their steps, and their compiled program."""
@@ -132,22 +134,34 @@ class Pairs:
         program = Program(_burst, effort=flow.effort)
         return pair, first, route, program.compiled(pair[0], first, route.course(0, 0, 0)[0])
 
-    def _run(self, stretch: float, sample: int) -> Iterator[np.ndarray]:
-        """Run one sample with whole steps and with half steps, and yield the `_sums` of both."""
+    def _run(self, stretch: float, sample: int, task: Task) -> Part:
+        """Run one sample with whole steps and with half steps, and return the `_sums` of both."""
         pair, first, route, advance = self.prepared(stretch, sample)
         population, replicas = self._population, self._replicas
         steps, wanted = self._steps(stretch), route.saved
-        states, stop, done = [first, first], 0, 0
+        states, rows, stop, done = (first, first), list[np.ndarray](), 0, 0
+        if task.start:
+            facts, arrays, _ = task.start
+            states, rows = checkpoints.restored(states, arrays), list(arrays["rows"][...])
+            stop, done = facts["place"]
+
+        def state() -> Checkpoint:
+            arrays = checkpoints.named(states) | {"rows": np.array(rows)}
+            return Checkpoint({"place": [stop, done]}, arrays)
+
         burst = BURST_CELL_STEPS / (replicas * (population.size + population.links / 8))
         while stop < wanted.size:
-            # It ends at the next save, so that the caller can stop there.
+            # It ends at the next save, where the pair may stop.
             ahead = steps[stop : stop + wanted[stop:].argmax() + 1].sum() - done
             course, _, stop, done = route.course(stop, done, int(min(max(1, burst), ahead)))
             states, sums = zip(*map(advance, pair, states, (course, _halved(course))), strict=True)  # type: ignore[assignment]
             jax.block_until_ready(states)
-            self._poll()
             if course.saved.any():
-                yield np.array(sums, float)
+                rows.append(np.array(sums, float))
+                if self._seen_enough(rows):
+                    break
+            task.report(state)
+        return {"rows": np.array(rows)}
 
     def _gap(self, rows: np.ndarray) -> Gap:
         """Return the gap, from `_sums` by save, run, kind, measure and group."""

@@ -29,6 +29,7 @@ from meanfield.population import (
     moved_changes,
 )
 from meanfield.population.wiring import AllToAll, Wiring
+from meanfield.runs.command import command
 
 
 class Carried(NamedTuple):
@@ -56,8 +57,8 @@ class PureSimulate(eqx.Module):
     traces: int | None = eqx.field(static=True)
     mode: str = eqx.field(static=True)
     guard: moved_changes.Guard | None = eqx.field(static=True, default=None)
-    used: np.int32 | None = None
-    """How many of the stops are real, if they are `padded`."""
+    span: np.ndarray | None = None
+    """The numbers of the first stop and of the one after the last, unless all are to be run."""
 
     @classmethod
     def of(cls, plan: Plan, mode: str) -> "PureSimulate":
@@ -78,17 +79,28 @@ class PureSimulate(eqx.Module):
     def padded(self, rows: int) -> "PureSimulate":
         """Return the same run with so many `rows` in each series. The extra ones mean nothing."""
         stops, times, saves = loops.padded((self.stops, self.times, self.saves), rows)
-        used = np.int32(self.stops[1].size)
-        return dataclasses.replace(self, stops=stops, times=times, saves=saves, used=used)
+        span = np.array([0, self.stops[1].size], np.int32)
+        return dataclasses.replace(self, stops=stops, times=times, saves=saves, span=span)
 
     def __call__(self, parameters: Mapping[str, Any] | None = None) -> dict[str, jax.Array]:
         equation = self.flow.network.equation.with_parameters(parameters or {})
-        flow = eqx.tree_at(lambda flow: flow.network.equation, self.flow, equation)
+        run = eqx.tree_at(lambda run: run.flow.network.equation, self, equation)
         if self.guard and parameters:
             self.guard(parameters)
-        model = equation.model
-        axis, (key,) = model.readout_axis, replica_keys(self.seed, np.zeros(1, np.int32))
-        variable, start = model.variables[axis], flow.start(key)
+        return run.series(run.through(run.first(), self.span)[1])
+
+    def _key(self) -> jax.Array:
+        return replica_keys(self.seed, np.zeros(1, np.int32))[0]
+
+    def first(self) -> Carried:
+        start = self.flow.start(self._key())
+        history = History.empty((self.flow.count,), start.cells[0].dtype)
+        return Carried(start, jax.tree.map(jnp.asarray, history), jnp.int32(0))
+
+    def through(self, first: Carried, span: Any) -> tuple[Carried | None, dict[str, jax.Array]]:
+        """Do what `PureSolve.through` does."""
+        flow, model, key = self.flow, self.flow.network.model, self._key()
+        axis, variable = model.readout_axis, model.variables[model.readout_axis]
 
         def stepped(now: Carried, stop: tuple) -> Carried:
             return now._replace(
@@ -113,15 +125,16 @@ class PureSimulate(eqx.Module):
             series["trace_readout"] = seen.real[: self.traces]
             return Carried(state, history, 0 * steps), series
 
-        history = jax.tree.map(jnp.asarray, History.empty((flow.count,), start.cells[0].dtype))
-        first = Carried(start, history, jnp.int32(0))
         if self.mode == "forward":
-            series = loops.collect(to_stop, first, self.stops, self.used)
-        else:
-            series = reversal.collect(
-                lambda now, stop: now.steps < stop[0].steps, stepped, at_stop, first, self.stops
-            )
-        series = {name: values[self.saves] for name, values in series.items()}
+            return loops.collect(to_stop, first, self.stops, span)
+        return None, reversal.collect(
+            lambda now, stop: now.steps < stop[0].steps, stepped, at_stop, first, self.stops
+        )
+
+    def series(self, rows: Mapping[str, jax.Array]) -> dict[str, jax.Array]:
+        """Return the series of the saves, from the `rows` of all the stops."""
+        model = self.flow.network.model
+        series = {name: values[self.saves] for name, values in rows.items()}
         series |= statistics.term_series(
             model, series.pop("terms"), jnp.diff(self.times, prepend=0)
         )
@@ -135,6 +148,7 @@ class PureSimulate(eqx.Module):
         return accuracy.warnings(error, estimate.SHORTER, self.flow.network.model.variables) + far
 
 
+@command
 def pure_simulate(
     model: Model,
     *,

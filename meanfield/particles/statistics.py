@@ -247,7 +247,7 @@ def _distributions(
     saved = layout.distributions(model.names, ends.astype(dtype), list(lines), joints)
     errors = mass * _mass_error(groups, masses, total) * groups.shape[-1] / np.diff(ends)
     for name, error in zip(model.names, errors.astype(dtype).swapaxes(0, 1), strict=True):
-        saved[f"marginal_error_{name}"] = (("time", f"cell_{name}"), error)
+        saved[layout.error_name(name, model.names)] = (("time", f"cell_{name}"), error)
     return saved
 
 

@@ -8,6 +8,7 @@ from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 
 from meanfield.plotting import style
+from meanfield.storage import layout
 
 MAX_COLUMNS = 600
 """More saves than this would be narrower than a pixel or two."""
@@ -53,8 +54,8 @@ def joint(figure: Figure, data: xr.Dataset) -> None:
 
 def joint_panel(axes: Axes, data: xr.Dataset, index: int, *, path: xr.Dataset) -> QuadMesh:
     """One save's joint density, on axes and a colour scale that suit all the saves in `data`."""
-    first, *_, last = style.names(data)
-    density = data[f"joint_{first}_{last}"].values
+    first, *_, last = names = style.names(data)
+    density = data[layout.joint_name(names, 0, len(names) - 1)].values
     ends = data["window"].sel(variable=[first, last]).values[index]
     across, up = map(np.linspace, ends[:, 0], ends[:, 1], np.add(density.shape[1:], 1))
     image = axes.pcolormesh(across, up, density[index].T, **_colours(density))

@@ -17,21 +17,23 @@ SIGNALS = [
 
 
 class Interruption:
-    """Notes a signal in `pending`. A second Ctrl-C is not held back."""
+    """Notes a signal in `pending`. A second Ctrl-C is not held back. Its blocks may nest."""
 
     def __init__(self, *, active: bool):
-        self.pending = 0
+        self.pending = self._depth = 0
         self._active = active and threading.current_thread() is threading.main_thread()
         self._earlier: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
-        for number in SIGNALS if self._active else ():
+        self._depth += 1
+        for number in SIGNALS if self._active and self._depth == 1 else ():
             if signal.getsignal(number) != signal.SIG_IGN:
                 self._earlier[number] = signal.signal(number, self._note)
         return self
 
     def __exit__(self, *failure: object) -> None:
-        for number, handler in self._earlier.items():
+        self._depth -= 1
+        for number, handler in () if self._depth else self._earlier.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def _note(self, number: int, frame: object) -> None:
@@ -48,20 +50,25 @@ class Interruption:
             raise Interrupted(number)
         handler(number, None)
 
+    def deliver_late(self) -> None:
+        """After the outermost block, `deliver` a signal that came too late to cut it short."""
+        if self.pending and not self._depth:
+            self.deliver(self.pending)
+
 
 @contextlib.contextmanager
-def stopping_on_sigterm() -> Iterator[None]:
-    """Make SIGTERM raise `Interrupted`, unless it has a handler."""
+def stopping_on_signals() -> Iterator[None]:
+    """Make each of the `SIGNALS` that has no handler raise `Interrupted`, instead of killing."""
 
     def stop(number: int, frame: object) -> None:
         raise Interrupted(number)
 
     ours = threading.current_thread() is threading.main_thread()
-    if not ours or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
-        yield
-        return
-    signal.signal(signal.SIGTERM, stop)
+    unhandled = [n for n in SIGNALS if ours and signal.getsignal(n) == signal.SIG_DFL]
+    for number in unhandled:
+        signal.signal(number, stop)
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        for number in unhandled:
+            signal.signal(number, signal.SIG_DFL)

@@ -2,19 +2,24 @@
 
 import contextlib
 import dataclasses
+import json
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from meanfield.backend import parallel, runtime
 from meanfield.core.refusals import require_number
 from meanfield.errors import InputError
-from meanfield.runs.result import load
+from meanfield.population import Population
+from meanfield.population.contents import contents
+from meanfield.runs.keeper import Keeper
+from meanfield.runs.parts import Parts
 from meanfield.runs.resuming import Earlier
-from meanfield.storage import checkpoints, files
+from meanfield.storage import checkpoints, files, layout, reading
 
 Output = str | os.PathLike[str] | None
 
@@ -62,10 +67,37 @@ class Job:
                 )
             yield dtype, earlier
 
-    def earlier_config(self) -> dict[str, Any]:
-        """Return the settings of the result that it resumes, if there is one."""
+    def earlier(self, attribute: str = "config") -> dict[str, Any]:
+        """Return the settings of the result that it resumes, or another `attribute` in JSON."""
         folder = Path(self.output or "").expanduser()
-        return load(folder).config if self.resume and (folder / files.RESULT).exists() else {}
+        if not (self.resume and (folder / files.RESULT).exists()):
+            return {}
+        with reading.read_result(folder) as data:
+            return json.loads(data.attrs.get(attribute, "{}"))
+
+    def header(self, population: Population, command: str, config: dict[str, Any]) -> xr.Dataset:
+        """Return all that is known of the result before its first save."""
+        inputs = {} if self.output is None else {"contents": json.dumps(contents(population))}
+        return layout.header(population.model, command, config).assign_attrs(inputs)
+
+    def reserve(self) -> Path | None:
+        """Refuse an output that cannot take the result. Return it, if this process writes there."""
+        with parallel.all_or_none():
+            if self.output is None or not parallel.leads():
+                return None
+            folder = files.require_free(self.output, overwrite=self.overwrite or self.resume)
+            if not self.resume:
+                files.remove(folder, files.PARTS)
+            return folder
+
+    def keeper(self) -> Keeper:
+        stored = self.output is not None
+        return Keeper(self.checkpoint_every if stored else None, active=stored, together=True)
+
+    def parts(self, keeper: Keeper) -> Parts:
+        """Return the store of the work that is done beside the run, such as its checks."""
+        stored = self.output is not None and self.checkpoint_every is not None
+        return Parts(Path(self.output or "").expanduser() if stored else None, keeper)
 
     def describe(self) -> dict[str, Any]:
         return {"precision": self.precision, "devices": self.devices}

@@ -18,6 +18,7 @@ from meanfield.formulas.delays import TIME
 from meanfield.formulas.expressions import evaluate, parse
 from meanfield.models import Equations
 from meanfield.storage import files, reading
+from meanfield.storage.claims import claimed
 from meanfield.storage.export import write_series
 
 if TYPE_CHECKING:
@@ -135,11 +136,9 @@ class Result:
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write result.h5 and summary.json into `folder`."""
-        path = files.require_free(folder, overwrite=overwrite)
-        with files.replacing(path / files.RESULT) as temporary, files.writable(temporary) as stream:
-            self.data.drop_encoding().to_netcdf(stream, engine="h5netcdf")
-        files.clear(path, keep_checkpoint=False)  # they were another result's
-        files.write_json(path / files.SUMMARY, self.summary)
+        with claimed(folder, "Result.save"):
+            path = files.require_free(folder, overwrite=overwrite)
+            files.write_result(path, self.data, self.summary)
 
 
 def load(path: str | os.PathLike[str]) -> Result:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from meanfield.core.timeline import Schedule
 from meanfield.errors import InputError
-from meanfield.runs.changes import require_unchanged
+from meanfield.runs.changes import require_same_contents, require_unchanged
 from meanfield.storage import files, reading
 from meanfield.storage.checkpoints import Checkpoint
 
@@ -72,6 +72,8 @@ class Earlier:
         require_unchanged(
             self._config, config, self._command, arguments, self.folder, (*FREE, *free)
         )
+        stored = json.loads(self._attributes.get("contents", "null"))
+        require_same_contents(stored, json.loads(header.attrs["contents"]), self.folder)
 
     def finished(self, end: float) -> bool:
         """Whether there is nothing left to do."""

@@ -2,19 +2,17 @@
 
 import contextlib
 import json
-import math
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import xarray as xr
 
 from meanfield.backend import parallel
-from meanfield.backend.parallel import Pieces
 from meanfield.errors import AccuracyWarning, DivergenceError
-from meanfield.runs.interruption import Interruption
-from meanfield.runs.job import Job, Output
+from meanfield.runs.job import Job
+from meanfield.runs.parts import Task
 from meanfield.runs.progress import Progress
 from meanfield.runs.result import Result
 from meanfield.storage import checkpoints, files, layout
@@ -23,6 +21,9 @@ from meanfield.storage.recorder import FileRecorder, Recorder
 
 BURST_SECONDS = 0.5
 """About how long the device steps before it returns, to show progress and notice Ctrl-C."""
+
+IDENTITY = ("command", "config", "contents")
+"""The attributes of a result that tell its run from any other."""
 
 
 class Run:
@@ -41,16 +42,15 @@ class Run:
         """What goes into the summary."""
         self.burst, self._burst_seconds = 1, 0.0
         self._end, self._unit = end, header.attrs["time_unit"]
-        self._identity = {name: header.attrs[name] for name in ("command", "config")}
+        self._identity = {name: header.attrs[name] for name in IDENTITY if name in header.attrs}
         self.progress = Progress(end, self._unit, show=job.progress and parallel.leads())
-        self._every = None if output is None else job.checkpoint_every
-        self._checkpointed = time.monotonic()
-        self._interruption = Interruption(active=output is not None)
-        self._folder, self._recorder = None, Recorder(header, snapshots=parallel.leads())
+        self._keeper, self._folder = job.keeper(), job.reserve()
+        self.parts = job.parts(self._keeper)
+        """The store of its checks."""
+        self._recorder = Recorder(header, snapshots=parallel.leads())
         with parallel.all_or_none():
-            if output is not None and parallel.leads():
-                self._folder = files.require_free(output, overwrite=job.overwrite or job.resume)
-                files.clear(self._folder, keep_checkpoint=start is not None)
+            if self._folder is not None:
+                files.clear(self._folder, [files.PARTS, *[files.CHECKPOINT] * (start is not None)])
                 self._recorder = FileRecorder(header, self._folder, facts.get("saves", {}))
         if start:
             self.progress.say(
@@ -59,7 +59,7 @@ class Run:
 
     def __enter__(self) -> Self:
         self.progress.__enter__()
-        self._interruption.__enter__()
+        self._keeper.__enter__()
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, traceback: object) -> None:
@@ -74,13 +74,7 @@ class Run:
                 findings=json.dumps(self.findings),
             )
         finally:
-            self._interruption.__exit__()
-
-    def aside(self, header: xr.Dataset, end: float) -> "Run":
-        """A run that is kept in memory, and is stopped by this one's signals. Do not enter it."""
-        run = Run(header, end, Job(self.job.precision, self.job.devices), None)
-        run._interruption = self._interruption
-        return run
+            self._keeper.__exit__()
 
     def saved(self) -> xr.Dataset:
         """All that has been saved so far. Across hosts, only the first has it after resuming."""
@@ -108,42 +102,28 @@ class Run:
         """Show that the run has reached `now`, and write or stop if it is time to."""
         self.progress.update(now, self.steps, steps_left)
         self._recorder.poll()
-        due = self._every is not None and time.monotonic() - self._checkpointed >= self._every
-        self.burst, agreed, signal = parallel.greatest(self.burst, due, self._interruption.pending)
-        if agreed or signal:
-            self.checkpoint(state)
-        if signal:
-            self._interruption.deliver(signal)
-
-    def poll(self) -> None:
-        """Stop if a signal has come, during work that has no checkpoint of its own."""
-        (signal,) = parallel.greatest(self._interruption.pending)
-        if signal:
-            self._interruption.deliver(signal)
+        (self.burst,) = parallel.greatest(self.burst)
+        self._keeper.report(lambda: self.checkpoint(state))
 
     def checkpoint(self, state: Callable[[], Checkpoint]) -> None:
         """Publish the saves, and only then the solver's `state`, which counts on them."""
-        if self._every is None:
+        if self.job.output is None or self.job.checkpoint_every is None:
             return
         if self.start:
             self.start.close()  # Windows cannot replace a file that is open
         facts, arrays, _ = state()
-        arrays = {
-            k: a if isinstance(a, Pieces) else parallel.streamed(a) for k, a in arrays.items()
-        }
-        if isinstance(self._recorder, FileRecorder) and self._folder is not None:
-            own = {name: getattr(self, name) for name in ("steps", "step_seconds", "warnings")}
-            facts |= own | {"end": self._end, "header": self._identity}
+        if isinstance(self._recorder, FileRecorder):
+            facts |= self._facts() | {"end": self._end, "header": self._identity}
             facts["saves"] = self._recorder.publish()
-            checkpoints.write(self._folder, Checkpoint(facts, arrays))
-        for array in arrays.values():
-            if isinstance(array, Pieces):
-                array.discard()
-        self._checkpointed = time.monotonic()
+        checkpoints.write(self._folder, Checkpoint(facts, arrays))
+
+    def _facts(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("steps", "step_seconds", "warnings")}
 
     def diverged(self, now: float, cause: str) -> DivergenceError:
         """The error that ends a run which cannot go past the time `now`."""
-        kept = f" What was saved is in {self._folder / files.RESULT}." if self._folder else ""
+        stays = self._folder and self._folder.parent.name != files.PARTS
+        kept = f" What was saved is in {self._folder}/{files.RESULT}." if stays else ""
         moment = f"{now:.6g} {self._unit}".rstrip()
         return DivergenceError(f"The run diverged at t = {moment}: {cause}.{kept}")
 
@@ -152,43 +132,38 @@ class Run:
         result = Result(self._recorder.dataset())
         if self._folder is not None:
             files.write_json(self._folder / files.SUMMARY, result.summary)
+            files.remove(self._folder, files.PARTS)
         for message in self.warnings:
-            warnings.warn(message, AccuracyWarning, stacklevel=4)
-        if self._interruption.pending:  # it came too late to cut the run short
-            self._interruption.deliver(self._interruption.pending)
+            warnings.warn(message, AccuracyWarning, stacklevel=5)
+        self._keeper.deliver_late()
         return result
 
 
-def reserve(output: Output, *, overwrite: bool) -> None:
-    """Refuse an `output` that cannot take a result, before the work that would fill it."""
-    if output is not None:
-        files.require_free(output, overwrite=overwrite)
+class Aside(Run):
+    """A run that checks another. It is kept in memory, and in its `task`'s checkpoint.
 
+    It is not entered, since the other's signals stop it.
+    """
 
-def finish(
-    data: xr.Dataset,
-    findings: Mapping[str, Any],
-    notes: Sequence[str],
-    steps: int,
-    seconds: float,
-    output: Output,
-) -> Result:
-    """The result of a command that writes only when it ends. `findings` go in its summary."""
-    texts = {"findings": json.dumps(_strict(findings)), "warnings": json.dumps(list(notes))}
-    result = Result(
-        data.assign_attrs(status="finished", **texts, steps=steps, step_seconds=seconds)
-    )
-    if output is not None:
-        result.save(output, overwrite=True)
-    for message in notes:
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
-    return result
+    def __init__(self, header: xr.Dataset, end: float, job: Job, task: Task | None = None):
+        self._task = task
+        super().__init__(header, end, Job(job.precision, job.devices), task and task.start)
+        if self.start:
+            facts, arrays, _ = self.start
+            saves = facts["dimensions"].items()
+            self.save({name: (tuple(dims), arrays[f"saves/{name}"][...]) for name, dims in saves})
 
+    def report(self, now: float, steps_left: float, state: Callable[[], Checkpoint]) -> None:
+        def with_saves() -> Checkpoint:
+            (facts, arrays, _), saves = state(), self.saves()
+            facts |= self._facts() | {"dimensions": {name: x.dims for name, x in saves.items()}}
+            return Checkpoint(
+                facts, {**arrays, **{f"saves/{k}": x.values for k, x in saves.items()}}
+            )
 
-def _strict(values: Any) -> Any:
-    """Nested data with `None` for what is not finite, which JSON lacks."""
-    if isinstance(values, Mapping):
-        return {key: _strict(value) for key, value in values.items()}
-    if isinstance(values, list | tuple):
-        return [_strict(value) for value in values]
-    return None if isinstance(values, float) and not math.isfinite(values) else values
+        (self.burst,) = parallel.greatest(self.burst)
+        if self._task:
+            self._task.report(with_saves)
+
+    def saves(self) -> dict[str, xr.Variable]:
+        return {str(name): x for name, x in self.saved().variables.items() if "time" in x.dims}

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -28,10 +27,13 @@ from meanfield.numerics import accuracy
 from meanfield.numerics.eigenvalues import Spectrum
 from meanfield.population import Population
 from meanfield.population.probing import crossing_rate, scattered_rates
+from meanfield.runs.journal import Journal
+from meanfield.runs.parts import Part, Parts
 from meanfield.stationary import linearisation
 from meanfield.stationary.balance import FACTORED_AXES, DensityVectorField
 from meanfield.stationary.continuation import Continuation
 from meanfield.stationary.densities import DensitySystem, Direct
+from meanfield.stationary.resumable import ResumableContinuation
 from meanfield.stationary.system import Point
 from meanfield.storage import layout
 
@@ -81,12 +83,13 @@ class Equilibrium:
     Eigenvalues cost more than the states do, so they are found only when they are asked for.
     """
 
-    def __init__(self, population: Population, grid: Grid, count: int, *, chain: bool):
+    def __init__(
+        self, population: Population, grid: Grid, count: int, parts: Parts, *, chain: bool
+    ):
         self.population, rough = population, _coarser_system(population, grid, chain=chain)
         self.system, self.count, self._rough_grid = rough.on(grid), count, rough.grid
-        self._coarse, self._fine = (
-            Continuation(s, (0.0, 1.0), count) for s in (rough, self.system)
-        )
+        self._parts = parts.about([repr(grid), chain])
+        self._coarse, self._fine = self._solver(rough, "coarse"), self._solver(self.system, "fine")
         with meanwhile(self.system.compile_ahead):
             self._guide = self._coarse.reached(0.0)
         self._point = self._fine.reached(0.0, self._guide)
@@ -100,6 +103,9 @@ class Equilibrium:
         if self._ours.swept.max() > checks.SWEPT_MASS_LIMIT:
             self.errors = UNKNOWN
         self._own_error = self.error
+
+    def _solver(self, system: DensitySystem, name: str) -> Continuation:
+        return ResumableContinuation(system, (0.0, 1.0), self.count, self._parts, name)
 
     @property
     def error(self) -> float:
@@ -137,7 +143,7 @@ class Equilibrium:
         if not (accuracy.LIMIT < self.error < accuracy.MOST and gaps.largest < FAR):
             return
         system = _coarser_system(self.population, self._rough_grid, chain=self.system.chain)
-        solver = Continuation(system, (0.0, 1.0), self.count)
+        solver = self._solver(system, "third")
         try:
             third = self._moments(_record(solver, solver.reached(0.0)))
             self.errors = self._judge.from_three(gaps, self._gaps(self._theirs, third))
@@ -159,7 +165,12 @@ class Equilibrium:
         """The relative error of the rightmost eigenvalue."""
         first, (_, state, frame) = complex(self.spectrum.values[0]), self._guide
         equation = self._coarse.system.vector_field(0.0, frame)
-        other = linearisation.nearest_eigenvalue(equation, state, first, max(self.count, 2))
+
+        def nearest() -> Part:
+            count = max(self.count, 2)
+            return {"value": linearisation.nearest_eigenvalue(equation, state, first, count)}
+
+        other = complex(self._parts.kept("eigenvalue", first, nearest)["value"])
         scale = max(abs(first), NEARLY_ZERO * self.spectrum.noise)
         return accuracy.rounded(accuracy.estimate(first, other, scale=scale))
 
@@ -186,7 +197,7 @@ def fluxes_name(chain: bool) -> str:
 
 
 def best_equilibrium(
-    population: Population, grid: Grid, count: int, say: Callable[[str], None]
+    population: Population, grid: Grid, count: int, journal: Journal
 ) -> tuple[Equilibrium, int]:
     """Try each form until one is accurate enough. Return the best, and how many found a state.
 
@@ -195,11 +206,11 @@ def best_equilibrium(
     """
     found, failure = [], NotConverged()
     for window, chain in _forms(population, grid):
-        say(f"Trying {fluxes_name(chain)} fluxes with grid.window={window}")
+        journal.say(f"Trying {fluxes_name(chain)} fluxes with grid.window={window}")
         tail = grid.tail or (CHAIN_TAIL if chain else STENCIL_TAIL)
         own = dataclasses.replace(grid, window=window, tail=tail)  # type: ignore[arg-type]
         try:
-            found.append(latest := Equilibrium(population, own, count, chain=chain))
+            found.append(latest := Equilibrium(population, own, count, journal, chain=chain))
             enough = ENOUGH_DOWNHILL if not chain and _downhill(population) else ENOUGH
             if latest.error < enough and latest.doubt < enough:
                 return latest, len(found)

@@ -2,8 +2,6 @@
 
 import dataclasses
 import math
-import time
-from collections.abc import Callable
 
 from meanfield.backend import runtime
 from meanfield.density.error.tolerance import AIM, MOST_ATTEMPTS, STRIDES
@@ -11,6 +9,7 @@ from meanfield.errors import InputError, NotConverged
 from meanfield.mesh.grid import LEAST_TAIL, MAX_NODES, Grid
 from meanfield.numerics import accuracy
 from meanfield.population import Population
+from meanfield.runs.journal import Journal
 from meanfield.stationary.equilibrium import Equilibrium
 
 BYTES_PER_CELL = 3200
@@ -27,13 +26,13 @@ def require_room(population: Population, grid: Grid) -> None:
 
 
 def refined(
-    found: Equilibrium, tolerance: float, started: float, budget: float, say: Callable[[str], None]
+    found: Equilibrium, tolerance: float, started: float, budget: float, journal: Journal
 ) -> tuple[Equilibrium, list[str]]:
     """Return a state whose error is under the `tolerance`; or else the best one, and a warning.
 
-    The `budget` is in seconds since the clock read `started`.
+    The `budget` is in seconds since the `journal`'s clock read `started`.
     """
-    best, population, latest = found, found.population, time.perf_counter() - started
+    best, population, latest = found, found.population, journal.clock() - started
     cause = "finer grids do no better; check the answer with simulate"
     for _ in range(MOST_ATTEMPTS):
         if best.error <= tolerance:
@@ -42,7 +41,7 @@ def refined(
         stride = min(
             max(math.sqrt(found.error / (AIM * tolerance)), accuracy.COARSER), STRIDES[size]
         )
-        clock, growth = time.perf_counter(), stride ** (size + len(population.laws))
+        clock, growth = journal.clock(), stride ** (size + len(population.laws))
         if clock - started + latest * growth ** (COST_POWER if size > 1 else 1) > budget:
             cause = f"a finer grid would take longer than budget={budget:g} s; raise that"
             break
@@ -54,13 +53,13 @@ def refined(
         )
         try:
             require_room(population, finer)
-            found = Equilibrium(population, finer, found.count, chain=found.system.chain)
+            found = Equilibrium(population, finer, found.count, journal, chain=found.system.chain)
             found.observe_order()
         except InputError:
             cause = "a finer grid would not fit in memory; use more of that, or simulate"
             break
         except NotConverged:
             break
-        say(f"On {list(finer.shape)} cells: error {found.error:.2g}")
-        best, latest = min(best, found, key=lambda each: each.error), time.perf_counter() - clock
+        journal.say(f"On {list(finer.shape)} cells: error {found.error:.2g}")
+        best, latest = min(best, found, key=lambda each: each.error), journal.clock() - clock
     return best, [accuracy.shortfall(best.error, tolerance, cause)] * (best.error > tolerance)

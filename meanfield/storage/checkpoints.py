@@ -81,8 +81,22 @@ def exists(folder: Path) -> bool:
     return (folder / files.CHECKPOINT).is_file()
 
 
-def write(folder: Path, checkpoint: Checkpoint) -> None:
-    """Replace the folder's checkpoint in one step. Arrays may come in `Pieces`."""
+def write(folder: Path | None, checkpoint: Checkpoint) -> None:
+    """Replace the folder's checkpoint in one step.
+
+    Across hosts, each but the first gives no `folder`, and only hands over its share of the arrays.
+    """
+    given = checkpoint.arrays.items()
+    arrays = {name: x if isinstance(x, Pieces) else parallel.streamed(x) for name, x in given}
+    if folder is not None:
+        folder.mkdir(parents=True, exist_ok=True)
+        _store(folder, checkpoint._replace(arrays=arrays))
+    for array in arrays.values():
+        if isinstance(array, Pieces):
+            array.discard()
+
+
+def _store(folder: Path, checkpoint: Checkpoint) -> None:
     with (
         files.replacing(folder / files.CHECKPOINT) as temporary,
         files.writable(temporary) as stream,

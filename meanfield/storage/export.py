@@ -1,5 +1,6 @@
 """Tables for spreadsheets."""
 
+import collections
 import itertools
 import re
 from pathlib import Path
@@ -39,15 +40,18 @@ def write_series(data: xr.Dataset, path: Path) -> None:
     """A row for each time, and a column for each variable of each series.
 
     A scan has rows for each of its runs too, and a bifurcation diagram one for each point.
+    Columns that would have the same name take dots between their parts, in place of `_`.
     """
     rows = ["point"] if "point" in data.dims else [d for d in DOWN if d in data.dims]
-    columns = {}
+    columns: dict[tuple[str, ...], xr.DataArray] = {}
     for name, array in data.items():
         if name != "window" and rows[-1] in array.dims and set(array.dims) <= {*rows, *ACROSS}:
             across = [dim for dim in array.dims if dim not in rows]
             for labels in itertools.product(*(array[dim].values for dim in across)):
                 place = dict(zip(across, labels, strict=True))
                 words = [SIDES[label] if dim == "end" else label for dim, label in place.items()]
-                columns["_".join(map(str, (name, *words)))] = array.sel(place, drop=True)
-    frame = xr.Dataset(columns).reset_coords(drop=True).to_dataframe(rows)
+                columns[tuple(map(str, (name, *words)))] = array.sel(place, drop=True)
+    uses = collections.Counter(map("_".join, columns))
+    named = {("_" if uses["_".join(k)] == 1 else ".").join(k): x for k, x in columns.items()}
+    frame = xr.Dataset(named).reset_coords(drop=True).to_dataframe(rows)
     write_csv(path, frame.reset_index([dim for dim in rows if dim in data.coords]))

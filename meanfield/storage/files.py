@@ -6,26 +6,33 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+import uuid
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
 from meanfield.errors import InputError
+from meanfield.storage.claims import require_held
 
 RESULT = "result.h5"
 SUMMARY = "summary.json"
 CHECKPOINT = "checkpoint.h5"
 REQUEST = ".request.json"
-"""The keys of a finished command that has no checkpoints, for `resume=true` to compare."""
+"""Up to release 0.2, the config keys of a finished command that has no checkpoint."""
 
 PARTS, SETTINGS = ".parts", ".settings.json"
-"""What such a command has finished so far, and the arguments that it was called with."""
+"""The work that a command has kept so far, and the settings of one that has no checkpoint."""
+
+
+def beside(path: Path) -> Path:
+    """Return a hidden name beside a `path`. Processes on two nodes may have the same number."""
+    return path.with_name(f".{path.name}.{os.getpid()}.{uuid.uuid4().hex[:8]}.tmp")
 
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A temporary name to write to, which becomes `path` in one step if the block succeeds."""
-    temporary = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    temporary = beside(path)
     try:
         yield temporary
         commit(temporary, path)
@@ -35,8 +42,10 @@ def replacing(path: Path) -> Iterator[Path]:
 
 def commit(temporary: Path, path: Path) -> None:
     """Rename a file once it is on the disk, so that even a power cut leaves one version whole."""
+    require_held(path)
     with temporary.open("r+b") as file:
         os.fsync(file.fileno())
+    require_held(path)
     temporary.replace(path)
 
 
@@ -84,29 +93,51 @@ def scratch() -> Iterator[_Forgiving]:
         yield stream
 
 
-def clear(folder: Path, *, keep_checkpoint: bool) -> None:
-    """Remove the mark of a finished run, what killed runs left half written, and a stale state."""
-    shutil.rmtree(folder / PARTS, ignore_errors=True)
-    stale = [
-        folder / SUMMARY,
-        folder / REQUEST,
-        folder / SETTINGS,
-        *(p for name in (RESULT, CHECKPOINT) for p in folder.glob(f".{name}.*.tmp*")),
-    ]
-    for path in stale if keep_checkpoint else [*stale, folder / CHECKPOINT]:
-        path.unlink(missing_ok=True)
+def remove(folder: Path, *names: str) -> None:
+    """Remove the files and folders of these `names` from a run's `folder`, in that order."""
+    for path in (folder / name for name in names):
+        require_held(path)
+        if path.is_dir():
+            shutil.rmtree(path, ignore_errors=True)
+        else:
+            path.unlink(missing_ok=True)
 
 
-def write_json(path: Path, content: Any) -> None:
+def clear(folder: Path, keep: Collection[str] = ()) -> None:
+    """Remove all of a run's own files but its result and those to `keep`, with what killed runs
+    left half written.
+    """
+    names = [name for name in (SUMMARY, REQUEST, SETTINGS, CHECKPOINT, PARTS) if name not in keep]
+    kinds = (RESULT, SUMMARY, SETTINGS, CHECKPOINT)
+    remove(folder, *names, *(p.name for name in kinds for p in folder.glob(f".{name}.*.tmp*")))
+
+
+def write_json(path: Path, content: Any, *, strict: bool = True) -> None:
+    """Write plain data. Unless it is `strict`, it may hold numbers that only Python can read."""
     with replacing(path) as temporary:
-        temporary.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n")
+        temporary.write_text(json.dumps(content, indent=2, allow_nan=not strict) + "\n")
+
+
+def write_result(folder: Path, data: Any, summary: Any, keep: Collection[str] = ()) -> None:
+    """Write a whole dataset and its `summary`, and `clear` the folder of another result's files."""
+    with replacing(folder / RESULT) as temporary:
+        with writable(temporary) as stream:
+            data.drop_encoding().to_netcdf(stream, engine="h5netcdf")
+        remove(folder, *{SUMMARY, REQUEST, SETTINGS, CHECKPOINT}.difference(keep))
+    write_json(folder / SUMMARY, summary)
+    clear(folder, [SUMMARY, *keep])
+
+
+def is_taken(folder: Path) -> bool:
+    """Whether a `folder` holds a run's result, or work towards one."""
+    written = any((folder / name).exists() for name in (RESULT, SUMMARY, CHECKPOINT))
+    return written or any(folder.glob(f"{PARTS}/[!.]*"))
 
 
 def require_free(folder: str | os.PathLike[str], *, overwrite: bool) -> Path:
     """Make `folder`, and refuse if a run's files there would destroy another run's."""
     path = Path(folder).expanduser()
-    taken = any((path / name).exists() for name in (RESULT, SUMMARY, CHECKPOINT))
-    if not overwrite and (taken or any((path / PARTS).glob("*.npz"))):
+    if not overwrite and is_taken(path):
         raise InputError(
             f"output={folder} already holds a result; choose another folder, or add "
             "resume=true or overwrite=true."

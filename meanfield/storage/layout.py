@@ -3,7 +3,7 @@
 import itertools
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,12 +62,17 @@ def header(model: Model, command: str, config: Mapping[str, Any]) -> xr.Dataset:
             "status": "running",
             "time_unit": model.time_unit,
             "readout": model.names[model.readout_axis],
-            "config": json.dumps({"model": model.describe(), **config}, default=plain),
+            "config": described(model, config),
             "versions": json.dumps(versions()),
             "device": runtime.device_name(config.get("devices", 1)),
             **kernels,
         },
     )
+
+
+def described(model: Model, config: Mapping[str, Any]) -> str:
+    """Return all of a run's settings, in JSON."""
+    return json.dumps({"model": model.describe(), **config}, default=plain)
 
 
 def plain(value: Any) -> Any:
@@ -80,6 +85,21 @@ def pairs(dimensions: int) -> list[tuple[int, int]]:
     if dimensions > 4:
         return [(0, dimensions - 1)]
     return list(itertools.combinations(range(dimensions), 2))
+
+
+def joint_name(names: Sequence[str], i: int, j: int) -> str:
+    """Return the name of the joint density of the variables on two axes.
+
+    If a later pair would have the same one, a dot parts the two, since no variable's name has one.
+    """
+    plain = {f"{names[a]}_{names[b]}": (a, b) for a, b in pairs(len(names))}
+    parting = "_" if plain[f"{names[i]}_{names[j]}"] == (i, j) else "."
+    return f"joint_{names[i]}{parting}{names[j]}"
+
+
+def error_name(name: str, names: Collection[str]) -> str:
+    """Return the name of a marginal's error. It too takes a dot, if another's marginal has it."""
+    return f"marginal_error{'.' if f'error_{name}' in names else '_'}{name}"
 
 
 def series(**values: Any) -> Record:
@@ -107,7 +127,7 @@ def distributions(
         record[f"marginal_{name}"] = (dims, masses / width)
     for (i, j), joint in zip(pairs(len(names)), joints, strict=False):
         area = (widths[i] * widths[j])[..., None]
-        record[f"joint_{names[i]}_{names[j]}"] = (
+        record[joint_name(names, i, j)] = (
             ("time", f"cell_{names[i]}", f"cell_{names[j]}"),
             joint._replace(values=joint.values / area)
             if isinstance(joint, Patch)

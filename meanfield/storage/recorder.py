@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import os
 import shutil
 import time
 from collections.abc import Iterator, Mapping
@@ -14,7 +13,7 @@ import xarray as xr
 
 from meanfield.backend.parallel import Pieces
 from meanfield.errors import InputError
-from meanfield.storage import files, layout, netcdf, reading
+from meanfield.storage import claims, files, layout, netcdf, reading
 from meanfield.storage.layout import Patch, Record
 
 BUFFER_BYTES = 64 * 2**20
@@ -60,7 +59,7 @@ class FileRecorder(Recorder):
         """`kept` is how many saves to keep of the result in `folder`, as `publish` gave it."""
         super().__init__(header)
         self._path = folder / files.RESULT
-        self._draft = folder / f".{files.RESULT}.{os.getpid()}.tmp.draft"
+        self._draft = Path(f"{files.beside(self._path)}.draft")
         self._pending_bytes, self._counts = 0.0, dict(kept)
         self._begun = self._intact = self._unpublished = False
         self._due, self._pause = math.inf, 0.0
@@ -139,6 +138,7 @@ class FileRecorder(Recorder):
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[h5py.File]:
+        claims.require_held(self._path)
         self._renew()
         fresh, self._begun, self._intact = not self._intact, True, False
         with files.writable(self._draft, fresh=fresh) as stream:

@@ -11,6 +11,7 @@ from typing import Any
 from meanfield.backend import cache, runtime
 from meanfield.core.refusals import require_choice
 from meanfield.errors import AccuracyWarning
+from meanfield.runs.command import command
 from meanfield.runs.progress import speaker
 from meanfield.storage import files
 
@@ -20,6 +21,7 @@ REPORT = "report.html"
 MARK = ".reproduce"
 
 
+@command
 def reproduce(
     study: str | Sequence[str] = "all",
     *,

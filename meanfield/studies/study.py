@@ -16,6 +16,7 @@ from meanfield import sources
 from meanfield.core.versions import versions
 from meanfield.errors import DivergenceError
 from meanfield.models import Model
+from meanfield.runs.journal import EVERY
 from meanfield.runs.progress import speaker
 from meanfield.runs.result import Result, load
 from meanfield.storage import files
@@ -90,12 +91,12 @@ class Study:
         finished = (folder / files.SUMMARY).exists()
         say(f"{self.name}: {name}{' (done before)' * finished}")
         if not finished:
-            if command.__name__ in ("solve", "simulate"):
-                settings = settings | {"resume": True}
+            if command.__name__ in ("solve", "simulate"):  # a worker may be killed unwarned
+                settings = settings | {"checkpoint_every": EVERY}
             if command.__name__ in ("solve", "simulate", "scan"):
                 settings = {"estimate_error": False} | settings
             try:
-                command(model, **settings, output=folder, overwrite=True)
+                command(model, **settings, output=folder, overwrite=True, resume=True)
             except DivergenceError:
                 say(f"{self.name}: {name} diverged")
         result = load(folder)

@@ -12,9 +12,8 @@ from meanfield.core.refusals import require_count
 from meanfield.density.problem import Problem
 from meanfield.errors import InputError
 from meanfield.mesh.grid import MIN_CELLS
-from meanfield.runs.job import Output
+from meanfield.runs.journal import Journal
 from meanfield.runs.result import Result
-from meanfield.runs.run import finish
 
 
 def rising(key: str, values: Sequence[int], *, at_least: int, fewest: int = 1) -> list[int]:
@@ -51,7 +50,7 @@ def gather(
     *,
     config: Mapping[str, Any],
     findings: Sequence[str],
-    output: Output,
+    journal: Journal,
 ) -> Result:
     """Return a check's result: the `finest` solve, with the check's `arrays` and `findings`.
 
@@ -60,11 +59,10 @@ def gather(
     data = finest.data.drop_dims("snapshot", errors="ignore").merge(
         arrays, join="exact", compat="no_conflicts"
     )
-    return finish(
+    return journal.finish(
         data.assign_attrs(command=command, config=json.dumps({**finest.config, **config})),
         {name: data[name].values.tolist() for name in findings},
         finest.warnings,
         sum(run["steps"] for run in runs),
         sum(run["step_seconds"] for run in runs),
-        output,
     )

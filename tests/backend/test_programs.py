@@ -1,6 +1,8 @@
 """The cache of whole programs must never serve code for anything else."""
 
 import collections
+import errno
+import functools
 import os
 import shutil
 import subprocess
@@ -95,6 +97,26 @@ def test_users_code_is_always_traced(monkeypatch):
     assert name(Goodwin()) not in (usual, None)
     monkeypatch.setattr(Goodwin, "drift", lambda *_: (0, 0, 0))
     assert name(Goodwin()) is None
+
+
+def test_code_that_only_claims_to_be_a_librarys_is_traced(monkeypatch):
+    made, space = type("Decay", (Goodwin,), {}), {"Goodwin": Goodwin}
+    exec("class Decay(Goodwin): pass\ndef drift(*_): return 0, 0, 0", space)
+    disguised = type("Goodwin", (Goodwin,), {"__module__": Goodwin.__module__})
+    assert [name(kind()) for kind in (made, space["Decay"], disguised)] == [None] * 3
+    for drift in (space["drift"], functools.wraps(Goodwin.drift)(lambda *_: (0, 0, 0))):
+        monkeypatch.setattr(Goodwin, "drift", drift)
+        assert name(Goodwin()) is None
+
+
+def test_where_files_cannot_be_locked_no_lock_of_a_dead_job_is_waited_for(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(cache, "jax", mock.Mock(**{"config.jax_compilation_cache_dir": None}))
+    monkeypatch.setattr(cache, "folder", None)
+    with mock.patch("fcntl.flock", side_effect=OSError(errno.ENOSYS, "not implemented")):
+        cache.enable_cache()
+        cache.write("entry", b"code")
+        assert cache.read("entry") == b"code" and not cache.jax.config.update.called
 
 
 def test_nothing_is_stored_once_the_files_differ_from_the_running_code(later_process, monkeypatch):

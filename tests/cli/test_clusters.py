@@ -1,8 +1,11 @@
 """What a job meets on a node with GPUs, with pretended ones."""
 
 import os
+import re
 import signal
+import socket
 import subprocess
+import sys
 from types import SimpleNamespace
 from unittest import mock
 
@@ -147,6 +150,138 @@ def test_tasks_get_their_own_cards_or_are_refused(environment):
         hardware.own_cards(1)
     environment |= {"SLURM_GPUS_PER_TASK": "1", "CUDA_VISIBLE_DEVICES": "0"}
     assert hardware.own_cards(1) == [0]
+
+
+def test_tasks_that_slurm_has_bound_to_a_card_take_that(environment):
+    environment |= {"SLURM_LOCALID": "3", "SLURM_NTASKS_PER_GPU": "1", "CUDA_VISIBLE_DEVICES": "0"}
+    assert hardware.own_cards(1) == [0]
+    environment |= {"SLURM_NTASKS_PER_GPU": "2", "CUDA_VISIBLE_DEVICES": "0,1"}
+    assert hardware.own_cards(1) == [1]
+
+
+@pytest.mark.parametrize("processes", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_processes_that_no_scheduler_started_share_out_the_nodes_cards(tmp_path, processes):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    script = (
+        "import sys, jax; from meanfield.cli import hardware\n"
+        f"hosts = dict(coordinator={address!r}, count={processes}, rank=int(sys.argv[1]))\n"
+        "hardware._join(hosts, 2); print(jax.config.values['jax_cuda_visible_devices'])"
+    )
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "cwd": ROOT}
+    options["env"] = os.environ | {"CUDA_VISIBLE_DEVICES": "4,5,6,7"}
+    started = [
+        subprocess.Popen([sys.executable, "-c", script, str(rank)], **options)
+        for rank in range(processes)
+    ]
+    if processes == 2:
+        assert [finish(each).split()[-1] for each in started] == ["0,1", "2,3"]
+    else:
+        assert all("4 GPUs; start 2 on each" in finish(each, 1) for each in started)
+
+
+@pytest.fixture
+def sbatch(tmp_path, monkeypatch):
+    """A pretended Slurm, which refuses eight GPUs. Return a function that gives what it took."""
+    (folder := tmp_path / "slurm").mkdir()
+    refusal = "sbatch: error: Batch job submission failed: Requested node is not available"
+    (folder / "sbatch").write_text(
+        f"#!/bin/sh\ngrep -q gpus-per-node=8 $1 && echo '{refusal}' >&2 && exit 1\n"
+        f"cp $1 {folder}/$$.sh; echo Submitted batch job $$\n"
+    )
+    (folder / "srun").touch()
+    for program in folder.iterdir():
+        program.chmod(0o755)
+    monkeypatch.setenv("PATH", f"{folder}:{os.environ['PATH']}")
+
+    def ended(running, jobs, sweep):
+        return [launchers._lost(sweep, *job, "it only pretended") for job in jobs]
+
+    monkeypatch.setattr(launchers, "awaited", ended)
+
+    def taken(option):
+        scripts = [path.read_text() for path in folder.glob("*.sh")]
+        return sorted("".join(re.findall(rf"{option}=([\w-]+)", text)) for text in scripts)
+
+    return taken
+
+
+SLURM = ["solve", "-m", "hydra/launcher=slurm", "output=sweep"]
+
+
+def test_each_job_of_a_sweep_asks_slurm_for_its_own_resources(meanfield, sbatch):
+    memory = "hydra.launcher.mem_gb='${grid.cells}'"
+    run = meanfield(*SLURM, "devices=1,4,8", "grid.cells=32,64", "model.K=0.4,0.5", memory)
+    assert sbatch("gpus-per-node") == ["1", "1", "4", "4"] and sbatch("array") == ["0-1"] * 4
+    assert sbatch("--mem") == ["32GB", "32GB", "64GB", "64GB"]
+    assert sbatch("export SRUN_CPUS_PER_TASK") == ["4"] * 4
+    assert "job 7: it only pretended" in run.err and "job 8: sbatch refused" in run.err
+
+
+def test_a_long_sweep_goes_in_several_arrays(meanfield, sbatch, monkeypatch):
+    monkeypatch.setattr(launchers, "MOST_IN_ARRAY", 3)
+    meanfield(*SLURM, "model.K=1,2,3,4,5")
+    assert sbatch("array") == ["0-1", "0-2"]
+
+
+def test_a_refusal_of_sbatch_is_one_line(meanfield, sbatch, monkeypatch):
+    run = meanfield(*SLURM, "devices=8", "model.K=0.4,0.5")
+    assert run.code == 2 and run.err.count("\n") == 1 and "node is not available" in run.err
+    monkeypatch.setenv("PATH", "")
+    run = meanfield(*SLURM, "model.K=0.4,0.5")
+    assert run.code == 2 and run.err.count("\n") == 1 and "no sbatch" in run.err
+
+
+def test_each_size_of_job_gets_its_own_workers_on_a_node(meanfield, environment, monkeypatch):
+    environment["CUDA_VISIBLE_DEVICES"], seen = "0,1,2,3", []
+
+    def noted(self, jobs):
+        seen.append((self._count, [number for number, _ in jobs]))
+        return [launchers._lost(self._sweep, *job) for job in jobs]
+
+    monkeypatch.setattr(launchers.Workers, "run", noted)
+    meanfield("solve", "-m", "hydra/launcher=gpus", "model.K=0.4,0.5", "devices=1,2")
+    assert seen == [(4, [0, 2]), (2, [1, 3])]
+
+
+def test_a_job_that_slurm_restarts_resumes_even_without_its_note(meanfield, environment):
+    sweep = [*SHORT, "-m", "model.K=0.4,0.5", "output=sweep"]
+    assert meanfield(*sweep).code == 0 and meanfield(*sweep).code == 1
+    environment["SLURM_RESTART_COUNT"] = "1"
+    assert meanfield(*sweep).code == 0
+
+
+@pytest.mark.parametrize(
+    ("capability", "cublas", "refused"),
+    [
+        ("10.0", 120901, True),
+        ("10.3", 130100, True),
+        ("10.0", 130200, False),
+        ("9.0", 120901, False),
+    ],
+)
+def test_a_cublas_that_corrupts_results_is_refused(monkeypatch, capability, cublas, refused):
+    card = SimpleNamespace(compute_capability=capability, device_kind="B200")
+    monkeypatch.setattr(jax, "local_devices", lambda **_: [card])
+    versions = SimpleNamespace(cublas_get_version=lambda: cublas)
+    monkeypatch.setattr(runtime, "lib", SimpleNamespace(cuda_versions=versions))
+    with pytest.raises(mf.errors.InputError, match="cuda13" if refused else "time.end"):
+        mf.solve(mf.models.Kuramoto(), end=-1)
+
+
+def test_no_import_starts_a_backend():
+    script = (
+        "import importlib, pkgutil, hydra_plugins.meanfield_launchers, meanfield\n"
+        "from jax._src.xla_bridge import backends_are_initialized\n"
+        "for module in pkgutil.walk_packages(meanfield.__path__, 'meanfield.'):\n"
+        "    if not module.name.endswith('__main__') and 'kernels-' not in module.name:\n"
+        "        importlib.import_module(module.name)\n"
+        "        assert not backends_are_initialized(), module.name\n"
+        "        print(module.name)"
+    )
+    imported = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT).split()
+    assert len(imported) == len(list((ROOT / "meanfield").rglob("*.py"))) - 2
 
 
 def test_slurms_jobs_are_asked_for_checkpoints_when_the_parent_is_stopped(monkeypatch, tmp_path):

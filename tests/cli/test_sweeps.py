@@ -8,6 +8,7 @@ import psutil
 import pytest
 
 import meanfield as mf
+from meanfield.cli import sweep_summary
 from tests.support.processes import finish, start
 
 SWEEP = ["solve", "model=kuramoto", "time.end=4", "-m", "output=sweep"]
@@ -38,6 +39,26 @@ def test_users_text_stays_text_in_the_table(meanfield, tmp_path):
     meanfield(*SWEEP, "start='=1+1',null", "plots=false")
     row = table(tmp_path)[0]
     assert row["start"] == "'=1+1" and row["error"].startswith("'=1+1 does not exist")
+
+
+@pytest.mark.parametrize(
+    ("keys", "count"),
+    [
+        (["model.K=range(1,1001)", "model.D=range(0,1,0.001)"], "1,000,000"),
+        (["model.K=shuffle(range(1000000000))", "model.D=1,2"], "2,000,000,000"),
+        (["--config-name", "mine.yaml"], "20,000"),
+    ],
+)
+def test_a_huge_sweep_is_refused_before_it_is_listed(meanfield, tmp_path, keys, count):
+    (tmp_path / "mine.yaml").write_text("hydra: {sweeper: {params: {budget: 'range(20000)'}}}")
+    run = meanfield("solve", "output=sweep", *keys, "-m")
+    assert run.code == 2 and f"has {count} jobs, and the most is 10,000" in run.err
+    assert not (tmp_path / "sweep").exists()
+
+
+def test_a_swept_key_is_told_from_a_measure_of_its_name():
+    rows = [sweep_summary.Row(0, None, {"period": 20, "seed": 1}, {"period": 23.5}, None)]
+    assert sweep_summary._header(rows, ["period"]) == ["job", "swept_period", "seed", "period"]
 
 
 @pytest.mark.slow

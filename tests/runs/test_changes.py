@@ -99,7 +99,7 @@ def test_a_missing_key_of_a_finished_command_means_its_default(meanfield, tmp_pa
     ]
     command += ["output=run", "resume=true"]
     assert meanfield(*command).code == 0
-    request = tmp_path / "run" / ".request.json"
-    request.write_text(json.dumps(without(json.loads(request.read_text()), "cycles grid time.end")))
+    request = tmp_path / "run" / ".settings.json"
+    request.write_text(json.dumps(without(json.loads(request.read_text()), "cycles seed time.end")))
     assert meanfield(*command).code == 0
     assert "cycles was True and is now False" in meanfield(*command, "cycles=false").err

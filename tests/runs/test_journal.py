@@ -9,7 +9,9 @@ import xarray as xr
 import meanfield as mf
 from meanfield.backend import runtime
 from meanfield.models import DesaiZwanzig, Goodwin, Kuramoto
+from meanfield.population import Population
 from meanfield.runs.journal import Journal
+from meanfield.runs.parts import Parts
 from tests.fitting.test_fit import RING, recording
 from tests.support import rows
 
@@ -25,6 +27,8 @@ RUNS = {
         {"model": Goodwin(D=0), "parameter": "alpha", "range": (1, 2), "points": 3},
         {"points": 4},
     ),
+    "steady": (mf.steady, {"model": DesaiZwanzig()}, {"eigenvalues": 3}),
+    "cycle": (mf.cycle, {"model": Goodwin(D=0), "response": "L"}, {"response": "K"}),
     "density": (
         mf.bifurcate,
         {"model": DesaiZwanzig(), "parameter": "D", "range": (0.3, 0.6)},
@@ -33,22 +37,21 @@ RUNS = {
 }
 
 
-@rows("name", [("scan",)], [("cell",), ("fit",), ("density",)])
+@rows("name", [("scan",)], [("steady",), ("cycle",), ("cell",), ("fit",), ("density",)])
 def test_a_run_that_is_stopped_again_and_again_ends_as_an_unbroken_one(tmp_path, monkeypatch, name):
     command, settings, other = RUNS[name]
     monkeypatch.setattr(runtime, "batch_cells", lambda: 1)
-    kept, computed = Journal.kept, []
+    kept, computed = Parts.kept, []
 
-    def counted(self, name, inputs, compute):
+    def counted(self, name, inputs, compute, least_seconds=0):
         def limited():
-            if len(computed) == most:
+            if most and len(computed) >= most:
                 raise KeyboardInterrupt
-            computed.append(name)
-            return compute()
+            return [compute(), computed.append(name)][0]
 
-        return kept(self, name, inputs, limited)
+        return kept(self, name, inputs, limited) if self.folder else compute()
 
-    monkeypatch.setattr(Journal, "kept", counted)
+    monkeypatch.setattr(Parts, "kept", counted)
     most = None
     whole = command(**settings, output=tmp_path / "whole")
     needed, computed[:], settings = len(computed), [], settings | {"output": tmp_path / "parts"}
@@ -62,7 +65,8 @@ def test_a_run_that_is_stopped_again_and_again_ends_as_an_unbroken_one(tmp_path,
                 command(**settings | other, resume=True)
             with pytest.raises(mf.errors.InputError, match="already holds"):
                 command(**settings)
-    assert attempt > 1 and len(computed) == needed
+    assert attempt > 1 and len(computed) <= needed
+    needed = len(computed)
     xr.testing.assert_equal(resumed.data, whole.data)
     assert not (tmp_path / "parts" / ".parts").exists()
     xr.testing.assert_equal(command(**settings, resume=True).data, whole.data)
@@ -70,10 +74,9 @@ def test_a_run_that_is_stopped_again_and_again_ends_as_an_unbroken_one(tmp_path,
 
 
 def test_a_spoilt_part_is_worked_out_again(tmp_path):
-    header = xr.Dataset(attrs={"config": "{}"})
     for value, spoil in ((1, False), (1, True), (3, False)):
         journal = Journal(tmp_path, resume=True)
-        journal.begin(mf.scan, header, print)
+        journal.begin(mf.scan, Population(Kuramoto()), {})
         assert journal.kept("a", 0, lambda v=value + spoil: {"x": np.array(v)})["x"] == value
         for part in tmp_path.glob(".parts/*") if spoil else ():
             part.write_bytes(part.read_bytes()[:100])

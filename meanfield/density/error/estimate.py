@@ -7,6 +7,7 @@ a third and yet coarser run shows the order at which they really converge.
 
 import dataclasses
 import functools
+import json
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -34,7 +35,8 @@ from meanfield.models import Model
 from meanfield.numerics import accuracy
 from meanfield.numerics.accuracy import COARSER
 from meanfield.population.probing import has_outer_well
-from meanfield.runs.run import Run
+from meanfield.runs.parts import Part, Task
+from meanfield.runs.run import Aside, Run
 from meanfield.storage import layout
 
 PARTS = ("grid", "nodes")
@@ -199,10 +201,16 @@ def of_run(
     first = jax.tree.map(parallel.from_leader, first)
 
     def moments(check: Check) -> RunMoments:
-        other = run.aside(layout.header(model, "solve", {}), schedule.end)
-        check.driver(other, dtype).complete()
-        seconds.append(other.step_seconds)
-        return RunMoments.of_result(other.saved(), model.names)
+        def loop(task: Task) -> Part:
+            other = Aside(layout.header(model, "solve", {}), schedule.end, run.job, task)
+            check.driver(other, dtype).complete()
+            return {k: x.values for k, x in other.saves().items()} | {"seconds": other.step_seconds}
+
+        described = json.dumps(check.problem.describe(), default=layout.plain)
+        inputs = described, check.schedule.saves, check.schedule.dt_max, run.steps
+        saves = run.parts.stepped("check", inputs, loop)
+        seconds.append(float(saves["seconds"]))
+        return RunMoments.of(saves, [saves[f"marginal_{name}"] for name in model.names])
 
     estimate = Estimate(problem, schedule, first, run.steps, run.job.devices, parts)
     try:
@@ -220,7 +228,7 @@ def compile_ahead(problem: Problem, schedule: Schedule, run: Run, dtype: np.dtyp
     """
     if run.job.devices == 1 and math.prod(problem.grid.shape + problem.nodes.shape) <= AHEAD_CELLS:
         check = Estimate.ahead(problem, schedule).second
-        check.driver(run.aside(layout.header(problem.model, "solve", {}), schedule.end), dtype)
+        check.driver(Aside(layout.header(problem.model, "solve", {}), schedule.end, run.job), dtype)
 
 
 def of_series(

@@ -1,6 +1,7 @@
 """`tolerance=`: choosing a scheme, and refining the run until its error is small enough."""
 
 import dataclasses
+import json
 import math
 import time
 from collections.abc import Callable
@@ -45,6 +46,14 @@ class Attempt(NamedTuple):
     schedule: Schedule
     job: Job
 
+    def describe(self) -> dict[str, Any]:
+        """Return what sets it apart from the search's other attempts, as in a configuration."""
+        config, schedule = self.problem.describe(), self.problem.with_longest_step(self.schedule)
+        steps = {"max_step": schedule.dt_max, "forcing_step": schedule.forcing_step}
+        return (
+            {key: config[key] for key in ("grid", "scheme")} | {"time": steps} | self.job.describe()
+        )
+
 
 class Search:
     """A series of ever finer runs, which ends when the error is under a tolerance.
@@ -59,9 +68,23 @@ class Search:
         job = dataclasses.replace(job, precision="float64") if tolerance < SINGLE_PRECISION else job
         self._untried = [Attempt(each, schedule, job) for each in _choices(problem, schedule, job)]
         self.next: Attempt | None = _resumed(problem, schedule, job) or self._untried[0]
-        self._untried = [a for a in self._untried if a[0].scheme.name != self.next[0].scheme.name]
         self._tried: list[tuple[float, Attempt]] = []
         self._cause = ""
+        if (history := job.earlier("search")).get("aim") == [tolerance, budget]:
+            self._tried = [(e, _attempt(c, problem, schedule, job)) for e, c in history["tried"]]
+            self._cause = history["cause"]
+            if "chosen" not in job.earlier("findings"):  # a finished search gets a new budget
+                self._started -= history["spent"]
+        used = [
+            attempt.problem.scheme.name for attempt in (self.next, *(a for _, a in self._tried))
+        ]
+        self._untried = [each for each in self._untried if each.problem.scheme.name not in used]
+
+    def history(self) -> str:
+        """Return, in JSON, what a resumed search must know of the attempts before this one."""
+        tried = [(error, attempt.describe()) for error, attempt in self._tried]
+        spent, aim = time.monotonic() - self._started, [self._tolerance, self._budget]
+        return json.dumps({"aim": aim, "tried": tried, "cause": self._cause, "spent": spent})
 
     def take(self) -> Attempt:
         assert self.next is not None
@@ -107,7 +130,8 @@ class Search:
         problem, error = self._attempt.problem, self._tried[-1][0]
         size, aim = len(problem.grid.shape), AIM * self._tolerance
         now = time.monotonic()
-        times = (now - self._started, now - self._taken, run.step_seconds)
+        before = max(run.step_seconds - (now - self._taken), 0)  # if it was resumed
+        times = (now + before - self._started, now + before - self._taken, run.step_seconds)
         spent, whole, stepping = (
             t / 1e3 for t in parallel.greatest(*(int(1e3 * t) for t in times))
         )
@@ -186,9 +210,13 @@ def _divisible(cells: Any, devices: int) -> list[int]:
 
 def _resumed(problem: Problem, schedule: Schedule, job: Job) -> Attempt | None:
     """Return the attempt that is in the output, if the job goes on from there."""
-    config = job.earlier_config()
+    config = job.earlier()
     if "grid" not in config or len(config["grid"]["cells"]) != len(problem.grid.shape):
         return None  # none, or another run, which will be refused
+    return _attempt(config, problem, schedule, job)
+
+
+def _attempt(config: dict[str, Any], problem: Problem, schedule: Schedule, job: Job) -> Attempt:
     return Attempt(
         Problem(problem.population, Grid(**config["grid"]), from_description(config["scheme"])),
         schedule.with_steps(config["time"]["max_step"], config["time"].get("forcing_step") or 1),

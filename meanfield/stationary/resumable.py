@@ -1,4 +1,4 @@
-"""A continuation whose costly steps go into a journal, so that it can be resumed."""
+"""A continuation whose costly steps are kept, so that it can be resumed."""
 
 from collections.abc import Callable
 
@@ -7,28 +7,28 @@ import numpy as np
 from meanfield.errors import NotConverged
 from meanfield.mesh.grid import Mesh
 from meanfield.numerics.eigenvalues import Spectrum
-from meanfield.runs.journal import Journal, Part
+from meanfield.runs.parts import Part, Parts
 from meanfield.stationary.continuation import Continuation, Stationary
 from meanfield.stationary.system import Point, System
 
 
 class ResumableContinuation(Continuation):
-    """A continuation that keeps each state, spectrum and run in a `journal`, under its `name`."""
+    """A continuation that keeps each state, spectrum and run in `parts`, under its `name`."""
 
     def __init__(
         self,
         system: System,
         span: tuple[float, float],
         eigenvalues: int,
-        journal: Journal,
+        parts: Parts,
         name: str,
     ):
         super().__init__(system, span, eigenvalues)
-        self._journal, self._name = journal, name
+        self._parts, self._name = parts, name
 
     def on(self, system: System, name: str) -> "ResumableContinuation":
         name = f"{self._name}-{name}"
-        return ResumableContinuation(system, self.span, self.eigenvalues, self._journal, name)
+        return ResumableContinuation(system, self.span, self.eigenvalues, self._parts, name)
 
     def guess(self, value: float, number: int) -> Point:
         find, name = super().guess, f"guess-{number}" if number else "guess"
@@ -58,7 +58,7 @@ class ResumableContinuation(Continuation):
         ]
 
     def _kept(self, step: str, inputs: object, compute: Callable[[], Part]) -> Part:
-        """Return what `compute` gives, from the journal if it is there.
+        """Return what `compute` gives, unless it has been kept.
 
         A failure takes as long as a success, so it is kept too.
         """
@@ -69,7 +69,7 @@ class ResumableContinuation(Continuation):
             except NotConverged as cause:
                 return {"failure": str(cause)}
 
-        part = self._journal.kept(f"{self._name}-{step}", inputs, tried)
+        part = self._parts.kept(f"{self._name}-{step}", inputs, tried)
         if "failure" in part:
             raise NotConverged(str(part["failure"]))
         return part
