@@ -13,6 +13,7 @@ from meanfield.backend import parallel, runtime
 from meanfield.backend.programs import meanwhile
 from meanfield.core.refusals import require_count
 from meanfield.core.timeline import Schedule
+from meanfield.errors import InputError
 from meanfield.models.base import Model
 from meanfield.models.fields import Delay
 from meanfield.numerics import accuracy
@@ -159,7 +160,7 @@ def run_particles(
         header.attrs["config"] = layout.described(model, config)
         earlier.require_same(header, vars(population))
         if earlier.finished(schedule.end):
-            return load(job.output or "")
+            return _within(load(job.output or ""), tolerance)
         # Only the batch in hand is ever kept, so several of them must start again to go further.
         start = earlier.checkpoint
         if start and chunk < replicas and start.facts["end"] != schedule.end:
@@ -181,6 +182,17 @@ def run_particles(
             _judge(run, error, tolerance, plan)
             run.warnings += moved_changes.of_an_earlier_release(population, plan.schedule)
     return run.result()
+
+
+def _within(finished: Result, tolerance: float | None) -> Result:
+    """Return a run that had `finished` before, unless it falls short of a new `tolerance`."""
+    error, aim = finished.summary.get("error"), finished.summary.get("chosen", {}).get("tolerance")
+    if tolerance in (None, aim) or (error is not None and error <= tolerance):
+        return finished
+    raise InputError(
+        f"The finished run has not met tolerance={tolerance:g}, and a resumed run keeps its step; "
+        "start again with overwrite=true."
+    )
 
 
 def _judge(run: Run, error: float | None, tolerance: float | None, plan: Plan) -> None:

@@ -5,6 +5,8 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
+import jax
+
 from meanfield.backend import editions, parallel, runtime
 from meanfield.models import Model
 from meanfield.population.contents import edition
@@ -48,6 +50,7 @@ def writing(output: Output, name: str) -> Iterator[None]:
 def _edition(given: dict[str, Any]) -> Any:
     if not isinstance(model := given.get("model"), Model):
         return None
-    fluctuations = dict(given.get("fluctuations") or {}).values()
-    forcing = [given.get("light"), *(given.get("protocols") or ()), *fluctuations]
-    return edition(model, given.get("scheme"), *forcing)
+    others = [given.get(key) for key in ("scheme", "light", "protocols", "fluctuations")]
+    return edition(
+        model, *jax.tree.leaves(others, lambda x: not isinstance(x, list | tuple | dict))
+    )

@@ -34,6 +34,8 @@ class Earlier:
         if checkpoint and not self._attributes:
             self.checkpoint = None  # as release 0.1 left them: its settings cannot be checked
         was = self._attributes.get("command", command.__name__)
+        if folder is not None and (folder / files.SETTINGS).exists() and files.is_taken(folder):
+            was = json.loads((folder / files.SETTINGS).read_text())["command"]  # perhaps unfinished
         require_unchanged({"command": was}, {"command": command.__name__}, command, {}, folder)
         self._config = json.loads(self._attributes.get("config", "{}"))
 

@@ -43,6 +43,9 @@ FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _held: dict[tuple[Path, int, int], Path] = {}
 """The file of each claim, by its folder and by the process and the thread that hold it."""
 
+_ours: set[str] = set()
+"""The names of the files with which this process holds a claim, or is asking for one."""
+
 
 @contextlib.contextmanager
 def claimed(output: str | os.PathLike[str], purpose: str) -> Iterator[None]:
@@ -60,6 +63,7 @@ def claimed(output: str | os.PathLike[str], purpose: str) -> Iterator[None]:
         return
     new = [each for each in (folder, *folder.parents) if not os.path.lexists(each)]
     own, released = folder / f"{PREFIX}{uuid.uuid4().hex}", threading.Event()
+    _ours.add(own.name)
     try:
         try:
             _take(own, purpose, str(output))
@@ -72,6 +76,7 @@ def claimed(output: str | os.PathLike[str], purpose: str) -> Iterator[None]:
     finally:
         released.set()
         _held.pop(key, None)
+        _ours.discard(own.name)
         with contextlib.suppress(OSError):
             own.unlink(missing_ok=True)
             for each in new:
@@ -110,7 +115,7 @@ def _take(own: Path, purpose: str, output: str) -> None:
         if not live:
             own.parent.mkdir(parents=True, exist_ok=True)
             with contextlib.suppress(FileNotFoundError):  # a job that made the folder has left
-                own.write_bytes(b"0" * COUNTER + json.dumps(_this_job(purpose)).encode())
+                own.write_bytes(b"0" * COUNTER + json.dumps(_this_job(own, purpose)).encode())
                 if not others():
                     return
                 own.unlink()
@@ -124,9 +129,10 @@ def _beat(own: Path, released: threading.Event) -> None:
             file.write(b"%0*d" % (COUNTER, count := count + 1))
 
 
-def _this_job(purpose: str) -> dict[str, Any]:
+def _this_job(own: Path, purpose: str) -> dict[str, Any]:
     return {
         "purpose": purpose,
+        "file": str(own),
         "host": socket.gethostname(),
         "machine": _machine(),
         "process": os.getpid(),
@@ -150,7 +156,7 @@ def _writer(path: Path) -> dict[str, Any] | None:
     if (first := _read(path)) is None:
         return None
     writer = _parsed(first)
-    alive = _runs_here(writer)
+    alive = _runs_here(path, writer)
     if alive is None:
         alive = _changes(path, first)
     if not alive:
@@ -158,16 +164,19 @@ def _writer(path: Path) -> dict[str, Any] | None:
     return (writer or _parsed(_read(path) or b"")) if alive else None
 
 
-def _runs_here(writer: dict[str, Any]) -> bool | None:
+def _runs_here(path: Path, writer: dict[str, Any]) -> bool | None:
     """Whether a `writer` on this machine is alive; or `None` if that cannot be told from here."""
     if writer.get("machine") != _machine():
         return None
+    if writer["process"] == os.getpid() and path.name not in _ours:
+        return False
     try:
         process = psutil.Process(writer["process"])
         if process.status() == psutil.STATUS_ZOMBIE:
             return False
-        # Otherwise its number has been used again, or the clock has been set.
-        return abs(process.create_time() - writer["born"]) < 2 or None
+        # Otherwise its number has been used again, the clock has been set, or this is a copy.
+        same = abs(process.create_time() - writer["born"]) < 2 and writer["file"] == str(path)
+        return same or None
     except psutil.NoSuchProcess:
         return False
     except psutil.AccessDenied:

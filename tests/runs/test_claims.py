@@ -1,6 +1,7 @@
 """Two jobs never write one folder, and a dead one never keeps it."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -76,6 +77,14 @@ def test_a_claim_is_taken_over_once_its_job_is_dead(holder, tmp_path, monkeypatc
     with claims.claimed(tmp_path / "run", "solve"):
         assert len(list((tmp_path / "run").iterdir())) == 1
     assert not list((tmp_path / "run").iterdir())
+
+
+def test_a_copy_of_a_live_jobs_folder_is_free(holder, tmp_path, monkeypatch):
+    holder()
+    shutil.copytree(tmp_path / "run", tmp_path / "copy")
+    monkeypatch.setattr(claims, "BEAT", 0.01)
+    with claims.claimed(tmp_path / "copy", "solve"):
+        assert len(list((tmp_path / "copy").iterdir())) == 1
 
 
 def test_a_frozen_job_that_was_taken_for_dead_writes_nothing(holder, tmp_path, monkeypatch):

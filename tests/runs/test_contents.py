@@ -1,5 +1,6 @@
 """`resume=true` never goes on with, or returns, the result of a file that has been edited."""
 
+import functools
 import inspect
 import json
 import shutil
@@ -112,6 +113,22 @@ def test_the_order_of_a_files_variables_counts_and_that_of_its_edges_does_not():
     wirings = [mf.wiring.Custom(scipy.sparse.coo_array(each, (2, 2))) for each in links]
     first, second = (contents(Population(Kuramoto(), wiring=each)) for each in wirings)
     assert first == second
+
+
+def test_a_finished_run_does_not_pass_for_a_more_accurate_one(tmp_path):
+    run = functools.partial(mf.simulate, Kuramoto(), end=4, count=40, output=tmp_path, resume=True)
+    error = run().summary["error"]
+    assert run(tolerance=2 * error).summary["error"] == error
+    with pytest.raises(InputError, match="has not met tolerance"):
+        run(tolerance=error / 2)
+
+
+def test_another_commands_unfinished_work_is_not_resumed_over(tmp_path):
+    shutil.copytree(samples.FOLDER / "parts", tmp_path, dirs_exist_ok=True)
+    for command in (mf.solve, mf.simulate, mf.steady):
+        with pytest.raises(InputError, match="command was bifurcate"):
+            command(Kuramoto(), output=tmp_path, resume=True)
+    assert len(list(tmp_path.glob(".parts/*"))) == 3
 
 
 def test_a_run_that_was_stored_without_contents_goes_on_with_a_warning(tmp_path):
