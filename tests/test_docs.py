@@ -51,8 +51,10 @@ def follow(meanfield, tmp_path):
             if language == "yaml":
                 (tmp_path / FILES[name]).parent.mkdir(exist_ok=True)
                 (tmp_path / FILES[name]).write_text(code, encoding="utf-8")
-            elif language == "python" and language in languages:
-                exec(compile(code, name, "exec"), {"__name__": __name__})
+            elif language == "python":
+                program = compile(code, name, "exec")
+                if language in languages:
+                    exec(program, {"__name__": __name__})
             elif language == "sh" and language in languages and not comment.startswith(LONG):
                 run = meanfield(*code)
                 assert run.code == 0, (code, run.err)
@@ -94,7 +96,13 @@ def test_the_first_pages_work_as_written(follow, name):
 
 
 @pytest.mark.parametrize("name", sorted({*having("python"), *having("sh")} - {*FIRST}))
-def test_the_python_runs_and_the_commands_have_keys_that_exist(follow, name):
+def test_the_python_parses_and_the_commands_have_keys_that_exist(follow, name):
+    follow(name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", sorted({*having("python")} - {*FIRST}))
+def test_the_python_runs(follow, name):
     follow(name, "python")
 
 

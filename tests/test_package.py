@@ -56,6 +56,7 @@ def kernels_of_a_run(run, folder):
     return mf.load(folder / "empty" / "run").summary["kernels"], said
 
 
+@pytest.mark.slow
 def test_a_wheel_that_was_built_without_a_compiler_runs_and_says_why_it_is_slower(tmp_path):
     run = unpacked_wheel(tmp_path, PATH="", CXX="")
     script = "from meanfield.cli import launch; print(launch.config_folder())"

@@ -5,6 +5,7 @@ import pytest
 
 import meanfield as mf
 from meanfield.backend import cache, loops, lowering
+from tests.support import first_quick
 
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])
@@ -59,7 +60,7 @@ def test_a_gpus_sums_in_a_fixed_order_equal_numpys():
         np.testing.assert_allclose(found, expected(), rtol=1e-6)
 
 
-@pytest.mark.parametrize(
+@first_quick(
     ("solver", "settings"), [(mf.solve, {"max_step": 0.013}), (mf.simulate, {"count": 40})]
 )
 def test_a_gpu_takes_its_steps_in_blocks_with_the_same_result(monkeypatch, solver, settings):

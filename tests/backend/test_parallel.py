@@ -94,10 +94,11 @@ def test_refusals_name_what_would_work(monkeypatch):
         mf.simulate(mf.models.Goodwin(), count=11, devices=4)
 
 
-@rows(
+@pytest.mark.slow
+@pytest.mark.parametrize(
     "first, second, message",
-    [("output=taken", "output=taken", "already holds a result")],
     [
+        ("output=taken", "output=taken", "already holds a result"),
         ("output=taken/result.h5/x", "output=free", "Not a directory|cannot be written"),
         ("start=null", "start=missing.npy", "rank 1: missing.npy does not exist"),
         ("output=taken resume=true", "output=taken resume=true", "needs the settings"),

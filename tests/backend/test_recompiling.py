@@ -11,6 +11,7 @@ import meanfield as mf
 from meanfield.backend import cache, executables, programs
 from meanfield.models import Equations
 from meanfield.runs.run import Run
+from tests.support import first_quick
 
 
 def no_compiling():
@@ -34,13 +35,14 @@ def density(name, step_error=None):
 CELLS = functools.partial(mf.simulate, count=20_000, max_step=0.01, estimate_error=False)
 
 
-@pytest.mark.parametrize(
+@first_quick(
     "first, second, within",
     [
         (density("implicit"), density("implicit", 1e-3), 0.003),
         (density("paper"), density("paper"), 0.003),
         (CELLS, CELLS, 0.012),
     ],
+    count=2,
     ids=["implicit", "paper", "particles"],
 )
 def test_a_second_first_passage_has_its_own_bounds_start_and_end(first, second, within):

@@ -63,6 +63,7 @@ def test_a_branch_is_followed_round_both_folds():
     ].all()
 
 
+@pytest.mark.slow
 def test_the_desai_zwanzig_pitchfork():
     result = mf.bifurcate(DesaiZwanzig(), parameter="D", range=(0.3, 0.6))
     (found,) = result.summary["bifurcations"]

@@ -155,6 +155,7 @@ def test_a_lag_has_more_modes_than_were_searched_and_the_result_says_so(meanfiel
     assert abs(spectrum(result)).max() < result.summary["stable_up_to"] < 1e3
 
 
+@pytest.mark.slow
 def test_stability_on_a_doubtful_part_of_the_spectrum_is_warned_of():
     model = Equations(  # its slowest mode turns 16 times within the lag
         variables={"x": {"range": [0, 2 * np.pi], "periodic": True}},

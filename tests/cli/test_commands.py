@@ -144,6 +144,7 @@ def test_the_other_commands_leave_their_files(meanfield, tmp_path, arguments, fi
     assert "already holds a result" in meanfield(*arguments.split(), "output=run").err
 
 
+@pytest.mark.slow
 def test_every_part_of_a_network_from_the_command_line(meanfield):
     run = meanfield(
         *("simulate", "model=locke", "model.noise=additive", "model.D=0.1", "tissue=slice"),

@@ -9,7 +9,7 @@ from meanfield.density.choice import chosen_scheme
 from meanfield.errors import InputError
 from meanfield.models import Equations, Goodwin
 from meanfield.population import Population
-from tests.support import ROOT, first_quick, problems
+from tests.support import ROOT, problems
 
 PASSAGE = Equations(
     variables={"x": {"range": [-1, 1], "lower": "absorbing", "upper": "absorbing"}},
@@ -70,7 +70,8 @@ def upper_share(v):
     return 1 / (1 + np.exp(-2 * v))
 
 
-@first_quick("command", ["scan", "solve", "tolerance", "pure_solve"])
+@pytest.mark.slow
+@pytest.mark.parametrize("command", ["scan", "solve", "tolerance", "pure_solve"])
 def test_a_first_passage_by_each_command(command):
     keys = {"end": 12, "save_every": 0.1, "scheme": "auto"}
     if command == "scan":

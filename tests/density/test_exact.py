@@ -63,6 +63,7 @@ def test_the_window_keeps_up_with_a_hundredfold_spread():
     np.testing.assert_allclose(result.variance[1:, 0], 1e-4 + result.time[1:], rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_window_lets_mass_hop_to_a_second_well():
     model = line(lambda t, x, m: x - x**3, 0.06, start=Normal(1, variance=0.002))
     moving, fixed = (mf.solve(model, end=60, grid=g) for g in (mf.Grid(96), mf.Grid(256, "fixed")))
@@ -103,8 +104,9 @@ def test_a_drift_that_switches_on(window, save_every):
     assert result.summary["steps"] < 1000
 
 
+@pytest.mark.slow
 @windows
-@first_quick("scale", [1e-11, 1e11])
+@pytest.mark.parametrize("scale", [1e-11, 1e11])
 def test_the_unit_of_time_does_not_matter(window, scale):
     def run(unit):
         model = line(

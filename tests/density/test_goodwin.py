@@ -56,7 +56,8 @@ def test_defaults_match_millions_of_particles_without_a_warning(case):
     assert result.summary["period"] is not None
 
 
-@first_quick("case", [ACCURACY_CASE, TABLE_1, AGAINST_WALL])
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [ACCURACY_CASE, TABLE_1, AGAINST_WALL])
 def test_fifth_on_its_default_grid(case):
     """test_error.py holds the estimate of each of these runs to the truth."""
     result = mf.solve(Goodwin(**case), scheme="fifth", estimate_error=case is not AGAINST_WALL)
@@ -88,6 +89,7 @@ def test_mass_holds_in_float64(scheme):
     assert result["minimum"].min() >= 0
 
 
+@pytest.mark.slow
 def test_a_coarse_fixed_box_warns_with_a_remedy():
     with pytest.warns(mf.errors.AccuracyWarning):
         result = mf.solve(Goodwin(**ACCURACY_CASE), grid=mf.Grid(32, "fixed"))
@@ -104,8 +106,11 @@ def test_a_tight_window_warns_with_a_remedy():
         mf.solve(Goodwin(), end=6, grid=mf.Grid(24, tail=0.01))
 
 
+@pytest.mark.slow
 @very_coarse
-@first_quick(("window", "scheme"), [("moving", "paper"), ("fixed", "paper"), ("moving", "fifth")])
+@pytest.mark.parametrize(
+    ("window", "scheme"), [("moving", "paper"), ("fixed", "paper"), ("moving", "fifth")]
+)
 @pytest.mark.parametrize(
     "changes",
     [

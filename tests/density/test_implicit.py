@@ -16,7 +16,7 @@ from tests.support import first_quick, line, problems, rows
 pytestmark = pytest.mark.filterwarnings("ignore:The grid is too coarse")
 
 
-@rows("name", [("stiff_ou",), ("wright_fisher",), ("sticky",)], [("neutral",), ("point",)])
+@rows("name", [("stiff_ou",), ("wright_fisher",)], [("sticky",), ("neutral",), ("point",)])
 def test_stiff_problems_take_few_steps(name):
     result = problems.solve(name, scheme="implicit")
     assert result.summary["steps"] < 1000

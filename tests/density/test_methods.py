@@ -101,7 +101,7 @@ def test_order(name, window):
     assert np.log2(error(96) / error(192)) > 0.9 * ORDERS.get(name, 2)
 
 
-@every_method
+@first_quick("name", EVERY)
 @both_windows
 @first_quick("mode", ["forward", "reverse"])
 def test_gradients(float64, name, window, mode):

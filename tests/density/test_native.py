@@ -131,7 +131,7 @@ TRANSFORMS = {
 }
 
 
-@first_quick("name", TRANSFORMS, count=2)
+@first_quick("name", TRANSFORMS)
 def test_jax_can_transform_a_pass(float64, name):
     found, expected = (
         jax.jit(functools.partial(TRANSFORMS[name], small(function)))()

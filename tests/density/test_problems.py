@@ -33,8 +33,9 @@ def test_default_runs_know_their_error(name):
 
 @rows(
     "name, scheme",
-    [("no_walls", "paper"), ("drifting", "fifth"), ("cir", "fifth"), ("pulse", "paper")],
-    [(name, "remap") for name in sorted(MENDED - {"escape"})],
+    [("pulse", "paper")],
+    [("no_walls", "paper"), ("drifting", "fifth"), ("cir", "fifth")]
+    + [(name, "remap") for name in sorted(MENDED - {"escape"})],
 )
 def test_other_schemes_are_mended_too(name, scheme):
     result = problems.solve(name, scheme=scheme)

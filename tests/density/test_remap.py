@@ -168,6 +168,7 @@ def test_a_drift_that_reads_every_variable(dimensions, most):
     np.testing.assert_allclose(result.variance[-1], np.diag(covariance), atol=most)
 
 
+@pytest.mark.slow
 def test_a_diffusion_that_varies():
     model = line(lambda t, x, m: -2 * x, lambda t, x: 1 + x**2, kind=StratonovichLine)
     last = solve(model, end=6, grid=mf.Grid(96)).data.isel(time=-1)
@@ -217,7 +218,8 @@ def test_a_step_that_stretches_too_much_is_retaken(float64):
     assert state.elapsed[0] == 0 and state.controller.dt_max < state.controller.dt
 
 
-@first_quick(
+@pytest.mark.slow
+@pytest.mark.parametrize(
     ("drift", "end", "mean"),
     [
         (lambda t, x, m: jnp.sin(2 * jnp.pi * t) ** 2 / 50, 100, 1),

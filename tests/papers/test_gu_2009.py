@@ -74,8 +74,9 @@ def test_the_papers_rule_is_not_a_change_of_time_scale(rule, factor, period):
 
 @rows(
     "K, law, period",
-    [(0.8, Normal(0.2, quantiles=True), 22.76877), (1.5, Uniform(1, quantiles=True), 30.54086)],
+    [(0.8, Normal(0.2, quantiles=True), 22.76877)],
     [
+        (1.5, Uniform(1, quantiles=True), 30.54086),
         (1, Normal(0.1, quantiles=True), 25.03068),
         (1, Normal(0.2, quantiles=True), 24.69873),
         (1.5, Normal(0.2, quantiles=True), 30.98746),

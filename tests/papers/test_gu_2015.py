@@ -30,11 +30,12 @@ def test_below_the_threshold_the_rhythm_dies_however_slowly():
     assert mf.simulate(Locke(g=0.79), count=1, end=1500, save_every=2).summary["period"] is None
 
 
+@pytest.mark.slow
 @excursions
-@rows(
+@pytest.mark.parametrize(
     "calculus, D, R, period",
-    [("stratonovich", 0.2, 0.776, 24.70)],
     [
+        ("stratonovich", 0.2, 0.776, 24.70),
         ("ito", 0.2, 0.777, 24.36),
         ("stratonovich", 0.1, 0.941, 24.15),
         ("stratonovich", 0.16, 0.853, 24.38),

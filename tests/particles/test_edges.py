@@ -61,7 +61,10 @@ def test_a_step_at_an_interface_has_the_law_of_skew_brownian_motion(ratio):
         assert np.mean(away**2) == pytest.approx(1 + distance**2, rel=0.002)
 
 
-@rows("rho, integrator", [(-0.7, "heun")], [(0.1, "heun"), (0.9, "heun"), (-0.7, "euler")])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "rho, integrator", [(-0.7, "heun"), (0.1, "heun"), (0.9, "heun"), (-0.7, "euler")]
+)
 def test_hestons_model(rho, integrator):
     model = problems.read("heston").replace(rho=rho)
     result = mf.simulate(model, end=1, save_every=0.1, integrator=integrator)

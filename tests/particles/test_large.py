@@ -11,7 +11,6 @@ from meanfield.models import Equations, stacked
 from meanfield.particles import links, plan
 from meanfield.particles.network import Network
 from meanfield.population import Population, probing
-from tests.support import rows
 from tests.support.processes import assert_same
 
 
@@ -37,10 +36,9 @@ def mixed(size):
     )
 
 
-@rows(
-    "settings",
-    [({},)],
-    [({"replicas": 3, "wiring": mf.wiring.Random(0.5)},), ({"common_noise": True},)],
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "settings", [{}, {"replicas": 3, "wiring": mf.wiring.Random(0.5)}, {"common_noise": True}]
 )
 def test_formulas_that_are_evaluated_together_give_the_same_paths(monkeypatch, tmp_path, settings):
     laws = {"k": mf.diversity.Normal(0.1), "time_scale": mf.diversity.Normal(0.1)}

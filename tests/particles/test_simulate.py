@@ -56,6 +56,7 @@ def test_a_seed_fixes_the_result_whatever_the_chunk(precision):
     assert abs(run(chunk=7, seed=1).mean - whole.mean).min() > 1e-5
 
 
+@pytest.mark.slow
 def test_small_networks_have_the_exact_finite_size_statistics():
     count, replicas = 4, 50_000
     result = mf.simulate(DECAY, end=1, count=count, replicas=replicas)
@@ -69,7 +70,8 @@ def test_small_networks_have_the_exact_finite_size_statistics():
     assert last["replicas"] == replicas and last["trace"].shape == (count,)
 
 
-@first_quick(
+@pytest.mark.slow
+@pytest.mark.parametrize(
     "model",
     [
         line(lambda t, x, m: -2 * x, lambda t, x: 1 + x**2, start=Uniform(0, 2)),

@@ -72,6 +72,7 @@ def test_a_missing_key_of_a_density_means_its_default(tmp_path, monkeypatch):
     assert solve(end=3).time[-1] == 3
 
 
+@pytest.mark.slow
 def test_a_missing_key_deep_in_a_network_means_its_default(tmp_path):
     settings = CELLS | {"output": tmp_path, "resume": True}
     mf.simulate(**settings, end=1)

@@ -30,6 +30,7 @@ def near(error, true):
     return true / 3 < error < 3 * true
 
 
+@pytest.mark.slow
 def test_a_warning_follows_a_large_error_and_its_remedy_works(tmp_path):
     with pytest.warns(AccuracyWarning) as caught:
         coarse = mf.solve(DECAY, **COARSE, output=tmp_path / "coarse")

@@ -238,7 +238,7 @@ def test_chaos_hides_the_gap_of_particles_and_error_says_so():
     assert 0.002 < mf.simulate(model, end=20).summary["error"] < 0.03
 
 
-@pytest.mark.parametrize("shown", [True, False])
+@first_quick("shown", [True, False])
 def test_a_hopeless_run_names_a_scheme_that_works(monkeypatch, capsys, recwarn, shown):
     class Named(Exception):
         pass

@@ -13,7 +13,6 @@ from meanfield.population import Population
 from meanfield.runs.journal import Journal
 from meanfield.runs.parts import Parts
 from tests.fitting.test_fit import RING, recording
-from tests.support import rows
 
 RUNS = {
     "scan": (mf.scan, {"model": Kuramoto(), "points": 4, "end": 4}, {"points": 5}),
@@ -37,7 +36,8 @@ RUNS = {
 }
 
 
-@rows("name", [("scan",)], [("steady",), ("cycle",), ("cell",), ("fit",), ("density",)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["scan", "steady", "cycle", "cell", "fit", "density"])
 def test_a_run_that_is_stopped_again_and_again_ends_as_an_unbroken_one(tmp_path, monkeypatch, name):
     command, settings, other = RUNS[name]
     monkeypatch.setattr(runtime, "batch_cells", lambda: 1)

@@ -7,6 +7,7 @@ import yaml
 
 import meanfield as mf
 from meanfield.models import Equations
+from tests.support import first_quick
 
 STARTS = {"a": 0.1, "b_c": 0.3, "a_b": 0.5, "c": 0.7}
 
@@ -42,9 +43,10 @@ def test_a_variable_is_not_taken_for_anothers_error(tmp_path):
     assert last["mean_x"] == pytest.approx(0.2, abs=0.01) and "mean_error_x" not in last
 
 
-@pytest.mark.parametrize(
+@first_quick(
     "text",
     ["${oc.env:HOME}", r"\${oc.env:HOME}", r"a\\${now:%Y}\\\${x}", "???", "${", "\\", "_u0041_"],
+    count=2,
 )
 def test_a_model_files_text_is_never_interpolated(meanfield, tmp_path, text):
     model = {"variables": {"x": {"range": [0, 1], "unit": text}}, "drift": {"x": "0*A*_u0041_"}}

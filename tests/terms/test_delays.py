@@ -7,7 +7,7 @@ from scipy import special
 
 import meanfield as mf
 from meanfield.models import Equations
-from tests.support import ROOT, first_quick, rows
+from tests.support import ROOT, rows
 from tests.support.problems import read
 
 slow = pytest.mark.slow
@@ -68,7 +68,8 @@ def cell(drift, **more):
     return Equations(variables={"x": [-9, 9]}, drift={"x": drift}, initial={"x": 0.5}, **more)
 
 
-@first_quick("lag", [0.7319, 0.004, 0.0])
+@pytest.mark.slow
+@pytest.mark.parametrize("lag", [0.7319, 0.004, 0.0])
 def test_a_delayed_variable(lag):
     # The same equation, with a definition, the time and a second delay inside the first.
     definitions = {"half": "lag/2", "y": "delay(x, half) + t"}

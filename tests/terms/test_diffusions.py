@@ -23,10 +23,11 @@ def covariance(result, first="x", second="y"):
     return (x - joint.sum(1) @ x) @ joint @ (y - joint.sum(0) @ y)
 
 
-@rows(
+@pytest.mark.slow
+@pytest.mark.parametrize(
     ("c", "settings"),
-    [(0.8, {})],
     [
+        (0.8, {}),
         (-1, {}),
         (0.8, {"scheme": "fifth"}),
         (0.8, {"grid": mf.Grid([120, 48], "fixed")}),
@@ -137,15 +138,10 @@ def test_correlated_noise_in_the_other_commands(float64):
     assert slope == pytest.approx(0.3 * (1 - 3 * np.exp(-2)), rel=0.03)
 
 
-@rows(
+@pytest.mark.slow
+@pytest.mark.parametrize(
     "settings",
-    [({},)],
-    [
-        ({"scheme": "fifth"},),
-        ({"scheme": "implicit"},),
-        ({"grid": mf.Grid(window="fixed")},),
-        (None,),
-    ],
+    [{}, {"scheme": "fifth"}, {"scheme": "implicit"}, {"grid": mf.Grid(window="fixed")}, None],
 )
 def test_a_porous_medium(settings):
     model = read("porous")

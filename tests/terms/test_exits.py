@@ -129,7 +129,8 @@ def test_the_firing_rate(scheme, b, pause):
     np.testing.assert_allclose(books(result), 1, atol=1.2e-7 * result.summary["steps"] ** 0.5)
 
 
-@rows(("b", "pause"), [(0.5, 0.5)], [(0, 0), (1.5, 0)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("b", "pause"), [(0.5, 0.5), (0, 0), (1.5, 0)])
 def test_the_firing_rate_of_particles(b, pause):
     model = read("integrate_and_fire").replace(b=b, pause=pause)
     cells = mf.simulate(model, end=24, count=500, replicas=16)
@@ -193,7 +194,8 @@ def test_the_stationary_state_of_adapting_cells():
     assert books(state).item() == pytest.approx(1)
 
 
-@rows(("rest", "end"), [(0.2, 2)], [(0, 2), (0.01, 2), (0.2, 30)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("rest", "end"), [(0.2, 2), (0, 2), (0.01, 2), (0.2, 30)])
 def test_the_implicit_scheme_with_a_reset_in_two_variables(rest, end):
     model = Equations(
         variables={

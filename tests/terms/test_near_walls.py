@@ -64,7 +64,10 @@ def test_a_start_by_a_threshold_fires_at_once():
     books(result)
 
 
-@rows("rest, scheme", [(0.002, "steady")], [(0, "steady"), (0, "paper"), (0.002, "implicit")])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "rest, scheme", [(0.002, "steady"), (0, "steady"), (0, "paper"), (0.002, "implicit")]
+)
 def test_a_reset_by_its_threshold(rest, scheme):
     """Free diffusion over a floor reaches 1 from x in a mean time of (1 - x²)/2D."""
     model = between(None, {"reset": 0.9995, "refractory": rest}, {"lower": 0, "upper": 1}, 0)
