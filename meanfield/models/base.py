@@ -1,6 +1,7 @@
 """The interface between a model and the solvers."""
 
 import dataclasses
+import functools
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -27,7 +28,7 @@ from meanfield.models.boundaries import (
     Reset,
 )
 from meanfield.models.fields import Delay, ExtraField, Fields, Flux
-from meanfield.models.initial import Law
+from meanfield.models.initial import Law, initial_field
 
 State = Sequence[jax.Array]
 """One array per variable. They broadcast against each other, on a grid and over cells alike."""
@@ -282,7 +283,11 @@ class Model(eqx.Module):
     def replace(self, **changes: Any) -> Self:
         """A copy with other values for the named parameters, `variables` or `initial`."""
         known = [field.name for field in dataclasses.fields(self)]
-        require_keys("model.", changes, known, "parameter")
+        require_keys("model.", changes, dict.fromkeys([*known, "initial"]), "parameter")
+        if "initial" in changes and "initial" not in known:
+            own = {name: getattr(self, name) for name in known} | changes
+            own["initial"] = {**self.initial, **changes["initial"]}
+            return _with_initial_field(type(self))(**own)
         return dataclasses.replace(self, **changes)
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
@@ -335,3 +340,10 @@ class Model(eqx.Module):
                     above=0 if name in self.positive else -np.inf,
                     at_least=0 if name in self.nonnegative else -np.inf,
                 )
+
+
+@functools.cache
+def _with_initial_field(kind: Any) -> Any:
+    """Return a subclass in which each model has its own start, of a `kind` that shares one."""
+    body = {"__annotations__": {"initial": Mapping[str, Law]}, "__module__": kind.__module__}
+    return type(kind)(kind.__name__, (kind,), body | {"initial": initial_field({})})

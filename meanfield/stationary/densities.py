@@ -256,7 +256,7 @@ class DensitySystem(System):
         model, nodes = self._nodes(value)
         # On a circle, a state that is not uniform may be one of a whole ring of them.
         even = {v.name: Uniform(v.lower, v.upper) for v in model.variables if v.periodic}
-        model = model.replace(initial={**model.initial, **even})
+        model = model.replace(initial={**model.initial, **even}) if even else model
         masses, mesh = initial_density(
             model, dataclasses.replace(self.grid, tail=START_TAIL), float, nodes
         )

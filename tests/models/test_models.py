@@ -60,3 +60,22 @@ def test_a_drift_that_is_not_a_tuple_is_explained():
 
     with pytest.raises(mf.errors.InputError, match=r"Careless\.drift must return a tuple"):
         mf.solve(Careless())
+
+
+def test_a_start_that_belongs_to_the_class_can_be_replaced():
+    class Ring(Model):
+        variables = (Variable("x", 0, 2 * np.pi, periodic=True),)
+        initial = {"x": Normal(1, variance=0.1)}  # noqa: RUF012
+        D: float = 0.5
+
+        def drift(self, time, state, field):
+            return (jnp.zeros_like(state[0]),)
+
+        def diffusion(self, time, state, field):
+            return (self.D,)
+
+    moved = Ring(D=2).replace(initial={"x": Uniform(2, 3)})
+    assert isinstance(moved, Ring) and moved.label() == "ring" and moved.parameters == {"D": 2}
+    assert moved.initial["x"] == Uniform(2, 3) and Ring().initial["x"] == Normal(1, variance=0.1)
+    slowest = mf.steady(Ring()).summary["eigenvalues"][0][0]
+    assert slowest == pytest.approx(-0.5, rel=0.01)
