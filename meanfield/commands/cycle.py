@@ -131,9 +131,10 @@ def cycle(
             arrays = arrays.assign(phase_response=("phase", curve.curve))
             arrays = arrays.assign_coords(phase=curve.phase)
         measures = estimate.Measures(found, values if forced else orbits.nontrivial(values), curve)
+        check = None
         if checked:
             say("Checking on a coarser grid")
-            errors = estimate.from_two(measures, coarse(), forced=bool(forced))
+            errors = estimate.from_two(measures, check := coarse(), forced=bool(forced))
         header = layout.header(model, "cycle", config)
     findings: dict[str, Any] = {
         "period": found.orbit.period,
@@ -143,7 +144,7 @@ def cycle(
         **errors._asdict(),
     }
     data = header.merge(arrays, compat="no_conflicts")
-    notes = estimate.warnings(measures, errors, values, forced=bool(forced))
+    notes = estimate.warnings(measures, check, errors, values, forced=bool(forced))
     return journal.finish(data, findings, notes, shooter.shots)
 
 

@@ -104,8 +104,13 @@ def _at_phases(response: Response, phases: np.ndarray) -> np.ndarray:
     return spline(three_periods, np.tile(response.curve, 3), phases)
 
 
-def warnings(measures: Measures, errors: Errors, values: np.ndarray, *, forced: bool) -> list[str]:
-    """Return what is in doubt about an orbit, whose multipliers have all these `values`."""
+def warnings(
+    measures: Measures, coarse: Measures | None, errors: Errors, values: np.ndarray, *, forced: bool
+) -> list[str]:
+    """Return what is in doubt about an orbit, whose multipliers have all these `values`.
+
+    Its `errors` come from a `coarse` one, if it is a density's.
+    """
     found, response, growth = measures.found, measures.response, measures.growth
     height = np.abs(response.curve).max() if response else 0
     # Near 1, a multiplier must be known well enough to say whether the orbit is stable.
@@ -125,10 +130,11 @@ def warnings(measures: Measures, errors: Errors, values: np.ndarray, *, forced: 
     if errors.amplitude_error is not None and errors.multiplier_error is None:
         doubt = "A coarser grid has no such orbit, so its errors are not known."
     notes = [f"{doubt} Use more grid.cells, and with diversity more grid.nodes."] if doubts else []
-    if errors.multiplier_error is not None and abs(growth - 1) < NOISE:
+    if coarse and min(abs(growth - 1), abs(coarse.growth - 1)) < NOISE:
         notes.append(
-            "A multiplier of 1 is no shift in time. Unless the model conserves something or has a "
-            "symmetry, the scheme has trapped mass in a tail; use scheme=remap, or more grid.cells."
+            "A multiplier of 1, on this grid or the coarser one, is no shift in time. Unless the "
+            "model conserves something or has a symmetry, the scheme has trapped mass in a tail, "
+            "and the largest multiplier may be false; use scheme=remap."
         )
     if response and not response.converged:
         notes.append(

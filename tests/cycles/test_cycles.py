@@ -162,8 +162,9 @@ def test_the_multiplier_of_an_entrained_density_with_empty_cells():
     light = mf.Light("square", level=0.1, period=20)
     found = mf.cycle(model, light=light, grid=mf.Grid(128, "fixed"), scheme="paper")
     assert abs(multipliers(found)[0] - exact) < 2 * found.summary["multiplier_error"] < 0.004
-    with pytest.warns(mf.AccuracyWarning, match="trapped mass"):
-        mf.cycle(model, light=light, grid=mf.Grid(48, "fixed"), scheme="fifth")
+    for cells in (32, 48):  # on 48, it may be the coarser grid alone that has a multiplier of 1
+        with pytest.warns(mf.AccuracyWarning, match="trapped mass"):
+            mf.cycle(model, light=light, grid=mf.Grid(cells, "fixed"), scheme="fifth")
     found = mf.cycle(model, light=light, grid=mf.Grid(48, "fixed"), scheme="remap")
     assert multipliers(found)[0] == pytest.approx(exact, abs=0.005)
 
