@@ -151,6 +151,7 @@ def run_particles(
         subject = [header.attrs.get(name) for name in IDENTITY]
         if tolerance is not None and earlier.setting("time.max_step", None) is None:
             job.reserve()
+            job = dataclasses.replace(job, overwrite=True)  # what the search leaves is this run's
             speaker(job.progress and parallel.leads())("Choosing the step")
             parts = job.parts(job.keeper()).about(subject)
             plan, error = estimate.refined(plan, dtype, parts, tolerance, budget)

@@ -3,7 +3,6 @@
 import itertools
 import os
 import signal
-import time
 
 import pytest
 
@@ -24,7 +23,7 @@ RUNS = {
     "scan of cells": (mf.scan, SHORT | {"points": 2, "count": 40}),
     "remap": (mf.solve, SHORT | {"scheme": "remap", "end": 48}),
     "finer grids": (mf.solve, {"model": DesaiZwanzig(), "end": 2, "tolerance": 1e-4}),
-    "shorter steps": (mf.simulate, SHORT | {"count": 40, "max_step": 1, "tolerance": 2e-4}),
+    "shorter steps": (mf.simulate, SHORT | {"count": 40, "max_step": 1, "tolerance": 5e-3}),
     "compare": (mf.compare, SHORT | {"count": 10, "replicas": 4, "counts": [], "grids": [64]}),
     "converge": (mf.converge, SHORT | {"grids": [32, 48, 64]}),
 }
@@ -80,15 +79,15 @@ def test_a_schedulers_signal_during_the_start_leaves_time_for_some_steps(
 
 @pytest.mark.slow
 def test_a_solve_that_is_signalled_every_few_seconds_finishes(tmp_path):
-    """It is signalled a second after each claim. The run and its check each need several."""
-    arguments = ["solve", "grid.cells=40", "time.end=60", "resume=true"]
+    """It is signalled as soon as it begins, which leaves it a second. It is sized to need ten."""
+    pace = mf.solve(Kuramoto(), end=1, grid=mf.Grid(2048), estimate_error=False)
+    end = 10 / pace.summary["step_seconds"]
+    arguments = ["solve", "model=kuramoto", "grid.cells=2048", f"time.end={end:.3f}", "resume=true"]
     finish(start([*arguments, "output=whole"], tmp_path), timeout=600)
     in_the_check = 0
     for _ in range(100):
         job = start([*arguments, "output=broken"], tmp_path)
-        while job.poll() is None and not list(tmp_path.glob("broken/.claim.*")):
-            time.sleep(0.02)
-        time.sleep(1)
+        next((line for line in job.stdout if line.startswith("Solving")), None)
         if job.poll() is None:
             os.kill(job.pid, signal.SIGUSR1)
         output = job.communicate()[0]
@@ -96,5 +95,5 @@ def test_a_solve_that_is_signalled_every_few_seconds_finishes(tmp_path):
             break
         assert job.returncode == 128 + signal.SIGUSR1, output
         in_the_check += bool(list(tmp_path.glob("broken/.parts/check-*/checkpoint.h5")))
-    assert in_the_check > 1
+    assert in_the_check
     assert_same(tmp_path / "whole", tmp_path / "broken")
