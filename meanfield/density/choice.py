@@ -17,6 +17,12 @@ AUTO = "auto"
 STIFF = 300
 """A run that lasts so many of the drift's fastest time scales suits the implicit scheme."""
 
+CAREFUL = 2e-4
+"""The implicit scheme's `step_error` when it is chosen for one variable, where steps cost little.
+
+Its own default leaves ten times the error, which in a bistable model is warned of.
+"""
+
 
 def chosen_scheme(
     scheme: Method | str,
@@ -37,6 +43,8 @@ def chosen_scheme(
     if earlier:
         return from_description(earlier)
     names = [name for each in populations for name in suited_schemes(each, end, devices)[:1]]
+    if "implicit" in names and len(populations[0].model.names) == 1:
+        return Method.named("implicit", step_error=CAREFUL)
     # If none can follow the model, the refusal of any will say why.
     return METHODS["implicit" if "implicit" in names else next(iter(names), "fifth")]
 

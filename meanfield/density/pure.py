@@ -118,7 +118,7 @@ class PureSolve(eqx.Module):
 
     def warnings(self, series: Mapping[str, Any], error: float | None = None) -> list[str]:
         """Return the warnings that `solve` would give, from the `series` that a call returned."""
-        return checks.warnings(self.flow, series, error, checks.FINER)
+        return checks.warnings(self.flow, series, error, checks.finer(self.flow.method))
 
 
 @command

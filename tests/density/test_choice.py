@@ -19,6 +19,15 @@ PASSAGE = Equations(
     initial={"x": 0},
 )
 
+BISTABLE = Equations(
+    variables={"x": [-3, 3]},
+    parameters={"D": 0.3},
+    fields={"m": "x"},
+    drift={"x": "m - x^3"},
+    diffusion={"x": "D"},
+    initial={"x": {"mean": 0.1, "variance": 0.1}},
+)
+
 
 def relaxing(rate):
     return Equations(
@@ -43,6 +52,13 @@ def relaxing(rate):
 )
 def test_the_choice(models, name):
     assert chosen_scheme("auto", [Population(model) for model in models], 10).name == name
+
+
+@pytest.mark.slow
+def test_the_choice_follows_a_mean_that_leaves_an_unstable_state():
+    chosen, explicit = (mf.solve(BISTABLE, end=40, scheme=name) for name in ("auto", "fifth"))
+    assert chosen.config["scheme"]["method"] == "implicit"
+    np.testing.assert_allclose(chosen.mean, explicit.mean, atol=0.002)
 
 
 def test_a_wrong_name_is_refused_with_the_right_one():
@@ -103,3 +119,11 @@ def test_a_fit_under_the_implicit_scheme(size):
     result = mf.fit(model, (time, np.exp(-0.5 * time)), **keys)
     assert result.config["scheme"]["method"] == "implicit"
     assert result.summary["parameters"]["k"] == pytest.approx(0.5, rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_scan_whose_steps_are_too_long_names_a_remedy_that_works():
+    keys = {"parameter": "D", "values": [0.3, 0.31], "end": 40}
+    with pytest.warns(mf.AccuracyWarning, match="smaller scheme.step_error"):
+        mf.scan(BISTABLE, **keys, scheme=mf.Scheme.named("implicit", step_error=2e-2))
+    mf.scan(BISTABLE, **keys, scheme=mf.Scheme.named("implicit", step_error=2e-4))

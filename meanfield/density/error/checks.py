@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from meanfield.density.flow import Flow
+from meanfield.density.methods.base import Adaptive, Method
 from meanfield.mesh.grid import Grid
 from meanfield.numerics import accuracy
 
@@ -16,8 +17,15 @@ WATCHED = ("resolution", "swept_mass")
 SWEPT_MASS_LIMIT = 1e-3
 
 REMEDY = "tolerance=0.01, which refines the run until it is under 1%"
-FINER = "more grid.cells, and with diversity more grid.nodes; solve with tolerance=0.01 names them"
-"""The remedy that a warning names, for commands that take no `tolerance`."""
+
+
+def finer(method: Method) -> str:
+    """Return the remedy that a warning names, for commands that take no `tolerance`."""
+    steps = f" or scheme={method.name} with a smaller scheme.step_error"
+    return (
+        f"more grid.cells{steps if isinstance(method, Adaptive) else ''}, and with diversity more "
+        "grid.nodes; solve with tolerance=0.01 names them"
+    )
 
 
 def warnings(
