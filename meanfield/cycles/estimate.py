@@ -107,9 +107,10 @@ def _at_phases(response: Response, phases: np.ndarray) -> np.ndarray:
 def warnings(
     measures: Measures, coarse: Measures | None, errors: Errors, values: np.ndarray, *, forced: bool
 ) -> list[str]:
-    """Return what is in doubt about an orbit, whose multipliers have all these `values`.
+    """Return the warnings about an orbit with these `measures` and `errors`.
 
-    Its `errors` come from a `coarse` one, if it is a density's.
+    `coarse` is the same orbit on a coarser grid. It is None for cells, or if none was found.
+    `values` are all the Floquet multipliers, with the 1 that a shift in time gives.
     """
     found, response, growth = measures.found, measures.response, measures.growth
     height = np.abs(response.curve).max() if response else 0

@@ -20,7 +20,7 @@ STIFF = 300
 CAREFUL = 2e-4
 """The implicit scheme's `step_error` when it is chosen for one variable, where steps cost little.
 
-Its own default leaves ten times the error, which in a bistable model is warned of.
+The scheme's default is ten times this. With that, the mean of a bistable model can be off by 1.5%.
 """
 
 

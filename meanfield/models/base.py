@@ -344,6 +344,9 @@ class Model(eqx.Module):
 
 @functools.cache
 def _with_initial_field(kind: Any) -> Any:
-    """Return a subclass in which each model has its own start, of a `kind` that shares one."""
+    """Return a subclass of the model class `kind` in which `initial` is a dataclass field.
+
+    A class may give `initial` as a class attribute, which `dataclasses.replace` cannot change.
+    """
     body = {"__annotations__": {"initial": Mapping[str, Law]}, "__module__": kind.__module__}
     return type(kind)(kind.__name__, (kind,), body | {"initial": initial_field({})})
