@@ -96,7 +96,7 @@ def solve(
     )
     schedule = Schedule(end, save_every, discard, max_step, snapshots)
     if tolerance and (scheme == AUTO or Method.named(scheme) == METHODS["paper"]):
-        scheme = "paper" if len(model.names) <= MAX_VARIABLES else "remap"  # the search chooses
+        scheme = "paper" if max(model.sizes) <= MAX_VARIABLES else "remap"  # the search chooses
     earlier = job.earlier().get("scheme") if scheme == AUTO else None
     method = chosen_scheme(scheme, [population], end, devices, earlier)
     problem = Problem.of(population, grid, method)
@@ -137,7 +137,7 @@ def run_density(
         if earlier.finished(schedule.end) and (search is None or search.accepts(job.output)):
             return load(job.output or "")
         with Run(header, schedule.end, job, earlier.checkpoint) as run:
-            cells = " × ".join(map(str, problem.grid.shape + problem.nodes.shape))
+            cells = problem.cells_in_words
             run.progress.say(f"Solving on {cells} cells in {dtype} on {header.attrs['device']}")
             run.progress.remedy = functools.partial(sooner, problem, schedule.end, job.devices)
             ahead = functools.partial(estimate.compile_ahead, problem, schedule, run, dtype)

@@ -9,8 +9,8 @@ from meanfield.backend import loops
 from meanfield.backend.programs import Program
 from meanfield.core.shapes import Flag
 from meanfield.core.timeline import Interval
-from meanfield.density.flow import Flow, State, advance
 from meanfield.density.observation import Observation, observe
+from meanfield.density.stepping import State, Stepping, advance
 
 
 class Burst(NamedTuple):
@@ -20,12 +20,12 @@ class Burst(NamedTuple):
     stops: jax.Array
     """How many of the stops were reached."""
     steps: jax.Array
-    seen: Observation
-    """A row for each stop. Only those that were reached and are saved hold anything."""
+    seen: list[Observation]
+    """By population, a row for each stop. Only those reached and saved hold anything."""
 
 
 def _burst(
-    flow: Flow,
+    flow: Stepping,
     state: State,
     intervals: Interval,
     saved: jax.Array,
@@ -49,7 +49,7 @@ def _burst(
         seen = loops.entered(
             now.seen, now.stops, wanted, lambda: observe(flow, state, interval, whole)
         )
-        state = state._replace(swept=jnp.where(wanted, 0, state.swept))
+        state = state.once_saved(wanted)
         return Burst(state, now.stops + arrived.astype(stops.dtype), now.steps + state.steps, seen)
 
     first = jax.tree.map(lambda values: values[0], intervals)

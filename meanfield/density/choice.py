@@ -5,7 +5,7 @@ from typing import Any
 
 from meanfield.core.refusals import require_choice
 from meanfield.density.methods import METHODS, Method, from_description
-from meanfield.density.methods.implicit.scheme import ADVECTIVE
+from meanfield.density.methods.implicit.scheme import ADVECTIVE, STEP_ERRORS
 from meanfield.density.problem import Problem
 from meanfield.models import Delay
 from meanfield.population import Population
@@ -17,7 +17,7 @@ AUTO = "auto"
 STIFF = 300
 """A run that lasts so many of the drift's fastest time scales suits the implicit scheme."""
 
-CAREFUL = 2e-4
+CAREFUL = STEP_ERRORS[1] / 10
 """The implicit scheme's `step_error` when it is chosen for one variable, where steps cost little.
 
 The scheme's default is ten times this. With that, the mean of a bistable model can be off by 1.5%.
@@ -43,15 +43,16 @@ def chosen_scheme(
     if earlier:
         return from_description(earlier)
     names = [name for each in populations for name in suited_schemes(each, end, devices)[:1]]
-    if "implicit" in names and len(populations[0].model.names) == 1:
-        return Method.named("implicit", step_error=CAREFUL)
+    if "implicit" in names:
+        careful = max(populations[0].model.sizes) == 1
+        return Method.named("implicit", step_error=CAREFUL if careful else None)
     # If none can follow the model, the refusal of any will say why.
-    return METHODS["implicit" if "implicit" in names else next(iter(names), "fifth")]
+    return METHODS[next(iter(names), "fifth")]
 
 
 def suited_schemes(population: Population, end: float, devices: int) -> list[str]:
     """Return the schemes worth trying for a run to this `end`, with the likeliest first."""
-    model, size = population.model, len(population.model.names)
+    model, size = population.model, max(population.model.sizes)
     names = ["fifth" if lacking(model, METHODS["remap"].needs) else "remap"]
     if size <= 2 and devices == 1 and all(v.is_bounded for v in model.variables):
         turning, peclet = scattered_rates(model)

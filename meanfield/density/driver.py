@@ -14,9 +14,9 @@ from meanfield.core.timeline import Schedule
 from meanfield.density import observation
 from meanfield.density.burst import burst
 from meanfield.density.error import checks
-from meanfield.density.flow import Flow
 from meanfield.density.observation import Observation
 from meanfield.density.problem import Problem
+from meanfield.density.stepping import Stepping
 from meanfield.runs.run import Run
 from meanfield.storage import checkpoints, layout
 from meanfield.storage.checkpoints import Checkpoint
@@ -80,7 +80,9 @@ class Driver:
 
     def _cause(self) -> str:
         interval = jax.tree.map(lambda values: values[self._stop], self._intervals)
-        for cause, happening in brief(Flow.blow_ups)(self._flow, self._state, interval).items():
+        for cause, happening in brief(type(self._flow).blow_ups)(
+            self._flow, self._state, interval
+        ).items():
             if happening:
                 return cause
         return (
@@ -93,8 +95,8 @@ class Driver:
 
         That follows from the run's first step, so it is the same after resuming.
         """
-        dt = float(brief(Flow.first_dt)(self._flow, self._state))
-        return loops.block_for(self._state.density.masses.size, save_every / dt if dt > 0 else 0)
+        dt = float(brief(Stepping.first_dt)(self._flow, self._state))
+        return loops.block_for(self._state.size, save_every / dt if dt > 0 else 0)
 
     def _next_burst(self) -> tuple:
         """Return the arguments of the next burst, which ends at the next snapshot if not sooner."""
@@ -104,17 +106,17 @@ class Driver:
         counts = np.int32(len(columns[1])), np.int32(self._run.burst)
         return self._flow, self._state, *loops.padded(columns, self._rows), *counts
 
-    def _save(self, seen: Observation, stops: int) -> None:
+    def _save(self, seen: list[Observation], stops: int) -> None:
         """Pass so many `stops`, and keep what was `seen` at those that are saved."""
         first, self._stop, model = self._stop, self._stop + stops, self._flow.equation.model
         rows = np.flatnonzero(self._stops.saved[first : self._stop])
         if not rows.size:
             return
         seen, times = jax.tree.map(lambda table: table[rows], seen), self._stops.times[first + rows]
-        record = observation.record(seen, model.names, times)
+        record = observation.record(seen, model, times)
         record |= layout.series(**{k: values[first + rows] for k, values in self._forcing.items()})
         if self._stop - 1 in self._snapshots:
-            record |= observation.snapshot(self._state, self._flow.scheme, model, times[-1])
+            record |= observation.snapshot(self._flow, self._state, times[-1])
         self._run.save(record)
         for name, series in self._watched.items():
             series.extend(record[name][1])

@@ -17,7 +17,8 @@ from meanfield.mesh.integrals import expectation, marginal
 from meanfield.models import Model
 from meanfield.models.base import State
 from meanfield.models.fields import Fields
-from meanfield.terms import Stage, terms_of
+from meanfield.terms import Stage, Term, terms_of
+from meanfield.terms.flux_fields import FluxFields
 
 SUBCELLS = 32
 """The points within a grid cell at which a kernel is searched for a jump."""
@@ -32,9 +33,21 @@ def mean_field(now: Instant, masses: Masses, mesh: Mesh, lines: Sequence[Margina
     Delayed fields are left at 0, for the equation to fill in. Any marginal `lines` that are known
     already spare passes over the masses.
     """
-    fields = means_alone(now.model, masses, mesh, lines)
-    for term in terms_of(now.model):
-        fields = fields.replaced(term.density_fields(Stage(now, fields, Density(masses, mesh))))
+    return _supplied(terms_of(now.model), now, Density(masses, mesh), lines)
+
+
+def without_fluxes(now: Instant, density: Density, lines: Sequence[Marginal] = ()) -> Fields:
+    """Return the `mean_field` with 0 for the model's own fluxes, for a caller to solve for."""
+    terms = [term for term in terms_of(now.model) if not isinstance(term, FluxFields)]
+    return _supplied(terms, now, density, lines)
+
+
+def _supplied(
+    terms: list[Term], now: Instant, density: Density, lines: Sequence[Marginal]
+) -> Fields:
+    fields = now.hearing(means_alone(now.model, *density, lines))
+    for term in terms:
+        fields = fields.replaced(term.density_fields(Stage(now, fields, density)))
     return fields
 
 

@@ -1,100 +1,47 @@
-"""The flow from state to state, which every driver of a density runs."""
+"""The step of one population's density, with its terms."""
 
 import dataclasses
 import functools
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.sharding import PartitionSpec
-from jax.typing import ArrayLike
 
-from meanfield.backend import loops
-from meanfield.backend.lowering import kahan_sum
-from meanfield.backend.parallel import AXIS
 from meanfield.backend.tracing import is_ours, with_fields
-from meanfield.core.shapes import Flag, PerVariable, Scalar
+from meanfield.core.shapes import Flag, Scalar
 from meanfield.core.timeline import Interval
 from meanfield.density import fields
-from meanfield.density.controller import Controller
+from meanfield.density.controller import Attempt
 from meanfield.density.methods import Method
+from meanfield.density.stepping import Prepared, State, Stepping
 from meanfield.density.term_step import TermStep, first_states
 from meanfield.equation.equation import Equation
 from meanfield.mesh.grid import Density, Grid
 from meanfield.terms import terms_of
 from meanfield.terms.base import DensityStep
 
-HOPELESS = 1e-12
-"""A run has failed once its step must be under this share of what the method would allow."""
 
-LANDING = 1e-5
-"""A step that passes over several saves lands within this share of its length of a firm stop."""
-
-
-class State(NamedTuple):
-    """All that is carried from one step to the next. A checkpoint stores it whole."""
-
-    density: Density
-    controller: Controller
-    elapsed: jax.Array
-    """Time since the last stop, as a sum and its rounding error, so that short steps add up."""
-    swept: PerVariable
-    """For each axis, the most mass that lay against the window's free ends since the last save."""
-    steps: jax.Array
-    """Steps in the latest call of `advance`, rejected ones included."""
-    terms: dict[str, Any]
-    """The state of each term, by its name."""
-    memory: Any = None
-    """Whatever the method keeps from its last step."""
-    survival: Scalar | None = None
-    """The share of the population that a mass of 1 stands for, if some cells may be off the grid.
-
-    It is halved, which is exact, and the masses are doubled whenever they sum to under ½. So the
-    survivors keep their digits however few they are.
-    """
-
-    @property
-    def failed(self) -> Flag:
-        return jnp.isnan(self.controller.dt_max)
-
-    def cleared(self, name: str) -> "State":
-        """Return the same state with the counter of this `name`, `swept` or `steps`, at zero."""
-        old = getattr(self, name)
-        zeros: Any = np.zeros(old.shape, old.dtype)
-        return self._replace(**{name: zeros})
-
-    def places(self, split: Any, whole: Any) -> "State":
-        """Return a tree with `split` for each array of masses, and `whole` for the rest."""
-        grid = self.density.masses.shape
-        return jax.tree.map(lambda leaf: split if leaf.shape == grid else whole, self)
-
-
-class Flow(eqx.Module):
-    """A density's equation with the method that solves it: all that is needed to take a step."""
-
-    equation: Equation
-    max_step: Scalar
-    grid: Grid = eqx.field(static=True)
-    scheme: Method = eqx.field(static=True)
-    """The static part of the `method`. Each setting that is in `numbers` is `None` here."""
-    block: int = eqx.field(static=True, default=1)
-    """How many steps a GPU takes before it asks whether to go on: see `loops.repeat`."""
-    numbers: Mapping[str, Any] = eqx.field(default_factory=dict)
-    """The method's settings that are traced, such as `step_error`."""
+class Flow(Stepping):
+    """One population's equation with the method that solves it: all that a step needs."""
 
     @classmethod
-    def of(cls, equation: Equation, max_step: Any, grid: Grid, method: Method) -> "Flow":
-        """Return the flow in a form whose compiled code serves any range, start or step error."""
-        numbers = method.numbers(len(equation.model.names)) if is_ours(method) else {}
+    def of(
+        cls, equation: Equation, max_step: Any, grid: Grid, method: Method, size: int = 0
+    ) -> "Flow":
+        """Return the flow in a form whose compiled code serves any range, start or step error.
+
+        The method takes its defaults for a `size` of so many variables, or else for the model's.
+        """
+        numbers = method.numbers(size or len(equation.model.names)) if is_ours(method) else {}
         scheme = with_fields(method, **dict.fromkeys(numbers))
         return cls(equation.for_any_range_and_start(), max_step, grid, scheme, numbers=numbers)
 
-    @property
-    def method(self) -> Method:
-        return with_fields(self.scheme, **self.numbers)
+    def with_parameters(self, values: Mapping[str, Any]) -> "Flow":
+        return dataclasses.replace(self, equation=self.equation.with_parameters(values))
+
+    def each(self, function: Callable[..., Any], state: State, interval: Interval) -> list[Any]:
+        return [function(self, state)]
 
     def start(self, density: Density) -> State:
         """Return the state at time 0."""
@@ -139,50 +86,22 @@ class Flow(eqx.Module):
         found = (term.blow_up(stage) for term in terms)
         return {cause: happening for happening, cause in filter(None, found)}
 
-    def first_dt(self, state: State) -> Scalar:
-        """Return the length of the run's first step, as far as the method can foresee it."""
-        time = jnp.zeros_like(self.max_step)
-        step = self.method.prepare(self.equation, state.density, state.memory, time, self.grid)
-        return state.controller.allowed(step.limits, self.max_step)
-
-    def step(self, state: State, interval: Interval) -> State:
-        """Attempt one step. If the controller rejects it, the density stays as it was."""
+    def prepared(self, state: State, interval: Interval) -> Prepared:
         time = state.elapsed[0] + interval.start
-        remaining = (interval.length - state.elapsed[0]) - state.elapsed[1]
         blow_ups, state = self.blow_ups(state, interval), self._shown_to_terms(state, interval)
         equation = self.equation_for(state, interval)
-
         step = self.method.prepare(equation, state.density, state.memory, time, self.grid)
-        longest = jnp.minimum(self.max_step, interval.longest)
-        allowed = state.controller.allowed(step.limits, longest)
-        wanted = jnp.minimum(allowed, state.controller.dt_max)
-        dt = state.controller.choose(wanted, remaining, interval)
-        terms = TermStep(DensityStep(equation, state.density.mesh, time, dt), state.terms)
-        attempt = step.attempt(dt, terms)
-        accepted, controller = state.controller.review(attempt, dt, dt > remaining)
+        state = state._replace(swept=jnp.maximum(state.swept, step.swept))
 
-        hopeless = ~accepted & ~((allowed > 0) & (controller.dt_max > HOPELESS * allowed))
-        for happening in blow_ups.values():
-            accepted, hopeless = accepted & ~happening, hopeless | happening
-        arrival = jnp.stack([jnp.asarray(interval.length), jnp.zeros_like(dt)])
-        after = state._replace(
-            density=attempt.density,
-            elapsed=jnp.where(dt == remaining, arrival, kahan_sum(state.elapsed, dt)),
-            terms=terms.finished(attempt.taken),
-            memory=attempt.memory,
-        )
+        def attempt(dt: Scalar) -> tuple[Attempt, State]:
+            terms = TermStep(DensityStep(equation, state.density.mesh, time, dt), state.terms)
+            made = step.attempt(dt, terms)
+            after = state._replace(
+                density=made.density, terms=terms.finished(made.taken), memory=made.memory
+            )
+            return made, self._rescaled(after)
 
-        def chosen(new: jax.Array, old: jax.Array) -> jax.Array:
-            # Masses that are remembered from before a step are read only after one that stands.
-            settled = new is old or new is state.density.masses
-            return new if settled else jnp.where(accepted, new, old)
-
-        dt_max = jnp.where(hopeless, jnp.nan, controller.dt_max)
-        return jax.tree.map(chosen, self._rescaled(after), state)._replace(
-            controller=dataclasses.replace(controller, dt=wanted, dt_max=dt_max),
-            swept=jnp.maximum(state.swept, step.swept),
-            steps=state.steps + 1,
-        )
+        return Prepared(state, step.limits, [*blow_ups.values()], attempt)
 
     def _shown_to_terms(self, state: State, interval: Interval) -> State:
         """Return the `state` once each term has seen the fields at the start of a step."""
@@ -208,51 +127,3 @@ class Flow(eqx.Module):
             memory=self.method.rescaled(state.memory, factor),
             survival=state.survival / factor,
         )
-
-    def advance(self, state: State, interval: Interval, max_steps: ArrayLike | None) -> State:
-        """Step until the interval ends, `max_steps` are taken, or no step can work.
-
-        The result does not depend on how an interval is split into calls.
-        """
-
-        def unfinished(now: State) -> Flag:
-            going = self.unfinished(now, interval)
-            return going if max_steps is None else going & (now.steps < max_steps)
-
-        step = functools.partial(self.step, interval=interval)
-        return loops.repeat(unfinished, step, state.cleared("steps"), self.block)
-
-    def unfinished(self, state: State, interval: Interval) -> Flag:
-        return ~self.arrived(state, interval) & ~state.failed
-
-    def arrived(self, state: State, interval: Interval) -> Flag:
-        """Whether the `state` is at the end of the `interval`, or has passed over it."""
-        return state.elapsed[0] + self._rounding(state) >= interval.length
-
-    def lag(self, state: State, interval: Interval) -> jax.Array:
-        """Return the `elapsed` time of a `state` that has `arrived`, counted from there."""
-        lag = (state.elapsed[0] - interval.length) + state.elapsed[1]
-        passed = self.method.interpolates & (lag > self._rounding(state))
-        return jnp.stack([jnp.where(passed, lag, 0), jnp.zeros_like(lag)])
-
-    def _rounding(self, state: State) -> Scalar | float:
-        """Return how far short of a stop a state may be, and still count as having arrived."""
-        return LANDING * state.controller.dt if self.method.interpolates else 0.0
-
-
-def advance(
-    flow: Flow,
-    state: State,
-    interval: Interval,
-    max_steps: ArrayLike,
-    *,
-    devices: jax.sharding.Mesh | None = None,
-) -> State:
-    """Run `Flow.advance`, with each of several `devices` stepping its own slab of the density."""
-    loop: Any = Flow.advance
-    if devices is not None:
-        whole = PartitionSpec()
-        parts = state.places(PartitionSpec(AXIS), whole)
-        specs = (whole, parts, whole, whole)
-        loop = jax.shard_map(loop, mesh=devices, in_specs=specs, out_specs=parts, check_vma=False)
-    return loop(flow, state, interval, max_steps)

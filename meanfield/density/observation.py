@@ -15,14 +15,15 @@ from meanfield.backend.programs import Program, brief
 from meanfield.core.shapes import TINY, Masses, Scalar
 from meanfield.core.timeline import Interval
 from meanfield.density.fields import stage_of
-from meanfield.density.flow import Flow, State
+from meanfield.density.flow import Flow
 from meanfield.density.methods import Method
+from meanfield.density.stepping import State, Stepping
 from meanfield.density.window import swept_mass
 from meanfield.equation.equation import Equation
 from meanfield.mesh import integrals
 from meanfield.mesh.grid import Density, Mesh
 from meanfield.models import Model
-from meanfield.storage import layout
+from meanfield.storage import layout, pooling
 from meanfield.terms import terms_of
 
 OUTLINE = ("mean", "variance", "swept_mass")
@@ -41,26 +42,27 @@ class Observation(NamedTuple):
     joints: list[Any]
 
 
-def record(seen: Observation, names: Sequence[str], times: np.ndarray) -> layout.Record:
-    """Return a result's arrays, from what was `seen` at the `times`, which run along a leading
-    axis.
+def record(seen: Sequence[Observation], model: Model, times: np.ndarray) -> layout.Record:
+    """Return a result's arrays, from what was `seen` of each population at the `times`, which run
+    along a leading axis.
     """
-    saves = layout.series(time=times, **seen.series)
-    return saves | layout.distributions(names, seen.ends, seen.marginals, seen.joints)
+    saves = layout.series(time=times, **pooling.series(model, [each.series for each in seen]))
+    named = zip(pooling.names(model), seen, strict=True)
+    return saves | pooling.distributions([layout.distributions(x, *own[1:]) for x, own in named])
 
 
-def snapshot(state: State, method: Method, model: Model, time: float) -> layout.Record:
-    periodic = tuple(variable.periodic for variable in model.variables)
-    values = Program(_values, effort="modest")(state, method=method, periodic=periodic)
-    return layout.snapshot(model.names, time, parallel.streamed(values))
+def snapshot(flow: Stepping, state: State, time: float) -> layout.Record:
+    values = Program(_snapshots, effort="modest")(flow, state)
+    return pooling.snapshots(flow.equation.model, time, [*map(parallel.streamed, values)])
 
 
-def still_record(equation: Equation, density: Density) -> layout.Record:
-    """Return one save at time 0, with its snapshot, of a density that no run has made."""
-    names = equation.model.names
-    seen, values = jax.device_get(brief(_still)(equation, density))
-    saves = record(jax.tree.map(lambda x: x[None], seen), names, np.zeros(1))
-    return saves | layout.snapshot(names, 0.0, values)
+def still_record(
+    model: Model, equations: Sequence[Equation], densities: Sequence[Density]
+) -> layout.Record:
+    """Return one save at time 0, with its snapshot, of densities that no run has made."""
+    seen, values = zip(*jax.device_get([*map(brief(_still), equations, densities)]), strict=True)
+    saves = record(jax.tree.map(lambda x: x[None], seen), model, np.zeros(1))
+    return saves | pooling.snapshots(model, 0.0, values)
 
 
 def _still(equation: Equation, density: Density) -> tuple[Observation, Masses]:
@@ -83,9 +85,12 @@ def series(flow: Flow, state: State, interval: Interval) -> dict[str, jax.Array]
     if state.survival is not None:
         found["mass"] = state.survival * density.masses.sum()
         shape /= jnp.maximum(shape.sum(), TINY)
-    if terms := terms_of(model):
+    terms, saved = terms_of(model), model.saved_fields().values()
+    if terms or saved:
         now = flow.equation_for(state, interval).at(jnp.add(interval.start, interval.length))
         stage = stage_of(now, density)
+        if saved:
+            found["fields"] = jnp.stack([[*stage.fields.values()][place] for place in saved])
         if any(each.periodic for each in model.variables):
             currents = flow.method.currents(now, stage.fields, density, flow.grid)
             stage = stage._replace(currents=currents)
@@ -108,18 +113,22 @@ def _shape_series(
     found = {"mean": mean, "variance": variance}
     found["readout"] = integrals.expectation(weights, seen.real)
     if variable.periodic:
-        across = integrals.expectation(weights, seen.imag)
-        found["order_parameter"] = jnp.hypot(found["readout"], across)
+        found[pooling.SINE] = integrals.expectation(weights, seen.imag)
+        found["order_parameter"] = jnp.hypot(found["readout"], found[pooling.SINE])
     resolution = jnp.stack([_resolution(shape, axis) for axis in mesh.axes])
     return found | {"swept_mass": lax.stop_gradient(swept), "resolution": resolution}
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def observe(flow: Flow, state: State, interval: Interval, whole: bool) -> Observation:
-    """Return one save, from a `state` whose elapsed time is counted from there.
+def observe(flow: Stepping, state: State, interval: Interval, whole: bool) -> list[Observation]:
+    """Return one save of each population, from a `state` whose elapsed time is counted from there.
 
     Unless it is `whole`, it holds only what an estimate of the error needs, and compiles sooner.
     """
+    return flow.each(functools.partial(_observed, interval=interval, whole=whole), state, interval)
+
+
+def _observed(flow: Flow, state: State, interval: Interval, whole: bool) -> Observation:
     method, variables = flow.method, flow.equation.model.variables
     density = at_stop(state, method)
     masses, mesh = _without_nodes(density), density.mesh
@@ -131,7 +140,7 @@ def observe(flow: Flow, state: State, interval: Interval, whole: bool) -> Observ
     seen = _observation(series(flow, state, interval), masses, mesh, averaged)
     if whole:
         return seen
-    names = (*OUTLINE, "flux", *["mass"] * (state.survival is not None))
+    names = (*OUTLINE, "flux", *["mass", "refractory"] * (state.survival is not None))
     return seen._replace(series={k: seen.series[k] for k in names if k in seen.series}, joints=[])
 
 
@@ -145,7 +154,12 @@ def _observation(found: dict, masses: Masses, mesh: Mesh, averaged: Callable) ->
     return Observation(found, mesh.ends, [averaged(lines[i], i) for i in mesh.axes], joints)
 
 
-def _values(state: State, *, method: Method, periodic: tuple[bool, ...]) -> Masses:
+def _snapshots(flow: Stepping, state: State) -> list[Masses]:
+    return flow.each(_values, state, Interval(*[jnp.zeros_like(flow.max_step)] * 2))
+
+
+def _values(flow: Flow, state: State) -> Masses:
+    method, periodic = flow.method, tuple(v.periodic for v in flow.equation.model.variables)
     density = at_stop(state, method)
     values = method.to_averages(_without_nodes(density), periodic) / density.mesh.volume()
     return values if state.survival is None else state.survival * values

@@ -12,15 +12,19 @@ from meanfield.backend import parallel, runtime
 from meanfield.backend.programs import brief
 from meanfield.core.refusals import require_kind
 from meanfield.core.timeline import Schedule
-from meanfield.density.flow import Flow, State
+from meanfield.density.coupled import CoupledFlow, Member
+from meanfield.density.flow import Flow
 from meanfield.density.methods import Method
 from meanfield.density.nodes import Nodes, quadrature
 from meanfield.density.requirements import require_density, walled_where_undefined
 from meanfield.density.start import initial_density, nearness
+from meanfield.density.stepping import State, Stepping
 from meanfield.equation.equation import Equation
 from meanfield.errors import InputError
 from meanfield.mesh.grid import MAX_WITH_REMAP, MIN_CELLS, Grid
 from meanfield.models import Model
+from meanfield.models.assembly import about
+from meanfield.models.common_form import in_common_form
 from meanfield.models.fields import LocalDensity
 from meanfield.population import Population
 from meanfield.population.precision import require_precision
@@ -39,17 +43,19 @@ class Problem:
     scheme: Method
 
     def __post_init__(self) -> None:
-        if (light := self.population.forcing.light) is not None and light.cells != "all":
-            raise InputError(
-                f"light.cells={light.cells} needs single cells; use simulate, or light.cells=all."
-            )
+        for light in (member.forcing.light for member in self.population.members):
+            if light is not None and light.cells != "all":
+                raise InputError(
+                    f"light.cells={light.cells} needs single cells; "
+                    "use simulate, or light.cells=all."
+                )
 
     @classmethod
     def of(cls, population: Population, grid: Grid, scheme: Method | str) -> Self:
         """Return the problem that these arguments of `solve` describe."""
         require_kind("grid", grid, Grid, "mf.Grid(48)")
-        method, size = Method.named(scheme), len(population.model.variables)
-        grid = grid.filled(size, method.default_cells(size), MAX_WITH_REMAP)
+        method, size = Method.named(scheme), max(population.model.sizes)
+        grid = grid.for_model(population.model, method.default_cells, MAX_WITH_REMAP)
         if size > method.most_variables:
             raise InputError(
                 f"scheme={method.name} takes {method.most_variables} variables at "
@@ -57,9 +63,45 @@ class Problem:
             )
         if grid.window not in method.windows:
             grid = dataclasses.replace(grid, window=method.windows[0])  # type: ignore[arg-type]
-        require_density(population.model)
+        for member in population.members:
+            with about(member.name):
+                require_density(member.model)
         method.require_able(population.model)
         return cls(population, grid, method)
+
+    @functools.cached_property
+    def members(self) -> list["Problem"]:
+        """The problem of each of the model's populations; or else itself."""
+        if not self.population.model.populations:
+            return [self]
+        own = zip(
+            self.population.members, self.grid.split(self.population.model.sizes), strict=True
+        )
+        return [Problem(member, grid, self.scheme) for member, grid in own]
+
+    @property
+    def dimensions(self) -> int:
+        """The most variables that any one density has."""
+        return max(self.population.model.sizes)
+
+    @property
+    def size(self) -> int:
+        """How many masses there are: the grid cells of all populations, at all nodes."""
+        return sum(math.prod(each.grid.shape + each.nodes.shape) for each in self.members)
+
+    @property
+    def most_nodes(self) -> int:
+        return max(member.nodes.weights.size for member in self.members)
+
+    @property
+    def tail(self) -> float:
+        """The least mass that any population's window leaves out at an end."""
+        return min(member.grid.tail_for(member.grid.shape) for member in self.members)
+
+    @property
+    def cells_in_words(self) -> str:
+        shapes = (each.grid.shape + each.nodes.shape for each in self.members)
+        return " + ".join(" × ".join(map(str, shape)) for shape in shapes)
 
     @functools.cached_property
     def nodes(self) -> Nodes:
@@ -76,8 +118,9 @@ class Problem:
     @property
     def save_size(self) -> int:
         """How many numbers one save's marginals hold."""
-        shape = self.grid.shape
-        return 2 * sum(shape) + sum(shape[i] * shape[j] for i, j in layout.pairs(len(shape)))
+        shapes = [member.grid.shape for member in self.members]
+        joints = sum(x[i] * x[j] for x in shapes for i, j in layout.pairs(len(x)))
+        return 2 * sum(self.grid.shape) + joints
 
     @property
     def effort(self) -> str:
@@ -85,13 +128,12 @@ class Problem:
 
         This must not depend on the run's length, or a resumed run would round differently.
         """
-        cells = math.prod(self.grid.shape + self.nodes.shape)
-        return "modest" if cells <= self.scheme.small_grid else "full"
+        return "modest" if self.size <= self.scheme.small_grid else "full"
 
     def effort_for(self, steps: float) -> str:
         """Return the effort for a run that is never resumed, and takes up to so many `steps`."""
         most, work = self.scheme.brief_run
-        most = min(most, work // math.prod(self.grid.shape + self.nodes.shape))
+        most = min(most, work // self.size)
         return "least" if steps <= most else self.effort
 
     def with_longest_step(self, schedule: Schedule) -> Schedule:
@@ -106,20 +148,54 @@ class Problem:
 
     def start(
         self, max_step: float, dtype: np.dtype, devices: jax.sharding.Mesh | None = None
-    ) -> tuple[Flow, State]:
+    ) -> tuple[Stepping, State]:
         """Return the flow and its first state, on the `devices`."""
-        model, split = self.model, parallel.sharding(devices, 0)
-        flow = runtime.on_device(Flow.of(self.equation, max_step, self.grid, self.scheme), dtype)
+        flow: Any
+        if self.population.model.populations:
+            flow, state, near = self._coupled(max_step, dtype)
+        else:
+            flow, state, near = self._alone(self.model, max_step, dtype, devices)
+        if devices is None and min(map(np.min, jax.tree.leaves(near))) < 1:
+            state = brief(type(flow).beside_exits)(flow, state, near)
+        return flow, state
+
+    def _coupled(self, max_step: float, dtype: np.dtype) -> tuple[CoupledFlow, State, Any]:
+        """Return what `_alone` does, for several populations."""
+        pinned = [
+            {*each.population.forcing.parameters, *each.population.laws} for each in self.members
+        ]
+        restated = in_common_form([member.model for member in self.members], pinned)
+        members = [
+            Member(*member._alone(form.model, max_step, dtype, None, self.dimensions), form)
+            for member, form in zip(self.members, restated, strict=True)
+        ]
+        model = self.population.model
+        equation = Equation(model, self.population.forcing, diverse=tuple(self.population.laws))
+        return CoupledFlow.of(equation, self.grid, members, dtype)
+
+    def _alone(
+        self,
+        model: Model,
+        max_step: float,
+        dtype: np.dtype,
+        devices: jax.sharding.Mesh | None,
+        dimensions: int = 0,
+    ) -> tuple[Flow, State, np.ndarray]:
+        """Return one `model`'s flow, its state, and the `nearness` of that to the exits."""
+        equation = Equation(model, self.population.forcing).heterogeneous(self.nodes.values)
+        flow = Flow.of(equation, max_step, self.grid, self.scheme, dimensions)
+        flow, split = runtime.on_device(flow, dtype), parallel.sharding(devices, 0)
         # Where a start lies within its grid cell decides when it reaches an exit.
         centred = self.scheme.centres_start or bool(special_terms(model))
         reading = (self.scheme.from_averages, centred)
         density = initial_density(model, self.grid, dtype, self.nodes, split, *reading)
+        near = nearness(model, self.grid).astype(dtype)
         if devices is None:
-            state, near = brief(Flow.start)(flow, density), nearness(model, self.grid).astype(dtype)
-            return flow, brief(Flow.beside_exits)(flow, state, near) if near.min() < 1 else state
+            return flow, brief(Flow.start)(flow, density), near
         whole = parallel.sharding(devices)
         places = jax.eval_shape(Flow.start, flow, density).places(split, whole)
-        return parallel.put(flow, whole), jax.jit(Flow.start, out_shardings=places)(flow, density)
+        state = jax.jit(Flow.start, out_shardings=places)(flow, density)
+        return parallel.put(flow, whole), state, near
 
     def require_runnable(
         self, dtype: np.dtype, *, devices: int = 1, saves: int = 1, snapshots: int = 0
@@ -128,9 +204,12 @@ class Problem:
 
         `snapshots` are those that stay in memory.
         """
-        shape, nodes = self.grid.shape, self.nodes.weights.size
+        shape, nodes = self.grid.shape, self.most_nodes
+        cells = sum(math.prod(member.grid.shape) for member in self.members)
         local = self.population.model.extra_fields_of(LocalDensity)
         require_precision(self.population.model, dtype, densities=bool(local))
+        if devices > 1 and self.population.model.populations:
+            raise InputError(f"Populations run on one device, so devices={devices} must be 1.")
         if devices > 1 and not self.scheme.split_axes:
             raise InputError(f"This scheme runs on one device, so devices={devices} must be 1.")
         if devices > 1:
@@ -142,25 +221,27 @@ class Problem:
         cell_bytes = arrays * dtype.itemsize * nodes
         # The CPU devices of one host share its memory.
         free = runtime.device_memory() * (jax.process_count() if on_cpu else devices)
-        largest = max(MIN_CELLS, int((0.9 * free / cell_bytes) ** (1 / len(shape))))
+        largest = max(
+            MIN_CELLS, int((0.9 * free / cell_bytes / len(self.members)) ** (1 / self.dimensions))
+        )
         what = f"grid.cells={list(shape)}" + (f" at {nodes} nodes" if nodes > 1 else "")
         remedy = f"use grid.cells={largest} or fewer"
-        runtime.require_memory(what, math.prod(shape) * cell_bytes, remedy, free)
+        runtime.require_memory(what, self.size * arrays * dtype.itemsize, remedy, free)
         if not on_cpu:  # the start, a checkpoint and a snapshot pass through the host
-            copy = (1 + self.scheme.state_arrays * nodes) * math.prod(shape) * dtype.itemsize
+            copy = (cells + self.scheme.state_arrays * self.size) * dtype.itemsize
             remedy = "ask for more, as with hydra.launcher.mem_gb, or use fewer grid.cells"
             runtime.require_memory(f"The host's copy of {what}", copy / jax.process_count(), remedy)
         # Saves that stay in memory are copied once when they are joined.
         runtime.require_memory(
             f"A result of {saves:,} saves",
-            2 * (saves * self.save_size + snapshots * math.prod(shape)) * dtype.itemsize,
+            2 * (saves * self.save_size + snapshots * cells) * dtype.itemsize,
             "raise time.save_every, or ask for fewer time.snapshots or grid.cells",
         )
 
     def describe(self) -> dict[str, Any]:
         """Return the problem as plain data, in the shape of its configuration."""
         return {
-            "grid": dataclasses.asdict(self.grid) | {"tail": self.grid.tail_for(self.grid.shape)},
+            "grid": dataclasses.asdict(self.grid) | {"tail": self.tail},
             "scheme": self.scheme.describe(),
             **self.population.describe(network=False),
         }

@@ -1,6 +1,8 @@
 """The density solver as a pure function of the model's parameters."""
 
 import dataclasses
+import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,14 +17,16 @@ from meanfield.core.timeline import Interval, Schedule
 from meanfield.density import observation
 from meanfield.density.choice import chosen_scheme
 from meanfield.density.error import checks
-from meanfield.density.flow import Flow, State
+from meanfield.density.flow import Flow
 from meanfield.density.methods import Method
 from meanfield.density.problem import Problem
+from meanfield.density.stepping import State, Stepping
 from meanfield.mesh import integrals
 from meanfield.mesh.grid import Grid
 from meanfield.models import Model
 from meanfield.population import Diversity, Light, Population, Protocol, moved_changes
 from meanfield.runs.command import command
+from meanfield.storage import pooling
 
 Stop = tuple[Interval, jax.Array]
 """The interval that leads to a stop, and whether that is saved."""
@@ -34,7 +38,7 @@ class PureSolve(eqx.Module):
     `pure_solve` makes one, and says how to call it.
     """
 
-    flow: Flow
+    flow: Stepping
     start: State
     stops: tuple[Interval, np.ndarray]
     """The interval that leads to each stop, and whether that is saved."""
@@ -61,7 +65,7 @@ class PureSolve(eqx.Module):
 
     @property
     def size(self) -> int:
-        return self.start.density.masses.size
+        return self.start.size
 
     def padded(self, rows: int) -> "PureSolve":
         """Return the same run with so many `rows` in each series. The extra ones mean nothing."""
@@ -70,8 +74,7 @@ class PureSolve(eqx.Module):
         return dataclasses.replace(self, stops=stops, saves=saves, span=span)
 
     def __call__(self, parameters: Mapping[str, Any] | None = None) -> dict[str, jax.Array]:
-        equation = self.flow.equation.with_parameters(parameters or {})
-        run = dataclasses.replace(self, flow=dataclasses.replace(self.flow, equation=equation))
+        run = dataclasses.replace(self, flow=self.flow.with_parameters(parameters or {}))
         if self.guard and parameters:
             self.guard(parameters)
         return run.series(run.through(run.first(), self.span)[1])
@@ -89,14 +92,19 @@ class PureSolve(eqx.Module):
         def at_stop(state: State, stop: Stop) -> tuple[State, dict]:
             interval, saved = stop
             state = state._replace(elapsed=flow.lag(state, interval))
-            density = observation.at_stop(state, flow.method)
-            seen = observation.series(flow, state, interval)
+            own = flow.each(
+                functools.partial(observation.series, interval=interval), state, interval
+            )
+            seen = pooling.series(flow.equation.model, own)
             if self.detailed:
-                lines = integrals.marginals(jax.lax.stop_gradient(density.masses))
-                seen |= {f"line_{i}": lines[i] for i in density.mesh.axes}
-                seen |= {"window": density.mesh.ends, "steps": state.steps.astype(lines[0].dtype)}
+                ends, lines = zip(*flow.each(_outline, state, interval), strict=True)
+                seen |= {f"line_{i}": line for i, line in enumerate(itertools.chain(*lines))}
+                seen |= {
+                    "window": jnp.concatenate(ends),
+                    "steps": state.steps.astype(ends[0].dtype),
+                }
             seen = jax.tree.map(lambda x: jnp.where(state.failed, jnp.nan, x), seen)
-            state = state._replace(swept=jnp.where(saved, 0, state.swept), steps=0 * state.steps)
+            state = state.once_saved(saved)._replace(steps=0 * state.steps)
             return state, seen | {"time": interval.start + interval.length}
 
         def to_stop(state: State, stop: Stop) -> tuple[State, dict]:
@@ -121,6 +129,12 @@ class PureSolve(eqx.Module):
         return checks.warnings(self.flow, series, error, checks.finer(self.flow.method))
 
 
+def _outline(flow: Flow, state: State) -> tuple[jax.Array, list[jax.Array]]:
+    """Return one population's window and marginals, at the stop that a `state` has reached."""
+    masses, mesh = observation.at_stop(state, flow.method)
+    return mesh.ends, integrals.marginals(jax.lax.stop_gradient(masses))[: len(mesh.axes)]
+
+
 @command
 def pure_solve(
     model: Model,
@@ -138,8 +152,8 @@ def pure_solve(
     """`solve` as a function that `jax.jit`, `jax.grad` and `jax.vmap` can transform.
 
     The function takes new values for some parameters, as in `run({"K": 0.4})`. It returns a
-    dictionary of `time`, `mean`, `variance`, `readout` and the other small series of a result,
-    which are NaN from where a run diverges. It works in JAX's default precision.
+    dictionary of `time`, `mean`, `variance`, `readout`, `fields` and the other small series of a
+    result, which are NaN from where a run diverges. It works in JAX's default precision.
 
     Args:
         mode: `"reverse"` for `jax.grad`, which keeps a fixed number of densities however long the

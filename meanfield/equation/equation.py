@@ -17,13 +17,10 @@ from meanfield.equation.forcing import Forcing
 from meanfield.errors import InputError
 from meanfield.formulas.expressions import Expression
 from meanfield.formulas.functions import root
-from meanfield.models.base import Model, State
-from meanfield.models.fields import Delay, Fields, LocalDensity
+from meanfield.models.base import TIME_SCALE, Model, State
+from meanfield.models.fields import Delay, Fields, Heard, LocalDensity
 from meanfield.models.initial import Normal, Uniform
 from meanfield.models.ranges import Ranges, split_ranges, with_ranges
-
-TIME_SCALE = "time_scale"
-"""A value that any model's cells can have. It divides their drift and their diffusion."""
 
 CALCULI = {"ito": 0.0, "stratonovich": 0.5, "kinetic": 1.0}
 """Where in a step each calculus reads the noise. The kinetic drift f has the flux fρ − D ∂ρ."""
@@ -59,6 +56,13 @@ class Past(Protocol):
         """Return the value of each of the model's delays at a `time`, by its name."""
 
 
+class Hearing(Protocol):
+    """What a population knows of the fields that others make."""
+
+    def at(self, time: Scalar) -> jax.Array:
+        """Return the value of each field that the model `hears`, at a `time`."""
+
+
 class Equation(eqx.Module):
     """A model with all that acts on it: forcing, heterogeneity and fluctuations."""
 
@@ -82,6 +86,7 @@ class Equation(eqx.Module):
     """The share of the population that a density's masses stand for, if they sum to 1."""
     ranges: Ranges = eqx.field(default_factory=dict)
     """The ends that `for_any_range_and_start` has taken out of the `form`, to be traced."""
+    heard: Hearing | None = None
 
     @property
     def model(self) -> Model:
@@ -115,7 +120,7 @@ class Equation(eqx.Module):
     def with_parameters(self, values: Mapping[str, Any]) -> "Equation":
         """Return the equation with a caller's `values`, which may be traced."""
         require_keys("", values, self.model.parameters, "parameter")
-        if both := [name for name in values if name in self.diverse]:
+        if both := [name for name in values if {*self.model.targets(name)} & {*self.diverse}]:
             raise InputError(
                 f"{both[0]} is diverse, so it has no one value; vary its law with scan."
             )
@@ -143,7 +148,8 @@ class Equation(eqx.Module):
         time_scale = time_scale if self.time_scale is None else time_scale * self.time_scale
         model = model.with_values({name: model.parameters[name] * f for name, f in factors.items()})
         recalled = None if self.past is None else self.past.recall(model, time)
-        return Instant(model, self._inside(time), 1 / time_scale, recalled, self.survival)
+        heard = None if self.heard is None else self.heard.at(time)
+        return Instant(model, self._inside(time), 1 / time_scale, recalled, self.survival, heard)
 
     def longest(self, formulas: Sequence[Expression]) -> Scalar:
         """Return the most that any of these lags or refractory times can be, under any protocol."""
@@ -178,6 +184,8 @@ class Instant(NamedTuple):
     """The inverse of the time scale, which multiplies drift and diffusion alike."""
     recalled: Mapping[str, Recalled] | None = None
     survival: Scalar | None = None
+    heard: jax.Array | None = None
+    """The value of each field that the model `hears` from other populations."""
 
     @property
     def surviving(self) -> Scalar | float:
@@ -212,8 +220,16 @@ class Instant(NamedTuple):
             found.append(DriftDiffusion(drift * self.pace, diffusion))
         return found
 
+    def hearing(self, fields: Fields) -> Fields:
+        """Return the `fields` with those that other populations make at this instant."""
+        if self.heard is None:
+            return fields
+        names = self.model.extra_fields_of(Heard)
+        return fields.replaced(dict(zip(names, self.heard, strict=True)))
+
     def _with_delays(self, state: State, fields: Fields) -> list[jax.Array]:
         """Return the list that the model's functions take, with the delayed fields filled in."""
+        fields = self.hearing(fields)
         delayed, present = {}, list(fields.values())
         for name, delay in self.model.extra_fields_of(Delay).items():
             delayed[name] = self.model.undelayed(delay.source, state, present)

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from meanfield.core.refusals import require_choice, require_kind, require_number
 from meanfield.equation.light import Light
 from meanfield.errors import InputError
-from meanfield.models.base import Model
+from meanfield.models import Model, Populations
 
 
 class Protocol(eqx.Module):
@@ -43,11 +43,12 @@ class Forcing(eqx.Module):
         require_kind("protocols", protocols, Sequence, '[mf.Protocol("K", 0.3)]')
         for protocol in protocols:
             require_kind("protocols", protocol, Protocol, '[mf.Protocol("K", 0.3)]')
-            require_choice("protocols.parameter", protocol.parameter, model.parameters)
+            require_choice("protocols.parameter", protocol.parameter, model.forceable)
             model.check_parameter("protocols.value", protocol.parameter, protocol.value)
         if light is not None:
-            require_choice("light.parameter", light.parameter, model.parameters)
-            level = model.light_level if light.level is None else light.level
+            require_choice("light.parameter", light.parameter, model.forceable)
+            level = _default_level(model, light)
+            level = level if light.level is None else light.level
             if level is None:
                 raise InputError("light.level has no default for this model; give a number.")
             light = dataclasses.replace(light, level=level, day=light.day_length)
@@ -64,13 +65,39 @@ class Forcing(eqx.Module):
             active = jnp.asarray(during) >= protocol.start
             if protocol.stop is not None:
                 active &= jnp.asarray(during) < protocol.stop
-            usual = values.get(protocol.parameter, model.parameters[protocol.parameter])
-            values[protocol.parameter] = jnp.where(active, protocol.value, usual)
+            for name in model.targets(protocol.parameter):
+                usual = values.get(name, model.parameter(name))
+                values[name] = jnp.where(active, protocol.value, usual)
         if self.light is not None:
-            name = self.light.parameter
-            usual = values.get(name, model.parameters[name])
-            values[name] = usual + lit * self.light.value(time, during)
+            for name in model.targets(self.light.parameter, self.light.populations):
+                usual = values.get(name, model.parameter(name))
+                values[name] = usual + lit * self.light.value(time, during)
         return model.with_values(values)
+
+    def within(self, model: Model, population: str) -> "Forcing":
+        """Return what acts on one `population` of a `model`, by the names that it uses itself."""
+
+        def own(name: str) -> list[str]:
+            return [target.partition(".")[2] for target in model.targets(name, [population])]
+
+        light, protocols = self.light, self.protocols
+        names = (
+            own(light.parameter)
+            if light and population in (light.populations or [population])
+            else []
+        )
+        if light and names:
+            cells = "all" if light.populations else light.cells
+            light = dataclasses.replace(light, parameter=names[0], cells=cells)
+        return Forcing(
+            light if names else None,
+            tuple(dataclasses.replace(p, parameter=x) for p in protocols for x in own(p.parameter)),
+        )
+
+    @property
+    def parameters(self) -> set[str]:
+        """Those that it changes."""
+        return {each.parameter for each in (self.light, *self.protocols) if each}
 
     def switches(self, end: float) -> np.ndarray:
         """Return the times at which the forcing is not smooth."""
@@ -89,3 +116,26 @@ class Forcing(eqx.Module):
             "light": None if self.light is None else dataclasses.asdict(self.light),
             "protocols": [dataclasses.asdict(protocol) for protocol in self.protocols],
         }
+
+
+def _default_level(model: Model, light: Light) -> float | None:
+    """Return the usual level of the `light` in the cells that get it, if they agree on one.
+
+    A light that would reach no population is refused.
+    """
+    if not isinstance(model, Populations):
+        if light.populations and light.cells != "core":
+            require_choice("light.cells", light.cells, ("all", "core"))
+        return model.light_level
+    if isinstance(light.cells, tuple) and not light.populations:
+        raise InputError("light.cells takes no cell numbers with populations; name a population.")
+    for name in light.populations:
+        require_choice("light.cells", name, ["all", *model.populations])
+        if not model.targets(light.parameter, [name]):
+            raise InputError(
+                f"light.cells names {name}, which has no parameter {light.parameter} to receive "
+                "it; set light.parameter."
+            )
+    lit = [name.partition(".")[0] for name in model.targets(light.parameter, light.populations)]
+    levels = {model.members[name].light_level for name in lit}
+    return levels.pop() if len(levels) == 1 else None

@@ -35,7 +35,8 @@ class Light(eqx.Module):
         day: The length of the day; by default half of the `period`.
         shifts: Pairs of a time and a delay. From that time on the schedule runs late by the delay,
             or early if it is negative.
-        cells: Which cells are lit: `"all"`, the tissue's `"core"`, a fraction, or cell numbers.
+        cells: Which cells are lit: `"all"`, the tissue's `"core"`, a fraction, or cell numbers. Of
+            several populations, the name of one, or a list of names.
         parameter: The parameter that receives it.
     """
 
@@ -45,7 +46,9 @@ class Light(eqx.Module):
     period: float = 24.0
     day: float | None = None
     shifts: Sequence[Sequence[float]] = ()
-    cells: str | float | Sequence[int] = eqx.field(static=True, default="all", converter=_frozen)
+    cells: str | float | Sequence[int] | Sequence[str] = eqx.field(
+        static=True, default="all", converter=_frozen
+    )
     parameter: str = eqx.field(static=True, default="L")
 
     def __check_init__(self) -> None:
@@ -63,13 +66,19 @@ class Light(eqx.Module):
         for time, delay in self.shifts:
             require_number("light.shifts", time, at_least=0)
             require_number("light.shifts", delay)
-        if isinstance(self.cells, tuple):
+        if isinstance(self.cells, numbers.Real):
+            require_number("light.cells", self.cells, at_least=0, at_most=1)
+        elif not isinstance(self.cells, str | tuple):
+            require_choice("light.cells", self.cells, ("all", "core"))
+        elif self.cells != "all" and not self.populations:
             for cell in self.cells:
                 require_count("light.cells", cell, at_least=0)
-        elif isinstance(self.cells, numbers.Real):
-            require_number("light.cells", self.cells, at_least=0, at_most=1)
-        else:
-            require_choice("light.cells", self.cells, ("all", "core"))
+
+    @property
+    def populations(self) -> tuple[str, ...]:
+        """The names in `cells`, if it holds names. The model says which there are."""
+        names: Any = self.cells if isinstance(self.cells, tuple) else (self.cells,)
+        return names if all(isinstance(x, str) for x in names) and self.cells != "all" else ()
 
     @property
     def day_length(self) -> float:

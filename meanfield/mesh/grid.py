@@ -1,8 +1,9 @@
 """The grid that a user asks for, the mesh that it is at one moment, and a density on that."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from meanfield.backend import slabs
-from meanfield.core.refusals import require_choice, require_count, require_number
+from meanfield.core.refusals import require_choice, require_count, require_keys, require_number
 from meanfield.core.shapes import Ends, Masses, OnCells, OnFaces, PerVariable, Scalar
 from meanfield.errors import InputError
 
@@ -38,7 +39,8 @@ class Grid:
     """How a density is cut into cells.
 
     Attributes:
-        cells: The count on every axis, or one per axis. By default, the scheme's choice.
+        cells: The count on every axis, or one per axis. By default, the scheme's choice. Several
+            populations may each have their own, as in `{"core": 32, "shell": [24, 24, 32]}`.
         window: `"moving"` follows the density; `"fixed"` covers the model's domain.
         tail: About how much mass the moving window leaves out at each end. By default it
             is 3e-5 with 32 cells to an axis, and falls with the fourth power of their number.
@@ -49,7 +51,7 @@ class Grid:
             are over 16. A law that has no even rule always takes Gauss's.
     """
 
-    cells: int | Sequence[int] | None = None
+    cells: int | Sequence[int] | Mapping[str, int | Sequence[int]] | None = None
     window: Literal["moving", "fixed"] = "moving"
     _: dataclasses.KW_ONLY
     tail: float | None = None
@@ -58,9 +60,11 @@ class Grid:
     rule: Literal["auto", "gauss", "even"] = "auto"
 
     def __post_init__(self) -> None:
-        if isinstance(self.cells, Iterable) and not isinstance(self.cells, str):
-            object.__setattr__(self, "cells", tuple(self.cells))
-        if self.cells is not None:
+        if isinstance(self.cells, Mapping):
+            object.__setattr__(self, "cells", {k: Grid(x).cells for k, x in self.cells.items()})
+        elif self.cells is not None:
+            if isinstance(self.cells, Iterable) and not isinstance(self.cells, str):
+                object.__setattr__(self, "cells", tuple(self.cells))
             for count in self.cells if isinstance(self.cells, tuple) else (self.cells,):
                 require_count("grid.cells", count, at_least=MIN_CELLS)
         require_choice("grid.window", self.window, ("moving", "fixed"))
@@ -79,6 +83,10 @@ class Grid:
                 f"model.variables has {dimensions} variables; a density can have "
                 f"{MAX_VARIABLES} at most, or {MAX_WITH_REMAP} in a run of scheme=remap."
             )
+        if isinstance(self.cells, Mapping):
+            raise InputError(
+                "grid.cells has names, but the model has no populations; give numbers."
+            )
         given: Any = default if self.cells is None else self.cells
         cells = given if isinstance(given, tuple) else (given,) * dimensions
         if len(cells) != dimensions:
@@ -87,6 +95,28 @@ class Grid:
                 f"give one number, or {dimensions}: one for each variable."
             )
         return dataclasses.replace(self, cells=tuple(map(int, cells)))
+
+    def for_model(
+        self, model: Any, default: Callable[[int], int], most: int = MAX_VARIABLES
+    ) -> "Grid":
+        """Return the grid `filled` for a `model`: with the axes of each population in turn.
+
+        `default` gives the cells on an axis, from a population's number of variables.
+        """
+        sizes, names = model.sizes, model.populations
+        own: list[Any] = [self] * len(sizes)
+        if isinstance(self.cells, Mapping) and names:
+            require_keys("grid.cells.", self.cells, names, "population")
+            own = [dataclasses.replace(self, cells=self.cells.get(name)) for name in names]
+        elif isinstance(self.cells, tuple) and names:
+            own = self.filled(sum(sizes), 0, sum(sizes)).split(sizes)
+        filled = [grid.filled(n, default(n), most) for grid, n in zip(own, sizes, strict=True)]
+        return dataclasses.replace(self, cells=[x for grid in filled for x in grid.shape])
+
+    def split(self, sizes: Sequence[int]) -> list["Grid"]:
+        """Return the grid of each population, from their numbers of variables."""
+        spans = itertools.pairwise(itertools.accumulate(sizes, initial=0))
+        return [dataclasses.replace(self, cells=self.shape[a:b]) for a, b in spans]
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -3,6 +3,7 @@
 from meanfield.models.base import Model, Variable
 from meanfield.models.bernard import Bernard
 from meanfield.models.boundaries import Absorbing, Reflecting, Reset
+from meanfield.models.built_in import BUILT_IN as BUILT_IN
 from meanfield.models.delay_cell import DelayCell
 from meanfield.models.desai_zwanzig import DesaiZwanzig
 from meanfield.models.equations import Equations
@@ -12,20 +13,7 @@ from meanfield.models.goodwin import Goodwin
 from meanfield.models.kuramoto import Kuramoto
 from meanfield.models.leloup_goldbeter import LeloupGoldbeter
 from meanfield.models.locke import Locke
-
-BUILT_IN: dict[str, type[Model]] = {
-    model.label(): model
-    for model in (
-        Goodwin,
-        Locke,
-        Gonze,
-        Bernard,
-        DelayCell,
-        LeloupGoldbeter,
-        Kuramoto,
-        DesaiZwanzig,
-    )
-}
+from meanfield.models.populations import Populations
 
 __all__ = [
     "Absorbing",
@@ -42,6 +30,7 @@ __all__ = [
     "LocalDensity",
     "Locke",
     "Model",
+    "Populations",
     "Reflecting",
     "Reset",
     "Variable",

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Literal, Self, TypeVar
 
 import equinox as eqx
@@ -27,7 +27,7 @@ from meanfield.models.boundaries import (
     Reflecting,
     Reset,
 )
-from meanfield.models.fields import Delay, ExtraField, Fields, Flux
+from meanfield.models.fields import Delay, ExtraField, Fields, Flux, Heard
 from meanfield.models.initial import Law, initial_field
 
 State = Sequence[jax.Array]
@@ -39,6 +39,9 @@ Field = Sequence[jax.Array]
 Parameter = float | jax.Array
 
 T = TypeVar("T")
+
+TIME_SCALE = "time_scale"
+"""A value that any model's cells can have. It divides their drift and their diffusion."""
 
 TRACE_OF_FIRING = 1e-18
 """A lone cell's flux. It shows whether firing brings noise, and sets no time scale."""
@@ -64,7 +67,7 @@ class Variable:
     at_upper: Boundary | None = None
 
     def __post_init__(self) -> None:
-        if not self.name.isidentifier():
+        if not all(part.isidentifier() for part in self.name.split(".", 1)):
             raise InputError(f"The variable name {self.name!r} must be letters, digits and _.")
         require_number(f"model.variables.{self.name}[0]", self.lower)
         require_number(f"model.variables.{self.name}[1]", self.upper, above=self.lower)
@@ -155,6 +158,12 @@ class Model(eqx.Module):
     extra_terms: ClassVar[Sequence[Any]] = ()
     """Further pieces of the equation, each a `meanfield.terms.Term`: see docs/extending.md."""
 
+    signal_names: ClassVar[tuple[str, ...]] = ()
+    """The names under which a result saves the signals' means; by default `signal_0` and so on."""
+
+    populations: ClassVar[Sequence[str]] = ()
+    """The names of the populations, if it is made of several: see `Populations`."""
+
     def signal(self, state: State) -> Sequence[ArrayLike]:
         """What a cell emits, one entry per field. By default cells are uncoupled."""
         return ()
@@ -193,13 +202,12 @@ class Model(eqx.Module):
         for extra in self.extra_fields:
             if isinstance(extra, Delay):
                 field.append(self.undelayed(extra.source, state, field))
+                continue
+            if isinstance(extra, Flux | Heard):
+                typical = TRACE_OF_FIRING if isinstance(extra, Flux) or extra.flux else 1.0
             else:
-                typical = (
-                    TRACE_OF_FIRING
-                    if isinstance(extra, Flux)
-                    else 1 / math.prod(variable.length for variable in self.variables)
-                )
-                field.append(jnp.asarray(typical, state[0].dtype))
+                typical = 1 / math.prod(variable.length for variable in self.variables)
+            field.append(jnp.asarray(typical, state[0].dtype))
         return field
 
     def undelayed(self, source: int | str, state: State, field: Field) -> jax.Array:
@@ -222,6 +230,31 @@ class Model(eqx.Module):
         """Return the `extra_fields` of one `kind`, such as `Delay`, by their names."""
         named = zip(self.field_names(len(self.extra_fields)), self.extra_fields, strict=True)
         return {name: extra for name, extra in named if isinstance(extra, kind)}
+
+    def saved_fields(self) -> dict[str, int]:
+        """Return the place in `field` of each mean and flux that a result saves, by its name."""
+        zeros = [0.0] * len(self.variables)
+        signals, kernels = map(
+            len, jax.eval_shape(lambda x: (self.signal(x), self.kernel(x)), zeros)
+        )
+        names = [
+            *self.signal_names,
+            *(f"signal_{i}" for i in range(len(self.signal_names), signals)),
+        ]
+        return dict(zip(names, range(signals), strict=False)) | {
+            "_".join(filter(None, ["flux", extra.variable, extra.end])): place
+            for place, extra in enumerate(self.extra_fields, signals + kernels)
+            if isinstance(extra, Flux)
+        }
+
+    @property
+    def hears(self) -> tuple[Heard, ...]:
+        """The fields that other populations make for it."""
+        return tuple(extra for extra in self.extra_fields if isinstance(extra, Heard))
+
+    def nested(self) -> list["Model"]:
+        """Return the model itself, and every model that it is made of."""
+        return [self]
 
     def durations(self) -> list[Expression]:
         """Return the formulas of the model's lags and refractory times."""
@@ -264,6 +297,34 @@ class Model(eqx.Module):
     @property
     def readout_axis(self) -> int:
         return self.names.index(self.readout) if self.readout else 0
+
+    @property
+    def readouts(self) -> dict[int, float]:
+        """The weight of each variable that counts in the readout, by its axis."""
+        return {self.readout_axis: 1.0}
+
+    @property
+    def sizes(self) -> list[int]:
+        """How many variables each population has."""
+        return [len(self.variables)]
+
+    @property
+    def scalable(self) -> list[str]:
+        """The names under which diversity and fluctuations can be given."""
+        return [*self.forceable, TIME_SCALE]
+
+    @property
+    def forceable(self) -> list[str]:
+        """The names under which light and protocols can be given."""
+        return list(self.parameters)
+
+    def targets(self, name: str, among: Collection[str] = ()) -> list[str]:
+        """Return the parameters that a `name` stands for, in all populations or `among` some."""
+        return [name]
+
+    def parameter(self, name: str) -> Any:
+        """Return the value of a parameter, or of one of its `targets`."""
+        return self.parameters[name]
 
     @property
     def options(self) -> dict[str, str]:
@@ -310,14 +371,20 @@ class Model(eqx.Module):
         }
 
     def __check_init__(self) -> None:
+        for name, value in self.parameters.items():
+            if name != "variables" and not is_traced(value):
+                self.check_parameter(f"model.{name}", name, value)
+        self._check_structure()
+
+    def _check_structure(self) -> None:
+        """Refuse variables, a start or terms that make no sense."""
+        for name in (name for name in self.names if "." in name):
+            raise InputError(f"The variable name {name!r} must be letters, digits and _.")
         require_choice("model.calculus", self.calculus, ("ito", "stratonovich"))
         if len(set(self.names)) != len(self.names) or not self.names:
             raise InputError("model.variables needs one or more variables with distinct names.")
         if "variables" in self.parameters:
             raise InputError("Declare a model's `variables` field with eqx.field(static=True).")
-        for name, value in self.parameters.items():
-            if not is_traced(value):
-                self.check_parameter(f"model.{name}", name, value)
         require_keys("model.initial.", self.initial, self.names, "variable")
         for variable in self.variables:
             key = f"model.initial.{variable.name}"

@@ -80,6 +80,7 @@ class Bernard(Model):
     max_step: ClassVar[float | None] = 0.1
     light_level: ClassVar[float | None] = 0.22
     positive: ClassVar[tuple[str, ...]] = ("k1b", "k1i", "k4b")
+    signal_names: ClassVar[tuple[str, ...]] = ("F",)
     nonnegative: ClassVar[tuple[str, ...]] = (
         *("K", "v1b", "p", "h", "k1d", "k2b", "q", "k2d", "k2t", "k3t", "k3d", "v4b", "r", "k4d"),
         *("k5b", "k5d", "k5t", "k6t", "k6d", "k6a", "k7a", "k7d", "k8", "k8d"),

@@ -9,11 +9,13 @@ import numpy as np
 
 from meanfield.errors import InputError
 from meanfield.models.base import Model
-from meanfield.models.fields import Delay, Flux, LocalDensity
+from meanfield.models.fields import Delay, Flux, Heard, LocalDensity
 
 
 def check_functions(model: Model) -> None:
     """Refuse a model whose functions do not return one entry per variable, or make no sense."""
+    for part in model.nested()[1:] if model.populations else ():
+        check_functions(part)
 
     def evaluate(time: jax.Array) -> None:
         state = (time,) * len(model.variables)
@@ -48,7 +50,7 @@ def check_functions(model: Model) -> None:
 
 def _check_sources(model: Model, signals: int, kernels: int) -> None:
     extras = dict(enumerate(model.extra_fields, signals + kernels))
-    fluxes = [place for place, extra in extras.items() if isinstance(extra, Flux)]
+    fluxes = [place for place, extra in extras.items() if isinstance(extra, Flux | Heard)]
     for place, delay in extras.items():
         if not isinstance(delay, Delay):
             continue

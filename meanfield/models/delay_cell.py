@@ -32,6 +32,7 @@ class DelayCell(Model):
     time_unit: ClassVar[str] = "h"
     max_step: ClassVar[float | None] = 0.1
     light_level: ClassVar[float | None] = 0.1
+    signal_names: ClassVar[tuple[str, ...]] = ("m",)
     nonnegative: ClassVar[tuple[str, ...]] = ("K", "s", "n", "lag")
     extra_fields: ClassVar[Sequence[ExtraField]] = (Delay("x", "lag"),)
 

@@ -24,6 +24,7 @@ class DesaiZwanzig(Model):
     variables: tuple[Variable, ...] = variables_field([Variable("x", -3.0, 3.0, unit="1")])
     initial: Mapping[str, Any] = initial_field({"x": Normal(0.5, variance=0.1)})
 
+    signal_names: ClassVar[tuple[str, ...]] = ("m",)
     nonnegative: ClassVar[tuple[str, ...]] = ("D",)
 
     def signal(self, state: State) -> tuple[jax.Array]:

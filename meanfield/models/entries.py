@@ -80,6 +80,17 @@ def variable_from(name: str, given: Any) -> Variable:
     return Variable(name, *numbers(key, ends), unit=str(keys.get("unit", "")), **flags)
 
 
+def with_additions(variable: Variable, given: Any) -> Variable:
+    """Return a `variable` with the range, or the other keys, that are `given` for it."""
+    if isinstance(given, Variable):
+        return given
+    own = {"range": [variable.lower, variable.upper], **described(variable)}
+    own |= {"lower": variable.at_lower, "upper": variable.at_upper}
+    return variable_from(
+        variable.name, own | (given if isinstance(given, dict) else {"range": given})
+    )
+
+
 def _boundary(key: str, given: Any) -> Boundary | None:
     if given is None or isinstance(given, Boundary):
         return given

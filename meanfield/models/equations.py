@@ -20,7 +20,7 @@ from meanfield.formulas.expressions import (
 )
 from meanfield.models.base import Field, Model, State, Variable
 from meanfield.models.entries import Formulas, described, numbers, section, variable_from
-from meanfield.models.fields import ExtraField
+from meanfield.models.fields import ExtraField, Flux, Heard
 from meanfield.models.initial import Law, Uniform, law_from
 from meanfield.models.program import KEYS, RESERVED, SECTIONS, Named, Program, compiled
 
@@ -63,6 +63,7 @@ class Equations(Model):
         calculus: str = "ito",
         time_unit: str = "",
         readout: str = "",
+        hears: Sequence[Heard] = (),
     ):
         given = locals()
         sections = {key: section(key, given[key]) for key in SECTIONS}
@@ -157,6 +158,12 @@ class Equations(Model):
         named = self.program.fields + self.program.kernels + self.program.extras
         return [*super().field_names(count), *(name for name, _ in named)][len(named) :]
 
+    def saved_fields(self) -> dict[str, int]:
+        program = self.program
+        extras = enumerate(program.extras, len(program.fields + program.kernels))
+        fluxes = {name: place for place, (name, extra) in extras if isinstance(extra, Flux)}
+        return {name: place for place, (name, _) in enumerate(program.fields)} | fluxes
+
     def value_of(self, formula: Expression) -> Any:
         return evaluate(self.parsed(formula), self.defined(self.values))
 
@@ -167,13 +174,23 @@ class Equations(Model):
 
     def replace(self, **changes: Any) -> Self:
         require_keys("model.", changes, [*self.values, "variables", "initial"], "parameter")
-        variables = changes.pop("variables", self.variables)
-        return type(self)(
-            variables={variable.name: variable for variable in variables},
-            initial={**self.initial, **dict(self.starts), **changes.pop("initial", {})},
-            parameters=self.values | changes,
-            **self.program.source,
-        )
+        keys = self.keys()
+        keys["variables"] = {v.name: v for v in changes.pop("variables", self.variables)}
+        keys["initial"] |= changes.pop("initial", {})
+        keys["parameters"] |= changes
+        return self.with_keys(keys, self.hears)
+
+    def keys(self) -> dict[str, Any]:
+        """Return the arguments that make this model, which are the keys of its file."""
+        return self.program.source | {
+            "variables": {variable.name: variable for variable in self.variables},
+            "initial": {**self.initial, **dict(self.starts)},
+            "parameters": dict(self.values),
+        }
+
+    def with_keys(self, keys: Mapping[str, Any], hears: tuple[Heard, ...]) -> Self:
+        """Return a model of the same class with other `keys`."""
+        return type(self)(**keys, **({"hears": hears} if hears else {}))  # type: ignore[arg-type]
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
         return eqx.tree_at(lambda m: m.values, self, {**self.values, **values}) if values else self
@@ -189,6 +206,11 @@ class Equations(Model):
     @classmethod
     def from_description(cls, description: Mapping[str, Any]) -> Self:
         """The model that `describe` gave, perhaps with other numbers."""
+        return cls(**cls.keys_from(description))
+
+    @staticmethod
+    def keys_from(description: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the arguments that make the model which `describe` gave."""
         equations = dict(description["equations"])
         kinds, ranges = equations.pop("variables"), description["variables"]
         require_keys("model.variables.", ranges, kinds, "variable")
@@ -197,12 +219,11 @@ class Equations(Model):
             parameters.pop("extra_terms", None)  # they belong to a subclass
         require_keys("model.", parameters, equations.pop("parameters"), "parameter")
         require_keys("model.equations.", equations, KEYS)
-        return cls(
-            variables={name: {"range": ranges.get(name), **kinds[name]} for name in kinds},
-            parameters=parameters,
-            initial=description["initial"],
-            **equations,
-        )
+        return equations | {
+            "variables": {name: {"range": ranges.get(name), **kinds[name]} for name in kinds},
+            "parameters": parameters,
+            "initial": description["initial"],
+        }
 
     def _evaluate(self, formulas: Named, state: State, time: Any = None, field: Field = ()) -> list:
         fields = dict(self.program.fields + self.program.kernels + self.program.extras)

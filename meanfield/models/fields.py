@@ -67,6 +67,14 @@ class Delay:
     lag: Expression
 
 
-ExtraField = Flux | LocalDensity | Delay
+@dataclasses.dataclass(frozen=True)
+class Heard:
+    """The field of this `name` that another population makes: a mean, or else a `flux`."""
+
+    name: str
+    flux: bool = False
+
+
+ExtraField = Flux | LocalDensity | Delay | Heard
 
 SIDES = ("lower", "upper")

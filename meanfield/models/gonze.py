@@ -52,6 +52,7 @@ class Gonze(Model):
     max_step: ClassVar[float | None] = 0.25
     light_level: ClassVar[float | None] = 0.005
     positive: ClassVar[tuple[str, ...]] = ("K1", "K2", "K4", "K6", "K8", "Kc")
+    signal_names: ClassVar[tuple[str, ...]] = ("F",)
     nonnegative: ClassVar[tuple[str, ...]] = (
         *("K", "D", "n", "k3", "k5", "k7"),
         *("nu1", "nu2", "nu4", "nu6", "nu8", "nuc"),

@@ -38,6 +38,7 @@ class Goodwin(Model):
     )
 
     time_unit: ClassVar[str] = "h"
+    signal_names: ClassVar[tuple[str, ...]] = ("m",)
     nonnegative: ClassVar[tuple[str, ...]] = ("alpha", "n", "D")
     positive: ClassVar[tuple[str, ...]] = ("tau",)
 

@@ -31,6 +31,7 @@ class Kuramoto(Model):
     initial: Mapping[str, Any] = initial_field({"theta": Normal(0.0, variance=1.0)})
 
     time_unit: ClassVar[str] = "h"
+    signal_names: ClassVar[tuple[str, ...]] = ("cos", "sin")
     nonnegative: ClassVar[tuple[str, ...]] = ("D",)
 
     def signal(self, state: State) -> tuple[jax.Array, jax.Array]:

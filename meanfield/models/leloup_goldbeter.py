@@ -92,6 +92,7 @@ class LeloupGoldbeter(Model):
     positive: ClassVar[tuple[str, ...]] = (
         *("tau", "KAP", "KAC", "KIB", "KmP", "KmC", "KmB", "Kp", "Kdp", "Kd"),
     )
+    signal_names: ClassVar[tuple[str, ...]] = ("F",)
     nonnegative: ClassVar[tuple[str, ...]] = (
         *("K", "n", "m", "vsP", "vsC", "vsB", "vmP", "vmC", "vmB"),
         *("kdmp", "kdmc", "kdmb", "ksP", "ksC", "ksB", "k1", "k2", "k3"),

@@ -59,6 +59,7 @@ class Locke(Model):
     readout: ClassVar[str] = "V"
     max_step: ClassVar[float | None] = 0.02
     positive: ClassVar[tuple[str, ...]] = ("tau", "k1", "k2", "k4", "k6", "k8", "kc")
+    signal_names: ClassVar[tuple[str, ...]] = ("F",)
     nonnegative: ClassVar[tuple[str, ...]] = (
         *("g", "D", "n", "k3", "k5", "k7"),
         *("alpha1", "alpha2", "alpha4", "alpha6", "alpha8", "alphac"),

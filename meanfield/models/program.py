@@ -8,7 +8,16 @@ from meanfield.core.refusals import require_keys, require_number
 from meanfield.errors import InputError
 from meanfield.formulas.delays import TIME, Unfolding
 from meanfield.formulas.expressions import Expression, names_in, number, parse
-from meanfield.models.entries import Formulas, correlations_from, events_from, flux_from, section
+from meanfield.formulas.texts import in_order
+from meanfield.models.entries import (
+    Formulas,
+    correlations_from,
+    events_from,
+    flux_from,
+    section,
+    variable_from,
+    with_additions,
+)
 from meanfield.models.fields import Delay, ExtraField, LocalDensity
 
 RESERVED = ("name", "variables", "initial", "equations", "defaults", "time_scale")
@@ -57,7 +66,7 @@ class Program:
 def compiled(
     sections: Mapping[str, Formulas], options: dict[str, str], others: Mapping[str, Any]
 ) -> Program:
-    """The `others` are the `density`, `correlations`, `events` and `max_step`."""
+    """The `others` are the `density`, `correlations`, `events`, `max_step` and `hears`."""
     density, max_step = others["density"], number("model.max_step", others["max_step"])
     if max_step is not None:
         require_number("model.max_step", max_step, above=0)
@@ -68,6 +77,7 @@ def compiled(
     names, parameters = [*sections["variables"]], [*sections["parameters"]]
     extras: dict[str, ExtraField] = {k: flux_from(k, v) for k, v in sections["fluxes"].items()}
     extras |= dict.fromkeys(local, LocalDensity())
+    extras |= {heard.name: heard for heard in others["hears"]}
     fields = [*sections["fields"], *sections["kernels"], *extras]
     own, everything = [*names, *parameters], [*names, *parameters, *fields, TIME]
     unfolding = Unfolding([*names, *fields], parameters)
@@ -117,6 +127,32 @@ def compiled(
         settings=tuple(options.items()),
         source=stored | options | {key: value for key, value in newer.items() if value},
     )
+
+
+def merged(start: Mapping[str, Any], additions: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keys of a model file that has others added to it, with their `inputs`.
+
+    What is added takes the place of whatever had that name. Events come after its own.
+    """
+    keys: dict[str, Any] = {kind: dict(section(kind, start.get(kind))) for kind in SECTIONS}
+    added = {kind: section(kind, additions.get(kind)) for kind in (*SECTIONS, "inputs")}
+    for name in (name for kind in DECLARING for name in added[kind]):
+        if name in keys["drift"] and name not in added["variables"]:
+            raise InputError(f"{name} is one of its variables; choose another name.")
+        for kind in ("parameters", "definitions"):
+            keys[kind].pop(name, None)
+    for name, given in added.pop("variables").items():
+        own = keys["variables"].get(name)
+        keys["variables"][name] = with_additions(variable_from(name, own), given) if own else given
+    inputs = added.pop("inputs")
+    keys |= {kind: {**keys[kind], **entries} for kind, entries in added.items()}
+    require_keys("inputs.", inputs, keys["drift"], "variable")
+    keys["drift"] |= {name: f"{keys['drift'][name]} + ({text})" for name, text in inputs.items()}
+    keys["definitions"] = in_order(keys["definitions"])
+    rest = {key: value for key, value in additions.items() if key not in (*SECTIONS, "inputs")}
+    if isinstance(rest.get("events"), list):
+        rest["events"] = [*(start.get("events") or ()), *rest["events"]]
+    return {**start, **keys, **rest}
 
 
 def _check_names(sections: Mapping[str, Formulas]) -> None:

@@ -6,11 +6,13 @@ range, which is part of the equation.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 from meanfield.backend.tracing import is_ours, with_fields
 from meanfield.models.base import Model
 from meanfield.models.stacked import Stacked
+
+M = TypeVar("M", bound=Model)
 
 Ranges = Mapping[str, tuple[Any, Any]]
 """The lower and the upper end of some variables, by their names."""
@@ -22,11 +24,21 @@ def split_ranges(model: Model) -> tuple[Model, Ranges]:
     A model with a user's own class in it is left whole, since that code may need them as plain
     numbers. So is a `Stacked` one, which has its many ranges in one constant.
     """
-    parts = [model, *model.variables, *(end for v in model.variables for end in v.boundaries)]
+    parts = [
+        *model.nested(),
+        *model.variables,
+        *(end for v in model.variables for end in v.boundaries),
+    ]
     if isinstance(model, Stacked) or not all(map(is_ours, parts)):
         return model, {}
     ranges = {v.name: (v.lower, v.upper) for v in model.variables if not v.periodic}
     return with_ranges(model, dict.fromkeys(ranges, (None, None))), ranges
+
+
+def bare(model: M) -> M:
+    """Return a model of the package's own classes without its ranges and its start."""
+    form: Any = split_ranges(model)[0]
+    return with_fields(form, initial={}) if is_ours(form) else form
 
 
 def with_ranges(model: Model, ranges: Ranges) -> Model:

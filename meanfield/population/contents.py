@@ -33,7 +33,7 @@ def contents(population: Population) -> Contents:
     """Return all that tells a `population` from another one with the same settings."""
     model, wiring = population.model, population.wiring
     found: Contents = {"model.variables": checksum([_plain(v.boundaries) for v in model.variables])}
-    if not fingerprint.is_known(type(model)):
+    if not _is_known(model):
         found |= {"model": checksum(_declared(model)), "the model's code": _tried(model)}
     for name, law in model.initial.items():
         if isinstance(law, Tabulated):  # its settings have the checksum of its values
@@ -64,13 +64,17 @@ def edition(model: Model, *others: Any) -> Any:
     parts = [*others, *model.extra_terms, *model.variables, *ends, *model.initial.values()]
     if not all(fingerprint.is_known(kind) for kind in {*map(type, parts)}):
         return editions.unknown()
-    if fingerprint.is_known(type(model)):
+    if _is_known(model):
         return None
     traced = editions.of(_functions, model, 0.0, np.zeros(len(model.names)), 0.0)
     # A start that belongs to the class is no argument of a program, but a constant in it.
     fixed = "initial" not in {field.name for field in dataclasses.fields(model)}
     starts = [law.describe() for law in model.initial.values() if fixed]
     return traced if isinstance(traced, int) else checksum(traced, _declared(model), starts)
+
+
+def _is_known(model: Model) -> bool:
+    return all(fingerprint.is_known(type(part)) for part in model.nested())
 
 
 def checksum(*values: Any) -> str:

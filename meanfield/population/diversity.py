@@ -9,9 +9,8 @@ import numpy as np
 import scipy
 
 from meanfield.core.refusals import require_choice, require_keys, require_kind, require_number
-from meanfield.equation.equation import TIME_SCALE
 from meanfield.errors import InputError
-from meanfield.models.base import Model
+from meanfield.models.base import TIME_SCALE, Model
 from meanfield.population.tissue import Tissue, require_core, require_tissue
 
 Measure = tuple[np.ndarray, np.ndarray]
@@ -32,14 +31,14 @@ class Setting(NamedTuple):
     @classmethod
     def of(cls, model: Model, name: str) -> "Setting":
         """The setting of a parameter, as yet without cells."""
-        usual = 1.0 if name == TIME_SCALE else model.parameters[name]
-        positive = name == TIME_SCALE or name in model.positive
+        scale = name.rpartition(".")[2] == TIME_SCALE
+        usual, positive = 1.0 if scale else model.parameter(name), scale or name in model.positive
         return cls(f"diversity.{name}", usual, positive, 0, None, np.random.default_rng(0))
 
 
 def check_names(model: Model, diversity: Mapping[str, "Diversity"]) -> None:
     require_kind("diversity", diversity, Mapping, '{"K": mf.diversity.Normal(sd=0.1)}')
-    require_keys("diversity.", diversity, [*model.parameters, TIME_SCALE], "parameter")
+    require_keys("diversity.", diversity, model.scalable, "parameter")
     for name, law in diversity.items():
         require_kind(f"diversity.{name}", law, Diversity, "mf.diversity.Normal(sd=0.1)")
 

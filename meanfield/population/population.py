@@ -3,10 +3,11 @@
 import dataclasses
 import functools
 import itertools
+import math
 import numbers
 import zlib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,7 +25,8 @@ from meanfield.equation.equation import Equation
 from meanfield.equation.forcing import Forcing, Protocol
 from meanfield.equation.light import Light
 from meanfield.errors import InputError
-from meanfield.models import Model
+from meanfield.models import Model, Populations
+from meanfield.models.assembly import about
 from meanfield.population.diversity import (
     TIME_SCALE,
     Cauchy,
@@ -49,6 +51,13 @@ LEAST_STEP = 4
 """A step that follows a change in time must be so many units of the time's rounding."""
 
 
+class Part(NamedTuple):
+    """A population's place among several."""
+
+    number: int
+    name: str
+
+
 @dataclasses.dataclass(frozen=True)
 class Population:
     """The arguments of `simulate` that have these names. A density uses the first four."""
@@ -63,22 +72,87 @@ class Population:
     wiring: Wiring = AllToAll()
     fluctuations: Mapping[str, Fluctuation] | None = None
     common_noise: bool = False
+    part: "Part | None" = None
+    """Which of several populations it is, if it is one of another's `members`."""
 
     def __post_init__(self) -> None:
         require_kind("model", self.model, Model, "mf.models.Goodwin() or mf.read_model(FILE)")
         require_kind("wiring", self.wiring, Wiring, "mf.wiring.Nearest()")
         require_kind("tissue", self.tissue, Tissue | str | None, '"slice" or mf.Tissue(positions)')
         require_count("seed", self.seed, at_least=0, at_most=2**32 - 1)
-        check_names(self.model, self.laws)
-        known = [*self.model.parameters, TIME_SCALE]
-        require_keys("fluctuations.", self.fluctuations or {}, known, "parameter")
+        for key in ("diversity", "fluctuations"):
+            object.__setattr__(self, key, _dotted(self.model, getattr(self, key)))
+        check_names(self.model, self.diversity or {})
+        require_keys("fluctuations.", self.fluctuations or {}, self.model.scalable, "parameter")
         for name, fluctuation in (self.fluctuations or {}).items():
             key = f"fluctuations.{name}"
             require_kind(key, fluctuation, Fluctuation, "mf.Fluctuation(0.03, 12)")
             require_number(f"{key}.sd", fluctuation.sd, at_least=0)
             require_number(f"{key}.correlation_time", fluctuation.correlation_time, above=0)
             require_choice(f"{key}.common", fluctuation.common, (True, False))
-        self._check_durations()
+        if self.model.populations:
+            self._check_members()
+        else:
+            self._check_durations()
+        if self.model.hears and self.part is None:
+            raise InputError(
+                f"The model reads {self.model.hears[0].name}, which another population makes; "
+                "run the populations together."
+            )
+
+    def _check_members(self) -> None:
+        """Refuse what several populations cannot have, and then what any one of them cannot."""
+        given = {"tissue": self.tissue, "wiring": self.wiring != AllToAll()}
+        for key in (key for key, value in given.items() if value):
+            raise InputError(
+                f"{key} is for a model of one population, since several hear each other only "
+                "through their fields; leave it out."
+            )
+        self.members  # noqa: B018
+
+    @functools.cached_property
+    def members(self) -> list["Population"]:
+        """Each of the model's populations, with the settings that act on it; or else itself."""
+        if not isinstance(model := self.model, Populations):
+            return [self]
+        counts = [None] * len(model.shares) if self.count is None else self.counts
+        found = []
+        for number, (name, member) in enumerate(model.members.items()):
+            forcing = self.forcing.within(model, name)
+            with about(name):
+                own = dataclasses.replace(
+                    self,
+                    model=member,
+                    light=forcing.light,
+                    protocols=forcing.protocols,
+                    diversity=model.own_settings(name, self.diversity or {}),
+                    fluctuations=model.own_settings(name, self.fluctuations or {}),
+                    count=counts[number],
+                    part=Part(number, name),
+                )
+            found.append(own)
+        return found
+
+    @property
+    def name(self) -> str:
+        """That of its `part`, if it is one."""
+        return self.part.name if self.part else ""
+
+    @property
+    def counts(self) -> list[int]:
+        """The cells in each population, as near to its share as whole numbers can be."""
+        shares = np.array(self.model.shares if isinstance(self.model, Populations) else [1.0])
+        counts = np.floor(shares * self.size).astype(int)
+        counts[
+            np.argsort(counts - shares * self.size, kind="stable")[: self.size - counts.sum()]
+        ] += 1
+        if not counts.all():
+            raise InputError(
+                f"particles.count={self.size} leaves no cell for "
+                f"{self.model.populations[counts.argmin()]}; "
+                f"use {math.ceil(1 / shares.min())} or more."
+            )
+        return counts.tolist()
 
     def _check_durations(self) -> None:
         """Refuse light or fluctuations on a lag or a refractory time, and a protocol that spoils
@@ -100,7 +174,9 @@ class Population:
 
     @property
     def laws(self) -> Mapping[str, Diversity]:
-        return self.diversity or {}
+        """The law of each diverse parameter. That of a `core.K` comes before that of every `K`."""
+        given = sorted((self.diversity or {}).items(), key=lambda item: "." in item[0])
+        return {target: law for name, law in given for target in self.model.targets(name)}
 
     @property
     def is_network(self) -> bool:
@@ -190,6 +266,11 @@ class Population:
 
     def values(self, name: str, replica: int) -> np.ndarray:
         """Return each cell's value of a diverse parameter."""
+        if self.model.populations:
+            owner, _, own = name.partition(".")
+            number = self.model.populations.index(owner)
+            member = dataclasses.replace(self.members[number], count=self.counts[number])
+            return member.values(own, replica)
         setting = Setting.of(self.model, name)
         random = self._random(setting.key, replica)
         setting = setting._replace(cells=self.size, tissue=self.anatomy, random=random)
@@ -216,7 +297,7 @@ class Population:
 
     def describe(self, *, network: bool) -> dict[str, Any]:
         """Return the configuration, as plain data, of a `network` or else of a density."""
-        laws = {"diversity": {name: law.describe() for name, law in self.laws.items()}}
+        laws = {"diversity": {name: law.describe() for name, law in (self.diversity or {}).items()}}
         if not network:
             return laws | self.forcing.describe()
         fluctuations = (self.fluctuations or {}).items()
@@ -233,7 +314,19 @@ class Population:
         """Return a stream of its own, so that adding one random part leaves the others as they
         were.
         """
-        return np.random.default_rng([self.seed, replica, zlib.crc32(purpose.encode())])
+        later = [self.part.number] if self.part and self.part.number else []
+        return np.random.default_rng([self.seed, replica, zlib.crc32(purpose.encode()), *later])
+
+
+def _dotted(model: Model, settings: Any) -> Any:
+    """Return settings by parameter with `{"core.K": …}` in place of `{"core": {"K": …}}`."""
+    if not (model.populations and isinstance(settings, Mapping)):
+        return settings
+    found = {}
+    for key, value in settings.items():
+        nested = key in model.populations and isinstance(value, Mapping)
+        found |= {f"{key}.{name}": x for name, x in value.items()} if nested else {key: value}
+    return found
 
 
 def _require_digits(stops: Stops, factor: float) -> None:

@@ -256,4 +256,4 @@ def _record(solver: Continuation, point: Point) -> layout.Record:
     density = jax.device_put(Density(masses * (state.sum() / masses.sum()), frame))
     series = linearisation.evaluated(equation, state).series
     own = layout.series(**{name: values[None] for name, values in series.items()})
-    return still_record(equation.equation, density) | own  # type: ignore[attr-defined]
+    return still_record(equation.equation.model, [equation.equation], [density]) | own  # type: ignore[attr-defined]

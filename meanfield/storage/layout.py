@@ -13,9 +13,12 @@ from meanfield.backend import runtime
 from meanfield.backend.native import loading
 from meanfield.backend.parallel import Pieces
 from meanfield.core.versions import versions
-from meanfield.models import Model
+from meanfield.models import Model, Populations
 
 FORMAT_VERSION = 1
+
+WITH_FIELDS = ("solve", "simulate", "steady")
+"""The commands whose results hold `fields`."""
 
 Record = dict[str, tuple[tuple[str, ...], Any]]
 """Some saves. Each array comes with its dimensions, led by the one along which saves follow."""
@@ -51,8 +54,19 @@ def header(model: Model, command: str, config: Mapping[str, Any]) -> xr.Dataset:
     kernels = {}
     if "scheme" in config:
         kernels["kernels"] = loading.form() if config["scheme"].get("method") == "remap" else "jax"
+    coords: dict[str, Any] = {}
+    if command in WITH_FIELDS and (fields := model.saved_fields()):
+        coords["field"] = list(fields)
+    if isinstance(model, Populations):
+        readouts = [model.names[axis] for axis in model.readouts]
+        coords |= {
+            "population": list(model.populations),
+            "share": ("population", list(model.shares)),
+        }
+        coords |= {"readout_variable": ("population", readouts)}
     return xr.Dataset(
         coords={
+            **coords,
             "variable": list(model.names),
             "unit": ("variable", [variable.unit for variable in model.variables]),
         },
@@ -90,7 +104,7 @@ def pairs(dimensions: int) -> list[tuple[int, int]]:
 def joint_name(names: Sequence[str], i: int, j: int) -> str:
     """Return the name of the joint density of the variables on two axes.
 
-    If a later pair would have the same one, a dot parts the two, since no variable's name has one.
+    If a later pair would have the same one, a dot parts the two, as in `joint_a_b.c`.
     """
     plain = {f"{names[a]}_{names[b]}": (a, b) for a, b in pairs(len(names))}
     parting = "_" if plain[f"{names[i]}_{names[j]}"] == (i, j) else "."
@@ -103,11 +117,18 @@ def error_name(name: str, names: Collection[str]) -> str:
 
 
 def series(**values: Any) -> Record:
-    """Numbers by save: single ones, one for each variable, or one for each of its ends."""
+    """Numbers by save: single ones, or one for each variable, its ends, field or population."""
     return {
-        name: (("time", "variable", "end")[: np.ndim(value)], np.asarray(value))
+        name: (("time", across(name), "end")[: np.ndim(value)], np.asarray(value))
         for name, value in values.items()
     }
+
+
+def across(name: str) -> str:
+    """Return the dimension that the series of this `name` has after the time, if it has any."""
+    if name.startswith("population_"):
+        return "population"
+    return "field" if name == "fields" else "variable"
 
 
 def distributions(
@@ -136,12 +157,14 @@ def distributions(
     return record
 
 
-def snapshot(names: Sequence[str], time: float, density: np.ndarray | Pieces) -> Record:
+def snapshot(
+    names: Sequence[str], time: float, density: np.ndarray | Pieces, name: str = "density"
+) -> Record:
     """The whole density. Its coordinates are the `centres_*` at the same time."""
     values = density if isinstance(density, Pieces) else density[None]
     return {
         "snapshot": (("snapshot",), np.array([time], float)),
-        "density": (("snapshot", *(f"cell_{name}" for name in names)), values),
+        name: (("snapshot", *(f"cell_{name}" for name in names)), values),
     }
 
 

@@ -30,12 +30,15 @@ class Recorder:
         self._pending: list[Record] = []
 
     def add(self, record: Record) -> None:
-        dims, density = record.get("density", ((), None))
-        if isinstance(density, Pieces) and self._snapshots:
-            record = record | {"density": (dims, density.whole()[None])}
-        elif isinstance(density, Pieces):
-            density.discard()
-            record = {name: record[name] for name in record if name not in ("snapshot", "density")}
+        streamed = {name: entry for name, entry in record.items() if isinstance(entry[1], Pieces)}
+        if self._snapshots:
+            record = record | {
+                name: (dims, x.whole()[None]) for name, (dims, x) in streamed.items()
+            }
+        elif streamed:
+            for _, density in streamed.values():
+                density.discard()
+            record = {name: entry for name, entry in record.items() if entry[0][0] != "snapshot"}
         self._pending.append(record)
 
     def poll(self) -> None:
@@ -66,13 +69,18 @@ class FileRecorder(Recorder):
         self._copy: Recorder | None = None if kept else Recorder(header)
         """Of all the saves while they are few, which spares reading the file back."""
         self._bytes = 0.0
+        self._lacks_fields = False
+        """Whether it goes on from a result that was begun without `fields`, as in release 0.2."""
         if kept:
             self._begun = self._intact = True
             with self._writing() as file:
                 _cut_back(file, kept, self._path)
                 netcdf.describe(file, header.attrs)
+                self._lacks_fields = "time" in file and "field" not in file
 
     def add(self, record: Record) -> None:
+        if self._lacks_fields:
+            record = {name: entry for name, entry in record.items() if name != "fields"}
         self._pending.append(record)
         self._unpublished, self._due = True, min(self._due, time.monotonic() + self._pause)
         streamed = any(isinstance(values, Pieces) for _, values in record.values())

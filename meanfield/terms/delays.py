@@ -14,7 +14,7 @@ from meanfield.equation.equation import Equation, Recalled
 from meanfield.errors import InputError
 from meanfield.models.base import Model, State
 from meanfield.models.checks import mean_counts
-from meanfield.models.fields import Delay, Fields
+from meanfield.models.fields import Delay, Fields, Flux, Heard
 from meanfield.terms.base import (
     ON_A_GRID,
     Ability,
@@ -144,14 +144,18 @@ class Ring(NamedTuple):
 
     def recall(self, model: Model, time: Scalar) -> dict[str, Recalled]:
         """Return the value of each of the model's delays at a `time`, by its name."""
-        delays, signals = model.extra_fields_of(Delay), mean_counts(model)[0]
+        delays = model.extra_fields_of(Delay)
+        extras = enumerate(model.extra_fields, sum(mean_counts(model)))
+        fluxes = [
+            place for place, x in extras if isinstance(x, Flux) or (isinstance(x, Heard) and x.flux)
+        ]
         sources = Delays(tuple(delays.values())).sources
         return {
             name: self._interpolated(
                 sources.index(delay.source),
                 time,
                 model.value_of(delay.lag),
-                flux=isinstance(delay.source, int) and delay.source >= signals,
+                flux=delay.source in fluxes,
             )
             for name, delay in delays.items()
         }

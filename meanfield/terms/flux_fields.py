@@ -1,6 +1,7 @@
 """A flux as a field: cells that hear their population's firing rate, or its current."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -66,6 +67,14 @@ class FluxFields(FieldTerm):
         names = stage.now.model.extra_fields_of(Flux)
         return dict(zip(names, jnp.where(gain < 1, values, jnp.nan), strict=True))
 
+    def made(self, stage: Stage, values: jax.Array) -> jax.Array:
+        """Return the fluxes that a density makes when its cells hear these `values` for them."""
+        model = stage.now.model
+        fluxes = model.extra_fields_of(Flux)
+        fields = stage.fields.replaced(dict(zip(fluxes, values, strict=True)))
+        crossed = self.crossings.fluxes(stage._replace(fields=fields))
+        return jnp.stack([crossed[self._counted(model, each)].sum() for each in fluxes.values()])
+
     def blow_up(self, stage: Stage) -> tuple[Flag, str]:
         return self._solved(stage)[1] >= RUNAWAY, BLOW_UP
 
@@ -91,15 +100,7 @@ class FluxFields(FieldTerm):
 
         If there is no solution, the gain is infinite.
         """
-        model = stage.now.model
-        fluxes = model.extra_fields_of(Flux)
-
-        def made(values: jax.Array) -> jax.Array:
-            fields = stage.fields.replaced(dict(zip(fluxes, values, strict=True)))
-            crossed = self.crossings.fluxes(stage._replace(fields=fields))
-            return jnp.stack(
-                [crossed[self._counted(model, each)].sum() for each in fluxes.values()]
-            )
+        fluxes, made = stage.now.model.extra_fields_of(Flux), functools.partial(self.made, stage)
 
         def newton(values: jax.Array, _: None) -> tuple[jax.Array, tuple]:
             found, gain = jax.jvp(made, (values,), (jnp.ones_like(values),))

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 import meanfield as mf
 from meanfield.backend import lowering
 from meanfield.core.timeline import Interval
-from meanfield.density.flow import advance
 from meanfield.density.methods.explicit.reconstruction import RECONSTRUCTIONS
 from meanfield.density.problem import Problem
+from meanfield.density.stepping import advance
 from meanfield.population import Population
 from tests.support import assert_stays_on_a_gpu, first_quick, line, plain_loop, stepping
 

@@ -12,9 +12,9 @@ from scipy import integrate, special
 
 import meanfield as mf
 from meanfield.core.timeline import Interval
-from meanfield.density.flow import advance
 from meanfield.density.methods.remap import diffusion, sweep
 from meanfield.density.problem import Problem
+from meanfield.density.stepping import advance
 from meanfield.initial import Normal, Uniform
 from meanfield.models import Equations, Goodwin, Kuramoto
 from meanfield.population import Population

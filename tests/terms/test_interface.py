@@ -9,8 +9,8 @@ import pytest
 
 import meanfield as mf
 from meanfield.core.timeline import Interval
-from meanfield.density.flow import advance
 from meanfield.density.problem import Problem
+from meanfield.density.stepping import advance
 from meanfield.initial import Normal
 from meanfield.models import Absorbing, Delay, Equations, Flux, LocalDensity, Model, Reset, Variable
 from meanfield.particles import flow

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from meanfield.density.flow import Flow
 from meanfield.density.methods.base import Adaptive, Method
+from meanfield.density.stepping import Stepping
 from meanfield.mesh.grid import Grid
 from meanfield.numerics import accuracy
 
@@ -29,7 +29,7 @@ def finer(method: Method) -> str:
 
 
 def warnings(
-    flow: Flow, series: Mapping[str, Any], error: float | None = None, remedy: str = REMEDY
+    flow: Stepping, series: Mapping[str, Any], error: float | None = None, remedy: str = REMEDY
 ) -> list[str]:
     """Return the warnings of a density's run, from its `WATCHED` series and its `error`.
 

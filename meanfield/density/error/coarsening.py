@@ -26,7 +26,10 @@ def fewer_nodes(population: Population, grid: Grid) -> int:
     It is not lowered if the nodes already hold every value that the laws can take.
     """
     more = dataclasses.replace(grid, nodes=min(2 * grid.nodes, MAX_NODES))
-    ours, theirs = (quadrature(population.model, population.laws, g).shape for g in (grid, more))
+    ours, theirs = (
+        [quadrature(member.model, member.laws, each).shape for member in population.members]
+        for each in (grid, more)
+    )
     share = 1 / COARSER if population.has_outliers else FEWER_NODES
     return grid.nodes if ours == theirs and more != grid else fewer(grid.nodes, share, least=1)
 

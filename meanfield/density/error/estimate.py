@@ -8,7 +8,6 @@ a third and yet coarser run shows the order at which they really converge.
 import dataclasses
 import functools
 import json
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -157,7 +156,7 @@ class Estimate:
     def _check(self, level: int, *, unlike: bool = False) -> Check:
         """Plan the run that is coarser by so many `level`s."""
         problem, schedule = self.problem, self.problem.with_longest_step(self.schedule)
-        times, size = schedule.saves, len(problem.grid.shape)
+        times, size = schedule.saves, problem.dimensions
         # Saves that are only a step or two apart would set the steps of both runs.
         saves = accuracy.checked_saves(times.size, int(np.clip(self.steps / 6, 24, 96)))
         for _ in range(level):
@@ -226,9 +225,12 @@ def compile_ahead(problem: Problem, schedule: Schedule, run: Run, dtype: np.dtyp
 
     A larger run takes far longer to step than to compile, and may need all the memory.
     """
-    if run.job.devices == 1 and math.prod(problem.grid.shape + problem.nodes.shape) <= AHEAD_CELLS:
+    if run.job.devices == 1 and problem.size <= AHEAD_CELLS:
         check = Estimate.ahead(problem, schedule).second
-        check.driver(Aside(layout.header(problem.model, "solve", {}), schedule.end, run.job), dtype)
+        check.driver(
+            Aside(layout.header(problem.population.model, "solve", {}), schedule.end, run.job),
+            dtype,
+        )
 
 
 def of_series(
@@ -253,14 +255,14 @@ def _coarser(problem: Problem, first: RunMoments | None, devices: int, *, unlike
     go wrong alike.
     """
     grid, scheme, model = problem.grid, problem.scheme, problem.population.model
-    share, window, tail = 1 / COARSER, grid.window, grid.tail_for(grid.shape)
+    share, window, tail = 1 / COARSER, grid.window, problem.tail
     if unlike and scheme.name == "paper" and len(linear_axes(model)) < len(grid.shape):
         other = "log" if scheme.describe()["diffusion"] == "central" else "central"
         scheme = Scheme.named("fifth", diffusion=other)
     seen = first if unlike else None
     if seen and window == "moving" and has_outer_well(model, *(x[-1] for x in seen.moments)):
         # Mass may escape by a tail that the window cuts off, so a wider one makes the cells coarse.
-        wider = COARSER if len(grid.shape) <= 2 else WIDER_IN_MANY
+        wider = COARSER if problem.dimensions <= 2 else WIDER_IN_MANY
         share, tail = (
             share * wider,
             max(float(normal.cdf(wider * normal.quantile(tail))), LEAST_TAIL),
@@ -270,7 +272,8 @@ def _coarser(problem: Problem, first: RunMoments | None, devices: int, *, unlike
         tail *= COARSER**2 if tail * COARSER**2 <= MOST_TAIL else COARSER**-2
     if seen and "moving" in scheme.windows and _outgrows_the_box(model, seen):
         window = "moving"
-    cells = grid.shape if share > SAME_CELLS else _cells(grid.shape, share, scheme, devices)
+    fewest = (_cells(member.grid.shape, share, scheme, devices) for member in problem.members)
+    cells = grid.shape if share > SAME_CELLS else [count for own in fewest for count in own]
     coarser = problem.regridded(cells=cells, tail=tail, window=window)
     return dataclasses.replace(coarser, scheme=scheme)
 

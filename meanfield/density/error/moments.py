@@ -45,6 +45,7 @@ class RunMoments(NamedTuple):
     swept: np.ndarray
     resolution: np.ndarray
     mass: np.ndarray
+    """The share of all cells that is on the grid, and then that of each population's own."""
     flux: np.ndarray
     window: np.ndarray
     lines: list[np.ndarray]
@@ -61,7 +62,9 @@ class RunMoments(NamedTuple):
         flux = np.asarray(series.get("flux", 0.0), float) + np.zeros((*mean.shape, 2))
         totals = [np.sum(line, axis=1, dtype=float, keepdims=True) for line in lines]
         lines = [x / np.where(total == 0, 1, total) for x, total in zip(lines, totals, strict=True)]
-        resolution, mass = resolution + np.zeros(mean.shape), mass + np.zeros(len(mean))
+        held = np.asarray(series.get("population_mass", np.ones((len(mean), 0))), float)
+        resolution = resolution + np.zeros(mean.shape)
+        mass = np.column_stack([mass + np.zeros(len(mean)), held / held[:1]])
         window = np.asarray(series["window"], float)
         return cls(mean, variance, swept, resolution, mass, flux, window, lines)
 
@@ -123,7 +126,7 @@ class RunMoments(NamedTuple):
 
     def _marginal_gap(self, other: "RunMoments", axis: int) -> float:
         """Return the L¹ gap between the last marginals along an `axis`, on the `other`'s cells."""
-        ours, theirs = (run.mass[-1] * run.lines[axis][-1] for run in (self, other))
+        ours, theirs = (run.mass[-1, 0] * run.lines[axis][-1] for run in (self, other))
         own, wanted = self._last_edges(axis), other._last_edges(axis)
         if not np.isfinite([*ours, *own, *wanted]).all():
             return np.nan

@@ -103,7 +103,7 @@ class Search:
             "tolerance": self._tolerance,
             "scheme": problem.scheme.name,
             "cells": list(problem.grid.shape),
-            "nodes": problem.nodes.weights.size,
+            "nodes": problem.most_nodes,
             "max_step": problem.with_longest_step(schedule).dt_max,
             "precision": job.precision,
         }
@@ -128,14 +128,14 @@ class Search:
     def _following(self, run: Run, measure: Callable[..., Errors]) -> Attempt | None:
         """Return a finer run or one of another scheme. If there is none, note the `_cause`."""
         problem, error = self._attempt.problem, self._tried[-1][0]
-        size, aim = len(problem.grid.shape), AIM * self._tolerance
+        size, aim = problem.dimensions, AIM * self._tolerance
         now = time.monotonic()
         before = max(run.step_seconds - (now - self._taken), 0)  # if it was resumed
         times = (now + before - self._started, now + before - self._taken, run.step_seconds)
         spent, whole, stepping = (
             t / 1e3 for t in parallel.greatest(*(int(1e3 * t) for t in times))
         )
-        of_nodes = measure(["nodes"], limit=np.inf).error if problem.nodes.shape else 0.0
+        of_nodes = measure(["nodes"], limit=np.inf).error if problem.population.laws else 0.0
         more_nodes = 1 if of_nodes < min(aim, error / 2) else 4 if of_nodes > accuracy.LIMIT else 2
         needed = math.sqrt(error / aim) if of_nodes < error / 2 else 1.0
         same = [e for e, a in self._tried if a.problem.scheme.name == problem.scheme.name]
@@ -144,7 +144,7 @@ class Search:
 
         def affordable(stride: float) -> bool:
             growth = stride ** (size + (1 if implicit else 2))
-            growth *= more_nodes ** len(problem.population.laws)
+            growth *= more_nodes ** max(len(each.laws) for each in problem.population.members)
             return spent + whole + 1.3 * stepping * (growth - 1) < self._budget
 
         hopeless = (
@@ -173,10 +173,10 @@ def _choices(problem: Problem, schedule: Schedule, job: Job) -> list[Problem]:
 
     If the grid was the default, each scheme gets its own default.
     """
-    grid, size = problem.grid, len(problem.grid.shape)
+    grid = problem.grid
     if problem.scheme != METHODS["paper"]:
         return [problem]
-    if grid.shape == (problem.scheme.default_cells(size),) * size:
+    if grid.shape == Grid().for_model(problem.population.model, problem.scheme.default_cells).shape:
         grid = dataclasses.replace(grid, cells=None)
     names = suited_schemes(problem.population, schedule.end, job.devices)
     found = [Problem.of(problem.population, grid, name) for name in names]
@@ -190,11 +190,11 @@ def _refined(attempt: Attempt, stride: float, more_nodes: int) -> Attempt:
     (problem, schedule, job), grid = attempt, attempt.problem.grid
     shorter = min(stride, 3.0)  # a larger error than that is nearly always the grid's
     problem = dataclasses.replace(
-        problem, scheme=problem.scheme.with_steps_scaled(1 / shorter, len(grid.shape))
+        problem, scheme=problem.scheme.with_steps_scaled(1 / shorter, problem.dimensions)
     )
     problem = problem.regridded(
         cells=_divisible([stride * count for count in grid.shape], job.devices),
-        tail=float(f"{max(grid.tail_for(grid.shape) / stride**4, LEAST_TAIL):.1e}"),
+        tail=float(f"{max(problem.tail / stride**4, LEAST_TAIL):.1e}"),
         nodes=min(more_nodes * grid.nodes, MAX_NODES),
     )
     max_step = float(f"{problem.with_longest_step(schedule).dt_max / shorter:.2g}")

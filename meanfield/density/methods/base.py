@@ -8,11 +8,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from meanfield.core.refusals import require_choice, require_keys, require_number
-from meanfield.core.shapes import Masses, PerVariable, Scalar
+from meanfield.core.shapes import Marginal, Masses, PerVariable, Scalar
 from meanfield.density.controller import Attempt, CFLController, Controller, ErrorController, Limits
 from meanfield.density.term_step import TermStep
 from meanfield.equation.equation import Equation, Instant
 from meanfield.errors import InputError
+from meanfield.mesh import integrals
 from meanfield.mesh.grid import MAX_VARIABLES, Density, Grid
 from meanfield.models import Model
 from meanfield.models.fields import Fields
@@ -20,6 +21,9 @@ from meanfield.terms import Ability, lacking
 
 LEAST_ERROR = 1e-12
 """The least `step_error`."""
+
+COUPLING_ERROR = 1e-5
+"""The usual `coupling_error`. Steps that a CFL condition sets seldom come near it."""
 
 
 class Step(NamedTuple):
@@ -88,7 +92,7 @@ class Method(abc.ABC):
         able = [
             name
             for name, method in METHODS.items()
-            if not lacking(model, method.needs) and len(model.names) <= method.most_variables
+            if not lacking(model, method.needs) and max(model.sizes) <= method.most_variables
         ]
         remedy = f"scheme={min(able)}" if able else "simulate"
         for term in lacking(model, self.needs):
@@ -110,6 +114,10 @@ class Method(abc.ABC):
         """
         return None
 
+    def marginals(self, density: Density, memory: Any) -> list[Marginal]:
+        """Return the marginals of the density that the last step left. Each sums to 1."""
+        return [line / line.sum() for line in integrals.marginals(density.masses)]
+
     def earlier(self, density: Density, memory: Any, lag: Scalar) -> Density:
         """Return the density as it was a `lag` ago, within the last step."""
         return density
@@ -129,6 +137,12 @@ class Method(abc.ABC):
     def with_steps_scaled(self, factor: float, dimensions: int) -> "Method":
         """Return the method with its tolerance set for steps that are `factor` times as long."""
         return self
+
+    def coupling_error(self, dimensions: int) -> float:
+        """Return the most that a step may err by, over a density's spread, because several
+        populations did not foresee each other's fields.
+        """
+        return COUPLING_ERROR
 
     def numbers(self, dimensions: int) -> dict[str, float]:
         """Return the settings that a step can take as traced values, with no new compiling."""
@@ -188,6 +202,9 @@ class Adaptive(Method):
 
     def numbers(self, dimensions: int) -> dict[str, float]:
         return {"step_error": self.tolerance(dimensions)}
+
+    def coupling_error(self, dimensions: int) -> float:
+        return self.tolerance(dimensions) ** (3 / self.error_order)
 
     def with_steps_scaled(self, factor: float, dimensions: int) -> Self:
         error = self.tolerance(dimensions) * factor**self.error_order

@@ -11,7 +11,7 @@ from jax import lax
 
 from meanfield.analysis import remap as readings
 from meanfield.backend.lowering import SMALL
-from meanfield.core.shapes import Masses, Scalar
+from meanfield.core.shapes import Marginal, Masses, Scalar
 from meanfield.density import window
 from meanfield.density.controller import Attempt, Limits
 from meanfield.density.methods.base import METHODS, Adaptive, Step
@@ -75,7 +75,7 @@ class Remap(Adaptive):
         With one variable the grid is so fine that only the second-order errors are left.
         """
         varies = Instant(model, np.zeros(()), 1.0).noise_dependence().any()  # type: ignore[arg-type]
-        return 2 if varies or len(model.names) == 1 else 3, 3
+        return 2 if varies or max(model.sizes) == 1 else 3, 3
 
     def default_cells(self, dimensions: int) -> int:
         return CELLS.get(dimensions) or super().default_cells(dimensions)
@@ -95,6 +95,9 @@ class Remap(Adaptive):
         trends = Trends(*jax.tree.map(jnp.zeros_like, (density.mesh.ends[:, 0], field)))
         ends = jnp.stack([density.mesh.ends] * 5)
         return Memory(marginals, trends, zero, density.masses, zero + 1, ends)
+
+    def marginals(self, density: Density, memory: Memory) -> list[Marginal]:
+        return memory.marginals.unpadded(density.mesh)
 
     def earlier(self, density: Density, memory: Memory, lag: Scalar) -> Density:
         """Return the density a `lag` ago, as a blend of the masses before and after the last step.
