@@ -19,7 +19,6 @@ from meanfield.models.fields import Delay
 from meanfield.numerics import accuracy
 from meanfield.particles import estimate
 from meanfield.particles.driver import Driver
-from meanfield.particles.network import Network
 from meanfield.particles.plan import Plan, Sampling
 from meanfield.population import (
     Diversity,
@@ -129,6 +128,8 @@ def run_particles(
     model, count, replicas = population.model, population.size, given.replicas
     require_count("particles.replicas", replicas, at_most=2**30)
     require_count("particles.bins", given.bins, at_least=4, at_most=1024)
+    if model.populations and job.devices > 1:
+        raise InputError(f"Populations run on one device, so devices={job.devices} must be 1.")
     if replicas < job.devices:
         parallel.require_even("particles.count", count, job.devices)
 
@@ -136,13 +137,15 @@ def run_particles(
         if tolerance is not None and earlier.setting("time.max_step", None) is not None:
             schedule = dataclasses.replace(schedule, max_step=None)  # it was only the first try
         schedule = earlier.continued(schedule, "max_step", "discard")
-        cell_bytes = (len(model.variables) + 1) * dtype.itemsize
+        cell_bytes = (max(model.sizes) + 1) * dtype.itemsize
         chunk = earlier.setting("particles.chunk", given.chunk)
         traces = earlier.setting("particles.traces", given.traces)
         with parallel.all_or_none():  # the hosts' memory may differ
             kept = _past_bytes(population, schedule, given, dtype) // WORKING_ARRAYS
             chunk = _batch_size(population, replicas, chunk, cell_bytes + kept, job.devices)
-            traces = _traced(traces, count, len(schedule.saves) * cell_bytes)
+            traces = _traced(
+                traces, min(population.counts), len(schedule.saves) * cell_bytes * len(model.sizes)
+            )
         plan = Plan.of(population, schedule, given._replace(chunk=chunk, traces=traces))
         config = population.describe(network=True) | job.describe()
         config["particles"] |= plan.sampling._asdict()
@@ -155,7 +158,7 @@ def run_particles(
             speaker(job.progress and parallel.leads())("Choosing the step")
             parts = job.parts(job.keeper()).about(subject)
             plan, error = estimate.refined(plan, dtype, parts, tolerance, budget)
-        network, integrator = Network.of(population, dtype), plan.sampling.integrator
+        integrator = plan.sampling.integrator
         config["time"] = plan.schedule.describe() | schedule.history()
         header = header.assign(_about_cells(population, traces))
         header.attrs["config"] = layout.described(model, config)
@@ -175,7 +178,7 @@ def run_particles(
             measuring = job.estimate_error and error is None
             ahead = functools.partial(estimate.compile_ahead, plan, dtype)
             with meanwhile(ahead, measuring and job.devices == 1):
-                Driver(plan, network, run, dtype).complete()
+                Driver(plan, run, dtype).complete()
             if measuring:
                 run.progress.say("Measuring the step's error on a sample")
                 parts, limit = run.parts.about(subject), tolerance or accuracy.LIMIT
@@ -212,12 +215,13 @@ def _judge(run: Run, error: float | None, tolerance: float | None, plan: Plan) -
 def _about_cells(population: Population, traces: int) -> xr.Dataset:
     """Return what never changes about the first `traces` cells of the first replica."""
     arrays: dict[str, Any] = {
-        f"diversity_{name}": ("cell", population.values(name, 0)) for name in population.laws
+        f"diversity_{name}": ("cell", population.values(name, 0)[:traces])
+        for name in population.laws
     }
     if (tissue := population.anatomy) is not None:
-        arrays["position"] = (("cell", "axis"), tissue.positions)
-        arrays["core"] = ("cell", np.asarray(tissue.core, np.int8))
-    return xr.Dataset(arrays).head(cell=traces) if arrays and traces else xr.Dataset()
+        arrays["position"] = (("cell", "axis"), tissue.positions[:traces])
+        arrays["core"] = ("cell", np.asarray(tissue.core[:traces], np.int8))
+    return xr.Dataset(arrays if traces else {})
 
 
 def _past_bytes(

@@ -1,17 +1,14 @@
 """The step of several populations' densities, which hear each other's fields.
 
 All take steps of one length. Within a step each follows a `Forecast` of the others' fields, and a
-step is retaken shorter if that was too far out. Populations of one form go through `vmap` together,
-so their code is compiled once.
+step is retaken shorter if that was too far out.
 """
 
-import collections
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +26,8 @@ from meanfield.density.stepping import OWN, Prepared, State, Stepping
 from meanfield.equation.equation import Equation
 from meanfield.mesh.grid import Grid
 from meanfield.models.common_form import Restated
+from meanfield.population import groups
+from meanfield.population.groups import Group
 from meanfield.terms.flux_fields import BLOW_UP
 
 
@@ -41,40 +40,6 @@ class Member(NamedTuple):
     form: Restated
 
 
-class Group(eqx.Module):
-    """Populations of one form. If there are several, every array has a leading axis for them."""
-
-    flow: Flow
-    numbers: tuple[int, ...] = eqx.field(static=True)
-    """Which populations they are."""
-    hears: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-    """For each, where the fields that it hears are among those of the whole model."""
-    parameters: tuple[tuple[tuple[str, str], ...], ...] = eqx.field(static=True)
-    """For each, the `flow`'s parameters with its own names for them."""
-
-    def stacked(self, own: Sequence[Any]) -> Any:
-        """Return one tree for the group, from each population's `own`."""
-        return _stacked([own[number] for number in self.numbers])
-
-    def mapped(self, function: Callable[..., Any], *stacked: Any) -> Any:
-        """Return `function(flow, *own)` for each population, stacked as its arguments are."""
-        return (jax.vmap(function) if self.numbers[1:] else function)(self.flow, *stacked)
-
-    def with_values(self, own: Sequence[Mapping[str, Any]]) -> "Group":
-        """Return the group with each population's `own` values of some parameters."""
-        form, changes = self.flow.equation.form, dict[str, Any]()
-        for row, (number, names) in enumerate(zip(self.numbers, self.parameters, strict=True)):
-            for name, source in (pair for pair in names if pair[1] in own[number]):
-                old = jnp.asarray(changes.get(name, form.parameters[name]))
-                changes[name] = old.at[row if self.numbers[1:] else ...].set(own[number][source])
-        equation = dataclasses.replace(self.flow.equation, form=form.with_values(changes))
-        return dataclasses.replace(self, flow=dataclasses.replace(self.flow, equation=equation))
-
-
-def _stacked(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *x: np.stack(x), *trees) if trees[1:] else trees[0]
-
-
 class CoupledFlow(Stepping):
     """The flow of a `Populations`. In its state, each of the `OWN` entries is a list by group."""
 
@@ -85,35 +50,23 @@ class CoupledFlow(Stepping):
         cls, equation: Equation, grid: Grid, members: Sequence[Member], dtype: np.dtype
     ) -> tuple["CoupledFlow", State, list[np.ndarray]]:
         """Return the flow, its first state, and each group's `nearness` to the exits."""
-        kinds, places = collections.defaultdict(list), equation.model.saved_fields()
-        for number, member in enumerate(members):
-            leaves, structure = jax.tree.flatten(member[:2])
-            kinds[structure, *map(np.shape, leaves)].append(number)
-        groups = tuple(
-            Group(
-                _stacked([members[number].flow for number in numbers]),
-                tuple(numbers),
-                tuple(tuple(places[x] for x in members[number].form.heard) for number in numbers),
-                tuple(members[number].form.parameters for number in numbers),
-            )
-            for numbers in kinds.values()
-        )
+        flows, _, _, forms = zip(*members, strict=True)
+        shapes = [(*map(np.shape, jax.tree.leaves(member.state)),) for member in members]
+        alike = groups.grouped(equation.model, flows, forms, shapes)  # type: ignore[arg-type]
         first, whole = members[0].flow, equation.for_any_range_and_start()
-        flow = cls(whole, first.max_step, grid, first.scheme, numbers=first.numbers, groups=groups)
-        states = [group.stacked([member.state for member in members]) for group in groups]
+        flow = cls(whole, first.max_step, grid, first.scheme, numbers=first.numbers, groups=alike)
+        states = [group.chosen([member.state for member in members]) for group in alike]
         floors = hearing.floors(equation.model).astype(dtype)
         forecast = Forecast.still(np.zeros_like(floors), floors)
         state = _gathered(members[0].state._replace(forecast=forecast), states)
-        near = [group.stacked([member.nearness for member in members]) for group in groups]
+        near = [group.chosen([member.nearness for member in members]) for group in alike]
         # Leaves that are one array could not all be donated.
         return runtime.on_device(flow, dtype), jax.device_put(jax.tree.map(np.array, state)), near
 
     def with_parameters(self, values: Mapping[str, Any]) -> "CoupledFlow":
         equation = self.equation.with_parameters(values)
-        model: Any = equation.model
-        own = [model.own_settings(population, values) for population in model.populations]
-        groups = tuple(group.with_values(own) for group in self.groups)
-        return dataclasses.replace(self, equation=equation, groups=groups)
+        changed = groups.with_parameters(equation.model, self.groups, values)
+        return dataclasses.replace(self, equation=equation, groups=changed)
 
     def beside_exits(self, state: State, nearness: Sequence[jax.Array]) -> State:
         """Return the first `state` once the terms have seen how near to the exits it starts."""
@@ -124,12 +77,7 @@ class CoupledFlow(Stepping):
     def each(self, function: Callable[..., Any], state: State, interval: Interval) -> list[Any]:
         time = jnp.add(interval.start, interval.length)
         found = self._by_group(function, self._with_present(state, interval, time, at_stop=True)[0])
-        own = {
-            number: jax.tree.map(lambda x, row=row: x[row], tree) if group.numbers[1:] else tree
-            for group, tree in zip(self.groups, found, strict=True)
-            for row, number in enumerate(group.numbers)
-        }
-        return [own[number] for number in sorted(own)]
+        return groups.by_population(self.groups, found)
 
     def blow_ups(self, state: State, interval: Interval) -> dict[str, Flag]:
         state, runaway = self._with_present(state, interval, state.elapsed[0] + interval.start)
@@ -163,7 +111,7 @@ class CoupledFlow(Stepping):
 
     def _prepared(self, index: int, state: State, interval: Interval) -> Prepared:
         """Return the prepared step of the group with this `index`."""
-        if not self.groups[index].numbers[1:]:
+        if not self.groups[index].is_stacked:
             return self._in_group(index, lambda flow, own: flow.prepared(own, interval), state)
 
         # No function can leave `vmap`, so an attempt prepares again, and XLA merges the two.
@@ -186,7 +134,7 @@ class CoupledFlow(Stepping):
         sources = self._sources(after, interval, forecast.time + dt)
         actual = self._solved(sources, forecast.after(dt))[0]
         both = lax.stop_gradient(jnp.stack([forecast.after(dt), actual], axis=1))
-        pairs = [both[self._hears(group)] for group in self.groups]
+        pairs = [both[group.hears] for group in self.groups]
         effects = [
             group.mapped(lambda _, source, pair: source.effect(pair), source, pair)
             for group, source, pair in zip(self.groups, sources, pairs, strict=True)
@@ -197,7 +145,7 @@ class CoupledFlow(Stepping):
 
     @property
     def _is_coupled(self) -> bool:
-        return any(group.hears[0] for group in self.groups)
+        return any(group.hears.size for group in self.groups)
 
     def _with_present(
         self, state: State, interval: Interval, time: Scalar, *, at_stop: bool = False
@@ -217,10 +165,12 @@ class CoupledFlow(Stepping):
         """Return what each group's fields are made from, at a `time`."""
 
         def source(flow: Flow, own: State) -> Source:
-            now, method = flow.equation_for(own, interval).at(time), flow.method
+            equation, method = flow.equation_for(own, interval), flow.method
             if at_stop:
-                return Source.of(now, method.earlier(own.density, own.memory, own.elapsed[0]))
-            return Source.of(now, own.density, method.marginals(own.density, own.memory))
+                return Source.of(
+                    equation, time, method.earlier(own.density, own.memory, own.elapsed[0])
+                )
+            return Source.of(equation, time, own.density, method.marginals(own.density, own.memory))
 
         return self._by_group(source, state)
 
@@ -229,17 +179,15 @@ class CoupledFlow(Stepping):
         model: Any = self.equation.model
 
         def made(values: jax.Array) -> jax.Array:
-            found = jnp.zeros_like(values)
-            for group, source in zip(self.groups, sources, strict=True):
-                own = group.stacked(hearing.own_places(model))
-                given = values[self._hears(group)], values[own]
-                found = found.at[own].set(group.mapped(lambda _, s, *x: s.made(*x), source, *given))
-            return found
+            own = [
+                group.mapped(
+                    lambda _, s, *x: s.made(*x), source, values[group.hears], values[group.makes]
+                )
+                for group, source in zip(self.groups, sources, strict=True)
+            ]
+            return groups.whole_field(model, self.groups, own)
 
         return hearing.solved(model, made, guess)
-
-    def _hears(self, group: Group) -> np.ndarray:
-        return _stacked([np.array(places, int) for places in group.hears])
 
     def _by_group(self, function: Callable[..., Any], state: State, *more: Sequence) -> list[Any]:
         """Return `function(flow, state, *more)` for each population, stacked within each group."""
@@ -253,7 +201,7 @@ class CoupledFlow(Stepping):
             return function(flow, state._replace(**own, forecast=None), *more)
 
         group, own = self.groups[index], {name: getattr(state, name)[index] for name in OWN}
-        return group.mapped(alone, own, self._hears(group), *more)
+        return group.mapped(alone, own, group.hears, *more)
 
 
 def _gathered(state: State, by_group: Sequence[State]) -> State:

@@ -1,7 +1,7 @@
 """The fields that several densities make together, and what a change in those does to each."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,34 +10,18 @@ from jax import lax
 
 from meanfield.core.shapes import Flag, Marginal, Scalar
 from meanfield.density.fields import without_fluxes
-from meanfield.equation.equation import Instant
+from meanfield.equation.equation import Equation, Instant
 from meanfield.mesh import integrals
 from meanfield.mesh.grid import Density
 from meanfield.models import Model, Populations
 from meanfield.models.checks import mean_counts
 from meanfield.models.fields import Fields, Flux
+from meanfield.population.groups import flux_places
 from meanfield.terms import Stage, terms_of
 from meanfield.terms.flux_fields import NEGLIGIBLE, RUNAWAY, SOLVED, FluxFields
 
 NEWTON_STEPS = 4
 """For fluxes that act on each other. They are nearly linear, and start from their last values."""
-
-
-def flux_places(model: Model) -> list[int]:
-    """Return where the model's own fluxes are in its `field`."""
-    extras = enumerate(model.extra_fields, sum(mean_counts(model)))
-    return [place for place, extra in extras if isinstance(extra, Flux)]
-
-
-def emitted(model: Model) -> list[int]:
-    """Return where its means and then its fluxes are in a model's `field`."""
-    return [*range(mean_counts(model)[0]), *flux_places(model)]
-
-
-def own_places(model: Populations) -> list[np.ndarray]:
-    """Return where the fields that each population has `emitted` are among those of all."""
-    parts = zip(model.parts, model.joined.places, strict=True)
-    return [np.array(places, int)[emitted(part.model)] for part, places in parts]
 
 
 def floors(model: Model) -> np.ndarray:
@@ -50,14 +34,30 @@ def floors(model: Model) -> np.ndarray:
 class Source(NamedTuple):
     """One population at one instant, with the `fields` that do not depend on the others."""
 
-    now: Instant
+    equation: Equation
+    time: Scalar
+    recalled: Any
+    """What its delays give, if the `equation` does not know."""
     density: Density
     lines: Sequence[Marginal]
     fields: Fields
 
     @classmethod
-    def of(cls, now: Instant, density: Density, lines: Sequence[Marginal] = ()) -> "Source":
-        return cls(now, density, lines, without_fluxes(now, density, lines))
+    def of(
+        cls,
+        equation: Equation,
+        time: Scalar,
+        density: Density,
+        lines: Sequence[Marginal] = (),
+        recalled: Any = None,
+    ) -> "Source":
+        source = cls(equation, time, recalled, density, lines, Fields())
+        return source._replace(fields=without_fluxes(source.now, density, lines))
+
+    @property
+    def now(self) -> Instant:
+        now = self.equation.at(self.time)
+        return now if self.recalled is None else now._replace(recalled=self.recalled)
 
     def made(self, heard: jax.Array, own: jax.Array) -> jax.Array:
         """Return the fields that it has `emitted`, given the `heard` ones and its `own`."""
@@ -97,7 +97,10 @@ class Source(NamedTuple):
 
 
 def solved(
-    model: Populations, made: Callable[[jax.Array], jax.Array], guess: jax.Array
+    model: Populations,
+    made: Callable[[jax.Array], jax.Array],
+    guess: jax.Array,
+    steps: int = NEWTON_STEPS,
 ) -> tuple[jax.Array, Flag]:
     """Return the fields that are `made` by cells which hear just those, and whether they run away.
 
@@ -117,7 +120,7 @@ def solved(
         gains, found = jax.jacfwd(fluxes, has_aux=True)(values)
         return values + jnp.linalg.solve(identity - gains, found - values), (found - values, gains)
 
-    values, (gaps, gains) = lax.scan(newton, guess[places], length=NEWTON_STEPS)
+    values, (gaps, gains) = lax.scan(newton, guess[places], length=steps)
     unsolved = jnp.abs(gaps[-1]).max() > SOLVED * jnp.abs(values).max() + NEGLIGIBLE
     # The determinant changes its sign where the greatest gain passes that limit.
     runaway = unsolved | (jnp.linalg.det(lax.stop_gradient(identity - gains[-1] / RUNAWAY)) <= 0)

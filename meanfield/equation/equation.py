@@ -63,6 +63,15 @@ class Hearing(Protocol):
         """Return the value of each field that the model `hears`, at a `time`."""
 
 
+class Held(NamedTuple):
+    """A `Hearing` of fields that stay at these `values`."""
+
+    values: jax.Array
+
+    def at(self, time: Scalar) -> jax.Array:
+        return self.values
+
+
 class Equation(eqx.Module):
     """A model with all that acts on it: forcing, heterogeneity and fluctuations."""
 

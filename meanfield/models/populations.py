@@ -216,7 +216,7 @@ class Populations(Composite):
 
     @property
     def max_step(self) -> float | None:  # type: ignore[override]
-        return min(filter(None, (form.max_step for form in self.forms)), default=None)
+        return min(form.max_step or 0 for form in self.forms) or None
 
     def _check_structure(self) -> None:
         """Each population has checked itself."""

@@ -3,22 +3,21 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield.analysis.synchrony import History
 from meanfield.backend import loops
 from meanfield.backend.lowering import materialise
 from meanfield.backend.programs import Program
 from meanfield.core.shapes import Flag
+from meanfield.equation.equation import Equation
 from meanfield.particles import flow as flows
-from meanfield.particles import statistics
+from meanfield.particles import measures
 from meanfield.particles.flow import Flow, Interval, State
 from meanfield.particles.network import Draw
 from meanfield.particles.plan import Sampling
-from meanfield.particles.statistics import Observation
+from meanfield.population.groups import with_equations
 
 T = TypeVar("T")
 
@@ -46,8 +45,7 @@ class Batch(NamedTuple):
 
     def once_started(self) -> "Batch":
         """Return the batch in a form whose compiled steps serve any range and any start."""
-        equation = self.flow.network.equation.for_any_range_and_start()
-        return eqx.tree_at(lambda batch: batch.flow.network.equation, self, equation)
+        return with_equations(Equation.for_any_range_and_start, self)
 
 
 class ChunkSchedule(NamedTuple):
@@ -114,42 +112,44 @@ def follow(
     return jax.lax.fori_loop(0 * course.count, course.count, to_stop, (state, kept))
 
 
-def start(batch: Batch) -> tuple[State, History]:
+def start(batch: Batch) -> tuple[State, Any]:
+    """Return the first state, and the empty history."""
     state = flows.start(batch.flow, batch.keys)
-    empty = jax.eval_shape(
-        lambda: History.empty((batch.replicas.size, batch.flow.count), state.cells[0].dtype)
-    )
-    return state, jax.tree.map(jnp.zeros_like, empty)
+    return state, measures.empty_history(batch.flow, state, axis=1)
 
 
 def _burst(
-    batch: Batch, moving: tuple[State, History], course: ChunkSchedule, *, sampling: Sampling
-) -> tuple[tuple[State, History], Observation, Flag]:
+    batch: Batch, moving: tuple[State, Any], course: ChunkSchedule, *, sampling: Sampling
+) -> tuple[tuple[State, Any], Any, Flag]:
     """Step through a `course`.
 
     Return the state, a row of saves for each stop, and whether all stayed finite.
     """
-    model, (state, history) = batch.flow.network.model, moving
-    axis = model.readout_axis
-    settings = (batch.replicas, batch.fresh, batch.flow.network.equation, sampling)
+    flow, (state, history) = batch.flow, moving
 
-    def at_stop(kept: tuple, state: State, row: jax.Array) -> tuple[History, Observation]:
-        (history, seen), cells = kept, batch.flow.by_variable(state)
-        seen = loops.entered(
-            seen,
-            row,
-            course.saved[row],
-            lambda: statistics.observe(cells, state, history, *settings),
+    def observed(state: State, history: Any, row: Any) -> Any:
+        interval = jax.tree.map(lambda values: values[row], course.intervals)
+        return measures.observe(
+            flow, batch.draws, state, history, interval, batch.replicas, batch.fresh, sampling
         )
-        longer = history.extended(model.variables[axis].observed(cells[axis]).real)
+
+    def at_stop(kept: tuple, state: State, row: jax.Array) -> tuple[Any, Any]:
+        history, seen = kept
+        longer = measures.extended(flow, state, history, axis=1)
+        seen = loops.entered(seen, row, course.saved[row], lambda: observed(state, longer, row))
         return jax.tree.map(
             lambda a, b: jnp.where(course.measured[row], a, b), longer, history
         ), seen
 
-    shapes = statistics.observe.eval_shape(batch.flow.by_variable(state), state, history, *settings)
-    kept = history, loops.blank_table(shapes, course.saved.size)
+    kept = (
+        history,
+        loops.blank_table(jax.eval_shape(observed, state, history, 0), course.saved.size),
+    )
     state, (history, seen) = follow(batch, state, course, kept, at_stop)
-    return (state, history), seen, jnp.isfinite(jnp.stack(state.cells)).all()
+    finite = flow.by_group(
+        lambda _, own: jnp.isfinite(jnp.stack(own.cells)).all()[None], state, axis=1
+    )
+    return (state, history), seen, jnp.stack([x.all() for x in jax.tree.leaves(finite)]).all()
 
 
 burst = Program(_burst, large=True)

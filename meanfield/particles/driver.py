@@ -13,13 +13,16 @@ from meanfield.backend import loops, lowering, parallel
 from meanfield.backend.programs import Program
 from meanfield.core.timeline import NEARLY_WHOLE
 from meanfield.errors import DivergenceError, Interrupted
+from meanfield.models.checks import mean_counts
 from meanfield.particles import checks, statistics
 from meanfield.particles.burst import Batch, RunSchedule, burst, start
-from meanfield.particles.flow import Flow, State
+from meanfield.particles.coupled import flow_of
+from meanfield.particles.flow import State
 from meanfield.particles.ledger import Ledger
-from meanfield.particles.network import Draw, Network
+from meanfield.particles.measures import measure_count
+from meanfield.particles.network import Draw
 from meanfield.particles.plan import Plan
-from meanfield.particles.statistics import Observation, Tally
+from meanfield.particles.statistics import Tally
 from meanfield.runs.run import Run
 from meanfield.storage import checkpoints, layout
 from meanfield.storage.checkpoints import Checkpoint
@@ -39,22 +42,25 @@ class Position(NamedTuple):
 class Driver:
     """Takes one batch of replicas after another through the whole run."""
 
-    def __init__(self, plan: Plan, network: Network, run: Run, dtype: np.dtype):
+    def __init__(self, plan: Plan, run: Run, dtype: np.dtype):
         self._plan, self._run, self._dtype, sampling = plan, run, dtype, plan.sampling
-        network = network.stacked() if sampling.replicas >= run.job.devices else network
-        count, steps = plan.population.size, plan.schedule.save_every / plan.schedule.dt_max
+        population, stack = plan.population, sampling.replicas >= run.job.devices
+        count, steps = population.size, plan.schedule.save_every / plan.schedule.dt_max
         block = 1 if lowering.platform() == "cpu" else loops.block_for(count, steps)
-        self._flow = Flow(network, count, sampling.integrator, block=block, slots=plan.slots)
-        self._chunk, size = sampling.chunk or 1, len(network.model.variables)
-        row = statistics.observation_bytes(size, plan.population.size, sampling, dtype)
+        self._flow = flow_of(
+            population, dtype, sampling.integrator, stack=stack, block=block, slots=plan.slots
+        )
+        self._chunk, sizes = sampling.chunk or 1, population.model.sizes
+        row = sum(statistics.observation_bytes(size, count, sampling, dtype) for size in sizes)
         rows = loops.rows_for(row)
         self._route = RunSchedule(plan.intervals(dtype), plan.stops.saved, plan.measured, rows)
         self._total_steps = plan.steps.sum() * math.ceil(sampling.replicas / self._chunk)
         self._forcing = plan.population.forcing.series(plan.schedule.saves)
         self._position = Position(**run.start.facts["place"]) if run.start else Position()
-        measures = statistics.measure_count(network.model)
+        self._models = [member.model for member in population.members]
+        widths = [measure_count(model) + mean_counts(model)[0] for model in self._models]
         self._ledger = Ledger(
-            sampling.groups, measures, run.start.arrays["tallies"] if run.start else ()
+            sampling.groups, widths, run.start.arrays["tallies"] if run.start else ()
         )
         # The devices share out the replicas; or if there are too few of those, the cells.
         self._devices = parallel.mesh(run.job.devices)
@@ -88,10 +94,10 @@ class Driver:
         batch, self._moving = self._start(replicas)
         if checkpoint:
             whole = checkpoints.restored(self._whole(), checkpoint.arrays)
-            history, cells = whole.pop("history"), whole.pop("cells")
+            history = whole.pop("history")
             if self._flow.stacked:
-                cells = [parallel.put(np.stack(cells, axis=1), self._split)]
-            self._moving = State(cells, **whole), history
+                whole["cells"] = [parallel.put(np.stack(whole["cells"], axis=1), self._split)]
+            self._moving = whole.get("groups") or State(**whole), history
         # The number of replicas is not part of the program, once they fill the groups.
         shapes = sampling._replace(replicas=sampling.groups)
         arguments = (batch, self._moving, self._route.course(0, 0, 0)[0])
@@ -120,7 +126,7 @@ class Driver:
         return batch, jax.jit(start, out_shardings=self._places)(batch)
 
     def _to_the_end(
-        self, advance: Callable, batch: Batch, keep: Callable[[Observation, int], None]
+        self, advance: Callable, batch: Batch, keep: Callable[[Any, int], None]
     ) -> None:
         run, times, most = self._run, self._plan.stops.times, math.inf
         while self._position.stop < times.size:
@@ -154,25 +160,30 @@ class Driver:
             f"unbounded with these parameters; if it is not, lower time.max_step={dt:g}",
         )
 
-    def _tally(self, seen: Observation, fresh: np.ndarray, index: int, final: bool) -> None:
+    def _tally(self, seen: Any, fresh: np.ndarray, index: int, final: bool) -> None:
         """Add the saves from the one numbered `index` to those of the earlier batches."""
-        numbers = range(index, index + len(seen.measures))
+        own = self._flow.by_population(seen, axis=2)
+        numbers = range(index, index + len(own[0].measures))
         earlier = [self._ledger[number] for number in numbers] if self._position.first else []
-        tallies = statistics.tallies(seen, fresh, earlier, self._plan.population.model)
+        tallies = [
+            statistics.tallies(own[i], fresh, [save[i] for save in earlier], model)
+            for i, model in enumerate(self._models)
+        ]
         if final:
             self._save(tallies, index)
         else:
             for number in numbers:
                 self._ledger[number] = statistics.row(tallies, number - index)
 
-    def _save(self, tallies: Tally, index: int) -> None:
+    def _save(self, tallies: list[Tally], index: int) -> None:
         run, model = self._run, self._plan.population.model
-        saves = slice(index, index + len(tallies.sums))
+        saves = slice(index, index + len(tallies[0].sums))
         times = self._plan.schedule.saves[saves]
         forcing = layout.series(**{name: values[saves] for name, values in self._forcing.items()})
-        lapse, count = np.diff(self._plan.schedule.saves, prepend=0)[saves], self._flow.count
-        run.save(statistics.record(tallies, model, times, lapse, count) | forcing)
-        run.warnings = run.warnings or checks.warnings(model, times, tallies.extremes)
+        lapse = np.diff(self._plan.schedule.saves, prepend=0)[saves]
+        run.save(statistics.record(tallies, self._plan.population, times, lapse) | forcing)
+        extremes = np.concatenate([tally.extremes for tally in tallies], axis=-1)
+        run.warnings = run.warnings or checks.warnings(model, times, extremes)
 
     def _checkpoint(self) -> Checkpoint:
         arrays = checkpoints.named(self._whole()) | {"tallies": self._ledger.rows()}
@@ -183,4 +194,6 @@ class Driver:
         state, history = self._moving
         if self._flow.stacked:
             state = state._replace(cells=list(self._flow.by_variable(parallel.fetch(state))))
-        return state._asdict() | {"history": history}
+        return ({"groups": state} if isinstance(state, list) else state._asdict()) | {
+            "history": history
+        }

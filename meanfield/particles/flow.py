@@ -7,8 +7,9 @@ therefore the same however the replicas are batched and the steps split into cal
 import collections
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import typing
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -19,15 +20,16 @@ from jax.typing import ArrayLike
 
 from meanfield.backend import loops
 from meanfield.backend.lowering import folded_in, materialise
-from meanfield.core.shapes import Flag, PerCell
+from meanfield.core.shapes import Flag, PerCell, Scalar
 from meanfield.models import Model
 from meanfield.models.initial import Normal, Uniform
 from meanfield.models.stacked import Stacked
 from meanfield.models.table import joint_table
-from meanfield.particles.moves import State, move
+from meanfield.particles.integrators import INTEGRATORS
+from meanfield.particles.moves import KeyOf, State, after_move, before_move
 from meanfield.particles.network import Draw, Network
 from meanfield.terms import terms_of
-from meanfield.terms.base import ParticleStart
+from meanfield.terms.base import ParticleStart, ParticleStep
 
 FEW_CELLS = 16
 
@@ -65,6 +67,8 @@ class Flow(eqx.Module):
     """See `loops.repeat`."""
     slots: int = eqx.field(static=True, default=0)
     """How many samples of the past are kept for delays."""
+    salt: ArrayLike | None = None
+    """Its number among several populations, which gives it random numbers of its own."""
 
     @property
     def effort(self) -> str:
@@ -75,6 +79,11 @@ class Flow(eqx.Module):
         return "modest" if self.count <= FEW_CELLS else "full"
 
     @property
+    def fewest(self) -> int:
+        """The cells in the smallest population."""
+        return self.count
+
+    @property
     def stacked(self) -> bool:
         return isinstance(self.network.model, Stacked)
 
@@ -83,9 +92,34 @@ class Flow(eqx.Module):
         xp = state.cells[0].__array_namespace__()
         return xp.moveaxis(state.cells[0], -2, 0) if self.stacked else xp.stack(state.cells)
 
+    def drawn(self, draw: Draw) -> Self:
+        """Return the flow of one replica."""
+        return dataclasses.replace(self, network=self.network.drawn(draw))
+
+    def with_parameters(self, values: Mapping[str, Any]) -> Self:
+        """Return the flow with a caller's `values`, which may be traced."""
+        equation = self.network.equation.with_parameters(values)
+        return eqx.tree_at(lambda flow: flow.network.equation, self, equation)
+
+    def by_group(self, function: Callable[..., Any], *own: Any, axis: int = 0) -> Any:
+        """Return `function(flow, *own)`; or for several populations, a list of that by group.
+
+        The populations of a group lie along an `axis` of each array.
+        """
+        return function(self, *own)
+
+    def by_population(self, found: Any, axis: int = 0) -> list[Any]:
+        """Return each population's part of what was `found` by group."""
+        return [found]
+
+    def _own(self, key: jax.Array) -> jax.Array:
+        if self.salt is None:
+            return key
+        return jax.random.wrap_key_data(jax.random.key_data(key) ^ self.salt, impl=GENERATOR)
+
     def start(self, key: jax.Array) -> State:
         """Return the state at time 0, with each cell drawn independently from the model's start."""
-        model, count, key = self.network.model, self.count, fold_in(key, 0)
+        model, count, key = self.network.model, self.count, fold_in(self._own(key), 0)
         levels = materialise(lambda: jax.random.uniform(key, (len(model.variables), count)))
         if table := joint_table(model.initial, model.names):
             cells = table.draw(key, count, model.domain)
@@ -103,9 +137,26 @@ class Flow(eqx.Module):
 
     def step(self, state: State, interval: Interval, index: jax.Array, key: jax.Array) -> State:
         """Take the step that has this `index` in its `interval`."""
-        network, cells, before = self.network, state.cells, state.fluctuations
+        key_of = self.keys_of_terms(interval, index, key)
+        state, step = before_move(*self.begun(state, interval, index, key), key_of)
+        moved = INTEGRATORS[self.integrator](
+            step.network, step.time, step.start, step.dt, step.noise
+        )
+        return after_move(state, step._replace(cells=moved), key_of)
+
+    def time_of(self, interval: Interval, index: jax.Array) -> Scalar:
+        return index.astype(jnp.result_type(interval.dt)) * interval.dt + interval.start
+
+    def keys_of_terms(self, interval: Interval, index: jax.Array, key: jax.Array) -> KeyOf:
+        return lambda stream: folded_in(self._own(key), interval.stop, index, TERM_STREAMS + stream)
+
+    def begun(
+        self, state: State, interval: Interval, index: jax.Array, key: jax.Array
+    ) -> tuple[State, ParticleStep]:
+        """Draw a step's random numbers, and return it as the terms first see it."""
+        network, cells, before, key = self.network, state.cells, state.fluctuations, self._own(key)
         whole = index if self.halved is None else jnp.where(self.halved, index // 2, index)
-        time = index.astype(cells[0].dtype) * interval.dt + interval.start
+        time = self.time_of(interval, index)
         terms = jax.eval_shape(network.drift_diffusion, time, cells)
         noisy = [i for i, (_, D) in enumerate(terms) if D is not None and self.integrator != "rk4"]
         if self.stacked and noisy:
@@ -123,9 +174,6 @@ class Flow(eqx.Module):
                 return found
             half = (found + jnp.where(index % 2 == 0, bridge, -bridge)) * 0.5**0.5
             return jnp.where(self.halved, half, found)
-
-        def key_of(stream: int) -> jax.Array:
-            return folded_in(key, interval.stop, index, TERM_STREAMS + stream)
 
         def draw() -> tuple[jax.Array | None, dict[str, PerCell]]:
             drawn = normal(noisy, shape) if noisy else None
@@ -151,8 +199,9 @@ class Flow(eqx.Module):
         reach = jnp.subtract(interval.middle, interval.start)
         equation = network.equation.over_step(interval.middle, halfway, reach)
         network = dataclasses.replace(network, equation=equation)
-        state, first = state._replace(fluctuations=after), (index == 0) & interval.after_save
-        return move(network, self.integrator, state, time, interval.dt, noise, key_of, first)
+        first, no_key = (index == 0) & interval.after_save, typing.cast(Any, None)
+        step = ParticleStep(network, time, interval.dt, cells, cells, cells, noise, no_key, first)
+        return state._replace(fluctuations=after), step
 
     def advance(self, state: State, interval: Interval, first: ArrayLike, key: jax.Array) -> State:
         """Take the interval's steps from the one numbered `first`."""
@@ -197,7 +246,6 @@ def advance(
     """Take a `batch` of replicas through an `interval`, from the step numbered `first`."""
 
     def replica(draw: Draw, key: jax.Array, state: State) -> State:
-        own = dataclasses.replace(flow, network=flow.network.drawn(draw))
-        return own.advance(state, interval, first, key)
+        return flow.drawn(draw).advance(state, interval, first, key)
 
     return jax.vmap(replica)(draws, keys, batch)

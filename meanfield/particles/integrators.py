@@ -111,20 +111,25 @@ def _landed(
     network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise, free: list[PerCell]
 ) -> State:
     """Return the `free` ends of the steps, corrected where a diffusion jumps or vanishes."""
-    for axis in network.rough.own:
-        terms, normal = network.drift_diffusion(time, cells, "ito")[axis], noise[axis]
-        diffusion = network.diffusion_along(time, cells, axis)
-        assert normal is not None
-        step = (terms, dt, normal, diffusion, network.model.variables[axis])
-        if axis in network.rough.jumping:
-            free[axis] += interfaces.correction(cells[axis], *step)
-        free[axis] = edges.stepped(cells[axis], free[axis], *step, inside=network.rough.dead_zones)
-    return free
+
+    def landed(network: Network, cells: State, noise: Noise, free: list[PerCell]) -> State:
+        rough = network.rough
+        for axis in rough.own:
+            terms, normal = network.drift_diffusion(time, cells, "ito")[axis], noise[axis]
+            diffusion = network.diffusion_along(time, cells, axis)
+            assert normal is not None
+            step = (terms, dt, normal, diffusion, network.model.variables[axis])
+            if axis in rough.jumping:
+                free[axis] += interfaces.correction(cells[axis], *step)
+            free[axis] = edges.stepped(cells[axis], free[axis], *step, inside=rough.dead_zones)
+        return free
+
+    return network.each(landed, time, cells, noise, free) if network.rough.own else free
 
 
 def _moved(network: Network, cells: State, changes: State, factor: ArrayLike = 1) -> State:
     moved = [x + factor * change for x, change in zip(cells, changes, strict=True)]
-    return apply_boundary(network.model, moved, laps=network.outliers)
+    return network.each(lambda own, x: apply_boundary(own.model, x, laps=own.outliers), None, moved)
 
 
 def apply_boundary(model: Model, cells: State, *, laps: bool = False) -> State:

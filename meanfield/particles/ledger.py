@@ -3,6 +3,7 @@
 import contextlib
 import io
 import tempfile
+from collections.abc import Sequence
 from typing import Any
 
 import h5py
@@ -17,40 +18,47 @@ from meanfield.storage import files
 class Ledger:
     """The tally of each save, in a temporary file.
 
-    As in a checkpoint's `tallies`, each row holds one tally's arrays in the .npy format.
+    As in a checkpoint's `tallies`, each row holds the arrays of each population's tally in turn,
+    in the .npy format. `measures` is the fewest that each must have.
     """
 
-    def __init__(self, groups: int, measures: int, rows: Any = ()):
-        self._groups = groups
+    def __init__(self, groups: int, measures: Sequence[int], rows: Any = ()):
+        self._groups, self._measures = groups, measures
         self._opened = contextlib.ExitStack()
         self._rows: Any = np.zeros((0, 0), np.uint8)
         for index, row in enumerate(rows):
-            tally = self._decoded(row)
-            missing = (0, max(measures - tally.origin.size, 0))  # release 0.1 counted no laps
-            sums = np.pad(tally.sums, [(0, 0), missing], constant_values=np.nan)
-            self[index] = tally._replace(origin=np.pad(tally.origin, missing), sums=sums)
+            self[index] = self._decoded(row)
 
     def __len__(self) -> int:
         return len(self._rows)
 
-    def __getitem__(self, index: int) -> Tally:
+    def __getitem__(self, index: int) -> list[Tally]:
         return self._decoded(self._rows[index])
 
-    def _decoded(self, stored: np.ndarray) -> Tally:
-        row = io.BytesIO(stored.tobytes())
-        replicas, origin, sums, extremes, traces, span, marginals, joints = (
-            np.load(row) for _ in range(8)
-        )
-        bins = marginals.shape[-1]
-        counts = Histograms(span, marginals[:, : self._groups], joints.reshape(-1, bins, bins))
-        return Tally(int(replicas), origin, sums, extremes, counts, traces)
+    def _decoded(self, stored: np.ndarray) -> list[Tally]:
+        row, found = io.BytesIO(stored.tobytes()), []
+        for measures in self._measures:
+            replicas, origin, sums, extremes, traces, span, marginals, joints = (
+                np.load(row) for _ in range(8)
+            )
+            missing = (0, max(measures - origin.size, 0))  # earlier releases measured less
+            origin, sums = (
+                np.pad(origin, missing),
+                np.pad(sums, [(0, 0), missing], constant_values=np.nan),
+            )
+            bins = marginals.shape[-1]
+            counts = Histograms(span, marginals[:, : self._groups], joints.reshape(-1, bins, bins))
+            found.append(Tally(int(replicas), origin, sums, extremes, counts, traces))
+        return found
 
-    def __setitem__(self, index: int, tally: Tally) -> None:
-        row, (span, marginals, joints) = io.BytesIO(), tally.histograms
-        marginals = np.pad(marginals, [(0, 0), (0, GROUPS - self._groups), (0, 0)])
-        counts = marginals.astype(float), joints.astype(float)
-        for part in (*tally[:4], tally.traces, span, *counts):
-            np.save(row, np.asarray(part, order="C"))
+    def __setitem__(self, index: int, tallies: Sequence[Tally]) -> None:
+        row = io.BytesIO()
+        for tally in tallies:
+            span, marginals, joints = tally.histograms
+            marginals = np.pad(marginals, [(0, 0), (0, GROUPS - self._groups), (0, 0)])
+            counts = marginals.astype(float), joints.astype(float)
+            for part in (*tally[:4], tally.traces, span, *counts):
+                np.save(row, np.asarray(part, order="C"))
         self._write(index, np.frombuffer(row.getvalue(), np.uint8))
 
     def rows(self) -> Pieces:

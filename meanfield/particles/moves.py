@@ -1,4 +1,4 @@
-"""One step of a network, given its random numbers: the terms, the integrator, and the walls."""
+"""What happens round the integrator in one step of a network: the terms, and the walls."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from meanfield.core.shapes import Flag, PerCell, Scalar
-from meanfield.particles.integrators import INTEGRATORS, Noise, apply_boundary
-from meanfield.particles.network import Network
+from meanfield.core.shapes import PerCell
+from meanfield.particles.integrators import apply_boundary
 from meanfield.terms import Term, terms_of
 from meanfield.terms.base import ParticleStep
 
@@ -23,36 +22,31 @@ class State(NamedTuple):
     """The state of each term, by its name."""
 
 
-def move(
-    network: Network,
-    integrator: str,
-    state: State,
-    time: Scalar,
-    dt: Any,
-    noise: Noise,
-    key_of: Callable[[int], jax.Array],
-    after_save: Flag,
-) -> State:
-    """Return the state after one step. `key_of` gives the random key of a term's `stream`.
+KeyOf = Callable[[int], jax.Array]
+"""Gives the random key of a term's `stream`."""
 
-    The terms enclose the integrator like brackets: the last to act before it is the first after.
+
+def before_move(state: State, step: ParticleStep, key_of: KeyOf) -> tuple[State, ParticleStep]:
+    """Let the terms act before the integrator.
+
+    They enclose it like brackets: the last to act before it is the first after.
     """
-    terms, states, cells = terms_of(network.model), dict(state.terms), state.cells
-    step = ParticleStep(
-        network, time, dt, cells, cells, cells, noise, lambda: key_of(0), after_save
-    )
+    terms = reversed(terms_of(step.network.model))
+    return _through([(term, term.before_move) for term in terms], state, step, key_of)
 
-    def through(hook: Callable, term: Term, step: ParticleStep) -> ParticleStep:
+
+def after_move(state: State, step: ParticleStep, key_of: KeyOf) -> State:
+    """Return the state after a `step` whose cells the integrator has moved."""
+    model, laps = step.network.model, step.network.outliers
+    state, step = _through([(term, term.move) for term in terms_of(model)], state, step, key_of)
+    return state._replace(cells=apply_boundary(model, step.cells, laps=laps))
+
+
+def _through(
+    hooks: Sequence[tuple[Term, Callable]], state: State, step: ParticleStep, key_of: KeyOf
+) -> tuple[State, ParticleStep]:
+    states = dict(state.terms)
+    for term, hook in hooks:
         own = step._replace(random_key=functools.partial(key_of, term.stream))
         states[term.name], step = hook(states[term.name], own)
-        return step
-
-    for term in reversed(terms):
-        step = through(term.before_move, term, step)
-    step = step._replace(
-        cells=INTEGRATORS[integrator](step.network, time, step.start, dt, step.noise)
-    )
-    for term in terms:
-        step = through(term.move, term, step)
-    cells = apply_boundary(network.model, step.cells, laps=network.outliers)
-    return state._replace(cells=cells, terms=states)
+    return state._replace(terms=states), step._replace(random_key=None)  # type: ignore[arg-type]

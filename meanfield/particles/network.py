@@ -107,6 +107,15 @@ class Network(eqx.Module):
         now = self.equation.at(time)
         return now.drift_diffusion(cells, self.fields(now.model, cells), calculus)
 
+    def each(
+        self, function: Callable[..., Sequence], time: Scalar | None, cells: State, *more: Sequence
+    ) -> list[Any]:
+        """Return `function(network, cells, *more)`, which takes and gives lists by variable.
+
+        Of several populations each has its turn, hearing the others as they are at the `time`.
+        """
+        return list(function(self, cells, *more))
+
     def diffusion_along(self, time: Scalar, cells: State, axis: int) -> Callable[[PerCell], Any]:
         """Return a variable's diffusion as a function of itself, all else as at the `cells`."""
         now = self.equation.at(time)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -10,13 +11,14 @@ import numpy as np
 
 from meanfield.backend import loops
 from meanfield.backend.programs import Program
-from meanfield.models import Variable
+from meanfield.models import Model, Variable
 from meanfield.models.faces import exit_faces
 from meanfield.numerics import accuracy
 from meanfield.numerics.accuracy import Moments
 from meanfield.particles.burst import Batch, ChunkSchedule, RunSchedule, follow, start
+from meanfield.particles.coupled import flow_of
 from meanfield.particles.flow import Flow, State
-from meanfield.particles.network import Draw, Network
+from meanfield.particles.network import Draw
 from meanfield.particles.plan import Plan
 from meanfield.population import Population
 from meanfield.population.diversity import Values
@@ -69,10 +71,12 @@ class Pairs:
     def __init__(self, plan: Plan, dtype: np.dtype, parts: Parts):
         self._plan, self._dtype, self._parts = plan, dtype, parts
         self._population, self._replicas, self._noisy = _sample(plan)
-        self._network = Network.of(self._population, dtype)
+        self._flow = functools.cache(
+            functools.partial(flow_of, self._population, dtype, plan.sampling.integrator)
+        )
         self._saves = accuracy.checked_saves(plan.schedule.saves.size, 96)
         self._rows: dict[float, list[np.ndarray]] = {}
-        self.rough = any(self._network.rough)
+        self.rough = any(any(member.rough_noise[0]) for member in plan.population.members)
         self.run_cost = plan.population.size * plan.sampling.replicas * plan.steps.sum()
 
     def stretch(self, wanted: float) -> float:
@@ -120,7 +124,7 @@ class Pairs:
         numbers = sample * replicas + np.arange(replicas, dtype=np.int32)
         draws, seed = Draw.of(population, numbers, self._dtype), np.uint32(population.seed)
         slots = round(2 * plan.slots / min(stretch, 1))
-        flow = Flow(self._network.stacked(), population.size, plan.sampling.integrator, slots=slots)
+        flow = self._flow(slots=slots)
         first, _ = Program(start, effort="modest")(batch := Batch(flow, draws, seed, numbers))
         batch = batch.once_started()
         pair = [
@@ -167,11 +171,11 @@ class Pairs:
         """Return the gap, from `_sums` by save, run, kind, measure and group."""
         if not np.isfinite(rows).all():
             return Gap(accuracy.MOST, 0.0)
-        variables, rounding = self._population.model.variables, float(np.finfo(self._dtype).eps)
+        rounding = float(np.finfo(self._dtype).eps)
         mean, variance = rows.mean(axis=-1).transpose(2, 1, 0, 3)
         deviation = np.sqrt(variance)
         spread = Moments(mean[0], deviation[0]).spread(rounding)
-        spread[len(variables) + len(exit_faces(variables)) :] = 1
+        spread[[x for member in self._population.members for x in _harmonics(member.model)]] = 1
         gaps = rows[:, 0] - rows[:, 1]
         gaps[:, 1] /= (deviation.sum(axis=0) + LEAST_DEVIATION * spread)[..., None]
         gaps /= spread[:, None]
@@ -188,17 +192,18 @@ def _sample(plan: Plan) -> tuple[Population, int, bool]:
     population, total = plan.population, plan.population.size * plan.sampling.replicas
     noisy = plan.sampling.integrator != "rk4" or bool(population.fluctuations)
     cells = min(max(total // SHARE, FEWEST_CELLS), MOST_CELLS)
-    light = population.forcing.light
+    lights = (member.forcing.light for member in population.members)
     particular = (
         population.tissue is not None
         or population.wiring != AllToAll()
-        or (light is not None and light.cells != "all")
+        or any(light is not None and light.cells != "all" for light in lights)
         or any(law.holds(Values) for law in population.laws.values())
         or population.has_outliers  # a smaller network would lack them, and they err the most
     )
     count = population.size
     if not particular:
-        count = min(count, cells // GROUPS if noisy else cells)
+        fewest = math.ceil(FEWEST_CELLS / GROUPS * count / min(population.counts))
+        count = min(count, max(cells // GROUPS if noisy else cells, fewest))
         population = dataclasses.replace(population, count=count)
     replicas = max(1, cells // count) if noisy else 1
     return population, replicas - replicas % GROUPS or replicas, noisy
@@ -212,14 +217,29 @@ def _halved(course: ChunkSchedule) -> ChunkSchedule:
 
 def _burst(batch: Batch, state: State, course: ChunkSchedule) -> tuple[State, jax.Array]:
     state, _ = follow(batch, state, course, None, lambda *_: None)
-    cells, variables = batch.flow.by_variable(state), batch.flow.network.model.variables
-    if exits := len(exit_faces(variables)):
-        # Each cell's crossings so far count as more variables. The absorbed stay on their walls.
-        cells = jnp.concatenate([cells, jnp.moveaxis(state.terms[Crossings.name], -1, 0)[:exits]])
-    return state, _sums(cells, variables)
+    groups = min(batch.replicas.size * batch.flow.fewest, GROUPS)
+
+    def sums(flow: Flow, own: State) -> jax.Array:
+        cells, variables = flow.by_variable(own), flow.network.model.variables
+        if exits := len(exit_faces(variables)):
+            # Each cell's crossings so far count as variables. The absorbed stay on their walls.
+            cells = jnp.concatenate([cells, jnp.moveaxis(own.terms[Crossings.name], -1, 0)[:exits]])
+        return _sums(cells, variables, groups)
+
+    found = batch.flow.by_group(sums, state, axis=1)
+    return state, jnp.hstack(batch.flow.by_population(found, axis=1))
 
 
-def _sums(cells: jax.Array, variables: tuple[Variable, ...]) -> jax.Array:
+def _harmonics(model: Model) -> list[bool]:
+    """Return which of one population's `_sums` belong to the harmonics of a phase."""
+    own, circles = (
+        len(model.names) + len(exit_faces(model.variables)),
+        sum(v.periodic for v in model.variables),
+    )
+    return [False] * own + [True] * 3 * HARMONICS * circles
+
+
+def _sums(cells: jax.Array, variables: tuple[Variable, ...], groups: int) -> jax.Array:
     """Return the mean, and the mean square about the sample's mean, by measure and group of cells.
 
     The first measures are the `cells`' own. A phase has none there, but has three at the end for
@@ -230,7 +250,6 @@ def _sums(cells: jax.Array, variables: tuple[Variable, ...]) -> jax.Array:
     def grouped(values: jax.Array) -> jax.Array:
         values = values.reshape(len(values), -1)
         size = values.shape[-1]
-        groups = min(size, GROUPS)
         return values[:, : size // groups * groups].reshape(len(values), groups, -1).mean(axis=2)
 
     # About the first cell, or the sums would lose the digits of a variable that is far from zero.

@@ -11,13 +11,13 @@ from meanfield.backend import runtime, tracing
 from meanfield.core.timeline import NEARLY_WHOLE, Schedule, Stops
 from meanfield.equation.equation import Equation
 from meanfield.errors import InputError
+from meanfield.models.base import TIME_SCALE
 from meanfield.models.fields import Delay
 from meanfield.particles.flow import Interval
 from meanfield.particles.histograms import GROUPS
 from meanfield.particles.integrators import chosen
 from meanfield.particles.network import require_particles
 from meanfield.population import Population
-from meanfield.population.diversity import TIME_SCALE
 from meanfield.population.precision import require_precision
 from meanfield.population.probing import local_terms, stacked
 from meanfield.terms.delays import SPARE
@@ -150,7 +150,8 @@ def estimate_dt(population: Population, stops: Stops, replicas: int = 1) -> tupl
         name: np.concatenate([population.values(name, r) for r in range(min(replicas, REPLICAS))])
         for name in population.laws
     }
-    shortest = values.pop(TIME_SCALE, np.ones(1)).min()
+    scales = [values.pop(name) for name in [*values] if name.split(".")[-1] == TIME_SCALE]
+    shortest = min(map(np.min, scales), default=1.0)
     sample = {name: random.choice(drawn, POINTS) for name, drawn in values.items()}
 
     alone = Equation(stacked(model), population.forcing)

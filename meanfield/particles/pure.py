@@ -1,6 +1,7 @@
 """The particle simulator as a pure function of the model's parameters."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,15 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield.analysis.synchrony import History
 from meanfield.backend import loops, reversal, runtime
 from meanfield.core.refusals import require_choice, require_count
 from meanfield.core.timeline import Schedule
-from meanfield.models import Model
+from meanfield.equation.equation import Equation
+from meanfield.models import Model, Populations
 from meanfield.numerics import accuracy
-from meanfield.particles import checks, estimate, statistics
+from meanfield.particles import checks, estimate, measures
+from meanfield.particles.coupled import flow_of
 from meanfield.particles.flow import Flow, Interval, State, replica_keys
-from meanfield.particles.network import Network
+from meanfield.particles.network import Draw
 from meanfield.particles.plan import Plan, Sampling
 from meanfield.population import (
     Diversity,
@@ -28,15 +30,24 @@ from meanfield.population import (
     Tissue,
     moved_changes,
 )
+from meanfield.population.groups import with_equations
 from meanfield.population.wiring import AllToAll, Wiring
 from meanfield.runs.command import command
+from meanfield.storage import pooling
+
+ROWS = ("mean", "variance", *measures.NETWORK, "extremes", "terms", "trace_readout", "signals")
+"""What is kept of a population at each stop."""
+
+
+def _row(population: int, name: str) -> str:
+    return f"{name}_{population}" if population else name
 
 
 class Carried(NamedTuple):
     """What a pure run carries from one step to the next."""
 
     state: State
-    history: History
+    history: Any
     steps: jax.Array
     """The steps since the last stop."""
 
@@ -65,9 +76,9 @@ class PureSimulate(eqx.Module):
         """Set up the run of a `plan`, with loops that suit this `mode` of differentiation."""
         population, sampling, dtype = plan.population, plan.sampling, runtime.default_dtype()
         require_count("particles.traces", sampling.traces, at_least=0)
-        network = Network.first(population, dtype)
-        network = dataclasses.replace(network, equation=network.equation.for_any_range())
-        flow = Flow(network, population.size, sampling.integrator, slots=plan.slots)
+        flow = flow_of(population, dtype, sampling.integrator, stack=False, slots=plan.slots)
+        draw = jax.tree.map(lambda x: x[0], Draw.of(population, [0], dtype))
+        flow = with_equations(Equation.for_any_range, flow.drawn(draw))
         seed, stops = np.uint32(population.seed), (plan.intervals(dtype), plan.measured)
         times, saves = plan.schedule.saves.astype(dtype), np.flatnonzero(plan.stops.saved)
         return cls(flow, seed, stops, times, saves, sampling.traces, mode)
@@ -83,8 +94,7 @@ class PureSimulate(eqx.Module):
         return dataclasses.replace(self, stops=stops, times=times, saves=saves, span=span)
 
     def __call__(self, parameters: Mapping[str, Any] | None = None) -> dict[str, jax.Array]:
-        equation = self.flow.network.equation.with_parameters(parameters or {})
-        run = eqx.tree_at(lambda run: run.flow.network.equation, self, equation)
+        run = dataclasses.replace(self, flow=self.flow.with_parameters(parameters or {}))
         if self.guard and parameters:
             self.guard(parameters)
         return run.series(run.through(run.first(), self.span)[1])
@@ -94,13 +104,11 @@ class PureSimulate(eqx.Module):
 
     def first(self) -> Carried:
         start = self.flow.start(self._key())
-        history = History.empty((self.flow.count,), start.cells[0].dtype)
-        return Carried(start, jax.tree.map(jnp.asarray, history), jnp.int32(0))
+        return Carried(start, measures.empty_history(self.flow, start), jnp.int32(0))
 
     def through(self, first: Carried, span: Any) -> tuple[Carried | None, dict[str, jax.Array]]:
         """Do what `PureSolve.through` does."""
-        flow, model, key = self.flow, self.flow.network.model, self._key()
-        axis, variable = model.readout_axis, model.variables[model.readout_axis]
+        flow, key = self.flow, self._key()
 
         def stepped(now: Carried, stop: tuple) -> Carried:
             return now._replace(
@@ -111,19 +119,14 @@ class PureSimulate(eqx.Module):
             return at_stop(now._replace(state=flow.advance(now.state, stop[0], 0, key)), stop)
 
         def at_stop(now: Carried, stop: tuple) -> tuple[Carried, dict]:
-            (state, history, steps), measured = now, stop[1]
-            seen = variable.observed(state.cells[axis])
-            history = jax.tree.map(
-                lambda new, old: jnp.where(measured, new, old), history.extended(seen.real), history
-            )
-            series = statistics.series(
-                state.cells, seen, history, statistics.presence(model, state)
-            )
-            series["terms"] = statistics.term_measures(model, jnp.stack(state.cells), state)
-            if not variable.periodic:
-                del series["order_parameter"]
-            series["trace_readout"] = seen.real[: self.traces]
-            return Carried(state, history, 0 * steps), series
+            (state, history, steps), (interval, measured) = now, stop
+            longer = measures.extended(flow, state, history)
+            history = jax.tree.map(lambda new, old: jnp.where(measured, new, old), longer, history)
+            ratios, pooled = measures.together(flow, state, history)
+            own = flow.by_group(functools.partial(self._seen, interval=interval), state, ratios)
+            parts = enumerate([*flow.by_population(own), pooled])
+            rows = {_row(number, name): x for number, part in parts for name, x in part.items()}
+            return Carried(state, history, 0 * steps), rows
 
         if self.mode == "forward":
             return loops.collect(to_stop, first, self.stops, span)
@@ -133,14 +136,30 @@ class PureSimulate(eqx.Module):
 
     def series(self, rows: Mapping[str, jax.Array]) -> dict[str, jax.Array]:
         """Return the series of the saves, from the `rows` of all the stops."""
-        model = self.flow.network.model
-        series = {name: values[self.saves] for name, values in rows.items()}
-        series |= statistics.term_series(
-            model, series.pop("terms"), jnp.diff(self.times, prepend=0)
+        model, lapse = self.flow.network.model, jnp.diff(self.times, prepend=0)
+        members = [*model.members.values()] if isinstance(model, Populations) else [model]
+        *own, pooled = (
+            {name: rows[key][self.saves] for name in ROWS if (key := _row(number, name)) in rows}
+            for number in range(len(members) + 1)
         )
-        for name in ("mean", "variance", "readout") if "mass" in series else ():
-            series[name] = jnp.where(series["mass"] > 0, series[name].T, jnp.nan).T
-        return series | {"time": jnp.asarray(self.times)}
+        side_by_side = {
+            name: jnp.concatenate([series.pop(name) for series in own], axis=-1)
+            for name in ("extremes", "trace_readout")
+        }
+        for member, series in zip(members, own, strict=True):
+            series |= measures.term_series(member, series.pop("terms"), lapse)
+            for name in ("mean", "variance", "readout", "signals") if "mass" in series else ():
+                series[name] = jnp.where(series["mass"] > 0, series[name].T, jnp.nan).T
+            series |= measures.with_fields(member, series, series.pop("signals"))
+        return pooling.series(model, own, pooled) | side_by_side | {"time": jnp.asarray(self.times)}
+
+    def _seen(self, flow: Flow, state: State, synchrony: jax.Array, interval: Interval) -> dict:
+        """Return one population's `ROWS` at the end of an `interval`."""
+        series, seen = measures.series(flow, state, synchrony), measures.readout(flow, state)
+        if not jnp.iscomplexobj(seen):
+            del series["order_parameter"]
+        signals = measures.signals(flow, state, interval)
+        return series | {"trace_readout": seen.real[: self.traces], "signals": signals}
 
     def warnings(self, series: Mapping[str, Any], error: float | None = None) -> list[str]:
         """Return the warnings that `simulate` would give, from the `series` of a call."""

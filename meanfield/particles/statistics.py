@@ -1,28 +1,29 @@
 """What is saved of the cells at each save time, gathered one batch of replicas after another."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from meanfield.analysis.synchrony import History
-from meanfield.core.shapes import PerCell
-from meanfield.equation.equation import Equation
 from meanfield.models import Model
-from meanfield.models.base import State
+from meanfield.models.checks import mean_counts
 from meanfield.particles import histograms
-from meanfield.particles.flow import State as FlowState
 from meanfield.particles.histograms import Histograms
+from meanfield.particles.measures import (
+    NETWORK,
+    POOLED,
+    Observation,
+    loses_cells,
+    measure_count,
+    term_series,
+    with_fields,
+)
 from meanfield.particles.plan import Sampling
-from meanfield.storage import layout
-from meanfield.terms import terms_of
+from meanfield.population import Population
+from meanfield.storage import layout, pooling
 
 T = TypeVar("T")
-
-NETWORK = ("readout", "order_parameter", "synchrony")
 
 
 class Tally(NamedTuple):
@@ -40,16 +41,6 @@ class Tally(NamedTuple):
     """The traced cells' variables, and then their readout."""
 
 
-class Observation(NamedTuple):
-    """What the device gives of one batch at one save."""
-
-    measures: Any
-    """By replica: the means, the variances, those named in `NETWORK`, and the `term_measures`."""
-    extremes: Any
-    histograms: Histograms
-    traces: Any
-
-
 def tallies(seen: Observation, fresh: np.ndarray, earlier: Sequence[Tally], model: Model) -> Tally:
     """Return the statistics of several saves of a batch, added to those of any `earlier` batches.
 
@@ -60,8 +51,8 @@ def tallies(seen: Observation, fresh: np.ndarray, earlier: Sequence[Tally], mode
     before = stacked(earlier) if earlier else None
     origin = np.nan_to_num(measures[:, 0]) if before is None else before.origin
     terms = np.stack([gaps := measures - origin[:, None], gaps**2], axis=2)
-    if _loses_cells(model):  # a replica's moments count by the cells that it has left
-        terms[..., : _moments(model)] *= measures[..., None, -1:]
+    if loses_cells(model):  # a replica's moments count by the cells that it has left
+        terms[..., _of_those_present(model)] *= measures[..., None, [measure_count(model) - 1]]
     if before is None:
         replicas = np.full(len(terms), fresh.sum())
         return Tally(replicas, origin, terms.cumsum(axis=1)[:, -1], extremes, counts, traces)
@@ -75,9 +66,10 @@ def tallies(seen: Observation, fresh: np.ndarray, earlier: Sequence[Tally], mode
     )
 
 
-def _moments(model: Model) -> int:
-    """Return how many of the measures are means over the cells that are present."""
-    return 2 * len(model.variables) + len(NETWORK) - 1
+def _of_those_present(model: Model) -> list[int]:
+    """Return which of the measures are means over the cells that are present."""
+    moments, first = 2 * len(model.variables) + len(NETWORK) - 1, measure_count(model)
+    return [*range(moments), *range(first, first + mean_counts(model)[0])]
 
 
 def stacked(saves: Sequence[T]) -> T:
@@ -88,95 +80,6 @@ def row(saves: T, index: Any) -> T:
     return jax.tree.map(lambda part: part[index], saves)
 
 
-def series(
-    cells: State | jax.Array, readout: PerCell, history: History, present: PerCell | None = None
-) -> dict[str, jax.Array]:
-    """Return the measures of a network, or of each in a batch, whose `readout` may hold phasors.
-
-    Where no cell is present, the moments are 0.
-    """
-    state = jnp.asarray(cells)
-    if present is None:
-        mean, variance, phasor = state.mean(axis=-1), state.var(axis=-1), readout.mean(axis=-1)
-    else:
-        present = present.astype(state.dtype)
-        weights = present / jnp.maximum(present.sum(axis=-1, keepdims=True), 1)
-        mean, phasor = ((weights.astype(x.dtype) * x).sum(axis=-1) for x in (state, readout))
-        variance = (weights * (state - mean[..., None]) ** 2).sum(axis=-1)
-    return {
-        "mean": mean,
-        "variance": variance,
-        "readout": phasor.real,
-        "order_parameter": jnp.abs(phasor),
-        "synchrony": history.variance_ratio(),
-        "extremes": jax.lax.stop_gradient(jnp.stack([state.min(axis=-1), state.max(axis=-1)])),
-    }
-
-
-def presence(model: Model, state: FlowState) -> PerCell | None:
-    """Return which cells count in the moments, or `None` if no term ever sets any aside."""
-    masks = (term.present(state.terms[term.name]) for term in terms_of(model))
-    found = [mask for mask in masks if mask is not None]
-    return functools.reduce(jnp.logical_and, found) if found else None
-
-
-def _loses_cells(model: Model) -> bool:
-    return any(term.sets_cells_aside for term in terms_of(model))
-
-
-def measure_count(model: Model) -> int:
-    """Return how many numbers are measured of each replica at a save."""
-    own = sum(len(term.measures) for term in terms_of(model))
-    return 2 * len(model.variables) + len(NETWORK) + own + _loses_cells(model)
-
-
-def term_measures(model: Model, cells: jax.Array, state: FlowState) -> jax.Array:
-    """Return each network's mean of the terms' `cell_values`, along a last axis.
-
-    The last term's come first. If cells can be set aside, the share that is present ends them.
-    """
-    terms, present = reversed(terms_of(model)), presence(model, state)
-    columns = [values for t in terms for values in t.cell_values(state.terms[t.name], cells)]
-    columns += [] if present is None else [present]
-    means = [column.astype(cells.dtype).mean(axis=-1) for column in columns]
-    return jnp.stack(means, axis=-1) if means else cells[0, ..., :0]
-
-
-def term_series(model: Model, means: Any, lapse: Any) -> dict[str, Any]:
-    """Return the terms' series, from the `term_measures` at saves that follow a `lapse` of time."""
-    found: dict[str, Any] = {}
-    start = 0
-    for term in reversed(terms_of(model)):
-        own = means[..., start : (start := start + len(term.measures))]
-        found |= term.particle_series(model, own, lapse)
-    return found | ({"mass": means[..., -1]} if _loses_cells(model) else {})
-
-
-@functools.partial(jax.jit, static_argnums=6)
-def observe(
-    cells: jax.Array,
-    state: FlowState,
-    history: History,
-    replicas: jax.Array,
-    fresh: jax.Array,
-    equation: Equation,
-    sampling: Sampling,
-) -> Observation:
-    """Return one save of a batch, as if it counted towards the `history`."""
-    model = equation.model
-    variables, readout, present = model.variables, model.readout_axis, presence(model, state)
-    seen = variables[readout].observed(cells[readout])
-    found = series(cells, seen, history.extended(seen.real), present)
-    measures = jnp.vstack([found[name] for name in ("mean", "variance", *NETWORK)]).T
-    measures = jnp.hstack([measures, term_measures(model, cells, state)])
-    extremes = jnp.stack([found["extremes"][0].min(axis=1), found["extremes"][1].max(axis=1)])
-    traces = jnp.concatenate([x[:, 0, : sampling.traces] for x in (cells, seen.real[None])]).T
-    counted = fresh if present is None else fresh[:, None] & present
-    weights = counted.astype(jnp.int32)
-    counts = histograms.count(cells, variables, replicas, weights, sampling.bins, sampling.groups)
-    return Observation(measures, extremes, counts, traces)
-
-
 def observation_bytes(variables: int, count: int, sampling: Sampling, dtype: np.dtype) -> int:
     chunk, bins = sampling.chunk or 1, sampling.bins
     counts = bins * (variables * sampling.groups + len(layout.pairs(variables)) * bins)
@@ -185,24 +88,65 @@ def observation_bytes(variables: int, count: int, sampling: Sampling, dtype: np.
 
 
 def record(
-    tally: Tally, model: Model, times: np.ndarray, lapse: np.ndarray, count: int
+    tallies: Sequence[Tally], population: Population, times: np.ndarray, lapse: np.ndarray
 ) -> layout.Record:
-    """Return a result's arrays, from the stacked tallies of networks of `count` cells.
+    """Return a result's arrays, from the stacked tallies of each of a `population`'s members.
 
     Each of the `times` follows the save before it by a `lapse`.
     """
-    dtype, size = tally.traces.dtype, len(model.variables)
-    replicas = np.asarray(tally.replicas, np.int64)
+    model, dtype, own = (
+        population.model,
+        tallies[0].traces.dtype,
+        [x.model for x in population.members],
+    )
+    series = [_series(*each, lapse) for each in zip(tallies, own, population.counts, strict=True)]
+    pooled = [
+        {name: each.pop(f"pooled_{name}") for name in POOLED if model.populations}
+        for each in series
+    ]
+    found = pooling.series(model, series, pooled[0])
+    found = {name: values.astype(dtype) for name, values in found.items()}
+    saved = layout.series(time=times, replicas=np.asarray(tallies[0].replicas, np.int64), **found)
+    parts = zip(tallies, own, pooling.names(model), series, strict=True)
+    saved |= pooling.distributions(
+        [
+            _distributions(
+                tally.histograms, member, names, dtype, x.get("mass", np.ones(len(times)))
+            )
+            for tally, member, names, x in parts
+        ]
+    )
+    if tallies[0].traces.size:
+        paths, readouts = zip(
+            *((x.traces[..., :-1], x.traces[..., -1]) for x in tallies), strict=True
+        )
+        saved["trace"] = (("time", "cell", "variable"), np.concatenate(paths, axis=-1))
+        if model.populations:
+            saved["population_trace_readout"] = (
+                ("time", "population", "cell"),
+                np.stack(readouts, 1),
+            )
+        else:
+            saved["trace_readout"] = (("time", "cell"), readouts[0])
+    return saved
+
+
+def _series(tally: Tally, model: Model, count: int, lapse: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the small series of one population, whose networks have `count` cells."""
+    size, end, replicas = len(model.variables), measure_count(model), np.asarray(tally.replicas)
     weights = np.ones(tally.origin.shape) * replicas[:, None]
-    samples, mass = weights.copy(), np.ones(len(times))
-    if _loses_cells(model):
-        mass = tally.origin[:, -1] + tally.sums[:, 0, -1] / replicas
+    samples = weights.copy()
+    if loses_cells(model):
+        mass = tally.origin[:, end - 1] + tally.sums[:, 0, end - 1] / replicas
         cells = np.round(mass * replicas * count)[:, None]
-        weights[:, : _moments(model)] *= np.where(cells > 0, mass[:, None], np.nan)
-        samples[:, : _moments(model)] = np.minimum(cells, replicas[:, None])
+        weights[:, _of_those_present(model)] *= np.where(cells > 0, mass[:, None], np.nan)
+        samples[:, _of_those_present(model)] = np.minimum(cells, replicas[:, None])
     shift, square = tally.sums.swapaxes(0, 1) / weights
     mean, between = tally.origin + shift, np.maximum(square - shift**2, 0)
-    error, own = np.sqrt(between / np.where(samples > 1, samples - 1, np.nan)), _moments(model) + 1
+    error, own = (
+        np.sqrt(between / np.where(samples > 1, samples - 1, np.nan)),
+        2 * size + len(NETWORK),
+    )
     found = {
         "mean": mean[:, :size],
         "variance": mean[:, size : 2 * size] + between[:, :size],
@@ -210,22 +154,18 @@ def record(
         **dict(zip(NETWORK, mean[:, 2 * size : own].T, strict=True)),
         "synchrony_error": error[:, own - 1],
     }
-    found |= term_series(model, mean[:, own:], lapse)
-    errors = term_series(model, error[:, own:], lapse)
+    found |= term_series(model, mean[:, own:end], lapse)
+    errors = term_series(model, error[:, own:end], lapse)
     found |= {f"{name}_error": errors[name] for name in ("flux", "mass") if name in errors}
     if not model.variables[model.readout_axis].periodic:
         del found["order_parameter"]
-    found = {name: values.astype(dtype) for name, values in found.items()}
-    saved = layout.series(time=times, replicas=replicas, **found)
-    saved |= _distributions(tally.histograms, model, dtype, mass)
-    if tally.traces.size:
-        saved["trace"] = (("time", "cell", "variable"), tally.traces[..., :-1])
-        saved["trace_readout"] = (("time", "cell"), tally.traces[..., -1])
-    return saved
+    last = mean[:, end + mean_counts(model)[0] :].T
+    found |= {f"pooled_{name}": values for name, values in zip(POOLED, last, strict=False)}
+    return with_fields(model, found, mean[:, end:])
 
 
 def _distributions(
-    counts: Histograms, model: Model, dtype: np.dtype, mass: np.ndarray
+    counts: Histograms, model: Model, names: Sequence[str], dtype: np.dtype, mass: np.ndarray
 ) -> layout.Record:
     """Return the marginal densities and their errors.
 
@@ -244,10 +184,10 @@ def _distributions(
 
     joints = [joint(counts.joints[:, n], *ij) for n, ij in enumerate(layout.pairs(ends.shape[1]))]
     lines = (masses[:, :, 0] * mass).astype(dtype).swapaxes(0, 1)
-    saved = layout.distributions(model.names, ends.astype(dtype), list(lines), joints)
+    saved = layout.distributions(names, ends.astype(dtype), list(lines), joints)
     errors = mass * _mass_error(groups, masses, total) * groups.shape[-1] / np.diff(ends)
-    for name, error in zip(model.names, errors.astype(dtype).swapaxes(0, 1), strict=True):
-        saved[layout.error_name(name, model.names)] = (("time", f"cell_{name}"), error)
+    for name, error in zip(names, errors.astype(dtype).swapaxes(0, 1), strict=True):
+        saved[layout.error_name(name, names)] = (("time", f"cell_{name}"), error)
     return saved
 
 

@@ -108,6 +108,13 @@ class Population:
                 f"{key} is for a model of one population, since several hear each other only "
                 "through their fields; leave it out."
             )
+        common = [name for name, each in (self.fluctuations or {}).items() if each.common]
+        wide = [f"fluctuations.{name}.common" for name in common if self.model.targets(name)[1:]]
+        for key in wide + ["common_noise"] * (self.common_noise and len(self.model.sizes) > 1):
+            raise InputError(
+                f"{key} would span several populations, whose noises are independent; leave it "
+                "out, or give a common fluctuation to a parameter of one population."
+            )
         self.members  # noqa: B018
 
     @functools.cached_property

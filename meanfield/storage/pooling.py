@@ -21,17 +21,17 @@ def names(model: Model) -> list[tuple[str, ...]]:
     return [model.names[part.axes] for part in model.parts]
 
 
-def series(model: Model, own: Sequence[Series]) -> dict[str, Any]:
+def series(model: Model, own: Sequence[Series], measured: Series | None = None) -> dict[str, Any]:
     """Return a result's series, from each population's `own`. They may be traced.
 
     Those by variable or by field are put side by side. A single number such as `firing_rate` gives
     both `population_firing_rate`, which is NaN where there is none, and one for all cells.
+    That follows from the populations' own, unless it is among those `measured` of all together.
     """
     if not isinstance(model, Populations):
         return {name: values for name, values in own[0].items() if name != SINE}
-    blank = 0 * own[0]["mean"][..., 0]
-    xp, found, single = blank.__array_namespace__(), {}, {}
-    blank = xp.zeros_like(blank)
+    xp, found, single = own[0]["mean"].__array_namespace__(), {}, {}
+    blank = xp.zeros_like(own[0]["mean"][..., 0])
     for name, like in {name: x for each in own for name, x in each.items()}.items():
         if like.ndim == blank.ndim:
             single[name] = [each.get(name) for each in own]
@@ -53,13 +53,15 @@ def series(model: Model, own: Sequence[Series]) -> dict[str, Any]:
         found.setdefault(f"population_{name}", stacked(name, np.nan))
         if name == "minimum":
             found[name] = stacked(name, np.inf).min(-1)
-        elif name in ("readout", "synchrony"):
-            found[name] = (weights * stacked(name, 0)).sum(-1)
-        elif name != "order_parameter":
+        elif name == "readout":
+            found[name] = xp.where(held > 0, weights * stacked(name, 0), 0).sum(-1)
+        elif name.endswith("_error") and name != "synchrony_error":
+            found[name] = xp.sqrt(((shares * stacked(name, 0)) ** 2).sum(-1))
+        elif not name.startswith(("order_parameter", "synchrony")):
             found[name] = (shares * stacked(name, name == "mass")).sum(-1)
     if all(SINE in each for each in own):
         found["order_parameter"] = xp.hypot(found["readout"], (weights * stacked(SINE, 0)).sum(-1))
-    return found
+    return found | {k: x for k, x in (measured or {}).items() if all(k in each for each in own)}
 
 
 def distributions(own: Sequence[layout.Record]) -> layout.Record:

@@ -85,6 +85,7 @@ class Delays(FieldTerm):
 
     def before_move(self, state: "Ring", step: ParticleStep) -> tuple["Ring", ParticleStep]:
         equation, fields = step.network.equation, step.network.fields(step.now.model, step.cells)
+        fields = step.now.hearing(fields)
         state = self._sampled(state, equation, step.time, step.cells, fields, step.dt / 2)
         return state, step.with_equation(past=state)
 
