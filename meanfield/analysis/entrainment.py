@@ -8,6 +8,9 @@ from meanfield.analysis.periods import NOISE_FLOOR
 ROUNDING = 1e-9
 """Times that differ by this share of a period count as the same."""
 
+FEWEST_CYCLES = 4
+"""Entrainment is judged over at least so many cycles."""
+
 MOST_SLIP = 0.02
 """The share of a cycle by which an entrained rhythm's phase may wander."""
 
@@ -92,7 +95,11 @@ def entrained(time: ArrayLike, values: ArrayLike, period: float) -> float:
     """
     time, values = np.asarray(time, float), np.asarray(values, float)
     cycles = int(np.ptp(time) / period + ROUNDING)
-    if cycles < 4 or not np.isfinite(values).all() or np.median(np.diff(time)) > period / 4:
+    if (
+        cycles < FEWEST_CYCLES
+        or not np.isfinite(values).all()
+        or np.median(np.diff(time)) > period / 4
+    ):
         return np.nan
     phases = np.arange(64) / 64
     days = np.interp(time[-1] - period * (np.arange(cycles, 0, -1)[:, None] - phases), time, values)

@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from meanfield.analysis.entrainment import days_to_reentrain, entrained, spectral_amplification
+from meanfield.analysis import views
+from meanfield.analysis.entrainment import (
+    FEWEST_CYCLES,
+    days_to_reentrain,
+    entrained,
+    spectral_amplification,
+)
 from meanfield.analysis.periods import cell_periods, rhythm
 from meanfield.analysis.synchrony import coherence
 
@@ -23,47 +29,52 @@ HEADLINE = (
 )
 """The measures that the tables and figures of several runs show."""
 
+OF_EVERY_POPULATION = ("period", "amplitude", "firing_rate", "days_to_reentrain")
+"""The measures that the summary has for each population, even where they do not apply."""
+
 
 def measures(data: xr.Dataset, config: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the measures that apply to a run, such as its period. A missing one is `None`."""
-    found = rhythm(data["time"], data["readout"], discard=config["time"]["discard"])
-    return found._asdict() | _of_network(data, config)
+    """Return the measures that apply to a run, such as its period. A missing one is `None`.
 
-
-def _of_network(data: xr.Dataset, config: Mapping[str, Any]) -> dict[str, Any]:
+    Those of all cells come first. `populations` holds each one's own, if there are several.
+    """
+    found = rhythm(data["time"], data["readout"], discard=config["time"]["discard"])._asdict()
     late = data.sel(time=slice(config["time"]["discard"], None))
-    if not late.sizes["time"]:
-        return {}
-    time, light = late["time"].values, config["light"]
+    if late.sizes["time"]:
+        numbers = _of_network(data, late) | _of_crossings(data, late)
+        if config["light"]:
+            numbers |= _of_light(data, config["light"], config["time"]["discard"])
+        found |= {name: _plain(value) for name, value in numbers.items()}
+    if names := views.populations(data):
+        found["populations"] = {
+            name: dict.fromkeys(OF_EVERY_POPULATION)
+            | measures(views.of_population(data, name), config)
+            for name in names
+        }
+    return found
+
+
+def _plain(value: Any) -> float | None:
+    if value is None or isinstance(value, int):
+        return value
+    return float(value) if np.isfinite(value) else None
+
+
+def _of_network(data: xr.Dataset, late: xr.Dataset) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if "order_parameter" in data:
         found["order_parameter"] = late["order_parameter"].mean()
     else:
-        seen = late.sel(variable=data.attrs["readout"])
-        found["coherence"] = coherence(seen["mean"], seen["variance"])
-    found |= _of_crossings(data, late)
+        found["coherence"] = coherence(*views.readout_moments(late))
     if "synchrony" in data:
         found["synchrony"] = data["synchrony"][-1]
-    if data.sizes.get("cell") and "trace_readout" in data:
-        periods = cell_periods(time, late["trace_readout"])
-        alive = np.isfinite(periods)
-        found["cell_period"] = periods[alive].mean() if alive.any() else np.nan
-        found["rhythmic_cells"] = alive.mean()
-    if light and light["shape"] != "constant":
-        # Light enters the first variable of every built-in model.
-        lit = late["readout"] if "order_parameter" in data else late["mean"][:, 0]
-        found["amplification"] = spectral_amplification(time, lit, light["period"], light["level"])
-        found["entrained"] = entrained(time, late["readout"], light["period"])
-    found = {name: float(value) if np.isfinite(value) else None for name, value in found.items()}
-    if light and light["shifts"]:
-        shift_time, delay = max(light["shifts"])
-        found["days_to_reentrain"] = days_to_reentrain(
-            data["time"],
-            data["readout"],
-            shift_time=shift_time,
-            delay=delay,
-            period=light["period"],
-        )
+    traces = late.get("trace_readout", late.get("population_trace_readout"))
+    if traces is not None and traces.size:
+        periods = cell_periods(late["time"].values, traces.values.reshape(len(traces), -1))
+        weights = np.repeat(data.get("share", [1]), data.sizes["cell"]) * np.isfinite(periods)
+        rhythmic = weights.sum()
+        found["cell_period"] = np.nansum(weights * periods) / rhythmic if rhythmic else np.nan
+        found["rhythmic_cells"] = rhythmic / data.sizes["cell"]
     return found
 
 
@@ -71,12 +82,41 @@ def _of_crossings(data: xr.Dataset, late: xr.Dataset) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if "absorbed" in data:
         last = data.isel(time=-1)
-        gone = float(last["absorbed"].sum())
+        absorbed = views.absorbed(last)
+        gone = float(absorbed.sum())
         found["survival"] = last["mass"] + last.get("refractory", 0)
-        times = (last["absorbed"] * last["passage_time"]).sum()
+        times = (absorbed * last["passage_time"]).sum()
         found["mean_passage_time"] = times / gone if gone else np.nan
     if "firing_rate" in data:
         found["firing_rate"] = late["firing_rate"].mean()
     if "flux" in data and "order_parameter" in data:
-        found["current"] = late["flux"].sel(variable=data.attrs["readout"]).mean()
+        found["current"] = views.pooled(late["flux"], late).mean()
+    return found
+
+
+def _of_light(data: xr.Dataset, light: Mapping[str, Any], discard: float) -> dict[str, Any]:
+    """Return how the rhythm follows the light, over a stretch in which that is not shifted."""
+    time, period = data["time"].values, light["period"]
+    found: dict[str, Any] = {"days_to_reentrain": None} if light["shifts"] else {}
+    shifts = sorted(shift for shift in light["shifts"] if shift[0] < time[-1])
+    days, stretch = None, slice(discard, None)
+    if shifts:
+        (first, _), (last, delay) = shifts[0], shifts[-1]
+        days = days_to_reentrain(time, data["readout"], shift_time=last, delay=delay, period=period)
+        # On the day that it is near enough the phase still creeps, so half of what follows goes.
+        stretch = slice(max(discard, (last + (days or 0) * period + time[-1]) / 2), None)
+        before = max(discard * (discard < first), first / 2)
+        if time[-1] - stretch.start < FEWEST_CYCLES * period <= first - before:
+            stretch = slice(before, first)
+        found["days_to_reentrain"] = days
+    if light["shape"] == "constant":
+        return found
+    late = data.sel(time=stretch)
+    # Light enters the first variable of every built-in model.
+    lit = late["readout"] if "order_parameter" in data else views.mean_of_first(late)
+    found["amplification"] = spectral_amplification(late["time"], lit, period, light["level"])
+    found["entrained"] = entrained(late["time"], late["readout"], period)
+    if days is not None and found["entrained"] == 0:
+        # It is only slipping past the goal; or else it had not settled when it was judged.
+        found["days_to_reentrain" if stretch.stop is None else "entrained"] = None
     return found

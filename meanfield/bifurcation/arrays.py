@@ -10,6 +10,7 @@ from meanfield.backend import runtime
 from meanfield.bifurcation.diagram import Diagram
 from meanfield.bifurcation.rhythms import Cycle
 from meanfield.stationary.densities import DensitySystem
+from meanfield.storage import layout
 from meanfield.terms import terms_of
 
 
@@ -61,7 +62,10 @@ def _term_series(diagram: Diagram) -> dict[str, Any]:
         at_states = [diagram.continuation.series(state.point) for state in diagram.states]
         at_crossings = [diagram.continuation.series(c.state.point) for c in diagram.crossings]
     arrays: dict[str, Any] = {
-        name: (("point", "variable", "end")[: 1 + first.ndim], [each[name] for each in at_states])
+        name: (
+            ("point", *layout.across(name))[: 1 + first.ndim],
+            [each[name] for each in at_states],
+        )
         for name, first in at_states[0].items()
     }
     if "firing_rate" in arrays:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,6 +22,7 @@ from meanfield.population.variation import varied
 from meanfield.stationary.densities import DensitySystem, Direct, is_rough, require_stationary
 from meanfield.stationary.networks import NetworkSystem
 from meanfield.stationary.system import System
+from meanfield.stationary.tolerance import most_unknowns
 from meanfield.terms import Ability, require
 
 CELLS = {1: 96, 2: 30, 3: 20, 4: 14}
@@ -69,19 +69,19 @@ def pose(
             f"Without noise the density is a point, so the range is cut at {ends[quiet]:.4g}."
         )
         span = (ends[0], ends[1])
-    size = len(population.model.names)
+    size = max(population.model.sizes)
     rough = size == 1 and is_rough(population.model)
-    grid = grid.filled(size, ROUGH_CELLS if rough else CELLS.get(size, 0))
+    grid = grid.for_model(population.model, lambda n: ROUGH_CELLS if rough else CELLS.get(n, 0))
     # The chain's fluxes smear a density that runs downhill, unless the Péclet number is small.
-    fitting = rough and scattered_rates(population.model)[1] < FITTED * grid.shape[0]
+    fitting = rough and scattered_rates(population.model)[1] < FITTED * min(grid.shape)
     chain = fitting or (rough and bool(population.model.extra_fields_of(LocalDensity)))
-    shape, copies = grid.shape, grid.nodes ** len(population.laws)
-    needed = 8 * (RESTART + 20) * COARSER**size * math.prod(shape) * copies
+    shape, needed = grid.shape, 8 * (RESTART + 20) * COARSER**size * most_unknowns(population, grid)
     runtime.require_memory(f"grid.cells={list(shape)}", needed, "use fewer grid.cells")
     system = DensitySystem(at, grid, direct, span[0], chain=chain)
     laws = population.describe(network=False)["diversity"]
     config = {"system": "density", "grid": dataclasses.asdict(grid), "diversity": laws}
-    return Posed(system, span, f"the density on {' × '.join(map(str, shape))} cells", config, notes)
+    cells = " + ".join(" × ".join(map(str, x.shape)) for x in grid.split(population.model.sizes))
+    return Posed(system, span, f"the density on {cells} cells", config, notes)
 
 
 def _particles(

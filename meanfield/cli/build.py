@@ -40,13 +40,13 @@ def arguments(config: Mapping[str, Any]) -> dict[str, Any]:
 def model(config: Mapping[str, Any]) -> models.Model:
     parameters = dict(config)
     name, domains, laws = (parameters.pop(key, {}) for key in ("name", "variables", "initial"))
+    if name == "populations":
+        own = {key: _with_laws(f"model.{key}", config[key]) for key in config["populations"]}
+        return models.Populations.from_description({**config, **own})
     if name == "equations":
         if "equations" not in config:
             raise InputError("model=equations has none; give model=FILE, a YAML file of equations.")
-        starts = {
-            k: v if isinstance(v, str) else _law(f"model.initial.{k}", v) for k, v in laws.items()
-        }
-        return models.Equations.from_description({**config, "initial": starts})
+        return models.Equations.from_description(_with_laws("model", config))
     require_choice("model.name", name, models.BUILT_IN)
     default = models.BUILT_IN[name]()  # type: ignore[call-arg]
     require_keys("model.variables.", domains, default.names)
@@ -55,6 +55,13 @@ def model(config: Mapping[str, Any]) -> models.Model:
         initial={name: _law(f"model.initial.{name}", law) for name, law in laws.items()},
         **parameters,
     )
+
+
+def _with_laws(key: str, config: Any) -> dict[str, Any]:
+    """A model's keys, with a law for each start that is not a formula."""
+    laws = _mapping(key, config).get("initial", {}).items()
+    starts = {k: v if isinstance(v, str) else _law(f"{key}.initial.{k}", v) for k, v in laws}
+    return {**config, "initial": starts}
 
 
 def _variable(default: models.Variable, domain: Any) -> models.Variable:
@@ -113,7 +120,17 @@ def _diversity(key: str, config: Any) -> diversity.Diversity:
 
 
 def _by_name(key: str, make: Callable[[str, Any], Any]) -> Callable[[Any], Any]:
-    return lambda named: {name: make(f"{key}.{name}", keys) for name, keys in named.items()} or None
+    """Makes each parameter's setting. Those of one population lie a level deeper."""
+
+    def made(named: Mapping[str, Any]) -> dict[str, Any] | None:
+        flat: dict[str, Any] = {}
+        for name, keys in named.items():
+            deeper = isinstance(keys, Mapping) and keys
+            deeper = deeper and all(isinstance(each, Mapping) for each in keys.values())
+            flat |= {f"{name}.{own}": x for own, x in keys.items()} if deeper else {name: keys}
+        return {name: make(f"{key}.{name}", keys) for name, keys in flat.items()} or None
+
+    return made
 
 
 def _make(key: str, kind: Any, config: Any) -> Any:

@@ -2,11 +2,13 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
+from meanfield.analysis import views
 from meanfield.analysis.divergence import kl_divergence
 from meanfield.analysis.remap import remap
 from meanfield.commands.simulate import run_particles
@@ -29,6 +31,7 @@ from meanfield.storage import layout
 from meanfield.validation import ladder
 
 CROSSINGS = ("mass", "mass_error", "flux", "flux_error", "absorbed", "firing_rate")
+OF_POPULATIONS = ("population_mass", "population_refractory", "population_firing_rate")
 
 LEAST_CELLS = 10
 """Bins are pooled for the divergence until each expects this many cells."""
@@ -74,10 +77,12 @@ def compare(
         each marginal at the time `end` by `count` of cells, and the means' `error` by `grid`.
     """
     require_count("particles.count", count)
-    if counts is None:
-        counts = [n for k in range(10) for n in (10**k, 3 * 10**k) if n < count]
-    counts = ladder.rising("counts", [*counts, count], at_least=1)
     population = Population(model, light, protocols, diversity, seed=seed)
+    dataclasses.replace(population, count=count)  # which refuses too few for some population
+    fewest = math.ceil(1 / min(model.readouts.values()) - 1e-9)
+    if counts is None:
+        counts = [n for k in range(10) for n in (10**k, 3 * 10**k) if fewest <= n < count]
+    counts = ladder.rising("counts", [*counts, count], at_least=min(fewest, count))
     problem = Problem.of(population, grid, chosen_scheme(scheme, [population], end))
     require_particles(model)
     cells = problem.grid.shape[0]
@@ -129,12 +134,12 @@ def compare(
 def _particle_arrays(network: Result) -> xr.Dataset:
     """Return the network's moments over time, and its marginals at the end."""
     names: tuple[str, ...] = ("mean", "variance", "mean_error")
-    names += tuple(name for name in CROSSINGS if name in network.data)
+    names += tuple(name for name in CROSSINGS + OF_POPULATIONS if name in network.data)
     arrays = xr.Dataset({f"particles_{name}": network[name] for name in names})
     if network.config["particles"]["replicas"] == 1:
         # There is no scatter to measure. This is the error of independent cells: a lower bound.
-        independent = np.sqrt(network.variance / network.config["particles"]["count"])
-        arrays["particles_mean_error"] = independent
+        cells = network.config["particles"]["count"] * views.share_by_variable(network.data)
+        arrays["particles_mean_error"] = np.sqrt(network.variance / cells)
     for name, kind in itertools.product(network["variable"].values, ("centres", "marginal")):
         arrays[f"particles_{kind}_{name}"] = ("bin", network[f"{kind}_{name}"].values[-1])
     return arrays
@@ -161,10 +166,10 @@ def _divergences(
         return kl_divergence(_masses(run, name), expected, error=error, least_mass=least)
 
     finest = densities[-1]
-    names = finest["variable"].values
+    names, shares = finest["variable"].values, views.share_by_variable(finest.data)
     found = np.array(
         [
-            [divergence(network, name, size * replicas) for name in names]
+            [divergence(network, x, size * replicas * float(shares.loc[x])) for x in names]
             for network, size in zip(networks, counts, strict=True)
         ]
     )

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -32,7 +33,7 @@ def converge(
     model: Model,
     *,
     grids: Sequence[int] | None = None,
-    exact: bool | Density = False,
+    exact: bool | Density | Mapping[str, Density] = False,
     end: float = 1.0,
     max_step: float | None = None,
     light: Light | None = None,
@@ -56,33 +57,35 @@ def converge(
             default ⅛, ⅙, ¼, ⅓ and all of `grid.cells`, or of 192.
         exact: `False` measures against the finest grid, restricted conservatively. `True` works out
             the exact solution of a linear model. A function `density(time, x, y, …)` is taken as
-            the exact solution.
+            the exact solution. Several populations take one each, by their names.
 
     Returns:
-        The finest solve, with `error`, `order` and `slope` by `grid` and `norm`.
+        The finest solve, with `error`, `order` and `slope` by `grid` and `norm`. Of several
+        populations, the error is that of the worst.
     """
     population = Population(model, light, protocols, diversity)
     require_kind("grid", grid, Grid, 'mf.Grid(window="fixed")')
     schedule = Schedule(end, end, max_step=max_step, snapshots=[end])
     method = chosen_scheme(scheme, [population], end)
-    problem = Problem.of(population, grid.filled(len(model.variables), 192, MAX_WITH_REMAP), method)
+    problem = Problem.of(population, grid.for_model(model, lambda _: 192, MAX_WITH_REMAP), method)
     if grids is None:
         most = problem.grid.shape[0]
         grids = [max(MIN_CELLS, round(most / part)) for part in (8, 6, 4, 3, 1)]
     grids = ladder.rising("grids", grids, at_least=MIN_CELLS, fewest=2 if exact else 3)
     rungs = ladder.scaled(problem, grids, precision)
     # One tail for all, so that the windows agree and only the cells' size changes.
-    tail = grid.tail_for(rungs[-1].grid.shape)
-    rungs = [rung.regridded(tail=tail) for rung in rungs]
+    rungs = [rung.regridded(tail=rungs[-1].tail) for rung in rungs]
     if exact is True and (light or protocols or diversity):
         raise InputError("exact=true cannot follow light, protocols or diversity; use exact=false.")
-    density = linear_density(model, end) if exact is True else exact
-    config = {"grids": grids, "exact": bool(density)}
+    densities = _exact(model, end, exact)
+    config = {"grids": grids, "exact": bool(densities)}
     settings = problem.describe() | config | {"time": schedule.describe(), "precision": precision}
     journal, inputs = Journal(output, overwrite, resume, progress), Contents()
-    if callable(exact):
-        coarse = [np.linspace(low, high, MIN_CELLS + 1) for low, high in model.domain]
-        inputs["exact"] = summed(_averages(exact, end, coarse))
+    if densities and exact is not True:
+        inputs["exact"] = []
+        for member, density in zip(population.members, densities, strict=True):
+            coarse = [np.linspace(low, high, MIN_CELLS + 1) for low, high in member.model.domain]
+            inputs["exact"] += summed(_averages(density, end, coarse))  # type: ignore[operator]
     if journal.begin(converge, population, settings, inputs):
         return load(output or "")
 
@@ -91,15 +94,12 @@ def converge(
             run_quietly(rung, schedule, journal.job(f"grid-{size}", precision))
             for rung, size in zip(rungs, grids, strict=True)
         ]
-    finest, errors = runs[-1], []
-    for run in runs if density else runs[:-1]:
-        edges = [ladder.edges(run.data, name) for name in model.names]
-        reference = _averages(density, end, edges) if density else _restricted(finest, edges)
-        difference = np.abs(run["density"].values[0] - reference)
-        errors.append([difference.sum() / reference.sum(), difference.max() / reference.max()])
+    parts = [[run.population(name) for name in model.populations] or [run] for run in runs]
+    references = densities or parts.pop()
+    errors = [np.max([*map(_errors, own, references)], axis=0) for own in parts]
 
     cells, by_norm = np.array(grids[: len(errors)]), np.transpose(errors)
-    reference_cells = np.inf if density else grids[-1]
+    reference_cells = np.inf if densities else grids[-1]
     dims = ("norm", "grid")
     arrays = xr.Dataset(
         {
@@ -111,13 +111,38 @@ def converge(
     )
     return ladder.gather(
         "converge",
-        finest,
+        runs[-1],
         [run.summary for run in runs],
         arrays,
         config=config,
         findings=("norm", "grid", "error", "order", "slope"),
         journal=journal,
     )
+
+
+def _exact(model: Model, end: float, exact: Any) -> list[Density]:
+    """Return the exact density of each population; or none, if they are not known."""
+    if exact is True:
+        spans = itertools.pairwise(itertools.accumulate(model.sizes, initial=0))
+        return [linear_density(model, end, slice(*span)) for span in spans]
+    if not exact:
+        return []
+    if not model.populations:
+        return [exact]
+    if not isinstance(exact, Mapping) or exact.keys() != {*model.populations}:
+        raise InputError(f"exact needs a function for each of {', '.join(model.populations)}.")
+    return [exact[name] for name in model.populations]
+
+
+def _errors(run: Result, reference: Density | Result) -> list[float]:
+    """Return one population's relative L¹ and L∞ errors, against a function or a finer run."""
+    edges = [ladder.edges(run.data, name) for name in run["variable"].values]
+    if isinstance(reference, Result):
+        right = _restricted(reference, edges)
+    else:
+        right = _averages(reference, run.config["time"]["end"], edges)
+    difference = np.abs(run["density"].values[0] - right)
+    return [difference.sum() / right.sum(), difference.max() / right.max()]
 
 
 def _restricted(finest: Result, edges: Sequence[np.ndarray]) -> np.ndarray:

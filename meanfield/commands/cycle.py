@@ -81,7 +81,7 @@ def cycle(
     require_count("multipliers", multipliers, at_least=2, at_most=40)
     forced = _forcing_period(population, period)
     if response is not None:
-        require_choice("response", response, model.parameters)
+        require_choice("response", response, model.forceable)
         if forced:
             raise InputError(
                 "An entrained orbit has no phase to shift; drop response, or the light."
@@ -176,7 +176,8 @@ def _record(shooter: Shooter, found: Closed) -> xr.Dataset:
     """Return an orbit's series, each with its first value repeated at the end."""
     series = {name: np.append(x, x[:1], axis=0) for name, x in found.path.series.items()}
     times = found.orbit.period * np.append(shooter.spans[:, 0], 1)
-    record = layout.series(time=times, **{k: series[k] for k in ("mean", "variance", "readout")})
+    kept = ("mean", "variance", "readout", "population_readout")
+    record = layout.series(time=times, **{name: series[name] for name in kept if name in series})
     record |= layout.series(**shooter.population(0.0).forcing.series(times))
     if "window" in series:
         lines = [series[f"line_{axis}"] for axis in range(len(shooter.model.names))]

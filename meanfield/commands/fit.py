@@ -133,7 +133,7 @@ def fit(
     else:
         noisy = has_noise(widest)
         count = count or (NOISY_CELLS if noisy or diversity else 1)
-        population = dataclasses.replace(population, count=count)
+        population = dataclasses.replace(population, count=count, divided=count > 1)
         config, sampling = population.describe(network=True), Sampling("heun" if noisy else "auto")
 
     def plan(schedule: Schedule, cells: Population) -> Plan:

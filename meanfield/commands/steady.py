@@ -74,8 +74,8 @@ def steady(
     require_stationary(population)
     if not has_noise(model):
         raise InputError("Without noise the stationary density is a point; use bifurcate.")
-    size, journal = len(model.names), Journal(output, overwrite, resume, progress)
-    grid = grid.filled(size, CELLS.get(size, 0))
+    journal = Journal(output, overwrite, resume, progress)
+    grid = grid.for_model(model, lambda size: CELLS.get(size, 0))
     require_room(population, grid)
     config = {"eigenvalues": eigenvalues, "grid": dataclasses.asdict(grid)}
     described, started = population.describe(network=False), journal.clock()

@@ -4,8 +4,8 @@ import abc
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from meanfield.analysis.remap import remap
 from meanfield.backend import runtime
 from meanfield.backend.programs import Program, brief
 from meanfield.core.timeline import Schedule
-from meanfield.cycles.steppers import CellStepper, DensityStepper, Stepper, shoot
+from meanfield.cycles.steppers import CellStepper, CoupledStepper, DensityStepper, Stepper, shoot
 from meanfield.density.error.coarsening import coarser_grid
 from meanfield.density.methods import Method
 from meanfield.density.nodes import on_other_nodes
@@ -191,44 +191,41 @@ class DensityShooter(Shooter):
         self.problem = Problem.of(population(value), grid, scheme)
         self.problem.require_runnable(np.dtype(float))
 
-    def _stepper(self, value: float) -> DensityStepper:
+    def _stepper(self, value: float) -> Stepper:
         problem = dataclasses.replace(self.problem, population=self.population(value))
-        nodes = problem.nodes
-        parts = (
-            problem.equation.for_any_range_and_start(),
-            problem.population.model.domain,
-            nodes.weights if nodes.shape else 1.0,
-        )
-        equation, ends, weights = runtime.on_device(parts, np.dtype(float))
-        shape = problem.grid.shape + nodes.shape
-        return DensityStepper(equation, ends, weights, shape, problem.grid, problem.scheme)
+        own = [_density_stepper(member) for member in problem.members]
+        if not self.model.populations:
+            return own[0]
+        flow, start = problem.start(math.inf, np.dtype(float))
+        return CoupledStepper(flow.equation, flow, start, own)  # type: ignore[arg-type]
 
     def start(self, value: float) -> np.ndarray:
-        problem, model = self.problem, self.population(value).model
-        reading = (problem.scheme.from_averages, True)
+        own = zip(self.population(value).members, self.problem.members, strict=True)
+        reading = (self.problem.scheme.from_averages, True)
         return self._packed(
-            initial_density(model, problem.grid, float, problem.nodes, None, *reading), value
+            [
+                initial_density(cells.model, x.grid, float, x.nodes, None, *reading)
+                for cells, x in own
+            ],
+            value,
         )
 
-    def adopted(self, density: Density, value: float) -> np.ndarray:
-        """Return the flat state that stands for a `density` on any mesh."""
-        masses, ends = np.maximum(density.masses, 0), np.array(density.mesh.ends)
-        moving = moving_axes(self.problem.grid, self.model)
-        for axis, count in enumerate(self.problem.grid.shape):
-            old = np.linspace(ends[axis, 0], ends[axis, 1], masses.shape[axis] + 1)
-            ends[axis] = ends[axis] if axis in moving else self.model.domain[axis]
-            masses = remap(masses, old, np.linspace(ends[axis, 0], ends[axis, 1], count + 1), axis)
-        masses = np.maximum(masses, 0) / masses.sum()
-        return self._packed(Density(masses, Mesh(ends, masses.shape)), value)  # type: ignore[arg-type]
+    def adopted(self, densities: Sequence[Density], value: float) -> np.ndarray:
+        """Return the flat state that stands for each population's density, on any mesh."""
+        return self._packed([*map(_on_its_grid, self.problem.members, densities)], value)
 
     def coarser(self, state: np.ndarray, value: float) -> tuple["DensityShooter", np.ndarray]:
         """Return a shooter with fewer cells, nodes and spans, and this `state` in its terms."""
         problem, spans = self.problem, int(self.samples / COARSER)
         grid = coarser_grid(problem.population, problem.grid)
         other = DensityShooter(self.population, value, self.forced, grid, problem.scheme, spans)
-        other.parts, (masses, mesh) = self.parts, self.density(state, value)
-        fewer = on_other_nodes(np.asarray(masses), problem.nodes, other.problem.nodes)
-        return other, other.adopted(Density(fewer, mesh), value)  # type: ignore[arg-type]
+        other.parts, stepper = self.parts, self.stepper(value)
+        densities = jax.device_get(brief(type(stepper).densities)(stepper, state))  # type: ignore[attr-defined]
+        own = zip(densities, problem.members, other.problem.members, strict=True)
+        fewer = [
+            Density(on_other_nodes(x.masses, old.nodes, new.nodes), x.mesh) for x, old, new in own
+        ]  # type: ignore[arg-type]
+        return other, other.adopted(fewer, value)
 
     def compile_coarser(self, value: float) -> None:
         """Compile the `coarser` shooter, by a shot of no length."""
@@ -236,15 +233,32 @@ class DensityShooter(Shooter):
         other.parts = Parts()
         other.shoot(state, 0.0, value)
 
-    def density(self, state: np.ndarray, value: float) -> Density:
-        return jax.device_get(brief(_density)(self.stepper(value), state))
-
-    def _packed(self, density: Density, value: float) -> np.ndarray:
-        return np.asarray(brief(DensityStepper.packed)(self.stepper(value), (density, None)))
+    def _packed(self, densities: Sequence[Density], value: float) -> np.ndarray:
+        stepper: Any = self.stepper(value)
+        return np.asarray(brief(type(stepper).flat)(stepper, densities))
 
     def effort_for(self, periods: float) -> str:
         return self.problem.effort_for(periods * len(self.spans) * self.steps)
 
 
-def _density(stepper: DensityStepper, state: jax.Array) -> Density:
-    return stepper.unpacked(state)[0]
+def _density_stepper(problem: Problem) -> DensityStepper:
+    nodes, equation = problem.nodes, problem.equation.for_any_range_and_start()
+    parts = equation, problem.population.model.domain, nodes.weights if nodes.shape else 1.0
+    equation, ends, weights = runtime.on_device(parts, np.dtype(float))
+    shape = problem.grid.shape + nodes.shape
+    return DensityStepper(equation, ends, weights, shape, problem.grid, problem.scheme)
+
+
+def _on_its_grid(problem: Problem, density: Density) -> Density:
+    """Return a `density` from any mesh on the cells of a `problem`, with a mass of 1."""
+    masses, ends, model = (
+        np.maximum(density.masses, 0),
+        np.array(density.mesh.ends),
+        problem.population.model,
+    )
+    moving = moving_axes(problem.grid, model)
+    for axis, count in enumerate(problem.grid.shape):
+        old = np.linspace(ends[axis, 0], ends[axis, 1], masses.shape[axis] + 1)
+        ends[axis] = ends[axis] if axis in moving else model.domain[axis]
+        masses = remap(masses, old, np.linspace(ends[axis, 0], ends[axis, 1], count + 1), axis)
+    return Density(np.maximum(masses, 0) / masses.sum(), Mesh(ends, masses.shape))  # type: ignore[arg-type]

@@ -12,18 +12,24 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from meanfield.core.shapes import Ends, Scalar
+from meanfield.core.timeline import Interval
 from meanfield.density import window
 from meanfield.density.controller import SAFETY
+from meanfield.density.coupled import CoupledFlow
 from meanfield.density.methods import Method
+from meanfield.density.stepping import State
 from meanfield.density.term_step import TermStep, first_states
 from meanfield.equation.equation import Equation
 from meanfield.mesh import integrals
 from meanfield.mesh.grid import Density, Grid, Mesh
+from meanfield.models import Model
 from meanfield.particles.integrators import apply_boundary, rk4
 from meanfield.particles.network import Network
+from meanfield.population.groups import by_population
 from meanfield.terms.base import DensityStep
 
 TURN = 0.15
@@ -62,10 +68,15 @@ class Stepper(eqx.Module):
         """Return the stepper between the switches round this `time`, with `pushes` added to some
         parameters.
         """
-        model = self.equation.form
-        model = model.with_values({k: model.parameters[k] + push for k, push in pushes.items()})
+        model = self.equation.form.with_values(self._pushed(pushes))
         equation = dataclasses.replace(self.equation.over_step(time), form=model)
         return dataclasses.replace(self, equation=equation)
+
+    def _pushed(self, pushes: dict[str, Scalar]) -> dict[str, Any]:
+        model = self.equation.form
+        return {
+            x: model.parameter(x) + push for k, push in pushes.items() for x in model.targets(k)
+        }
 
 
 class CellStepper(Stepper):
@@ -101,8 +112,14 @@ class CellStepper(Stepper):
 
     def seen(self, carried: list[jax.Array]) -> dict[str, jax.Array]:
         model, cells = self.equation.model, jnp.stack(carried)
-        readout = model.variables[model.readout_axis].observed(cells[model.readout_axis]).real
-        return {"mean": cells.mean(1), "variance": cells.var(1), "readout": readout.mean()}
+        own = [model.variables[axis].observed(cells[axis]).real.mean() for axis in model.readouts]
+        return {"mean": cells.mean(1), "variance": cells.var(1), **_readouts(model, own)}
+
+
+def _readouts(model: Model, own: Sequence[Scalar]) -> dict[str, jax.Array]:
+    """Return the `readout`, and with it each population's `own` if there are several."""
+    pooled = {"readout": jnp.stack(own) @ jnp.array([*model.readouts.values()])}
+    return pooled | ({"population_readout": jnp.stack(own)} if model.populations else {})
 
 
 class DensityStepper(Stepper):
@@ -118,17 +135,30 @@ class DensityStepper(Stepper):
     grid: Grid = eqx.field(static=True)
     method: Method = eqx.field(static=True)
 
+    @property
+    def size(self) -> int:
+        """The length of its flat state."""
+        return math.prod(self.shape) + 2 * len(self._moving())
+
     def unpacked(self, state: jax.Array) -> tuple[Density, Any]:
+        (density,) = self.densities(state)
+        return density, self.method.remember(self.equation, density)
+
+    def densities(self, state: jax.Array) -> list[Density]:
+        """Return each population's density, from a flat `state`."""
         size, ends = math.prod(self.shape), self.ends
         masses = jnp.where(state[:size] < 0, 0, state[:size]).reshape(self.shape)
         masses *= self.weights / masses.sum(tuple(range(len(ends))))
         for number, (axis, length) in enumerate(self._moving()):
             ends = ends.at[axis].set(length * state[size + 2 * number : size + 2 * number + 2])
-        density = Density(masses, window.within_walls(self.equation.model, Mesh(ends, self.shape)))
-        return density, self.method.remember(self.equation, density)
+        return [Density(masses, window.within_walls(self.equation.model, Mesh(ends, self.shape)))]
 
     def packed(self, carried: tuple[Density, Any]) -> jax.Array:
-        masses, mesh = carried[0]
+        return self.flat([carried[0]])
+
+    def flat(self, densities: Sequence[Density]) -> jax.Array:
+        """Return the flat state that holds each population's density."""
+        ((masses, mesh),) = densities
         ends = [mesh.ends[axis] / length for axis, length in self._moving()]
         return jnp.concatenate([MASS_WEIGHT * math.sqrt(masses.size) * masses.ravel(), *ends])
 
@@ -156,6 +186,46 @@ class DensityStepper(Stepper):
         return [(i, model.variables[i].length) for i in window.moving_axes(self.grid, model)]
 
 
+class CoupledStepper(Stepper):
+    """Steps several populations' densities. Their flat states follow one another."""
+
+    flow: CoupledFlow
+    start: State
+    members: Sequence[DensityStepper]
+
+    def densities(self, state: jax.Array) -> list[Density]:
+        parts = jnp.split(state, np.cumsum([member.size for member in self.members])[:-1])
+        return [x.densities(part)[0] for x, part in zip(self.members, parts, strict=True)]
+
+    def flat(self, densities: Sequence[Density]) -> jax.Array:
+        return jnp.concatenate(
+            [x.flat([own]) for x, own in zip(self.members, densities, strict=True)]
+        )
+
+    def unpacked(self, state: jax.Array) -> State:
+        return self.flow.restarted(self.start, self.densities(state))
+
+    def packed(self, carried: State) -> jax.Array:
+        return self.flat(by_population(self.flow.groups, carried.density))  # type: ignore[arg-type]
+
+    def step(self, carried: State, time: Scalar, dt: Scalar) -> tuple[Any, Scalar]:
+        step = self.flow.prepared(carried, Interval(time, dt))
+        attempt, after = step.attempt(dt)
+        rate = jnp.maximum(attempt.cfl_rate / SAFETY, step.limits.rate)
+        return after, lax.stop_gradient(jnp.maximum(dt * rate, jnp.cbrt(attempt.error + 0 * dt)))
+
+    def seen(self, carried: State) -> dict[str, jax.Array]:
+        densities: Any = by_population(self.flow.groups, carried.density)  # type: ignore[arg-type]
+        own = [x.seen((density, None)) for x, density in zip(self.members, densities, strict=True)]
+        lines = [x[f"line_{axis}"] for x in own for axis in range(len(x["mean"]))]
+        found = {k: jnp.concatenate([x[k] for x in own]) for k in ("mean", "variance", "window")}
+        found |= {f"line_{axis}": line for axis, line in enumerate(lines)}
+        return found | _readouts(self.equation.model, [x["readout"] for x in own])
+
+    def during(self, time: Scalar, pushes: dict[str, Scalar]) -> Self:
+        return dataclasses.replace(self, flow=self.flow.with_parameters(self._pushed(pushes)))
+
+
 def shoot(
     stepper: Stepper, state: jax.Array, spans: jax.Array, steps: Any, pushes: dict[str, jax.Array]
 ) -> tuple[jax.Array, dict[str, jax.Array]]:
@@ -166,7 +236,7 @@ def shoot(
 
     @jax.checkpoint
     def through(carried: Any, row: tuple) -> tuple[Any, dict[str, jax.Array]]:
-        (start, length), push = row
+        (start, length), push, trial = row
         own = stepper.during(start + length / 2, push)
         dt = length / jnp.asarray(steps, length.dtype)
 
@@ -175,7 +245,14 @@ def shoot(
             return after, jnp.maximum(now[1], strain)
 
         after, strain = lax.fori_loop(0, steps, step, (carried, 0 * dt))
+        if trials:
+            informed = carried._replace(forecast=after.forecast.rewound(length))
+            after = jax.tree.map(lambda a, b: jnp.where(trial, a, b), informed, after)
         return after, stepper.seen(carried) | {"strain": strain}
 
-    carried, series = lax.scan(through, stepper.unpacked(state), (spans, pushes))
-    return stepper.packed(carried), series
+    # Populations try the first span once beforehand, to learn how their fields are changing.
+    trials = int(isinstance(stepper, CoupledStepper))
+    rows = jax.tree.map(lambda x: jnp.concatenate([x[:trials], x]), (spans, pushes))
+    marks = np.arange(len(spans) + trials) < trials
+    carried, series = lax.scan(through, stepper.unpacked(state), (*rows, marks))
+    return stepper.packed(carried), jax.tree.map(lambda x: x[trials:], series)

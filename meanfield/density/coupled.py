@@ -24,7 +24,7 @@ from meanfield.density.forecast import Forecast
 from meanfield.density.hearing import Source
 from meanfield.density.stepping import OWN, Prepared, State, Stepping
 from meanfield.equation.equation import Equation
-from meanfield.mesh.grid import Grid
+from meanfield.mesh.grid import Density, Grid
 from meanfield.models.common_form import Restated
 from meanfield.population import groups
 from meanfield.population.groups import Group
@@ -67,6 +67,10 @@ class CoupledFlow(Stepping):
         equation = self.equation.with_parameters(values)
         changed = groups.with_parameters(equation.model, self.groups, values)
         return dataclasses.replace(self, equation=equation, groups=changed)
+
+    def restarted(self, first: State, densities: Sequence[Density]) -> State:
+        """Return the `first` state with other `densities`, one for each population."""
+        return _gathered(first, [x.mapped(Flow.start, x.chosen(densities)) for x in self.groups])
 
     def beside_exits(self, state: State, nearness: Sequence[jax.Array]) -> State:
         """Return the first `state` once the terms have seen how near to the exits it starts."""
@@ -187,7 +191,7 @@ class CoupledFlow(Stepping):
             ]
             return groups.whole_field(model, self.groups, own)
 
-        return hearing.solved(model, made, guess)
+        return hearing.solved(groups.flux_places(model), made, guess)
 
     def _by_group(self, function: Callable[..., Any], state: State, *more: Sequence) -> list[Any]:
         """Return `function(flow, state, *more)` for each population, stacked within each group."""

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ from meanfield.backend.programs import brief
 from meanfield.core.timeline import Schedule
 from meanfield.density import observation
 from meanfield.density.burst import burst
+from meanfield.density.coupled import CoupledFlow
 from meanfield.density.error import checks
 from meanfield.density.observation import Observation
 from meanfield.density.problem import Problem
@@ -123,4 +125,7 @@ class Driver:
 
     def _checkpoint(self) -> Checkpoint:
         watched = {name: np.array(series) for name, series in self._watched.items()}
-        return Checkpoint({"stop": self._stop}, checkpoints.named(self._state) | watched)
+        facts: dict[str, Any] = {"stop": self._stop}
+        if isinstance(self._flow, CoupledFlow):
+            facts["groups"] = [group.numbers for group in self._flow.groups]
+        return Checkpoint(facts, checkpoints.named(self._state) | watched)

@@ -50,6 +50,11 @@ class Forecast(NamedTuple):
         """Return the forecast of the fields at some `places` alone."""
         return jax.tree.map(lambda x: x[places] if x.ndim else x, self)
 
+    def rewound(self, lapse: Scalar) -> "Forecast":
+        """Return the same parabolas from a `lapse` earlier, for a run that starts again there."""
+        slopes = self.slopes - 2 * lapse * self.bends
+        return self._replace(values=self.after(-lapse), slopes=slopes, rate=0 * self.rate)
+
     def corrected(self, actual: jax.Array, dt: Scalar, rate: Scalar) -> "Forecast":
         """Return the forecast from the end of a step, at which the `actual` fields were found."""
         gap = actual - self.values - dt * (self.slopes + dt * self.bends)

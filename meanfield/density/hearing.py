@@ -13,10 +13,9 @@ from meanfield.density.fields import without_fluxes
 from meanfield.equation.equation import Equation, Instant
 from meanfield.mesh import integrals
 from meanfield.mesh.grid import Density
-from meanfield.models import Model, Populations
+from meanfield.models import Model
 from meanfield.models.checks import mean_counts
 from meanfield.models.fields import Fields, Flux
-from meanfield.population.groups import flux_places
 from meanfield.terms import Stage, terms_of
 from meanfield.terms.flux_fields import NEGLIGIBLE, RUNAWAY, SOLVED, FluxFields
 
@@ -97,7 +96,7 @@ class Source(NamedTuple):
 
 
 def solved(
-    model: Populations,
+    fluxes: Sequence[int],
     made: Callable[[jax.Array], jax.Array],
     guess: jax.Array,
     steps: int = NEWTON_STEPS,
@@ -105,19 +104,20 @@ def solved(
     """Return the fields that are `made` by cells which hear just those, and whether they run away.
 
     A mean depends on the densities alone. A flux may depend at once on all fields, through the
-    drift and the diffusion at its exit, so the fluxes are solved for by Newton's method.
+    drift and the diffusion at its exit, so the `fluxes`, given by place, are solved for by
+    Newton's method.
     """
-    places = np.array(flux_places(model), int)
+    places = np.array(fluxes, int)
     means = made(guess)
     if not places.size:
         return means, jnp.zeros((), bool)
     identity = np.eye(places.size, dtype=guess.dtype)
 
-    def fluxes(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def answered(values: jax.Array) -> tuple[jax.Array, jax.Array]:
         return (made(means.at[places].set(values))[places],) * 2
 
     def newton(values: jax.Array, _: None) -> tuple[jax.Array, tuple]:
-        gains, found = jax.jacfwd(fluxes, has_aux=True)(values)
+        gains, found = jax.jacfwd(answered, has_aux=True)(values)
         return values + jnp.linalg.solve(identity - gains, found - values), (found - values, gains)
 
     values, (gaps, gains) = lax.scan(newton, guess[places], length=steps)

@@ -57,11 +57,20 @@ def snapshot(flow: Stepping, state: State, time: float) -> layout.Record:
 
 
 def still_record(
-    model: Model, equations: Sequence[Equation], densities: Sequence[Density]
+    model: Model,
+    equations: Sequence[Equation],
+    densities: Sequence[Density],
+    series: Sequence[dict],
 ) -> layout.Record:
-    """Return one save at time 0, with its snapshot, of densities that no run has made."""
+    """Return one save at time 0, with its snapshot, of densities that no run has made.
+
+    Each comes with the `series` of its fields and its terms.
+    """
     seen, values = zip(*jax.device_get([*map(brief(_still), equations, densities)]), strict=True)
-    saves = record(jax.tree.map(lambda x: x[None], seen), model, np.zeros(1))
+    own = [
+        each._replace(series=each.series | more) for each, more in zip(seen, series, strict=True)
+    ]
+    saves = record(jax.tree.map(lambda x: x[None], own), model, np.zeros(1))
     return saves | pooling.snapshots(model, 0.0, values)
 
 

@@ -4,9 +4,10 @@ import dataclasses
 
 import numpy as np
 
+from meanfield.backend.tracing import with_fields
 from meanfield.equation.equation import Instant
 from meanfield.errors import InputError
-from meanfield.models import Model, Variable
+from meanfield.models import Model, Populations, Variable
 from meanfield.models.boundaries import Boundary, Reflecting
 from meanfield.models.checks import check_functions, reading_local_fields
 from meanfield.models.fields import LocalDensity
@@ -51,6 +52,12 @@ def walled_where_undefined(model: Model) -> Model:
 
     A window must not follow a density's tail there.
     """
+    if isinstance(model, Populations):
+        walled = [
+            v for member in model.members.values() for v in walled_where_undefined(member).variables
+        ]
+        named = (with_fields(v, name=name) for v, name in zip(walled, model.names, strict=True))
+        return with_fields(model, variables=tuple(named))
     if all(variable.is_bounded for variable in model.variables):
         return model
     ends = zip(model.variables, undefined_beyond(model).tolist(), strict=True)

@@ -128,7 +128,7 @@ class Equation(eqx.Module):
 
     def with_parameters(self, values: Mapping[str, Any]) -> "Equation":
         """Return the equation with a caller's `values`, which may be traced."""
-        require_keys("", values, self.model.parameters, "parameter")
+        require_keys("", values, self.model.forceable, "parameter")
         if both := [name for name in values if {*self.model.targets(name)} & {*self.diverse}]:
             raise InputError(
                 f"{both[0]} is diverse, so it has no one value; vary its law with scan."

@@ -185,7 +185,8 @@ class Populations(Composite):
         return with_fields(self, forms=tuple(forms), values=shared, time_scales=scales)
 
     def replace(self, **changes: Any) -> Self:
-        require_keys("model.", changes, [*self.parameters, "variables", "initial"], "parameter")
+        known = [*self.parameters, *(name for name in self.forceable if "." not in name)]
+        require_keys("model.", changes, [*known, "variables", "initial"], "parameter")
         variables = {v.name: v for v in changes.pop("variables", self.variables)}
         initial, members = changes.pop("initial", {}), self.members
         require_keys("model.variables.", variables, self.names, "variable")

@@ -142,10 +142,13 @@ class PureSimulate(eqx.Module):
             {name: rows[key][self.saves] for name in ROWS if (key := _row(number, name)) in rows}
             for number in range(len(members) + 1)
         )
-        side_by_side = {
-            name: jnp.concatenate([series.pop(name) for series in own], axis=-1)
-            for name in ("extremes", "trace_readout")
-        }
+        side_by_side = {"extremes": jnp.concatenate([x.pop("extremes") for x in own], axis=-1)}
+        traces = [series.pop("trace_readout") for series in own]
+        if model.populations:
+            fewest = min(each.shape[-1] for each in traces)
+            side_by_side["population_trace_readout"] = jnp.stack([x[:, :fewest] for x in traces], 1)
+        else:
+            side_by_side["trace_readout"] = traces[0]
         for member, series in zip(members, own, strict=True):
             series |= measures.term_series(member, series.pop("terms"), lapse)
             for name in ("mean", "variance", "readout", "signals") if "mass" in series else ():

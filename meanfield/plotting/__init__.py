@@ -1,5 +1,6 @@
 """Figures, drawn from a result's data alone."""
 
+import functools
 import io
 from collections.abc import Callable
 from pathlib import Path
@@ -9,6 +10,7 @@ import xarray as xr
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from meanfield.analysis import views
 from meanfield.plotting import (
     actogram,
     bifurcations,
@@ -17,6 +19,7 @@ from meanfield.plotting import (
     cycles,
     densities,
     fits,
+    populations,
     scans,
     series,
     steady,
@@ -26,10 +29,35 @@ from meanfield.plotting import (
 
 Drawing = Callable[[Figure, xr.Dataset], None]
 
+POOLED = {"first_passage", "firing_rate", "actogram", "cycle", "phase_response", "convergence"}
+POOLED |= {"bifurcations", "thresholds", "scan", "tongue", "fit"}
+"""The figures that show several populations together. The others are drawn for each."""
+
+MAX_POPULATIONS = 4
+"""So many of a result's populations get figures of their own."""
+
 
 def drawings(data: xr.Dataset) -> dict[str, Drawing]:
     """The figures that suit `data`, by name, with the most telling one first."""
-    return {name: drawing for name, drawing, suits in _candidates(data) if suits}
+    found = {name: drawing for name, drawing, suits in _candidates(data) if suits}
+    if not (names := views.populations(data)) or not (own := found.keys() - POOLED):
+        return found
+    pooled = {name: drawing for name, drawing in found.items() if name in POOLED}
+    if "firing_rate" in pooled and data.attrs["command"] in ("solve", "simulate"):
+        pooled["firing_rate"] = populations.firing
+    if "population_readout" in data and data.sizes["time"] > 1:
+        rhythmic = not pooled.keys() & {"first_passage", "firing_rate", "cycle"}
+        readouts: dict[str, Drawing] = {"populations": populations.readouts}
+        pooled = readouts | pooled if rhythmic else pooled | readouts
+    for population in names[:MAX_POPULATIONS]:
+        for name, drawing in drawings(views.of_population(data, population)).items():
+            if name in own | {"actogram"}:
+                pooled[f"{name}_{population}"] = functools.partial(_within, population, drawing)
+    return pooled
+
+
+def _within(population: str, drawing: Drawing, figure: Figure, data: xr.Dataset) -> None:
+    drawing(figure, views.of_population(data, population))
 
 
 def _candidates(data: xr.Dataset) -> list[tuple[str, Drawing, object]]:

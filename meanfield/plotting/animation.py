@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
+from meanfield.analysis import views
 from meanfield.plotting import cells, densities, style
 
 MAX_FRAMES = 200
@@ -20,7 +21,12 @@ def subject(data: xr.Dataset) -> str:
 
 
 def animate(data: xr.Dataset, path: Path) -> None:
-    """Write a GIF of the tissue, or else of the joint density, or else of the only marginal."""
+    """Write a GIF of the tissue, or else of the joint density, or else of the only marginal.
+
+    Of several populations it shows the first.
+    """
+    if names := views.populations(data):
+        data = views.of_population(data, names[0])
     if subject(data) == "tissue":
         shown = data.isel(time=slice(-MAX_FRAMES, None))  # thinning would alias the rhythm
     else:

@@ -6,6 +6,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from meanfield.analysis import views
 from meanfield.models.fields import SIDES
 from meanfield.plotting import style
 
@@ -17,6 +18,8 @@ def first_passage(figure: Figure, data: xr.Dataset) -> None:
     """The survival, and the density of the times of passage through each wall."""
     survival = data["mass"] + data.get("refractory", 0)
     data = data.assign(survival=survival).head(time=max(int((survival > GONE).sum()) + 1, 2))
+    shares, by_wall = views.share_by_variable(data), ("absorbed", "flux", "particles_flux")
+    data = data.assign({name: data[name] * shares for name in by_wall if name in data})
     figure.set_size_inches(7.5, 5)
     upper, lower = figure.subplots(2, sharex=True)
     upper.plot(data["time"], data["survival"], color="black", label="survival")

@@ -19,6 +19,21 @@ def scan(figure: Figure, data: xr.Dataset) -> None:
     config = style.config(data)
     keys = {"value": config["parameter"], "second_value": config["second_parameter"]}
     panels(figure, data[[name for name in HEADLINE if name in data]], keys, units(data))
+    if "population" in data.dims and "second_value" not in data.dims:
+        _add_populations(figure, data)
+
+
+def _add_populations(figure: Figure, data: xr.Dataset) -> None:
+    """Add each population's own measures to the panels of those of all cells."""
+    shown = [name for name in HEADLINE if name in data and np.isfinite(data[name]).any()]
+    for axes, name in zip(figure.axes, shown, strict=False):
+        axes.lines[0].set(color="black", linestyle=":", label="all cells")
+        own = data[f"population_{name}"].transpose("population", "value")
+        for row, colour, marker in zip(own, style.COLOURS[:-1], MARKERS[1:], strict=False):
+            label = row["population"].item()
+            axes.plot(data["value"], row, color=colour, marker=marker, markersize=4, label=label)
+    if shown:
+        style.legend(figure, figure.axes[0])
 
 
 def tongue(figure: Figure, data: xr.Dataset) -> None:

@@ -95,13 +95,15 @@ def is_phase(data: xr.Dataset, name: str) -> bool:
 
 
 def readout(data: xr.Dataset) -> str:
+    if "population" in data.dims:
+        return "readout"
     name = data.attrs["readout"]
     return f"cos {name}" if is_phase(data, name) else name
 
 
 def readout_label(data: xr.Dataset) -> str:
     name = data.attrs["readout"]
-    return readout(data) if is_phase(data, name) else variable_label(data, name)
+    return readout(data) if is_phase(data, name) else label(readout(data), unit(data, name))
 
 
 def moment(data: xr.Dataset, time: float) -> str:

@@ -34,14 +34,15 @@ def chosen_system(
         return "particles"
     if not all(Ability.MOVE in each for each in abilities):
         return "density"
-    small = len(models[0].variables) <= most_variables
+    small = max(models[0].sizes) <= most_variables
     return "density" if small and any(map(has_noise, models)) else "particles"
 
 
 def without_noise(population: Population) -> Population:
     """Return the population with as many cells as stand for it when nothing is random: one, if they
-    are all alike.
+    are all alike. Of several populations, each has that many.
     """
+    population = dataclasses.replace(population, divided=False)
     if population.count is not None or population.tissue or isinstance(population.wiring, Custom):
         return population
     alike = not population.diversity and isinstance(population.wiring, AllToAll | Autocrine)

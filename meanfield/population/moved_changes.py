@@ -51,7 +51,8 @@ def of_an_earlier_release(population: Population, schedule: Schedule) -> list[st
 
 
 def _warn(population: Population, schedule: Schedule, values: Mapping[str, Any]) -> None:
-    own = population.model.parameters
+    model = population.model
+    own = {name: model.parameter([*model.targets(name), name][0]) for name in values}
     trials = [values]
     if any(map(tracing.is_traced, values.values())):
         trials = [

@@ -74,6 +74,8 @@ class Population:
     common_noise: bool = False
     part: "Part | None" = None
     """Which of several populations it is, if it is one of another's `members`."""
+    divided: bool = True
+    """Whether several populations divide the `count` by their shares, or each have all of it."""
 
     def __post_init__(self) -> None:
         require_kind("model", self.model, Model, "mf.models.Goodwin() or mf.read_model(FILE)")
@@ -148,6 +150,8 @@ class Population:
     @property
     def counts(self) -> list[int]:
         """The cells in each population, as near to its share as whole numbers can be."""
+        if not self.divided:
+            return [self.size] * len(self.model.sizes)
         shares = np.array(self.model.shares if isinstance(self.model, Populations) else [1.0])
         counts = np.floor(shares * self.size).astype(int)
         counts[
@@ -291,7 +295,7 @@ class Population:
     def lit(self) -> np.ndarray | float:
         """Return 1 for each cell that receives the light, and 0 for the others."""
         cells = "all" if self.forcing.light is None else self.forcing.light.cells
-        if cells == "all":
+        if cells == "all" or (self.model.populations and self.forcing.light.populations):  # type: ignore[union-attr]
             return 1.0
         if cells == "core":
             return require_core(self.anatomy, "light.cells=core").astype(float)

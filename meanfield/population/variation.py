@@ -34,7 +34,7 @@ def varied(population: Population, key: str, value: Any) -> Population:
     """
     head, *path = key.split(".")
     model, name = population.model, key.removeprefix("model.")
-    if name in model.parameters:
+    if name in model.parameters or (name in model.forceable and "." not in name):
         return dataclasses.replace(population, model=model.replace(**{name: value}))
     if key in WHOLE:
         return dataclasses.replace(population, **{WHOLE[key]: value})
@@ -51,6 +51,8 @@ def _replaced(part: Any, path: list[str], value: Any, key: str) -> Any:
         return value
     name, *rest = path
     if isinstance(part, Mapping):
+        if rest and f"{name}.{rest[0]}" in part:  # a parameter of one population
+            name = f"{name}.{rest.pop(0)}"
         require_keys(key, [name], part)
         return {**part, name: _replaced(part[name], rest, value, f"{key}{name}.")}
     fields = dataclasses.fields(part) if dataclasses.is_dataclass(part) else ()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from meanfield.analysis import views
 from meanfield.analysis.periods import Rhythm, rhythm
 from meanfield.analysis.summary import measures
 from meanfield.backend import runtime
@@ -83,6 +84,13 @@ class Result:
             **json.loads(self.data.attrs.get("findings", "{}")),
         }
 
+    def population(self, name: str) -> "Result":
+        """One of several populations, with its own readout, mass and firing rate."""
+        if not (names := views.populations(self.data)):
+            raise InputError("This result has no populations; use the result itself.")
+        require_choice("population", name, names)
+        return Result(views.of_population(self.data, name))
+
     def rhythm(self, variable: str | None = None, *, discard: float | None = None) -> Rhythm:
         """The period and amplitude of a variable's mean; by default, of the model's readout."""
         names = self.data["variable"].values.tolist()
@@ -97,7 +105,9 @@ class Result:
         It may read the time, and the variables, parameters and definitions of a model file.
         """
         if "trace" not in self.data or "equations" not in self.config["model"]:
-            raise InputError("evaluate needs the traced cells of a simulate with a model file.")
+            raise InputError(
+                "evaluate needs the traced cells of a simulate with a model file of one population."
+            )
         model, config = Equations.from_description(self.config["model"]), self.config
         paths = self.data["trace"].astype(float)
         values = {name: paths.sel(variable=name).values for name in model.names}

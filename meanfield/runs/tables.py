@@ -6,10 +6,11 @@ from typing import Any
 
 from rich.table import Table
 
+from meanfield.analysis import views
 from meanfield.analysis.summary import HEADLINE
 from meanfield.runs.result import Result
 
-MAX_ROWS = 40
+MAX_ROWS, MAX_COLUMNS = 40, 6
 MEASURES = (
     "synchrony",
     "order_parameter",
@@ -25,18 +26,21 @@ MEASURES = (
 
 def run(result: Result) -> Table:
     summary, data = result.summary, result.data
-    name, period = data.attrs["readout"], summary["period"]
-    name = f"cos {name}" if "order_parameter" in data else name
-    table = Table(show_header=False, box=None)
-    table.add_row("period", "no rhythm" if period is None else f"{period:.5g} {data.time_unit}")
-    table.add_row(f"mean {name}, peak to trough", f"{summary['amplitude']:.4g}")
-    for key in MEASURES:
-        if key in summary:
-            value = summary[key]
-            table.add_row(key.replace("_", " "), "none" if value is None else f"{value:.5g}")
+    name, own = data.attrs["readout"], dict([*summary.get("populations", {}).items()][:MAX_COLUMNS])
+    name = "readout" if own else f"cos {name}" if "order_parameter" in data else name
+    table = Table("", "all cells", *own, show_header=bool(own), box=None)
+
+    def add(label: str, key: str, form: str = ".5g", unit: str = "", missing: str = "none") -> None:
+        values = (each.get(key) for each in (summary, *own.values()))
+        table.add_row(label, *(missing if x is None else f"{x:{form}}{unit}" for x in values))
+
+    add("period", "period", unit=f" {data.time_unit}", missing="no rhythm")
+    add(f"mean {name}, peak to trough", "amplitude", ".4g")
+    for key in (key for key in MEASURES if key in summary):
+        add(key.replace("_", " "), key)
     _add_error(table, summary)
     if "minimum" in data:
-        gone = data["absorbed"].sum(["variable", "end"]) if "absorbed" in data else 0
+        gone = views.absorbed(data).sum(["variable", "end"]) if "absorbed" in data else 0
         total = data["mass"] + data.get("refractory", 0) + gone
         table.add_row("mass error", f"{abs(total - 1).max():.1e}")
         table.add_row("least density", f"{data['minimum'].min():.3g}")
@@ -88,6 +92,9 @@ def steady(result: Result) -> Table:
     for key in ("firing_rate", "current", "decay_rate"):
         if key in summary:
             table.add_row(key.replace("_", " "), f"{summary[key]:.6g}")
+    for name, own in summary.get("populations", {}).items():
+        if own.get("firing_rate") is not None:
+            table.add_row(f"{name}: firing rate", f"{own['firing_rate']:.6g}")
     _add_complex(table, "eigenvalue", summary["eigenvalues"])
     part = "" if (limit := summary.get("stable_up_to")) is None else f", for |λ| under {limit:g}"
     table.add_row("stable", f"yes{part}" if summary["stable"] else "no")

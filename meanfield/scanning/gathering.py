@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from meanfield.analysis.summary import measures
+from meanfield.storage import layout
 
 BY_END = ("flux", "absorbed", "passage_time")
-DIMS = {"mean": ("variable",), "variance": ("variable",), "trace_readout": ("cell",)}
-DIMS |= dict.fromkeys(BY_END, ("variable", "end"))  # type: ignore[arg-type]
-KEPT = ("mean", "variance", "readout", "mass", "refractory", *BY_END)
-MEASURED = (*KEPT, "trace_readout", "order_parameter", "synchrony", "firing_rate")
+KEPT = ("mean", "variance", "readout", "mass", "refractory", *BY_END, "fields")
+KEPT += ("population_readout", "population_mass")  # type: ignore[assignment]
+MEASURED = ("trace_readout", "order_parameter", "synchrony", "firing_rate", "refractory")
 
 
 def finite(series: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -31,22 +31,25 @@ def measured(
     config: Mapping[str, Any],
 ) -> tuple[dict[str, Any], list[str]]:
     """Return one run's arrays and measures, and what went wrong with it."""
-    arrays = {k: (("time", *DIMS.get(k, ())), v) for k, v in series.items() if k in MEASURED}
+    used = [name for name in series if name in KEPT or name.removeprefix("population_") in MEASURED]
+    arrays = layout.series(**{name: series[name] for name in used})
     kept = {name: arrays[name] for name in KEPT if name in arrays}
     if not (sound := finite(series)).all():
         return kept, [f"the run diverged before t = {times[sound.argmin()]:g}."]
     found = measures(header.assign(arrays).assign_coords(time=times), config)
-    return kept | {
-        name: ((), np.nan if value is None else value) for name, value in found.items()
-    }, []
+    own = found.pop("populations", {}).values()
+    for name in (name for name in found if own):
+        kept[f"population_{name}"] = ("population",), np.array([x.get(name) for x in own], float)
+    return kept | {name: ((), np.array(value, float)) for name, value in found.items()}, []
 
 
 def gathered(runs: Sequence[Mapping[str, Any]], coordinates: Mapping[str, list]) -> xr.Dataset:
     shape, arrays = [len(values) for values in coordinates.values()], {}
     for name in dict.fromkeys(["period", "amplitude", *(name for run in runs for name in run)]):
-        entries = [run.get(name, ((), np.nan)) for run in runs]
-        stacked = np.array([values for _, values in entries])
-        arrays[name] = ((*coordinates, *entries[0][0]), stacked.reshape(*shape, *stacked.shape[1:]))
+        dims, like = next((run[name] for run in runs if name in run), ((), np.nan))
+        blank = np.full_like(like, np.nan)
+        stacked = np.array([run[name][1] if name in run else blank for run in runs])
+        arrays[name] = ((*coordinates, *dims), stacked.reshape(*shape, *stacked.shape[1:]))
     return xr.Dataset(arrays, coordinates)
 
 

@@ -5,7 +5,7 @@ operators. So its Jacobian is sparse, but for a row and a column through each fi
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -63,21 +63,29 @@ class Balance(NamedTuple):
     """The mass of each node, with what rests off the grid."""
 
 
+class Block(NamedTuple):
+    """One density's part of a Jacobian, at fixed fields."""
+
+    outflow: stencil.Banded
+    """Of drift and diffusion."""
+    instant: list[Sparse]
+    lagged: list[Sparse]
+    """The terms' hops, without a lag and with one. The second give the last of its `sources`."""
+    growth: jax.Array
+    totals: jax.Array
+    sources: jax.Array
+
+
 class SparseParts(NamedTuple):
     """The derivatives of (rate, sources) by (masses, earlier values, integrals of those)."""
 
-    outflow: stencil.Banded
-    """Of drift and diffusion, at fixed fields."""
-    instant: list[Sparse]
-    lagged: list[Sparse]
-    """The terms' hops, without a lag and with one. The second give the last of the sources."""
+    blocks: list[Block]
+    """One for each population."""
     varying_fields: list[None]
     """An entry for each field that varies over the grid. These parts leave those out."""
     columns: jax.Array
     rows: jax.Array
     """Their product is the part that goes through the fields that are single numbers."""
-    growth: jax.Array
-    totals: jax.Array
     growth_row: jax.Array
     """The derivative of each entry's own node's `growth`, at fixed fields."""
 
@@ -97,6 +105,11 @@ class DensityVectorField(VectorField):
     """Whether the fluxes are those of the implicit scheme, rather than the high-order stencil."""
 
     @property
+    def members(self) -> list["DensityVectorField"]:
+        """The equation of each population, of which there is one."""
+        return [self]
+
+    @property
     def crowded(self) -> bool:
         return self._factored or self.weights.size > GAUSS_NODES
 
@@ -113,7 +126,7 @@ class DensityVectorField(VectorField):
 
     def at_rest(self, state: jax.Array) -> AtRest:
         stage = self._stage(state, [])
-        return AtRest(*self._outputs(stage, []), self._scales(stage), self._series(stage))
+        return AtRest(*self._outputs(stage, []), self._scales(stage), [self._series(stage)])
 
     def loss_rate(self, state: jax.Array) -> jax.Array:
         """Return the share of the mass that the terms take for good in unit time."""
@@ -132,13 +145,15 @@ class DensityVectorField(VectorField):
         stage = self._stage(state, parts)
         instant, lagged = self._operators(stage, parts)
         own = [part for operator in instant if (part := operator.sparse()) is not None]
-        return SparseParts(
-            self._outflow(stage),
-            own,
-            [transfer.sparse() for transfer in lagged],
-            [None for values in stage.fields.values() if values.ndim],
-            *self._coupling(stage, earlier, parts),
-        )
+        columns, rows, growth, totals, growth_row = self._coupling(stage, earlier, parts)
+        delayed = [transfer.sparse() for transfer in lagged]
+        block = Block(self._outflow(stage), own, delayed, growth, totals, earlier.value)
+        varying = [None for values in stage.fields.values() if values.ndim]
+        return SparseParts([block], varying, columns, rows, growth_row)
+
+    def recalled(self, earlier: Earlier | None) -> Any:
+        """Return what the delays give, if the sources had these `earlier` values."""
+        return recalling(self._now(), self._by_source(earlier)).recalled
 
     def stored(self, state: jax.Array) -> StoredJacobian | None:
         if self._factored or special_terms(self.equation.model):
@@ -237,7 +252,10 @@ class DensityVectorField(VectorField):
     def _coupling(
         self, stage: Stage, earlier: Earlier, parts: list[Earlier]
     ) -> tuple[jax.Array, ...]:
-        """Return the `SparseParts` from `columns` on. The `parts` are `earlier`, by source."""
+        """Return the `columns`, `rows`, `growth`, `totals` and `growth_row` of the `SparseParts`.
+
+        The `parts` are `earlier`, by source.
+        """
         inputs, unpacked = ravel_pytree((stage.density.masses, earlier.value, earlier.integral))
         like = [part.value for part in parts]
 
@@ -274,7 +292,9 @@ class DensityVectorField(VectorField):
 
     def _series(self, stage: Stage) -> dict[str, jax.Array]:
         found: dict[str, jax.Array] = {}
-        variables = stage.now.model.variables
+        variables, fields = stage.now.model.variables, list(stage.fields.values())
+        if saved := stage.now.model.saved_fields().values():
+            found["fields"] = jnp.stack([fields[place] for place in saved])
         if self.chain and any(variable.periodic for variable in variables):
             generator = Generator.of(stage.now, stage.fields, self.mesh)
             stage = stage._replace(currents=generator.currents(stage.density.masses, variables))

@@ -19,6 +19,7 @@ from meanfield.numerics.newton import Correction, Residual, newton
 from meanfield.stationary import linearisation
 from meanfield.stationary.linearisation import ROUNDING, evaluated
 from meanfield.stationary.system import Point, System
+from meanfield.storage import pooling
 
 NEWTON_STEPS, COSTLY_STEPS = 48, 12
 """The most iterations: in general, and with over `COSTLY_SIZE` unknowns."""
@@ -190,7 +191,13 @@ class Continuation(Branch[Stationary]):
     def series(self, point: Point) -> dict[str, np.ndarray]:
         """Return what the model's terms save of a stationary state, such as its `flux`."""
         point = self.system.polished(point)
-        return evaluated(self.system.vector_field(point.value, point.frame), point.state).series
+        found = evaluated(self.system.vector_field(point.value, point.frame), point.state)
+        model = self.system.model  # type: ignore[attr-defined]
+        own = [
+            x | {"mean": np.zeros(size)} for x, size in zip(found.series, model.sizes, strict=True)
+        ]
+        unwanted = ("mean", "fields", "population_mass")
+        return {name: x for name, x in pooling.series(model, own).items() if name not in unwanted}
 
     def _sensitivity(self, point: Point, rate: np.ndarray) -> np.ndarray:
         """Return the rate's derivative in the parameter's coordinate, by a difference inwards."""

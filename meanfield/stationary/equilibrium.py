@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -29,10 +30,10 @@ from meanfield.population import Population
 from meanfield.population.probing import crossing_rate, scattered_rates
 from meanfield.runs.journal import Journal
 from meanfield.runs.parts import Part, Parts
-from meanfield.stationary import linearisation
-from meanfield.stationary.balance import FACTORED_AXES, DensityVectorField
+from meanfield.stationary import frames, linearisation
+from meanfield.stationary.balance import FACTORED_AXES
 from meanfield.stationary.continuation import Continuation
-from meanfield.stationary.densities import DensitySystem, Direct
+from meanfield.stationary.densities import DensitySystem, Direct, Member
 from meanfield.stationary.resumable import ResumableContinuation
 from meanfield.stationary.system import Point
 from meanfield.storage import layout
@@ -71,10 +72,8 @@ class SteadySystem(DensitySystem):
         direct = Direct(Implicit(), "float64")
         super().__init__(lambda _: population, grid, direct, 0.0, chain=chain)
 
-    def start(self, value: float) -> Point:
-        model, nodes = self._nodes(value)
-        masses, mesh = initial_density(model, self.grid, float, nodes)
-        return Point(value, np.ravel(masses), mesh)
+    def _first(self, member: Member) -> Density:
+        return initial_density(member.model, member.grid, float, member.nodes)
 
 
 class Equilibrium:
@@ -179,7 +178,7 @@ class Equilibrium:
         """The share of its cells that the population loses in unit time."""
         _, state, frame = self.system.polished(self._point)
         equation = self.system.vector_field(0.0, frame)
-        return float(brief(DensityVectorField.loss_rate)(equation, state))
+        return float(brief(type(equation).loss_rate)(equation, state))
 
     @property
     def doubt(self) -> float:
@@ -235,7 +234,7 @@ def best_equilibrium(
 
 def _forms(population: Population, grid: Grid) -> list[tuple[str, bool]]:
     """Return the windows to try, each with whether its fluxes are the chain's, likeliest first."""
-    model, size = population.model, len(grid.shape)
+    model, size = population.model, max(population.model.sizes)
     forms = [("fixed", True)] + [(grid.window, True)] * bool(moving_axes(grid, model))
     forms = forms if size <= FACTORED_AXES else []
     if size > 1 or exit_faces(model.variables):
@@ -245,15 +244,16 @@ def _forms(population: Population, grid: Grid) -> list[tuple[str, bool]]:
 
 def _downhill(population: Population) -> bool:
     """Whether drift so outweighs diffusion, in two variables, that the chain is of first order."""
-    return len(population.model.names) == 2 and scattered_rates(population.model)[1] > ADVECTIVE
+    return max(population.model.sizes) == 2 and scattered_rates(population.model)[1] > ADVECTIVE
 
 
 def _record(solver: Continuation, point: Point) -> layout.Record:
     """Return what a result saves of a stationary state. Slightly negative tails are stored as 0."""
-    _, state, frame = solver.system.polished(point)
-    equation = solver.system.vector_field(0.0, frame)
-    masses = np.maximum(state, 0).reshape(frame.shape)
-    density = jax.device_put(Density(masses * (state.sum() / masses.sum()), frame))
-    series = linearisation.evaluated(equation, state).series
-    own = layout.series(**{name: values[None] for name, values in series.items()})
-    return still_record(equation.equation.model, [equation.equation], [density]) | own  # type: ignore[attr-defined]
+    system: Any = solver.system
+    point = system.polished(point)
+    equation, densities = system.vector_field(0.0, point.frame), []
+    for masses, mesh in zip(frames.masses(point), point.frame, strict=True):
+        positive = np.maximum(masses, 0)
+        densities.append(jax.device_put(Density(positive * (masses.sum() / positive.sum()), mesh)))
+    series = linearisation.evaluated(equation, point.state).series
+    return still_record(system.model, [x.equation for x in equation.members], densities, series)

@@ -16,7 +16,7 @@ from meanfield.errors import NotConverged
 from meanfield.numerics import eigenvalues
 from meanfield.numerics.eigenvalues import Spectrum
 from meanfield.numerics.jacobians import Dense, Factorable, Flow, Jacobian
-from meanfield.stationary.balance import SparseParts
+from meanfield.stationary.balance import Block, SparseParts
 from meanfield.stationary.delays import INSTANT, POINTS, RESOLVED, Delayed, chebyshev, with_past
 from meanfield.stationary.stored import StoredJacobian
 from meanfield.stationary.system import RK4_REACH, Earlier, Scales, VectorField
@@ -45,7 +45,7 @@ class Evaluation(NamedTuple):
     moments: np.ndarray
     gradient: np.ndarray
     """That of a weighted sum of the moments."""
-    series: dict[str, np.ndarray]
+    series: list[dict[str, np.ndarray]]
     parts: SparseParts | None
     stored: StoredJacobian | None
 
@@ -114,10 +114,10 @@ def evaluated(
     return jax.device_get(found)
 
 
-def local_matrix(parts: SparseParts, shape: tuple[int, ...]) -> Any:
+def local_matrix(block: Block, shape: tuple[int, ...]) -> Any:
     """Return the sparse matrix G of dρ/dt = Gρ at fixed fields, for masses of this `shape`."""
-    matrix = -parts.outflow.sparse()
-    for part in (*parts.instant, *parts.lagged):
+    matrix = -block.outflow.sparse()
+    for part in (*block.instant, *block.lagged):
         matrix += part.matrix(shape)
     return matrix
 
@@ -219,21 +219,17 @@ def _sparse(
     The parts relate the masses and the earlier values to the rate and the sources. The past gives
     those values, and is driven by those sources.
     """
-    parts, shape, sparse = found.parts, equation.mesh.shape, scipy.sparse
+    parts, sparse = found.parts, scipy.sparse
     assert parts is not None
-    size, count, nodes = state.size, found.lags.size, parts.totals.size
-    local = local_matrix(parts, shape) + sparse.diags_array(np.resize(parts.growth, size))
-    blocks, rows, growth_row = np.arange(size) % nodes, parts.rows, parts.growth_row
+    size, count, rows, growth_row = state.size, found.lags.size, parts.rows, parts.growth_row
+    own = [(block, x.mesh.shape) for block, x in zip(parts.blocks, equation.members, strict=True)]
+    growth = np.concatenate([np.resize(block.growth, math.prod(shape)) for block, shape in own])
+    local = sparse.block_diag([local_matrix(*each) for each in own]) + sparse.diags_array(growth)
+    blocks, of_sources = _nodes(own)
     if not (points and found.lags.any()):
         return local, parts.columns[:size], rows[:, :size], blocks, state, growth_row[:size]
 
-    delays = count - sum(part.rate.size for part in parts.lagged)
-    arrivals = sparse.hstack(
-        [sparse.csc_array((size, delays)), *(p.arrivals(shape) for p in parts.lagged)]
-    )
-    departures = sparse.vstack(
-        [sparse.csr_array((delays, size)), *(p.departures(shape) for p in parts.lagged)]
-    )
+    arrivals, departures = map(sparse.block_diag, zip(*(_transfers(*x) for x in own), strict=True))
     kept, (slopes, weights) = np.flatnonzero(found.lags), chebyshev(points)
     chosen, lags = sparse.eye_array(count, format="csr")[kept], found.lags[kept]
     rates = sparse.diags_array(1 / lags)
@@ -245,9 +241,34 @@ def _sparse(
     past = [driven @ departures, sparse.kron(slopes[:, 1:], rates, "csr")]
     local = sparse.block_array([[local, arrivals @ value], past], format="csc")
     columns = np.vstack([parts.columns[:size], driven @ parts.columns[size:]])
-    blocks = np.append(blocks, np.tile((kept - delays) % nodes, points))
-    own = np.pad(state, (0, points * kept.size))
-    return local, columns, rows @ reading, blocks, own, growth_row @ reading
+    blocks = np.append(blocks, np.tile(of_sources[kept], points))
+    masses = np.pad(state, (0, points * kept.size))
+    return local, columns, rows @ reading, blocks, masses, growth_row @ reading
+
+
+def _delays(block: Block) -> int:
+    """Return how many of a density's sources are delayed fields. They come first."""
+    return block.sources.size - sum(part.rate.size for part in block.lagged)
+
+
+def _nodes(densities: list[tuple[Block, tuple[int, ...]]]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the node of each mass and of each source, counted through all the `densities`."""
+    masses, sources, first = [], [], 0
+    for block, shape in densities:
+        nodes = block.totals.size
+        masses.append(first + np.arange(math.prod(shape)) % nodes)
+        sources.append(first + (np.arange(block.sources.size) - _delays(block)) % nodes)
+        first += nodes
+    return np.concatenate(masses), np.concatenate(sources)
+
+
+def _transfers(block: Block, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    """Return the matrices from a density's sources to its masses, and from those to its sources."""
+    sparse, none = scipy.sparse, scipy.sparse.csc_array((math.prod(shape), _delays(block)))
+    return (
+        sparse.hstack([none, *(part.arrivals(shape) for part in block.lagged)]),
+        sparse.vstack([none.T, *(part.departures(shape) for part in block.lagged)]),
+    )
 
 
 def _flow(about: Any, crowded: bool, common: tuple[int, float, float], scales: Scales) -> Flow:

@@ -107,7 +107,7 @@ class NetworkVectorField(VectorField):
         )
 
     def at_rest(self, state: jax.Array) -> AtRest:
-        return AtRest(*self.rate_after(state, None), self._scales(state), {})
+        return AtRest(*self.rate_after(state, None), self._scales(state), [])
 
     def _scales(self, state: jax.Array) -> Scales:
         """Return rates that all follow from the fastest, which is found by the power method."""
@@ -195,8 +195,11 @@ class NetworkSystem(System):
         units = np.ones(found.lags.size)
         start = Delayed.of(equation, state, found.lags, found.sources, units, RUN_POINTS)
         path = _path(*start, end, samples, RUN_TOLERANCE)[:, : point.state.size]
-        cells, axis = path.reshape(samples + 1, len(self.lengths), -1), self._model.readout_axis
-        seen = self._model.variables[axis].observed(jnp.array(cells[:, axis])).real
+        cells, variables = path.reshape(samples + 1, len(self.lengths), -1), self._model.variables
+        seen = sum(
+            weight * variables[axis].observed(jnp.array(cells[:, axis])).real
+            for axis, weight in self._model.readouts.items()
+        )
         return np.column_stack([cells.mean(axis=2), seen.mean(axis=1)])
 
 

@@ -76,10 +76,13 @@ class ResumableContinuation(Continuation):
 
 
 def _arrays(point: Point) -> Part:
-    mesh = {} if point.frame is None else {"ends": point.frame.ends, "shape": point.frame.shape}
-    return {"value": float(point.value), "state": point.state, **mesh}
+    found = {"value": float(point.value), "state": point.state}
+    for number, mesh in enumerate(point.frame or ()):
+        found |= {f"ends{number or ''}": mesh.ends, f"shape{number or ''}": mesh.shape}
+    return found
 
 
 def _point(part: Part) -> Point:
-    frame = Mesh(part["ends"], tuple(map(int, part["shape"]))) if "ends" in part else None
-    return Point(float(part["value"]), part["state"], frame)
+    numbers = range(sum(name.startswith("ends") for name in part))
+    frame = [Mesh(part[f"ends{i or ''}"], (*map(int, part[f"shape{i or ''}"]),)) for i in numbers]
+    return Point(float(part["value"]), part["state"], frame or None)

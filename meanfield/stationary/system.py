@@ -46,8 +46,8 @@ class AtRest(NamedTuple):
     rate: jax.Array
     sources: jax.Array
     scales: Scales
-    series: dict[str, jax.Array]
-    """What the model's terms would save of that state, such as its flux."""
+    series: list[dict[str, jax.Array]]
+    """What would be saved of each density at that state: its fields, and such as its flux."""
 
 
 class VectorField(eqx.Module):
@@ -101,7 +101,7 @@ class Point(NamedTuple):
     value: float
     state: np.ndarray
     frame: Any = None
-    """What the state's numbers refer to: for a density, its mesh."""
+    """What the state's numbers refer to: for a density, a list of each population's mesh."""
 
 
 class System(abc.ABC):

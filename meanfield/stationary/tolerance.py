@@ -19,9 +19,15 @@ COST_POWER = 1.5
 """The time of a solution grows about as this power of its unknowns."""
 
 
+def most_unknowns(population: Population, grid: Grid) -> int:
+    """Return how many masses there are if each law takes all the nodes that it may."""
+    own = zip(population.members, grid.split(population.model.sizes), strict=True)
+    return sum(math.prod(x.shape) * grid.nodes ** len(member.laws) for member, x in own)
+
+
 def require_room(population: Population, grid: Grid) -> None:
     """Refuse a grid on which a stationary density cannot be found within the memory."""
-    needed = BYTES_PER_CELL * math.prod(grid.shape) * grid.nodes ** len(population.laws)
+    needed = BYTES_PER_CELL * most_unknowns(population, grid)
     runtime.require_memory(f"grid.cells={list(grid.shape)}", needed, "use fewer grid.cells")
 
 
@@ -37,11 +43,14 @@ def refined(
     for _ in range(MOST_ATTEMPTS):
         if best.error <= tolerance:
             return best, []
-        grid, size = found.system.grid, len(found.system.shape)
+        grid, size = found.system.grid, max(population.model.sizes)
         stride = min(
             max(math.sqrt(found.error / (AIM * tolerance)), accuracy.COARSER), STRIDES[size]
         )
-        clock, growth = journal.clock(), stride ** (size + len(population.laws))
+        clock, growth = (
+            journal.clock(),
+            stride ** (size + max(len(x.laws) for x in population.members)),
+        )
         if clock - started + latest * growth ** (COST_POWER if size > 1 else 1) > budget:
             cause = f"a finer grid would take longer than budget={budget:g} s; raise that"
             break

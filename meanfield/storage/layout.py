@@ -17,7 +17,7 @@ from meanfield.models import Model, Populations
 
 FORMAT_VERSION = 1
 
-WITH_FIELDS = ("solve", "simulate", "steady")
+WITH_FIELDS = ("solve", "simulate", "steady", "scan")
 """The commands whose results hold `fields`."""
 
 Record = dict[str, tuple[tuple[str, ...], Any]]
@@ -119,16 +119,16 @@ def error_name(name: str, names: Collection[str]) -> str:
 def series(**values: Any) -> Record:
     """Numbers by save: single ones, or one for each variable, its ends, field or population."""
     return {
-        name: (("time", across(name), "end")[: np.ndim(value)], np.asarray(value))
+        name: (("time", *across(name))[: np.ndim(value)], np.asarray(value))
         for name, value in values.items()
     }
 
 
-def across(name: str) -> str:
-    """Return the dimension that the series of this `name` has after the time, if it has any."""
+def across(name: str) -> tuple[str, ...]:
+    """Return the dimensions that the series of this `name` can have after the time."""
     if name.startswith("population_"):
-        return "population"
-    return "field" if name == "fields" else "variable"
+        return ("population", "cell")
+    return {"fields": ("field",), "trace_readout": ("cell",)}.get(name, ("variable", "end"))
 
 
 def distributions(

@@ -24,8 +24,8 @@ LINEAR = 1e-9
 """A function is linear if a plane fits it to this share of its size."""
 
 
-def linear_density(model: Model, end: float) -> Density:
-    """Return the exact density up to the time `end`, which is a Gaussian.
+def linear_density(model: Model, end: float, axes: slice = slice(None)) -> Density:
+    """Return the exact density up to the time `end`, which is a Gaussian, on some `axes`.
 
     The model must have a linear drift, a constant diffusion and a Gaussian start.
     """
@@ -57,12 +57,13 @@ def linear_density(model: Model, end: float) -> Density:
 
     def density(time: float, *coordinates: np.ndarray) -> np.ndarray:
         mean, covariance = moments(time)
+        mean, covariance = mean[axes], covariance[axes, axes]
         offsets = [x - centre for x, centre in zip(coordinates, mean, strict=True)]
         whitening = np.linalg.inv(np.linalg.cholesky(covariance))
         square = sum(
             sum(row[j] * offsets[j] for j in range(i + 1)) ** 2 for i, row in enumerate(whitening)
         )
-        return np.exp(-square / 2) * np.diag(whitening).prod() / (2 * np.pi) ** (size / 2)
+        return np.exp(-square / 2) * np.diag(whitening).prod() / (2 * np.pi) ** (mean.size / 2)
 
     return density
 
