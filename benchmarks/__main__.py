@@ -15,6 +15,7 @@ from benchmarks import (
     kernels,
     networks,
     particles,
+    populations,
     stiff,
     waits,
 )
@@ -56,6 +57,7 @@ def sections(
         "fresh": lambda: estimates.fresh_problems([*estimates.FRESH][:few]),
         "estimates": lambda: estimates.goodwin(["remap", "fifth", "paper"][:few], rounds),
         "stiff": lambda: stiff.against_bdf(quick),
+        "populations": lambda: populations.costs(quick, rounds),
         "cores": lambda: density.cores(cells, min(rounds, 3), yardstick),
         "throughput": lambda: density.throughput([32] if quick else [32, 64, 128], rounds),
         "rivals": lambda: density.rivals(cells, rounds, yardstick),

@@ -39,6 +39,19 @@ def eagerly() -> contextlib.AbstractContextManager:
     return jax.core.eval_context()
 
 
+def as_data(function: Callable[..., T], *examples: Any) -> Callable[..., T]:
+    """Return a `function` as a pytree of the arrays that it closes over, so that it can leave
+    `vmap`. It takes arrays like the `examples`.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
+
+    def called(closed_over: list[Any], *given: Any) -> T:
+        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, closed_over, *given))
+
+    return jax.tree_util.Partial(called, traced.consts)
+
+
 def partly_evaluated(
     traced: Any, inputs: Sequence[Known], visit: Callable[[str, list[Any], list[int]], None]
 ) -> list[Known]:

@@ -21,7 +21,7 @@ class Burst(NamedTuple):
     """How many of the stops were reached."""
     steps: jax.Array
     seen: list[Observation]
-    """By population, a row for each stop. Only those reached and saved hold anything."""
+    """By group of populations, a row for each stop. Only those reached and saved hold anything."""
 
 
 def _burst(

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from meanfield.backend import runtime
+from meanfield.backend import runtime, tracing
 from meanfield.core.shapes import Flag, Scalar
 from meanfield.core.timeline import Interval
 from meanfield.density import hearing
@@ -78,10 +78,12 @@ class CoupledFlow(Stepping):
         heard = self._with_present(state, Interval(zero, zero), zero)[0]
         return _gathered(state, self._by_group(Flow.beside_exits, heard, nearness))
 
-    def each(self, function: Callable[..., Any], state: State, interval: Interval) -> list[Any]:
+    def by_group(self, function: Callable[..., Any], state: State, interval: Interval) -> list[Any]:
         time = jnp.add(interval.start, interval.length)
-        found = self._by_group(function, self._with_present(state, interval, time, at_stop=True)[0])
-        return groups.by_population(self.groups, found)
+        return self._by_group(function, self._with_present(state, interval, time, at_stop=True)[0])
+
+    def by_population(self, by_group: list[Any], axis: int = 0) -> list[Any]:
+        return groups.by_population(self.groups, by_group, axis)
 
     def blow_ups(self, state: State, interval: Interval) -> dict[str, Flag]:
         state, runaway = self._with_present(state, interval, state.elapsed[0] + interval.start)
@@ -118,14 +120,14 @@ class CoupledFlow(Stepping):
         if not self.groups[index].is_stacked:
             return self._in_group(index, lambda flow, own: flow.prepared(own, interval), state)
 
-        # No function can leave `vmap`, so an attempt prepares again, and XLA merges the two.
-        def attempt(dt: Scalar) -> tuple[Attempt, State]:
-            return self._in_group(
-                index, lambda f, own: f.prepared(own, interval).attempt(dt), state
-            )
+        def prepare(flow: Flow, own: State) -> Prepared:
+            step = flow.prepared(own, interval)
+            return step._replace(attempt=tracing.as_data(step.attempt, self.max_step))
 
-        known = self._in_group(index, lambda flow, own: flow.prepared(own, interval)[:3], state)
-        return Prepared(*known, attempt=attempt)  # type: ignore[misc]
+        group, step = self.groups[index], self._in_group(index, prepare, state)
+        return step._replace(
+            attempt=lambda dt: group.mapped(lambda _, attempt: attempt(dt), step.attempt)
+        )
 
     def _reviewed(self, after: State, interval: Interval, dt: Scalar) -> tuple[State, Scalar]:
         """Return the state `after` a step with its new forecast, and a rate like a CFL rate.

@@ -115,7 +115,7 @@ class Driver:
         if not rows.size:
             return
         seen, times = jax.tree.map(lambda table: table[rows], seen), self._stops.times[first + rows]
-        record = observation.record(seen, model, times)
+        record = observation.record(self._flow.by_population(seen, axis=1), model, times)
         record |= layout.series(**{k: values[first + rows] for k, values in self._forcing.items()})
         if self._stop - 1 in self._snapshots:
             record |= observation.snapshot(self._flow, self._state, times[-1])

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -39,9 +39,6 @@ class Flow(Stepping):
 
     def with_parameters(self, values: Mapping[str, Any]) -> "Flow":
         return dataclasses.replace(self, equation=self.equation.with_parameters(values))
-
-    def each(self, function: Callable[..., Any], state: State, interval: Interval) -> list[Any]:
-        return [function(self, state)]
 
     def start(self, density: Density) -> State:
         """Return the state at time 0."""

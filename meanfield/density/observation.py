@@ -130,11 +130,13 @@ def _shape_series(
 
 @functools.partial(jax.jit, static_argnums=3)
 def observe(flow: Stepping, state: State, interval: Interval, whole: bool) -> list[Observation]:
-    """Return one save of each population, from a `state` whose elapsed time is counted from there.
+    """Return one save of each group, from a `state` whose elapsed time is counted from there.
 
     Unless it is `whole`, it holds only what an estimate of the error needs, and compiles sooner.
     """
-    return flow.each(functools.partial(_observed, interval=interval, whole=whole), state, interval)
+    return flow.by_group(
+        functools.partial(_observed, interval=interval, whole=whole), state, interval
+    )
 
 
 def _observed(flow: Flow, state: State, interval: Interval, whole: bool) -> Observation:

@@ -128,7 +128,11 @@ class Problem:
 
         This must not depend on the run's length, or a resumed run would round differently.
         """
-        return "modest" if self.size <= self.scheme.small_grid else "full"
+        return (
+            "modest"
+            if max(each.size for each in self.members) <= self.scheme.small_grid
+            else "full"
+        )
 
     def effort_for(self, steps: float) -> str:
         """Return the effort for a run that is never resumed, and takes up to so many `steps`."""

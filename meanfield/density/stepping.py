@@ -127,9 +127,20 @@ class Stepping(eqx.Module):
     def with_parameters(self, values: Mapping[str, Any]) -> Self:
         """Return the flow with a caller's `values`, which may be traced."""
 
-    @abc.abstractmethod
+    def by_group(self, function: Callable[..., Any], state: State, interval: Interval) -> list[Any]:
+        """Return `function(flow, state)` at the end of an `interval`, for each group.
+
+        The populations in one group are stacked.
+        """
+        return [function(self, state)]
+
+    def by_population(self, by_group: list[Any], axis: int = 0) -> list[Any]:
+        """Return each population's part of what was found `by_group`, along an `axis`."""
+        return by_group
+
     def each(self, function: Callable[..., Any], state: State, interval: Interval) -> list[Any]:
         """Return `function(flow, state)` for each population, at the end of an `interval`."""
+        return self.by_population(self.by_group(function, state, interval))
 
     def first_dt(self, state: State) -> Scalar:
         """Return the length of the run's first step, as far as the method can foresee it."""

@@ -167,13 +167,15 @@ class Populations(Composite):
         return [
             f"{population}.{own}"
             for population, form in zip(self.populations, self.forms, strict=True)
-            if owner in ("", population) and population in (among or self.populations)
+            if owner in ("", population) and (not among or population in among)
             if own == TIME_SCALE or own in form.parameters
         ]
 
     def check_parameter(self, key: str, name: str, value: Any) -> None:
-        for target in self.targets(name) or [name]:
-            super().check_parameter(key, target, value)
+        if not (targets := self.targets(name)):
+            super().check_parameter(key, name, value)
+        for population, _, own in (target.partition(".") for target in targets):
+            self.forms[self.populations.index(population)].check_parameter(key, own, value)
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
         forms, scales = [], dict(self.time_scales)

@@ -73,8 +73,8 @@ def together(flow: Flow, state: Any, history: Any, axis: int = 0) -> tuple[Any, 
 
     def counted(flow: Flow, own: State) -> tuple[PerCell, PerCell]:
         seen, present = readout(flow, own), presence(flow.network.model, own)
-        weights = jnp.ones_like(seen.real) * (1 if present is None else present)
-        return (weights * seen).astype(jnp.result_type(seen, 1j)), weights
+        weights = jnp.ones_like(seen.real) if present is None else present.astype(seen.real.dtype)
+        return jax.lax.complex(weights * seen.real, weights * seen.imag), weights
 
     parts = zip(*flow.by_group(counted, state, axis=axis), strict=True)
     phasor, cells = (_side_by_side(list(part), axis).sum(-1) for part in parts)
