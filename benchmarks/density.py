@@ -14,7 +14,7 @@ from meanfield.backend import runtime
 from meanfield.backend.programs import Program
 from meanfield.commands import node
 from meanfield.core.timeline import Interval
-from meanfield.density import flow as flows
+from meanfield.density import stepping
 from meanfield.density.methods import Method
 from meanfield.density.problem import Problem
 from meanfield.models import Model
@@ -37,7 +37,7 @@ def stepper(
     with runtime.working_precision(precision) as dtype:
         flow, state = Problem.of(Population(model), grid, scheme).start(1, dtype)
         interval = Interval(*np.array([0, 1e6, 0], dtype))
-        advance = Program(flows.advance, donate=1).compiled(flow, state, interval, steps)
+        advance = Program(stepping.advance, donate=1).compiled(flow, state, interval, steps)
 
     def burst() -> flows.State:
         nonlocal state

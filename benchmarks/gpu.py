@@ -23,7 +23,7 @@ from benchmarks.timing import Table
 from meanfield.backend import loops, lowering, parallel, runtime
 from meanfield.backend.programs import Program
 from meanfield.core.timeline import Interval, Schedule
-from meanfield.density import flow as density
+from meanfield.density import stepping as density
 from meanfield.density.burst import burst as density_burst
 from meanfield.density.methods import Method
 from meanfield.density.problem import Problem

@@ -1,5 +1,6 @@
 """What several populations cost beside one, in stepping and in compiling."""
 
+import functools
 import time
 
 import meanfield as mf
@@ -28,13 +29,12 @@ def _stepping(rounds: int) -> dict:
 
 def _wait(count: int, solver: str) -> float:
     """Return the CPU seconds of a first, brief run of a ring, less those of a second one."""
-    seconds = []
+    run, seconds = functools.partial(mf.solve, scheme=solver, grid=mf.Grid(32)), []
+    if solver == "particles":
+        run = functools.partial(mf.simulate, count=800)
     for _ in range(2):
-        clock, model = time.process_time(), populations.ring(count)
-        if solver == "particles":
-            mf.simulate(model, end=1, count=800, estimate_error=False)
-        else:
-            mf.solve(model, end=1, scheme=solver, grid=mf.Grid(32), estimate_error=False)
+        clock = time.process_time()
+        run(populations.ring(count), end=1, estimate_error=False)
         seconds.append(time.process_time() - clock)
     return seconds[0] - seconds[1]
 

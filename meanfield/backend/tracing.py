@@ -47,7 +47,7 @@ def as_data(function: Callable[..., T], *examples: Any) -> Callable[..., T]:
     jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
 
     def called(closed_over: list[Any], *given: Any) -> T:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, closed_over, *given))
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, closed_over, *given))
 
     return jax.tree_util.Partial(called, traced.consts)
 

@@ -125,8 +125,8 @@ def _by_name(key: str, make: Callable[[str, Any], Any]) -> Callable[[Any], Any]:
     def made(named: Mapping[str, Any]) -> dict[str, Any] | None:
         flat: dict[str, Any] = {}
         for name, keys in named.items():
-            deeper = isinstance(keys, Mapping) and keys
-            deeper = deeper and all(isinstance(each, Mapping) for each in keys.values())
+            inner = keys.values() if isinstance(keys, Mapping) else ()
+            deeper = inner and all(isinstance(each, Mapping) for each in inner)
             flat |= {f"{name}.{own}": x for own, x in keys.items()} if deeper else {name: keys}
         return {name: make(f"{key}.{name}", keys) for name, keys in flat.items()} or None
 

@@ -94,7 +94,7 @@ def _key_type(annotation: Any) -> str:
     scalars = [kind for kind in (str, float, int, bool) if kind in kinds] + [str] * (
         Literal in kinds
     )
-    if Mapping in kinds:
+    if Mapping in kinds and not scalars:
         return "dict"
     if (Sequence in kinds) == bool(scalars):  # one or several; or an object, built from any keys
         return "any"

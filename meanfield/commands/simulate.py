@@ -220,7 +220,7 @@ def _about_cells(population: Population, traces: int) -> xr.Dataset:
     }
     if (tissue := population.anatomy) is not None:
         arrays["position"] = (("cell", "axis"), tissue.positions[:traces])
-        arrays["core"] = ("cell", np.asarray(tissue.core[:traces], np.int8))
+        arrays["core"] = ("cell", np.asarray(tissue.core, np.int8)[:traces])
     return xr.Dataset(arrays if traces else {})
 
 

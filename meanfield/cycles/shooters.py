@@ -223,8 +223,8 @@ class DensityShooter(Shooter):
         densities = jax.device_get(brief(type(stepper).densities)(stepper, state))  # type: ignore[attr-defined]
         own = zip(densities, problem.members, other.problem.members, strict=True)
         fewer = [
-            Density(on_other_nodes(x.masses, old.nodes, new.nodes), x.mesh) for x, old, new in own
-        ]  # type: ignore[arg-type]
+            x._replace(masses=on_other_nodes(x.masses, old.nodes, new.nodes)) for x, old, new in own
+        ]
         return other, other.adopted(fewer, value)
 
     def compile_coarser(self, value: float) -> None:

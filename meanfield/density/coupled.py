@@ -212,7 +212,8 @@ class CoupledFlow(Stepping):
 
 def _gathered(state: State, by_group: Sequence[State]) -> State:
     """Return the `state` with the `OWN` entries of each group's."""
-    return state._replace(**{name: [getattr(own, name) for own in by_group] for name in OWN})
+    lists: dict[str, Any] = {name: [getattr(own, name) for own in by_group] for name in OWN}
+    return state._replace(**lists)
 
 
 def _greatest(trees: Sequence[Any]) -> Any:

@@ -49,7 +49,7 @@ class Populations(Composite):
     """By population, a value for each cell that divides its drift and its diffusion."""
     initial: Mapping[str, Law]
     variables: tuple[Variable, ...] = eqx.field(static=True)
-    populations: tuple[str, ...] = eqx.field(static=True)
+    populations: tuple[str, ...] = eqx.field(static=True)  # type: ignore[misc]
     """The names of the populations."""
     shares: tuple[float, ...] = eqx.field(static=True)
     """Each population's part of all cells at the start."""

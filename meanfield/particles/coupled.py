@@ -6,6 +6,7 @@ stage. The terms act on each population alone.
 
 import dataclasses
 import itertools
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -31,7 +32,7 @@ from meanfield.terms.base import ParticleStep
 
 
 def flow_of(
-    population: Population, dtype: np.dtype, integrator: str, *, stack: bool = True, **settings: int
+    population: Population, dtype: np.dtype, integrator: str, *, stack: bool = True, **settings: Any
 ) -> Flow:
     """Return the flow of a `population`, of one kind of cell or of several.
 
@@ -102,6 +103,8 @@ class CoupledFlow(Flow):
     def step(self, state: Any, interval: Interval, index: jax.Array, key: jax.Array) -> Any:
         time, model = self.time_of(interval, index), self.network.model
 
+        dt = jnp.asarray(interval.dt)
+
         def begun(flow: Flow, own: State) -> tuple[State, ParticleStep]:
             flow = dataclasses.replace(flow, halved=self.halved)
             own, step = flow.begun(own, interval, index, key)
@@ -109,11 +112,11 @@ class CoupledFlow(Flow):
             return own, step._replace(noise=noise)
 
         def before(flow: Flow, own: State, step: ParticleStep, heard: Any = None) -> tuple:
-            step = step._replace(time=time, dt=interval.dt).with_equation(heard=heard)
+            step = step._replace(time=time, dt=dt).with_equation(heard=heard)
             return moves.before_move(own, step, flow.keys_of_terms(interval, index, key))
 
         def after(flow: Flow, own: State, step: ParticleStep, cells: Cells) -> State:
-            step = step._replace(time=time, dt=interval.dt, cells=cells)
+            step = step._replace(time=time, dt=dt, cells=cells)
             return moves.after_move(own, step, flow.keys_of_terms(interval, index, key))
 
         # The terms say which cells are present and which have fired, and then they see the fields.
@@ -141,7 +144,8 @@ class JointNetwork(NamedTuple):
     def rough(self) -> Roughness:
         """Where the noise of any of them is not smooth."""
         parts = ("own", "borrowed", "jumping")
-        return Roughness(**{x: self._axes(lambda net, x=x: getattr(net.rough, x)) for x in parts})
+        axes: dict[str, Any] = {x: self._axes(operator.attrgetter(f"rough.{x}")) for x in parts}
+        return Roughness(**axes)
 
     @property
     def crowded(self) -> tuple[int, ...]:

@@ -200,7 +200,9 @@ class Flow(eqx.Module):
         equation = network.equation.over_step(interval.middle, halfway, reach)
         network = dataclasses.replace(network, equation=equation)
         first, no_key = (index == 0) & interval.after_save, typing.cast(Any, None)
-        step = ParticleStep(network, time, interval.dt, cells, cells, cells, noise, no_key, first)
+        step = ParticleStep(
+            network, time, jnp.asarray(interval.dt), cells, cells, cells, noise, no_key, first
+        )
         return state._replace(fluctuations=after), step
 
     def advance(self, state: State, interval: Interval, first: ArrayLike, key: jax.Array) -> State:

@@ -333,7 +333,7 @@ def _dotted(model: Model, settings: Any) -> Any:
     """Return settings by parameter with `{"core.K": …}` in place of `{"core": {"K": …}}`."""
     if not (model.populations and isinstance(settings, Mapping)):
         return settings
-    found = {}
+    found: dict[str, Any] = {}
     for key, value in settings.items():
         nested = key in model.populations and isinstance(value, Mapping)
         found |= {f"{key}.{name}": x for name, x in value.items()} if nested else {key: value}

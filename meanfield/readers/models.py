@@ -26,8 +26,8 @@ def read_model(path: str | os.PathLike[str]) -> Any:
         if "populations" in content:
             require_keys("", content, populations.KEYS)
             entries = section("populations", content["populations"]).items()
-            found = {name: _located(entry, file.parent) for name, entry in entries}
-            return Populations(**content | {"populations": found})
+            content["populations"] = {name: _located(x, file.parent) for name, x in entries}
+            return Populations(**content)
         return Equations(**_keys(content, file.parent))
     except InputError as error:
         raise InputError(f"{file}: {error}") from None

@@ -93,8 +93,8 @@ class CoupledVectorField(VectorField):
                 return jnp.concatenate(self._outputs(heard.at[places].set(values), state, earlier))
 
             def made(given: jax.Array) -> jax.Array:
-                masses, *past = unpacked(given)
-                return self._heard(masses, Earlier(*past, known=earlier.known))[places]
+                masses, value, integral = unpacked(given)
+                return self._heard(masses, Earlier(value, integral, earlier.known))[places]
 
             columns = jnp.hstack([columns, jax.jacfwd(answer)(heard[places])])
             rows = jnp.vstack([rows, jax.jacrev(made)(given)])

@@ -84,7 +84,8 @@ def symmetries(
         for i, j in itertools.combinations(lines, 2)
     )
     # A state that they hardly change is symmetric, and there the same mode is a true one.
-    return {kind: x.ravel() for kind, x in (*shifts, *turns) if np.abs(x).sum() > ASYMMETRIC}
+    changes: list[tuple[int | tuple[int, int], np.ndarray]] = [*shifts, *turns]
+    return {kind: x.ravel() for kind, x in changes if np.abs(x).sum() > ASYMMETRIC}
 
 
 def _edges(mesh: Mesh, axis: int) -> np.ndarray:

@@ -197,10 +197,10 @@ class NetworkSystem(System):
         path = _path(*start, end, samples, RUN_TOLERANCE)[:, : point.state.size]
         cells, variables = path.reshape(samples + 1, len(self.lengths), -1), self._model.variables
         seen = sum(
-            weight * variables[axis].observed(jnp.array(cells[:, axis])).real
+            weight * variables[axis].observed(jnp.array(cells[:, axis])).real.mean(axis=1)
             for axis, weight in self._model.readouts.items()
         )
-        return np.column_stack([cells.mean(axis=2), seen.mean(axis=1)])
+        return np.column_stack([cells.mean(axis=2), seen])
 
 
 def _path(

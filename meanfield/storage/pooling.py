@@ -75,4 +75,5 @@ def snapshots(model: Model, time: float, densities: Sequence[Any]) -> layout.Rec
     """Return the whole density, or that of each population under a name like `density_core`."""
     labels = [f"density_{population}" for population in model.populations] or ["density"]
     parts = zip(names(model), densities, labels, strict=True)
-    return {k: x for own, *rest in parts for k, x in layout.snapshot(own, time, *rest).items()}
+    records = (layout.snapshot(own, time, density, label) for own, density, label in parts)
+    return {name: entry for record in records for name, entry in record.items()}

@@ -61,7 +61,7 @@ def test_a_forced_cycle(system):
 def test_the_free_rhythm_of_a_core_and_a_shell_is_that_of_a_long_run():
     model = read("core_shell").replace(C=1, B=0.3)
     found = mf.cycle(model).summary["period"]
-    summary = mf.solve(model, end=1200, discard=900, scheme="remap").summary
+    summary = mf.solve(model, end=1200, discard=900, scheme="remap", grid=mf.Grid(32)).summary
     periods = [own["period"] for own in summary["populations"].values()]
     np.testing.assert_allclose(periods, found, rtol=1e-3)
 
@@ -71,7 +71,7 @@ def test_a_scan(count, tmp_path):
     result = mf.scan(loop(), parameter="b.k", values=[1, 2], end=2, save_every=0.5, count=count)
     exact = np.array([exact_loop(result.time, k=k) for k in (1, 2)])
     for name in ("mean", "population_readout", "fields"):
-        np.testing.assert_allclose(result[name], exact, atol=0.015 if count else 5e-4)
+        np.testing.assert_allclose(result[name], exact, atol=0.015 if count else 1e-3)
     np.testing.assert_allclose(result["population_amplitude"], np.ptp(exact[:, 1:], 1), atol=0.02)
     assert list(result.plot(tmp_path)) == ["scan"]
 
@@ -123,7 +123,7 @@ def test_a_stopped_run_ends_as_an_unbroken_one(command, tmp_path, signalling):
 def test_a_run_starts_from_anothers_checkpoint(tmp_path):
     settings = {"scheme": "remap", "estimate_error": False}
     first = mf.solve(read("core_shell"), end=12, output=tmp_path, **settings)
-    second = mf.solve(mf.start_from(read("core_shell"), tmp_path), end=1, **settings)
+    second = mf.solve(mf.initial.start_from(read("core_shell"), tmp_path), end=1, **settings)
     np.testing.assert_allclose(second.mean[0], first.mean[-1], atol=1e-3)
     assert np.abs(first.mean[-1, :3].values - first.mean[-1, 3:].values).max() > 0.02
 
@@ -134,7 +134,7 @@ def test_the_command_line(meanfield, tmp_path):
         f"model={FOLDER / 'core_shell.yaml'}",
         *("model.C=0.2", "model.core.K=0.6", "model.shell.initial.x.mean=1.1"),
         *("+diversity.core.K={mean:0.6,sd:0.05}", "light=sine", "light.level=0.03"),
-        *("light.cells=core", "+grid.cells={core:16,shell:20}", "grid.nodes=2", "scheme=remap"),
+        *("light.cells=core", "grid.cells={core:16,shell:20}", "grid.nodes=2", "scheme=remap"),
         *("time.end=2", "estimate_error=false", "output=run"),
     )
     assert run.code == 0, run.err

@@ -6,9 +6,11 @@ import pytest
 import yaml
 
 import meanfield as mf
+from meanfield.density.problem import Problem
 from meanfield.errors import InputError
 from meanfield.initial import Normal
 from meanfield.models import Model, Populations, Variable
+from meanfield.population import Population
 from tests.support import ROOT
 from tests.support.populations import cell, loop, read, ring
 
@@ -127,16 +129,14 @@ def test_a_population_from_sbml_follows_the_same_file_alone():
     path = ROOT / "examples" / "neurospora_population.yaml"
     keys = yaml.safe_load(path.read_text()) | {"sbml": path.parent / "neurospora.xml"}
     model = Populations(populations={"mould": keys, "listener": cell("mean_M - x")})
-    settings = {"end": 12, "scheme": "remap", "estimate_error": False}
-    together, alone = mf.solve(model, **settings), mf.solve(mf.read_model(path), **settings)
-    np.testing.assert_allclose(together.mean[:, :3], alone.mean, atol=0.02)
-    np.testing.assert_allclose(together["fields"].sel(field="mean_M"), alone.mean[:, 0], atol=0.02)
+    settings = {"end": 12, "max_step": 0.02, "estimate_error": False}
+    together = mf.simulate(model, count=2000, **settings)
+    alone = mf.simulate(mf.read_model(path), count=1000, **settings)
+    np.testing.assert_allclose(together.mean[:, :3], alone.mean, atol=1e-4)
+    np.testing.assert_allclose(together["fields"].sel(field="mean_M"), alone.mean[:, 0], atol=1e-4)
 
 
 def test_populations_of_one_form_share_their_code():
-    from meanfield.density.problem import Problem
-    from meanfield.population import Population
-
     problem = Problem.of(Population(ring(8)), mf.Grid(8), "paper")
     flow, _ = problem.start(1.0, np.dtype("float32"))
     assert [group.numbers for group in flow.groups] == [tuple(range(8))]

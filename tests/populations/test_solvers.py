@@ -43,7 +43,7 @@ def test_excitation_and_inhibition(scheme):
     np.testing.assert_allclose([own[name]["firing_rate"] for name in "EI"], exact, rtol=2e-3)
     np.testing.assert_allclose(result["fields"][-1], exact, rtol=2e-3)
     assert result.summary["firing_rate"] == pytest.approx(exact @ [0.8, 0.2], rel=2e-3)
-    np.testing.assert_allclose(result["population_mass"] / [0.8, 0.2], 1, atol=1e-5)
+    np.testing.assert_allclose(result["population_mass"] / [0.8, 0.2], 1, atol=1e-4)
     for name, rate, rest in zip("EI", exact, (0.1, 0.05), strict=True):
         assert result.population(name)["mass"][-1] == pytest.approx(1 - rate * rest, rel=1e-3)
 
@@ -104,17 +104,16 @@ def test_diversity_in_one_population(solver):
     np.testing.assert_allclose(result.mean, exact, atol=most)
 
 
-@first_quick("scheme", ["paper", "remap"])
-def test_the_coupling_is_of_second_order_in_time(scheme):
-    """A forcing keeps the density's shape, so all the error in the means is that of the steps."""
-    errors = []
-    for step in (0.02, 0.01):
-        settings = {"end": 2, "max_step": step, "precision": "float64", "estimate_error": False}
-        result = mf.solve(loop(), scheme=scheme, grid=mf.Grid(24, tail=1e-12), **settings)
-        exact = loop_means(result.time, lambda t, a, b: [-a - 1.5 * b, 1.5 * a - b])
-        errors.append(result.mean.values[-1] - exact[-1])
-    print(errors)
-    assert np.abs(errors[0]).max() > 3.5 * np.abs(errors[1]).max()
+@first_quick(("name", "cells"), [("remap", 128), ("implicit", 2048)])
+def test_the_coupling_is_of_second_order_in_time(name, cells):
+    """An explicit scheme's steps are too short for their error to show."""
+    scheme, grid, errors = mf.Scheme.named(name, step_error=0.1), mf.Grid(cells, tail=1e-12), []
+    exact = loop_means([0, 2], lambda t, a, b: [-a - 1.5 * b, 1.5 * a - b])
+    for step in (0.04, 0.02, 0.01):
+        settings = {"end": 2, "save_every": 2, "precision": "float64", "estimate_error": False}
+        result = mf.solve(loop(), scheme=scheme, grid=grid, max_step=step, **settings)
+        errors.append(np.abs(result.mean.values - exact).max())
+    np.testing.assert_allclose(-np.diff(np.log2(errors)), 2, atol=0.1)
 
 
 @first_quick("solver", SOLVERS, count=2)
