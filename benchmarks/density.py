@@ -39,7 +39,7 @@ def stepper(
         interval = Interval(*np.array([0, 1e6, 0], dtype))
         advance = Program(stepping.advance, donate=1).compiled(flow, state, interval, steps)
 
-    def burst() -> flows.State:
+    def burst() -> stepping.State:
         nonlocal state
         with runtime.working_precision(precision):
             state = advance(flow, state, interval, steps)

@@ -146,7 +146,7 @@ def _row(name: str, compiled: Any, size: int) -> dict[str, Any]:
 
 
 def _density_loop(cells: int, grid: mf.Grid, scheme: Method, **static: Any) -> Any:
-    flow = density.Flow.of(Equation(mf.models.Goodwin()), np.float32(1), grid, scheme)
+    flow = density.Stepping.of(Equation(mf.models.Goodwin()), np.float32(1), grid, scheme)
     flow, shape = runtime.on_device(flow, np.dtype("float32")), (cells,) * 3
     state = jax.eval_shape(
         lambda: flow.start(Density(jnp.ones(shape), Mesh(jnp.ones((3, 2)), shape)))

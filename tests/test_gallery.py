@@ -1,4 +1,4 @@
-"""The gallery and the notebook meet the exact values that they state."""
+"""The gallery and the notebook meet the exact values, or the particles, as nearly as they state."""
 
 import json
 import re
@@ -30,7 +30,7 @@ def test_an_example_is_as_accurate_as_it_says(tmp_path, name):
     names, printed = gallery.run(SCRIPTS[name], tmp_path)
     page, before = stored(name)
     tolerance = float(re.search(r"within\s([\d.]+)%", page)[1]) / 100
-    assert names["found"] == pytest.approx(names["exact"], rel=tolerance)
+    assert names["found"] == pytest.approx(names.get("exact", names.get("sampled")), rel=tolerance)
     now, then = (re.findall(r"\d\.\d+", text) for text in (printed, before))
     assert [*map(float, now)] == pytest.approx([*map(float, then)], rel=tolerance)
     assert (tmp_path / f"{name}.png").exists()

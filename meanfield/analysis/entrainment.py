@@ -39,7 +39,9 @@ def fourier_phase(time: ArrayLike, values: ArrayLike, period: float) -> np.ndarr
     This can rank cells differently from the time of their highest value, if their shapes differ.
     """
     coefficient = harmonic(time, values, period)
-    alive = 4 * np.abs(coefficient) > NOISE_FLOOR * np.abs(values).max(axis=0, initial=0)
+    alive = 4 * np.abs(coefficient) > NOISE_FLOOR * np.abs(np.asarray(values)).max(
+        axis=0, initial=0
+    )
     return np.where(alive, -np.angle(coefficient) / (2 * np.pi) % 1 * period, np.nan)
 
 

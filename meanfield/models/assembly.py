@@ -193,7 +193,8 @@ def _heard(
 def _member(entry: Entry, shared: Mapping[str, Any], hears: tuple[Heard, ...]) -> Model:
     read = names_read(_texts(entry.keys))
     own = section("parameters", entry.keys.get("parameters"))
-    keys = dict(entry.keys, parameters={**own, **{k: x for k, x in shared.items() if k in read}})
+    keys = dict(entry.keys)
+    keys["parameters"] = {**own, **{name: x for name, x in shared.items() if name in read}}
     return Extended(entry.base, keys, hears) if entry.base else Equations(**keys, hears=hears)
 
 
