@@ -48,7 +48,9 @@ times = {"end": 30, "save_every": 0.05, "discard": 15}
 figure, panels = plt.subplots(2, sharex=True, figsize=(6, 3.6), layout="constrained")
 for axes, g in zip(panels, (0.5, 2), strict=True):
     density = mf.solve(model.replace(g=g), **times)
-    cells = mf.simulate(model.replace(g=g), count=50_000, max_step=0.005, **times)
+    cells = mf.simulate(
+        model.replace(g=g), count=50_000, max_step=0.005, estimate_error=False, **times
+    )
     axes.plot(density.time, density["population_firing_rate"], label=["E", "I"])
     # Particles count the spikes since the last save.
     axes.plot(cells.time[1::5] - 0.025, cells["population_firing_rate"][1::5], "k.", ms=2)

@@ -49,7 +49,9 @@ plt.figure(figsize=(6, 3.6), layout="constrained")
 for journey, delay in {"advance": -8, "delay": 8}.items():
     light = mf.Light("square", 0.1, cells="core", shifts=[[480, delay]])
     density = mf.solve(model, light=light, end=1056, scheme="remap", grid=mf.Grid(28))
-    cells = mf.simulate(model, light=light, end=1056, count=10_000, max_step=0.07)
+    cells = mf.simulate(
+        model, light=light, end=1056, count=10_000, max_step=0.07, estimate_error=False
+    )
     for name, colour in {"core": "C0", "shell": "C1"}.items():
         days = [run.summary["populations"][name]["days_to_reentrain"] for run in (density, cells)]
         ours, theirs = lags(density, name), lags(cells, name)
