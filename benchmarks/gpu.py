@@ -25,6 +25,7 @@ from meanfield.backend.programs import Program
 from meanfield.core.timeline import Interval, Schedule
 from meanfield.density import stepping as density
 from meanfield.density.burst import burst as density_burst
+from meanfield.density.flow import Flow
 from meanfield.density.methods import Method
 from meanfield.density.problem import Problem
 from meanfield.equation.equation import Equation
@@ -146,7 +147,7 @@ def _row(name: str, compiled: Any, size: int) -> dict[str, Any]:
 
 
 def _density_loop(cells: int, grid: mf.Grid, scheme: Method, **static: Any) -> Any:
-    flow = density.Stepping.of(Equation(mf.models.Goodwin()), np.float32(1), grid, scheme)
+    flow = Flow.of(Equation(mf.models.Goodwin()), np.float32(1), grid, scheme)
     flow, shape = runtime.on_device(flow, np.dtype("float32")), (cells,) * 3
     state = jax.eval_shape(
         lambda: flow.start(Density(jnp.ones(shape), Mesh(jnp.ones((3, 2)), shape)))

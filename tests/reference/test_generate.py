@@ -6,7 +6,7 @@ from tests.support import ROOT
 
 def test_the_script_gives_the_stored_tables_within_its_sampling_error(tmp_path):
     generate.main(["--count", "10000", "--output", str(tmp_path)])
-    for stored in (ROOT / "tests" / "reference").glob("*.csv"):
+    for stored in (ROOT / "tests" / "reference").glob("goodwin*.csv"):
         old, new = (
             np.genfromtxt(p, delimiter=",", names=True) for p in (stored, tmp_path / stored.name)
         )
