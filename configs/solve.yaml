@@ -11,6 +11,8 @@ defaults:
   - _self_
   - override hydra/job_logging: none
 
+fluctuations: {}  # coloured noise that all cells share, such as +fluctuations.K={sd:0.03,correlation_time:12,common:true}
+seed: 0  # fixes the path of any noise that all cells share
 time:
   snapshots: []  # times at which to keep the whole density
 

@@ -22,6 +22,7 @@ HEADLINE = (
     "synchrony",
     "order_parameter",
     "amplification",
+    "size",
     "survival",
     "mean_passage_time",
     "firing_rate",
@@ -87,6 +88,9 @@ def _of_crossings(data: xr.Dataset, late: xr.Dataset) -> dict[str, Any]:
         found["survival"] = last["mass"] + last.get("refractory", 0)
         times = (absorbed * last["passage_time"]).sum()
         found["mean_passage_time"] = times / gone if gone else np.nan
+    if data.attrs.get("turnover"):
+        last = data.isel(time=-1)
+        found["size"] = last.get("mass", 1) + last.get("refractory", 0)
     if "firing_rate" in data:
         found["firing_rate"] = late["firing_rate"].mean()
     if "flux" in data and "order_parameter" in data:

@@ -78,8 +78,7 @@ def compare(
     """
     require_count("particles.count", count)
     population = Population(model, light, protocols, diversity, seed=seed)
-    dataclasses.replace(population, count=count)  # which refuses too few for some population
-    fewest = math.ceil(1 / min(model.readouts.values()) - 1e-9)
+    fewest = math.ceil(count / min(dataclasses.replace(population, count=count).counts) - 1e-9)
     if counts is None:
         counts = [n for k in range(10) for n in (10**k, 3 * 10**k) if fewest <= n < count]
     counts = ladder.rising("counts", [*counts, count], at_least=min(fewest, count))
@@ -90,7 +89,7 @@ def compare(
         grids = [max(MIN_CELLS, round(cells * share)) for share in (1 / 3, 1 / 2, 3 / 4)]
     grids = ladder.rising("grids", [*grids, cells], at_least=MIN_CELLS)
     rungs = ladder.scaled(problem, grids, precision)
-    schedule = Schedule(end, save_every, discard, max_step)
+    schedule = population.until_walls_meet(Schedule(end, save_every, discard, max_step))
     sampling, sizes = (
         Sampling(integrator, 0, replicas, chunk, bins),
         {"counts": counts, "grids": grids},

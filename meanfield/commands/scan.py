@@ -101,6 +101,8 @@ def scan(
 
     with runtime.working_precision(precision) as dtype:
         network = any(each.is_network or each.seed != corners[0].seed for each in corners)
+        if system == "density" and base.has_common_paths:  # a density can follow those too
+            network = any(dataclasses.replace(x, fluctuations=None).is_network for x in corners)
         system = chosen_system(system, [each.model for each in corners], network=network)
         runs: Iterator[Pure]
         if system == "density":

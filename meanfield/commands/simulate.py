@@ -107,7 +107,7 @@ def simulate(
     population = Population(
         model, light, protocols, diversity, count, seed, tissue, wiring, fluctuations, common_noise
     )
-    schedule = Schedule(end, save_every, discard, max_step)
+    schedule = population.until_walls_meet(Schedule(end, save_every, discard, max_step))
     job = Job(
         precision, devices, output, overwrite, resume, checkpoint_every, progress, estimate_error
     )

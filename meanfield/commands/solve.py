@@ -18,7 +18,7 @@ from meanfield.errors import AccuracyWarning
 from meanfield.mesh.grid import MAX_VARIABLES, Grid
 from meanfield.models.base import Model
 from meanfield.numerics import accuracy
-from meanfield.population import Diversity, Light, Population, Protocol
+from meanfield.population import Diversity, Fluctuation, Light, Population, Protocol
 from meanfield.population.precision import require_precision
 from meanfield.runs.command import command
 from meanfield.runs.job import Job, Output
@@ -38,6 +38,8 @@ def solve(
     light: Light | None = None,
     protocols: Sequence[Protocol] = (),
     diversity: Mapping[str, Diversity] | None = None,
+    fluctuations: Mapping[str, Fluctuation] | None = None,
+    seed: int = 0,
     grid: Grid = Grid(),
     scheme: Method | str = "paper",
     tolerance: float | None = None,
@@ -67,6 +69,8 @@ def solve(
         light: A light schedule.
         protocols: Parameters that change for a while. Steps land on these changes, and the light's.
         diversity: Laws for per-cell values. Each multiplies the cost by `grid.nodes`.
+        fluctuations: Coloured noise on parameters. For a density, each must be `common`.
+        seed: Fixes the path of any noise that all cells share. `simulate` follows the same one.
         grid: The cells, and the window that they cover.
         scheme: `"paper"`, `"fifth"`, `"remap"` or `"implicit"`; one from `Scheme.named`; or
             `"auto"`, for the one that suits the model.
@@ -90,11 +94,13 @@ def solve(
     Warns:
         AccuracyWarning: The `error` is over 0.02 or the `tolerance`, or the window swept up mass.
     """
-    population = Population(model, light, protocols, diversity)
+    population = Population(
+        model, light, protocols, diversity, seed=seed, fluctuations=fluctuations
+    )
     job = Job(
         precision, devices, output, overwrite, resume, checkpoint_every, progress, estimate_error
     )
-    schedule = Schedule(end, save_every, discard, max_step, snapshots)
+    schedule = population.until_walls_meet(Schedule(end, save_every, discard, max_step, snapshots))
     if tolerance and (scheme == AUTO or Method.named(scheme) == METHODS["paper"]):
         scheme = "paper" if max(model.sizes) <= MAX_VARIABLES else "remap"  # the search chooses
     earlier = job.earlier().get("scheme") if scheme == AUTO else None

@@ -20,12 +20,11 @@ from meanfield.runs.command import command
 from meanfield.runs.job import Output
 from meanfield.runs.journal import Journal
 from meanfield.runs.result import Result, load
-from meanfield.stationary.densities import require_stationary
+from meanfield.stationary.densities import fades, require_stationary
 from meanfield.stationary.equilibrium import Equilibrium, best_equilibrium
 from meanfield.stationary.stability import limit_of, partial_search
 from meanfield.stationary.tolerance import refined, require_room
 from meanfield.storage import layout
-from meanfield.terms import terms_of
 
 CELLS = {1: 512, 2: 96, 3: 30, 4: 18}
 
@@ -97,7 +96,7 @@ def steady(
         if tolerance is not None:
             best, notes = refined(best, tolerance, started, budget, journal)
         values, measures = best.spectrum.values, {}
-        if not all(term.conserves_cells for term in terms_of(model)):
+        if fades(model):
             # Those of the survivors' shape, which fades as a whole besides.
             values = np.append(0, values)[:eigenvalues] - best.loss_rate
             measures = {"decay_rate": best.loss_rate}

@@ -51,7 +51,11 @@ class CoupledFlow(Stepping):
     ) -> tuple["CoupledFlow", State, list[np.ndarray]]:
         """Return the flow, its first state, and each group's `nearness` to the exits."""
         flows, _, _, forms = zip(*members, strict=True)
-        shapes = [(*map(np.shape, jax.tree.leaves(member.state)),) for member in members]
+        model: Any = equation.model
+        shapes = [
+            (name in model.linked and name, *map(np.shape, jax.tree.leaves(member.state)))
+            for name, member in zip(model.populations, members, strict=True)
+        ]
         alike = groups.grouped(equation.model, flows, forms, shapes)  # type: ignore[arg-type]
         first, whole = members[0].flow, equation.for_any_range_and_start()
         flow = cls(whole, first.max_step, grid, first.scheme, numbers=first.numbers, groups=alike)
@@ -77,6 +81,11 @@ class CoupledFlow(Stepping):
         zero = jnp.zeros_like(self.max_step)
         heard = self._with_present(state, Interval(zero, zero), zero)[0]
         return _gathered(state, self._by_group(Flow.beside_exits, heard, nearness))
+
+    def refitted(self, state: State) -> State:
+        if not self.equation.model.parsed_processes.ranges:
+            return state
+        return _gathered(state, self._by_group(Flow.refitted, state))
 
     def by_group(self, function: Callable[..., Any], state: State, interval: Interval) -> list[Any]:
         time = jnp.add(interval.start, interval.length)

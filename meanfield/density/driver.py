@@ -42,9 +42,9 @@ class Driver:
         effort: str | None = None,
     ):
         self._run, devices = run, parallel.mesh(run.job.devices)
-        self._stops = problem.population.stops(schedule)
+        self._stops = problem.stops(schedule)
         self._intervals = self._stops.intervals(dtype)
-        self._forcing = problem.population.forcing.series(self._stops.times)
+        self._forcing = problem.population.series(self._stops.times)
         self._snapshots = np.flatnonzero(self._stops.saved)[sorted(schedule.snapshot_saves)]
         self._rows = loops.rows_for(problem.save_size * dtype.itemsize)
         self._flow, self._state = problem.start(schedule.dt_max, dtype, devices)

@@ -19,9 +19,13 @@ from meanfield.models.base import State
 from meanfield.models.fields import Fields
 from meanfield.terms import Stage, Term, terms_of
 from meanfield.terms.flux_fields import FluxFields
+from meanfield.terms.singular_kernels import near_singularity
 
 SUBCELLS = 32
 """The points within a grid cell at which a kernel is searched for a jump."""
+
+NUDGE = 1e-6
+"""A singular kernel is evaluated this share of a grid cell away from 0."""
 
 JUMP = 1e-3
 """A kernel jumps within a cell if one step makes half of its change, and this share of its size."""
@@ -46,6 +50,8 @@ def _supplied(
     terms: list[Term], now: Instant, density: Density, lines: Sequence[Marginal]
 ) -> Fields:
     fields = now.hearing(means_alone(now.model, *density, lines))
+    for name in (list(fields)[place] for place in now.model.parsed_processes.totals):
+        fields[name] *= now.worth * slabs.total(density.masses.sum())
     for term in terms:
         fields = fields.replaced(term.density_fields(Stage(now, fields, density)))
     return fields
@@ -82,6 +88,8 @@ def _means(model: Model, masses: Masses, mesh: Mesh, lines: Sequence[Marginal]) 
         * (mesh.spacing(axis) / 2)
         for axis, count in zip(mesh.axes, mesh.shape, strict=False)
     ]
+    if model.parsed_processes.singular:  # its value at 0 is not used, but could spoil a derivative
+        offsets = [jnp.where(x == 0, NUDGE * mesh.spacing(i), x) for i, x in enumerate(offsets)]
     kernels = enumerate(model.wrapped_kernels(offsets))
     return means + [_convolved(_resolved(model, *each, offsets, mesh), masses) for each in kernels]
 
@@ -94,6 +102,8 @@ def _resolved(
 
     Otherwise a cut-off radius would be rounded to whole cells.
     """
+    if number in model.parsed_processes.singular:
+        return near_singularity(model, number, kernel, [*map(mesh.spacing, mesh.axes)], 1)
     axes = [axis for axis, size in enumerate(kernel.shape) if size > 1]
     if len(axes) != 1:
         return kernel

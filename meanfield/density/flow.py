@@ -18,7 +18,7 @@ from meanfield.density.stepping import Prepared, State, Stepping
 from meanfield.density.term_step import TermStep, first_states
 from meanfield.equation.equation import Equation
 from meanfield.mesh.grid import Density, Grid
-from meanfield.terms import terms_of
+from meanfield.terms import moving_walls, terms_of
 from meanfield.terms.base import DensityStep
 
 
@@ -66,10 +66,17 @@ class Flow(Stepping):
             density = density._replace(masses=masses)
         return state._replace(density=density, terms=states)
 
+    def refitted(self, state: State) -> State:
+        if not self.equation.model.parsed_processes.ranges:
+            return state
+        density = moving_walls.refitted(self.equation, state.density)
+        return state._replace(density=density, memory=self.method.remember(self.equation, density))
+
     def equation_for(self, state: State, interval: Interval) -> Equation:
         """Return the equation within an `interval`, with what the `state` knows of the past."""
         equation = self.equation.over_step(interval.middle, reach=interval.length / 2)
         equation = dataclasses.replace(equation, survival=state.survival)
+        equation = equation.along_paths(interval.start, interval.length)
         for term in terms_of(equation.model):
             equation = term.informed(state.terms[term.name], equation)
         return equation
@@ -80,8 +87,7 @@ class Flow(Stepping):
             return {}
         now = self.equation_for(state, interval).at(state.elapsed[0] + interval.start)
         stage = fields.stage_of(now, state.density)
-        found = (term.blow_up(stage) for term in terms)
-        return {cause: happening for happening, cause in filter(None, found)}
+        return {cause: flag for term in terms for cause, flag in term.faults(stage).items()}
 
     def prepared(self, state: State, interval: Interval) -> Prepared:
         time = state.elapsed[0] + interval.start
@@ -111,13 +117,15 @@ class Flow(Stepping):
         return state._replace(terms=terms)
 
     def _rescaled(self, state: State) -> State:
-        """Return the same `state`, in the power of two that keeps the masses' sum above ½."""
+        """Return the same `state`, in the power of two that keeps the masses' sum from ½ to 2."""
         terms = terms_of(self.equation.model)
         if state.survival is None or all(term.conserves_cells for term in terms):
             return state
         masses, held = state.density.masses, sum(t.held_mass(state.terms[t.name]) for t in terms)
         total = jax.lax.stop_gradient(masses.sum() + held)
-        factor = jnp.ldexp(jnp.ones_like(total), -jnp.minimum(jnp.frexp(total)[1], 0))
+        exponent = jnp.frexp(total)[1]
+        exponent -= jnp.clip(exponent, 0, 1)
+        factor = jnp.ldexp(jnp.ones_like(total), -exponent)
         return state._replace(
             density=state.density._replace(masses=factor * masses),
             terms={term.name: term.rescaled(state.terms[term.name], factor) for term in terms},

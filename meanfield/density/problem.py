@@ -11,7 +11,7 @@ import numpy as np
 from meanfield.backend import parallel, runtime
 from meanfield.backend.programs import brief
 from meanfield.core.refusals import require_kind
-from meanfield.core.timeline import Schedule
+from meanfield.core.timeline import Schedule, Stops
 from meanfield.density.coupled import CoupledFlow, Member
 from meanfield.density.flow import Flow
 from meanfield.density.methods import Method
@@ -19,6 +19,7 @@ from meanfield.density.nodes import Nodes, quadrature
 from meanfield.density.requirements import require_density, walled_where_undefined
 from meanfield.density.start import initial_density, nearness
 from meanfield.density.stepping import State, Stepping
+from meanfield.density.switching import SwitchingFlow
 from meanfield.equation.equation import Equation
 from meanfield.errors import InputError
 from meanfield.mesh.grid import MAX_WITH_REMAP, MIN_CELLS, Grid
@@ -49,13 +50,23 @@ class Problem:
                     f"light.cells={light.cells} needs single cells; "
                     "use simulate, or light.cells=all."
                 )
+        for name in (
+            name for name, x in (self.population.fluctuations or {}).items() if not x.common
+        ):
+            raise InputError(
+                f"fluctuations.{name} differs from cell to cell; use simulate, or give it common=true."
+            )
 
     @classmethod
     def of(cls, population: Population, grid: Grid, scheme: Method | str) -> Self:
         """Return the problem that these arguments of `solve` describe."""
         require_kind("grid", grid, Grid, "mf.Grid(48)")
         method, size = Method.named(scheme), max(population.model.sizes)
-        grid = grid.for_model(population.model, method.default_cells, MAX_WITH_REMAP)
+        # Jumps pin the window to the whole range, of which the density may fill little.
+        finer = {1: 2} if any(jump.axes for jump in population.model.parsed_processes.jumps) else {}
+        grid = grid.for_model(
+            population.model, lambda n: finer.get(n, 1) * method.default_cells(n), MAX_WITH_REMAP
+        )
         if size > method.most_variables:
             raise InputError(
                 f"scheme={method.name} takes {method.most_variables} variables at "
@@ -113,7 +124,21 @@ class Problem:
 
     @property
     def equation(self) -> Equation:
-        return Equation(self.model, self.population.forcing).heterogeneous(self.nodes.values)
+        return self._equation(self.model)
+
+    def _equation(self, model: Model) -> Equation:
+        equation = self.population.equation(model).heterogeneous(self.nodes.values)
+        weights = (
+            self.nodes.weights if model.parsed_processes.sources and self.nodes.shape else None
+        )
+        common = dict(self.population.fluctuations or {})
+        return dataclasses.replace(equation, common_fluctuations=common, node_weights=weights)
+
+    def stops(self, schedule: Schedule) -> Stops:
+        """Return where the steps land, which includes each kink of a common noise's path."""
+        return self.population.stops(
+            schedule, self.population.path_step(self.with_longest_step(schedule))
+        )
 
     @property
     def save_size(self) -> int:
@@ -166,7 +191,8 @@ class Problem:
     def _coupled(self, max_step: float, dtype: np.dtype) -> tuple[CoupledFlow, State, Any]:
         """Return what `_alone` does, for several populations."""
         pinned = [
-            {*each.population.forcing.parameters, *each.population.laws} for each in self.members
+            {*x.forcing.parameters, *x.laws, *(x.fluctuations or ())}
+            for x in self.population.members
         ]
         restated = in_common_form([member.model for member in self.members], pinned)
         members = [
@@ -175,7 +201,8 @@ class Problem:
         ]
         model = self.population.model
         equation = Equation(model, self.population.forcing, diverse=tuple(self.population.laws))
-        return CoupledFlow.of(equation, self.grid, members, dtype)
+        kind = SwitchingFlow if model.parsed_processes.switches else CoupledFlow
+        return kind.of(equation, self.grid, members, dtype)
 
     def _alone(
         self,
@@ -186,8 +213,7 @@ class Problem:
         dimensions: int = 0,
     ) -> tuple[Flow, State, np.ndarray]:
         """Return one `model`'s flow, its state, and the `nearness` of that to the exits."""
-        equation = Equation(model, self.population.forcing).heterogeneous(self.nodes.values)
-        flow = Flow.of(equation, max_step, self.grid, self.scheme, dimensions)
+        flow = Flow.of(self._equation(model), max_step, self.grid, self.scheme, dimensions)
         flow, split = runtime.on_device(flow, dtype), parallel.sharding(devices, 0)
         # Where a start lies within its grid cell decides when it reaches an exit.
         centred = self.scheme.centres_start or bool(special_terms(model))

@@ -24,7 +24,7 @@ from meanfield.density.stepping import State, Stepping
 from meanfield.mesh import integrals
 from meanfield.mesh.grid import Grid
 from meanfield.models import Model
-from meanfield.population import Diversity, Light, Population, Protocol, moved_changes
+from meanfield.population import Diversity, Fluctuation, Light, Population, Protocol, moved_changes
 from meanfield.runs.command import command
 from meanfield.storage import pooling
 
@@ -58,7 +58,7 @@ class PureSolve(eqx.Module):
         """Set up the run of a `problem`, with loops that suit this `mode` of differentiation."""
         dtype = runtime.default_dtype()
         problem.require_runnable(dtype)
-        stops = problem.population.stops(schedule)
+        stops = problem.stops(schedule)
         flow, start = problem.start(problem.with_longest_step(schedule).dt_max, dtype)
         intervals, saves = stops.intervals(dtype), np.flatnonzero(stops.saved)
         return cls(flow, start, (intervals, stops.saved), saves, mode, detailed)
@@ -80,7 +80,7 @@ class PureSolve(eqx.Module):
         return run.series(run.through(run.first(), self.span)[1])
 
     def first(self) -> State:
-        return self.start
+        return self.flow.refitted(self.start)
 
     def through(self, state: State, span: Any) -> tuple[State | None, dict[str, jax.Array]]:
         """Take a `state` through a `span` of the stops. Return the next, and a row for each stop.
@@ -146,6 +146,8 @@ def pure_solve(
     protocols: Sequence[Protocol] = (),
     diversity: Mapping[str, Diversity] | None = None,
     grid: Grid = Grid(),
+    fluctuations: Mapping[str, Fluctuation] | None = None,
+    seed: int = 0,
     scheme: Method | str = "paper",
     mode: str = "reverse",
 ) -> PureSolve:
@@ -160,7 +162,9 @@ def pure_solve(
             run; or `"forward"` for `jax.jvp` and `jax.jacfwd`, which suit a few parameters.
     """
     require_choice("mode", mode, loops.MODES)
-    population = Population(model, light, protocols, diversity)
+    population = Population(
+        model, light, protocols, diversity, seed=seed, fluctuations=fluctuations
+    )
     schedule = Schedule(end, save_every, max_step=max_step)
     problem = Problem.of(population, grid, chosen_scheme(scheme, [population], end))
     schedule = problem.with_longest_step(schedule)

@@ -56,8 +56,8 @@ class State(NamedTuple):
     survival: Scalar | None = None
     """The share of the population that a mass of 1 stands for, if some cells may be off the grid.
 
-    It is halved, which is exact, and the masses are doubled whenever they sum to under ½. So the
-    survivors keep their digits however few they are.
+    It is halved, which is exact, and the masses are doubled whenever they sum to under ½; and the
+    other way round if they grow. So they keep their digits however few or many the cells are.
     """
     forecast: Any = None
     """What several populations expect of each other's fields."""
@@ -126,6 +126,10 @@ class Stepping(eqx.Module):
     @abc.abstractmethod
     def with_parameters(self, values: Mapping[str, Any]) -> Self:
         """Return the flow with a caller's `values`, which may be traced."""
+
+    @abc.abstractmethod
+    def refitted(self, state: State) -> State:
+        """Return the first `state` on the ranges that the present parameters give."""
 
     def by_group(self, function: Callable[..., Any], state: State, interval: Interval) -> list[Any]:
         """Return `function(flow, state)` at the end of an `interval`, for each group.

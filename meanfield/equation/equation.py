@@ -1,7 +1,7 @@
 """A population's equation, dX = f dt + √(2D) dW, for every solver that follows it."""
 
 import dataclasses
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from meanfield.backend.tracing import is_ours, with_fields
 from meanfield.core.refusals import require_keys
 from meanfield.core.shapes import Scalar
+from meanfield.equation import paths
 from meanfield.equation.forcing import Forcing
 from meanfield.errors import InputError
 from meanfield.formulas.expressions import Expression
@@ -20,13 +21,17 @@ from meanfield.formulas.functions import root
 from meanfield.models.base import TIME_SCALE, Model, State
 from meanfield.models.fields import Delay, Fields, Heard, LocalDensity
 from meanfield.models.initial import Normal, Uniform
-from meanfield.models.ranges import Ranges, split_ranges, with_ranges
+from meanfield.models.processes import Written
+from meanfield.models.ranges import Ranges, ends_at, split_ranges, with_ranges
 
 CALCULI = {"ito": 0.0, "stratonovich": 0.5, "kinetic": 1.0}
 """Where in a step each calculus reads the noise. The kinetic drift f has the flux fρ − D ∂ρ."""
 
 _ACROSS = CALCULI | {"kinetic": 0.0}
 """The same for the noise that another variable shares. The kinetic form is only along each axis."""
+
+EXTINCT = 1e-9
+"""Between moving walls, a density stands still once no more than this share survives."""
 
 LEAST_FACTOR = 0.05
 """The most that a fluctuation can shrink something that must stay positive."""
@@ -96,6 +101,18 @@ class Equation(eqx.Module):
     ranges: Ranges = eqx.field(default_factory=dict)
     """The ends that `for_any_range_and_start` has taken out of the `form`, to be traced."""
     heard: Hearing | None = None
+    share: ArrayLike | None = None
+    """Its population's part of all cells at the start, if it counts its size among several."""
+    node_weights: ArrayLike | None = None
+    """The share of the cells that each node of a density stands for, if newcomers need that."""
+    seed: jax.Array | None = None
+    """The halves of the seed that fixes the noises which all cells share, if there are any."""
+    common_fluctuations: Mapping[str, Any] = eqx.field(default_factory=dict)
+    """Those that act on a density."""
+    common_speeds: jax.Array | None = None
+    """The slope of each common diffusion's Brownian path, over the present stretch of time."""
+    comoving: bool = eqx.field(static=True, default=False)
+    """Whether drifts are relative to a grid that moves with the walls."""
 
     @property
     def model(self) -> Model:
@@ -147,6 +164,26 @@ class Equation(eqx.Module):
             self, during=during, reach=reach, fluctuations=fluctuations or {}
         )
 
+    def along_paths(self, start: ArrayLike, length: ArrayLike) -> "Equation":
+        """Return the equation over a stretch of time in which the common noises count as steady."""
+        if self.seed is None:
+            return self
+        key, model = paths.first_key(self.seed), self.model
+        times = jnp.asarray(start, float) + jnp.array([0, 0.5, 1], float) * length
+        walks = [
+            jax.vmap(paths.brownian, (None, 0))(
+                paths.named(key, model.names[each.axis]), times[::2]
+            )
+            for each in model.parsed_processes.common
+        ]
+        speeds = jnp.diff(jnp.array(walks, float).reshape(-1, 2))[:, 0] / jnp.where(
+            length > 0, length, 1
+        )
+        etas = {name: x.shared(key, name, times[1]) for name, x in self.common_fluctuations.items()}
+        return dataclasses.replace(
+            self, common_speeds=speeds, fluctuations={**self.fluctuations, **etas}
+        )
+
     def at(self, time: Scalar) -> "Instant":
         """Return the equation at one `time`, with the forcing and the fluctuations in its
         parameters.
@@ -158,7 +195,21 @@ class Equation(eqx.Module):
         model = model.with_values({name: model.parameters[name] * f for name, f in factors.items()})
         recalled = None if self.past is None else self.past.recall(model, time)
         heard = None if self.heard is None else self.heard.at(time)
-        return Instant(model, self._inside(time), 1 / time_scale, recalled, self.survival, heard)
+        now = Instant(model, self._inside(time), 1 / time_scale, recalled, self.survival, heard)
+        now = now._replace(share=self.share, speeds=self.common_speeds, weights=self.node_weights)
+        return self._with_walls(now) if model.parsed_processes.ranges else now
+
+    def _with_walls(self, now: "Instant") -> "Instant":
+        """Return an instant with the ranges that its model has just then."""
+        model = now.model
+        ends, speeds = jax.jvp(lambda t: ends_at(model, t), (now.time,), (jnp.ones_like(now.time),))
+        ranges = {model.names[axis]: (lower, upper) for axis, (lower, upper) in ends.items()}
+        now = now._replace(model=with_ranges(model, ranges))
+        if not self.comoving:
+            return now
+        # Between walls that close in, the steps would shorten for ever for the last few cells.
+        alive = jnp.asarray(now.surviving > EXTINCT).astype(now.time.dtype)
+        return now._replace(pace=now.pace * alive, walls={i: alive * x for i, x in speeds.items()})
 
     def longest(self, formulas: Sequence[Expression]) -> Scalar:
         """Return the most that any of these lags or refractory times can be, under any protocol."""
@@ -195,6 +246,39 @@ class Instant(NamedTuple):
     survival: Scalar | None = None
     heard: jax.Array | None = None
     """The value of each field that the model `hears` from other populations."""
+    share: ArrayLike | None = None
+    speeds: jax.Array | None = None
+    """The `Equation.common_speeds`."""
+    weights: ArrayLike | None = None
+    walls: Mapping[int, jax.Array] | None = None
+    """By axis, the speeds of the two ends, if the grid moves with them."""
+
+    @property
+    def portion(self) -> Any:
+        """The population's part of all cells at the start."""
+        return 1.0 if self.share is None else self.share
+
+    @property
+    def worth(self) -> Any:
+        """The part of all cells at the start that a mass of 1 stands for."""
+        return self.portion * self.surviving
+
+    @property
+    def node_weights(self) -> Any:
+        return 1.0 if self.weights is None else self.weights
+
+    def reader(self, state: State, fields: Fields) -> Callable[..., jax.Array]:
+        """Return a function that gives the value of a formula of the model's processes."""
+        field = self._with_delays(state, fields)
+
+        def read(formula: Written, drawn: Mapping | None = None) -> jax.Array:
+            value = self.model.process_value(formula, self.time, state, field, drawn)
+            return jnp.asarray(value, state[0].dtype)
+
+        return read
+
+    def read(self, formula: Written, state: State, fields: Fields) -> jax.Array:
+        return self.reader(state, fields)(formula)
 
     @property
     def surviving(self) -> Scalar | float:
@@ -226,8 +310,32 @@ class Instant(NamedTuple):
                 if across and model.noise_correlations:
                     drift += across * self._cross_slopes(state, field, diffusions, axis)
                 diffusion = jnp.where(diffusion < 0, jnp.nan, diffusion) * self.pace
-            found.append(DriftDiffusion(drift * self.pace, diffusion))
+            drift *= self.pace
+            for more in self._carried(state, axis):
+                drift += more
+            found.append(DriftDiffusion(drift, diffusion))
         return found
+
+    def _carried(self, state: State, axis: int) -> Iterator[jax.Array]:
+        """Yield what a common noise and the walls' own motion add to the drift on an `axis`."""
+        model, x = self.model, state[axis]
+        for number, each in enumerate(() if self.speeds is None else model.parsed_processes.common):
+            if each.axis != axis:
+                continue
+
+            def diffusion(shift: Scalar, formula: Written = each.formulas[0]) -> jax.Array:
+                moved = [*state[:axis], x + shift, *state[axis + 1 :]]
+                return self.pace * jnp.asarray(
+                    model.process_value(formula, self.time, moved, ()), x.dtype
+                )
+
+            D, slope = jax.jvp(diffusion, (jnp.zeros((), x.dtype),), (jnp.ones((), x.dtype),))
+            yield jnp.where(D < 0, jnp.nan, root(2 * D)) * self.speeds[number]  # type: ignore[index]
+            # A straight path is read in Stratonovich's sense.
+            yield (CALCULI[model.calculus] - CALCULI["stratonovich"]) * jnp.where(D > 0, slope, 0)
+        if self.walls and axis in self.walls:
+            (lower, upper), variable = self.walls[axis], model.variables[axis]
+            yield -lower - (upper - lower) * (x - variable.lower) / variable.length
 
     def hearing(self, fields: Fields) -> Fields:
         """Return the `fields` with those that other populations make at this instant."""

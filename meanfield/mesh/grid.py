@@ -111,7 +111,14 @@ class Grid:
         elif isinstance(self.cells, tuple) and names:
             own = self.filled(sum(sizes), 0, sum(sizes)).split(sizes)
         filled = [grid.filled(n, default(n), most) for grid, n in zip(own, sizes, strict=True)]
-        return dataclasses.replace(self, cells=[x for grid in filled for x in grid.shape])
+        whole = dataclasses.replace(self, cells=[x for grid in filled for x in grid.shape])
+        if not (linked := model.linked if names else []):
+            return whole
+        if len({filled[names.index(name)].shape for name in linked}) > 1:
+            raise InputError(
+                f"Cells switch between {', '.join(linked)}; give them the same grid.cells."
+            )
+        return dataclasses.replace(whole, window="fixed")
 
     def split(self, sizes: Sequence[int]) -> list["Grid"]:
         """Return the grid of each population, from their numbers of variables."""

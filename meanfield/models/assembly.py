@@ -12,6 +12,7 @@ from meanfield.errors import InputError
 from meanfield.formulas.delays import TIME
 from meanfield.formulas.expressions import CONSTANTS, number
 from meanfield.formulas.texts import names_read, renamed
+from meanfield.models import processes
 from meanfield.models.base import Model
 from meanfield.models.built_in import BUILT_IN
 from meanfield.models.entries import section
@@ -22,9 +23,12 @@ from meanfield.models.program import DECLARING, KEYS, RESERVED, merged
 
 MOST_POPULATIONS = 64
 
+LEAST_SHARE = 1e-12
+"""The share of a population that starts empty and is filled by jumps. Its means need some cells."""
+
 ENTRY_KEYS = (*KEYS, "model", "sbml", "inputs", "share")
 
-PUBLISHED = ("fields", "fluxes")
+PUBLISHED = ("fields", "totals", "fluxes")
 """The sections whose names other populations may read."""
 
 HEARING = ("definitions", "drift", "inputs", "diffusion")
@@ -86,12 +90,38 @@ def assembled(
             entries[name] = _entry(keys)
     entries = _with_own_names(entries)
     fields = _fields(entries, shared)
-    members = {}
+    members: dict[str, Any] = {}
     for name, entry in entries.items():
         hears = _heard(name, entries, fields, shared)
         with about(name):
             members[name] = _member(entry, shared, hears)
-    return members, _shares(shares)
+    for name in (switching := linked(members)):
+        if not members[name].parsed_processes.deaths:  # so that it keeps count of its size
+            members[name] = members[name].with_keys(
+                members[name].keys() | {"death": 0}, members[name].hears
+            )
+    return members, _shares(
+        {k: LEAST_SHARE if x == 0 and k in switching else x for k, x in shares.items()}
+    )
+
+
+def linked(members: Mapping[str, Model]) -> list[str]:
+    """Return the populations that cells leave or join. A jump that cannot be made is refused."""
+    found = set()
+    for name, member in members.items():
+        for jump in member.parsed_processes.switches:
+            key = jump.rate.key.replace("model.", f"model.{name}.").removesuffix("rate") + "to"
+            require_choice(key, jump.to, [other for other in members if other != name])
+            ours, theirs = (
+                [(v.name, v.lower, v.upper, v.periodic) for v in members[each].variables]
+                for each in (name, str(jump.to))
+            )
+            if ours != theirs:
+                raise InputError(
+                    f"{key}={jump.to} needs the variables and ranges of {name} in {jump.to} too."
+                )
+            found |= {name, jump.to}
+    return [name for name in members if name in found]
 
 
 def _entry(keys: dict[str, Any]) -> Entry:
@@ -134,6 +164,7 @@ def _with_own_names(entries: Mapping[str, Entry]) -> dict[str, Entry]:
                 new.get(name, name): text if kind in PUBLISHED else renamed(text, new)
                 for name, text in keys[kind].items()
             }
+        keys |= processes.reworded(keys, lambda text, _, new=new: renamed(text, new))  # type: ignore[misc]
         found[population] = entry._replace(keys=keys)
     return found
 
@@ -167,7 +198,8 @@ def _heard(
     entry = entries[population]
     with about(population):
         texts = [text for kind in HEARING for text in section(kind, entry.keys.get(kind)).values()]
-    foreign = names_read(texts) - {*entry.declared, *shared, *CONSTANTS, TIME}
+    read = names_read(texts) | processes.names_read_by(entry.keys)
+    foreign = read - {*entry.declared, *shared, *CONSTANTS, TIME}
     for name in sorted(foreign - fields.keys()):
         if owners := [other for other, each in entries.items() if name in each.declared]:
             raise InputError(

@@ -16,7 +16,9 @@ from jax.typing import ArrayLike
 from meanfield.backend.tracing import is_traced
 from meanfield.core.refusals import require_choice, require_keys, require_kind, require_number
 from meanfield.errors import InputError
-from meanfield.formulas.expressions import Expression, Operation, evaluate, parse
+from meanfield.formulas.delays import TIME
+from meanfield.formulas.expressions import Expression, Operation, evaluate, names_in, parse
+from meanfield.models import processes as grammar
 from meanfield.models.boundaries import (
     Boundary,
     End,
@@ -29,6 +31,7 @@ from meanfield.models.boundaries import (
 )
 from meanfield.models.fields import Delay, ExtraField, Fields, Flux, Heard
 from meanfield.models.initial import Law, initial_field
+from meanfield.models.processes import Processes, Written
 
 State = Sequence[jax.Array]
 """One array per variable. They broadcast against each other, on a grid and over cells alike."""
@@ -158,6 +161,9 @@ class Model(eqx.Module):
     extra_terms: ClassVar[Sequence[Any]] = ()
     """Further pieces of the equation, each a `meanfield.terms.Term`: see docs/extending.md."""
 
+    processes: ClassVar[Mapping[str, Any]] = {}
+    """Jumps, births, deaths and the like, under the keys of a model file: see docs/jumps.md."""
+
     signal_names: ClassVar[tuple[str, ...]] = ()
     """The names under which a result saves the signals' means; by default `signal_0` and so on."""
 
@@ -193,7 +199,35 @@ class Model(eqx.Module):
         if any(jnp.ndim(kernel) for kernel in self.kernel([zero] * len(offset))):
             raise InputError("A kernel's parameters must be the same for all cells.")
         offset = [v.nearest(x) for v, x in zip(self.variables, offset, strict=True)]
-        return [jnp.asarray(kernel, zero.dtype) for kernel in self.kernel(offset)]
+        kernels = [jnp.asarray(kernel, zero.dtype) for kernel in self.kernel(offset)]
+        for number in self.parsed_processes.singular:  # a cell does not feel itself
+            kernels[number] = jnp.where(jnp.isfinite(kernels[number]), kernels[number], 0)
+        return kernels
+
+    @property
+    def parsed_processes(self) -> Processes:
+        if not (isinstance(self.processes, Mapping) and self.processes):
+            return Processes()
+        return _class_processes(
+            type(self), self.names, (*self.parameters,), (*self.saved_fields(),)
+        )
+
+    def process_value(
+        self, formula: Written, time: Any, state: State, field: Field, drawn: Mapping | None = None
+    ) -> Any:
+        """Return the value of a formula of the processes, with some random numbers `drawn`."""
+        values = {TIME: time, **self.parameters, **dict(zip(self.names, state, strict=False))}
+        values |= {name: field[place] for name, place in self.saved_fields().items() if field}
+        values |= drawn or {}
+        for method in names_in(formula.tree) - values.keys():
+            values[method] = getattr(self, method)(time, state, field)
+        return evaluate(formula.tree, values)
+
+    def process_values(self, time: jax.Array, state: State, field: Field) -> list[Any]:
+        """Return the value of every formula of the processes, with 1 for each random number."""
+        own = self.parsed_processes
+        drawn = {draw.name: 1.0 for jump in own.jumps for draw in jump.draws}
+        return [self.process_value(x, time, state, field, drawn) for x in own.formulas()]
 
     def lone_field(self, state: State) -> list[jax.Array]:
         """The field of a population whose cells are all in one `state`."""
@@ -407,6 +441,34 @@ class Model(eqx.Module):
                     above=0 if name in self.positive else -np.inf,
                     at_least=0 if name in self.nonnegative else -np.inf,
                 )
+
+
+@functools.cache
+def _class_processes(kind: Any, *known: tuple[str, ...]) -> Processes:
+    """Parse the `processes` of a class whose variables, parameters and fields have `known` names.
+
+    A formula may also name one of its methods, which takes what `drift` does.
+    """
+    (names, parameters, fields), keys = known, kind.processes
+    require_keys("processes.", keys, (*grammar.KEYS, "ranges", "totals", "singular_kernels"))
+    methods = [
+        name
+        for name in dir(kind)
+        if not hasattr(Model, name) and callable(getattr(kind, name, None))
+    ]
+    scopes = {"all": (*names, *fields, *methods), "cell": names, "shared": fields, "time": ()}
+
+    def parsed(key: str, text: Any, scope: str, drawn: Sequence[str]) -> tuple[Expression, bool]:
+        tree = parse(key, text, [*scopes[scope], *parameters, *drawn, TIME])
+        return tree, TIME in names_in(tree)
+
+    for name in keys.get("totals", ()):
+        require_choice("processes.totals", name, fields)
+    return dataclasses.replace(
+        grammar.parsed(keys, names, parsed),
+        totals=tuple(map(fields.index, keys.get("totals", ()))),
+        singular=tuple(keys.get("singular_kernels", ())),
+    )
 
 
 @functools.cache

@@ -68,7 +68,8 @@ class _Wording:
         """What populations must share to be alike."""
         shapes = [(kind, kind == "fields" or name, bones) for kind, name, bones, _ in self.formulas]
         fluxes = repr([*(self.keys.get("fluxes") or {}).values()])
-        return type(self.member), fluxes, *shapes, *map(self._role, self.words)
+        alone = bool(self.member.parsed_processes) and id(self)
+        return type(self.member), alone, fluxes, *shapes, *map(self._role, self.words)
 
     def _role(self, word: Any) -> Any:
         if word in self.is_flux:

@@ -11,6 +11,7 @@ from meanfield.formulas.expressions import Expression, Operation
 from meanfield.models.base import Field, Model, State
 from meanfield.models.checks import mean_counts
 from meanfield.models.fields import Delay, ExtraField, Flux, Heard
+from meanfield.models.processes import Processes, Written
 
 WITHIN = "within"
 """An operation whose arguments are the number of a part, and a formula of its parameters."""
@@ -100,6 +101,28 @@ class Composite(Model):
             getattr(part.model, function)(time, state[part.axes], [field[i] for i in places])
             for part, places in zip(self.parts, self.joined.places, strict=True)
         ]
+
+    @property
+    def parsed_processes(self) -> Processes:
+        """Those of the parts. Their axes are counted within each part."""
+        found, kernels = Processes(), 0
+        parts = [part.model for part in self.parts]
+        if not any(part.parsed_processes for part in parts):
+            return found
+        for number, (part, places) in enumerate(zip(parts, self.joined.places, strict=True)):
+            own = part.parsed_processes.of_part(number)
+            totals, singular = (places[i] for i in own.totals), (kernels + i for i in own.singular)
+            found += dataclasses.replace(own, totals=(*totals,), singular=(*singular,))
+            kernels += mean_counts(part)[1]
+        return found
+
+    def process_value(
+        self, formula: Written, time: Any, state: State, field: Field, drawn: Mapping | None = None
+    ) -> Any:
+        (number, *deeper) = formula.parts
+        part, own = self.parts[number], [field[i] for i in self.joined.places[number] if field]
+        formula = dataclasses.replace(formula, parts=(*deeper,))
+        return part.model.process_value(formula, time, state[part.axes], own, drawn)
 
     def after_event(self, number: int, time: jax.Array, state: State) -> dict[str, Any]:
         events = [(part, i) for part in self.parts for i in range(len(part.model.event_times))]

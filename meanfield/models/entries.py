@@ -1,11 +1,13 @@
 """The entries of a model file that are not formulas: variables, boundaries, fluxes and events."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from meanfield.core.refusals import require_choice, require_keys
 from meanfield.errors import InputError
-from meanfield.formulas.expressions import number
+from meanfield.formulas.expressions import CONSTANTS, number
+from meanfield.formulas.texts import names_read
 from meanfield.models.base import Variable
 from meanfield.models.boundaries import Absorbing, Boundary, Reflecting, Reset
 from meanfield.models.fields import SIDES, Flux
@@ -64,9 +66,30 @@ def section(key: str, content: Any) -> Formulas:
     return content
 
 
-def variable_from(name: str, given: Any) -> Variable:
+class Ranged(NamedTuple):
+    """A `variable` whose `ends` are formulas of parameters and the time."""
+
+    variable: Variable
+    ends: Sequence[Any]
+
+
+def ends_of(given: Any) -> Sequence[Any] | None:
+    """Return the two ends in a variable's entry, if they read any parameter or the time."""
+    ends = given.ends if isinstance(given, Ranged) else given
+    ends = ends.get("range") if isinstance(ends, Mapping) else ends
+    if not isinstance(ends, list | tuple) or len(ends) != 2:
+        return None
+    texts = (end for end in ends if isinstance(end, str))
+    return ends if names_read(texts) - {*CONSTANTS, "inf", "nan"} else None
+
+
+def variable_from(name: str, given: Any, first_ends: Sequence[float] | None = None) -> Variable:
+    """Return the variable of an entry. A range of formulas needs its `first_ends`, at time 0."""
     if isinstance(given, Variable):
         return given
+    if isinstance(given, Ranged):
+        assert first_ends is not None
+        return dataclasses.replace(given.variable, lower=first_ends[0], upper=first_ends[1])
     key, keys = f"model.variables.{name}", given if isinstance(given, Mapping) else {"range": given}
     require_keys(f"{key}.", keys, ("range", "periodic", "walls", "unit", *SIDES))
     ends = keys.get("range")
@@ -77,7 +100,9 @@ def variable_from(name: str, given: Any) -> Variable:
         word = str(keys[flag]).lower()
         require_choice(f"{key}.{flag}", word, ("true", "false", "yes", "no"))
         flags[flag] = word in ("true", "yes")
-    return Variable(name, *numbers(key, ends), unit=str(keys.get("unit", "")), **flags)
+    return Variable(
+        name, *(first_ends or numbers(key, ends)), unit=str(keys.get("unit", "")), **flags
+    )
 
 
 def with_additions(variable: Variable, given: Any) -> Variable:

@@ -1,5 +1,6 @@
 """Models that are written as formulas rather than as code."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -7,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from meanfield.backend.tracing import is_traced
 from meanfield.core.refusals import require_choice, require_keys
 from meanfield.formulas.delays import TIME
 from meanfield.formulas.expressions import (
@@ -19,9 +21,18 @@ from meanfield.formulas.expressions import (
     parse,
 )
 from meanfield.models.base import Field, Model, State, Variable
-from meanfield.models.entries import Formulas, described, numbers, section, variable_from
+from meanfield.models.entries import (
+    Formulas,
+    Ranged,
+    described,
+    ends_of,
+    numbers,
+    section,
+    variable_from,
+)
 from meanfield.models.fields import ExtraField, Flux, Heard
 from meanfield.models.initial import Law, Uniform, law_from
+from meanfield.models.processes import Processes, Written
 from meanfield.models.program import KEYS, RESERVED, SECTIONS, Named, Program, compiled
 
 
@@ -63,16 +74,28 @@ class Equations(Model):
         calculus: str = "ito",
         time_unit: str = "",
         readout: str = "",
+        totals: Formulas | None = None,
+        jumps: Sequence[Formulas] | None = None,
+        birth: float | str | None = None,
+        death: float | str | None = None,
+        sources: Sequence[Formulas] | None = None,
+        common_diffusion: Formulas | None = None,
         hears: Sequence[Heard] = (),
     ):
         given = locals()
         sections = {key: section(key, given[key]) for key in SECTIONS}
-        self.variables = tuple(variable_from(*item) for item in sections["variables"].items())
+        entries = sections["variables"]
+        fixed = {name: variable_from(name, x) for name, x in entries.items() if not ends_of(x)}
         self.values = {k: number(f"model.{k}", v) for k, v in sections["parameters"].items()}
         if readout:
-            require_choice("model.readout", readout, self.names)
+            require_choice("model.readout", readout, entries)
         options = {"calculus": calculus, "time_unit": str(time_unit), "readout": readout}
         self.program = compiled(sections, options, given)
+        for each in self.program.processes.ranges:
+            name, ends = [*entries][each.axis], [self._number(end.tree) for end in each.formulas]
+            fixed[name] = variable_from(name, entries[name], ends)
+        self.variables = tuple(fixed[name] for name in entries)
+        self.program = self._with_singular_kernels()
         laws, constants = sections["initial"], self.program.constants
         texts = {name: law for name, law in laws.items() if isinstance(law, str)}
         trees = {
@@ -85,13 +108,39 @@ class Equations(Model):
             for name, law in laws.items()
         }
 
-    def _number(self, tree: Expression) -> float:
-        values = dict(self.values)
+    def _number(self, tree: Expression, **given: float) -> float:
+        """Return a formula's value at time 0, with the `given` values of any variables."""
+        values = {TIME: 0.0} | self.values | given
         with np.errstate(all="ignore"):
             for name, definition in self.program.definitions:
-                if name in self.program.constants:
+                if names_in(definition) <= values.keys():
                     values[name] = on_numbers(definition)(values)
             return on_numbers(tree)(values)
+
+    def _with_singular_kernels(self) -> Program:
+        """Return the program with the kernels marked that have no finite value at 0."""
+        if not self.program.kernels or any(map(is_traced, self.values.values())):
+            return self.program
+        origin = dict.fromkeys(self.names, 0.0)
+        values = [self._number(tree, **origin) for _, tree in self.program.kernels]
+        singular = tuple(np.flatnonzero(~np.isfinite(values)).tolist())
+        marked = dataclasses.replace(self.program.processes, singular=singular)
+        return dataclasses.replace(self.program, processes=marked)
+
+    @property
+    def parsed_processes(self) -> Processes:
+        return self.program.processes
+
+    def process_value(
+        self, formula: Written, time: Any, state: State, field: Field, drawn: Mapping | None = None
+    ) -> Any:
+        return self._evaluate((("", formula.tree),), state, time, field, drawn)[0]
+
+    @property
+    def _ranges(self) -> dict[str, list[str]]:
+        """The ends that are formulas, by variable."""
+        ranges = self.program.processes.ranges
+        return {self.names[x.axis]: [end.text for end in x.formulas] for x in ranges}
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -134,7 +183,8 @@ class Equations(Model):
     @property
     def mentions_time(self) -> bool:
         formulas = self.program.definitions + self.program.drift + self.program.diffusion
-        return any(TIME in names_in(tree) for _, tree in formulas)
+        trees = [tree for _, tree in formulas] + [x.tree for x in self.program.processes.formulas()]
+        return any(TIME in names_in(tree) for tree in trees)
 
     def signal(self, state: State) -> list[Any]:
         return self._evaluate(self.program.fields, state)
@@ -175,7 +225,7 @@ class Equations(Model):
     def replace(self, **changes: Any) -> Self:
         require_keys("model.", changes, [*self.values, "variables", "initial"], "parameter")
         keys = self.keys()
-        keys["variables"] = {v.name: v for v in changes.pop("variables", self.variables)}
+        keys["variables"] = self._entries(changes.pop("variables", self.variables))
         keys["initial"] |= changes.pop("initial", {})
         keys["parameters"] |= changes
         return self.with_keys(keys, self.hears)
@@ -183,9 +233,19 @@ class Equations(Model):
     def keys(self) -> dict[str, Any]:
         """Return the arguments that make this model, which are the keys of its file."""
         return self.program.source | {
-            "variables": {variable.name: variable for variable in self.variables},
+            "variables": self._entries(self.variables),
             "initial": {**self.initial, **dict(self.starts)},
             "parameters": dict(self.values),
+        }
+
+    def _entries(self, variables: Sequence[Variable]) -> dict[str, Any]:
+        """Return the entries for some `variables`. A range that is as it was keeps its formulas."""
+        own, ranges = {v.name: (v.lower, v.upper) for v in self.variables}, self._ranges
+        return {
+            v.name: Ranged(v, ranges[v.name])
+            if v.name in ranges and (v.lower, v.upper) == own[v.name]
+            else v
+            for v in variables
         }
 
     def with_keys(self, keys: Mapping[str, Any], hears: tuple[Heard, ...]) -> Self:
@@ -199,6 +259,7 @@ class Equations(Model):
         kinds = {variable.name: described(variable) for variable in self.variables}
         plain = super().describe()
         return plain | {
+            "variables": plain["variables"] | self._ranges,
             "initial": plain["initial"] | dict(self.starts),
             "equations": {"variables": kinds, "parameters": [*self.values], **self.program.source},
         }
@@ -225,11 +286,18 @@ class Equations(Model):
             "initial": description["initial"],
         }
 
-    def _evaluate(self, formulas: Named, state: State, time: Any = None, field: Field = ()) -> list:
+    def _evaluate(
+        self,
+        formulas: Named,
+        state: State,
+        time: Any = None,
+        field: Field = (),
+        drawn: Mapping | None = None,
+    ) -> list:
         fields = dict(self.program.fields + self.program.kernels + self.program.extras)
         values = {} if time is None else {TIME: time}
-        values |= self.values | dict(zip(self.names, state, strict=True))
-        values |= dict(zip(fields, field, strict=False))
+        values |= self.values | dict(zip(self.names, state, strict=False))
+        values |= dict(zip(fields, field, strict=False)) | dict(drawn or {})
         values = self.defined(values) if formulas else values
         return [evaluate(tree, values) for _, tree in formulas]
 

@@ -12,6 +12,7 @@ from meanfield.core.refusals import require_choice, require_keys
 from meanfield.errors import InputError
 from meanfield.formulas.expressions import number
 from meanfield.formulas.texts import names_read
+from meanfield.models import processes
 from meanfield.models.base import Field, Model, State, Variable
 from meanfield.models.composite import Composite, Joined, Part
 from meanfield.models.entries import numbers, section, with_additions
@@ -20,8 +21,8 @@ from meanfield.models.fields import Heard
 from meanfield.models.initial import Law, law_from
 from meanfield.models.ranges import bare
 
-FORMULAS = ("definitions", "fields", "fluxes", "kernels", "inputs", "diffusion")
-ADDITIONS = ("parameters", "variables", "initial", "readout", *FORMULAS)
+FORMULAS = ("definitions", "fields", "fluxes", "totals", "kernels", "inputs", "diffusion")
+ADDITIONS = ("parameters", "variables", "initial", "readout", *FORMULAS, *processes.KEYS)
 """The keys that can be added to a class."""
 
 
@@ -41,7 +42,8 @@ class Extended(Composite):
 
     def __init__(self, base: Model, additions: Mapping[str, Any], hears: tuple[Heard, ...] = ()):
         require_keys("model.", additions, ADDITIONS)
-        given = {key: section(key, additions.get(key)) for key in ADDITIONS if key != "readout"}
+        happening = {key: additions[key] for key in processes.KEYS if key in additions}
+        given = {key: section(key, additions.get(key)) for key in ADDITIONS[:3] + FORMULAS}
         own = {*base.parameters, *base.options}
         changes = {
             name: value if name in base.options else number(f"model.{name}", value)
@@ -65,6 +67,7 @@ class Extended(Composite):
 
         require_keys("model.inputs.", given["inputs"], base.names, "variable")
         read = names_read(text for key in FORMULAS for text in given[key].values())
+        read |= processes.names_read_by(happening)
         values = {name: x for name, x in base.parameters.items() if name in read}
         values |= {name: x for name, x in given["parameters"].items() if name not in own}
         require_choice("model.readout", readout := additions.get("readout", ""), ["", *base.names])
@@ -75,6 +78,7 @@ class Extended(Composite):
                 drift=dict.fromkeys(base.names, 0) | dict(given["inputs"]),
                 readout=readout or base.readout,
                 hears=hears,
+                **happening,
                 **{key: given[key] for key in FORMULAS if key != "inputs"},  # type: ignore[arg-type]
             )
         except InputError as error:
@@ -133,6 +137,7 @@ class Extended(Composite):
         """Return the `additions` with which the model was made, at their present values."""
         source = self.added.program.source | {"inputs": self._inputs}
         found = {key: source[key] for key in (*FORMULAS, "readout") if source.get(key)}
+        found |= {key: source[key] for key in processes.KEYS if key in source}
         return found | {"parameters": self.parameters}
 
     def with_keys(self, keys: Mapping[str, Any], hears: tuple[Heard, ...]) -> "Extended":

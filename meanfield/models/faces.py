@@ -1,8 +1,11 @@
 """The faces of a model's box that cells can cross: its exits, and the seams of its circles."""
 
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from meanfield.core.shapes import PerCell
 from meanfield.models.base import Variable
 from meanfield.models.boundaries import Boundary, End, Exit
 
@@ -23,6 +26,12 @@ def exit_faces(variables: Sequence[Variable]) -> list[ExitFace]:
     """Return the faces at which cells are taken out: each absorbing or resetting end."""
     ends = ((i, side, *each) for i, v in enumerate(variables) for side, each in enumerate(v.ends()))
     return [face for face in map(ExitFace._make, ends) if isinstance(face.boundary, Exit)]
+
+
+def past_an_exit(variables: Sequence[Variable], cells: Sequence[PerCell]) -> Any:
+    """Return whether each cell has passed an absorbing or resetting end."""
+    passed = (face.end.passed(cells[face.axis]) for face in exit_faces(variables))
+    return functools.reduce(operator.or_, passed, False)
 
 
 def crossable_faces(variables: Sequence[Variable]) -> list[ExitFace]:

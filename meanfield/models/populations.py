@@ -93,6 +93,13 @@ class Populations(Composite):
         return dict(zip(self.populations, (part.model for part in self.parts), strict=True))
 
     @property
+    def linked(self) -> list[str]:
+        """The populations that cells leave or join by jumps."""
+        own = zip(self.populations, self.forms, strict=True)
+        ways = [(name, jump.to) for name, form in own for jump in form.parsed_processes.switches]
+        return [name for name in self.populations if any(name in way for way in ways)]
+
+    @property
     def sizes(self) -> list[int]:
         return [len(part.model.variables) for part in self.parts]
 

@@ -9,9 +9,11 @@ from meanfield.errors import InputError
 from meanfield.formulas.delays import TIME, Unfolding
 from meanfield.formulas.expressions import Expression, names_in, number, parse
 from meanfield.formulas.texts import in_order
+from meanfield.models import processes
 from meanfield.models.entries import (
     Formulas,
     correlations_from,
+    ends_of,
     events_from,
     flux_from,
     section,
@@ -23,13 +25,14 @@ from meanfield.models.fields import Delay, ExtraField, LocalDensity
 RESERVED = ("name", "variables", "initial", "equations", "defaults", "time_scale")
 """Keys of a configuration, which therefore cannot be parameters."""
 
-DECLARING = ("variables", "parameters", "fields", "kernels", "fluxes", "definitions")
+DECLARING = ("variables", "parameters", "fields", "kernels", "fluxes", "totals", "definitions")
 SECTIONS = (*DECLARING, "drift", "diffusion", "initial")
 KEYS = (
     *SECTIONS,
     "density",
     "correlations",
     "events",
+    *processes.KEYS,
     "max_step",
     "calculus",
     "time_unit",
@@ -45,6 +48,7 @@ class Program:
 
     definitions: Named
     fields: Named
+    """The means, and then the totals."""
     kernels: Named
     extras: tuple[tuple[str, ExtraField], ...]
     drift: Named
@@ -52,6 +56,7 @@ class Program:
     correlations: tuple[tuple[str, str, Any], ...]
     events: tuple[tuple[Any, Named], ...]
     """Each one's time, and the new values."""
+    processes: processes.Processes
     max_step: float | None
     constants: tuple[str, ...]
     """The parameters, and the definitions that read nothing else."""
@@ -66,7 +71,7 @@ class Program:
 def compiled(
     sections: Mapping[str, Formulas], options: dict[str, str], others: Mapping[str, Any]
 ) -> Program:
-    """The `others` are the `density`, `correlations`, `events`, `max_step` and `hears`."""
+    """The `others` are the `density`, `correlations`, `events`, `max_step`, `hears` and processes."""
     density, max_step = others["density"], number("model.max_step", others["max_step"])
     if max_step is not None:
         require_number("model.max_step", max_step, above=0)
@@ -78,7 +83,7 @@ def compiled(
     extras: dict[str, ExtraField] = {k: flux_from(k, v) for k, v in sections["fluxes"].items()}
     extras |= dict.fromkeys(local, LocalDensity())
     extras |= {heard.name: heard for heard in others["hears"]}
-    fields = [*sections["fields"], *sections["kernels"], *extras]
+    fields = [*sections["fields"], *sections["totals"], *sections["kernels"], *extras]
     own, everything = [*names, *parameters], [*names, *parameters, *fields, TIME]
     unfolding = Unfolding([*names, *fields], parameters)
     for name, text in sections["definitions"].items():
@@ -95,6 +100,28 @@ def compiled(
         )
 
     drift, diffusion = (parsed(kind, everything, names) for kind in ("drift", "diffusion"))
+    given = {key: others[key] for key in processes.KEYS if others[key] not in (None, [], {})}
+    ranges = {name: ends for name, x in sections["variables"].items() if (ends := ends_of(x))}
+    scopes = {"all": [*names, *fields], "cell": names, "shared": fields, "time": []}
+
+    def in_scope(key: str, text: Any, scope: str, drawn: Sequence[str]) -> tuple[Expression, bool]:
+        for name in (name for name in drawn if name in everything):
+            raise InputError(f"{name} is drawn in a jump, and has another meaning too; rename it.")
+        known = [*scopes[scope], *parameters, *drawn, TIME]
+        for name, tree in unfolding.definitions.items():
+            known += [name] * (scope == "all" or names_in(tree) <= {*known})
+        tree, timed = (
+            unfolding.plain(key, parse(key, text, known, delays=scope in ("all", "shared"))),
+            {TIME},
+        )
+        for name, definition in unfolding.definitions.items():
+            timed |= {name} if timed & names_in(definition) else set()
+        return tree, bool(timed & names_in(tree))
+
+    happening = processes.parsed(given | {"ranges": ranges}, names, in_scope)
+    totals = tuple(
+        range(len(sections["fields"]), len(sections["fields"]) + len(sections["totals"]))
+    )
     for name, (source, lag) in unfolding.delays.items():
         extras[name] = Delay(source if source in names else fields.index(source), lag)
     pairs, events = correlations_from(others["correlations"]), events_from(others["events"], names)
@@ -103,13 +130,13 @@ def compiled(
         plain += [name] * (names_in(unfolding.definitions[name]) <= set(plain))
     # The newer keys are stored only if they are used, so that older runs can be resumed.
     newer = {"fluxes": dict(sections["fluxes"]), "density": density, "max_step": max_step}
-    newer["events"] = events
+    newer |= {"events": events, "totals": dict(sections["totals"])}
     newer["correlations"] = [list(entry) for entry in pairs]
     formulas = ("definitions", "fields", "kernels", "drift", "diffusion")
     stored = {kind: dict(sections[kind]) for kind in formulas}
     return Program(
         definitions=tuple(unfolding.definitions.items()),
-        fields=parsed("fields", own),
+        fields=parsed("fields", own) + parsed("totals", own),
         kernels=parsed("kernels", own),
         extras=tuple(extras.items()),
         drift=drift,
@@ -122,17 +149,18 @@ def compiled(
             )
             for e in events
         ),
+        processes=dataclasses.replace(happening, totals=totals),
         max_step=max_step,
         constants=tuple(sorted(unfolding.constants)),
         settings=tuple(options.items()),
-        source=stored | options | {key: value for key, value in newer.items() if value},
+        source=stored | options | {key: value for key, value in newer.items() if value} | given,
     )
 
 
 def merged(start: Mapping[str, Any], additions: Mapping[str, Any]) -> dict[str, Any]:
     """Return the keys of a model file that has others added to it, with their `inputs`.
 
-    What is added takes the place of whatever had that name. Events come after its own.
+    What is added takes the place of whatever had that name. Events, jumps and sources follow its own.
     """
     keys: dict[str, Any] = {kind: dict(section(kind, start.get(kind))) for kind in SECTIONS}
     added = {kind: section(kind, additions.get(kind)) for kind in (*SECTIONS, "inputs")}
@@ -150,8 +178,10 @@ def merged(start: Mapping[str, Any], additions: Mapping[str, Any]) -> dict[str, 
     keys["drift"] |= {name: f"{keys['drift'][name]} + ({text})" for name, text in inputs.items()}
     keys["definitions"] = in_order(keys["definitions"])
     rest = {key: value for key, value in additions.items() if key not in (*SECTIONS, "inputs")}
-    if isinstance(rest.get("events"), list):
-        rest["events"] = [*(start.get("events") or ()), *rest["events"]]
+    for kind in (
+        kind for kind in ("events", "jumps", "sources") if isinstance(rest.get(kind), list)
+    ):
+        rest[kind] = [*(start.get(kind) or ()), *rest[kind]]
     return {**start, **keys, **rest}
 
 

@@ -8,9 +8,15 @@ range, which is part of the equation.
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
+import jax
+import jax.numpy as jnp
+
 from meanfield.backend.tracing import is_ours, with_fields
 from meanfield.models.base import Model
 from meanfield.models.stacked import Stacked
+
+NARROWEST = 1e-4
+"""A range that moves keeps this share of its first length."""
 
 M = TypeVar("M", bound=Model)
 
@@ -50,3 +56,17 @@ def with_ranges(model: Model, ranges: Ranges) -> Model:
         for v in model.variables
     ]
     return with_fields(model, variables=tuple(variables))
+
+
+def ends_at(model: Model, time: Any) -> dict[int, jax.Array]:
+    """Return the two ends at a `time` of each range that is given by formulas, by its axis.
+
+    Ends that would meet stay a little apart. Several populations leave this to each of them.
+    """
+    found = {}
+    for each in () if model.populations else model.parsed_processes.ranges:
+        ends = jnp.array([model.process_value(x, time, (), ()) for x in each.formulas], float)
+        least = NARROWEST * model.variables[each.axis].length
+        held = ends.mean() + jnp.array([-0.5, 0.5], ends.dtype) * least
+        found[each.axis] = jnp.where(ends[1] - ends[0] > least, ends, held)
+    return found

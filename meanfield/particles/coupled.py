@@ -25,10 +25,13 @@ from meanfield.particles.flow import Flow, Interval
 from meanfield.particles.integrators import INTEGRATORS
 from meanfield.particles.moves import State
 from meanfield.particles.network import Draw, Network
+from meanfield.particles.switching import switched
 from meanfield.population import Population, groups
 from meanfield.population.groups import Group
 from meanfield.population.roughness import Roughness
+from meanfield.terms import terms_of
 from meanfield.terms.base import ParticleStep
+from meanfield.terms.turnover import Turnover
 
 
 def flow_of(
@@ -59,7 +62,8 @@ def flow_of(
         )
     ]
     flows = groups.with_equations(Equation.for_any_range, flows)
-    alike = groups.grouped(model, flows, forms, [(*member.laws,) for member in members])  # type: ignore[arg-type]
+    kinds = [(x.name in model.linked and x.name, *x.laws) for x in members]  # type: ignore[attr-defined]
+    alike = groups.grouped(model, flows, forms, kinds)  # type: ignore[arg-type]
     whole = Equation(model, population.forcing, diverse=tuple(population.laws))
     network = Network(runtime.on_device(whole.for_any_range_and_start(), dtype))
     return CoupledFlow(
@@ -115,8 +119,8 @@ class CoupledFlow(Flow):
             step = step._replace(time=time, dt=dt).with_equation(heard=heard)
             return moves.before_move(own, step, flow.keys_of_terms(interval, index, key))
 
-        def after(flow: Flow, own: State, step: ParticleStep, cells: Cells) -> State:
-            step = step._replace(time=time, dt=dt, cells=cells)
+        def after(flow: Flow, own: State, step: ParticleStep) -> State:
+            step = step._replace(time=time, dt=dt)
             return moves.after_move(own, step, flow.keys_of_terms(interval, index, key))
 
         # The terms say which cells are present and which have fired, and then they see the fields.
@@ -126,10 +130,39 @@ class CoupledFlow(Flow):
         heard = joint.heard(time, [step.cells for step in trials])
         state, steps = zip(*self.by_group(before, state, steps, heard), strict=True)
 
+        state, steps = self._half_step(state, steps, first=True)
         joint = joint._replace(networks=[step.network for step in steps])
         start, noise = ([x for step in steps for x in getattr(step, k)] for k in ("start", "noise"))
         moved = INTEGRATORS[self.integrator](joint, time, start, interval.dt, noise)
-        return self.by_group(after, state, steps, joint.split(moved))
+        steps = [step._replace(cells=x) for step, x in zip(steps, joint.split(moved), strict=True)]
+        return self.by_group(after, *self._half_step(state, steps, first=False))
+
+    def _half_step(self, states: Any, steps: Any, *, first: bool) -> tuple[Any, Any]:
+        """Do what `moves.half_step` does, with the jumps between populations outermost."""
+        model: Any = self.network.model
+        if not any(term.is_random for term in terms_of(model)):
+            return states, steps
+        if not first:
+            joint = JointNetwork(model, self.groups, [step.network for step in steps])
+            heard = joint.heard(jnp.max(steps[0].time + steps[0].dt), [x.cells for x in steps])
+            steps = [x.with_equation(heard=own) for x, own in zip(steps, heard, strict=True)]
+        elif model.linked:
+            states, after = self._switched(states, steps)
+            steps = [*map(moves.jumped, steps, after)]
+        halved = self.by_group(lambda _, *own: moves.half_step(*own, first=first), states, steps)
+        states, steps = zip(*halved, strict=True)
+        return (states, steps) if first or not model.linked else self._switched(states, steps)
+
+    def _switched(self, states: Any, steps: Any) -> tuple[list[State], list[ParticleStep]]:
+        model: Any = self.network.model
+        names = [model.populations[group.numbers[0]] for group in self.groups]
+        places, states, steps = {x: names.index(x) for x in model.linked}, [*states], [*steps]
+        sides = {name: (states[i].terms[Turnover.name], steps[i]) for name, i in places.items()}
+        for name, (sized, step) in switched(sides).items():
+            index = places[name]
+            terms = states[index].terms | {Turnover.name: sized}
+            states[index], steps[index] = states[index]._replace(terms=terms), step
+        return states, steps
 
 
 class JointNetwork(NamedTuple):

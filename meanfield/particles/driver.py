@@ -26,6 +26,7 @@ from meanfield.particles.statistics import Tally
 from meanfield.runs.run import Run
 from meanfield.storage import checkpoints, layout
 from meanfield.storage.checkpoints import Checkpoint
+from meanfield.terms import terms_of
 
 
 class Position(NamedTuple):
@@ -55,7 +56,7 @@ class Driver:
         rows = loops.rows_for(row)
         self._route = RunSchedule(plan.intervals(dtype), plan.stops.saved, plan.measured, rows)
         self._total_steps = plan.steps.sum() * math.ceil(sampling.replicas / self._chunk)
-        self._forcing = plan.population.forcing.series(plan.schedule.saves)
+        self._forcing = plan.population.series(plan.schedule.saves)
         self._position = Position(**run.start.facts["place"]) if run.start else Position()
         self._models = [member.model for member in population.members]
         widths = [measure_count(model) + mean_counts(model)[0] for model in self._models]
@@ -142,7 +143,7 @@ class Driver:
                 most = steps // 2  # go over it again in shorter bursts, to find the step
                 continue
             if not finite:
-                raise self._diverged(now)
+                raise self._diverged(now, moved[0])
             self._moving = moved if self._devices is None else jax.device_put(moved, self._places)
             if course.saved.any():
                 keep(statistics.row(seen, np.flatnonzero(course.saved)), self._saves_passed())
@@ -151,14 +152,21 @@ class Driver:
                 run.count(steps)
                 run.report(float(now), self._total_steps - run.steps, self._checkpoint)
 
-    def _diverged(self, now: float) -> DivergenceError:
-        dt = self._plan.schedule.dt_max
-        digits = math.ceil(-math.log10(dt) - NEARLY_WHOLE)
-        return self._run.diverged(
-            round(float(now), max(digits, 0)),  # it is known only to a step
+    def _diverged(self, now: float, state: Any) -> DivergenceError:
+        dt, causes = self._plan.schedule.dt_max, []
+        for model, own in zip(self._models, self._flow.by_population(state, axis=1), strict=True):
+            for term in terms_of(model):
+                if (faults := getattr(own.terms[term.name], "faults", None)) is not None:
+                    found = zip(
+                        term.complaints(model), parallel.fetch(faults).any(axis=0), strict=True
+                    )
+                    causes += [words for words, flag in found if flag]
+        causes.append(
             "a cell became NaN, or went far beyond the model's domain. The model may be "
-            f"unbounded with these parameters; if it is not, lower time.max_step={dt:g}",
+            f"unbounded with these parameters; if it is not, lower time.max_step={dt:g}"
         )
+        digits = math.ceil(-math.log10(dt) - NEARLY_WHOLE)  # it is known only to a step
+        return self._run.diverged(round(float(now), max(digits, 0)), causes[0])
 
     def _tally(self, seen: Any, fresh: np.ndarray, index: int, final: bool) -> None:
         """Add the saves from the one numbered `index` to those of the earlier batches."""

@@ -21,12 +21,13 @@ from jax.typing import ArrayLike
 from meanfield.backend import loops
 from meanfield.backend.lowering import folded_in, materialise
 from meanfield.core.shapes import Flag, PerCell, Scalar
+from meanfield.equation.paths import GENERATOR
 from meanfield.models import Model
 from meanfield.models.initial import Normal, Uniform
 from meanfield.models.stacked import Stacked
 from meanfield.models.table import joint_table
 from meanfield.particles.integrators import INTEGRATORS
-from meanfield.particles.moves import KeyOf, State, after_move, before_move
+from meanfield.particles.moves import KeyOf, State, after_move, before_move, half_step
 from meanfield.particles.network import Draw, Network
 from meanfield.terms import terms_of
 from meanfield.terms.base import ParticleStart, ParticleStep
@@ -35,9 +36,6 @@ FEW_CELLS = 16
 
 TERM_STREAMS, BRIDGE_STREAMS = 2**19, 2**20
 """Where the numbers begin of the terms' random streams, and of those that halve a step."""
-
-GENERATOR = "philox4x32"
-"""The random generator. On a CPU it makes normal numbers in 60% of the time of JAX's default."""
 
 
 class Interval(NamedTuple):
@@ -119,7 +117,7 @@ class Flow(eqx.Module):
 
     def start(self, key: jax.Array) -> State:
         """Return the state at time 0, with each cell drawn independently from the model's start."""
-        model, count, key = self.network.model, self.count, fold_in(self._own(key), 0)
+        model, count, shared, key = self.network.model, self.count, key, fold_in(self._own(key), 0)
         levels = materialise(lambda: jax.random.uniform(key, (len(model.variables), count)))
         if table := joint_table(model.initial, model.names):
             cells = table.draw(key, count, model.domain)
@@ -130,19 +128,24 @@ class Flow(eqx.Module):
             laws = zip(model.variables, levels, strict=True)
             cells = [model.initial[v.name].draw(level, v.lower, v.upper) for v, level in laws]
         fluctuations = enumerate(self.network.fluctuations.items())
-        etas = {name: f.draw(fold_in(key, i), count) for i, (name, f) in fluctuations}
+        zero = jnp.zeros((), levels.dtype)
+        etas = {
+            name: f.shared(shared, name, zero)[None] if f.common else f.draw(fold_in(key, i), count)
+            for i, (name, f) in fluctuations
+        }
         wired = self.network.links is not None
-        start = ParticleStart(model, jnp.zeros(count, levels.dtype), wired, self.slots)
+        start = ParticleStart(model, jnp.zeros(count, levels.dtype), wired, self.slots, key)
         return State(cells, etas, {t.name: t.start_particles(start) for t in terms_of(model)})
 
     def step(self, state: State, interval: Interval, index: jax.Array, key: jax.Array) -> State:
         """Take the step that has this `index` in its `interval`."""
         key_of = self.keys_of_terms(interval, index, key)
         state, step = before_move(*self.begun(state, interval, index, key), key_of)
+        state, step = half_step(state, step, first=True)
         moved = INTEGRATORS[self.integrator](
             step.network, step.time, step.start, step.dt, step.noise
         )
-        return after_move(state, step._replace(cells=moved), key_of)
+        return after_move(*half_step(state, step._replace(cells=moved), first=False), key_of)
 
     def time_of(self, interval: Interval, index: jax.Array) -> Scalar:
         return index.astype(jnp.result_type(interval.dt)) * interval.dt + interval.start
@@ -154,7 +157,8 @@ class Flow(eqx.Module):
         self, state: State, interval: Interval, index: jax.Array, key: jax.Array
     ) -> tuple[State, ParticleStep]:
         """Draw a step's random numbers, and return it as the terms first see it."""
-        network, cells, before, key = self.network, state.cells, state.fluctuations, self._own(key)
+        network, cells, before = self.network, state.cells, state.fluctuations
+        shared, key = key, self._own(key)
         whole = index if self.halved is None else jnp.where(self.halved, index // 2, index)
         time = self.time_of(interval, index)
         terms = jax.eval_shape(network.drift_diffusion, time, cells)
@@ -178,7 +182,9 @@ class Flow(eqx.Module):
         def draw() -> tuple[jax.Array | None, dict[str, PerCell]]:
             drawn = normal(noisy, shape) if noisy else None
             coloured = {
-                name: each.relax(
+                name: each.shared(shared, name, time + interval.dt)[None]
+                if each.common
+                else each.relax(
                     before[name], interval.dt, each.sd * normal([i], before[name].shape)[0]
                 )
                 for i, (name, each) in enumerate(
@@ -198,6 +204,7 @@ class Flow(eqx.Module):
         halfway = {name: (eta + before[name]) / 2 for name, eta in after.items()}
         reach = jnp.subtract(interval.middle, interval.start)
         equation = network.equation.over_step(interval.middle, halfway, reach)
+        equation = equation.along_paths(time, interval.dt)
         network = dataclasses.replace(network, equation=equation)
         first, no_key = (index == 0) & interval.after_save, typing.cast(Any, None)
         step = ParticleStep(

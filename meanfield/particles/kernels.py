@@ -11,6 +11,7 @@ from meanfield.models import Model
 from meanfield.models.base import State
 from meanfield.models.stacked import Stacked
 from meanfield.particles.links import Links
+from meanfield.terms.singular_kernels import axes_read, near_singularity
 
 DIRECT_CELLS = 512
 """Up to this many cells, every pair is summed."""
@@ -34,19 +35,15 @@ def kernel_fields(
         kernels = model.wrapped_kernels(offsets)
         kernels = kernels if present is None else [k * present[links.sources] for k in kernels]
         return [links.summed(kernel, count) for kernel in kernels]
-    reads = _axes_read(model)
-    if count <= DIRECT_CELLS or any(len(axes) > max(POINTS) for axes in reads):
+    reads = axes_read(model)
+    few = (
+        count <= DIRECT_CELLS and not model.parsed_processes.singular
+    )  # a near miss would be a kick
+    if few or any(len(axes) > max(POINTS) for axes in reads):
         pairs = model.wrapped_kernels([x[:, None] - x for x in cells])
         pairs = pairs if present is None else [kernel * present for kernel in pairs]
         return [jnp.broadcast_to(kernel, (count, count)).mean(axis=1) for kernel in pairs]
     return [_on_lattice(model, index, axes, cells, present) for index, axes in enumerate(reads)]
-
-
-def _axes_read(model: Model) -> list[list[int]]:
-    axes = range(len(model.variables))
-    probes = [jax.ShapeDtypeStruct([1 + (i == j) for j in axes], jnp.zeros(()).dtype) for i in axes]
-    shapes = jax.eval_shape(lambda offsets: model.wrapped_kernels(offsets), probes)
-    return [[axis for axis, size in enumerate(found.shape) if size > 1] for found in shapes]
 
 
 def _on_lattice(
@@ -79,5 +76,10 @@ def _on_lattice(
     masses = (
         binned(shares, jnp.concatenate(bins), points ** len(axes)).reshape(shape) / cells[0].size
     )
-    field = fftconvolve(model.wrapped_kernels(offsets)[index], masses, "valid")
+    table = model.wrapped_kernels(offsets)[index]
+    if index in model.parsed_processes.singular:
+        whole = table.reshape([2 * points - 1 if i in axes else 1 for i in range(len(cells))])
+        spacings = [jnp.max(x) / (points - 1) for x in offsets]
+        table = near_singularity(model, index, whole, spacings, 2).reshape(table.shape)
+    field = fftconvolve(table, masses, "valid")
     return jnp.stack([share * field[where] for where, share in corners]).sum(axis=0)

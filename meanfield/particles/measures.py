@@ -1,6 +1,7 @@
 """What the device measures of the cells at a save, in one network or in a batch of them."""
 
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -71,16 +72,20 @@ def together(flow: Flow, state: Any, history: Any, axis: int = 0) -> tuple[Any, 
     if not flow.network.model.populations:
         return history.variance_ratio(), {}
 
+    whole = flow.count
+
     def counted(flow: Flow, own: State) -> tuple[PerCell, PerCell]:
         seen, present = readout(flow, own), presence(flow.network.model, own)
         weights = jnp.ones_like(seen.real) if present is None else present.astype(seen.real.dtype)
+        if flow.network.equation.share is not None:
+            weights *= jnp.asarray(_worth(flow, own))[..., None] * (whole / flow.count)
         return jax.lax.complex(weights * seen.real, weights * seen.imag), weights
 
     parts = zip(*flow.by_group(counted, state, axis=axis), strict=True)
     phasor, cells = (_side_by_side(list(part), axis).sum(-1) for part in parts)
     *ratios, synchrony = (each.variance_ratio() for each in history)
     return ratios, dict(
-        zip(POOLED, (jnp.abs(phasor) / jnp.maximum(cells, 1), synchrony), strict=True)
+        zip(POOLED, (jnp.abs(phasor) / jnp.where(cells > 0, cells, 1), synchrony), strict=True)
     )
 
 
@@ -117,10 +122,21 @@ def signals(flow: Flow, state: State, interval: Interval) -> jax.Array:
     end, dtype = flow.time_of(interval, jnp.asarray(interval.steps)), state.cells[0].dtype
     model = flow.network.equation.over_step(interval.middle, state.fluctuations).at(end).model
     found = [jnp.broadcast_to(x, flow.count).astype(dtype) for x in model.signal(state.cells)]
-    if (present := presence(model, state)) is not None:  # a signal may mean nothing on a wall
+    present = presence(model, state)
+    for place in model.parsed_processes.totals:
+        found[place] *= _worth(flow, state) * (
+            1 if present is None else present.astype(dtype).mean()
+        )
+    if present is not None:  # a signal may mean nothing on a wall
         weights = _weights(present, dtype)
         return jnp.array([jnp.where(present, weights * x, 0).sum() for x in found], dtype)
     return jnp.array([x.mean() for x in found], dtype)
+
+
+def _worth(flow: Flow, state: State) -> Any:
+    """Return the part of all cells at the start that a population's particles stand for."""
+    sizes = [term.size(state.terms[term.name]) for term in terms_of(flow.network.model)]
+    return math.prod(x for x in (flow.network.equation.share, *sizes) if x is not None)
 
 
 def with_fields(model: Model, found: Mapping[str, Any], means: Any) -> dict[str, Any]:

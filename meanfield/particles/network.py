@@ -1,6 +1,7 @@
 """One network's equations on the device: its cells' own values, and their wiring."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -63,6 +64,8 @@ class Network(eqx.Module):
     """With exits, 1 for the cells that make the fields during this step, and 0 for the rest."""
     emitted: Mapping[str, PerCell] = eqx.field(default_factory=dict)
     """What each cell adds during this step to the fields that terms supply, by their names."""
+    size: Scalar | None = None
+    """The population's size over its first, if cells are born or die."""
 
     @classmethod
     def of(cls, population: Population, dtype: np.dtype) -> "Network":
@@ -70,7 +73,7 @@ class Network(eqx.Module):
         wiring = population.wiring
         dense = isinstance(wiring, AllToAll) and wiring.decay is None
         links = None if dense or wiring.random else _first(_links(population, [0], dtype))
-        equation = Equation(population.model, population.forcing, population.lit())
+        equation = dataclasses.replace(population.equation(), lit=population.lit())
         equation, fluctuations = runtime.on_device(
             (equation, dict(population.fluctuations or {})), dtype
         )
@@ -93,6 +96,11 @@ class Network(eqx.Module):
     @property
     def model(self) -> Model:
         return self.equation.model
+
+    @property
+    def worth(self) -> Any:
+        """The part of all cells at the start that these stand for."""
+        return math.prod(x for x in (self.equation.share, self.size) if x is not None)
 
     def drawn(self, draw: Draw) -> "Network":
         """Return the network of one replica."""
@@ -140,6 +148,8 @@ class Network(eqx.Module):
         if present is not None:  # means are over the cells that are left
             share = heard(present)
             found = [x * (heard(1 + 0 * present) / jnp.where(share > 0, share, 1)) for x in found]
+        for place in model.parsed_processes.totals:
+            found[place] *= self.worth * (1 if present is None else present.mean())
         fields = model.named_fields(found + [jnp.zeros((), dtype)] * len(model.extra_fields))
         return fields.replaced({name: heard(values) for name, values in self.emitted.items()})
 

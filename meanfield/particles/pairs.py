@@ -27,7 +27,9 @@ from meanfield.population.wiring import AllToAll
 from meanfield.runs.parts import Part, Parts, Task
 from meanfield.storage import checkpoints
 from meanfield.storage.checkpoints import Checkpoint
+from meanfield.terms import terms_of
 from meanfield.terms.crossings import Crossings
+from meanfield.terms.turnover import Turnover
 
 SHARE = 6
 """A sample has one in so many of the cells, so the pair costs half as much as the run."""
@@ -191,6 +193,7 @@ def _sample(plan: Plan) -> tuple[Population, int, bool]:
     """Return the network to try, how many replicas of it, and whether it is random as it runs."""
     population, total = plan.population, plan.population.size * plan.sampling.replicas
     noisy = plan.sampling.integrator != "rk4" or bool(population.fluctuations)
+    noisy = noisy or any(term.is_random for term in terms_of(population.model))
     cells = min(max(total // SHARE, FEWEST_CELLS), MOST_CELLS)
     lights = (member.forcing.light for member in population.members)
     particular = (
@@ -224,6 +227,9 @@ def _burst(batch: Batch, state: State, course: ChunkSchedule) -> tuple[State, ja
         if exits := len(exit_faces(variables)):
             # Each cell's crossings so far count as variables. The absorbed stay on their walls.
             cells = jnp.concatenate([cells, jnp.moveaxis(own.terms[Crossings.name], -1, 0)[:exits]])
+        if Turnover.name in own.terms:
+            growth = own.terms[Turnover.name].growth.sum(-1, keepdims=True)
+            cells = jnp.concatenate([cells, growth + 0 * cells[:1]])
         return _sums(cells, variables, groups)
 
     found = batch.flow.by_group(sums, state, axis=1)
@@ -231,12 +237,13 @@ def _burst(batch: Batch, state: State, course: ChunkSchedule) -> tuple[State, ja
 
 
 def _harmonics(model: Model) -> list[bool]:
-    """Return which of one population's `_sums` belong to the harmonics of a phase."""
+    """Return which of one population's `_sums` need no scale: its size's logarithm, and harmonics."""
     own, circles = (
         len(model.names) + len(exit_faces(model.variables)),
         sum(v.periodic for v in model.variables),
     )
-    return [False] * own + [True] * 3 * HARMONICS * circles
+    sizes = sum(isinstance(term, Turnover) for term in terms_of(model))
+    return [False] * own + [True] * (sizes + 3 * HARMONICS * circles)
 
 
 def _sums(cells: jax.Array, variables: tuple[Variable, ...], groups: int) -> jax.Array:

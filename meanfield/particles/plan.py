@@ -19,7 +19,7 @@ from meanfield.particles.integrators import chosen
 from meanfield.particles.network import require_particles
 from meanfield.population import Population
 from meanfield.population.precision import require_precision
-from meanfield.population.probing import local_terms, stacked
+from meanfield.population.probing import local_terms, process_rate, stacked
 from meanfield.terms.delays import SPARE
 
 POINTS = 2048
@@ -167,6 +167,7 @@ def estimate_dt(population: Population, stops: Stops, replicas: int = 1) -> tupl
     fastest = max(map(_high, rates))
     fastest = max(fastest, _high(_spectral_radii(jacobians, turn * fastest) / turn)) / shortest
     fastest = max(fastest, 1 / population.rough_noise[1] / shortest)
+    fastest = max(fastest, *(process_rate(x.model) / TURN / shortest for x in population.members))
     fluctuations = (population.fluctuations or {}).values()
     fastest = max([fastest, *(5 / each.correlation_time for each in fluctuations)])
     for delay in model.extra_fields_of(Delay).values():  # it may set the period of a rhythm

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import xarray as xr
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -30,7 +31,7 @@ from meanfield.plotting import (
 Drawing = Callable[[Figure, xr.Dataset], None]
 
 POOLED = {"first_passage", "firing_rate", "actogram", "cycle", "phase_response", "convergence"}
-POOLED |= {"bifurcations", "thresholds", "scan", "tongue", "fit"}
+POOLED |= {"size", "bifurcations", "thresholds", "scan", "tongue", "fit"}
 """The figures that show several populations together. The others are drawn for each."""
 
 MAX_POPULATIONS = 4
@@ -65,6 +66,7 @@ def _candidates(data: xr.Dataset) -> list[tuple[str, Drawing, object]]:
     crossed: list[tuple[str, Drawing, object]] = [
         ("first_passage", crossings.first_passage, lasts and "absorbed" in data),
         ("firing_rate", crossings.firing, lasts and "firing_rate" in data),
+        ("size", series.size, lasts and _changes_size(data)),
     ]
     match data.attrs["command"]:
         case "bifurcate":
@@ -108,6 +110,14 @@ def _candidates(data: xr.Dataset) -> list[tuple[str, Drawing, object]]:
         ("tissue", cells.tissue, "position" in data),
         ("actogram", actogram.actogram, actogram.day_length(data)),
     ]
+
+
+def _changes_size(data: xr.Dataset) -> bool:
+    shares = data.get("population_mass")
+    switches = (
+        shares is not None and "absorbed" not in data and np.ptp(shares.values, 0).max() > 1e-3
+    )
+    return "mass" in data and (switches or "turnover" in data.attrs)
 
 
 def preview(data: xr.Dataset) -> tuple[str, bytes]:

@@ -6,7 +6,7 @@ from matplotlib import rcsetup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from meanfield.analysis import rhythm
+from meanfield.analysis import rhythm, views
 from meanfield.plotting import style
 
 
@@ -32,6 +32,21 @@ def means(figure: Figure, data: xr.Dataset) -> None:
             axes.plot(data["time"], data["mean"].sel(variable=name))
             axes.set_ylabel(f"mean {axes.get_ylabel()}")
             style.spare_transient(axes, late["mean"].sel(variable=name).values)
+
+
+def size(figure: Figure, data: xr.Dataset) -> None:
+    """The size of the whole population, and of each of its parts."""
+    axes, whole = figure.subplots(), data["mass"] + data.get("refractory", 0)
+    for name in views.populations(data)[: len(style.COLOURS) - 1]:
+        axes.plot(data["time"], data["population_mass"].sel(population=name), label=name)
+    axes.plot(data["time"], whole, color="black", label="all cells")
+    if "particles_mass" in data:
+        axes.plot(data["time"], data["particles_mass"], ".", color="grey", label="particles")
+    axes.set(xlabel=style.time_label(data), ylabel="size (cells at the start = 1)")
+    axes.margins(x=0)
+    if whole.max() > 100 * whole.min() > 0:
+        axes.set_yscale("log")
+    style.legend(figure, axes)
 
 
 def variances(figure: Figure, data: xr.Dataset) -> None:

@@ -101,6 +101,7 @@ def _functions(model: Model, time: jax.Array, point: jax.Array, heard: jax.Array
     field = [value * (1 + place / 7) for place, value in enumerate(field)]
     events = [model.after_event(number, time, state) for number in range(len(model.event_times))]
     terms: list[Callable] = [model.drift, model.diffusion]
+    terms += [model.process_values] * bool(model.parsed_processes)
     return [signals, kernels, *(term(time, state, field) for term in terms), events]
 
 
@@ -114,8 +115,15 @@ def _tried(model: Model) -> list[float]:
 
 def _declared(model: Model) -> Any:
     """Return what a model's class says of itself, apart from its functions and its numbers."""
-    names = ("variables", "calculus", "readout", "extra_fields", "noise_correlations")
-    return [_plain(getattr(model, name)) for name in (*names, "event_times", "max_step")]
+    names: tuple[str, ...] = (
+        "variables",
+        "calculus",
+        "readout",
+        "extra_fields",
+        "noise_correlations",
+    )
+    names += ("event_times", "max_step", *["parsed_processes"] * bool(model.parsed_processes))
+    return [_plain(getattr(model, name)) for name in names]
 
 
 def _plain(value: Any) -> Any:

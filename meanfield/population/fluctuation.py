@@ -4,6 +4,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from meanfield.equation import paths
+
 
 class Fluctuation(eqx.Module):
     """Multiplies a parameter by 1 + η, with η a stationary Ornstein–Uhlenbeck process.
@@ -21,6 +23,12 @@ class Fluctuation(eqx.Module):
     def draw(self, key: jax.Array, count: int) -> jax.Array:
         """η from its stationary law."""
         return self.sd * jax.random.normal(key, (1 if self.common else count,))
+
+    def shared(self, key: jax.Array, name: str, time: jax.Array) -> jax.Array:
+        """A common η at a `time`, on the path that a `key` and the parameter's `name` fix."""
+        return self.sd * paths.ornstein_uhlenbeck(
+            paths.named(key, f"η {name}"), time / self.correlation_time
+        )
 
     def advance(self, eta: jax.Array, step: jax.typing.ArrayLike, key: jax.Array) -> jax.Array:
         """η a `step` later. Exact for any step."""

@@ -20,7 +20,8 @@ from meanfield.core.refusals import (
     require_kind,
     require_number,
 )
-from meanfield.core.timeline import Schedule, Stops
+from meanfield.core.timeline import MAX_SAVES, Schedule, Stops
+from meanfield.equation import paths
 from meanfield.equation.equation import Equation
 from meanfield.equation.forcing import Forcing, Protocol
 from meanfield.equation.light import Light
@@ -37,15 +38,20 @@ from meanfield.population.diversity import (
     check_names,
 )
 from meanfield.population.fluctuation import Fluctuation
+from meanfield.population.probing import process_rate, scattered_rates
 from meanfield.population.roughness import Roughness, rough_noise
 from meanfield.population.switches import reads_time, switch_times
 from meanfield.population.time_scales import PROBES, Samples
 from meanfield.population.tissue import Tissue, require_core
+from meanfield.population.walls import closing_time
 from meanfield.population.wiring import AllToAll, Custom, Matrix, Wiring
 
 DEFAULT_COUNT = 10_000
 LINK_BYTES = 100
 """What one link costs at the peak of building it."""
+
+PATH_TURN = 0.02
+"""A density takes a common noise's path as straight for this share of the model's time scale."""
 
 LEAST_STEP = 4
 """A step that follows a change in time must be so many units of the time's rounding."""
@@ -56,6 +62,7 @@ class Part(NamedTuple):
 
     number: int
     name: str
+    share: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,6 +103,7 @@ class Population:
             self._check_members()
         else:
             self._check_durations()
+            self._check_processes()
         if self.model.hears and self.part is None:
             raise InputError(
                 f"The model reads {self.model.hears[0].name}, which another population makes; "
@@ -110,12 +118,15 @@ class Population:
                 f"{key} is for a model of one population, since several hear each other only "
                 "through their fields; leave it out."
             )
-        common = [name for name, each in (self.fluctuations or {}).items() if each.common]
-        wide = [f"fluctuations.{name}.common" for name in common if self.model.targets(name)[1:]]
-        for key in wide + ["common_noise"] * (self.common_noise and len(self.model.sizes) > 1):
+        if self.common_noise and len(self.model.sizes) > 1:
             raise InputError(
-                f"{key} would span several populations, whose noises are independent; leave it "
-                "out, or give a common fluctuation to a parameter of one population."
+                "common_noise would span several populations; give them a common_diffusion instead."
+            )
+        for name in (
+            x.partition(".")[0] for x in self.laws if x.partition(".")[0] in self.model.linked
+        ):  # type: ignore[attr-defined]
+            raise InputError(
+                f"Cells switch to or from {name}, so it cannot have diversity; leave that out."
             )
         self.members  # noqa: B018
 
@@ -137,7 +148,7 @@ class Population:
                     diversity=model.own_settings(name, self.diversity or {}),
                     fluctuations=model.own_settings(name, self.fluctuations or {}),
                     count=counts[number],
-                    part=Part(number, name),
+                    part=Part(number, name, model.shares[number]),
                 )
             found.append(own)
         return found
@@ -153,6 +164,9 @@ class Population:
         if not self.divided:
             return [self.size] * len(self.model.sizes)
         shares = np.array(self.model.shares if isinstance(self.model, Populations) else [1.0])
+        if isinstance(self.model, Populations) and self.model.linked:  # their sizes will change
+            linked = np.isin(self.model.populations, self.model.linked)
+            shares[linked] = shares[linked].mean()
         counts = np.floor(shares * self.size).astype(int)
         counts[
             np.argsort(counts - shares * self.size, kind="stable")[: self.size - counts.sum()]
@@ -164,6 +178,21 @@ class Population:
                 f"use {math.ceil(1 / shares.min())} or more."
             )
         return counts.tolist()
+
+    def _check_processes(self) -> None:
+        """Refuse a jump to nowhere, and anything but the time that would move a range."""
+        own = self.model.parsed_processes
+        for jump in own.switches if self.part is None else ():
+            raise InputError(f"A jump leads to {jump.to}, but the model has no such population.")
+        varying = [*self.forcing.parameters, *self.laws, *(self.fluctuations or ())]
+        for name in (name for name in varying if own.ranges and name != TIME_SCALE):
+            marked = self.model.with_values({name: np.zeros(2)})
+            for end in (end for each in own.ranges for end in each.formulas):
+                if np.ndim(marked.process_value(end, 0.0, (), ())):
+                    raise InputError(
+                        f"{name} sets {end.key}, so no light, protocol, diversity or fluctuation "
+                        "can vary it; write that range as a formula of t."
+                    )
 
     def _check_durations(self) -> None:
         """Refuse light or fluctuations on a lag or a refractory time, and a protocol that spoils
@@ -209,11 +238,70 @@ class Population:
     def forcing(self) -> Forcing:
         return Forcing.on(self.model, self.light, self.protocols)
 
-    def stops(self, schedule: Schedule) -> Stops:
+    @property
+    def has_common_paths(self) -> bool:
+        """Whether all cells share a noise whose path the seed fixes."""
+        common = any(each.common for each in (self.fluctuations or {}).values())
+        return common or bool(self.model.parsed_processes.common)
+
+    def equation(self, model: Model | None = None) -> Equation:
+        """Return its equation, perhaps with another form of its `model`, and without diversity."""
+        counts_size = self.part and self.model.parsed_processes
+        return Equation(
+            model or self.model,
+            self.forcing,
+            share=self.part.share if counts_size else None,  # type: ignore[union-attr]
+            seed=paths.split_seed(self.seed) if self.has_common_paths else None,  # type: ignore[arg-type]
+        )
+
+    def series(self, times: np.ndarray) -> dict[str, np.ndarray]:
+        """Return what a result saves of all that acts from outside, at some `times`."""
+        found, columns = self.forcing.series(times), []
+        if not self.model.parsed_processes.common:
+            return found
+        with jax.enable_x64(True), tracing.eagerly():
+            key, walk = (
+                paths.first_key(paths.split_seed(self.seed)),
+                jax.vmap(paths.brownian, (None, 0)),
+            )  # type: ignore[arg-type]
+            for model in (member.model for member in self.members):
+                shaken = [each.axis for each in model.parsed_processes.common]
+                for axis, name in enumerate(model.names):
+                    columns.append(
+                        walk(paths.named(key, name), times) if axis in shaken else 0 * times
+                    )
+        return found | {"common_path": np.stack(columns, axis=1).astype(runtime.default_dtype())}
+
+    def path_step(self, schedule: Schedule) -> float | None:
+        """Return for how long a density may take the path of a common noise as straight."""
+        if not self.has_common_paths:
+            return None
+        rates = [1 / each.correlation_time for each in (self.fluctuations or {}).values()]
+        rates += [
+            x for m in self.members for x in (scattered_rates(m.model)[0], process_rate(m.model))
+        ]
+        step = min(schedule.dt_max, (schedule.forcing_step or 1) * PATH_TURN / max(*rates, 1e-300))
+        if schedule.end / step > MAX_SAVES:
+            raise InputError(
+                f"A common noise can be followed for {MAX_SAVES * step:.3g} at most; use an earlier time.end."
+            )
+        return step
+
+    def until_walls_meet(self, schedule: Schedule) -> Schedule:
+        """Return a `schedule` that ends when the two ends of some range meet, if they do."""
+        end = min(closing_time(member.model, schedule.end) for member in self.members)
+        if end >= schedule.end:
+            return schedule
+        discard = schedule.discard if (schedule.discard or 0) < end else None
+        snapshots = [time for time in schedule.snapshots if time <= end]
+        return dataclasses.replace(schedule, end=end, discard=discard, snapshots=snapshots)
+
+    def stops(self, schedule: Schedule, path_step: float | None = None) -> Stops:
         """Return the times on which steps land, and how long the steps between them may be.
 
         They land on the saves, and wherever the forcing or the model is not smooth. Each stretch
         between two earlier ends is studied alone, so that going on changes nothing that is past.
+        With a `path_step`, they also cut the time between saves into pieces no longer than that.
         """
         model, end, factor = self.model, schedule.end, schedule.forcing_step
         spans = list(itertools.pairwise(np.unique([0, *schedule.earlier_ends, end]).tolist()))
@@ -230,6 +318,10 @@ class Population:
         if schedule.lands_on_jumps:
             switches += [switch_times(model, s.times[-1], s.times) for s in samples]
             switches += [] if samples else [switch_times(model, end)]
+        if known and model.parsed_processes.ranges:
+            self.until_walls_meet(schedule)  # which refuses walls that cannot be followed
+        for lower, upper in itertools.pairwise(schedule.saves) if path_step else ():
+            switches.append(np.linspace(lower, upper, math.ceil((upper - lower) / path_step) + 1))  # type: ignore[operator]
         jumps = np.concatenate(switches)
         stops = schedule.stops(jumps)
         if samples and factor:
@@ -309,15 +401,18 @@ class Population:
     def describe(self, *, network: bool) -> dict[str, Any]:
         """Return the configuration, as plain data, of a `network` or else of a density."""
         laws = {"diversity": {name: law.describe() for name, law in (self.diversity or {}).items()}}
+        fluctuations = {
+            name: dataclasses.asdict(x) for name, x in (self.fluctuations or {}).items()
+        }
         if not network:
-            return laws | self.forcing.describe()
-        fluctuations = (self.fluctuations or {}).items()
+            common = {"seed": self.seed, "fluctuations": fluctuations}
+            return laws | self.forcing.describe() | (common if self.has_common_paths else {})
         return self.describe(network=False) | {
             "particles": {"count": self.size},
             "seed": self.seed,
             "tissue": None if self.anatomy is None else self.anatomy.name,
             "wiring": self.wiring.describe(),
-            "fluctuations": {name: dataclasses.asdict(each) for name, each in fluctuations},
+            "fluctuations": fluctuations,
             "common_noise": self.common_noise,
         }
 

@@ -1,5 +1,7 @@
 """What can be learnt of an equation by trying it at fixed, scattered states."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +12,12 @@ from meanfield.equation.equation import Equation
 from meanfield.models import Model
 from meanfield.models.checks import check_functions
 from meanfield.models.stacked import Stacked, gains_by_stacking
-from meanfield.terms import special_terms
+from meanfield.terms import draws, special_terms, terms_of
 
 TIMES = np.geomspace(1e-3, 1e4, 64)
+
+SMALL_JUMP = 10
+"""A jump is small if it is under the range's length over this."""
 
 BEYOND = (1e-4, 0.1)
 """How far outside its range a model is tried, in lengths of that range."""
@@ -24,12 +29,40 @@ def stacked(model: Model) -> Model:
 
 
 def has_noise(model: Model) -> bool:
-    return bool((_scattered(model, TIMES)[1] > 0).any())
+    random = any(term.is_random for term in terms_of(model))
+    return random or bool((_scattered(model, TIMES)[1] > 0).any())
 
 
 def depends_on_time(model: Model) -> bool:
     now, later = _scattered(model, 0 * TIMES), _scattered(model, TIMES)
-    return bool(model.event_times) or not np.array_equal(now, later, equal_nan=True)
+    timed = any(formula.timed for formula in model.parsed_processes.formulas())
+    timed = timed or not all(term.is_autonomous for term in terms_of(model))
+    return timed or bool(model.event_times) or not np.array_equal(now, later, equal_nan=True)
+
+
+def process_rate(model: Model) -> float:
+    """Return the typical rate at which one population's processes change a cell.
+
+    A jump that is small beside the range counts for less, and so does a weak common noise.
+    """
+    if not (own := model.parsed_processes):
+        return 0.0
+    state, lengths = list(scattered_states(model, TIMES.size).T), np.ptp(model.domain, axis=1)
+    with jax.enable_x64(True), tracing.eagerly():
+        cells = [jnp.asarray(x) for x in state]
+        field = model.lone_field(cells)
+
+        def read(formula: Any, drawn: Any = None) -> Any:
+            return np.asarray(model.process_value(formula, TIMES, cells, field, drawn), float)
+
+        rates = [read(rate) for rate in (*own.births, *own.deaths, *(x.rate for x in own.sources))]
+        for jump in own.jumps:
+            landing = draws.landing(jump, [jnp.ones(())] * len(jump.draws), read)
+            sizes = sum(np.abs(x - state[axis]) / lengths[axis] for axis, x in landing.items())
+            large = bool(jump.to) or jump.offspring != 1
+            rates.append(read(jump.rate) * np.minimum(large + (SMALL_JUMP * sizes) ** 2, 1))
+        rates += [SMALL_JUMP**2 * read(x.formulas[0]) / lengths[x.axis] ** 2 for x in own.common]
+    return float(np.median(np.nan_to_num(np.abs(sum(rates, 0 * TIMES)), posinf=0)))
 
 
 def scattered_rates(model: Model) -> tuple[float, float]:

@@ -81,7 +81,8 @@ def _traced(model: Model, time: ArrayLike) -> Any:
     def terms(time: jax.Array, x: jax.Array) -> Any:
         state = [x] * len(model.variables)
         field = model.lone_field(state)
-        return model.drift(time, state, field), model.diffusion(time, state, field)
+        functions = model.drift, model.diffusion, model.process_values
+        return [function(time, state, field) for function in functions]
 
     return jax.make_jaxpr(terms)(time, time)
 

@@ -172,7 +172,11 @@ def _at_probe(
     def terms(time: jax.Array, cell: tuple) -> Any:
         model = equation.heterogeneous(cell[0]).over_step(time).at(time).model
         arguments = time, list(cell[1]), model.lone_field(list(cell[1]))
-        return model.drift(*arguments), model.diffusion(*arguments)
+        return (
+            model.drift(*arguments),
+            model.diffusion(*arguments),
+            model.process_values(*arguments),
+        )
 
     parts, signals = {id(time): time}, {id(time): time}
 

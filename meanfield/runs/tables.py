@@ -17,6 +17,7 @@ MEASURES = (
     "cell_period",
     "amplification",
     "days_to_reentrain",
+    "size",
     "survival",
     "mean_passage_time",
     "firing_rate",
@@ -42,7 +43,8 @@ def run(result: Result) -> Table:
     if "minimum" in data:
         gone = views.absorbed(data).sum(["variable", "end"]) if "absorbed" in data else 0
         total = data["mass"] + data.get("refractory", 0) + gone
-        table.add_row("mass error", f"{abs(total - 1).max():.1e}")
+        if "size" not in summary:
+            table.add_row("mass error", f"{abs(total - 1).max():.1e}")
         table.add_row("least density", f"{data['minimum'].min():.3g}")
     table.add_row("steps", f"{summary['steps']:,} in {summary['step_seconds']:.3g} s")
     return table
@@ -89,7 +91,7 @@ def steady(result: Result) -> Table:
         table.add_row(f"{name}: mean, variance", f"{mean:.6g}, {variance:.6g}")
     if "order_parameter" in result.data:
         table.add_row("order parameter", f"{result['order_parameter'].item():.6g}")
-    for key in ("firing_rate", "current", "decay_rate"):
+    for key in ("size", "firing_rate", "current", "decay_rate"):
         if key in summary:
             table.add_row(key.replace("_", " "), f"{summary[key]:.6g}")
     for name, own in summary.get("populations", {}).items():

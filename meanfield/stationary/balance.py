@@ -21,7 +21,7 @@ from meanfield.density.term_step import each_of, operators_at
 from meanfield.equation.equation import Equation, Instant
 from meanfield.mesh import integrals
 from meanfield.mesh.grid import Density, Mesh
-from meanfield.models import Delay
+from meanfield.models import Absorbing, Delay, Model
 from meanfield.stationary.stored import StoredJacobian
 from meanfield.stationary.system import (
     RK4_REACH,
@@ -103,6 +103,8 @@ class DensityVectorField(VectorField):
     mesh: Mesh
     chain: bool = eqx.field(static=True, default=False)
     """Whether the fluxes are those of the implicit scheme, rather than the high-order stencil."""
+    free: bool = eqx.field(static=True, default=False)
+    """Whether the masses' sum is left to the equation, as it is if crowding or a source sets it."""
 
     @property
     def members(self) -> list["DensityVectorField"]:
@@ -121,16 +123,16 @@ class DensityVectorField(VectorField):
         return flat(self._lags())
 
     def rate_after(self, state: jax.Array, earlier: Earlier | None) -> tuple[jax.Array, jax.Array]:
-        parts = self._by_source(earlier)
-        return self._outputs(self._stage(state, parts), parts)
+        parts = self.by_source(earlier)
+        return self._outputs(self.stage(state, parts), parts)
 
     def at_rest(self, state: jax.Array) -> AtRest:
-        stage = self._stage(state, [])
+        stage = self.stage(state, [])
         return AtRest(*self._outputs(stage, []), self._scales(stage), [self._series(stage)])
 
     def loss_rate(self, state: jax.Array) -> jax.Array:
         """Return the share of the mass that the terms take for good in unit time."""
-        return -self._balance(self._stage(state, []), []).change.sum() / state.sum()
+        return -self._balance(self.stage(state, []), []).change.sum() / state.sum()
 
     def moments(self, state: jax.Array) -> jax.Array:
         masses, axes = state.reshape(self.mesh.shape), set(range(len(self.mesh.shape)))
@@ -141,8 +143,8 @@ class DensityVectorField(VectorField):
     def sparse_parts(self, state: jax.Array, earlier: Earlier) -> SparseParts | None:
         if not self._factored:
             return None
-        parts = self._by_source(earlier)
-        stage = self._stage(state, parts)
+        parts = self.by_source(earlier)
+        stage = self.stage(state, parts)
         instant, lagged = self._operators(stage, parts)
         own = [part for operator in instant if (part := operator.sparse()) is not None]
         columns, rows, growth, totals, growth_row = self._coupling(stage, earlier, parts)
@@ -153,12 +155,12 @@ class DensityVectorField(VectorField):
 
     def recalled(self, earlier: Earlier | None) -> Any:
         """Return what the delays give, if the sources had these `earlier` values."""
-        return recalling(self._now(), self._by_source(earlier)).recalled
+        return recalling(self._now(), self.by_source(earlier)).recalled
 
     def stored(self, state: jax.Array) -> StoredJacobian | None:
         if self._factored or special_terms(self.equation.model):
             return None
-        stage = self._stage(state, [])
+        stage = self.stage(state, [])
         if any(values.ndim for values in stage.fields.values()):
             return None
         columns, rows, growth, _, growth_row = self._coupling(stage, Earlier(*[state[:0]] * 3), [])
@@ -175,9 +177,9 @@ class DensityVectorField(VectorField):
     def _now(self) -> Instant:
         return self.equation.at(jnp.zeros((), self.weights.dtype))
 
-    def _stage(self, state: jax.Array, parts: list[Earlier]) -> Stage:
+    def stage(self, state: jax.Array, parts: list[Earlier]) -> Stage:
         density = Density(state.reshape(self.mesh.shape), self.mesh)
-        return stage_of(recalling(self._now(), parts), density)
+        return stage_of(recalling(self._now(), parts), density)._replace(stationary=True)
 
     def _lags(self) -> list[jax.Array]:
         """Return the lags of each delay and then of each transfer, shaped like their sources."""
@@ -190,7 +192,7 @@ class DensityVectorField(VectorField):
         transfers = self._operators(Stage(self._now(), means_alone(model, *even), even), [])[1]
         return lags + [_lag(each) + beside(zeros, each.face) for each in transfers]
 
-    def _by_source(self, earlier: Earlier | None) -> list[Earlier]:
+    def by_source(self, earlier: Earlier | None) -> list[Earlier]:
         return [] if earlier is None or not earlier.value.size else unflat(earlier, self._lags())
 
     def _operators(
@@ -239,7 +241,9 @@ class DensityVectorField(VectorField):
         scales = self._scales(stage)
         restoring = scales.typical if self._factored else RESTORING * scales.fastest
         growth = lax.stop_gradient(restoring) * (1 - totals / self.weights)
-        if not all(term.conserves_cells for term in terms_of(model)):
+        if self.free:
+            growth = 0 * growth
+        elif not all(term.conserves_cells for term in terms_of(model)):
             growth -= change.sum() / totals.sum()
         return Balance(change, flat(sources), growth, totals)
 
@@ -287,7 +291,7 @@ class DensityVectorField(VectorField):
         rows = jnp.zeros((0, inputs.size), inputs.dtype)
         if shared.size:
             columns = jax.jacfwd(outputs)(shared)
-            rows = jax.jacrev(lambda x: ravel_pytree(numbers(self._stage(*split(x))))[0])(inputs)
+            rows = jax.jacrev(lambda x: ravel_pytree(numbers(self.stage(*split(x))))[0])(inputs)
         return columns, rows, balance.growth, balance.totals, growth_row
 
     def _series(self, stage: Stage) -> dict[str, jax.Array]:
@@ -320,6 +324,16 @@ class DensityVectorField(VectorField):
         fastest = sum(rates) * (1 + RESTORING / RK4_REACH)
         slowest = jnp.maximum(jnp.stack(slow).min(), SLOWEST * typical)
         return Scales(fastest, typical, jnp.stack(crossing).mean() / FADING, slowest)
+
+
+def sets_own_size(member: Model, whole: Model) -> bool:
+    """Whether a population of a `whole` model has a size at which it settles.
+
+    Without a source or a total to hold it, it grows or fades for ever, and only its shape settles.
+    """
+    own = member.parsed_processes
+    loses = any(isinstance(end, Absorbing) for v in member.variables for end in v.boundaries)
+    return bool(own.sources or (whole.parsed_processes.totals and (own.has_turnover or loses)))
 
 
 def _lag(transfer: Transfer) -> jax.Array:

@@ -22,9 +22,11 @@ from meanfield.equation.equation import Held
 from meanfield.mesh.grid import Density
 from meanfield.models import Populations
 from meanfield.population.groups import emitted, flux_places
-from meanfield.stationary.balance import DensityVectorField, SparseParts
+from meanfield.stationary.balance import DensityVectorField, SparseParts, sets_own_size
 from meanfield.stationary.system import AtRest, Earlier, Scales, VectorField, flat
+from meanfield.terms import Stage
 from meanfield.terms.flux_fields import NEWTON_STEPS
+from meanfield.terms.jumps import fastest_switch, switching
 
 
 class CoupledVectorField(VectorField):
@@ -37,6 +39,10 @@ class CoupledVectorField(VectorField):
     """Which of those are fluxes."""
     wiring: tuple[tuple[tuple[int, ...], tuple[int, ...]], ...] = eqx.field(static=True)
     """For each member, which it hears and which it makes."""
+    linked: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    """The name and the number of each member that cells leave or join."""
+    free: bool = eqx.field(static=True)
+    """Whether the equations set the size of those. Otherwise it is held, as that of one is."""
 
     @classmethod
     def of(cls, model: Populations, members: Sequence[DensityVectorField]) -> "CoupledVectorField":
@@ -44,7 +50,10 @@ class CoupledVectorField(VectorField):
         for part, places in zip(model.parts, model.joined.places, strict=True):
             hears = tuple(named[each.name] for each in part.model.hears)
             wiring.append((hears, tuple(places[own] for own in emitted(part.model))))
-        return cls(members, hearing.floors(model).size, (*flux_places(model),), (*wiring,))
+        linked = tuple((name, model.populations.index(name)) for name in model.linked)
+        free = any(sets_own_size(model.members[name], model) for name in model.linked)
+        fluxes = (*flux_places(model),)
+        return cls(members, hearing.floors(model).size, fluxes, (*wiring,), linked, free)
 
     @property
     def crowded(self) -> bool:
@@ -65,12 +74,23 @@ class CoupledVectorField(VectorField):
         rates, sources, scales, series = zip(*(x.at_rest(own) for x, own, _ in each), strict=True)
         fastest, typical, fading, slow = (jnp.stack(rates) for rates in zip(*scales, strict=True))
         common = Scales(fastest.max(), typical.max(), fading.min(), slow.min())
+        rates = self._with_switching(rates, each)
+        if self.linked:
+            more = fastest_switch(self._stages(each).values())
+            common = Scales(
+                common.fastest + self._switching_rate(each) + more,
+                common.typical + more,
+                *common[2:],
+            )
         return AtRest(flat(rates), flat(sources), common, [*itertools.chain(*series)])
 
     def loss_rate(self, state: jax.Array) -> jax.Array:
-        """Return that of the only population, since several that lose cells are refused."""
-        (member,) = self.members
-        return member.loss_rate(state)
+        """Return that of the only population, or of those between which cells switch."""
+        if not self.linked:
+            return self.members[0].loss_rate(state)
+        each = self._each(self._heard(state, None), state, None)
+        rates = self._with_switching([x.rate(own) for x, own, _ in each], each, held=False)
+        return -self._total(rates) / self._total(self._states(state))
 
     def moments(self, state: jax.Array) -> jax.Array:
         own = zip(self.members, self._states(state), strict=True)
@@ -99,6 +119,7 @@ class CoupledVectorField(VectorField):
             columns = jnp.hstack([columns, jax.jacfwd(answer)(heard[places])])
             rows = jnp.vstack([rows, jax.jacrev(made)(given)])
         blocks, varying = ([x for parts in found for x in parts[i]] for i in range(2))
+        varying += [None] * bool(self.linked)  # the blocks leave out the switching
         return SparseParts(
             blocks, varying, columns, rows, flat([x.growth_row for x in found])[inputs]
         )
@@ -106,9 +127,35 @@ class CoupledVectorField(VectorField):
     def _outputs(
         self, heard: jax.Array, state: jax.Array, earlier: Earlier | None
     ) -> tuple[jax.Array, jax.Array]:
-        found = (member.rate_after(*own) for member, *own in self._each(heard, state, earlier))
-        rates, sources = zip(*found, strict=True)
-        return flat(rates), flat(sources)
+        each = self._each(heard, state, earlier)
+        rates, sources = zip(*(member.rate_after(*own) for member, *own in each), strict=True)
+        return flat(self._with_switching(rates, each)), flat(sources)
+
+    def _with_switching(self, rates: Sequence, each: list[tuple], *, held: bool = True) -> Any:
+        """Return `each` member's own `rates` with the jumps between them, and their size `held`."""
+        rates, states = list(rates), [own for _, own, _ in each]
+        changes = switching(self._stages(each))
+        for name, index in self.linked:
+            rates[index] += changes[name].ravel()
+        if self.linked and held and not self.free:
+            size, wanted = self._total(states), self._total([jnp.ones(1)] * len(states))
+            growth = self._switching_rate(each) * (1 - size / wanted) - self._total(rates) / size
+            for _, index in self.linked:
+                rates[index] += growth * states[index]
+        return rates
+
+    def _stages(self, each: list[tuple]) -> dict[str, Stage]:
+        own = ((name, *each[index]) for name, index in self.linked)
+        return {name: x.stage(state, x.by_source(earlier)) for name, x, state, earlier in own}
+
+    def _switching_rate(self, each: list[tuple]) -> jax.Array:
+        own = ((each[index][0], each[index][1]) for _, index in self.linked)
+        typical = sum(member.at_rest(state).scales.typical for member, state in own)
+        return jax.lax.stop_gradient(typical + fastest_switch(self._stages(each).values()))
+
+    def _total(self, by_member: Sequence[jax.Array]) -> Any:
+        """Return the sum over the linked members, in units of all cells."""
+        return sum(self.members[i].equation.share * by_member[i].sum() for _, i in self.linked)
 
     def _heard(self, state: jax.Array, earlier: Earlier | None) -> jax.Array:
         """Return all the means and fluxes that a `state` makes."""

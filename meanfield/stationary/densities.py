@@ -21,7 +21,6 @@ from meanfield.density.problem import Problem
 from meanfield.density.pure import PureSolve
 from meanfield.density.requirements import require_density
 from meanfield.density.start import initial_density
-from meanfield.equation.equation import Equation
 from meanfield.errors import InputError, NotConverged
 from meanfield.mesh.grid import MAX_NODES, Density, Grid, Mesh
 from meanfield.models import Flux, LocalDensity, Model, Populations, Reset
@@ -32,11 +31,13 @@ from meanfield.numerics.accuracy import COARSER
 from meanfield.numerics.jacobians import factored
 from meanfield.population import Population
 from meanfield.stationary import frames
-from meanfield.stationary.balance import FACTORED_AXES, DensityVectorField
+from meanfield.stationary.balance import FACTORED_AXES, DensityVectorField, sets_own_size
 from meanfield.stationary.coupled import CoupledVectorField
 from meanfield.stationary.linearisation import Evaluation, evaluated, local_matrix
 from meanfield.stationary.system import Point, System, real_mode
 from meanfield.terms import Ability, lacking, require, terms_of
+from meanfield.terms.jumps import Jumps
+from meanfield.terms.turnover import Turnover
 
 ONSET = 0.5
 """The mass that the first cycle's mode moves."""
@@ -59,6 +60,13 @@ POLISH_STEPS, POLISH_LENGTH = 24, 1e3
 
 MOST_MAGNITUDE = 1.5
 """If the magnitudes of a state's masses sum to more, it is ripples rather than a density."""
+
+LEAST_SIZE = 1e-6
+"""A population whose size is free has died out, if that is under this."""
+
+GROWING_STEPS, GROWING_TURN, GROWN = 300, 0.4, 1e-3
+"""Such a one relaxes in up to so many steps, each this share of its time scale, until its rate of
+change is this share of that."""
 
 START_TAIL = 1e-7
 """The mass that the window of a branch's first guess leaves out."""
@@ -89,13 +97,19 @@ def require_stationary(population: Population) -> None:
         with about(member.name):
             require_density(member.model)
     require(model, Ability.SPARSE, "No stationary density can be found with {}; use solve or scan.")
+    if population.laws and model.parsed_processes.has_turnover:
+        raise InputError(
+            "With births or deaths, diversity has no stationary law; use solve or scan."
+        )
+    if not fades(model):
+        return
     resets = [face for face in exit_faces(model.variables) if isinstance(face.boundary, Reset)]
     needs_size = {
         "a flux as a field": model.extra_fields_of(Flux),
         "a local density": model.extra_fields_of(LocalDensity),
         "a reset": resets,
         "diversity": population.laws,
-        "several populations": model.populations[1:],
+        "several populations": model.populations[1:] and model.populations != (*model.linked,),  # type: ignore[attr-defined]
     }
     for term in (term for term in terms_of(model) if not term.conserves_cells):
         for name in (name for name, present in needs_size.items() if present):
@@ -103,6 +117,22 @@ def require_stationary(population: Population) -> None:
                 f"With {term.description} and {name}, not even the survivors' shape is stationary "
                 "while they die out; use solve or scan."
             )
+
+
+def fades(model: Model) -> bool:
+    """Whether some population's size changes for ever, so that only its shape can settle."""
+    members = model.members if isinstance(model, Populations) else {"": model}
+    linked = model.linked if isinstance(model, Populations) else []
+    groups = [
+        [members[name] for name in linked],
+        *([x] for k, x in members.items() if k not in linked),
+    ]
+
+    def changes(member: Model) -> bool:
+        kept = (x.conserves_cells or isinstance(x, Jumps | Turnover) for x in terms_of(member))
+        return member.parsed_processes.has_turnover or not all(kept)
+
+    return any(any(map(changes, x)) and not any(sets_own_size(y, model) for y in x) for x in groups)
 
 
 def is_rough(model: Model) -> bool:
@@ -160,16 +190,35 @@ class DensitySystem(System):
     def vector_field(self, value: float, frame: Sequence[Mesh], *, chain: bool = False) -> Any:
         """Return the equation. It has the chain's fluxes if the system has, or with `chain`."""
         own = []
-        for (model, _, nodes), mesh in zip(self._members(value), frame, strict=True):
-            equation = Equation(model).for_any_range_and_start().heterogeneous(nodes.values)
+        members = zip(self._population(value).members, self._members(value), frame, strict=True)
+        for population, (model, _, nodes), mesh in members:
+            equation = population.equation().for_any_range_and_start().heterogeneous(nodes.values)
+            for each in model.parsed_processes.ranges:
+                ends = np.where(
+                    np.arange(len(mesh.ends))[:, None] == each.axis, model.domain, mesh.ends
+                )
+                mesh = Mesh(ends, mesh.shape)  # type: ignore[arg-type]
             parts = equation, nodes.weights if nodes.shape else 1.0, mesh
             equation, weights, mesh = runtime.on_device(parts, np.dtype(float))
-            own.append(DensityVectorField(equation, weights, mesh, chain or self.chain))
+            own.append(
+                DensityVectorField(
+                    equation, weights, mesh, chain or self.chain, self._is_free(population)
+                )
+            )
         return (
             CoupledVectorField.of(self.model, own)
             if isinstance(self.model, Populations)
             else own[0]
         )
+
+    def _is_free(self, member: Population) -> bool:
+        """Whether a population's own equation does not hold its mass at 1."""
+        linked = self.model.linked if isinstance(self.model, Populations) else []
+        return member.name in linked or sets_own_size(member.model, self.model)
+
+    @property
+    def _has_free(self) -> bool:
+        return any(map(self._is_free, self._population(self._value).members))
 
     def compile_ahead(self) -> None:
         """Compile the equation, by evaluating it at the start."""
@@ -186,7 +235,8 @@ class DensitySystem(System):
 
         The relaxed one comes first where the start is unlikely to lead Newton's method anywhere.
         """
-        relaxes = self.guesses > 1 and (number == 0) == (self.chain or is_rough(self.model))
+        first = self.chain or is_rough(self.model) or self._has_free
+        relaxes = self.guesses > 1 and (number == 0) == first
         return self.relaxed(self.start(value)) if relaxes else self.start(value)
 
     def rounding(self, magnitudes: np.ndarray) -> np.ndarray:
@@ -199,6 +249,8 @@ class DensitySystem(System):
         That is near the state which a run would reach, and no mass in it is negative.
         """
         equation = self.vector_field(point.value, point.frame, chain=True)
+        if self._has_free:
+            return self._grown(equation, point)
         state, crowded = np.abs(point.state), bool(self.model.extra_fields_of(LocalDensity))
         lengths, flux = 2.0 ** np.arange(MOST_DOUBLINGS), np.inf
         fires = self.model.extra_fields_of(Flux)
@@ -227,9 +279,31 @@ class DensitySystem(System):
                 break
         return point._replace(state=state)
 
+    def _grown(self, equation: Any, point: Point) -> Point:
+        """Return where a density gets to whose size is free, by steps that follow that size."""
+        state, dt = np.abs(point.state), 0.0
+        for _ in range(GROWING_STEPS):
+            found = evaluated(equation, state)
+            if found.parts is None or not np.isfinite(found.rate).all():
+                raise NotConverged("a rate is not finite")
+            own = frames.masses(point._replace(state=state))
+            matrices = [
+                local_matrix(x, m.shape) for x, m in zip(found.parts.blocks, own, strict=True)
+            ]
+            matrix = scipy.sparse.block_diag(matrices, "csc")
+            # Switching, sources and growth are explicit, so none may change much in one step.
+            others = np.abs(found.rate - matrix @ state).sum() + np.abs(matrix.sum(axis=0)) @ state
+            rate = max(others / state.sum(), matrix.sum(axis=0).max(), found.scales.slow)
+            dt = min(2 * dt or 1 / found.scales.typical, GROWING_TURN / rate)
+            change = dt * factored(scipy.sparse.eye_array(state.size) - dt * matrix)(found.rate)
+            state = np.abs(state + change)
+            if np.abs(change).sum() < GROWN * dt * rate * state.sum():
+                break
+        return point._replace(state=state)
+
     def polished(self, point: Point) -> Point:
         """Return the chain's state with even its smallest masses right, as a rare firing needs."""
-        if not self.chain or self.model.noise_correlations:
+        if not self.chain or self.model.noise_correlations or self._has_free:
             return point
         equation = self.vector_field(point.value, point.frame)
         found = evaluated(equation, point.state)
@@ -253,6 +327,8 @@ class DensitySystem(System):
             equation.members, found.parts.blocks, frames.masses(point), strict=True
         ):
             matrix, nodes = local_matrix(block, masses.shape), block.totals.size
+            if self.model.parsed_processes.has_turnover:  # or a long step would find another mode
+                matrix -= max(matrix.sum(axis=0).max(), 0) * scipy.sparse.eye_array(masses.size)
             solve, state = (
                 factored(scipy.sparse.eye_array(masses.size) - dt * matrix),
                 masses.ravel(),
@@ -342,7 +418,8 @@ class DensitySystem(System):
         return [direction for direction in found if direction.any()]
 
     def is_physical(self, point: Point) -> bool:
-        return all(np.abs(masses).sum() < MOST_MAGNITUDE for masses in frames.masses(point))
+        sizes = [(np.abs(x).sum(), x.sum() if self._has_free else 1) for x in frames.masses(point)]
+        return all(LEAST_SIZE < magnitude < MOST_MAGNITUDE * size for magnitude, size in sizes)
 
     def run(self, point: Point, mode: np.ndarray, end: float, samples: int) -> np.ndarray:
         problem = Problem.of(self._population(point.value), self._for_runs, self._direct.scheme)

@@ -237,7 +237,7 @@ def _forms(population: Population, grid: Grid) -> list[tuple[str, bool]]:
     model, size = population.model, max(population.model.sizes)
     forms = [("fixed", True)] + [(grid.window, True)] * bool(moving_axes(grid, model))
     forms = forms if size <= FACTORED_AXES else []
-    if size > 1 or exit_faces(model.variables):
+    if size > 1 or exit_faces(model.variables) or model.parsed_processes.jumps:
         forms.append((grid.window, False))
     return forms[::-1] if _downhill(population) or model.noise_correlations else forms
 

@@ -80,6 +80,7 @@ def header(model: Model, command: str, config: Mapping[str, Any]) -> xr.Dataset:
             "versions": json.dumps(versions()),
             "device": runtime.device_name(config.get("devices", 1)),
             **kernels,
+            **({"turnover": 1} if model.parsed_processes.has_turnover else {}),
         },
     )
 

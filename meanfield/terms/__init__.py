@@ -9,15 +9,21 @@ from meanfield.errors import InputError
 from meanfield.models.base import Model
 from meanfield.models.faces import crossable_faces, exit_faces
 from meanfield.models.fields import Delay, ExtraField, Flux, LocalDensity
+from meanfield.models.processes import Processes
 from meanfield.terms.base import ON_A_GRID, Ability, Term
+from meanfield.terms.common_noise import CommonNoise
 from meanfield.terms.correlation import CorrelatedNoise
 from meanfield.terms.crossings import Crossings
 from meanfield.terms.delays import Delays
 from meanfield.terms.events import Events
 from meanfield.terms.exits import Exits
 from meanfield.terms.flux_fields import FluxFields
+from meanfield.terms.jumps import Jumps
 from meanfield.terms.local_density import Crowding
+from meanfield.terms.moving_walls import MovingWalls
 from meanfield.terms.operators import Operator, Stage, Transfer
+from meanfield.terms.singular_kernels import SingularKernels
+from meanfield.terms.turnover import Turnover
 
 __all__ = [
     "ON_A_GRID",
@@ -48,6 +54,8 @@ def terms_of(model: Model) -> list[Term]:
     if model.noise_correlations:
         found.append(CorrelatedNoise())
     found += model.extra_terms
+    if own := model.parsed_processes:
+        found += _of_processes(model, own)
     if faces := exit_faces(model.variables):
         found.append(Exits(tuple(faces)))
     if model.event_times:
@@ -57,6 +65,22 @@ def terms_of(model: Model) -> list[Term]:
         found.append(crossings)
     if model.extra_fields_of(Flux):
         found.append(FluxFields(crossings))
+    return found
+
+
+def _of_processes(model: Model, own: Processes) -> list[Term]:
+    found: list[Term] = [Jumps(own.jumps)] if own.jumps else []
+    if own.births or own.deaths or own.sources or own.has_turnover:
+        parts = model.nested() if model.populations else [model]
+        losing = (
+            x
+            for x in parts[bool(model.populations) :]
+            if x.parsed_processes.deaths or x.parsed_processes.has_turnover
+        )
+        found.append(Turnover(own, any(v.has_exit for x in losing for v in x.variables)))
+    found += [CommonNoise()] * bool(own.common) + [SingularKernels()] * bool(own.singular)
+    if own.ranges:
+        found.append(MovingWalls(any(end.timed for each in own.ranges for end in each.formulas)))
     return found
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import enum
 import zlib
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -12,11 +12,15 @@ import numpy as np
 from meanfield.backend.tracing import is_traced
 from meanfield.core.shapes import Flag, Masses, PerCell, Scalar
 from meanfield.equation.equation import Equation, Instant
+from meanfield.errors import InputError
 from meanfield.formulas.expressions import Expression
 from meanfield.mesh.grid import Mesh
 from meanfield.models.base import Model, State
+from meanfield.models.faces import ExitFace, exit_faces
 from meanfield.models.fields import Fields
 from meanfield.terms.operators import Operator, Stage
+
+T = TypeVar("T")
 
 STREAMS = 2**18
 """How many streams of random numbers there are for the terms to draw from."""
@@ -65,6 +69,8 @@ class ParticleStart(NamedTuple):
     """Whether the cells hear different neighbours, so that each has its own fields."""
     slots: int
     """How many samples of the past may be kept."""
+    key: jax.Array
+    """A random key that belongs to this replica."""
 
 
 class ParticleStep(NamedTuple):
@@ -93,6 +99,18 @@ class ParticleStep(NamedTuple):
     def now(self) -> Instant:
         """The equation at the start of the step."""
         return self.network.equation.at(self.time)
+
+    def model_at(self, time: Scalar) -> Model:
+        """Return the model with the ranges that it has at a `time`."""
+        model = self.network.model
+        return self.network.equation.at(time).model if model.parsed_processes.ranges else model
+
+    def exits_at(self, time: Scalar) -> list[ExitFace]:
+        return exit_faces(self.model_at(time).variables)
+
+    def failing(self, failed: Flag) -> "ParticleStep":
+        """Return the step with NaN for its cells if it has `failed`, which ends the run."""
+        return self._replace(cells=[jax.numpy.where(failed, np.nan, x) for x in self.cells])
 
     def with_network(self, **changes: Any) -> "ParticleStep":
         return self._replace(network=dataclasses.replace(self.network, **changes))
@@ -123,6 +141,10 @@ class Term:
     """Whether the grid must cover the whole range, as mass may land far from the density."""
     makes_corners: ClassVar[bool] = True
     """Whether a stationary density may have corners, at which high-order differences ripple."""
+    is_random: ClassVar[bool] = False
+    """Whether it makes cells differ by chance, so that a model with it has a density."""
+    is_autonomous: ClassVar[bool] = True
+    """Whether it is the same at all times, if its formulas are."""
     measures: ClassVar[Sequence[str]] = ()
     """The names of its `cell_values`."""
 
@@ -132,6 +154,13 @@ class Term:
     def refusal(self, needs: Ability) -> str | None:
         """Return a better message than the solver's own, for an ability that the term lacks."""
         return None
+
+    def complaints(self, model: Model) -> list[str]:
+        """Return the words for each fault that it can find in a run.
+
+        Among particles, its state then has `faults`, with a flag for each.
+        """
+        return []
 
     # In a density
 
@@ -195,6 +224,11 @@ class Term:
         """Return whether the solution is ceasing to exist, and the words that explain that."""
         return None
 
+    def faults(self, stage: Stage) -> dict[str, Flag]:
+        """Return whether the run must stop, by the words that explain each cause."""
+        found = self.blow_up(stage)
+        return {found[1]: found[0]} if found else {}
+
     def density_series(self, state: Any, stage: Stage) -> dict[str, jax.Array]:
         """Return what a result saves of it: numbers, or arrays by variable and perhaps by end.
 
@@ -217,12 +251,22 @@ class Term:
         """Change the network or the noise that the integrator is about to use."""
         return state, step
 
+    def half_step(self, state: Any, step: ParticleStep) -> tuple[Any, ParticleStep]:
+        """Act alone on the cells for half of the step. One half is just before the integrator, and
+        the other just after it.
+        """
+        return state, step
+
     def move(self, state: Any, step: ParticleStep) -> tuple[Any, ParticleStep]:
         """Move the cells, after the integrator and before the walls bring them back."""
         return state, step
 
     def present(self, state: Any) -> PerCell | None:
         """Return which cells count in the moments, if the term `sets_cells_aside`."""
+        return None
+
+    def size(self, state: Any) -> Scalar | None:
+        """Return the population's size over its first, if the term keeps count of that."""
         return None
 
     def cell_values(self, state: Any, cells: jax.Array) -> list[PerCell]:
@@ -242,6 +286,23 @@ class FieldTerm(Term):
     """A term that only supplies fields or saves series. It moves no mass, and no particle."""
 
     pins_window, makes_corners = False, False
+
+
+def without_derivative(values: T, cells: str) -> T:
+    """Return the `values`, and refuse to differentiate them. `cells` says which they belong to."""
+
+    @jax.custom_jvp
+    def same(values: T) -> T:
+        return values
+
+    @same.defjvp
+    def refused(primals: Any, tangents: Any) -> Any:
+        raise InputError(
+            f"Particles {cells} have no derivative, since that either happens on a path or does "
+            "not; use the density, by pure_solve or system=density."
+        )
+
+    return same(values)
 
 
 def known_values(model: Model, formula: Expression) -> np.ndarray:

@@ -59,6 +59,8 @@ class Crossings(FieldTerm):
         turns = ((cells[face.axis], variables[face.axis]) for face in self._seams)
         laps = lax.stop_gradient([jnp.floor((x - v.lower) / v.length) for x, v in turns])
         crossed = [count.astype(state.dtype) for count in (*step.crossed, *laps)]
+        if step.network.size is not None:
+            crossed = [step.network.size * count for count in crossed]
         total = jnp.where(step.after_save, 0, state) + jnp.stack(crossed, axis=1)
         return total, step._replace(crossed=crossed)
 

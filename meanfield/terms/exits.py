@@ -28,6 +28,7 @@ from meanfield.models.base import Model
 from meanfield.models.boundaries import Reset
 from meanfield.models.faces import ExitFace, by_end, exit_faces
 from meanfield.models.fields import SIDES
+from meanfield.models.processes import Jump
 from meanfield.terms.base import (
     Ability,
     DensityStep,
@@ -35,7 +36,9 @@ from meanfield.terms.base import (
     ParticleStep,
     Term,
     known_values,
+    without_derivative,
 )
+from meanfield.terms.landings import Landings
 from meanfield.terms.operators import Operator, Stage, Transfer, beside, on_grid
 from meanfield.terms.queue import Queue
 
@@ -144,7 +147,9 @@ class Exits(Term):
         for number in (number for number, reset in self.resets.items() if reset.rests):
             face = self.faces[number]
             bins = max(LEAST_BINS, masses.shape[face.axis] // 2)
-            queues[number] = Queue.empty(bins, beside(masses, face))
+            queues[number] = Queue.empty(
+                bins, masses if _jumps(model, face) else beside(masses, face)
+            )
         absorbed, times = (jnp.zeros((2, len(self.faces)), masses.dtype) for _ in range(2))
         return OffGridMass(absorbed, times, queues)
 
@@ -159,6 +164,8 @@ class Exits(Term):
             kept = jnp.maximum(near, ours / jnp.where(theirs > 0, theirs, 1))
             taken.append((1 - kept) * beside(stage.density.masses, face))
             masses -= on_grid(taken[-1], face, masses.shape)
+            if _jumps(stage.now.model, face):
+                taken[-1] = on_grid(taken[-1], face, masses.shape)
         for number in (number for number in self.resets if not state.queues[number]):
             masses += _transfer(stage, self.faces[number]).landed(taken[number])
         return self.after_step(state, taken, step), masses
@@ -281,9 +288,13 @@ class Exits(Term):
         own, moving, path = state.moving_time(step.dt), state.wait < step.dt, step.before
         cells = [jnp.where(moving, b, a) for a, b in zip(path, step.cells, strict=True)]
         wait, passage, hits = jnp.maximum(state.wait - step.dt + own, 0), state.passage, []
-        for face in self.faces:
+        walls = zip(
+            self.faces, *(step.exits_at(step.time + lapse) for lapse in (0, step.dt)), strict=True
+        )
+        for face, *moved in walls:
             before, after = (
-                face.end.outward * (face.end.position - x[face.axis]) for x in (path, step.cells)
+                face.end.outward * (wall.end.position - x[face.axis])
+                for wall, x in zip(moved, (path, step.cells), strict=True)
             )
             spread = _spread(face, step)
             hit = moving & ((after <= 0) | _bridge_touches(face, before * after, spread, levels))
@@ -298,7 +309,11 @@ class Exits(Term):
             wait = jnp.where(hit, rest - since, wait)
             passage = jnp.where(hit, step.time + step.dt - since, passage)
             hits.append(hit)
-        return _without_derivative(cells), RefractoryState(wait, passage), hits
+        return (
+            without_derivative(cells, "that are absorbed or reset"),
+            RefractoryState(wait, passage),
+            hits,
+        )
 
     def _series(self, model: Model, absorbed: Any, times: Any, resting: Any) -> dict[str, Any]:
         """Return the saved series, from each exit's `absorbed` share and summed `times`."""
@@ -324,8 +339,15 @@ class _Rest(NamedTuple):
 def _transfer(stage: Stage, face: ExitFace) -> Transfer:
     """Return the operator of one exit."""
     model, mesh, rate = stage.now.model, stage.density.mesh, fitted(*_beside_wall(stage, face))
+    sources: ExitFace | None = face
+    if leading := _jumps(model, face):
+        rate, sources = (
+            on_grid(rate + jnp.zeros_like(beside(stage.density.masses, face)), face, mesh.shape),
+            None,
+        )
+        rate += sum(Landings(stage, jump).crossing_rate(face.axis, face.side) for jump in leading)
     if not isinstance(reset := face.boundary, Reset):
-        return Transfer(stage, rate, face=face)
+        return Transfer(stage, rate, face=sources)
     value_of, again, far = (
         model.value_of,
         _firings(model, mesh, face),
@@ -336,7 +358,12 @@ def _transfer(stage: Stage, face: ExitFace) -> Transfer:
     }
     lag = again * value_of(reset.refractory) if reset.rests else None
     kept = _nearness(model, mesh, face, far) if far else 1.0
-    return Transfer(stage, rate, {face.axis: value_of(reset.to)}, jumps, face, lag, kept=kept)
+    return Transfer(stage, rate, {face.axis: value_of(reset.to)}, jumps, sources, lag, kept=kept)
+
+
+def _jumps(model: Model, face: ExitFace) -> list[Jump]:
+    """Return the jumps that may take a cell past an exit, from anywhere on the grid."""
+    return [jump for jump in model.parsed_processes.jumps if face.axis in jump.axes]
 
 
 def _beside_wall(stage: Stage, face: ExitFace) -> tuple[OnCells, OnCells]:
@@ -431,16 +458,3 @@ def _check_reset(model: Model, face: ExitFace, reset: Reset) -> None:
             raise InputError(f"{key}.jump.{name}={size} must be finite.")
         if exit_faces([model.variables[model.names.index(name)]]):
             raise InputError(f"{key}.jump cannot move {name}, which has an exit of its own.")
-
-
-@jax.custom_jvp
-def _without_derivative(cells: list[PerCell]) -> list[PerCell]:
-    return cells
-
-
-@_without_derivative.defjvp
-def _refused(primals: Any, tangents: Any) -> Any:
-    raise InputError(
-        "Particles that are absorbed or reset have no derivative, since a path either crosses or "
-        "does not; use the density, by pure_solve or system=density."
-    )

@@ -18,9 +18,14 @@ from meanfield.backend import slabs
 from meanfield.core.shapes import Masses, OnCells, Scalar
 from meanfield.equation.equation import Instant
 from meanfield.mesh.grid import Density
+from meanfield.mesh.sampling import sampled
 from meanfield.models.boundaries import End
 from meanfield.models.faces import ExitFace
 from meanfield.models.fields import Fields
+from meanfield.models.processes import Written
+
+GROWTH_STEPS = 10
+"""An explicit method takes at least so many steps in the time that a birth or a death takes."""
 
 
 class Stage(NamedTuple):
@@ -36,6 +41,13 @@ class Stage(NamedTuple):
     """
     currents: Sequence[Scalar] | None = None
     """The method's own flux through the seam of each periodic axis, if it offers that."""
+    stationary: bool = False
+    """Whether a stationary solver is asking, for which `apply` must be just what `sparse` is."""
+
+    def read(self, formula: Written, drawn: Mapping | None = None) -> OnCells:
+        """Return the value of a formula of the model's processes at the cells' centres."""
+        mesh = self.density.mesh
+        return self.now.reader(mesh.centres(), sampled(self.fields, mesh))(formula, drawn)
 
 
 def _without_position(face: ExitFace | None) -> ExitFace | None:
@@ -143,6 +155,14 @@ class Operator:
     def evolve(self, masses: Masses, dt: Scalar) -> tuple[Masses, jax.Array]:
         """Return the masses after a time `dt` under this operator alone, and what it has taken."""
         raise NotImplementedError
+
+    def deformation(self) -> Scalar:
+        """Return the rate at which it changes the density's shape, which limits a split step."""
+        return self.cfl_rate()
+
+    def evolving_rate(self) -> Scalar | None:
+        """Return the inverse of the longest time for which `evolve` keeps the masses positive."""
+        return None
 
     def departures(self, masses: Masses) -> jax.Array:
         """Return the mass that it takes in unit time. Methods sum this for `Term.after_step`."""

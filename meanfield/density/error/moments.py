@@ -95,7 +95,7 @@ class RunMoments(NamedTuple):
         """Return the gaps to an `other`, coarser run with the same saves."""
         ours, theirs, periodic = self.at(self.later), other.at(other.later), circles(model)
         moments = np.abs(np.subtract(ours.moments, theirs.moments)) * ~periodic / spread
-        found = [moments.max(), np.abs(ours.mass - theirs.mass).max()]
+        found = [moments.max(), (np.abs(ours.mass - theirs.mass) / np.maximum(ours.mass, 1)).max()]
         found += [_harmonic_gap(ours.lines[i], theirs.lines[i]) for i in np.flatnonzero(periodic)]
         late = slice(len(ours.mean) // 2, None)
         return Gaps(
@@ -126,7 +126,8 @@ class RunMoments(NamedTuple):
 
     def _marginal_gap(self, other: "RunMoments", axis: int) -> float:
         """Return the L¹ gap between the last marginals along an `axis`, on the `other`'s cells."""
-        ours, theirs = (run.mass[-1, 0] * run.lines[axis][-1] for run in (self, other))
+        size = max(self.mass[-1, 0], 1)
+        ours, theirs = (run.mass[-1, 0] / size * run.lines[axis][-1] for run in (self, other))
         own, wanted = self._last_edges(axis), other._last_edges(axis)
         if not np.isfinite([*ours, *own, *wanted]).all():
             return np.nan

@@ -122,6 +122,10 @@ class Method(abc.ABC):
         """Return the density as it was a `lag` ago, within the last step."""
         return density
 
+    def refreshed(self, memory: Any, density: Density) -> Any:
+        """Return the `memory` for a `density` whose masses have been changed between two steps."""
+        return memory
+
     def rescaled(self, memory: Any, factor: Scalar) -> Any:
         """Return the `memory` that goes with masses which have been multiplied by a `factor`."""
         return memory

@@ -27,6 +27,7 @@ from meanfield.models import Model
 from meanfield.models.checks import reading_local_fields
 from meanfield.models.fields import Fields
 from meanfield.terms import Ability, Stage
+from meanfield.terms.moving_walls import between_walls
 
 
 class Memory(NamedTuple):
@@ -84,6 +85,7 @@ class Scheme(Method):
             def stage(fraction: float, compute: Callable[[], Masses]) -> Transport:
                 masses, then = materialise(compute, on_gpu=False), equation.at(time + fraction * dt)
                 mesh = density.mesh.moved(fraction * dt * motion.end_velocities)
+                mesh = between_walls(equation, then.time, mesh)
                 field = mean_field(then, masses, mesh)
                 # A GPU sums the field as it writes the masses, but must not fuse two stages.
                 masses, field = lax.optimization_barrier((masses, field))
@@ -100,7 +102,9 @@ class Scheme(Method):
                 *(departures(each.operators, each.masses) for each in stages),
             )
             mesh, rounding = window.displaced(density.mesh, dt * motion.end_velocities, *memory)
-            new = Density(masses, window.within_walls(now.model, mesh))
+            new = Density(
+                masses, between_walls(equation, time + dt, window.within_walls(now.model, mesh))
+            )
             return Attempt(new, rates[-1], Memory(rounding), taken=taken)
 
         return Step(Limits(first_rate, motion.rate), attempt, motion.swept)

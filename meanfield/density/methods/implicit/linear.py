@@ -32,7 +32,8 @@ def backward_euler(generator: Generator, masses: Masses, periodic: bool) -> Mass
     One variable between walls has a tridiagonal matrix, which is solved on the device. So is one
     whose terms take mass from its ends alone. Any other matrix is factored on the host.
     """
-    if len(generator.up) > 1 or periodic or not all(part.face for part in generator.terms):
+    local = all(part.face or not len(part.targets) for part in generator.terms)
+    if len(generator.up) > 1 or periodic or not local:
         return _differentiable(_on_host, generator, masses)
     return _with_returns(generator, masses)
 

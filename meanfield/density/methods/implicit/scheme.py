@@ -18,6 +18,7 @@ from meanfield.models import Model
 from meanfield.models.fields import Fields
 from meanfield.population.probing import scattered_rates
 from meanfield.terms import Ability
+from meanfield.terms.moving_walls import between_walls
 
 EMPTY_POWER = 0.9
 """A mass under this power of the least normal number is too small to divide by."""
@@ -70,7 +71,8 @@ class Implicit(Adaptive):
             # The trapezoid rule, with each hop weighted by its source's new mass over its stage's.
             filled = stage > jnp.finfo(stage.dtype).tiny ** EMPTY_POWER
             weight = jnp.where(filled, _ratio(old, jnp.where(filled, stage, 1)), 1)
-            second, late = _generator(equation.at(time + dt), Density(stage, mesh), terms)
+            moved = between_walls(equation, time + dt, mesh)
+            second, late = _generator(equation.at(time + dt), Density(stage, moved), terms)
             both = first.weighted(weight).plus(second).weighted(dt / 2)
             new = backward_euler(both, old + dt / 2 * (_source(early) + _source(late)), periodic)
             taken = jax.tree.map(
@@ -83,7 +85,11 @@ class Implicit(Adaptive):
                 gap /= jax.lax.stop_gradient(jnp.maximum(new.sum(), FEWEST_SURVIVORS))
             # The controller expects an error that goes as dt³, and this gap goes as dt².
             error, never = (gap / tolerance) ** 1.5, jnp.inf + 0 * dt
-            return Attempt(Density(new, mesh), 0 * dt, error=error, blend_rate=never, taken=taken)
+            # Masses stay positive as long as no cell's can double within the step.
+            growth = 0 * dt
+            if equation.model.parsed_processes.has_turnover:
+                growth = 2 * jnp.maximum(-jnp.minimum(first.leak(), both.leak() / dt).min(), 0)
+            return Attempt(Density(new, moved), growth, error=error, blend_rate=never, taken=taken)
 
         return Step(Limits(0 * time, 0 * time), attempt, jnp.zeros_like(mesh.ends[:, 0]))
 

@@ -13,7 +13,7 @@ from meanfield.analysis import remap as readings
 from meanfield.backend.lowering import SMALL
 from meanfield.core.shapes import Marginal, Masses, Scalar
 from meanfield.density import window
-from meanfield.density.controller import Attempt, Limits
+from meanfield.density.controller import LOAD_SAFETY, Attempt, Limits
 from meanfield.density.methods.base import METHODS, Adaptive, Step
 from meanfield.density.methods.remap import accuracy, frame, passes
 from meanfield.density.methods.remap.accuracy import Rates
@@ -111,6 +111,11 @@ class Remap(Adaptive):
             masses, Mesh(jnp.where(lag > 0, ends, density.mesh.ends), density.mesh.shape)
         )
 
+    def refreshed(self, memory: Memory, density: Density) -> Memory:
+        return memory._replace(
+            marginals=Marginals.of(integrals.marginals(density.masses), density.mesh)
+        )
+
     def rescaled(self, memory: Memory, factor: Scalar) -> Memory:
         return memory._replace(previous=factor * memory.previous)
 
@@ -124,10 +129,13 @@ class Remap(Adaptive):
         )
         tolerance = self.tolerance(len(variables))
         rates = Rates.of(now, shape, memory.trends, moving)
-        for operator in each_of(operators_at(Stage(now, shape.field, density))):
-            rates = rates._replace(deformation=rates.deformation + operator.cfl_rate())
+        operators = each_of(operators_at(Stage(now, shape.field, density)))
+        for operator in operators:
+            rates = rates._replace(deformation=rates.deformation + operator.deformation())
         widening = jnp.stack([0 * time, *(rates.diffusion[axis] for axis in moving)]).max()
         limit = jnp.maximum(rates.splitting(tolerance), widening / accuracy.GROWTH)
+        for rate in (operator.evolving_rate() for operator in operators):
+            limit = limit if rate is None else jnp.maximum(limit, rate / 2 / LOAD_SAFETY)
 
         def attempt(dt: Scalar, terms: TermStep) -> Attempt:
             # An unusually short step, such as one that is being retaken, moves the window less.
@@ -152,7 +160,7 @@ class Remap(Adaptive):
             change = jnp.abs(marginals.lines - memory.marginals.lines).sum(1).max()
             return Attempt(
                 density=new,
-                cfl_rate=load / dt,
+                cfl_rate=functools.reduce(jnp.maximum, strang.term_rates, load / dt),
                 memory=Memory(marginals, trends, scale, density.masses, dt, path.ends),
                 error=jnp.where(jnp.isnan(change), jnp.nan, jnp.maximum(*errors) / tolerance),
                 blend_rate=change / (BLEND * dt),

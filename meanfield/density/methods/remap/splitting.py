@@ -57,6 +57,8 @@ class Strang:
         self._split: int | None = 0
         """The axis along which several devices share the masses at present."""
         self._loads: list[Scalar] = []
+        self.term_rates: list[Scalar] = []
+        """The inverse of the longest step that each of the terms' operators could have taken."""
         self._traced_once = functools.cache(self._quarter)
 
     def step(self, masses: Masses) -> tuple[Masses, Scalar]:
@@ -90,6 +92,8 @@ class Strang:
             for operator in own[::way]:
                 masses, part = operator.evolve(masses, self._dt / 2)
                 taken[name].append(part)
+                if (rate := operator.evolving_rate()) is not None:
+                    self.term_rates.append(lax.stop_gradient(rate) / 2)
         return masses, {name: parts[::way] for name, parts in taken.items()}
 
     def _at(self, quarter: int) -> Quarter:
