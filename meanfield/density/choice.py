@@ -63,6 +63,8 @@ def suited_schemes(population: Population, end: float, devices: int) -> list[str
         # Round a circle, or with a delay, the mass may swing for ever, and long steps would lag.
         settles = not (model.extra_fields_of(Delay) or any(v.periodic for v in model.variables))
         names.insert(0 if stiff or (settles and (diffusive or cheaper)) else 1, "implicit")
+        if model.parsed_processes.jumps and peclet > ADVECTIVE and not stiff:
+            names.remove("implicit")  # with no diffusion to speak of, it is of first order
     return [name for name in names if not lacking(model, METHODS[name].needs)]
 
 

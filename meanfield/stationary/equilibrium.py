@@ -243,8 +243,13 @@ def _forms(population: Population, grid: Grid) -> list[tuple[str, bool]]:
 
 
 def _downhill(population: Population) -> bool:
-    """Whether drift so outweighs diffusion, in two variables, that the chain is of first order."""
-    return max(population.model.sizes) == 2 and scattered_rates(population.model)[1] > ADVECTIVE
+    """Whether drift so outweighs diffusion that the chain is of first order.
+
+    With one variable that matters only if jumps keep the density wide.
+    """
+    model = population.model
+    wide = max(model.sizes) == 2 or bool(model.parsed_processes.jumps)
+    return wide and scattered_rates(model)[1] > ADVECTIVE
 
 
 def _record(solver: Continuation, point: Point) -> layout.Record:

@@ -22,7 +22,7 @@ NEAR = 6
 PEAK = 0.4
 """A Gaussian whose deviation is one grid cell has this share of a line's mass in that cell."""
 
-CROWDED, CROWD, BINS = 0.1, 30, 2**14
+CROWDED, CROWD, BINS = 0.15, 30, 2**10
 """Particles have collapsed once this share of them, and so many, are in one of so many bins."""
 
 COLLAPSE = (
@@ -87,7 +87,7 @@ class SingularKernels(FieldTerm):
     def move(self, state: Watch, step: ParticleStep) -> tuple[Watch, ParticleStep]:
         model = step.network.model
         axes = axes_read(model)[model.parsed_processes.singular[0]]
-        count, bins = min(round(BINS ** (1 / len(axes))), 1024), jnp.int32(0)
+        count, bins = min(round(BINS ** (1 / len(axes))), 128), jnp.int32(0)
         spans = [jnp.ptp(step.cells[axis]) for axis in axes]
         for axis, span in zip(axes, spans, strict=True):
             place = (step.cells[axis] - step.cells[axis].min()) / span * (count - 1)
