@@ -113,18 +113,29 @@ def binned(shares: jax.Array, bins: jax.Array, size: int) -> jax.Array:
     )
 
 
+def scattered(values: jax.Array, bins: jax.Array, size: int) -> jax.Array:
+    """Do what `binned` does, for `values` of any size. They may have one more axis, which is kept."""
+
+    def in_digits() -> jax.Array:
+        most = lax.stop_gradient(jnp.maximum(jnp.abs(values).max(), jnp.finfo(values.dtype).tiny))
+        return most * _binned_in_digits(values / most, bins, size)
+
+    zeros = jnp.zeros((size, *values.shape[bins.ndim :]), values.dtype)
+    return per_platform(cpu=lambda: zeros.at[bins].add(values), default=in_digits)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _binned_in_digits(shares: jax.Array, bins: jax.Array, size: int) -> jax.Array:
     """Sum the shares by bin as integers, a few digits at a time.
 
     A GPU adds in no fixed order, which leaves only a sum of integers the same each time.
     """
-    bits = max(31 - shares.size.bit_length(), 1)
-    total, rest = jnp.zeros(size, shares.dtype), shares
+    bits = max(31 - bins.size.bit_length(), 1)
+    total, rest = jnp.zeros((size, *shares.shape[bins.ndim :]), shares.dtype), shares
     for place in range(1, 1 - (-(jnp.finfo(shares.dtype).nmant + 4) // bits)):
         digits = jnp.floor(rest * 2**bits)
         rest = rest * 2**bits - digits
-        sums = jnp.zeros(size, jnp.int32).at[bins].add(digits.astype(jnp.int32))
+        sums = jnp.zeros(total.shape, jnp.int32).at[bins].add(digits.astype(jnp.int32))
         total += sums.astype(shares.dtype) * 2.0 ** (-bits * place)
     return total
 
@@ -132,7 +143,8 @@ def _binned_in_digits(shares: jax.Array, bins: jax.Array, size: int) -> jax.Arra
 @_binned_in_digits.defjvp
 def _binned_jvp(size: int, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     (shares, bins), change = primals, tangents[0]
-    return _binned_in_digits(shares, bins, size), jnp.zeros(size, change.dtype).at[bins].add(change)
+    total = _binned_in_digits(shares, bins, size)
+    return total, jnp.zeros_like(total).at[bins].add(change)
 
 
 def segment_sums(values: jax.Array, segments: jax.Array, count: int) -> jax.Array:

@@ -31,7 +31,10 @@ from meanfield.population import Population
 from meanfield.population.precision import require_precision
 from meanfield.population.switches import reads_time
 from meanfield.storage import layout
-from meanfield.terms import Ability, require, special_terms
+from meanfield.terms import Ability, draws, require, special_terms
+
+LANDING_ARRAYS = 8
+"""The working arrays for each place in which a jump lands."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -153,16 +156,19 @@ class Problem:
 
         This must not depend on the run's length, or a resumed run would round differently.
         """
-        return (
-            "modest"
-            if max(each.size for each in self.members) <= self.scheme.small_grid
-            else "full"
-        )
+        work = max(each.size * (each.landings or 1) for each in self.members)
+        return "modest" if work <= self.scheme.small_grid else "full"
+
+    @property
+    def landings(self) -> int:
+        """In how many places the mass of one grid cell lands after its jumps."""
+        jumps = self.population.model.parsed_processes.jumps
+        return sum(draws.rule(jump, max(self.grid.shape))[1].size for jump in jumps)
 
     def effort_for(self, steps: float) -> str:
         """Return the effort for a run that is never resumed, and takes up to so many `steps`."""
         most, work = self.scheme.brief_run
-        most = min(most, work // self.size)
+        most = min(most, work // max(each.landings or 1 for each in self.members) // self.size)
         return "least" if steps <= most else self.effort
 
     def with_longest_step(self, schedule: Schedule) -> Schedule:
@@ -248,6 +254,7 @@ class Problem:
             parallel.require_even("grid.cells", count, devices, least=self.scheme.halo)
         on_cpu = runtime.device().platform == "cpu"
         arrays = self.scheme.working_arrays if on_cpu else self.scheme.gpu_arrays
+        arrays += LANDING_ARRAYS * max(each.landings for each in self.members)
         cell_bytes = arrays * dtype.itemsize * nodes
         # The CPU devices of one host share its memory.
         free = runtime.device_memory() * (jax.process_count() if on_cpu else devices)

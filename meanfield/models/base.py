@@ -196,12 +196,13 @@ class Model(eqx.Module):
     def wrapped_kernels(self, offset: State) -> list[jax.Array]:
         """`kernel`, for the solvers: as arrays, and with offsets on a circle wrapped."""
         zero = jnp.zeros((), offset[0].dtype)
-        if any(jnp.ndim(kernel) for kernel in self.kernel([zero] * len(offset))):
+        if any(map(jnp.ndim, own := self.kernel([zero] * len(offset)))):
             raise InputError("A kernel's parameters must be the same for all cells.")
         offset = [v.nearest(x) for v, x in zip(self.variables, offset, strict=True)]
         kernels = [jnp.asarray(kernel, zero.dtype) for kernel in self.kernel(offset)]
         for number in self.parsed_processes.singular:  # a cell does not feel itself
-            kernels[number] = jnp.where(jnp.isfinite(kernels[number]), kernels[number], 0)
+            apart = jnp.isfinite(kernels[number]) & (kernels[number] != own[number])
+            kernels[number] = jnp.where(apart, kernels[number], 0)
         return kernels
 
     @property

@@ -48,7 +48,7 @@ def heun(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise)
     first = _increment(network, time, cells, dt, noise, "stratonovich")
     for axis in axes:
         first[axis] = _increment(network, time, cells, dt, noise, "ito")[axis]
-    predictor = _moved(network, cells, first)
+    predictor = _moved(network, time + dt, cells, first)
     second = _increment(network, time + dt, predictor, dt, noise, "stratonovich")
     free = [x + 0.5 * (a + b) for x, a, b in zip(cells, first, second, strict=True)]
     for axis in axes:
@@ -76,9 +76,9 @@ def rk4(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise) 
         )
 
     k1 = slope(0, cells)
-    k2 = slope(0.5, _moved(network, cells, k1, 0.5 * dt))
-    k3 = slope(0.5, _moved(network, cells, k2, 0.5 * dt))
-    k4 = slope(1, _moved(network, cells, k3, dt))
+    k2 = slope(0.5, _moved(network, time + dt / 2, cells, k1, 0.5 * dt))
+    k3 = slope(0.5, _moved(network, time + dt / 2, cells, k2, 0.5 * dt))
+    k4 = slope(1, _moved(network, time + dt, cells, k3, dt))
     total = [a + 2 * (b + c) + d for a, b, c, d in zip(k1, k2, k3, k4, strict=True)]
     return [x + dt / 6 * change for x, change in zip(cells, total, strict=True)]
 
@@ -127,9 +127,17 @@ def _landed(
     return network.each(landed, time, cells, noise, free) if network.rough.own else free
 
 
-def _moved(network: Network, cells: State, changes: State, factor: ArrayLike = 1) -> State:
+def _moved(
+    network: Network, time: Scalar, cells: State, changes: State, factor: ArrayLike = 1
+) -> State:
+    """Return the `cells` after some `changes`, within the walls as those are at a `time`."""
+
+    def confined(own: Network, cells: State) -> State:
+        model = own.equation.at(time).model if own.model.parsed_processes.ranges else own.model
+        return apply_boundary(model, cells, laps=own.outliers)
+
     moved = [x + factor * change for x, change in zip(cells, changes, strict=True)]
-    return network.each(lambda own, x: apply_boundary(own.model, x, laps=own.outliers), None, moved)
+    return network.each(confined, None, moved)
 
 
 def apply_boundary(model: Model, cells: State, *, laps: bool = False) -> State:

@@ -36,9 +36,8 @@ def kernel_fields(
         kernels = kernels if present is None else [k * present[links.sources] for k in kernels]
         return [links.summed(kernel, count) for kernel in kernels]
     reads = axes_read(model)
-    few = (
-        count <= DIRECT_CELLS and not model.parsed_processes.singular
-    )  # a near miss would be a kick
+    # Under a singular kernel, a pair that nearly met would be thrown apart.
+    few = count <= DIRECT_CELLS and not model.parsed_processes.singular
     if few or any(len(axes) > max(POINTS) for axes in reads):
         pairs = model.wrapped_kernels([x[:, None] - x for x in cells])
         pairs = pairs if present is None else [kernel * present for kernel in pairs]
@@ -51,12 +50,16 @@ def _on_lattice(
 ) -> jax.Array:
     """Cloud in cell: share the cells among lattice points, convolve by FFT, and interpolate back.
 
-    The lattice spans the cells, and the error is second order in its spacing.
+    The lattice spans the cells, and the error is second order in its spacing. A singularity
+    makes it larger, so then more cells than points get a finer lattice.
     """
     offsets = [jnp.zeros((), cells[0].dtype)] * len(cells)
     if not axes:
         return model.wrapped_kernels(offsets)[index] * (1 if present is None else present.mean())
-    points, sides = POINTS[len(axes)], []
+    singular, sides = index in model.parsed_processes.singular, []
+    points = POINTS[len(axes)] * (
+        2 if singular and cells[0].size > POINTS[len(axes)] ** len(axes) else 1
+    )
     for place, axis in enumerate(axes):
         x = cells[axis]
         spacing = jnp.maximum(jnp.ptp(x), NARROWEST * model.variables[axis].length) / (points - 1)
@@ -77,7 +80,7 @@ def _on_lattice(
         binned(shares, jnp.concatenate(bins), points ** len(axes)).reshape(shape) / cells[0].size
     )
     table = model.wrapped_kernels(offsets)[index]
-    if index in model.parsed_processes.singular:
+    if singular:
         whole = table.reshape([2 * points - 1 if i in axes else 1 for i in range(len(cells))])
         spacings = [jnp.max(x) / (points - 1) for x in offsets]
         table = near_singularity(model, index, whole, spacings, 2).reshape(table.shape)

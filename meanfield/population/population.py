@@ -53,6 +53,9 @@ LINK_BYTES = 100
 PATH_TURN = 0.02
 """A density takes a common noise's path as straight for this share of the model's time scale."""
 
+STRONG = 0.1
+"""A fluctuation with a larger deviation than this is followed more closely, in proportion."""
+
 LEAST_STEP = 4
 """A step that follows a change in time must be so many units of the time's rounding."""
 
@@ -276,14 +279,16 @@ class Population:
         """Return for how long a density may take the path of a common noise as straight."""
         if not self.has_common_paths:
             return None
-        rates = [1 / each.correlation_time for each in (self.fluctuations or {}).values()]
+        noises = (self.fluctuations or {}).values()
+        rates = [max(1, each.sd / STRONG) / each.correlation_time for each in noises]
         rates += [
             x for m in self.members for x in (scattered_rates(m.model)[0], process_rate(m.model))
         ]
         step = min(schedule.dt_max, (schedule.forcing_step or 1) * PATH_TURN / max(*rates, 1e-300))
         if schedule.end / step > MAX_SAVES:
             raise InputError(
-                f"A common noise can be followed for {MAX_SAVES * step:.3g} at most; use an earlier time.end."
+                f"A common noise can be followed up to t = {MAX_SAVES * step:.3g}; "
+                "use an earlier time.end."
             )
         return step
 

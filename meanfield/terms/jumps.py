@@ -169,8 +169,10 @@ class Jumps(Term):
 
 def within_range(model: Model, axis: int, values: jax.Array) -> tuple[jax.Array, Flag]:
     """Return where particles stop that jump to these `values`, and which of them met a wall."""
-    kept = values
-    for boundary, end in model.variables[axis].ends():
+    kept, variable = values, model.variables[axis]
+    if variable.periodic:
+        return variable.lower + (values - variable.lower) % variable.length, jnp.isinf(values)
+    for boundary, end in variable.ends():
         if isinstance(boundary, Reflecting):
             kept = jnp.where(end.passed(values), end.position, kept)
     return kept, kept != values

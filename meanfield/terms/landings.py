@@ -13,8 +13,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from meanfield.backend.lowering import scattered
 from meanfield.core.shapes import Masses, OnCells, Scalar
 from meanfield.mesh import integrals
 from meanfield.models.boundaries import Exit
@@ -31,7 +33,7 @@ ON_THE_WALL = 1e-3
 
 @dataclasses.dataclass(frozen=True)
 class Landings(Operator):
-    """One jump's part of dρ/dt. Arrays with a leading axis have the nodes of its rule along that."""
+    """One jump's part of dρ/dt. A leading axis of an array runs over the nodes of its rule."""
 
     jump: Jump
 
@@ -55,10 +57,8 @@ class Landings(Operator):
     @functools.cached_property
     def places(self) -> dict[int, jax.Array]:
         """By axis, each landing in grid cells from the first one's centre."""
-        mesh, found = (
-            self.stage.density.mesh,
-            draws.landing(self.jump, self._rule[0], self.stage.read),
-        )
+        mesh = self.stage.density.mesh
+        found = draws.landing(self.jump, self._rule[0], self.stage.read)
         return {
             axis: jnp.array(
                 (x - mesh.ends[axis, 0]) / mesh.spacing(axis) - 0.5, ndmin=len(mesh.shape) + 1
@@ -104,17 +104,14 @@ class Landings(Operator):
         return jnp.where(undefined, 1, spilt / jnp.maximum(flows.sum(), NO_FLOW))
 
     def _hops(self, flows: jax.Array | None) -> tuple[jax.Array, jax.Array]:
-        """Return the grid cells that share each landing, and their shares, along a leading axis.
-
-        With the `flows`, the shares allow for the density's slope.
+        """Return the lowest of the grid cells that share each landing, and along a last axis the
+        shares of all of them. With the `flows`, the shares allow for the density's slope.
         """
         shape, variables = self.stage.density.masses.shape, self.stage.now.model.variables
-        choices: list[Any] = [
-            [(index, 1.0)] for index in jnp.indices(shape, jnp.int32, sparse=True)
-        ]
+        lowest, pairs = list(jnp.indices(shape, jnp.int32, sparse=True)), []
         for axis, place in self.places.items():
             count, periodic = shape[axis], variables[axis].periodic
-            place = place if periodic else jnp.clip(place, 0, count - 1)
+            place = place % count if periodic else jnp.clip(place, 0, count - 1)
             below = jnp.floor(place)
             upper = place - below
             if flows is not None and place.shape[axis + 1] > 1:
@@ -122,25 +119,29 @@ class Landings(Operator):
                 moving = (flows > NO_FLOW) & (upper > 0)
                 upper += jnp.where(moving, slopes / jnp.where(moving, 2 * flows, 1), 0)
             upper = 1 - (1 - jnp.clip(upper, 0, 1))  # so that the two shares sum to exactly 1
-            lower = below.astype(jnp.int32)
-            choices[axis] = [(lower % count, 1 - upper), ((lower + 1) % count, upper)]
-        strides, whole = (
-            [math.prod(shape[axis + 1 :]) for axis in range(len(shape))],
-            (len(self._rates), *shape),
-        )
-        targets, shares = [], []
-        for corner in itertools.product(*choices):
-            target = sum(i * stride for (i, _), stride in zip(corner, strides, strict=True))
-            targets.append(jnp.broadcast_to(target, whole))
-            shares.append(jnp.full(whole, math.prod(x for _, x in corner), self._rates.dtype))
-        return jnp.stack(targets), jnp.stack(shares)
+            lowest[axis] = below.astype(jnp.int32)
+            lowest[axis] = jnp.where(lowest[axis] < count, lowest[axis], 0)  # `%` may round up
+            pairs.append((1 - upper, upper))
+        whole, dtype = (len(self._rates), *shape), self._rates.dtype
+        first = sum(index * math.prod(shape[axis + 1 :]) for axis, index in enumerate(lowest))
+        shares = [jnp.full(whole, math.prod(each), dtype) for each in itertools.product(*pairs)]
+        return jnp.broadcast_to(first, whole), jnp.stack(shares, -1)
+
+    def _shifted(self, values: jax.Array, corner: int, way: int) -> jax.Array:
+        """Return flat `values` on the grid, moved from the lowest cell of a landing to another."""
+        values = values.reshape(self.stage.density.masses.shape)
+        steps = np.unravel_index(corner, [2] * len(self.places)) if self.places else ()
+        for axis, step in zip(self.places, steps, strict=True):
+            values = jnp.roll(values, way * int(step), axis)
+        return values
 
     def arrivals(self, masses: Masses) -> Masses:
         """Return the mass that lands in each grid cell in unit time, offspring included."""
         flows = self._rates * masses
-        targets, shares = self._hops(None if self.stage.stationary else flows)
-        landed = jnp.zeros(masses.size, masses.dtype).at[targets].add(shares * flows)
-        return self.jump.offspring * landed.reshape(masses.shape)
+        first, shares = self._hops(None if self.stage.stationary else flows)
+        landed = scattered(shares * flows[..., None], first, masses.size)
+        parts = (self._shifted(own, corner, 1) for corner, own in enumerate(landed.T))
+        return self.jump.offspring * functools.reduce(jnp.add, parts)
 
     def departures(self, masses: Masses) -> jax.Array:
         return self._rates.sum(0) * masses
@@ -173,7 +174,11 @@ class Landings(Operator):
         return jnp.max(self.rate)
 
     def sparse(self) -> Sparse:
-        shape, (targets, shares) = self.stage.density.masses.shape, self._hops(None)
+        shape, (first, shares) = self.stage.density.masses.shape, self._hops(None)
+        shares, cells = jnp.moveaxis(shares, -1, 0), jnp.arange(math.prod(shape), dtype=jnp.int32)
+        targets = jnp.stack(
+            [self._shifted(cells, i, -1).ravel()[first] for i in range(len(shares))]
+        )
         rate = jnp.broadcast_to(self._rates.sum(0), shape)
         shares *= self._rates / jnp.where(rate > 0, rate, 1)
         columns = (x.reshape(-1, *shape) for x in (targets, shares))

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meanfield.backend.lowering import kahan_sum
+from meanfield.backend.lowering import binned, kahan_sum
 from meanfield.core.shapes import Flag, Masses, OnCells, PerCell, Scalar
 from meanfield.errors import InputError
 from meanfield.mesh.grid import Mesh
@@ -88,8 +88,9 @@ class Growth(Operator):
         return expectation(self.stage.density.masses, self.births + self.deaths)
 
     def evolve(self, masses: Masses, dt: Scalar) -> tuple[Masses, jax.Array]:
-        half = jnp.exp((self.births - self.deaths) * dt / 2)
-        return half * (half * masses + dt * self.supplied), dt * self.departures(masses)
+        gain = jnp.expm1((self.births - self.deaths) * dt / 2)  # exp would round alike in all steps
+        middle = masses + gain * masses + dt * self.supplied
+        return middle + gain * middle, dt * self.departures(masses)
 
     def sparse(self) -> Sparse:
         rate = self.deaths - self.births + jnp.zeros_like(self.stage.density.masses)
@@ -271,6 +272,7 @@ def _on_axis(law: Law, mesh: Mesh, axis: int) -> OnCells:
     weights = jnp.where(jnp.abs(places - (count - 1) / 2) <= count / 2 + 1e-3, weights, 0)
     below = jnp.clip(jnp.floor(places), 0, count - 2)
     share, index = jnp.clip(places - below, 0, 1), below.astype(jnp.int32)
-    line = jnp.zeros(count, weights.dtype).at[index].add(weights * (1 - share))
-    line = line.at[index + 1].add(weights * share)
+    line = binned(
+        jnp.append(weights * (1 - share), weights * share), jnp.append(index, index + 1), count
+    )
     return mesh.along(axis, line / line.sum())

@@ -137,6 +137,7 @@ def test_jumps_round_a_circle(solver):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The grid is too coarse")  # the reset leaves a point mass
 @first_quick("solver", ["paper", "particles", "implicit", "steady"])
 @pytest.mark.parametrize("wall", ["absorbing", {"reset": 0.05, "refractory": 0.5}])
 def test_jumps_past_an_exit(solver, wall):
