@@ -114,7 +114,7 @@ def binned(shares: jax.Array, bins: jax.Array, size: int) -> jax.Array:
 
 
 def scattered(values: jax.Array, bins: jax.Array, size: int) -> jax.Array:
-    """Do what `binned` does, for `values` of any size. They may have one more axis, which is kept."""
+    """Do what `binned` does, for `values` of any size. One more axis of theirs is kept."""
 
     def in_digits() -> jax.Array:
         most = lax.stop_gradient(jnp.maximum(jnp.abs(values).max(), jnp.finfo(values.dtype).tiny))

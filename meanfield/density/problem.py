@@ -29,6 +29,7 @@ from meanfield.models.common_form import in_common_form
 from meanfield.models.fields import LocalDensity
 from meanfield.population import Population
 from meanfield.population.precision import require_precision
+from meanfield.population.probing import has_small_jumps
 from meanfield.population.switches import reads_time
 from meanfield.storage import layout
 from meanfield.terms import Ability, draws, require, special_terms
@@ -57,7 +58,8 @@ class Problem:
             name for name, x in (self.population.fluctuations or {}).items() if not x.common
         ):
             raise InputError(
-                f"fluctuations.{name} differs from cell to cell; use simulate, or give it common=true."
+                f"fluctuations.{name} differs from cell to cell; "
+                "use simulate, or give it common=true."
             )
 
     @classmethod
@@ -131,11 +133,18 @@ class Problem:
 
     def _equation(self, model: Model) -> Equation:
         equation = self.population.equation(model).heterogeneous(self.nodes.values)
-        weights = (
-            self.nodes.weights if model.parsed_processes.sources and self.nodes.shape else None
+        weighed = model.parsed_processes.sources and self.nodes.shape
+        return dataclasses.replace(
+            equation,
+            common_fluctuations=dict(self.population.fluctuations or {}),
+            node_weights=self.nodes.weights if weighed else None,
+            small_jumps=self.small_jumps,
         )
-        common = dict(self.population.fluctuations or {})
-        return dataclasses.replace(equation, common_fluctuations=common, node_weights=weights)
+
+    @functools.cached_property
+    def small_jumps(self) -> bool:
+        population = self.population
+        return not (population.laws or population.protocols) and has_small_jumps(population.model)
 
     def stops(self, schedule: Schedule) -> Stops:
         """Return where the steps land, which includes each kink of a common noise's path."""
@@ -163,7 +172,8 @@ class Problem:
     def landings(self) -> int:
         """In how many places the mass of one grid cell lands after its jumps."""
         jumps = self.population.model.parsed_processes.jumps
-        return sum(draws.rule(jump, max(self.grid.shape))[1].size for jump in jumps)
+        cells = 0 if self.small_jumps else max(self.grid.shape)
+        return sum(draws.rule(jump, cells)[1].size for jump in jumps)
 
     def effort_for(self, steps: float) -> str:
         """Return the effort for a run that is never resumed, and takes up to so many `steps`."""

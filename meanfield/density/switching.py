@@ -22,14 +22,12 @@ from meanfield.terms.jumps import fastest_switch, switching
 
 
 class SwitchingFlow(CoupledFlow):
-    """The flow of a `Populations` with jumps from one to another. Each of those is a group alone."""
+    """The flow of a `Populations` with jumps between them. Each of those is a group alone."""
 
     def prepared(self, state: State, interval: Interval) -> Prepared:
         time, own = state.elapsed[0] + interval.start, super().prepared
-        step, tolerance = (
-            own(state, interval),
-            self.method.coupling_error(max(self.equation.model.sizes)),
-        )
+        step = own(state, interval)
+        tolerance = self.method.coupling_error(max(self.equation.model.sizes))
         fastest = fastest_switch(self._stages(state, interval, time).values())
 
         def attempt(dt: Scalar) -> tuple[Attempt, State]:
@@ -38,9 +36,8 @@ class SwitchingFlow(CoupledFlow):
             after, late = self._switched(after, interval, time + dt / 2, dt / 2)
             rate = jnp.maximum(made.cfl_rate, jnp.maximum(early, late) / 2)
             # The masses that a method remembers lack the switching, so no save may be passed over.
-            return made._replace(
-                density=after.density, cfl_rate=rate, blend_rate=jnp.inf + 0 * dt
-            ), after
+            made = made._replace(density=after.density, cfl_rate=rate, blend_rate=jnp.inf + 0 * dt)
+            return made, after
 
         # Strang's splitting errs by about a twelfth of the cube of the rate times the step.
         rate = jnp.maximum(step.limits.rate, fastest / jnp.minimum(jnp.cbrt(12 * tolerance), 1))

@@ -113,6 +113,8 @@ class Equation(eqx.Module):
     """The slope of each common diffusion's Brownian path, over the present stretch of time."""
     comoving: bool = eqx.field(static=True, default=False)
     """Whether drifts are relative to a grid that moves with the walls."""
+    small_jumps: bool = eqx.field(static=True, default=False)
+    """Whether a cell's possible landings lie so close together that a density needs few of them."""
 
     @property
     def model(self) -> Model:
@@ -176,9 +178,8 @@ class Equation(eqx.Module):
             )
             for each in model.parsed_processes.common
         ]
-        speeds = jnp.diff(jnp.array(walks, float).reshape(-1, 2))[:, 0] / jnp.where(
-            length > 0, length, 1
-        )
+        rises = jnp.diff(jnp.array(walks, float).reshape(-1, 2))[:, 0]
+        speeds = rises / jnp.where(jnp.greater(length, 0), length, 1)
         etas = {name: x.shared(key, name, times[1]) for name, x in self.common_fluctuations.items()}
         return dataclasses.replace(
             self, common_speeds=speeds, fluctuations={**self.fluctuations, **etas}
@@ -197,6 +198,7 @@ class Equation(eqx.Module):
         heard = None if self.heard is None else self.heard.at(time)
         now = Instant(model, self._inside(time), 1 / time_scale, recalled, self.survival, heard)
         now = now._replace(share=self.share, speeds=self.common_speeds, weights=self.node_weights)
+        now = now._replace(small_jumps=self.small_jumps)
         return self._with_walls(now) if model.parsed_processes.ranges else now
 
     def _with_walls(self, now: "Instant") -> "Instant":
@@ -252,6 +254,7 @@ class Instant(NamedTuple):
     weights: ArrayLike | None = None
     walls: Mapping[int, jax.Array] | None = None
     """By axis, the speeds of the two ends, if the grid moves with them."""
+    small_jumps: bool = False
 
     @property
     def portion(self) -> Any:
@@ -325,9 +328,8 @@ class Instant(NamedTuple):
 
             def diffusion(shift: Scalar, formula: Written = each.formulas[0]) -> jax.Array:
                 moved = [*state[:axis], x + shift, *state[axis + 1 :]]
-                return self.pace * jnp.asarray(
-                    model.process_value(formula, self.time, moved, ()), x.dtype
-                )
+                value = model.process_value(formula, self.time, moved, ())
+                return jnp.asarray(value, x.dtype) * self.pace
 
             D, slope = jax.jvp(diffusion, (jnp.zeros((), x.dtype),), (jnp.ones((), x.dtype),))
             yield jnp.where(D < 0, jnp.nan, root(2 * D)) * self.speeds[number]  # type: ignore[index]

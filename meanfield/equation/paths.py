@@ -1,7 +1,7 @@
 """Random paths that are functions of the time alone, so that any steps follow the same ones.
 
-Both are built as Lévy built Brownian motion: from values at coarse times, by ever finer bridges. All
-the levels are summed at once, each with a random number that belongs to its own piece of time.
+Both are built as Lévy built Brownian motion: from values at coarse times, by ever finer bridges.
+All the levels are summed at once, each with a random number that belongs to its own piece of time.
 """
 
 import zlib
@@ -31,7 +31,7 @@ def split_seed(seed: int) -> np.ndarray:
     return np.array(divmod(seed, 2**16), float)
 
 
-def first_key(halves: jax.Array) -> jax.Array:
+def first_key(halves: ArrayLike) -> jax.Array:
     """Return the random key of the first replica, whose paths a density follows too."""
     high, low = jax.lax.stop_gradient(jnp.asarray(halves)).astype(jnp.uint32)
     return jax.random.fold_in(jax.random.key(high << 16 | low, impl=GENERATOR), 0)

@@ -18,7 +18,7 @@ from meanfield.models.initial import Law, law_from
 
 KEYS = ("jumps", "birth", "death", "sources", "common_diffusion")
 
-LAWS = {
+LAWS: dict[str, list[tuple[str, ...]]] = {
     "exponential": [("mean",)],
     "normal": [("mean", "sd"), ("mean", "variance"), ("sd",), ("variance",)],
     "uniform": [("lower", "upper")],

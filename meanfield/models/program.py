@@ -71,7 +71,7 @@ class Program:
 def compiled(
     sections: Mapping[str, Formulas], options: dict[str, str], others: Mapping[str, Any]
 ) -> Program:
-    """The `others` are the `density`, `correlations`, `events`, `max_step`, `hears` and processes."""
+    """The `others` are `density`, `correlations`, `events`, `max_step`, `hears` and processes."""
     density, max_step = others["density"], number("model.max_step", others["max_step"])
     if max_step is not None:
         require_number("model.max_step", max_step, above=0)
@@ -160,7 +160,7 @@ def compiled(
 def merged(start: Mapping[str, Any], additions: Mapping[str, Any]) -> dict[str, Any]:
     """Return the keys of a model file that has others added to it, with their `inputs`.
 
-    What is added takes the place of whatever had that name. Events, jumps and sources follow its own.
+    What is added replaces whatever had that name. Events, jumps and sources follow its own.
     """
     keys: dict[str, Any] = {kind: dict(section(kind, start.get(kind))) for kind in SECTIONS}
     added = {kind: section(kind, additions.get(kind)) for kind in (*SECTIONS, "inputs")}

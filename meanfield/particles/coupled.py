@@ -134,8 +134,8 @@ class CoupledFlow(Flow):
         joint = joint._replace(networks=[step.network for step in steps])
         start, noise = ([x for step in steps for x in getattr(step, k)] for k in ("start", "noise"))
         moved = INTEGRATORS[self.integrator](joint, time, start, interval.dt, noise)
-        steps = [step._replace(cells=x) for step, x in zip(steps, joint.split(moved), strict=True)]
-        return self.by_group(after, *self._half_step(state, steps, first=False))
+        ended = [step._replace(cells=x) for step, x in zip(steps, joint.split(moved), strict=True)]
+        return self.by_group(after, *self._half_step(state, ended, first=False))
 
     def _half_step(self, states: Any, steps: Any, *, first: bool) -> tuple[Any, Any]:
         """Do what `moves.half_step` does, with the jumps between populations outermost."""

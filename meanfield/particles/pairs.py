@@ -204,6 +204,9 @@ def _sample(plan: Plan) -> tuple[Population, int, bool]:
         or population.has_outliers  # a smaller network would lack them, and they err the most
     )
     count = population.size
+    if population.model.parsed_processes.singular and not particular:
+        # Each network would cost a whole lattice, however few its cells.
+        return dataclasses.replace(population, count=min(count, cells)), 1, noisy
     if not particular:
         fewest = math.ceil(FEWEST_CELLS / GROUPS * count / min(population.counts))
         count = min(count, max(cells // GROUPS if noisy else cells, fewest))
@@ -237,11 +240,9 @@ def _burst(batch: Batch, state: State, course: ChunkSchedule) -> tuple[State, ja
 
 
 def _harmonics(model: Model) -> list[bool]:
-    """Return which of one population's `_sums` need no scale: its size's logarithm, and harmonics."""
-    own, circles = (
-        len(model.names) + len(exit_faces(model.variables)),
-        sum(v.periodic for v in model.variables),
-    )
+    """Return which of one population's `_sums` need no scale: its growth, and the harmonics."""
+    own = len(model.names) + len(exit_faces(model.variables))
+    circles = sum(v.periodic for v in model.variables)
     sizes = sum(isinstance(term, Turnover) for term in terms_of(model))
     return [False] * own + [True] * (sizes + 3 * HARMONICS * circles)
 

@@ -125,9 +125,8 @@ class Population:
             raise InputError(
                 "common_noise would span several populations; give them a common_diffusion instead."
             )
-        for name in (
-            x.partition(".")[0] for x in self.laws if x.partition(".")[0] in self.model.linked
-        ):  # type: ignore[attr-defined]
+        diverse = {name.partition(".")[0] for name in self.laws}
+        for name in sorted(diverse.intersection(self.model.linked)):  # type: ignore[attr-defined]
             raise InputError(
                 f"Cells switch to or from {name}, so it cannot have diversity; leave that out."
             )
@@ -263,10 +262,8 @@ class Population:
         if not self.model.parsed_processes.common:
             return found
         with jax.enable_x64(True), tracing.eagerly():
-            key, walk = (
-                paths.first_key(paths.split_seed(self.seed)),
-                jax.vmap(paths.brownian, (None, 0)),
-            )  # type: ignore[arg-type]
+            key = paths.first_key(paths.split_seed(self.seed))
+            walk = jax.vmap(paths.brownian, (None, 0))
             for model in (member.model for member in self.members):
                 shaken = [each.axis for each in model.parsed_processes.common]
                 for axis, name in enumerate(model.names):

@@ -1,5 +1,7 @@
 """What can be learnt of an equation by trying it at fixed, scattered states."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -18,6 +20,9 @@ TIMES = np.geomspace(1e-3, 1e4, 64)
 
 SMALL_JUMP = 10
 """A jump is small if it is under the range's length over this."""
+
+NARROW = 0.05
+"""Landings within this share of the range need no more nodes than the coarsest rule has."""
 
 BEYOND = (1e-4, 0.1)
 """How far outside its range a model is tried, in lengths of that range."""
@@ -40,14 +45,10 @@ def depends_on_time(model: Model) -> bool:
     return timed or bool(model.event_times) or not np.array_equal(now, later, equal_nan=True)
 
 
-def process_rate(model: Model) -> float:
-    """Return the typical rate at which one population's processes change a cell.
-
-    A jump that is small beside the range counts for less, and so does a weak common noise.
-    """
-    if not (own := model.parsed_processes):
-        return 0.0
-    state, lengths = list(scattered_states(model, TIMES.size).T), np.ptp(model.domain, axis=1)
+@contextlib.contextmanager
+def _reading(model: Model) -> Iterator[tuple[np.ndarray, draws.Reader]]:
+    """Give scattered states by variable, and a reader of the processes' formulas at them."""
+    state = scattered_states(model, TIMES.size).T
     with jax.enable_x64(True), tracing.eagerly():
         cells = [jnp.asarray(x) for x in state]
         field = model.lone_field(cells)
@@ -55,6 +56,32 @@ def process_rate(model: Model) -> float:
         def read(formula: Any, drawn: Any = None) -> Any:
             return np.asarray(model.process_value(formula, TIMES, cells, field, drawn), float)
 
+        yield state, read
+
+
+def has_small_jumps(model: Model) -> bool:
+    """Whether there are random jumps, and each one's landings span little of the range."""
+    jumps = [jump for jump in model.parsed_processes.jumps if jump.draws]
+    if not jumps or any(map(tracing.is_traced, jax.tree.leaves(model))):
+        return False
+    with _reading(model) as (_, read):
+        nodes = ([jnp.asarray(x, float)[:, None] for x in draws.rule(j, 0)[0]] for j in jumps)
+        return all(
+            np.ptp(np.atleast_2d(x), axis=0).max() < NARROW * model.variables[axis].length
+            for jump, own in zip(jumps, nodes, strict=True)
+            for axis, x in draws.landing(jump, own, read).items()
+        )
+
+
+def process_rate(model: Model) -> float:
+    """Return the typical rate at which one population's processes change a cell.
+
+    A jump that is small beside the range counts for less, and so does a weak common noise.
+    """
+    if not (own := model.parsed_processes):
+        return 0.0
+    lengths = np.ptp(model.domain, axis=1)
+    with _reading(model) as (state, read):
         rates = [read(rate) for rate in (*own.births, *own.deaths, *(x.rate for x in own.sources))]
         for jump in own.jumps:
             landing = draws.landing(jump, [jnp.ones(())] * len(jump.draws), read)

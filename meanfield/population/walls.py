@@ -49,7 +49,8 @@ def closing_time(model: Model, end: float) -> float:
                 )
             if not any(isinstance(boundary, Absorbing) for boundary in variable.boundaries):
                 raise InputError(
-                    f"The ends of {named} meet at t = {meeting:.6g}, and neither absorbs; end the run before."
+                    f"The ends of {named} meet at t = {meeting:.6g}, and neither absorbs; "
+                    "end the run before."
                 )
             found, times = min(found, meeting), np.linspace(0, meeting * (1 - 1e-9), SAMPLES + 1)
         steepest = int(np.abs(np.diff(ends(times))).max(axis=0).argmax())

@@ -145,8 +145,11 @@ class CoupledVectorField(VectorField):
         return rates
 
     def _stages(self, each: list[tuple]) -> dict[str, Stage]:
-        own = ((name, *each[index]) for name, index in self.linked)
-        return {name: x.stage(state, x.by_source(earlier)) for name, x, state, earlier in own}
+        stages = {}
+        for name, index in self.linked:
+            member, state, earlier = each[index]
+            stages[name] = member.stage(state, member.by_source(earlier))
+        return stages
 
     def _switching_rate(self, each: list[tuple]) -> jax.Array:
         own = ((each[index][0], each[index][1]) for _, index in self.linked)
@@ -155,7 +158,8 @@ class CoupledVectorField(VectorField):
 
     def _total(self, by_member: Sequence[jax.Array]) -> Any:
         """Return the sum over the linked members, in units of all cells."""
-        return sum(self.members[i].equation.share * by_member[i].sum() for _, i in self.linked)
+        shares: list[Any] = [member.equation.share for member in self.members]
+        return sum(shares[i] * by_member[i].sum() for _, i in self.linked)
 
     def _heard(self, state: jax.Array, earlier: Earlier | None) -> jax.Array:
         """Return all the means and fluxes that a `state` makes."""

@@ -74,7 +74,7 @@ def rule(jump: Jump, cells: int) -> tuple[list[np.ndarray], np.ndarray]:
         count = max(FEWEST_OF_SEVERAL, count // continuous)
     own = [standard_nodes(draw, count) for draw in jump.draws]
     nodes = [x.ravel() for x in np.meshgrid(*(x for x, _ in own), indexing="ij")]
-    return nodes, np.ravel(functools.reduce(np.multiply.outer, (x for _, x in own), 1.0))
+    return nodes, functools.reduce(np.kron, (x for _, x in own), np.ones(1))
 
 
 def landing(jump: Jump, standard: Sequence[Any], read: Reader) -> dict[int, jax.Array]:

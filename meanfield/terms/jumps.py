@@ -25,7 +25,7 @@ from meanfield.terms.landings import Landings
 from meanfield.terms.operators import Operator, Stage
 
 MOST_SPILT, FEW_SPILT = 1e-3, 10
-"""This share of the jumps may land outside the range, and stop at its end; and so many more cells."""
+"""This share of the jumps may land past a wall and stop at it, and so many cells more."""
 
 MOST_JUMPS = 1000
 """The most that one cell may make in half a step."""
@@ -122,7 +122,7 @@ class Jumps(Term):
             return jnp.stack([jnp.where(moving > 0, moving * rate, 0) for rate in own])
 
         def hazards(rates: jax.Array) -> jax.Array:
-            """A cell that would become two jumps twice as often, while `Turnover` adds the cells."""
+            """A cell that would become two jumps twice as often, and `Turnover` adds the cell."""
             pairs = zip(self.jumps, rates, strict=True)
             return jnp.stack([zeros, *(j.offspring * x for j, x in pairs if not j.to)]).cumsum(0)
 

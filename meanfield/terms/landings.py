@@ -43,12 +43,13 @@ class Landings(Operator):
 
     @functools.cached_property
     def rate(self) -> OnCells:
-        return self.stage.now.pace * self.stage.read(self.jump.rate)
+        return self.stage.read(self.jump.rate) * self.stage.now.pace
 
     @functools.cached_property
     def _rule(self) -> tuple[list[jax.Array], jax.Array]:
         masses, mesh = self.stage.density
-        nodes, chances = draws.rule(self.jump, max(mesh.shape[: len(mesh.axes)]))
+        cells = max(mesh.shape[: len(mesh.axes)])
+        nodes, chances = draws.rule(self.jump, 0 if self.stage.now.small_jumps else cells)
         *nodes, chances = (  # type: ignore[assignment]
             jnp.asarray(x, masses.dtype).reshape(-1, *[1] * masses.ndim) for x in (*nodes, chances)
         )
@@ -181,8 +182,8 @@ class Landings(Operator):
         )
         rate = jnp.broadcast_to(self._rates.sum(0), shape)
         shares *= self._rates / jnp.where(rate > 0, rate, 1)
-        columns = (x.reshape(-1, *shape) for x in (targets, shares))
-        return Sparse(rate, *columns, returning=float(self.jump.offspring))  # type: ignore[misc]
+        targets, shares = (x.reshape(-1, *shape) for x in (targets, shares))
+        return Sparse(rate, targets, shares, returning=float(self.jump.offspring))
 
     def _mean(self, weights: Any) -> Scalar:
         return integrals.expectation(self.stage.density.masses, self.rate * weights)

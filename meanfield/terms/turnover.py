@@ -1,7 +1,7 @@
 """Births, deaths and arrivals, which change the size of a population.
 
-Particles keep their count, and each stands for an equal part of that size. So a cell that does worse
-than the mean may give its place to a copy of one that does better, or to a newcomer.
+Particles keep their count, and each stands for an equal part of that size. So a cell that does
+worse than the mean may give its place to a copy of one that does better, or to a newcomer.
 """
 
 import dataclasses
@@ -142,7 +142,7 @@ class Turnover(Term):
         (masses, mesh), now, own = stage.density, stage.now, self.processes
         zero = jnp.zeros((), masses.dtype)
         births, deaths = (
-            now.pace * sum(map(stage.read, x), zero) for x in (own.births, own.deaths)
+            sum(map(stage.read, x), zero) * now.pace for x in (own.births, own.deaths)
         )
         supplied: Masses | float = 0.0
         for source in own.sources:
@@ -198,7 +198,7 @@ class Turnover(Term):
 def renewed(
     state: Sized, step: ParticleStep, growth: jax.Array, newcomers: Sequence[Newcomers]
 ) -> tuple[Sized, ParticleStep]:
-    """Return the cells once each has been multiplied by exp(`growth`), and `newcomers` have joined."""
+    """Return the cells once each is multiplied by exp(`growth`), and the `newcomers` join."""
     cells, growth = without_derivative((list(step.cells), growth), "that are born, die or switch")
     zero, selects = jnp.zeros((), growth.dtype), growth.size > 1
     mean = jnp.mean(growth)
@@ -266,8 +266,10 @@ def _on_axis(law: Law, mesh: Mesh, axis: int) -> OnCells:
     """Return a `law` as masses along an `axis`, with its mean kept however narrow it is."""
     count, (lower, upper) = mesh.shape[axis], law.span(TAIL)
     edges = np.linspace(lower, upper, POINTS_PER_CELL * count + 1 if upper > lower else 2)
-    weights = law.masses(edges) if upper > lower else np.ones(1)
-    centres, weights = (x.astype(mesh.ends.dtype) for x in ((edges[1:] + edges[:-1]) / 2, weights))
+    masses = law.masses(edges) if upper > lower else np.ones(1)
+    centres, weights = (
+        jnp.asarray(x, mesh.ends.dtype) for x in ((edges[1:] + edges[:-1]) / 2, masses)
+    )
     places = (centres - mesh.ends[axis, 0]) / mesh.spacing(axis) - 0.5
     weights = jnp.where(jnp.abs(places - (count - 1) / 2) <= count / 2 + 1e-3, weights, 0)
     below = jnp.clip(jnp.floor(places), 0, count - 2)

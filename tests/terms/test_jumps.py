@@ -96,7 +96,7 @@ LAWS = {
 
 @first_quick("solver", ["paper", "particles", "remap", "fifth"], count=2)
 def test_each_law_at_a_rate_that_changes_in_time(solver):
-    """With no drift, a compound Poisson process adds ∫λ E s to the mean and ∫λ E s² to the variance."""
+    """A compound Poisson process adds ∫λ E s to the mean and ∫λ E s² to the variance."""
     jumps = [{"rate": "2*(t < 0.3) + t", "draw": {"a": LAWS["a"][0]}, "set": {"x": "x + a"}}]
     jumps += [{"rate": 1, "draw": {k: LAWS[k][0] for k in "bc"}, "set": {"x": "x + b + c"}}]
     result = run(solver, model(parameters={"m": 0.2}, jumps=jumps), 1)

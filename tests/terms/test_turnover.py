@@ -24,7 +24,7 @@ def test_a_size_of_many_orders_keeps_its_digits(solver):
 @first_quick("solver", ["remap", "particles"], count=0)
 def test_a_size_beyond_the_precision_stops_the_run(solver):
     growing = model("-x", birth=10, **DIFFUSING)
-    with pytest.raises(DivergenceError, match="too large.*float64"):
+    with pytest.raises(DivergenceError, match=r"too large.*float64"):
         run(solver, growing, 10, 100)
     assert last(run(solver, growing, 10, 100, precision="float64"), "mass") == pytest.approx(
         [np.exp(100)]
