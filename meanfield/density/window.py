@@ -51,10 +51,11 @@ class Motion(NamedTuple):
 
 def moving_axes(grid: Grid, model: Model) -> list[int]:
     """Return the axes along which the window moves. Along the rest it covers the whole range."""
-    if grid.window != "moving" or any(term.pins_window for term in terms_of(model)):
+    if grid.window != "moving":
         return []
-    pinned = (any(boundary.pins_window for boundary in v.boundaries) for v in model.variables)
-    return [axis for axis, still in enumerate(pinned) if not still]
+    pinned = {axis for term in terms_of(model) for axis in term.pinned_axes(model)}
+    walled = (any(boundary.pins_window for boundary in v.boundaries) for v in model.variables)
+    return [axis for axis, still in enumerate(walled) if not (still or axis in pinned)]
 
 
 def initial_ends(model: Model, grid: Grid) -> np.ndarray:

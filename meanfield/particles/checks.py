@@ -12,7 +12,11 @@ def warnings(model: Model, times: ArrayLike, extremes: ArrayLike) -> list[str]:
     The `extremes` are the least and the greatest value of each variable, at each time.
     """
     (least, most), (lower, upper) = np.swapaxes(extremes, 0, 1), model.domain.T
-    found = np.argwhere(np.maximum(lower - least, most - upper) > upper - lower)
+    far = np.maximum(lower - least, most - upper) > upper - lower
+    far[:, [each.axis for each in model.parsed_processes.ranges]] = (
+        False  # its walls may have moved
+    )
+    found = np.argwhere(far)
     return [
         f"At t = {np.asarray(times)[save]:g} some cell's {model.names[axis]} was far outside the "
         "model's domain. A few such cells can dominate the means, and the marginals hold them in "

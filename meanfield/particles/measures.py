@@ -13,6 +13,7 @@ from meanfield.core.shapes import PerCell
 from meanfield.models import Model
 from meanfield.models.checks import mean_counts
 from meanfield.models.fields import SIDES
+from meanfield.models.ranges import ends_at
 from meanfield.particles import histograms
 from meanfield.particles.flow import Flow, Interval, State
 from meanfield.particles.histograms import Histograms
@@ -220,6 +221,11 @@ def observe(
         traces = jnp.concatenate([x[:, 0, : sampling.traces] for x in (cells, seen.real[None])]).T
         weights = (fresh if present is None else fresh[:, None] & present).astype(jnp.int32)
         bins, groups = sampling.bins, sampling.groups
+        time = jnp.asarray(interval.steps, cells.dtype) * interval.dt + interval.start
+        for axis, ends in ends_at(model, time).items():
+            # Bins lie on the first range, and a result stretches them to that of the moment.
+            variable, share = model.variables[axis], (cells[axis] - ends[0]) / (ends[1] - ends[0])
+            cells = cells.at[axis].set(variable.lower + variable.length * share)
         counts = histograms.count(cells, model.variables, replicas, weights, bins, groups)
         return Observation(measures, extremes, counts, traces)
 

@@ -1,5 +1,6 @@
 """What is saved of the cells at each save time, gathered one batch of replicas after another."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from meanfield.models import Model
 from meanfield.models.checks import mean_counts
+from meanfield.models.ranges import ends_at
 from meanfield.particles import histograms
 from meanfield.particles.histograms import Histograms
 from meanfield.particles.measures import (
@@ -110,9 +112,7 @@ def record(
     parts = zip(tallies, own, pooling.names(model), series, strict=True)
     saved |= pooling.distributions(
         [
-            _distributions(
-                tally.histograms, member, names, dtype, x.get("mass", np.ones(len(times)))
-            )
+            _distributions(tally.histograms, member, names, dtype, times, x.get("mass"))
             for tally, member, names, x in parts
         ]
     )
@@ -165,13 +165,23 @@ def _series(tally: Tally, model: Model, count: int, lapse: np.ndarray) -> dict[s
 
 
 def _distributions(
-    counts: Histograms, model: Model, names: Sequence[str], dtype: np.dtype, mass: np.ndarray
+    counts: Histograms,
+    model: Model,
+    names: Sequence[str],
+    dtype: np.dtype,
+    times: np.ndarray,
+    mass: np.ndarray | None,
 ) -> layout.Record:
     """Return the marginal densities and their errors.
 
     They integrate to the `mass` that is present.
     """
     groups, ends = counts.marginals.astype(float), counts.ends(model.variables)
+    mass = np.ones(len(times)) if mass is None else mass
+    if model.parsed_processes.ranges:
+        for axis, walls in jax.vmap(functools.partial(ends_at, model))(times).items():
+            shares = (ends[:, axis] - model.variables[axis].lower) / model.variables[axis].length
+            ends[:, axis] = np.asarray(walls)[:, :1] + shares * np.diff(walls)
     total, occupied = groups[:, :1].sum(axis=(2, 3), keepdims=True), counts.occupied()
     total, mass = np.maximum(total, 1), mass[:, None, None]
     masses = groups.sum(axis=2, keepdims=True) / total

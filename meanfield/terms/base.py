@@ -168,6 +168,10 @@ class Term:
         """Return what the term does to the masses at one instant."""
         return []
 
+    def pinned_axes(self, model: Model) -> set[int]:
+        """Return the axes along which the window may not move."""
+        return {*range(len(model.variables))} if self.pins_window else set()
+
     def linear_axes(self, model: Model) -> set[int]:
         """Return the axes along which its operators need diffusion to be linear in the masses."""
         return set()

@@ -99,6 +99,11 @@ class Jumps(Term):
     def operators(self, stage: Stage) -> list[Operator]:
         return [Landings(stage, jump) for jump in self.own]
 
+    def pinned_axes(self, model: Model) -> set[int]:
+        if any(jump.to for jump in self.jumps):
+            return super().pinned_axes(model)
+        return {axis for jump in self.jumps for axis in jump.axes}
+
     def faults(self, stage: Stage) -> dict[str, Flag]:
         each = [Landings(stage, jump) for jump in self.jumps]
         spills = [x.spilt(axis) > MOST_SPILT for x in each for axis in x.jump.axes]

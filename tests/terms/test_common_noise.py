@@ -77,6 +77,14 @@ def test_a_common_fluctuation(scheme):
 
 
 @pytest.mark.slow
+def test_a_common_noise_drives_cells_out():
+    walls = {"range": [-1, 1], "lower": "absorbing", "upper": "absorbing"}
+    shaken = model(0, walls, (0, 0.02), diffusion={"x": 0.3}, common_diffusion={"x": 0.1})
+    density, cells = mf.solve(shaken, end=1), run("particles", shaken, 1, max_step=0.001)
+    assert last(density, "absorbed") == pytest.approx(last(cells, "absorbed"), abs=0.006)
+
+
+@pytest.mark.slow
 def test_a_scan_of_paths():
     result = mf.scan(read("common"), parameter="seed", values=[1, 2], system="density", end=1)
     paths = [

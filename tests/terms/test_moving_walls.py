@@ -42,8 +42,10 @@ def test_a_box_that_moves_and_swells(solver):
         initial={},
         diffusion={"x": 0.05},
     )
-    found = last(run(solver, box, 2), "mean", "variance")
-    assert found == pytest.approx([np.sin(2), 3], rel=0.02 if solver == "particles" else 1e-3)
+    result, most = run(solver, box, 2), 0.02 if solver == "particles" else 1e-3
+    assert last(result, "mean", "variance") == pytest.approx([np.sin(2), 3], rel=most)
+    assert last(result, "window") == pytest.approx([np.sin(2) - 3, np.sin(2) + 3], abs=1e-4)
+    np.testing.assert_allclose(result["marginal_x"][-1], 1 / 6, rtol=5 * most)
 
 
 @pytest.mark.slow

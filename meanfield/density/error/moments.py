@@ -98,9 +98,11 @@ class RunMoments(NamedTuple):
         found = [moments.max(), (np.abs(ours.mass - theirs.mass) / np.maximum(ours.mass, 1)).max()]
         found += [_harmonic_gap(ours.lines[i], theirs.lines[i]) for i in np.flatnonzero(periodic)]
         late = slice(len(ours.mean) // 2, None)
+        # Under a common noise the flux of one instant is as rough as that, and has no limit.
+        exits = ~periodic & (not model.parsed_processes.common)
         return Gaps(
             float(np.max(found)),
-            _flux_gap(ours.flux[:, ~periodic], theirs.flux[:, ~periodic]),
+            _flux_gap(ours.flux[:, exits], theirs.flux[:, exits]),
             max(self._marginal_gap(other, axis) for axis in range(periodic.size)),
             _flux_gap(ours.flux[late, periodic], theirs.flux[late, periodic]),
         )
