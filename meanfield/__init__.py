@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from meanfield.backend.cache import enable_cache
     from meanfield.commands.bifurcate import bifurcate
     from meanfield.commands.compare import compare
+    from meanfield.commands.control import control
     from meanfield.commands.converge import converge
     from meanfield.commands.cycle import cycle
     from meanfield.commands.fit import fit
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from meanfield.particles.pure import pure_simulate
     from meanfield.population import Fluctuation, Light, Protocol, Tissue
     from meanfield.readers.models import read_model
+    from meanfield.readers.schedules import read_protocol
     from meanfield.readers.tables import read_table
     from meanfield.runs.result import Result, load
     from meanfield.studies.reproduce import reproduce
@@ -43,6 +45,7 @@ _HOMES = {
     "Tissue": "population",
     "bifurcate": "commands.bifurcate",
     "compare": "commands.compare",
+    "control": "commands.control",
     "converge": "commands.converge",
     "cycle": "commands.cycle",
     "enable_cache": "backend.cache",
@@ -51,6 +54,7 @@ _HOMES = {
     "pure_simulate": "particles.pure",
     "pure_solve": "density.pure",
     "read_model": "readers.models",
+    "read_protocol": "readers.schedules",
     "read_table": "readers.tables",
     "reproduce": "studies.reproduce",
     "scan": "commands.scan",
@@ -71,6 +75,7 @@ __all__ = [
     "analysis",
     "bifurcate",
     "compare",
+    "control",
     "converge",
     "cycle",
     "diversity",
@@ -83,6 +88,7 @@ __all__ = [
     "pure_simulate",
     "pure_solve",
     "read_model",
+    "read_protocol",
     "read_table",
     "reproduce",
     "scan",

@@ -26,7 +26,8 @@ def arguments(config: Mapping[str, Any]) -> dict[str, Any]:
         "grid": lambda keys: Grid(**keys),
         "scheme": _scheme,
         "light": _light,
-        "protocols": lambda items: [_make("protocols", Protocol, keys) for keys in items],
+        "protocols": lambda items: [*map(_protocol, items)],
+        "bounds": _dotted,
         "wiring": _wiring,
         "diversity": _by_name("diversity", _diversity),
         "fluctuations": _by_name("fluctuations", lambda key, keys: _make(key, Fluctuation, keys)),
@@ -94,6 +95,27 @@ def _light(config: Mapping[str, Any]) -> Light | None:
     if config["level"] is not None or config["shifts"] or config["day"] is not None:
         raise InputError("light=dark takes no other keys; choose a shape, such as light=square.")
     return None
+
+
+def _protocol(config: Any) -> Protocol:
+    keys = _mapping("protocols", config)
+    if "from" not in keys:
+        return _make("protocols", Protocol, keys)
+    from meanfield.readers import schedules  # the reader of tables is slow to import
+
+    require_keys("protocols.", keys, ["parameter", "from", *schedules.TABLE_KEYS])
+    if "parameter" not in keys:
+        raise InputError("protocols.parameter is missing; give it too.")
+    return schedules.read_protocol(str(keys.pop("from")), **keys)
+
+
+def _dotted(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings by parameter, where those of one population lie a level deeper."""
+    found: dict[str, Any] = {}
+    for name, given in config.items():
+        deeper = isinstance(given, Mapping)
+        found |= {f"{name}.{own}": x for own, x in given.items()} if deeper else {name: given}
+    return found
 
 
 def _wiring(config: Mapping[str, Any]) -> wiring.Wiring:

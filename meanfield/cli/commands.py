@@ -12,6 +12,7 @@ COMMANDS = {
     "bifurcate": "Find where stability changes.",
     "scan": "Run at many values of one or two settings.",
     "fit": "Fit parameters to a recording.",
+    "control": "Find the schedule that makes a cost least.",
     "reproduce": "Regenerate the five papers.",
 }
 """Hydra configures these. Each is the Python function of its name, and a table in `runs.tables`."""

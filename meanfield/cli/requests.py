@@ -45,7 +45,7 @@ def finished(
     if name == "fit":
         keys = inspect.signature(mf.read_table).parameters.keys() & arguments
         table = {key: arguments[key] for key in keys}
-        recording, _ = selected(arguments["data"], table, arguments["time_range"], 0)
+        recording = selected(arguments["data"], table, arguments["time_range"], 0).recordings[0]
         then["data"] = np.append(result.time, result["data"]).tolist()
         now["data"] = np.append(recording.time, recording.values).tolist()
     require_same_contents(then, now, folder)

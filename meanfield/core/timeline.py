@@ -25,6 +25,15 @@ NEAR_JUMP = 1e-7
 """A stop within this share of the run's length of a jump is on it, as far as float32 can tell."""
 
 
+class Switch(NamedTuple):
+    """How a stretch of time follows a switch that parameters move: see `moving_switches`."""
+
+    weight: Any
+    """The weight of the equation from before the switch. It is 0; its derivative counts."""
+    before: Any
+    """A time at which that equation holds."""
+
+
 class Interval(NamedTuple):
     """The stretch of time up to a stop, which is a save or a switch of the forcing."""
 
@@ -34,6 +43,11 @@ class Interval(NamedTuple):
     """How far a step may go beyond its end: up to the next stop that is more than a plain save."""
     longest: ArrayLike = math.inf
     """The longest step that follows the equation's changes in time here."""
+    switch: Switch | None = None
+
+    @property
+    def end(self) -> Any:
+        return self.start + self.length  # type: ignore[operator]
 
     @property
     def middle(self) -> ArrayLike:
@@ -63,6 +77,12 @@ class Stops(NamedTuple):
         saved, firm = (np.isin(joined, self.times[kind]) for kind in (self.saved, self.firm))
         return Stops(joined, saved, firm, factor * np.concatenate(longest))
 
+    def including(self, more: np.ndarray) -> "Stops":
+        """Return the stops with firm ones at some `more` times."""
+        times = np.union1d(self.times, np.clip(more, 0, self.times[-1]))
+        old, is_old = np.searchsorted(self.times, times), np.isin(times, self.times)
+        return Stops(times, self.saved[old] & is_old, self.firm[old] | ~is_old, self.longest[old])
+
     def cover(self, other: "Stops", max_step: float) -> bool:
         """Whether steps of at most `max_step` that keep to these stops would do for `other` ones.
 
@@ -79,7 +99,8 @@ class Stops(NamedTuple):
         starts = np.append(0, self.times[:-1])
         firm = self.times[self.firm]
         slack = firm[np.searchsorted(firm, self.times)] - self.times
-        return Interval(*np.array([starts, self.times - starts, slack, self.longest], dtype))
+        columns = np.array([starts, self.times - starts, slack, self.longest], dtype)
+        return Interval(*columns)
 
 
 @dataclasses.dataclass(frozen=True)

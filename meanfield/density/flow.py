@@ -74,7 +74,9 @@ class Flow(Stepping):
 
     def equation_for(self, state: State, interval: Interval) -> Equation:
         """Return the equation within an `interval`, with what the `state` knows of the past."""
-        equation = self.equation.over_step(interval.middle, reach=interval.length / 2)
+        equation = self.equation.over_step(
+            interval.middle, None, interval.length / 2, interval.switch
+        )
         equation = dataclasses.replace(equation, survival=state.survival)
         equation = equation.along_paths(interval.start, interval.length)
         for term in terms_of(equation.model):

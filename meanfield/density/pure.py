@@ -24,32 +24,26 @@ from meanfield.density.stepping import State, Stepping
 from meanfield.mesh import integrals
 from meanfield.mesh.grid import Grid
 from meanfield.models import Model
-from meanfield.population import Diversity, Fluctuation, Light, Population, Protocol, moved_changes
+from meanfield.population import Diversity, Fluctuation, Light, Population, Protocol
+from meanfield.population.moving_switches import Refined
 from meanfield.runs.command import command
+from meanfield.runs.pure import Cells, PureRun
 from meanfield.storage import pooling
 
 Stop = tuple[Interval, jax.Array]
 """The interval that leads to a stop, and whether that is saved."""
 
 
-class PureSolve(eqx.Module):
+class PureSolve(PureRun):
     """A density's whole run as a function of some parameters, which JAX can transform.
 
-    `pure_solve` makes one, and says how to call it.
+    `pure_solve` makes one, and says how to call it. The flag of a stop says whether it is saved.
     """
 
     flow: Stepping
     start: State
-    stops: tuple[Interval, np.ndarray]
-    """The interval that leads to each stop, and whether that is saved."""
-    saves: np.ndarray
-    """The numbers of the stops that are saved."""
-    mode: str = eqx.field(static=True)
-    detailed: bool = eqx.field(static=True, default=False)
+    detailed: bool = eqx.field(static=True)
     """Whether the series include what an estimate of the error needs."""
-    guard: moved_changes.Guard | None = eqx.field(static=True, default=None)
-    span: np.ndarray | None = None
-    """The numbers of the first stop and of the one after the last, unless all are to be run."""
 
     @classmethod
     def of(
@@ -61,7 +55,7 @@ class PureSolve(eqx.Module):
         stops = problem.stops(schedule)
         flow, start = problem.start(problem.with_longest_step(schedule).dt_max, dtype)
         intervals, saves = stops.intervals(dtype), np.flatnonzero(stops.saved)
-        return cls(flow, start, (intervals, stops.saved), saves, mode, detailed)
+        return cls(flow, (intervals, stops.saved), saves, mode, start, detailed)
 
     @property
     def size(self) -> int:
@@ -73,29 +67,27 @@ class PureSolve(eqx.Module):
         span = np.array([0, self.stops[1].size], np.int32)
         return dataclasses.replace(self, stops=stops, saves=saves, span=span)
 
-    def __call__(self, parameters: Mapping[str, Any] | None = None) -> dict[str, jax.Array]:
-        run = dataclasses.replace(self, flow=self.flow.with_parameters(parameters or {}))
-        if self.guard and parameters:
-            self.guard(parameters)
-        return run.series(run.through(run.first(), self.span)[1])
+    def cut(self, intervals: Interval, new: Refined) -> Interval:
+        slack, longest = (jnp.asarray(x)[new.source] for x in (intervals.slack, intervals.longest))
+        firm = jnp.where((slack == 0) | ~new.is_old, new.ends, jnp.inf)
+        slack = jax.lax.cummin(firm, reverse=True) - new.ends
+        return Interval(new.starts, new.ends - new.starts, slack, longest, new.switch)
 
     def first(self) -> State:
         return self.flow.refitted(self.start)
 
     def through(self, state: State, span: Any) -> tuple[State | None, dict[str, jax.Array]]:
-        """Take a `state` through a `span` of the stops. Return the next, and a row for each stop.
-
-        In reverse mode it goes through them all, and returns no state.
-        """
-        flow = self.flow
-
         def at_stop(state: State, stop: Stop) -> tuple[State, dict]:
-            interval, saved = stop
+            (interval, saved), flow = stop, self.flow_in(stop[0])
             state = state._replace(elapsed=flow.lag(state, interval))
             own = flow.each(
                 functools.partial(observation.series, interval=interval), state, interval
             )
             seen = pooling.series(flow.equation.model, own)
+            if self.steering:
+                now = flow.equation.over_step(interval.middle).at(interval.end)
+                cells = flow.each(_cells, state, interval)
+                seen = self.steering.row(now.model, interval.end, cells, seen)
             if self.detailed:
                 ends, lines = zip(*flow.each(_outline, state, interval), strict=True)
                 seen |= {f"line_{i}": line for i, line in enumerate(itertools.chain(*lines))}
@@ -105,28 +97,32 @@ class PureSolve(eqx.Module):
                 }
             seen = jax.tree.map(lambda x: jnp.where(state.failed, jnp.nan, x), seen)
             state = state.once_saved(saved)._replace(steps=0 * state.steps)
-            return state, seen | {"time": interval.start + interval.length}
+            return state, seen | {"time": interval.end}
 
         def to_stop(state: State, stop: Stop) -> tuple[State, dict]:
-            return at_stop(flow.advance(state, stop[0], None), stop)
+            return at_stop(self.flow_in(stop[0]).advance(state, stop[0], None), stop)
 
         if self.mode == "forward":
             return loops.collect(to_stop, state, self.stops, span)
         return None, reversal.collect(
-            lambda state, stop: flow.unfinished(state, stop[0]),
-            lambda state, stop: flow.step(state, stop[0]),
+            lambda state, stop: self.flow.unfinished(state, stop[0]),
+            lambda state, stop: self.flow_in(stop[0]).step(state, stop[0]),
             at_stop,
             state,
             self.stops,
         )
 
     def series(self, rows: Mapping[str, jax.Array]) -> dict[str, jax.Array]:
-        """Return the series of the saves, from the `rows` of all the stops."""
         return {name: values[self.saves] for name, values in rows.items()}
 
     def warnings(self, series: Mapping[str, Any], error: float | None = None) -> list[str]:
         """Return the warnings that `solve` would give, from the `series` that a call returned."""
         return checks.warnings(self.flow, series, error, checks.finer(self.flow.method))
+
+
+def _cells(flow: Flow, state: State) -> Cells:
+    masses, mesh = observation.at_stop(state, flow.method)
+    return Cells(mesh.centres(), masses)
 
 
 def _outline(flow: Flow, state: State) -> tuple[jax.Array, list[jax.Array]]:
@@ -168,5 +164,4 @@ def pure_solve(
     schedule = Schedule(end, save_every, max_step=max_step)
     problem = Problem.of(population, grid, chosen_scheme(scheme, [population], end))
     schedule = problem.with_longest_step(schedule)
-    guard = moved_changes.guard(problem.population, schedule)
-    return dataclasses.replace(PureSolve.of(problem, schedule, mode), guard=guard)
+    return PureSolve.of(problem, schedule, mode).guarded(problem.population, schedule)

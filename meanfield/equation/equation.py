@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from meanfield.backend.tracing import is_ours, with_fields
 from meanfield.core.refusals import require_keys
 from meanfield.core.shapes import Scalar
+from meanfield.core.timeline import Switch
 from meanfield.equation import paths
 from meanfield.equation.forcing import Forcing
 from meanfield.errors import InputError
@@ -113,6 +114,7 @@ class Equation(eqx.Module):
     """The slope of each common diffusion's Brownian path, over the present stretch of time."""
     comoving: bool = eqx.field(static=True, default=False)
     """Whether drifts are relative to a grid that moves with the walls."""
+    switch: Switch | None = None
     small_jumps: bool = eqx.field(static=True, default=False)
     """Whether a cell's possible landings lie so close together that a density needs few of them."""
 
@@ -156,14 +158,18 @@ class Equation(eqx.Module):
         return dataclasses.replace(self, form=self.form.with_values(arrays))
 
     def over_step(
-        self, during: ArrayLike, fluctuations: Mapping | None = None, reach: ArrayLike = 0.0
+        self,
+        during: ArrayLike,
+        fluctuations: Mapping | None = None,
+        reach: ArrayLike = 0.0,
+        switch: Switch | None = None,
     ) -> "Equation":
         """Return the equation over a step, with these `fluctuations`.
 
         The step lies in a stretch without switches, with this `reach` on each side of `during`.
         """
         return dataclasses.replace(
-            self, during=during, reach=reach, fluctuations=fluctuations or {}
+            self, during=during, reach=reach, fluctuations=fluctuations or {}, switch=switch
         )
 
     def along_paths(self, start: ArrayLike, length: ArrayLike) -> "Equation":
@@ -198,7 +204,7 @@ class Equation(eqx.Module):
         heard = None if self.heard is None else self.heard.at(time)
         now = Instant(model, self._inside(time), 1 / time_scale, recalled, self.survival, heard)
         now = now._replace(share=self.share, speeds=self.common_speeds, weights=self.node_weights)
-        now = now._replace(small_jumps=self.small_jumps)
+        now = now._replace(small_jumps=self.small_jumps, switch=self.switch)
         return self._with_walls(now) if model.parsed_processes.ranges else now
 
     def _with_walls(self, now: "Instant") -> "Instant":
@@ -216,7 +222,7 @@ class Equation(eqx.Module):
     def longest(self, formulas: Sequence[Expression]) -> Scalar:
         """Return the most that any of these lags or refractory times can be, under any protocol."""
         protocols = self.forcing.protocols
-        times = [-1.0, *(t for p in protocols for t in (p.start, p.stop) if t is not None)]
+        times = [-1.0, *(t for p in protocols for t in p.switches)]
         models = [self.forcing.apply(self.model, time, time) for time in times]
         values = [jnp.max(model.value_of(formula)) for model in models for formula in formulas]
         return jax.lax.stop_gradient(jnp.array(values, float).max())
@@ -255,6 +261,7 @@ class Instant(NamedTuple):
     walls: Mapping[int, jax.Array] | None = None
     """By axis, the speeds of the two ends, if the grid moves with them."""
     small_jumps: bool = False
+    switch: Switch | None = None
 
     @property
     def portion(self) -> Any:
@@ -275,10 +282,19 @@ class Instant(NamedTuple):
         field = self._with_delays(state, fields)
 
         def read(formula: Written, drawn: Mapping | None = None) -> jax.Array:
-            value = self.model.process_value(formula, self.time, state, field, drawn)
+            value = self._value(lambda t: self.model.process_value(formula, t, state, field, drawn))
             return jnp.asarray(value, state[0].dtype)
 
         return read
+
+    def _value(self, function: Callable[[Scalar], Any]) -> Any:
+        """Return a `function` of the time, with the derivative that a moving `switch` gives it."""
+        if (switch := self.switch) is None:
+            return function(self.time)
+        sides = jax.tree.map(
+            lambda x: jnp.asarray(x, float), (function(self.time), function(switch.before))
+        )
+        return jax.tree.map(lambda now, before: now + switch.weight * (before - now), *sides)
 
     def read(self, formula: Written, state: State, fields: Fields) -> jax.Array:
         return self.reader(state, fields)(formula)
@@ -299,8 +315,8 @@ class Instant(NamedTuple):
         model, dtype, field = self.model, state[0].dtype, self._with_delays(state, fields)
         correction = CALCULI[model.calculus] - CALCULI[calculus or model.calculus]
         across = _ACROSS[model.calculus] - _ACROSS[calculus or model.calculus]
-        drifts = model.drift(self.time, state, field)
-        diffusions = model.diffusion(self.time, state, field)
+        drifts = self._value(lambda time: model.drift(time, state, field))
+        diffusions = self._value(lambda time: model.diffusion(time, state, field))
         found = []
         for axis in range(len(state)) if axes is None else axes:
             drift, diffusion = jnp.asarray(drifts[axis], dtype), None

@@ -1,10 +1,12 @@
 """What is done to cells from outside, as changes to a model's parameters over time."""
 
 import dataclasses
+import numbers
 from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -15,19 +17,62 @@ from meanfield.errors import InputError
 from meanfield.models import Model, Populations
 
 
+def _one_or_several(given: Any) -> Any:
+    several = isinstance(given, list | tuple) and all(isinstance(x, numbers.Real) for x in given)
+    return np.array(given, float) if several or np.ndim(getattr(given, "real", 0)) else given
+
+
 class Protocol(eqx.Module):
-    """A `parameter` held at `value` in every cell from `start` until `stop`, as by a drug."""
+    """A `parameter` held at `value` in every cell from `start` until `stop`, as by a drug.
+
+    With lists of values and of starts it is a schedule, in which each value holds until the next.
+    """
 
     parameter: str = eqx.field(static=True)
-    value: float
-    start: float = 0.0
+    value: Any = eqx.field(converter=_one_or_several)
+    start: Any = eqx.field(converter=_one_or_several, default=0.0)
     stop: float | None = None
 
     def __check_init__(self) -> None:
-        require_number("protocols.value", self.value)
-        require_number("protocols.start", self.start, at_least=0)
+        values, starts = self.values, self.starts
+        for value in values:
+            require_number("protocols.value", value)
+        for start in starts:
+            require_number("protocols.start", start, at_least=0)
+        if not values or len(values) != len(starts) or (starts[1:] and min(np.diff(starts)) <= 0):
+            raise InputError("protocols.start needs a time for each value, in rising order.")
         if self.stop is not None:
-            require_number("protocols.stop", self.stop, above=self.start)
+            require_number("protocols.stop", self.stop, above=starts[-1])
+
+    @property
+    def values(self) -> list[Any]:
+        return _listed(self.value)
+
+    @property
+    def starts(self) -> list[Any]:
+        return _listed(self.start)
+
+    @property
+    def switches(self) -> list[Any]:
+        return self.starts + ([] if self.stop is None else [self.stop])
+
+    def applied(self, usual: Any, time: ArrayLike) -> jax.Array:
+        """Return the parameter at a `time`, where without the protocol it would be as `usual`."""
+        begun, value = jnp.asarray(time) >= self.start, self.value
+        if np.ndim(value):
+            begun, value = begun.any(), jnp.asarray(value, float)[begun.sum() - 1]
+        active = begun if self.stop is None else begun & (jnp.asarray(time) < self.stop)
+        return jnp.where(active, value, usual)
+
+    def describe(self) -> dict[str, Any]:
+        fields = dataclasses.asdict(self).items()
+        return {name: x.tolist() if isinstance(x, np.ndarray) else x for name, x in fields}
+
+
+def _listed(given: Any) -> list[Any]:
+    if isinstance(given, np.ndarray) and given.ndim:
+        return given.tolist()
+    return list(given) if getattr(given, "ndim", 0) else [given]
 
 
 class Forcing(eqx.Module):
@@ -44,7 +89,8 @@ class Forcing(eqx.Module):
         for protocol in protocols:
             require_kind("protocols", protocol, Protocol, '[mf.Protocol("K", 0.3)]')
             require_choice("protocols.parameter", protocol.parameter, model.forceable)
-            model.check_parameter("protocols.value", protocol.parameter, protocol.value)
+            for value in protocol.values:
+                model.check_parameter("protocols.value", protocol.parameter, value)
         if light is not None:
             require_choice("light.parameter", light.parameter, model.forceable)
             level = _default_level(model, light)
@@ -62,12 +108,8 @@ class Forcing(eqx.Module):
         """
         values: dict[str, Any] = {}
         for protocol in self.protocols:
-            active = jnp.asarray(during) >= protocol.start
-            if protocol.stop is not None:
-                active &= jnp.asarray(during) < protocol.stop
             for name in model.targets(protocol.parameter):
-                usual = values.get(name, model.parameter(name))
-                values[name] = jnp.where(active, protocol.value, usual)
+                values[name] = protocol.applied(values.get(name, model.parameter(name)), during)
         if self.light is not None:
             for name in model.targets(self.light.parameter, self.light.populations):
                 usual = values.get(name, model.parameter(name))
@@ -101,7 +143,7 @@ class Forcing(eqx.Module):
 
     def switches(self, end: float) -> np.ndarray:
         """Return the times at which the forcing is not smooth."""
-        times = [time for p in self.protocols for time in (p.start, p.stop) if time is not None]
+        times = [time for p in self.protocols for time in p.switches]
         return np.concatenate([times, [] if self.light is None else self.light.switches(end)])
 
     def series(self, times: np.ndarray) -> dict[str, np.ndarray]:
@@ -114,7 +156,7 @@ class Forcing(eqx.Module):
         """Return the forcing as plain data, in the shape of its configuration."""
         return {
             "light": None if self.light is None else dataclasses.asdict(self.light),
-            "protocols": [dataclasses.asdict(protocol) for protocol in self.protocols],
+            "protocols": [protocol.describe() for protocol in self.protocols],
         }
 
 

@@ -12,13 +12,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from meanfield.fitting import uncertainty
 from meanfield.fitting.calibration import Calibration
 
 FIRST_RADIUS = 0.4
 LAST_STEP = 1e-4
 
-LEAST_GAIN = 1e-3
-"""The fit has converged once a full step promises less than this share of the loss."""
+LEAST_GAIN, NEAR_ENOUGH = 1e-3, 0.25
+"""The fit has converged once a full step promises less than this share of the loss, and would be
+shorter than so many standard errors.
+"""
 
 CLOCK_REACH = (0.25, 0.1)
 """How far one step may move the clock: its shift in periods, and the logarithm of its stretch."""
@@ -93,8 +96,8 @@ def minimise(
     bounds: tuple[np.ndarray, np.ndarray],
     iterations: int,
     report: Callable[[Iterate], None],
-) -> tuple[Iterate, int, bool]:
-    """Fit by a trust region. Return the best iterate, the runs taken, and whether it converged."""
+) -> tuple[Iterate, bool]:
+    """Fit by a trust region. Return the best iterate, and whether it converged."""
     radius = FIRST_RADIUS
 
     def search(at: Iterate, radius: float) -> np.ndarray:
@@ -111,20 +114,37 @@ def minimise(
         )
 
     best = clocked(best)
-    for count in range(iterations):
+    if (bounds[0] == bounds[1])[:-2].all():  # only the clock may move
+        return clocked(best), True
+    for _ in range(iterations):
         report(best)
         # In a wide box the linearised model has false minima, which a narrow one keeps out.
         candidates = (search(best, share * radius) for share in (1, 0.25))
         point = min(candidates, key=functools.partial(_loss, calibration, best))
         step = np.abs(point - best.point)[:-2].max()
         promised = best.loss - _loss(calibration, best, point)
-        if step < LAST_STEP or promised < LEAST_GAIN * best.loss * min(1, radius / FIRST_RADIUS):
-            return best, count, True
+        samples = uncertainty.independent(linearised(calibration, best, best.point))
+        least = min(LEAST_GAIN, NEAR_ENOUGH**2 / samples) * min(1, radius / FIRST_RADIUS)
+        if step < LAST_STEP or promised < least * best.loss:
+            return best, True
         trial = clocked(evaluated(calibration, point, *run(point[:-2])))
         gain = (best.loss - trial.loss) / promised
         if gain > 0 and np.isfinite(trial.slopes).all():
             best = trial
-        radius = (
-            min(1.0, max(radius, 2 * step)) if gain > 0.7 else step if gain > 0.25 else step / 3
-        )
-    return best, iterations, False
+        radius = next_radius(radius, step, gain)
+    return best, False
+
+
+def next_radius(radius: float, step: float, gain: float) -> float:
+    """Return the radius after a `step` that won this share of its promised `gain`."""
+    return min(1.0, max(radius, 2 * step)) if gain > 0.7 else step if gain > 0.25 else step / 3
+
+
+def least_of_quadratic(
+    information: np.ndarray, pull: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
+    """Return the x in a box at which xᵀ·information·x − 2 pullᵀx is least."""
+    sizes, directions = np.linalg.eigh(information)
+    roots = np.sqrt(np.maximum(sizes, 1e-16 * sizes.max() + 1e-200))
+    rows, goals = (directions * roots).T, directions.T @ pull / roots
+    return scipy.optimize.lsq_linear(rows, goals, (lower, upper), "bvls").x

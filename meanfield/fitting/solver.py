@@ -19,6 +19,7 @@ from meanfield.fitting.unknowns import Unknowns
 from meanfield.particles.pure import PureSimulate
 from meanfield.population import Population
 from meanfield.population.moved_changes import steps_follow
+from meanfield.population.moving_switches import MovingSwitches
 from meanfield.runs.parts import Part, Parts
 
 
@@ -36,7 +37,7 @@ class Solver:
     """How hard the compiler tries."""
 
     def __post_init__(self) -> None:
-        self._rows = 0
+        self._rows, self.runs = 0, 0
         self.cover(1.0, 1.0)  # so that bad settings are refused at once
 
     def cover(self, end: float, save_every: float) -> None:
@@ -44,14 +45,21 @@ class Solver:
         self.save_every, end = save_every, save_every * np.ceil(end / save_every)
         with runtime.working_precision(self.precision):
             self.schedule = Schedule(end, save_every)
-            self._run = self.make(self.schedule, self.population)
+            self._run, self._latest = self._made(self.population), np.empty(0)
+
+    def _made(self, population: Population) -> PureSolve | PureSimulate:
+        run = self.make(self.schedule, population)
+        switches = MovingSwitches.of(population.model, self.schedule.end)
+        return dataclasses.replace(run, switches=switches)
 
     def mean(self, point: np.ndarray) -> np.ndarray:
         """Return the mean alone. One slope beside it takes less time than a second program."""
         return np.asarray(self._kept("mean", point, 1)["signal"], float)
 
     def __call__(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        self.series = self._kept("slopes", point, point.size)
+        if not np.array_equal(point, self._latest):
+            self.series, self._latest = self._kept("slopes", point, point.size), point.copy()
+            self.runs += 1
         return np.asarray(self.series["signal"], float), np.asarray(self.series["slopes"], float)
 
     def _solved(self, point: np.ndarray, slopes: int) -> Part:
@@ -74,7 +82,7 @@ class Solver:
         if steps_follow(self.population, self.schedule, values):
             return self._run
         model = self.population.model.replace(**values)
-        return self.make(self.schedule, dataclasses.replace(self.population, model=model))
+        return self._made(dataclasses.replace(self.population, model=model))
 
     def _kept(self, name: str, point: np.ndarray, slopes: int) -> Part:
         with runtime.working_precision(self.precision) as dtype:

@@ -12,21 +12,28 @@ UNDETERMINED = 1e-8
 """Singular values count as at least this share of the largest, so that each error is finite."""
 
 
-def covariance(jacobian: np.ndarray, residuals: np.ndarray, linear: int) -> np.ndarray:
-    """Return the covariance σ²(JᵀJ)⁻¹ of a fit that has also set so many `linear` coefficients.
+def independent(residuals: np.ndarray) -> float:
+    """Return how many independent samples some `residuals` are worth.
 
-    Neighbouring residuals of a recording are alike, so there are fewer independent ones than
-    samples. This allows for that as for a first-order autoregression.
+    Neighbouring ones in a recording are alike. This allows for that as for a first-order
+    autoregression.
     """
-    count, unknowns = jacobian.shape
-    autocorrelation = np.clip(
-        residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-300), 0, 1 - 2 / count
-    )
-    variance = residuals @ residuals / (count - unknowns - linear)
-    variance = variance * (1 + autocorrelation) / (1 - autocorrelation)
+    likeness = residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-300)
+    likeness = np.clip(likeness, 0, 1 - 2 / residuals.size)
+    return float(residuals.size * (1 - likeness) / (1 + likeness))
+
+
+def variance(residuals: np.ndarray, unknowns: int) -> float:
+    """Return the σ² in the covariance σ²(JᵀJ)⁻¹, for a fit that has set so many `unknowns`."""
+    plain = residuals @ residuals / max(residuals.size - unknowns, 1)
+    return float(plain * residuals.size / independent(residuals) + 1e-200)
+
+
+def inverse_information(jacobian: np.ndarray) -> np.ndarray:
+    """Return (JᵀJ)⁻¹."""
     _, singular_values, directions = np.linalg.svd(jacobian, full_matrices=False)
-    singular_values = np.maximum(singular_values, UNDETERMINED * singular_values[0] + 1e-100)
-    return (variance + 1e-200) * (directions.T / singular_values**2) @ directions
+    least = UNDETERMINED * singular_values.max(initial=0) + 1e-100
+    return (directions.T / np.maximum(singular_values, least) ** 2) @ directions
 
 
 def correlation(covariance: np.ndarray) -> np.ndarray:
@@ -35,7 +42,7 @@ def correlation(covariance: np.ndarray) -> np.ndarray:
 
 
 def warnings(names: Sequence[str], covariance: np.ndarray, at_bound: np.ndarray) -> list[str]:
-    """Return warnings about the free parameters, which come first in the `covariance`."""
+    """Return warnings about the free parameters, from their `covariance`."""
     related, notes = correlation(covariance), []
     for (i, first), (j, second) in itertools.combinations(enumerate(names), 2):
         if abs(related[i, j]) > TRADE_OFF:

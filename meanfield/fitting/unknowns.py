@@ -1,6 +1,7 @@
 """The free parameters, in coordinates in which a unit step is a large one for each."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +20,7 @@ class Unknowns:
     def __init__(
         self, model: Model, free: str | Sequence[str], bounds: Mapping[str, Sequence[float]]
     ):
-        self.names = list(dict.fromkeys([free] if isinstance(free, str) else free))
-        if not self.names:
-            raise InputError("free needs one or more parameters, such as free=[K,D].")
+        self.names = free_names(free)
         for name in self.names:
             require_choice("free", name, model.parameters)
         require_keys("bounds.", bounds, self.names, "free parameter")
@@ -45,6 +44,12 @@ class Unknowns:
         return np.where(self._log, np.log(np.where(self._log, values, 1)), values / self._unit)
 
 
+def free_names(free: str | Sequence[str]) -> list[str]:
+    if not (names := list(dict.fromkeys([free] if isinstance(free, str) else free))):
+        raise InputError("free needs one or more parameters, such as free=[K,D].")
+    return names
+
+
 def _bounds(model: Model, name: str, given: Sequence[float] | None) -> tuple[float, float]:
     key, start = f"bounds.{name}", float(model.parameters[name])
     if given is None and start == 0:
@@ -53,6 +58,12 @@ def _bounds(model: Model, name: str, given: Sequence[float] | None) -> tuple[flo
         )
     if given is None:
         return min(start / 10, start * 10), max(start / 10, start * 10)
+    return checked_bounds(model, name, start, given)
+
+
+def checked_bounds(model: Model, name: str, start: float, given: Any) -> tuple[float, float]:
+    """Return the bounds that were `given` for a parameter, if they hold its `start`."""
+    key = f"bounds.{name}"
     if np.shape(given) != (2,):
         raise InputError(f"{key}={given} must be [lower,upper].")
     model.check_parameter(key, name, given[0])

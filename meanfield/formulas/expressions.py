@@ -161,7 +161,9 @@ def parse(key: str, text: object, known: Collection[str], *, delays: bool = Fals
                 raise refusal("is not plain arithmetic; use + - * / ^ < > and functions.")
         return _folded(Operation(function, tuple(tree(part, depth + 1) for part in parts)))
 
-    source = NUMBER_OR_NAME.sub(hidden, source.translate(str.maketrans(SPELLINGS)))
+    dotted = any("." in name for name in known)  # such as core.x, among several populations
+    pattern = re.compile(NUMBER_OR_NAME.pattern + r"(?:\.\w+)?") if dotted else NUMBER_OR_NAME
+    source = pattern.sub(hidden, source.translate(str.maketrans(SPELLINGS)))
     try:
         if re.search(r"[^w0-9 +\-*/(),<>=!]", source):
             raise refusal("is not plain arithmetic; use + - * / ^ < > and functions.")

@@ -21,6 +21,7 @@ from jax.typing import ArrayLike
 from meanfield.backend import loops
 from meanfield.backend.lowering import folded_in, materialise
 from meanfield.core.shapes import Flag, PerCell, Scalar
+from meanfield.core.timeline import Switch
 from meanfield.equation.paths import GENERATOR
 from meanfield.models import Model
 from meanfield.models.initial import Normal, Uniform
@@ -48,6 +49,11 @@ class Interval(NamedTuple):
     dt: ArrayLike
     middle: ArrayLike
     after_save: ArrayLike = False
+    switch: Switch | None = None
+
+    @property
+    def end(self) -> Any:
+        return self.middle + (self.middle - self.start)  # type: ignore[operator]
 
 
 class Flow(eqx.Module):
@@ -203,7 +209,7 @@ class Flow(eqx.Module):
             noise = [drawn[noisy.index(i)] if i in noisy else None for i in range(len(cells))]
         halfway = {name: (eta + before[name]) / 2 for name, eta in after.items()}
         reach = jnp.subtract(interval.middle, interval.start)
-        equation = network.equation.over_step(interval.middle, halfway, reach)
+        equation = network.equation.over_step(interval.middle, halfway, reach, interval.switch)
         equation = equation.along_paths(time, interval.dt)
         network = dataclasses.replace(network, equation=equation)
         first, no_key = (index == 0) & interval.after_save, typing.cast(Any, None)

@@ -28,11 +28,12 @@ from meanfield.population import (
     Population,
     Protocol,
     Tissue,
-    moved_changes,
 )
 from meanfield.population.groups import with_equations
+from meanfield.population.moving_switches import Refined
 from meanfield.population.wiring import AllToAll, Wiring
 from meanfield.runs.command import command
+from meanfield.runs.pure import Cells, PureRun
 from meanfield.storage import pooling
 
 ROWS = ("mean", "variance", *measures.NETWORK, "extremes", "terms", "trace_readout", "signals")
@@ -52,24 +53,17 @@ class Carried(NamedTuple):
     """The steps since the last stop."""
 
 
-class PureSimulate(eqx.Module):
+class PureSimulate(PureRun):
     """One network's whole run as a function of some parameters, which JAX can transform.
 
-    `pure_simulate` makes one, and says how to call it.
+    `pure_simulate` makes one, and says how to call it. The flag of a stop says whether its
+    synchrony is measured.
     """
 
     flow: Flow
     seed: np.uint32
-    stops: tuple[Interval, np.ndarray]
-    """The interval that leads to each stop, and whether its synchrony is measured."""
     times: np.ndarray
-    saves: np.ndarray
-    """The numbers of the stops that are saved."""
     traces: int | None = eqx.field(static=True)
-    mode: str = eqx.field(static=True)
-    guard: moved_changes.Guard | None = eqx.field(static=True, default=None)
-    span: np.ndarray | None = None
-    """The numbers of the first stop and of the one after the last, unless all are to be run."""
 
     @classmethod
     def of(cls, plan: Plan, mode: str) -> "PureSimulate":
@@ -81,7 +75,7 @@ class PureSimulate(eqx.Module):
         flow = with_equations(Equation.for_any_range, flow.drawn(draw))
         seed, stops = np.uint32(population.seed), (plan.intervals(dtype), plan.measured)
         times, saves = plan.schedule.saves.astype(dtype), np.flatnonzero(plan.stops.saved)
-        return cls(flow, seed, stops, times, saves, sampling.traces, mode)
+        return cls(flow, stops, saves, mode, seed, times, sampling.traces)
 
     @property
     def size(self) -> int:
@@ -93,11 +87,21 @@ class PureSimulate(eqx.Module):
         span = np.array([0, self.stops[1].size], np.int32)
         return dataclasses.replace(self, stops=stops, times=times, saves=saves, span=span)
 
-    def __call__(self, parameters: Mapping[str, Any] | None = None) -> dict[str, jax.Array]:
-        run = dataclasses.replace(self, flow=self.flow.with_parameters(parameters or {}))
-        if self.guard and parameters:
-            self.guard(parameters)
-        return run.series(run.through(run.first(), self.span)[1])
+    def cut(self, intervals: Interval, new: Refined) -> Interval:
+        old, lengths = jax.tree.map(lambda x: x[new.source], intervals), new.ends - new.starts
+        whole = jnp.ceil(lengths / jnp.where(old.dt > 0, old.dt, 1) - 0.01)
+        steps = jnp.where(lengths > 0, jnp.maximum(whole, 1), 0)
+        # What is left of an old interval keeps its random numbers.
+        added = np.arange(lengths.size, dtype=np.int32) + np.int32(len(self.stops[1]))
+        return Interval(
+            stop=jnp.where(new.is_old, old.stop, added),
+            steps=steps.astype(jnp.int32),
+            start=new.starts,
+            dt=lengths / jnp.maximum(steps, 1),
+            middle=(new.starts + new.ends) / 2,
+            after_save=old.after_save & (new.starts <= jnp.asarray(intervals.end)[new.source - 1]),
+            switch=new.switch,
+        )
 
     def _key(self) -> jax.Array:
         return replica_keys(self.seed, np.zeros(1, np.int32))[0]
@@ -107,25 +111,31 @@ class PureSimulate(eqx.Module):
         return Carried(start, measures.empty_history(self.flow, start), jnp.int32(0))
 
     def through(self, first: Carried, span: Any) -> tuple[Carried | None, dict[str, jax.Array]]:
-        """Do what `PureSolve.through` does."""
-        flow, key = self.flow, self._key()
+        key = self._key()
 
         def stepped(now: Carried, stop: tuple) -> Carried:
-            return now._replace(
-                state=flow.step(now.state, stop[0], now.steps, key), steps=now.steps + 1
-            )
+            state = self.flow_in(stop[0]).step(now.state, stop[0], now.steps, key)
+            return now._replace(state=state, steps=now.steps + 1)
 
         def to_stop(now: Carried, stop: tuple) -> tuple[Carried, dict]:
-            return at_stop(now._replace(state=flow.advance(now.state, stop[0], 0, key)), stop)
+            state = self.flow_in(stop[0]).advance(now.state, stop[0], 0, key)
+            return at_stop(now._replace(state=state), stop)
 
         def at_stop(now: Carried, stop: tuple) -> tuple[Carried, dict]:
-            (state, history, steps), (interval, measured) = now, stop
+            (state, history, steps), (interval, measured), flow = now, stop, self.flow_in(stop[0])
             longer = measures.extended(flow, state, history)
             history = jax.tree.map(lambda new, old: jnp.where(measured, new, old), longer, history)
             ratios, pooled = measures.together(flow, state, history)
             own = flow.by_group(functools.partial(self._seen, interval=interval), state, ratios)
             parts = enumerate([*flow.by_population(own), pooled])
             rows = {_row(number, name): x for number, part in parts for name, x in part.items()}
+            if self.steering:
+                model = flow.network.equation.over_step(interval.middle).at(interval.end).model
+                cells = flow.by_population(flow.by_group(_cells, state))
+                one = self._gathered({k: x[None] for k, x in rows.items()}, interval.end[None])
+                rows = self.steering.row(
+                    model, interval.end, cells, {k: x[0] for k, x in one.items()}
+                )
             return Carried(state, history, 0 * steps), rows
 
         if self.mode == "forward":
@@ -135,11 +145,13 @@ class PureSimulate(eqx.Module):
         )
 
     def series(self, rows: Mapping[str, jax.Array]) -> dict[str, jax.Array]:
-        """Return the series of the saves, from the `rows` of all the stops."""
-        model, lapse = self.flow.network.model, jnp.diff(self.times, prepend=0)
+        return self._gathered({name: x[self.saves] for name, x in rows.items()}, self.times)
+
+    def _gathered(self, rows: Mapping[str, jax.Array], times: Any) -> dict[str, jax.Array]:
+        model, lapse = self.flow.network.model, jnp.diff(times, prepend=0)
         members = [*model.members.values()] if isinstance(model, Populations) else [model]
         *own, pooled = (
-            {name: rows[key][self.saves] for name in ROWS if (key := _row(number, name)) in rows}
+            {name: rows[key] for name in ROWS if (key := _row(number, name)) in rows}
             for number in range(len(members) + 1)
         )
         side_by_side = {"extremes": jnp.concatenate([x.pop("extremes") for x in own], axis=-1)}
@@ -154,7 +166,7 @@ class PureSimulate(eqx.Module):
             for name in ("mean", "variance", "readout", "signals") if "mass" in series else ():
                 series[name] = jnp.where(series["mass"] > 0, series[name].T, jnp.nan).T
             series |= measures.with_fields(member, series, series.pop("signals"))
-        return pooling.series(model, own, pooled) | side_by_side | {"time": jnp.asarray(self.times)}
+        return pooling.series(model, own, pooled) | side_by_side | {"time": jnp.asarray(times)}
 
     def _seen(self, flow: Flow, state: State, synchrony: jax.Array, interval: Interval) -> dict:
         """Return one population's `ROWS` at the end of an `interval`."""
@@ -168,6 +180,13 @@ class PureSimulate(eqx.Module):
         """Return the warnings that `simulate` would give, from the `series` of a call."""
         far = checks.warnings(self.flow.network.model, self.times, np.asarray(series["extremes"]))
         return accuracy.warnings(error, estimate.SHORTER, self.flow.network.model.variables) + far
+
+
+def _cells(flow: Flow, state: State) -> Cells:
+    cells, present = flow.by_variable(state), measures.presence(flow.network.model, state)
+    return Cells(
+        list(cells), jnp.ones_like(cells[0]) if present is None else present.astype(cells.dtype)
+    )
 
 
 @command
@@ -203,5 +222,4 @@ def pure_simulate(
     )
     schedule = Schedule(end, save_every, discard, max_step)
     plan = Plan.of(population, schedule, Sampling(integrator, traces))
-    guard = moved_changes.guard(population, plan.schedule)
-    return dataclasses.replace(PureSimulate.of(plan, mode), guard=guard)
+    return PureSimulate.of(plan, mode).guarded(population, plan.schedule)

@@ -22,6 +22,7 @@ from meanfield.plotting import (
     fits,
     populations,
     scans,
+    schedules,
     series,
     steady,
     style,
@@ -31,7 +32,7 @@ from meanfield.plotting import (
 Drawing = Callable[[Figure, xr.Dataset], None]
 
 POOLED = {"first_passage", "firing_rate", "actogram", "cycle", "phase_response", "convergence"}
-POOLED |= {"size", "bifurcations", "thresholds", "scan", "tongue", "fit"}
+POOLED |= {"size", "bifurcations", "thresholds", "scan", "tongue", "fit", "control"}
 """The figures that show several populations together. The others are drawn for each."""
 
 MAX_POPULATIONS = 4
@@ -44,10 +45,10 @@ def drawings(data: xr.Dataset) -> dict[str, Drawing]:
     if not (names := views.populations(data)) or not (own := found.keys() - POOLED):
         return found
     pooled = {name: drawing for name, drawing in found.items() if name in POOLED}
-    if "firing_rate" in pooled and data.attrs["command"] in ("solve", "simulate"):
+    if "firing_rate" in pooled and data.attrs["command"] in ("solve", "simulate", "control"):
         pooled["firing_rate"] = populations.firing
     if "population_readout" in data and data.sizes["time"] > 1:
-        rhythmic = not pooled.keys() & {"first_passage", "firing_rate", "cycle"}
+        rhythmic = not pooled.keys() & {"first_passage", "firing_rate", "cycle", "control"}
         readouts: dict[str, Drawing] = {"populations": populations.readouts}
         pooled = readouts | pooled if rhythmic else pooled | readouts
     for population in names[:MAX_POPULATIONS]:
@@ -88,7 +89,7 @@ def _candidates(data: xr.Dataset) -> list[tuple[str, Drawing, object]]:
             lit = keys == {"light.period", "light.level"} and "entrained" in data
             return [("scan", scans.scan, True), ("tongue", scans.tongue, lit)]
         case "fit":
-            return [("fit", fits.fit, True)]
+            return [("fit", fits.wells if "well" in data.dims else fits.fit, True)]
         case "converge":
             return [("convergence", validation.convergence, True)]
         case "compare":
@@ -100,6 +101,7 @@ def _candidates(data: xr.Dataset) -> list[tuple[str, Drawing, object]]:
                 ("errors", validation.mean_errors, True),
             ]
     return [
+        ("control", schedules.control, "piece" in data.dims),
         *crossed,
         ("means", series.means, True),
         ("variances", series.variances, True),

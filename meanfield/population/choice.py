@@ -11,7 +11,7 @@ from meanfield.population.probing import has_noise
 from meanfield.population.wiring import AllToAll, Autocrine, Custom
 from meanfield.terms import ON_A_GRID, Ability, terms_of
 
-DIVERSE_CELLS = 100
+DIVERSE_CELLS, NOISY_CELLS = 100, 1000
 
 
 def chosen_system(
@@ -36,6 +36,18 @@ def chosen_system(
         return "density"
     small = max(models[0].sizes) <= most_variables
     return "density" if small and any(map(has_noise, models)) else "particles"
+
+
+def with_one_noise(
+    population: Population, widest: Model, count: int | None
+) -> tuple[Population, bool]:
+    """Return the particles that a search runs again and again, and whether they may have noise.
+
+    The `widest` model has each free parameter at its upper bound.
+    """
+    noisy = has_noise(widest)
+    count = count or (NOISY_CELLS if noisy or population.diversity else 1)
+    return dataclasses.replace(population, count=count, divided=count > 1), noisy
 
 
 def without_noise(population: Population) -> Population:

@@ -203,7 +203,8 @@ class Population:
         if not (formulas := self.model.durations()) and not self.model.noise_correlations:
             return
         for protocol in self.forcing.protocols:
-            self.model.replace(**{protocol.parameter: protocol.value})  # which checks it
+            for value in {min(protocol.values), max(protocol.values)}:
+                self.model.replace(**{protocol.parameter: value})  # which checks it
         moving = {f"fluctuations.{name}": name for name in self.fluctuations or {}}
         moving |= {"light.parameter": self.light.parameter} if self.light else {}
         for key, name in moving.items():

@@ -70,6 +70,24 @@ def switch_times(model: Model, end: float, samples: np.ndarray | None = None) ->
             times = np.unique([*lower[changes], *upper[changes], *(lower + upper)[wide] / 2])
 
 
+def levels(model: Model, time: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return for each branch a smooth function of the time and the parameters, and its kind.
+
+    The branch changes where that is 0; or if its flag is set, where it is any whole number.
+    """
+    found, whole = [jnp.zeros(0)], [np.zeros(0, bool)]
+
+    def visit(operation: str, arguments: list[Any], _: list[int]) -> None:
+        if operation in BRANCHES:
+            a, b = (jnp.asarray(x).astype(float) for x in [*arguments, 0][:2])
+            found.append(jnp.ravel(a / b if operation == "rem" else a - b))
+            found[-1] += 0.5 * (operation == "round")
+            whole.append(np.full(found[-1].size, operation in ("floor", "ceil", "round", "rem")))
+
+    tracing.partly_evaluated(_traced(model, time), [(time, 1), None], visit)
+    return jnp.concatenate(found), jnp.concatenate(whole)
+
+
 def reads_time(model: Model) -> bool:
     """Whether the drift or the diffusion uses the time at all."""
     if type(model) is Equations and not model.mentions_time:

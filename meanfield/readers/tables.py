@@ -57,23 +57,29 @@ def read_table(
         block: Which of several tables in the file, from 1.
         interval: The hours between rows that have no times, or to one count of a `time_column`.
     """
-    return read_block(
-        path, column, time_column, time_unit, decimal, day_first, sheet, block, interval
-    )[0]
+    return read_columns(
+        path, [column], time_column, time_unit, decimal, day_first, sheet, block, interval
+    )[0][0]
 
 
-def read_block(
+def read_columns(
     path: str | os.PathLike[str],
-    column: str | int | None,
-    time_column: str | int | None,
-    time_unit: str | None,
-    decimal: str | None,
-    day_first: bool | None,
-    sheet: str | None,
-    block: int | None,
-    interval: float | None,
-) -> tuple[Recording, int]:
-    """`read_table`, and the number of the block that it read."""
+    columns: Sequence[str | int | None] | None,
+    time_column: str | int | None = None,
+    time_unit: str | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    sheet: str | None = None,
+    block: int | None = None,
+    interval: float | None = None,
+    *,
+    signals: bool = True,
+) -> tuple[list[Recording], int]:
+    """Do what `read_table` does for several `columns`, and give the number of their block too.
+
+    `None` stands for all that are `signals`; or else for all that hold numbers, but for the time.
+    """
+    column = columns[0] if columns else None
     file = files.require_file(path, "a CSV, TSV or xlsx file")
     require_choice("decimal", decimal, MARKS)
     require_choice("time_unit", time_unit, (None, *clocks.HOURS))
@@ -93,7 +99,17 @@ def read_block(
         blocks = blocks or found
     with _naming(file):
         number = _chosen(blocks, block, column)
-        return _recording(blocks[number - 1], column), number
+        table = (chosen := blocks[number - 1]).table
+        table.require_even()
+        times = chosen.times or timing.times(table, chosen.clock)
+        if columns is None:
+            beside = [i for i in table.numeric if i not in times.columns]
+            places = _signals(table, times) if signals else beside
+        else:
+            places = [
+                _signals(table, times)[0] if x is None else table.find("column", x) for x in columns
+            ]
+        return [_recording(chosen, times, place) for place in places], number
 
 
 @contextlib.contextmanager
@@ -124,11 +140,8 @@ def _chosen(blocks: Sequence[Block], number: int | None, column: str | int | Non
     raise InputError(f"it has {count}, so choose from {listed}{'; and more' * (len(blocks) > 10)}.")
 
 
-def _recording(block: Block, column: str | int | None) -> Recording:
+def _recording(block: Block, times: Times, signal: int) -> Recording:
     table, sheet, clock = block.table, block.table.sheet, block.clock
-    table.require_even()
-    times = block.times or timing.times(table, clock)
-    signal = _default_signal(table, times) if column is None else table.find("column", column)
     if clock.column is None and (own := _own_time_column(table, times, signal)) is not None:
         times = timing.times(table, clock, own)
     if clock.column is None and signal in times.columns and not timing.declared(table):
@@ -160,8 +173,8 @@ def _recording(block: Block, column: str | int | None) -> Recording:
     return Recording(time, values, table.header(signal) or "signal", notes)
 
 
-def _default_signal(table: Table, times: Times) -> int:
-    """The first after the time that is neither another clock, a count, nor an instrument's own."""
+def _signals(table: Table, times: Times) -> list[int]:
+    """The columns after the time that are neither another clock, a count, nor an instrument's."""
     others = [i for i in table.columns if i not in times.columns]
     later = [i for i in others if i > max(times.columns, default=-1)] or others
     if not later:
@@ -182,7 +195,7 @@ def _default_signal(table: Table, times: Times) -> int:
                 f"{table.label(first)} seems to be an instrument's temperature; choose a column "
                 f"from {table.listing()}."
             )
-    return first
+    return signals or [first]
 
 
 def _own_time_column(table: Table, times: Times, signal: int) -> int | None:

@@ -172,19 +172,83 @@ def in_words(read: Mapping[str, Any]) -> str:
     )
 
 
+def _plus_or_minus(value: float | None, error: float | None, missing: str = "no rhythm") -> str:
+    return missing if value is None else f"{value:.5g}" + (f" ± {error:.2g}" if error else "")
+
+
+def _estimate(findings: Mapping[str, Any], name: str) -> str:
+    """A fitted parameter, with its interval, and with its value per hour if that is another."""
+    text = _plus_or_minus(findings["parameters"][name], findings["uncertainties"][name])
+    if "intervals" in findings:
+        text += ", 95% from {:.4g} to {:.4g}".format(*findings["intervals"][name])
+    if name in findings.get("rates_per_hour", ()):
+        rate = _plus_or_minus(
+            findings["rates_per_hour"][name], findings["rate_uncertainties"][name]
+        )
+        text += f", in the model's time\n{rate} per recorded hour"
+    return text
+
+
+def _wells(result: Result) -> Table:
+    summary, wells = result.summary, result.summary["wells"]
+    names = [name for name in result.config["free"] if name not in summary["parameters"]]
+    rates = [*dict.fromkeys(x for own in wells.values() for x in own.get("rates_per_hour", ()))]
+    header = [
+        "column",
+        "period (h)",
+        *names,
+        "stretch",
+        *(f"{x} per hour" for x in rates),
+        "explained",
+    ]
+    shared = [f"{name}, shared: {_estimate(summary, name)}" for name in summary["parameters"]]
+    shared += [f"error, over the spread: {summary['error']:.2g}"] if summary["error"] else []
+    table = Table(*header, box=None, caption="\n".join(shared), caption_justify="left")
+    for well, own in [*wells.items()][:MAX_ROWS]:
+        row = [_plus_or_minus(own["data_period"] and own["period"], own["period_error"])]
+        row += [_plus_or_minus(own["parameters"][x], own["uncertainties"][x]) for x in names]
+        row.append(f"{own.get('calibration', {}).get('stretch', 1):.4f}")
+        row += [f"{x:.4g}" if (x := own.get("rates_per_hour", {}).get(k)) else "" for k in rates]
+        table.add_row(well, *row, f"{own['explained']:.0%}")
+    if len(wells) > MAX_ROWS:
+        table.add_row(f"and {len(wells) - MAX_ROWS} more")
+    table.add_row("mean", _plus_or_minus(summary["period"], summary["period_error"]))
+    return table
+
+
 def estimates(result: Result) -> Table:
     summary, table = result.summary, Table(show_header=False, box=None)
+    if "wells" in summary:
+        return _wells(result)
     if "read" in summary:
         table.add_row("read", in_words(summary["read"]))
-    for name, value in summary["parameters"].items():
-        table.add_row(name, f"{value:.5g} ± {summary['uncertainties'][name]:.2g}")
-    for key in ("period", "data_period"):
-        value, unit = summary[key], result.data.attrs["time_unit"]
+    for name in summary["parameters"]:
+        table.add_row(name, _estimate(summary, name))
+    if (stretch := summary.get("calibration", {}).get("stretch", 1)) != 1:
         table.add_row(
-            key.replace("_", " "), "no rhythm" if value is None else f"{value:.4g} {unit}"
+            "stretch of the clock", f"{stretch:.5g} recorded hours to a unit of the model's time"
         )
+    for key in ("period", "data_period"):
+        text = _plus_or_minus(summary[key], summary.get(f"{key}_error"))
+        table.add_row(key.replace("_", " "), f"{text} {result.data.time_unit * bool(summary[key])}")
     table.add_row("residual, root mean square", f"{summary['residual']:.3g}")
     table.add_row("variance explained", f"{summary['explained']:.2%}")
+    _add_error(table, summary)
+    return table
+
+
+def steered(result: Result) -> Table:
+    summary, table = result.summary, Table(show_header=False, box=None)
+    error = f" ± {summary['cost_error']:.1g}" if summary["cost_error"] else ""
+    table.add_row("cost at the start", f"{summary['initial_cost']:.6g}")
+    table.add_row("least cost", f"{summary['cost']:.6g}{error}")
+    for name in result.config["free"]:
+        values = result[f"control_{name}"].values
+        table.add_row(name, f"{values.size} pieces, from {values.min():.4g} to {values.max():.4g}")
+    table.add_row(
+        "converged",
+        f"{'yes' if summary['converged'] else 'no'}, after {summary['steps']} iterations",
+    )
     _add_error(table, summary)
     return table
 
@@ -207,5 +271,6 @@ TABLES: dict[str, Callable[[Any], Table]] = {
     "bifurcate": bifurcations,
     "scan": scan,
     "fit": estimates,
+    "control": steered,
     "reproduce": claims,
 }

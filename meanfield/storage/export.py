@@ -13,7 +13,7 @@ from meanfield.models.fields import SIDES
 from meanfield.storage import files
 
 DOWN = ("value", "second_value", "time")
-ACROSS = {"variable", "cell", "eigenvalue", "end", "population", "field"}
+ACROSS = {"variable", "cell", "eigenvalue", "end", "population", "field", "well"}
 """Dimensions that become columns. Densities, which have others, are left out."""
 
 

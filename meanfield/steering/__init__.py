@@ -1,0 +1,1 @@
+"""Optimal control: the schedule of some parameters that makes a cost least."""
