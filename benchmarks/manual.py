@@ -33,6 +33,11 @@ PICTURES = {
         "firing_rate",
         f"solve model={ROOT}/examples/inhibition.yaml time.save_every=0.1",
     ),
+    "control": (
+        "control",
+        f"control model={ROOT}/tests/problems/terms/steering.yaml time.end=2 time.save_every=0.02 "
+        "free=[u] pieces=8 cost='(x-1)^2+0.1*u^2'",
+    ),
     "fit": ("fit", f"fit data={ROOT}/examples/recording.csv free=[K,D] model.D=0.01"),
     "bifurcations": ("bifurcations", "bifurcate model.D=0.01 time.end=750 scheme=remap"),
 }

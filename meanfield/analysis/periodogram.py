@@ -8,6 +8,9 @@ from numpy.typing import ArrayLike
 NEAR = 4 / 3
 """A rhythm is looked for within this factor of the expected period: 18 to 32 h for a day."""
 
+NEAREST_CUT = 1.35
+"""A baseline may take in waves down to so many times the period of a rhythm."""
+
 PLAIN = 0.7
 """A sine that explains this share of what a polynomial leaves is a rhythm beyond doubt."""
 
@@ -19,6 +22,9 @@ PERFECT = 0.99
 
 DEPENDENT, FLAT = 1e-8, 1e-12
 """Shares that are only rounding: of a basis's largest singular value, and of a signal's power."""
+
+BATCH = 32
+"""So many frequencies are tried at once."""
 
 STEADY_PEAK, SAME_PEAK = 0.08, 0.03
 """Another baseline may move a true period by the first share. Within the second, two agree."""
@@ -58,10 +64,11 @@ class Periodogram:
         """
         most = min(self._time.size / 4, 400, self._span / max(shortest, 1e-300) + 0.25)
         coarse = np.arange(max(1.5, self._span / longest - 0.125), most, 0.125)
-        best = int(np.argmax([self._explained(n) for n in coarse])) if coarse.size else 0
+        best = int(np.argmax(self._spectrum(coarse))) if coarse.size > 2 else 0
         if not 0 < best < coarse.size - 1 or self._flat:
             return None
-        cycles = max(np.linspace(coarse[best - 1], coarse[best + 1], 201), key=self._explained)
+        fine = np.linspace(coarse[best - 1], coarse[best + 1], 201)
+        cycles = fine[np.argmax(self._spectrum(fine))]
         period = float(self._span / cycles)
         return period if shortest <= period <= longest else None
 
@@ -80,6 +87,18 @@ class Periodogram:
         freedom = np.ptp(faster)  # so many of those powers are independent
         level = freedom * ((cycles / CHANCE) ** (1 / freedom) - 1) / np.log(2)
         return bool(self._explained(cycles) > level * np.median(powers))
+
+    def _spectrum(self, cycles: np.ndarray) -> np.ndarray:
+        """Return what is `_explained` at many evenly spaced numbers of `cycles`."""
+        angles, found = 2j * np.pi * self._time / self._span, []
+        steps = np.exp(np.outer(cycles[:BATCH] - cycles[0], angles))
+        for first in cycles[::BATCH]:
+            waves = steps * np.exp(first * angles)
+            pairs = np.stack([waves.real, waves.imag], axis=1)
+            shared, overlaps = pairs @ self._trends, (pairs @ self._rest)[..., None]
+            gram = pairs @ pairs.mT - shared @ shared.mT + FLAT * angles.size * np.eye(2)
+            found.append((overlaps * np.linalg.solve(gram, overlaps)).sum(axis=(1, 2)))
+        return np.concatenate(found)[: cycles.size]
 
     def _explained(self, cycles: float) -> float:
         return float(self._rest @ self._sine(cycles, self._rest))
@@ -122,7 +141,7 @@ def rhythm_within(
     if period is None:
         return Found()
     # What is left of a baseline also makes a peak, but one that moves with the cut.
-    closer = Periodogram(time, values, trend, 1.35 * period)
+    closer = Periodogram(time, values, trend, NEAREST_CUT * period)
     again = closer.peak(period / 1.3, 1.15 * period)
     if again is None or abs(again / period - 1) > STEADY_PEAK or not closer.stands_out(again):
         return Found()

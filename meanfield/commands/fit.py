@@ -156,10 +156,17 @@ def fit(
         """Return the plan for some `cells`, with the step that suits the starting values."""
         return dataclasses.replace(Plan.of(population, schedule, sampling), population=cells)
 
+    def steps_of(schedule: Schedule) -> Schedule:
+        """Land on every save where steps are cheap. One between two steps is a little damped."""
+        longest = min(problem.with_longest_step(schedule).dt_max, schedule.save_every)
+        return (
+            dataclasses.replace(schedule, max_step=longest) if max(model.sizes) == 1 else schedule
+        )
+
     def pure(schedule: Schedule, cells: Population) -> PureSolve | PureSimulate:
         if system == "density":
             posed = dataclasses.replace(problem, population=cells)
-            return PureSolve.of(posed, schedule, "forward", estimate_error)
+            return PureSolve.of(posed, steps_of(schedule), "forward", estimate_error)
         return PureSimulate.of(plan(schedule, cells), "forward")
 
     effort = problem.effort if system == "density" else "full"
@@ -203,11 +210,11 @@ def fit(
         with runtime.working_precision(precision) as dtype:
             if system == "density":
                 posed = dataclasses.replace(problem, population=best_fit)
-                return of_series(posed, solver.schedule, solver.series, dtype).findings()
+                return of_series(posed, steps_of(solver.schedule), solver.series, dtype).findings()
             return {"error": step_error(plan(solver.schedule, best_fit), dtype, journal)}
 
     def compile_check() -> None:
-        Estimate.ahead(problem, solver.schedule).second.prepared()
+        Estimate.ahead(problem, steps_of(solver.schedule)).second.prepared()
 
     with journal, meanwhile(compile_check, estimate_error and system == "density"):
         common, robust = [*map(unknowns.names.index, shared)], loss == "robust"

@@ -166,7 +166,8 @@ def _observation(found: dict, masses: Masses, mesh: Mesh, averaged: Callable) ->
 
 
 def _snapshots(flow: Stepping, state: State) -> list[Masses]:
-    return flow.each(_values, state, Interval(*[jnp.zeros_like(flow.max_step)] * 2))
+    zero = jnp.zeros_like(flow.max_step)
+    return flow.each(_values, state, Interval(zero, zero))
 
 
 def _values(flow: Flow, state: State) -> Masses:

@@ -7,11 +7,14 @@ import numpy as np
 import xarray as xr
 
 from meanfield.analysis.damping import damped_rhythm
-from meanfield.analysis.periodogram import baselines, dominant_period
+from meanfield.analysis.periodogram import NEAREST_CUT, baselines, dominant_period
 from meanfield.fitting import dropouts, uncertainty
 from meanfield.fitting.starting import Start
 from meanfield.fitting.unknowns import Unknowns
 from meanfield.fitting.well import Well
+
+SWAY = 1 / 3
+"""Dropouts are warned of if they make over this share of the misfit."""
 
 MOST_DROPOUTS = 10
 """A warning lists the samples to exclude, if there are up to so many stretches of them."""
@@ -97,17 +100,24 @@ def _periods(well: Well, rhythm: np.ndarray, covariance: np.ndarray, trend: int)
             found["period_error"] = float(np.sqrt(max(gradient @ covariance @ gradient, 0)))
     if guess := start.rhythm.period:
         kept = start.bridged == well.data
-        period, influence, left = damped_rhythm(time[kept], well.data[kept], trends[kept], guess)
-        variance = uncertainty.variance(left, trends.shape[1] + 7) * (influence @ influence)
+        # On a wandering baseline, a cut nearer to the rhythm leaks less. Their gap is an error.
+        choices = (
+            [trends, baselines(time, trend, NEAREST_CUT * guess)]
+            if start.rhythm.slower_than
+            else [trends]
+        )
+        fits = [damped_rhythm(time[kept], well.data[kept], x[kept], guess) for x in choices]
+        period, influence, left = fits[-1]
+        variance = uncertainty.variance(left, choices[-1].shape[1] + 7) * (influence @ influence)
+        variance += (period - fits[0].period) ** 2
         found |= {"data_period": period, "data_period_error": float(np.sqrt(variance))}
     return found
 
 
 def about_dropouts(well: Well, time: np.ndarray) -> list[str]:
     """Return a warning of samples that have dropped out, if they sway a fit that is not robust."""
-    far = np.abs(well.residuals) > dropouts.DEVIATIONS * dropouts.deviation(well.residuals)
-    out = far & (well.start.bridged != well.data)
-    if well.scale is not None or not out.any():
+    out = well.start.bridged != well.data
+    if well.scale is not None or (well.residuals[out] ** 2).sum() <= SWAY * well.misfit:
         return []
     stretches = dropouts.in_words(time, out)
     remedy = f", or 'exclude={stretches}'" * (stretches.count("[") <= MOST_DROPOUTS + 1)

@@ -50,6 +50,12 @@ class Interval(NamedTuple):
     middle: ArrayLike
     after_save: ArrayLike = False
     switch: Switch | None = None
+    skipped: ArrayLike | None = None
+    """If it is the later part of an interval that was cut, the steps before it."""
+
+    def numbered(self, index: jax.Array) -> jax.Array:
+        """Return the number under which the step with this `index` draws its random numbers."""
+        return index if self.skipped is None else index + self.skipped
 
     @property
     def end(self) -> Any:
@@ -157,6 +163,7 @@ class Flow(eqx.Module):
         return index.astype(jnp.result_type(interval.dt)) * interval.dt + interval.start
 
     def keys_of_terms(self, interval: Interval, index: jax.Array, key: jax.Array) -> KeyOf:
+        index = interval.numbered(index)
         return lambda stream: folded_in(self._own(key), interval.stop, index, TERM_STREAMS + stream)
 
     def begun(
@@ -177,7 +184,9 @@ class Flow(eqx.Module):
             """All streams at once, so that the generator is compiled once."""
             bridges = [] if self.halved is None else [BRIDGE_STREAMS + number for number in numbers]
             streams = jax.vmap(
-                lambda n: jax.random.normal(folded_in(key, interval.stop, whole, n), shape)
+                lambda n: jax.random.normal(
+                    folded_in(key, interval.stop, interval.numbered(whole), n), shape
+                )
             )(np.array([*numbers, *bridges], np.int32))
             found, bridge = streams[: len(numbers)], streams[len(numbers) :]
             if self.halved is None:

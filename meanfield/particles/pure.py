@@ -30,7 +30,7 @@ from meanfield.population import (
     Tissue,
 )
 from meanfield.population.groups import with_equations
-from meanfield.population.moving_switches import Refined
+from meanfield.population.moving_switches import NEAR_A_STEP, Refined
 from meanfield.population.wiring import AllToAll, Wiring
 from meanfield.runs.command import command
 from meanfield.runs.pure import Cells, PureRun
@@ -89,12 +89,13 @@ class PureSimulate(PureRun):
 
     def cut(self, intervals: Interval, new: Refined) -> Interval:
         old, lengths = jax.tree.map(lambda x: x[new.source], intervals), new.ends - new.starts
-        whole = jnp.ceil(lengths / jnp.where(old.dt > 0, old.dt, 1) - 0.01)
-        steps = jnp.where(lengths > 0, jnp.maximum(whole, 1), 0)
-        # What is left of an old interval keeps its random numbers.
+        dt = jnp.where(old.dt > 0, old.dt, 1)
+        steps = jnp.where(lengths > 0, jnp.maximum(jnp.round(lengths / dt), 1), 0)
+        # Each step that is not cut keeps its random numbers.
         added = np.arange(lengths.size, dtype=np.int32) + np.int32(len(self.stops[1]))
         return Interval(
-            stop=jnp.where(new.is_old, old.stop, added),
+            stop=jnp.where(lengths / dt > 1 - 2 * NEAR_A_STEP, old.stop, added),
+            skipped=jnp.round((new.starts - old.start) / dt).astype(jnp.int32),
             steps=steps.astype(jnp.int32),
             start=new.starts,
             dt=lengths / jnp.maximum(steps, 1),

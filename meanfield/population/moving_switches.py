@@ -27,6 +27,9 @@ AHEAD = 1.5
 ON_THE_SWITCH = 1e-9
 """A formula has its root on a switch if the two are within this share of the run's length."""
 
+NEAR_A_STEP = 0.01
+"""A time within this share of a fixed step from its end counts as on it."""
+
 NEWTON_STEPS = 6
 
 
@@ -93,7 +96,7 @@ class MovingSwitches(eqx.Module):
                 values[name] - value_of(self.model, name)
             )
 
-        def own(time: jax.Array, branch: jax.Array, root: jax.Array) -> jax.Array:
+        def own(time: jax.Array, branch: Any, root: jax.Array) -> jax.Array:
             def step(model: Model, time: jax.Array) -> jax.Array:
                 gap, speed = jax.jvp(
                     lambda t: levels(model, t)[0][branch], (time,), (1 + 0 * time,)
@@ -110,13 +113,25 @@ class MovingSwitches(eqx.Module):
             lax.stop_gradient(guess), self.branches, jnp.asarray(self.roots, float)
         )
 
-    def refined(self, values: Mapping[str, Any], stops: jax.Array, count: Any) -> Refined:
-        """Cut the intervals that end at the first `count` of some `stops`. The rest stay last."""
+    def refined(
+        self, values: Mapping[str, Any], stops: jax.Array, count: Any, steps: jax.Array | None
+    ) -> Refined:
+        """Cut the intervals that end at the first `count` of some `stops`. The rest stay last.
+
+        If each has `steps` of a fixed length, it is also cut round the step that holds a switch.
+        """
         moved, end = self.at(values), stops.max()
         times = lax.stop_gradient(moved)
         brief = end * max(64 * float(jnp.finfo(stops.dtype).eps), 1e-8)
         valid = jnp.where(np.arange(stops.size, dtype=np.int32) < count, stops, jnp.inf)
-        ends = jnp.concatenate([valid, jnp.clip(jnp.append(times, times + brief), 0, end)])
+        cuts = jnp.clip(jnp.stack([times, times + brief]), 0, end)
+        if steps is not None:
+            holding = jnp.searchsorted(valid, cuts)
+            step = jnp.where(steps[holding] > 0, steps[holding], end)
+            left = (valid[holding] - cuts) / step
+            whole = jnp.stack([jnp.ceil(left[0] - NEAR_A_STEP), jnp.floor(left[1] + NEAR_A_STEP)])
+            cuts = jnp.vstack([cuts, jnp.clip(valid[holding] - whole * step, 0, end)])
+        ends = jnp.append(valid, cuts)
         order = jnp.argsort(ends).astype(jnp.int32)
         ends, is_old = jnp.minimum(ends[order], end), order < stops.size
         starts = jnp.append(ends[:1], ends[:-1])

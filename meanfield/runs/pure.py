@@ -78,7 +78,7 @@ class PureRun(eqx.Module):
     def _with_switches_at(self, switches: MovingSwitches, parameters: Mapping[str, Any]) -> Self:
         intervals, flags = jax.tree.map(jnp.asarray, self.stops)
         count = flags.size if self.span is None else self.span[1]
-        new = switches.refined(parameters, intervals.end, count)
+        new = switches.refined(parameters, intervals.end, count, getattr(intervals, "dt", None))
         added = np.array([0, new.ends.size - flags.size], np.int32)
         return dataclasses.replace(
             self,

@@ -84,9 +84,8 @@ class Cost(NamedTuple):
         if TIME not in self.names:
             return np.empty(0)
         trees = (self.tree, *(tree for _, tree in self.means))
-        return switch_times(
-            _OfTime(trees, (*constants.items(),)), end, np.linspace(0, end, SAMPLES)
-        )
+        model = _OfTime(trees=trees, constants=(*constants.items(),))  # type: ignore[call-arg]
+        return switch_times(model, end, np.linspace(0, end, SAMPLES))
 
 
 def _owners(model: Model) -> dict[str, int]:

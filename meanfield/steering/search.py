@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import optax
+import optax  # type: ignore[import-untyped]
 
 from meanfield.backend.programs import brief
 

@@ -58,7 +58,7 @@ def series(model: Model, own: Sequence[Series], measured: Series | None = None) 
         elif name.endswith("_error") and name != "synchrony_error":
             found[name] = xp.sqrt(((shares * stacked(name, 0)) ** 2).sum(-1))
         elif not name.startswith(("order_parameter", "synchrony")):
-            found[name] = (shares * stacked(name, name == "mass")).sum(-1)
+            found[name] = (shares * stacked(name, float(name == "mass"))).sum(-1)
     if all(SINE in each for each in own):
         found["order_parameter"] = xp.hypot(found["readout"], (weights * stacked(SINE, 0)).sum(-1))
     return found | {k: x for k, x in (measured or {}).items() if all(k in each for each in own)}

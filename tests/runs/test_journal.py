@@ -13,6 +13,7 @@ from meanfield.population import Population
 from meanfield.runs.journal import Journal
 from meanfield.runs.parts import Parts
 from tests.fitting.test_fit import RING, recording
+from tests.steering.test_control import CELL, TASK
 
 RUNS = {
     "scan": (mf.scan, {"model": Kuramoto(), "points": 4, "end": 4}, {"points": 5}),
@@ -21,6 +22,7 @@ RUNS = {
         {"model": RING, "data": recording(0.02, 26), "free": ["a"], "trend": 1},
         {"data": recording(0.02, 25)},
     ),
+    "control": (mf.control, {"model": CELL, **TASK}, {"pieces": 4}),
     "cell": (
         mf.bifurcate,
         {"model": Goodwin(D=0), "parameter": "alpha", "range": (1, 2), "points": 3},
@@ -37,7 +39,7 @@ RUNS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["scan", "steady", "cycle", "cell", "fit", "density"])
+@pytest.mark.parametrize("name", ["scan", "steady", "cycle", "cell", "fit", "control", "density"])
 def test_a_run_that_is_stopped_again_and_again_ends_as_an_unbroken_one(tmp_path, monkeypatch, name):
     command, settings, other = RUNS[name]
     monkeypatch.setattr(runtime, "batch_cells", lambda: 1)
