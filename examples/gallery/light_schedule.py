@@ -9,8 +9,10 @@ have in the end:
 
 $$\int_0^{240} (m_\mathrm{shell} - m_\mathrm{target})^2\,dt.$$
 
-The picture compares it with simply living by the new day. 10,000 particles replay both, and their
-costs agree within 10%.
+The picture compares it with simply living by the new day. The best light hardly speeds the first
+week, and lowers the cost by only a few per cent. But it stops the shell from overshooting, so that
+the jet lag ends in about half the time. 10,000 particles replay both lights, and their costs agree
+within 5%.
 """
 
 import matplotlib.pyplot as plt

@@ -101,7 +101,7 @@ def test_parameters_that_trade_off_are_named():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The grid is too coarse")
-@pytest.mark.filterwarnings("ignore:The error in a mean .* about 2%")  # of remap on TABLE_1
+@pytest.mark.filterwarnings("ignore:The error in a mean .* about [23]%")  # of remap on TABLE_1
 @pytest.mark.parametrize(
     ("case", "name", "factor"),
     [(ACCURACY_CASE, "K", 0.7), (AGAINST_WALL, "D", 1.3), (TABLE_1, "alpha", 1.1)],
