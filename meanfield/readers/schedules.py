@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from meanfield.core.refusals import require_choice
-from meanfield.errors import InputError
+from meanfield.errors import AccuracyWarning, InputError
 from meanfield.population import Protocol
 from meanfield.readers.tables import read_columns, read_table
 from meanfield.storage import reading
@@ -63,7 +64,11 @@ def _result(source: Source) -> xr.Dataset | None:
 
 
 def _pair(source: Source, table: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-    given = read_table(source, **table) if isinstance(source, str | os.PathLike) else source
+    given = source
+    if isinstance(source, str | os.PathLike):
+        given = read_table(source, **table)
+        for note in given.notes:
+            warnings.warn(f"{source}: {note}", AccuracyWarning, stacklevel=3)
     try:
         time, values = np.array(given[:2], float)
         sound = time.size > 1 and np.isfinite(values).all() and (np.diff(time) > 0).all()

@@ -185,6 +185,12 @@ def test_a_table_is_replayed(tmp_path, text):
     assert result.config["protocols"][0]["value"] == [1, 3, 0]
 
 
+def test_a_row_that_is_left_out_of_a_schedule_is_warned_of(tmp_path):
+    (path := tmp_path / "doses.csv").write_text("time,u\n0,1\n1,NA\n2,0\n3,4\n")
+    with pytest.warns(mf.AccuracyWarning, match="1 rows .* left out"):
+        assert mf.read_protocol(path, "u").starts == [0, 2, 3]
+
+
 def test_what_is_no_schedule_is_refused(tmp_path, small_run):
     (path := tmp_path / "doses.csv").write_text("time,v,w\n0,1,2\n1,3,1\n2,0,5\n")
     with pytest.raises(InputError, match="column"):
