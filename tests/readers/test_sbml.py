@@ -199,6 +199,69 @@ def test_a_file_as_windows_saves_it(tmp_path, encoding):
     assert mf.read_model(tmp_path / "Model.XML").describe() == mf.read_model(NEUROSPORA).describe()
 
 
+def test_amounts_are_kept_when_a_compartment_changes(tmp_path):
+    """The cell grows from 2 to 4, and is then halved."""
+    built = Built()
+    built.model.getCompartment("cell").setConstant(False)
+    built.make("RateRule", Variable="cell", Math="1")
+    built.species("fixed", InitialConcentration=3.0, Constant=True)
+    built.species("ruled", InitialConcentration=1.0)
+    built.make("RateRule", Variable="ruled", Math="1")
+    built.event("time > 2", cell="cell/2")
+    result = run(built.read(tmp_path), 3)
+    assert [result.evaluate(name)[-1].item() for name in ("fixed", "ruled")] == pytest.approx(
+        [2, 7]
+    )
+
+
+def test_rates_of_change_can_be_read(tmp_path):
+    built = Built().growing("y", "rateOf(A) + rateOf(k)")
+    built.parameters(k=0.5, first=0)
+    built.species("A", InitialConcentration=3.0)
+    built.reaction("decay", "k*A*cell", {"A": -1})
+    built.make("InitialAssignment", Symbol="first", Math="rateOf(A)")
+    result = run(built.read(tmp_path))
+    assert [result.evaluate(name)[-1].item() for name in ("y", "first")] == pytest.approx(
+        [3 * np.exp(-2) - 3, -1.5]
+    )
+
+
+def test_a_model_in_which_nothing_changes(tmp_path):
+    (built := Built()).parameters(k=2, y=0)
+    built.make("AssignmentRule", Variable="y", Math="k*time")
+    assert run(built.read(tmp_path)).evaluate("y")[-1].item() == 8
+
+
+def composed(folder, source, name="whole.xml"):
+    """A file with two copies of the model in the `source`."""
+    space = "http://www.sbml.org/sbml/level3/version1"
+    (folder / name).write_text(
+        f'<sbml xmlns="{space}/core" xmlns:comp="{space}/comp/version1" level="3" version="1" '
+        'comp:required="true"><model id="whole"><comp:listOfSubmodels>'
+        + "".join(f'<comp:submodel comp:id="{x}" comp:modelRef="part"/>' for x in "ab")
+        + "</comp:listOfSubmodels></model><comp:listOfExternalModelDefinitions>"
+        f'<comp:externalModelDefinition comp:id="part" comp:source="{source}"/>'
+        "</comp:listOfExternalModelDefinitions></sbml>"
+    )
+    return folder / name
+
+
+def test_submodels_come_only_from_the_same_folder(tmp_path):
+    (inner := tmp_path / "my models").mkdir()
+    for folder in (tmp_path, inner):
+        (built := Built(3, 1).growing("x", "-x", 1)).model.setId("cell_model")
+        built.read(folder)
+    assert drift(mf.read_model(composed(inner, "m.xml"))) == {"a__x": -1, "b__x": -1}
+    for source in ("../m.xml", tmp_path / "m.xml", (tmp_path / "m.xml").as_uri(), "none.xml"):
+        with pytest.raises(mf.errors.InputError, match="not a file in its own folder"):
+            mf.read_model(composed(inner, source))
+    composed(inner, "../m.xml", "middle.xml")
+    with pytest.raises(mf.errors.InputError, match="not a file in its own folder"):
+        mf.read_model(composed(inner, "middle.xml"))
+    with pytest.raises(mf.errors.InputError, match="hold themselves"):
+        mf.read_model(composed(inner, "whole.xml"))
+
+
 def doubling(built):
     built.make("FunctionDefinition", Id="f0", Math="lambda(y, y)")
     for n in range(1, 19):
@@ -216,7 +279,18 @@ def doubling(built):
         (lambda b: b.event("time > x", x="0"), "its time is not fixed"),
         (lambda b: b.event("time > 1", delay="1", x="x/2"), "it is delayed"),
         (lambda b: b.make("Priority", b.event("time > 1", x="0"), Math="1"), "priority"),
-        (lambda b: b.growing("y", "rateOf(x)"), "rateOf"),
+        (lambda b: (b.reaction("r", "x", {}), b.growing("y", "rateOf(r)")), r"rateOf\(r\)"),
+        (
+            lambda b: b.event("time > 1 && time < 2", "3", x="0").getTrigger().setPersistent(False),
+            "may be cancelled",
+        ),
+        (
+            lambda b: (
+                b.make("InitialAssignment", Symbol="x", Math="time"),
+                b.growing("y", "delay(x, 1)"),
+            ),
+            "gives it a history",
+        ),
         (lambda b: b.growing("y", "delay(x, y)"), "lag must be a number"),
         (lambda b: b.growing("y", "ghost"), "ghost is used"),
         (

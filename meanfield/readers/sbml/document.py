@@ -6,6 +6,7 @@ from typing import Any
 from xml.parsers import expat
 
 from meanfield.errors import InputError
+from meanfield.readers.sbml import hierarchy
 from meanfield.readers.text import read_text
 
 MAX_BYTES = 2**24
@@ -30,6 +31,14 @@ def library() -> Any:
 
 def opened(file: Path) -> Any:
     """libSBML's document, which must outlive its model."""
+    document = _read(file)
+    if document.getPlugin("comp") is not None:
+        document = hierarchy.flatten(library(), file, _read, MAX_SYMBOLS)
+    _require_supported(document.getModel())
+    return document
+
+
+def _read(file: Path) -> Any:
     text = read_text(file, max_bytes=MAX_BYTES, legacy="cp1252").strip()
     text = re.sub(r"\A<\?xml[^>]*\?>", "", text)
     _require_modest(text)
@@ -43,7 +52,9 @@ def opened(file: Path) -> Any:
         raise InputError("there is no SBML model in it.")
     if document.getLevel() < 2:
         raise InputError("SBML level 1 cannot be read; convert it to level 2 or 3.")
-    _require_supported(document, text)
+    for name in re.findall(r"sbml\.org/sbml/level3/version\d/(\w+)/version", text):
+        if name not in (*HARMLESS, "comp") and re.search(f"<{name}:", text):
+            raise InputError(f"the package {name} is not supported.")
     return document
 
 
@@ -77,15 +88,8 @@ def _require_modest(text: str) -> None:
         raise InputError(f"it is not well-formed XML: {error}.") from None
 
 
-def _require_supported(document: Any, text: str) -> None:
-    model = document.getModel()
-    packages = re.findall(r"sbml\.org/sbml/level3/version\d/(\w+)/version", text)
-    unsupported = [
-        f"the package {name}"
-        for name in packages
-        if name not in HARMLESS and re.search(f"<{name}:", text)
-    ]
-    unsupported += ["an algebraic rule" for rule in model.rules if rule.isAlgebraic()]
+def _require_supported(model: Any) -> None:
+    unsupported = ["an algebraic rule" for rule in model.rules if rule.isAlgebraic()]
     unsupported += ["a constraint"] * model.getNumConstraints()
     for reaction in model.reactions:
         if reaction.isSetFast() and reaction.getFast():

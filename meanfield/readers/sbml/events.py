@@ -20,6 +20,8 @@ def events(symbols: Symbols) -> list[dict[str, Any]]:
             raise InputError(f"{owner} is not supported: its trigger is not a fixed time.")
         time, values = symbols.formula(moment, owner), {}
         if event.isSetDelay():
+            if not event.getTrigger().getPersistent() and symbols.math.kind(trigger) not in AFTER:
+                raise InputError(f"{owner} is not supported: it may be cancelled while it waits.")
             time += " + " + symbols.formula(event.getDelay().getMath(), owner)
         for assignment in event.event_assignments:
             symbol, value = assignment.getVariable(), symbols.formula(assignment.getMath(), owner)
@@ -29,6 +31,10 @@ def events(symbols: Symbols) -> list[dict[str, Any]]:
                 )
             else:
                 values[symbols.name(symbol)] = value
+        for size in (each.getVariable() for each in event.event_assignments):
+            for name in map(symbols.name, symbols.rescaled_with(size)):  # it keeps its amount
+                old, new = symbols.name(size), values[symbols.name(size)]
+                values[name] = f"{values.get(name, name)}*{old}/{new}"
         early = event.isSetDelay() and event.getUseValuesFromTriggerTime()
         found.append({"time": time, "set": values, "owner": owner, "early": early})
     return found

@@ -63,11 +63,15 @@ class Scope(NamedTuple):
 class Translator:
     """Function definitions are written out where they are called.
 
-    `named` enters a formula as a definition, and gives its name.
+    `named` enters a formula as a definition, and gives its name. `rate_of` gives the name of a
+    symbol's rate of change, or with a flag that of its first one.
     """
 
-    def __init__(self, model: Any, named: Callable[[str], str]):
+    def __init__(
+        self, model: Any, named: Callable[[str], str], rate_of: Callable[[str, bool], str]
+    ):
         sbml, self._named, self._nodes = library(), named, 0
+        self._rate_of, self.delayed = rate_of, list[str]()
         self._kinds = {
             getattr(sbml, name): name[4:] for name in dir(sbml) if name.startswith("AST_")
         }
@@ -91,11 +95,14 @@ class Translator:
             return scope.local.get(node.getName()) or scope.symbol(node.getName())
         if kind == "NAME_TIME":
             return scope.time
+        if kind == "FUNCTION_RATE_OF" and node.getNumChildren() == 1:
+            return self._rate(node.getChild(0), scope)
         parts = [self.text(child, scope) for child in children(node)]
         if kind == "FUNCTION":
             return self._called(node.getName(), parts, scope)
         if kind == "FUNCTION_DELAY" and scope.time == "0" and parts:
             return parts[0]
+        self.delayed += parts[: kind == "FUNCTION_DELAY"]
         try:
             return self.short(self._applied(kind, parts))
         except (KeyError, IndexError, ValueError):
@@ -104,6 +111,15 @@ class Translator:
             raise InputError(
                 f"{name} with {len(parts)} arguments, in {scope.owner}, is not supported."
             ) from None
+
+    def _rate(self, node: Any, scope: Scope) -> str:
+        if self.kind(node) != "NAME" or scope.calls:
+            raise InputError(f"rateOf, in {scope.owner}, must be given an id of the model itself.")
+        name = node.getName()
+        return "0" if name in scope.local else self._rate_of(name, scope.time == "0")
+
+    def reads_time(self, node: Any) -> bool:
+        return self.kind(node) == "NAME_TIME" or any(map(self.reads_time, children(node)))
 
     def joined(self, parts: Sequence[str], sign: str, empty: str) -> str:
         """Their sum or product."""

@@ -134,7 +134,8 @@ class _Values:
         self.longest_step = min((lag for *_, lag in self._delays if lag > 0), default=np.inf)
 
     def constant(self, formula: Expression) -> float:
-        tree = formula if str(formula) in self._constants else self._model.parsed(formula)
+        known = isinstance(formula, float) or str(formula) in self._constants
+        tree = formula if known else self._model.parsed(formula)
         return on_numbers(tree)(self._constants)
 
     def at(self, time: float, state: np.ndarray) -> dict[str, float]:

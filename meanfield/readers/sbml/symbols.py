@@ -7,6 +7,7 @@ from typing import Any
 
 from meanfield.errors import InputError
 from meanfield.formulas.delays import TIME
+from meanfield.formulas.texts import names_read, renamed
 from meanfield.models.program import RESERVED
 from meanfield.readers.sbml.mathml import Scope, Translator, literal
 
@@ -18,7 +19,7 @@ class Symbols:
     """
 
     def __init__(self, model: Any):
-        self.model, self.math = model, Translator(model, self._named)
+        self.model, self.math = model, Translator(model, self._named, self._rate_of)
         self.parameters: dict[str, float] = {}
         self.definitions: dict[str, str] = {}
         self.drift: dict[str, str] = {}
@@ -43,13 +44,70 @@ class Symbols:
         self._names = {n: self._fresh(n) if n in (*RESERVED, TIME) else n for n in self._elements}
         for name in {*self._assigned, *self._rates, *self._starts, *self._set}:
             self.name(name)
+        self._wanted_rates = dict[tuple[str, bool], str]()
         self._changes = self._changes_by_reactions()
         self._locals = self._local_parameters()
         for name in self._elements:
             self._enter(name)
-        while self._pending:
-            name = self._pending.pop()
-            self.definitions[self._at_start[name]] = self._start(name)
+        if not self.drift:  # a model needs a variable
+            name = self._fresh("elapsed")
+            self.drift[name], self.initial[name] = "1", 0.0
+        self.complete()
+
+    def complete(self) -> None:
+        """Enter the first values and the rates of change that formulas have asked for."""
+        while self._pending or {*self._wanted_rates.values()} - self.definitions.keys():
+            for key, name in [*self._wanted_rates.items()]:
+                if name not in self.definitions:
+                    self.definitions[name] = self._rate(*key)
+            while self._pending:
+                name = self._pending.pop()
+                self.definitions[self._at_start[name]] = self._start(name)
+
+    def require_plain_history(self) -> None:
+        """Refuse a delay that looks back, before time 0, at an initial assignment of the time."""
+        read, new = set[str](), names_read(self.math.delayed)
+        while new:
+            read |= new
+            new = names_read(self.definitions.get(name, "") for name in new) - read
+        for symbol, start in self._starts.items():
+            if self.name(symbol) in read and self.math.reads_time(start.getMath()):
+                raise InputError(
+                    f"a delay of {symbol} is not supported, since its initial assignment gives it "
+                    "a history."
+                )
+
+    def rescaled_with(self, compartment: str) -> list[str]:
+        """The species with a rate rule whose concentrations jump when this `compartment` does."""
+        return [symbol for symbol in self._rates if self.volume(symbol) == compartment]
+
+    def _rate_of(self, symbol: str, at_start: bool) -> str:
+        if (symbol, at_start) not in self._wanted_rates:
+            name = self._fresh(f"{self.name(symbol)}_rate" + "_at_0" * at_start)
+            self._wanted_rates[symbol, at_start] = name
+        return self._wanted_rates[symbol, at_start]
+
+    def _rate(self, symbol: str, at_start: bool) -> str:
+        """A symbol's rate of change, between any events."""
+        value, volume = self._first_value if at_start else self.name, self.volume(symbol)
+        if symbol in self._rates:
+            owner = f"the rate rule of {symbol}"
+            return self.formula(self._rates[symbol].getMath(), owner, at_start=at_start)
+        if symbol in self._assigned or symbol in self._reactions or volume in self._assigned:
+            raise InputError(f"rateOf({symbol}) is not supported, since a rule assigns that.")
+        change = self._change(symbol) if symbol in self._species else "0"
+        if at_start:
+            ids = {name: each for each, name in self._names.items()}
+            change = renamed(change, {x: value(ids[x]) for x in names_read([change]) if x in ids})
+        if volume in self._rates:
+            change = f"({change} - {value(symbol)}*{self._rate_of(volume or '', at_start)})"
+        return change if volume is None else f"{change}/{value(volume)}"
+
+    def _change(self, symbol: str) -> str:
+        """The rate at which reactions change a species' amount."""
+        change = self.math.joined(self._changes.get(symbol, []), " + ", "0")
+        factor = self._species[symbol].getConversionFactor() or self.model.getConversionFactor()
+        return f"{self.name(factor)}*{change}" if factor else change
 
     def name(self, symbol: str) -> str:
         if symbol not in self._names:
@@ -78,8 +136,7 @@ class Symbols:
 
     def _enter(self, symbol: str) -> None:
         name, volume = self.name(symbol), self.volume(symbol)
-        free = symbol in self._species and not self._species[symbol].getConstant()
-        diluted = free and volume in {*self._rates, *self._assigned, *self._set}
+        diluted = volume in {*self._rates, *self._assigned, *self._set}
         if symbol in self._reactions or symbol in self._assigned:
             self.definitions[name] = self._defined(symbol, at_start=False)
         elif symbol in self._rates:
@@ -103,10 +160,7 @@ class Symbols:
 
     def _reacting(self, symbol: str, changing: str | None) -> None:
         """A species without a rule, whose compartment may be `changing`."""
-        name, volume, species = self.name(symbol), self.volume(symbol), self._species[symbol]
-        change = self.math.joined(self._changes.get(symbol, []), " + ", "0")
-        if factor := species.getConversionFactor() or self.model.getConversionFactor():
-            change = f"{self.name(factor)}*{change}"
+        name, volume, change = self.name(symbol), self.volume(symbol), self._change(symbol)
         if changing is not None and (changing not in self._rates or changing in self._set):
             self.amounts[symbol] = amount = self._fresh(f"{name}_amount")
             self.drift[amount], self.definitions[name] = change, f"{amount}/{self.name(changing)}"

@@ -27,9 +27,9 @@ def read_sbml(file: Path, additions: Mapping[str, Any]) -> dict[str, Any]:
     """The keys of its `Equations`. The `additions` are those of a model file, with `inputs`."""
     opened = document.opened(file)
     symbols = Symbols(model := opened.getModel())
-    if not symbols.drift:
-        raise InputError("nothing in it changes by a reaction or a rate rule.")
     timed, added = events(symbols), {key: section(key, additions.get(key)) for key in SECTIONS}
+    symbols.complete()
+    symbols.require_plain_history()
     own = {
         k: number(f"model.{k}", v)
         for k, v in added["parameters"].items()
