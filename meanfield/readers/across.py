@@ -33,6 +33,31 @@ def labelled_row(sheet: Sheet, rows: Rows) -> int | None:
     return None
 
 
+def first_row(sheet: Sheet, rows: Rows) -> int | None:
+    """The row of times, once the user has said that they run across."""
+    for row in rows[:MOST_ABOVE]:
+        times = times_in(sheet.row(row))[1]
+        if len(times) > 1 and (_rises(times) or headings.moments(times, counted=True)):
+            return int(row)
+        if sheet.value_counts[row] > 2:
+            raise InputError(
+                f"{sheet.place(row)} is the first row of numbers, but they do not rise as times "
+                "do; put a row of times above it, or give interval=HOURS and a row's label as "
+                "column."
+            )
+    return None
+
+
+def numbers_samples(table: Table) -> bool:
+    """Whether a header such as T0, T1, T2 stands over rows that each have a label."""
+    headers = [*map(table.header, table.numeric)]
+    labelled = len(headers) > 5 and table.numeric[0] != table.columns[0]
+    if not (labelled and table.body.size and headings.moments(headers, counted=True)):
+        return False
+    labels = table.sheet.texts(table.body[:200], table.columns[0])
+    return len({*labels}) == len(labels)
+
+
 def bare_row(table: Table, *, counted: bool) -> int | None:
     """A header of rising numbers over labelled rows; 1, 2, 3 only if they may be `counted`."""
     sheet = table.sheet
@@ -67,7 +92,10 @@ def turned(sheet: Sheet, rows: Rows, mark: str | None, *, timed: bool = True) ->
         part = [row for row in part if any(map(numerals.is_value, row[first:]))]
         if timed:
             label = cell_at(head, first - 1) if first else ""
-            times, unit = headings.moments(times_in(head)[1]) or (times_in(head)[1], "")
+            times, unit = headings.moments(times_in(head)[1], counted=True) or (
+                times_in(head)[1],
+                "",
+            )
             label = f"time ({unit})" if unit else label if headings.names_time(label) else "time"
             head = [*[""] * (first - 1), label, *times]
             part = part if first else [["", *row] for row in part]

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -91,7 +92,7 @@ def _directed(
     forced = clock.column == across.ACROSS and not table.named(across.ACROSS)
     head = None
     if forced:
-        head = next(iter(rows[sheet.value_counts[rows] >= 2]), None)
+        head = across.first_row(sheet, rows)
     elif clock.column is None or not _holds_numbers(table, clock.column):
         head = across.labelled_row(sheet, rows)
     down = bool(table.body.size) and (bool(timing.declared(table)) or _first_is_time(table))
@@ -102,6 +103,12 @@ def _directed(
         if head is not None and column is not None and _holds_numbers(table, column, by_name=True):
             labels = sheet.texts(rows[rows > head], 0)
             head = head if numerals.tidy(str(column)) in labels else None
+    numbered = head is None and not down and clock.column is None and across.numbers_samples(table)
+    if numbered and clock.interval is None:
+        raise InputError(
+            f"labels such as {table.label(table.numeric[1])} may be hours, or may only number the "
+            "samples; give time_column=across if they are hours, and otherwise interval=HOURS."
+        )
     if head is not None:
         if clock.interval is not None and headings.is_count(across.times_in(sheet.row(head))[1]):
             parts, own = across.turned(sheet, rows[rows > head], mark, timed=False), unnamed
@@ -109,7 +116,11 @@ def _directed(
             parts = across.turned(sheet, rows[rows >= head], mark)
             own = unnamed if forced else clock
         yield from (Block(part, own) for part in parts)
-    elif clock.interval is not None and not down and _labels_a_row(table, column):
+    elif (
+        clock.interval is not None
+        and not down
+        and (_labels_a_row(table, column) or (numbered and not (column and table.named(column))))
+    ):
         yield from (Block(t, clock) for t in across.turned(sheet, table.body, mark, timed=False))
     else:
         yield Block(table, clock)
@@ -154,6 +165,11 @@ def _restarted(block: Block) -> list[Block]:
         heads = (sheet.value_counts[table.rows] == 0) & (table.rows > table.body[0])
         heads &= sheet.each(table.rows, lambda cells: Kind.TEXT in map(numerals.kind_of, cells))
         heads &= ~sheet.each(table.rows, lambda cells: cells[0].startswith(REMARKS))
+        for row in table.rows[heads & (table.rows < table.body[-1])]:
+            if re.fullmatch(r"[\d.,]+ *[^\W\d_]{1,2}|[\d.,]+ *[*!]", cell := sheet.cell(row, 0)):
+                raise InputError(
+                    f"{sheet.place(row)} has {cell!r}, a number with a mark; remove such marks."
+                )
         starts = table.rows[heads & ~np.roll(heads, 1) & (table.rows < table.body[-1] - 1)]
         return _cut(block, starts)
     try:

@@ -20,9 +20,14 @@ WORDS = {
     "w": r"wks?|weeks?",
 }
 
+ABSURD_SPAN, LONG_SPAN, SPARSE = 43_800, 2000, 6
+"""Without a unit, times that span the first number are refused. Those that span the second, and
+are at least the third apart, are noted.
+"""
 
-def unit_of(header: str, values: np.ndarray) -> str:
-    """The unit that a header names: in brackets, or else anywhere. Without one, hours."""
+
+def unit_of(header: str, values: np.ndarray) -> tuple[str, list[str]]:
+    """The unit that a header names, in brackets or else anywhere; or hours, with any doubt."""
     header = re.sub(r"(?i)of day|['’]s\b", "", header)
     for text in (" ".join(re.findall(r"[(\[](.*?)[)\]]", header)), header):
         words = [re.sub(r"^times?(?=.)(?<!time(?=s$))", "", word) for word in words_of(text)]
@@ -30,7 +35,7 @@ def unit_of(header: str, values: np.ndarray) -> str:
             unit for unit, names in WORDS.items() if any(re.fullmatch(names, w) for w in words)
         ]
         if len(found) == 1:
-            return found[0]
+            return found[0], []
         if found:
             raise InputError(f"the header {header!r} names several units; set time_unit.")
     if values.min() > 2e4:  # far too late to be hours
@@ -38,7 +43,12 @@ def unit_of(header: str, values: np.ndarray) -> str:
             f"the times start at {values.min():g}, with no unit; "
             "set time_unit to d for Excel's dates, s for Unix time, or h."
         )
-    return "h"
+    span, step = np.ptp(values), np.median(np.diff(np.unique(values))) if np.ptp(values) else 0
+    doubt = f"have no unit, and as hours they span {span / 24:,.0f} days"
+    if span > ABSURD_SPAN:
+        raise InputError(f"the times {doubt}; set time_unit to s, min or h.")
+    sparse = span > LONG_SPAN and step >= SPARSE
+    return "h", [f"The times {doubt}. If that is wrong, set time_unit."] * bool(sparse)
 
 
 def from_clock(cells: Sequence[str], header: str) -> np.ndarray:

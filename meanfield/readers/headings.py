@@ -39,6 +39,10 @@ def suggests_time(header: str) -> bool:
     )
 
 
+def is_duration(header: str) -> bool:
+    return bool({"elapsed", "duration", "since", "relative"} & {*words_of(header)})
+
+
 def counts(header: str) -> bool:
     """Whether its column numbers the rows, or says whose they are."""
     return bool(COUNTER.fullmatch(header))
@@ -60,8 +64,11 @@ def is_temperature(header: str) -> bool:
     return bool(re.match(r"T($|[^A-Za-z0-9])|(?i:temp\b|temperatur)", header))
 
 
-def moments(cells: Sequence[str]) -> tuple[list[str], str] | None:
-    """The numbers and the unit of labels such as ZT6, CT4_rep2 or 12h, if all are of one kind."""
+def moments(cells: Sequence[str], *, counted: bool = False) -> tuple[list[str], str] | None:
+    """The numbers and the unit of labels such as ZT6, CT4_rep2 or 12h, if all are of one kind.
+
+    T0, T1, T2 may only number the samples, so they count only if they may be `counted`.
+    """
     found = [MOMENT.fullmatch(cell) for cell in cells]
     matches = [match for match in found if match and (match["clock"] or match["unit"])]
     series = {(m.string[: m.start("number")].lower(), (m["unit"] or "").lower()) for m in matches}
@@ -69,8 +76,8 @@ def moments(cells: Sequence[str]) -> tuple[list[str], str] | None:
         return None
     clock, numbers = (matches[0]["clock"] or "").lower(), [match["number"] for match in matches]
     unit = matches[0]["unit"] or ("d" if clock == "day" else "")
-    if clock in ("t", "tp", "time") and not unit and is_count(numbers, first=(0, 1)):
-        return None  # these number the samples
+    if clock in ("t", "tp", "time") and not (unit or counted) and is_count(numbers, first=(0, 1)):
+        return None
     return numbers, unit or "h"
 
 

@@ -145,7 +145,11 @@ class Table:
                 )
             start += 1
         joined = [i for i in heads if set(range(i, start)) <= {*heads, *settings}]
-        self.headers = [rows[i] for i in joined[-3:] if set(range(i, joined[-1])) <= set(heads)]
+        # An empty line ends a header, unless there is one after every row.
+        gaps = np.diff(self.sheet.lines[self.rows[: start + 3]])
+        whole = [i for i in joined[-3:] if not (gaps[i : joined[-1]] > gaps.min(initial=9)).any()]
+        joined = [i for i in joined if i in whole or len(rows[i]) > self.numeric[-1]]
+        self.headers = [rows[i] for i in whole if set(range(i, joined[-1])) <= set(heads)]
         self._names = [rows[i] for i in joined] + self._identities(self.rows[0] + start)
         return start
 

@@ -1,6 +1,7 @@
 """One signal against time, from a table as a laboratory saves it. docs/fitting.md has the rules."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -107,7 +108,8 @@ def read_columns(
             places = _signals(table, times) if signals else beside
         else:
             places = [
-                _signals(table, times)[0] if x is None else table.find("column", x) for x in columns
+                _default_signal(table, times) if x is None else table.find("column", x)
+                for x in columns
             ]
         return [_recording(chosen, times, place) for place in places], number
 
@@ -171,6 +173,22 @@ def _recording(block: Block, times: Times, signal: int) -> Recording:
             _require_replicates(table, times, counts, clock)
             notes.append(f"Up to {counts.max()} values at one time were averaged.")
     return Recording(time, values, table.header(signal) or "signal", notes)
+
+
+def _default_signal(table: Table, times: Times) -> int:
+    """The first signal with over two values; or else with two. The rest are flags and settings."""
+    signals = _signals(table, times)
+
+    @functools.cache
+    def variety(column: int) -> int:
+        rows = table.filled(column)
+        spread = rows[:: max(1, rows.size // 1000)]
+        if len(seen := {*table.sheet.texts(spread, column)}) < 3:  # such as rare counts
+            seen = {*table.sheet.texts(rows, column)}
+        return len(seen)
+
+    varied = (i for fewest in (3, 2, 0) for i in signals if not signals[1:] or variety(i) >= fewest)
+    return next(varied)
 
 
 def _signals(table: Table, times: Times) -> list[int]:

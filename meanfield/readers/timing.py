@@ -1,6 +1,7 @@
 """When each row of a table was sampled. A column is taken for the time only on evidence."""
 
 import dataclasses
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -52,22 +53,32 @@ def times(table: Table, clock: Clock, first: int | None = None) -> Times:
     if clock.column is None and clock.interval is not None:
         return _counted(table, clock.interval)
     if first is None:
-        first = (
-            _time_column(table) if clock.column is None else table.find("time_column", clock.column)
-        )
-    sheet, columns, rows = table.sheet, [first], table.filled(first)
-    if rows.size and sheet.kinds(rows[:1], first) == Kind.DATE:
-        columns += [first + 1] * bool(sheet.kinds(rows[:1], first + 1) == Kind.CLOCK)
+        named = clock.column is not None
+        first = table.find("time_column", clock.column) if named else _time_column(table, clock)  # type: ignore[arg-type]
+    sheet, columns = table.sheet, _with_its_date(table, first)
+    first, rows = columns[0], table.filled(columns[0])
     rows = (
         rows[sheet.kinds(rows, columns[-1]) >= Kind.NUMBER] if columns[1:] and rows.size else rows
     )
     if rows.size < 2:
         raise InputError(f"{table.label(first)} holds no times; the columns are {table.listing()}.")
     kinds, header = sheet.kinds(rows, first), table.header(first)
+    if (kinds == Kind.CLOCK).any():
+        plain = rows[kinds != Kind.CLOCK]
+        if clock.interval is not None:
+            raise InputError(f"{table.label(first)} holds clock times; leave out interval.")
+        for row in (row for row in plain if sheet.cell(row, first).strip("0.,")):
+            raise InputError(
+                f"{sheet.place(row)} has {sheet.cell(row, first)[:40]!r} among the clock times in "
+                f"{table.label(first)}; write them all in one way."
+            )
+        hours = np.zeros(rows.size)
+        hours[kinds == Kind.CLOCK] = clocks.from_clock(
+            sheet.texts(rows[kinds == Kind.CLOCK], first), header
+        )
+        return Times(rows, hours, columns, [], True)
     if clock.interval is not None:
         return Times(rows, clock.interval * table.numbers(rows, first), columns, [])
-    if (kinds == Kind.CLOCK).all():
-        return Times(rows, clocks.from_clock(sheet.texts(rows, first), header), columns, [], True)
     if not columns[1:] and (stamps := sheet.iso_stamps(rows, first)) is not None:
         return Times(rows, (stamps - stamps.min()) / np.timedelta64(1, "h"), columns, [])
     if (kinds == Kind.DATE).all():
@@ -80,8 +91,45 @@ def times(table: Table, clock: Clock, first: int | None = None) -> Times:
         hours, notes = clocks.from_timestamps(cells, forms, clock.day_first)
         return Times(rows, hours, columns, notes)
     values = table.numbers(rows, first)
-    unit = clock.unit or clocks.unit_of(header, values)
-    return Times(rows, values * clocks.HOURS[unit], columns, [])
+    unit, notes = (clock.unit, []) if clock.unit else clocks.unit_of(header, values)
+    if headings.counts(header) and clock.column is None:
+        notes.append(f"The numbers under {table.label(first)} were taken for the times.")
+    return Times(rows, values * clocks.HOURS[unit], columns, notes)
+
+
+def _with_its_date(table: Table, column: int) -> list[int]:
+    """The columns of a date and of a time of day, if this is one of such a pair; or else itself."""
+    sheet, rows = table.sheet, table.filled(column)
+    kinds = {i: sheet.kinds(rows[:1], i) for i in table.numeric} if rows.size else {}
+    dates, hours = ([i for i in kinds if kinds[i] == kind] for kind in (Kind.DATE, Kind.CLOCK))
+    if column in dates and column + 1 in hours:
+        return [column, column + 1]
+    dates = [i for i in dates if not re.search(":(?!00:00.000$)", sheet.cell(rows[0], i)[-10:])]
+    hours = [i for i in hours if not headings.is_duration(table.header(i))]
+    if column in hours and column - 1 in dates:
+        dates, hours = [column - 1], [column]
+    if len(dates) == len(hours) == 1 and column in dates + hours:
+        some = table.filled(hours[0])
+        some = some[sheet.kinds(some, hours[0]) == Kind.CLOCK]
+        dated = (sheet.kinds(some, dates[0]) == Kind.DATE).mean() > 0.9
+        if dated and clocks.from_clock(sheet.texts(some, hours[0]), "").max() < 24:
+            return dates + hours
+    return [column]
+
+
+def _keeps_time(table: Table, clock: Clock, column: int, dated: int) -> bool:
+    """Whether a `column` of numbers tells the time that one of dates or clock times does."""
+    ours = times(table, dataclasses.replace(clock, unit=clock.unit or "h"), column)
+    try:
+        theirs = times(table, clock, dated)
+    except InputError:  # the dates' own fault is worth telling, if the column only counts the rows
+        return not (np.diff(table.numbers(ours.rows, column)) == 1).all()
+    hours = clocks.past_midnights(theirs.hours) if theirs.of_day else theirs.hours
+    steps = np.diff(hours)
+    if (steps < 0).mean() > 0.2 or not steps.any():  # then that is no clock
+        return True
+    gaps = ours.hours[np.isin(ours.rows, theirs.rows)] - hours[np.isin(theirs.rows, ours.rows)]
+    return bool(np.ptp(gaps) <= 1.5 * steps[steps > 0].min(initial=np.inf) + 0.01 * np.ptp(hours))
 
 
 def is_counter(table: Table, column: int) -> bool:
@@ -95,9 +143,13 @@ def is_counter(table: Table, column: int) -> bool:
 def behaves_like_time(table: Table, column: int) -> bool:
     """Whether a column that is not named for the time runs as times do, and no signal would."""
     header, beside = table.header(column), table.header(column + 1)
-    if is_counter(table, column) or headings.are_siblings(header, beside):
+    if (is_counter(table, column) and header.lower() != "id") or headings.are_siblings(
+        header, beside
+    ):
         return False
     steps = np.diff(table.numbers(table.filled(column), column))
+    if header.lower() == "id":  # a transposed table keeps that word in its corner
+        return bool(steps.size > 5 and 1 < steps[0] <= 6 and (steps == steps[0]).all())
     moves = steps[steps != 0]
     if not moves.size:
         return False
@@ -113,12 +165,12 @@ def behaves_like_time(table: Table, column: int) -> bool:
     )
 
 
-def _time_column(table: Table) -> int:
+def _time_column(table: Table, clock: Clock) -> int:
     first, named = table.numeric[0], declared(table)
     if first in named:
         return first
     if named and not table.headers and behaves_like_time(table, first):
-        return first
+        return first if _keeps_time(table, clock, first, named[0]) else named[0]
     if named and (is_counter(table, first) or not table.header(first)):
         return named[0]
     hinted = headings.suggests_time(table.header(first)) and behaves_like_time(table, first)

@@ -228,3 +228,67 @@ def test_any_layout_gives_the_series_or_a_message(tmp_path_factory, seed, form, 
         else:
             np.testing.assert_allclose(recording.time, hours, atol=1e-9)
             np.testing.assert_allclose(recording.values, series[wanted], rtol=1e-14)
+
+
+FORMS = pytest.mark.parametrize(
+    ("form", "encoding"), [(",.", "utf-8"), (";,", "cp1252"), ("\t.", "utf-16")]
+)
+OUTAGE = [hour / 2 for hour in range(240) if not 60 <= hour < 156]
+STAMPS = [datetime.datetime(2021, 3, 13, 9) + datetime.timedelta(hours=hour) for hour in OUTAGE]
+
+
+@FORMS
+@pytest.mark.parametrize("keys", [{}, {"time_column": 3}])
+def test_a_monitor_with_flags_and_an_outage(tmp_path, form, encoding, keys):
+    rows = [
+        [100 + i, f"{x:%d %b %y}", f"{x:%H:%M:%S}", 1, i // 24 % 2, i % 7]
+        for i, x in enumerate(STAMPS)
+    ]
+    found = mf.read_table(saved(tmp_path, rows, form, encoding), **keys)
+    assert found.time.tolist() == OUTAGE and found.values.max() == 6
+
+
+@FORMS
+def test_a_date_that_follows_its_clock_under_a_legend(tmp_path, form, encoding):
+    legend = [["Line:", "Its number"], ["Time:", "Of the day"], ["Activity:", "Counts"], []]
+    rows = [[i + 1, f"{x:%H:%M}", f"{x:%Y-%m-%d}", i % 7] for i, x in enumerate(STAMPS)]
+    table = [*legend, ["Line", "Time", "Date", "Activity"], *rows]
+    found = mf.read_table(saved(tmp_path, table, form, encoding))
+    assert found.time.tolist() == OUTAGE and found.name == "Activity"
+
+
+@FORMS
+def test_labels_that_may_number_the_samples(tmp_path, form, encoding):
+    rows = [[f"gene{g}", *(g + (i * 7 % 5) / 2 for i in range(9))] for g in range(12)]
+    path = saved(tmp_path, [["gene", *(f"T{i}_Rep1" for i in range(9))], *rows], form, encoding)
+    with pytest.raises(InputError, match=r"time_column=across.*interval=HOURS"):
+        mf.read_table(path)
+    for keys in {"time_column": "across"}, {"interval": 1}:
+        found = mf.read_table(path, **keys)
+        assert [found.name, *found.values] == rows[0] and found.time.tolist() == [*range(9)]
+
+
+@FORMS
+def test_times_that_are_doubtful(tmp_path, form, encoding):
+    def read(header, step, **keys):
+        rows = [[step * i, i % 7 / 2] for i in range(720)]
+        return mf.read_table(saved(tmp_path, [[header, "y"], *rows], form, encoding), **keys)
+
+    with pytest.raises(InputError, match="span 17,975 days; set time_unit"):
+        read("time", 600)
+    assert read("time", 600, time_unit="s").time[6] == 1
+    assert "300 days" in read("time", 10).notes[0] and not read("time (h)", 10).notes
+    assert "taken for the times" in read("id", 2).notes[0]
+    with pytest.raises(InputError, match="plainly the time"):
+        read("id", 1)
+
+
+def test_marks_and_mixed_clocks_are_named(tmp_path):
+    (path := tmp_path / "a.txt").write_text("counts\n3\n4\n8\n1\n30 M\n5\n6\n2\n")
+    with pytest.raises(InputError, match="line 6 has '30 M', a number with a mark"):
+        mf.read_table(path, interval=1)
+    path.write_text("time,y\n0,5\n00:30:00.00,1\n01:00:00.00,3\n")
+    assert mf.read_table(path).time.tolist() == [0, 0.5, 1]
+    path.write_text("time,y\n7,5\n00:30:00.00,1\n01:00:00.00,3\n")
+    with pytest.raises(InputError, match="'7' among the clock times"):
+        mf.read_table(path)
