@@ -246,7 +246,7 @@ def composed(folder, source, name="whole.xml"):
     return folder / name
 
 
-def test_submodels_come_only_from_the_same_folder(tmp_path):
+def test_submodels_come_only_from_the_same_folder(tmp_path, float64):
     (inner := tmp_path / "my models").mkdir()
     for folder in (tmp_path, inner):
         (built := Built(3, 1).growing("x", "-x", 1)).model.setId("cell_model")
