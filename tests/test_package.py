@@ -130,6 +130,7 @@ def test_an_argument_of_the_wrong_kind_is_named_by_every_command(key, value):
     commands = [getattr(mf, name) for name in (*COMMANDS, "pure_solve", "pure_simulate")]
     for command in (c for c in commands if key in inspect.signature(c).parameters):
         data = {"data": ROOT / "examples" / "recording.csv"} if command is mf.fit else {}
+        data = {"cost": "x"} if command is mf.control else data
         with pytest.raises(mf.errors.InputError, match=rf"^{key}\S* cannot be .* such as"):
             command(**{"model": mf.models.Goodwin(), key: value}, **data)
 

@@ -112,6 +112,7 @@ def test_a_scan_of_densities_meets_the_exact_order_parameters(tmp_path):
     assert table["readout"][241] == pytest.approx(float(result["readout"][0, 1, 0]))
 
 
+@pytest.mark.slow
 def test_a_scan_of_cells_equals_single_runs_and_survives_a_divergence():
     settings = {
         "count": 20,

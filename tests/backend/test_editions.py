@@ -51,6 +51,7 @@ RATE_FOUND = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:There is no bifurcation")
 @first_quick("command", list(RATE_FOUND))
 def test_a_class_that_reads_a_global_follows_it(monkeypatch, command):

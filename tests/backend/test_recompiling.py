@@ -64,6 +64,7 @@ def test_a_moving_window_stops_at_the_second_runs_walls_and_takes_its_step_error
     assert tight.mean[-1, 0] == pytest.approx(4 + 3 / np.expm1(3), abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_second_stationary_density_has_its_own_walls():
     mf.steady(wiener(-1, 1, 0.1))
     with no_compiling():
@@ -107,6 +108,7 @@ def test_a_users_class_still_reads_its_ranges_as_plain_numbers():
     assert density("implicit")(model, end=10).mean[-1, 0] == pytest.approx(4, abs=0.001)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "run, precision",
     [(functools.partial(mf.solve, scheme="implicit"), "float64"), (mf.simulate, "float32")],

@@ -15,6 +15,7 @@ def crossings(result):
     return [(found["kind"], found["value"]) for found in result.summary["bifurcations"]]
 
 
+@pytest.mark.slow
 def test_one_goodwin_cell_against_the_closed_form(tmp_path):
     result = mf.bifurcate(
         Goodwin(D=0),

@@ -16,6 +16,7 @@ def spectrum(result):
     return np.array(result.summary["eigenvalues"]) @ [1, 1j]
 
 
+@pytest.mark.slow
 @first_quick("eps", [1e-2, 1e-4, 1e-7])
 def test_a_fast_mode_grows_beyond_a_crowd_of_slow_ones(eps):
     result = mf.steady(read("slow_fast").replace(eps=eps))

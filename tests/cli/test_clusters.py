@@ -210,6 +210,7 @@ def sbatch(tmp_path, monkeypatch):
 SLURM = ["solve", "-m", "hydra/launcher=slurm", "output=sweep"]
 
 
+@pytest.mark.slow
 def test_each_job_of_a_sweep_asks_slurm_for_its_own_resources(meanfield, sbatch):
     memory = "hydra.launcher.mem_gb='${grid.cells}'"
     run = meanfield(*SLURM, "devices=1,4,8", "grid.cells=32,64", "model.K=0.4,0.5", memory)

@@ -19,6 +19,7 @@ def table(folder):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_a_failed_job_loses_no_other_and_a_rerun_skips_the_finished(meanfield, tmp_path):
     run = meanfield(*SWEEP, "model.D=0.1,-1,0.2", "model.K=0.4,0.6")
     assert run.code == 1 and "2 of 6 jobs failed" in run.err and "job 3: model.D=-1" in run.err

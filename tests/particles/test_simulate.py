@@ -32,6 +32,7 @@ from tests.support import (
 DECAY = line(lambda t, x, m: -2 * x + m, 0.1, start=Normal(1, variance=0.1))
 
 
+@pytest.mark.slow
 @first_quick("case, count", [(ACCURACY_CASE, 10**5), (TABLE_1, 10**5), (AGAINST_WALL, 10**6)])
 def test_goodwin_matches_the_reference(case, count):
     result = mf.simulate(Goodwin(**case), count=count, save_every=2)

@@ -157,6 +157,7 @@ def test_the_remedy_for_too_brief_a_pulse():
     assert float(result.mean[-1, 0]) == pytest.approx(1, abs=0.003)
 
 
+@pytest.mark.slow
 @rows(
     "command, settings",
     [(mf.simulate, {"count": 2000})],
@@ -198,15 +199,24 @@ def test_a_pulse_of_noise(command, settings):
 
 
 @rows("make, settings", [(mf.pure_simulate, {"count": 8})], [(mf.pure_solve, {"scheme": "remap"})])
-@pytest.mark.parametrize("drift", [GAUSSIAN, "(t > a)*(t < a + w)/w"])
-def test_a_pure_run_warns_if_new_values_move_a_pulse_from_its_steps(make, settings, drift):
-    model = pushed(f"b*{drift}", b=1)
+def test_a_pure_run_warns_if_new_values_move_a_pulse_from_its_steps(make, settings):
+    model = pushed(f"b*{GAUSSIAN}", b=1)
     run = make(model, **settings, mode="forward")
     jax.eval_shape(lambda b: run({"b": b, "a": 50.3}), 2.0)
     with pytest.warns(mf.AccuracyWarning, match="placed for a=50.3"):
         jax.eval_shape(lambda: run({"a": 20.6}))
     with pytest.warns(mf.AccuracyWarning, match="placed for a=50.3"):
         jax.eval_shape(lambda a: run({"a": a}), 20.6)
+
+
+@rows(
+    "make, settings", [], [(mf.pure_simulate, {"count": 8}), (mf.pure_solve, {"scheme": "remap"})]
+)
+def test_a_pure_run_follows_a_square_pulse_that_it_moves(make, settings):
+    run = make(pushed("(t > a)*(t < a + w)/w").replace(initial={"x": 0}), **settings)
+    assert run({"a": 20.6})["mean"][-1, 0] == pytest.approx(
+        1, abs=0.1 if "count" in settings else 0.003
+    )
 
 
 @rows(

@@ -43,6 +43,7 @@ def test_an_order_that_cannot_be_believed_is_not():
     assert accuracy.observed_order(1, 0.1, most=2) == accuracy.observed_order(0, 0, 2) == 0.5
 
 
+@pytest.mark.slow
 @first_quick("name", sorted(CASES, key=lambda name: name != "self_heating"))
 def test_fifteen_problems_of_other_kinds(name):
     error, true, warned = fresh.errors(CASES[name])
@@ -238,6 +239,7 @@ def test_chaos_hides_the_gap_of_particles_and_error_says_so():
     assert 0.002 < mf.simulate(model, end=20).summary["error"] < 0.03
 
 
+@pytest.mark.slow
 @first_quick("shown", [True, False])
 def test_a_hopeless_run_names_a_scheme_that_works(monkeypatch, capsys, recwarn, shown):
     class Named(Exception):

@@ -86,6 +86,7 @@ def test_a_run_that_is_killed_again_and_again_ends_as_an_unbroken_one(tmp_path, 
     assert len(list(checkpoint.parent.iterdir())) == 3  # nothing half written is left
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "command", "settings"),
     [

@@ -27,7 +27,7 @@ def test_the_paths_have_the_right_covariances(unit):
     np.testing.assert_allclose(coloured, np.exp(-np.abs(times - times[:, None])), atol=0.035)
 
 
-@first_quick("solver", ["paper", "particles", "remap", "fifth"], count=2)
+@first_quick("solver", ["paper", "particles", "remap", "fifth"])
 def test_the_mean_is_the_path(solver):
     settings = {"end": 2, "save_every": 0.25, "seed": 3}
     if solver == "particles":
@@ -42,6 +42,7 @@ def test_the_mean_is_the_path(solver):
     assert np.ptp(result["common_path"].values) > 0.5
 
 
+@pytest.mark.slow
 def test_only_the_seed_changes_the_path():
     def path(**settings):
         result = mf.simulate(read("common"), count=4, estimate_error=False, **settings)

@@ -28,9 +28,9 @@ SETTLED = {
 
 @rows(
     "name, scheme",
-    [("division", "paper"), ("telegraph", "paper"), ("selection", "remap")],
-    [(name, "paper") for name in SETTLED if name not in ("division", "telegraph")]
-    + [(name, "remap") for name in SETTLED if name not in ("selection", "shot_noise")]
+    [("telegraph", "paper"), ("division", "remap")],
+    [(name, "paper") for name in SETTLED if name != "telegraph"]
+    + [(name, "remap") for name in SETTLED if name not in ("division", "shot_noise")]
     + [("resetting", "implicit"), ("immigration", "implicit"), ("shot_noise", "fifth")],
 )
 def test_the_standard_problems(name, scheme):
@@ -94,7 +94,7 @@ LAWS = {
 """Laws, with their first two moments where m is 0.2."""
 
 
-@first_quick("solver", ["paper", "particles", "remap", "fifth"], count=2)
+@first_quick("solver", ["paper", "particles", "remap", "fifth"])
 def test_each_law_at_a_rate_that_changes_in_time(solver):
     """A compound Poisson process adds ∫λ E s to the mean and ∫λ E s² to the variance."""
     jumps = [{"rate": "2*(t < 0.3) + t", "draw": {"a": LAWS["a"][0]}, "set": {"x": "x + a"}}]
@@ -107,6 +107,7 @@ def test_each_law_at_a_rate_that_changes_in_time(solver):
     )
 
 
+@pytest.mark.slow
 @first_quick("solver", ["remap", "particles", "paper", "implicit"])
 def test_a_jump_in_two_variables_at_a_rate_that_reads_a_field(solver):
     """The mean of x obeys m′ = m(1 − m)/2, and the same jumps count themselves in y."""
@@ -126,6 +127,7 @@ def test_a_jump_in_two_variables_at_a_rate_that_reads_a_field(solver):
     )
 
 
+@pytest.mark.slow
 @first_quick("solver", ["paper", "particles", "remap"])
 def test_jumps_round_a_circle(solver):
     circle = {"range": [0, 2 * np.pi], "periodic": True}
@@ -229,6 +231,7 @@ def test_gradients_through_switching():
     assert found == pytest.approx(exact, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_particles_that_jump_have_no_gradient():
     solver = mf.pure_simulate(
         model(parameters={"k": 1}, jumps=[{"rate": "k", "set": {"x": 0}}]), end=1, count=8

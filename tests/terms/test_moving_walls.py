@@ -17,7 +17,7 @@ def between(lower, upper, wall="absorbing", **keys):
     return Equations(variables={"x": walls}, **keys)
 
 
-@first_quick("solver", ["implicit", "particles", "paper", "fifth"], count=2)
+@first_quick("solver", ["implicit", "particles", "paper", "fifth"])
 def test_collapsing_bounds(solver):
     if solver == "particles":
         result = run(solver, read("collapsing_bounds"), 5, count=50_000)
@@ -30,6 +30,7 @@ def test_collapsing_bounds(solver):
     assert result.time[-1] == 2 and result.summary["survival"] < 1e-6
 
 
+@pytest.mark.slow
 @first_quick("solver", ["paper", "particles", "implicit"])
 def test_a_box_that_moves_and_swells(solver):
     """With a drift that is the walls' own, a uniform density stays uniform."""

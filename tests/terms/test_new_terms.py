@@ -61,6 +61,7 @@ def test_resetting_in_a_density(scheme):
     assert result["minimum"].min() >= 0
 
 
+@pytest.mark.slow
 def test_resetting_of_particles():
     cells = mf.simulate(MODEL, end=2, count=100_000)
     assert moments(cells) == pytest.approx(exact(2), rel=0.015)

@@ -9,6 +9,7 @@ from tests.support import first_quick
 from tests.support.terms import last, model, read, run
 
 
+@pytest.mark.slow
 @first_quick("solver", ["paper", "remap", "particles"])
 def test_keller_and_segel(solver):
     """E|x|² is 0.5 + (4 − χ/2π)t, so with χ = 10π there is no solution from t = 0.5."""
@@ -21,7 +22,7 @@ def test_keller_and_segel(solver):
         run(solver, read("keller_segel"), 1, count=10_000)
 
 
-@first_quick("solver", ["paper", "particles"], count=0)
+@first_quick("solver", ["paper", "particles"])
 def test_an_even_singularity_in_one_variable(solver):
     """The mean starts to move at E|X − X′|^−½, where X − X′ is a standard normal number."""
     pushed = model("g", start=(0, 0.5), kernels={"g": "abs(x)^(-0.5)"})

@@ -14,6 +14,7 @@ from tests.support.terms import last, model, read, run
 DIFFUSING = {"diffusion": {"x": 0.2}}
 
 
+@pytest.mark.slow
 @first_quick("solver", ["paper", "particles", "remap"])
 def test_a_size_of_many_orders_keeps_its_digits(solver):
     result = run(solver, model("-x", birth="2*(t < 30)", death="3*(t > 30)", **DIFFUSING), 60, 1000)
