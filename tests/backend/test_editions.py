@@ -87,6 +87,7 @@ def test_whatever_a_model_reads_makes_a_new_edition_and_its_parameters_do_not(mo
     assert len(set(seen)) == len(seen) and all(isinstance(each, str) for each in seen)
 
 
+@pytest.mark.slow
 def test_a_boundary_that_reads_a_global_follows_it_and_compiles_only_then(monkeypatch):
     class Stopping(Boundary):
         def confine(self, x, end):

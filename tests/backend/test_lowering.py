@@ -60,6 +60,7 @@ def test_a_gpus_sums_in_a_fixed_order_equal_numpys():
         np.testing.assert_allclose(found, expected(), rtol=1e-6)
 
 
+@pytest.mark.slow
 @first_quick(
     ("solver", "settings"), [(mf.solve, {"max_step": 0.013}), (mf.simulate, {"count": 40})]
 )

@@ -183,6 +183,7 @@ def test_an_edit_to_the_package_takes_effect_in_the_next_process(tmp_path):
     assert float(run()) > float(first) + 0.05
 
 
+@pytest.mark.slow
 def test_a_later_process_can_run_a_program_that_calls_lapack(tmp_path):
     script = (
         "import numpy as np, meanfield as mf; mf.enable_cache()\n"

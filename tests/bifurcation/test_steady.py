@@ -15,6 +15,7 @@ def spectrum(result):
     return np.array(result.summary["eigenvalues"]) @ [1, 1j]
 
 
+@pytest.mark.slow
 def test_a_rare_escape_from_the_command_line(meanfield, tmp_path):
     run = meanfield("steady", f"model={problems.FOLDER / 'escape.yaml'}", "output=well")
     assert run.code == 0 and "warning" not in run.err and re.search(r"-2\.5[34]\d*e-08", run.out)

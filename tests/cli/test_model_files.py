@@ -20,6 +20,7 @@ def file(tmp_path):
     return "model=my modèle (2).yaml"
 
 
+@pytest.mark.slow
 def test_a_files_parameters_are_overridden_and_swept_like_any_others(meanfield, tmp_path, file):
     run = meanfield(
         "solve", file, "-m", "model.λ=1,2", "model.lambda=1e-1", *QUICK, "output=résultats"

@@ -82,6 +82,7 @@ def test_cubic_drift_keeps_mass_and_symmetry(window):
     np.testing.assert_allclose(density, density[::-1], atol=1e-11)
 
 
+@pytest.mark.slow
 @coarse
 @windows
 def test_opposite_drifts_give_mirror_images_even_against_the_walls(window):

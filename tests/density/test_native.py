@@ -63,6 +63,7 @@ def test_a_pass_and_its_derivatives(monkeypatch, float64, layout, periodic):
             assert math.fsum(np.ravel(found[0])) == pytest.approx(1, rel=1e-13)
 
 
+@pytest.mark.slow
 @first_quick("layout", LAYOUTS)
 def test_float32(monkeypatch, layout):
     """Rounding may turn the limiter in a few cells, where the derivatives then differ."""

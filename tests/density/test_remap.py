@@ -98,6 +98,7 @@ def test_the_heat_kernel_is_positive_with_exact_mass_and_variance(variance):
         assert weights @ distance**4 == pytest.approx(3 * variance**2, rel=1e-3)
 
 
+@pytest.mark.slow
 @first_quick("cells", [24, 32])
 @pytest.mark.parametrize("case", [ACCURACY_CASE, TABLE_1, AGAINST_WALL])
 def test_the_goodwin_references(case, cells):
@@ -116,6 +117,7 @@ def test_saves_that_are_closer_than_a_step_cost_no_steps_and_no_accuracy():
     assert close["minimum"].min() >= 0 and abs(close["mass"] - 1).max() < 1e-5
 
 
+@pytest.mark.slow
 @first_quick("window", ["moving", "fixed"])
 def test_saves_within_a_step_meet_the_exact_moments(window):
     model = line(lambda t, x, m: jnp.cos(t) - x + m / 2, 0.1, start=Normal(0, variance=0.1))

@@ -40,6 +40,7 @@ def test_the_period_of_a_fading_rhythm_has_no_bias():
     assert np.abs(plain).max() > 0.4
 
 
+@pytest.mark.slow
 @first_quick("model, name", [(CELL, "a"), (PHASES, "D")])
 def test_a_stretched_clock(model, name):
     result = mf.fit(model, (TIME, signal()), free=name)

@@ -72,6 +72,7 @@ def test_the_papers_rule_is_not_a_change_of_time_scale(rule, factor, period):
     )
 
 
+@pytest.mark.slow
 @rows(
     "K, law, period",
     [(0.8, Normal(0.2, quantiles=True), 22.76877)],

@@ -12,6 +12,7 @@ from tests.support import problems, rows
 COUNT = 20_000
 
 
+@pytest.mark.slow
 @rows(
     "name, integrator",
     [("sticky", "heun"), ("pulse", "heun")],

@@ -40,6 +40,7 @@ def test_goodwin_matches_the_reference(case, count):
     np.testing.assert_allclose(result.variance, reference(case)[2], rtol=0.04)
 
 
+@pytest.mark.slow
 @first_quick("precision", ["float32", "float64"])
 def test_a_seed_fixes_the_result_whatever_the_chunk(precision):
     def run(**settings):

@@ -26,6 +26,7 @@ def test_a_run_that_has_barely_begun_can_be_drawn(small_run, tmp_path, saves):
     }
 
 
+@pytest.mark.slow
 def test_one_variable_with_an_awkward_unit(tmp_path):
     model = line(lambda t, x, m: 1 - x, 0.1)
     model = model.replace(variables=(mf.models.Variable("x", -3, 3, unit=r"$\oops$"),))

@@ -16,6 +16,7 @@ def exact_loop(time, C=1.5, k=1):
     return loop_means(time, lambda t, a, b: [-a - C * b, C * a - k * b])
 
 
+@pytest.mark.slow
 def test_the_stationary_linear_pair():
     result = mf.steady(read("linear_pair"))
     np.testing.assert_allclose(result.mean[0], np.array([3, 2, 2]) / 7, rtol=2e-3)
@@ -41,6 +42,7 @@ def test_a_hopf_point_from_a_delay_between_populations():
     assert hopf["period"] == pytest.approx(2 * np.pi / omega, rel=1e-3)
 
 
+@pytest.mark.slow
 @first_quick("system", ["particles", "density"])
 def test_a_forced_cycle(system):
     model = loop()
@@ -66,6 +68,7 @@ def test_the_free_rhythm_of_a_core_and_a_shell_is_that_of_a_long_run():
     np.testing.assert_allclose(periods, found, rtol=1e-3)
 
 
+@pytest.mark.slow
 @first_quick("count", [None, 40_000])
 def test_a_scan(count, tmp_path):
     result = mf.scan(loop(), parameter="b.k", values=[1, 2], end=2, save_every=0.5, count=count)
@@ -108,6 +111,7 @@ def test_a_tolerance_is_met():
     assert np.abs(result.mean - exact_loop(result.time)).max() < 1e-4 * np.sqrt(0.2)
 
 
+@pytest.mark.slow
 @first_quick("command", [mf.solve, mf.simulate])
 def test_a_stopped_run_ends_as_an_unbroken_one(command, tmp_path, signalling):
     settings = {"model": loop("delay(m_b, 0.5)"), "end": 2, "save_every": 0.1}
@@ -128,6 +132,7 @@ def test_a_run_starts_from_anothers_checkpoint(tmp_path):
     assert np.abs(first.mean[-1, :3].values - first.mean[-1, 3:].values).max() > 0.02
 
 
+@pytest.mark.slow
 def test_the_command_line(meanfield, tmp_path):
     run = meanfield(
         "solve",

@@ -24,6 +24,7 @@ def run(solver, model, **settings):
     return mf.solve(model, scheme=solver, **settings), 5e-4
 
 
+@pytest.mark.slow
 @first_quick("scheme", ["paper", "remap", "fifth"])
 def test_the_linear_pair(scheme):
     result = mf.solve(read("linear_pair"), end=2, scheme=scheme)
@@ -35,6 +36,7 @@ def test_the_linear_pair(scheme):
     assert np.abs(spreads / np.sqrt(0.2) - 1).max() < 2 * result.summary["error"] < 0.04
 
 
+@pytest.mark.slow
 @first_quick("scheme", ["paper", "implicit", "fifth"])
 def test_excitation_and_inhibition(scheme):
     result = mf.solve(read("excitation_inhibition"), end=12, discard=8, scheme=scheme)
@@ -68,6 +70,7 @@ def test_the_core_and_the_shell():
     assert populations.core_shell_gap(result) < 0.002
 
 
+@pytest.mark.slow
 @first_quick("solver", SOLVERS, count=2)
 def test_light_and_protocols_reach_only_their_populations(solver):
     light = mf.Light("square", 2, period=1, cells="b")
@@ -83,6 +86,7 @@ def test_light_and_protocols_reach_only_their_populations(solver):
     np.testing.assert_allclose(result["readout"], exact @ [0.25, 0.75], atol=most)
 
 
+@pytest.mark.slow
 @first_quick("solver", SOLVERS)
 def test_a_delayed_field_of_another_population(solver):
     result, most = run(solver, loop("delay(m_b, lag)", lag=1))
@@ -94,6 +98,7 @@ def test_a_delayed_field_of_another_population(solver):
     np.testing.assert_allclose(result.mean, exact, atol=most)
 
 
+@pytest.mark.slow
 @first_quick("solver", SOLVERS[:4])
 def test_diversity_in_one_population(solver):
     result, most = run(solver, loop(), diversity={"b": {"L": mf.diversity.Normal(mean=0, sd=0.5)}})
@@ -104,6 +109,7 @@ def test_diversity_in_one_population(solver):
     np.testing.assert_allclose(result.mean, exact, atol=most)
 
 
+@pytest.mark.slow
 @first_quick(("name", "cells"), [("remap", 128), ("implicit", 2048)])
 def test_the_coupling_is_of_second_order_in_time(name, cells):
     """An explicit scheme's steps are too short for their error to show."""
@@ -116,6 +122,7 @@ def test_the_coupling_is_of_second_order_in_time(name, cells):
     np.testing.assert_allclose(-np.diff(np.log2(errors)), 2, atol=0.1)
 
 
+@pytest.mark.slow
 @first_quick("solver", SOLVERS, count=2)
 def test_a_system_of_one_is_the_plain_model(solver):
     keys = cell("m - x - x^3", 1, fields={"m": "x"})
@@ -129,6 +136,7 @@ def test_a_system_of_one_is_the_plain_model(solver):
     assert one.summary["steps"] == plain.summary["steps"]
 
 
+@pytest.mark.slow
 @first_quick("solver", ["implicit", "particles", "paper"])
 def test_losses_are_weighed_by_the_shares(solver):
     """Brownian motion from the middle of (−1, 1) leaves after 1/(2D) on average."""
@@ -153,6 +161,7 @@ def test_losses_are_weighed_by_the_shares(solver):
     assert result["readout"][-1] == pytest.approx(np.exp(-4), abs=0.006)
 
 
+@pytest.mark.slow
 @first_quick(
     ("make", "mode"),
     [(mf.pure_solve, "forward"), (mf.pure_solve, "reverse"), (mf.pure_simulate, "reverse")],

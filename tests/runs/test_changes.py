@@ -89,6 +89,7 @@ def test_a_missing_key_deep_in_a_network_means_its_default(tmp_path):
     assert mf.simulate(**settings, end=2).time[-1] == 2
 
 
+@pytest.mark.slow
 def test_a_missing_key_of_a_finished_command_means_its_default(meanfield, tmp_path):
     command = [
         "bifurcate",

@@ -56,6 +56,7 @@ EDITS = {
 }
 
 
+@pytest.mark.slow
 @first_quick("name", list(EDITS), count=2)
 def test_an_edited_file_is_refused_and_the_same_one_resumes(meanfield, tmp_path, name):
     command, (first, second), cause = EDITS[name]

@@ -63,6 +63,7 @@ def test_the_manuals_tables_meet_the_aim():
     assert np.mean(ratios >= 1) >= 0.9 and ratios.min() >= 0.5 and np.median(ratios) < 3
 
 
+@pytest.mark.slow
 @rows("scheme, cells", [("implicit", 48)], [("paper", 24), ("remap", 16), ("steady", 40)])
 def test_density_error(scheme, cells):
     model = fresh.line([-6, 6], "-x - x^3/4", 0.5, fresh.normal(1, 0.3))

@@ -42,6 +42,7 @@ def test_correlated_noise(c, settings):
     np.testing.assert_allclose(result["mass"], 1, atol=1e-6)
 
 
+@pytest.mark.slow
 @rows(("c", "cells"), [(0.8, 64)], [(-1, 64), (0.8, [120, 48]), (-0.95, [64, 96])])
 def test_correlated_noise_with_the_implicit_scheme(c, cells):
     model, grown = read("correlated").replace(c=c), -np.expm1(-2)

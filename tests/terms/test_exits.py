@@ -242,6 +242,7 @@ LINE = Equations(
 )
 
 
+@pytest.mark.slow
 @rows(
     ("scheme", "model", "precision"),
     [("paper", LEAKY, "float32"), ("implicit", LEAKY, "float64")],

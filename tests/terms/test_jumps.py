@@ -53,6 +53,7 @@ def test_their_stationary_states(name):
         assert result.summary["eigenvalues"][0] == pytest.approx([slowest[name], 0], abs=1e-3)
 
 
+@pytest.mark.slow
 @first_quick("name", ["telegraph", *(name for name in SETTLED if name != "telegraph")])
 def test_their_particles(name):
     end, names, exact = SETTLED[name]
@@ -94,6 +95,7 @@ LAWS = {
 """Laws, with their first two moments where m is 0.2."""
 
 
+@pytest.mark.slow
 @first_quick("solver", ["paper", "particles", "remap", "fifth"])
 def test_each_law_at_a_rate_that_changes_in_time(solver):
     """A compound Poisson process adds ∫λ E s to the mean and ∫λ E s² to the variance."""

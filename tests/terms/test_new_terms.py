@@ -68,6 +68,7 @@ def test_resetting_of_particles():
     np.testing.assert_allclose(cells["resets"], 0.8 * cells.time, rtol=0.015)
 
 
+@pytest.mark.slow
 def test_the_stationary_state_under_resetting():
     state = mf.steady(MODEL, eigenvalues=3)
     assert moments(state) == pytest.approx(exact(100), rel=1e-3)
@@ -146,6 +147,7 @@ class ExactResetting(Resetting):
         return [ExactTransfer(**vars(each)) for each in super().operators(stage)]
 
 
+@pytest.mark.slow
 def test_a_term_with_an_exact_flow_runs_under_remap():
     result = mf.solve(with_terms(ExactResetting("r", "home")), end=2, scheme="remap")
     assert moments(result) == pytest.approx(exact(2), rel=0.003)
@@ -186,6 +188,7 @@ class EvenKilling(Killing):
         return [ExactLoss(stage, jnp.full(1, 0.5))]
 
 
+@pytest.mark.slow
 def test_saves_within_a_step_in_which_the_survivors_are_rescaled():
     result = mf.solve(with_terms(EvenKilling()), end=4, scheme="remap", save_every=0.002)
     assert result.summary["steps"] < result.time.size / 2
