@@ -52,7 +52,6 @@ def test_one_goodwin_cell_against_the_closed_form(tmp_path):
         mf.solve(Goodwin(), output=tmp_path, resume=True)
 
 
-@pytest.mark.slow
 def test_a_branch_is_followed_round_both_folds():
     model = Equations(
         variables={"x": [-2, 2]}, parameters={"h": 0}, drift={"x": "h + x - x^3"}, initial={"x": -1}

@@ -25,7 +25,6 @@ coarse = pytest.mark.filterwarnings("ignore:The grid is too coarse")
 very_coarse = pytest.mark.filterwarnings("ignore::meanfield.errors.AccuracyWarning")
 
 
-@pytest.mark.slow
 @very_coarse
 @first_quick(
     ("diffusion", "expected"),

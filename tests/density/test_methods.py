@@ -54,7 +54,6 @@ def solve_coupled(name, window, cells, **settings):
     return mf.solve(COUPLED, end=1, save_every=0.25, precision="float64", **settings)
 
 
-@pytest.mark.slow
 @every_method
 @both_windows
 @first_quick("precision", ["float32", "float64"])

@@ -98,7 +98,6 @@ def test_the_heat_kernel_is_positive_with_exact_mass_and_variance(variance):
         assert weights @ distance**4 == pytest.approx(3 * variance**2, rel=1e-3)
 
 
-@pytest.mark.slow
 @first_quick("cells", [24, 32])
 @pytest.mark.parametrize("case", [ACCURACY_CASE, TABLE_1, AGAINST_WALL])
 def test_the_goodwin_references(case, cells):

@@ -24,7 +24,6 @@ def run(solver, model, **settings):
     return mf.solve(model, scheme=solver, **settings), 5e-4
 
 
-@pytest.mark.slow
 @first_quick("scheme", ["paper", "remap", "fifth"])
 def test_the_linear_pair(scheme):
     result = mf.solve(read("linear_pair"), end=2, scheme=scheme)
@@ -122,7 +121,6 @@ def test_the_coupling_is_of_second_order_in_time(name, cells):
     np.testing.assert_allclose(-np.diff(np.log2(errors)), 2, atol=0.1)
 
 
-@pytest.mark.slow
 @first_quick("solver", SOLVERS, count=2)
 def test_a_system_of_one_is_the_plain_model(solver):
     keys = cell("m - x - x^3", 1, fields={"m": "x"})

@@ -27,7 +27,6 @@ def test_the_paths_have_the_right_covariances(unit):
     np.testing.assert_allclose(coloured, np.exp(-np.abs(times - times[:, None])), atol=0.035)
 
 
-@pytest.mark.slow
 @first_quick("solver", ["paper", "particles", "remap", "fifth"])
 def test_the_mean_is_the_path(solver):
     settings = {"end": 2, "save_every": 0.25, "seed": 3}

@@ -32,7 +32,6 @@ def by_steps(lags, times, weights=(1.0,), dt=1e-4):
     return np.array(path)[np.round(np.asarray(times) / dt).astype(int)]
 
 
-@pytest.mark.slow
 @rows(
     ("scheme", "lag"),
     [("paper", 1.0), ("paper", 0.0), ("paper", 0.001), ("paper", 7.0)],

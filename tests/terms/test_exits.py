@@ -242,7 +242,6 @@ LINE = Equations(
 )
 
 
-@pytest.mark.slow
 @rows(
     ("scheme", "model", "precision"),
     [("paper", LEAKY, "float32"), ("implicit", LEAKY, "float64")],

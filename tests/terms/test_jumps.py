@@ -53,7 +53,6 @@ def test_their_stationary_states(name):
         assert result.summary["eigenvalues"][0] == pytest.approx([slowest[name], 0], abs=1e-3)
 
 
-@pytest.mark.slow
 @first_quick("name", ["telegraph", *(name for name in SETTLED if name != "telegraph")])
 def test_their_particles(name):
     end, names, exact = SETTLED[name]

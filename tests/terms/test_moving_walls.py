@@ -17,7 +17,6 @@ def between(lower, upper, wall="absorbing", **keys):
     return Equations(variables={"x": walls}, **keys)
 
 
-@pytest.mark.slow
 @first_quick("solver", ["implicit", "particles", "paper", "fifth"])
 def test_collapsing_bounds(solver):
     if solver == "particles":
