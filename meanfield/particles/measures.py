@@ -221,7 +221,7 @@ def observe(
         traces = jnp.concatenate([x[:, 0, : sampling.traces] for x in (cells, seen.real[None])]).T
         weights = (fresh if present is None else fresh[:, None] & present).astype(jnp.int32)
         bins, groups = sampling.bins, sampling.groups
-        time = jnp.asarray(interval.steps, cells.dtype) * interval.dt + interval.start
+        time = flow.time_of(interval, jnp.asarray(interval.steps))
         for axis, ends in ends_at(model, time).items():
             # Bins lie on the first range, and a result stretches them to that of the moment.
             variable, share = model.variables[axis], (cells[axis] - ends[0]) / (ends[1] - ends[0])

@@ -17,6 +17,7 @@ from meanfield.core.shapes import Scalar
 from meanfield.core.timeline import NEARLY_WHOLE, Schedule
 from meanfield.formulas.delays import TIME
 from meanfield.models import Flux, Model
+from meanfield.models.checks import mean_counts
 from meanfield.population import Population
 from meanfield.population.moving_switches import value_of
 from meanfield.runs.parts import Part, Parts
@@ -47,7 +48,7 @@ def shared_names(population: Population, free: Sequence[str], *, fluxes: bool) -
     diverse = {name.rpartition(".")[2] for name in population.laws}
     parameters = [name for name in model.parameters if name.rpartition(".")[2] not in diverse]
     fields = model.saved_fields()
-    first = len(model.lone_field([jnp.zeros(())] * len(model.names))) - len(model.extra_fields)
+    first = sum(mean_counts(model))
     counted = {first + i for i, extra in enumerate(model.extra_fields) if isinstance(extra, Flux)}
     named = [name for name, place in fields.items() if fluxes or place not in counted]
     circles = all(model.variables[axis].periodic for axis in model.readouts)
