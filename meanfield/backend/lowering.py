@@ -114,7 +114,10 @@ def binned(shares: jax.Array, bins: jax.Array, size: int) -> jax.Array:
 
 
 def scattered(values: jax.Array, bins: jax.Array, size: int) -> jax.Array:
-    """Do what `binned` does, for `values` of any size. One more axis of theirs is kept."""
+    """Return the sum of the `values` in each of `size` bins, in a way that is repeatable.
+
+    `bins` gives each value's bin. If the values have a further last axis, so has the result.
+    """
 
     def in_digits() -> jax.Array:
         most = lax.stop_gradient(jnp.maximum(jnp.abs(values).max(), jnp.finfo(values.dtype).tiny))

@@ -23,7 +23,8 @@ def fitted(
 ) -> tuple[list[Well], bool]:
     """Return the fitted `wells`, and whether the search converged.
 
-    They have the `shared` coordinates in common. If any are `held`, the scale of the loss is too.
+    `shared` lists the indices of the coordinates that all wells have in common. `held` fixes some
+    coordinates at given values, as a profile does; a robust loss then keeps its scale too.
     """
     free, radius = [i for i in shared if i not in (held or {})], optimiser.FIRST_RADIUS
 

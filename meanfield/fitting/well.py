@@ -52,10 +52,10 @@ class Well:
         return cls(start, calibration, optimiser.evaluated(calibration, *start.first[:3]))
 
     def fitted(self, search: Search, held: Mapping[int, float], *, rescale: bool = True) -> Self:
-        """Return it after a `search`, in which some coordinates are `held` at given values.
+        """Return the well with a better fit. `held` fixes some coordinates, by their indices.
 
-        A robust loss is made least by fitting the drawn-in data again and again. It takes its scale
-        from the residuals, unless it may not `rescale`.
+        A robust fit repeats least squares, each time with the outliers moved towards the last fit.
+        With `rescale`, the scale of its loss follows the residuals; without, it stays as it was.
         """
         lower, upper, point = (x.copy() for x in (*self.start.box, self.best.point))
         for x in (lower, upper, point):
@@ -134,7 +134,7 @@ class Well:
         return optimiser.jacobian(self.calibration, self.best, self.best.point)
 
     def covariance(self, among: np.ndarray | None = None) -> np.ndarray:
-        """Return that of all its coordinates, if only those `among` some may move."""
+        """Return the covariance of the coordinates. The mask `among` says which may move."""
         among = self.movable if among is None else among
         found = np.zeros((among.size, among.size))
         inverse = uncertainty.inverse_information(self.jacobian[:, among])
@@ -142,5 +142,5 @@ class Well:
         return found
 
     def step(self, among: np.ndarray) -> np.ndarray:
-        """Return Gauss and Newton's step for the coordinates `among` some."""
+        """Return the Gauss–Newton step. The mask `among` says which coordinates may move."""
         return -self.covariance(among) @ self.jacobian.T @ self.pulls / self.unit
