@@ -8,12 +8,23 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import Literal
 
 T = TypeVar("T")
 
 Known = tuple[Any, int] | None
 """A value, with a bit set for each marked input that it depends on; or `None` if it is unknown."""
+
+BRANCHES: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(("lt", "ge", "min", "max"), jnp.less),
+    **dict.fromkeys(("gt", "le"), jnp.greater),
+    **dict.fromkeys(("sign", "abs"), lambda x: x < 0),
+    **dict.fromkeys(("floor", "ceil"), jnp.floor),
+    "round": jnp.round,
+    "rem": lambda a, b: jnp.floor(a / b),
+}
+"""The operations that jump or bend, each with a function that tells its branches apart."""
 
 
 def is_traced(value: Any) -> bool:

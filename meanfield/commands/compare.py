@@ -23,6 +23,7 @@ from meanfield.models import Model
 from meanfield.particles.network import require_particles
 from meanfield.particles.plan import Sampling
 from meanfield.population import Diversity, Light, Population, Protocol
+from meanfield.population.clock import by_the_clock
 from meanfield.runs.command import command
 from meanfield.runs.job import Output
 from meanfield.runs.journal import Journal
@@ -78,6 +79,8 @@ def compare(
     """
     require_count("particles.count", count)
     population = Population(model, light, protocols, diversity, seed=seed)
+    population = by_the_clock(population, Schedule(end, save_every))
+    model = population.model
     fewest = math.ceil(count / min(dataclasses.replace(population, count=count).counts) - 1e-9)
     if counts is None:
         counts = [n for k in range(10) for n in (10**k, 3 * 10**k) if fewest <= n < count]

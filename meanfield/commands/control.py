@@ -121,7 +121,7 @@ def control(
         solver = _Density(Problem.of(population, grid, method), schedule)
     else:
         population, noisy = with_one_noise(population, widest, count)
-        solver = _Particles(population, schedule, Sampling("heun" if noisy else "auto"))
+        solver = _Particles(population, schedule, Sampling("heun" if noisy else "rk4"))
     config = {"free": names, "bounds": bounds or {}, "pieces": pieces, "system": system}
     config |= {"cost": cost, "final_cost": final_cost, "iterations": iterations}
     config[TARGET] = str(target) if isinstance(target, str | os.PathLike) else None

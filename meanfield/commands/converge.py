@@ -19,6 +19,7 @@ from meanfield.errors import InputError
 from meanfield.mesh.grid import MAX_WITH_REMAP, MIN_CELLS, Grid
 from meanfield.models import Model
 from meanfield.population import Diversity, Light, Population, Protocol
+from meanfield.population.clock import by_the_clock
 from meanfield.population.contents import Contents, summed
 from meanfield.runs.command import command
 from meanfield.runs.job import Output
@@ -66,7 +67,8 @@ def converge(
     population = Population(model, light, protocols, diversity)
     require_kind("grid", grid, Grid, 'mf.Grid(window="fixed")')
     schedule = Schedule(end, end, max_step=max_step, snapshots=[end])
-    method = chosen_scheme(scheme, [population], end)
+    population = by_the_clock(population, schedule)
+    model, method = population.model, chosen_scheme(scheme, [population], end)
     problem = Problem.of(population, grid.for_model(model, lambda _: 192, MAX_WITH_REMAP), method)
     if grids is None:
         most = problem.grid.shape[0]

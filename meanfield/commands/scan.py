@@ -20,11 +20,12 @@ from meanfield.density.pure import PureSolve
 from meanfield.mesh.grid import Grid
 from meanfield.models import Model
 from meanfield.particles.estimate import step_error
-from meanfield.particles.integrators import chosen
-from meanfield.particles.plan import Plan, Sampling, estimate_dt
+from meanfield.particles.plan import Plan, Sampling
 from meanfield.particles.pure import PureSimulate
+from meanfield.particles.step_choice import integrator_and_step
 from meanfield.population import Diversity, Fluctuation, Light, Population, Protocol, Tissue
 from meanfield.population.choice import chosen_system
+from meanfield.population.clock import by_the_clock
 from meanfield.population.wiring import AllToAll, Wiring
 from meanfield.runs.command import command
 from meanfield.runs.job import Output
@@ -93,9 +94,13 @@ def scan(
     base = Population(
         model, light, protocols, diversity, count, seed, tissue, wiring, fluctuations, common_noise
     )
-    axes = Axes(parameter, range, points, values, second_parameter, second_values)
-    populations, corners = axes.each(base), axes.corners(base)
     schedule = Schedule(end, save_every, discard, max_step)
+    base = by_the_clock(base, schedule) if system == "density" else base
+    model, axes = (
+        base.model,
+        Axes(parameter, range, points, values, second_parameter, second_values),
+    )
+    populations, corners = axes.each(base), axes.corners(base)
     journal = Journal(output, overwrite, resume, progress)
     times, say = schedule.saves, journal.say
 
@@ -113,11 +118,9 @@ def scan(
             runs = (PureSolve.of(each, schedule, "forward", estimate_error) for each in problems)
         else:
             # One integrator and one step, which suit all of the corners.
-            steps, noisy = zip(
-                *(estimate_dt(each, each.stops(schedule)) for each in corners), strict=True
-            )
-            sampling = Sampling(chosen(integrator, noisy=any(noisy)), traces)
-            plan = Plan.of(corners[0], schedule.limited(min(steps)), sampling)
+            name, step = integrator_and_step(corners, schedule, integrator)
+            sampling = Sampling(name, traces)
+            plan = Plan.of(corners[0], schedule.limited(step), sampling)
             plans = [dataclasses.replace(plan, population=each) for each in populations]
             runs = (PureSimulate.of(each, "forward") for each in plans)
             schedule, config = plan.schedule, corners[0].describe(network=True)

@@ -86,7 +86,8 @@ def simulate(
         count: The cells in one network: by default those of the tissue or wiring, or 10,000.
         replicas: The number of independent networks. Statistics are pooled over them.
         seed: Fixes every random number, whatever the `chunk`.
-        integrator: `"euler"`, `"heun"` or `"rk4"`. `"auto"` takes Heun's, or RK4 without noise.
+        integrator: `"euler"`, `"heun"`, `"rk4"` or `"implicit"`. `"auto"` takes Heun's, or RK4
+            without noise; or the implicit one if the cells are stiff.
         chunk: How many replicas run at once. By default, what suits the device.
         bins: The bins of each marginal. They follow the cells, which fill at least half of them.
         traces: How many cells of the first replica have their paths saved. By default all, if
@@ -146,6 +147,10 @@ def run_particles(
             traces = _traced(
                 traces, min(population.counts), len(schedule.saves) * cell_bytes * len(model.sizes)
             )
+        if given.integrator == "auto":  # the choice may depend on the end
+            given = given._replace(
+                integrator=earlier.setting("particles.integrator", None) or "auto"
+            )
         plan = Plan.of(population, schedule, given._replace(chunk=chunk, traces=traces))
         config = population.describe(network=True) | job.describe()
         config["particles"] |= plan.sampling._asdict()
@@ -202,7 +207,9 @@ def _within(finished: Result, tolerance: float | None) -> Result:
 def _judge(run: Run, error: float | None, tolerance: float | None, plan: Plan) -> None:
     run.findings["error"] = error
     if tolerance is None or error is None:
-        run.warnings += accuracy.warnings(error, estimate.REMEDY, plan.population.model.variables)
+        run.warnings += accuracy.warnings(
+            error, estimate.remedy(error, plan), plan.population.model.variables
+        )
         return
     run.findings["chosen"] = {"tolerance": tolerance, "max_step": plan.schedule.dt_max}
     if error > tolerance:

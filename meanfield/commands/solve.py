@@ -19,6 +19,7 @@ from meanfield.mesh.grid import MAX_VARIABLES, Grid
 from meanfield.models.base import Model
 from meanfield.numerics import accuracy
 from meanfield.population import Diversity, Fluctuation, Light, Population, Protocol
+from meanfield.population.clock import by_the_clock
 from meanfield.population.precision import require_precision
 from meanfield.runs.command import command
 from meanfield.runs.job import Job, Output
@@ -101,8 +102,11 @@ def solve(
         precision, devices, output, overwrite, resume, checkpoint_every, progress, estimate_error
     )
     schedule = population.until_walls_meet(Schedule(end, save_every, discard, max_step, snapshots))
-    if tolerance and (scheme == AUTO or Method.named(scheme) == METHODS["paper"]):
-        scheme = "paper" if max(model.sizes) <= MAX_VARIABLES else "remap"  # the search chooses
+    population = by_the_clock(population, schedule)
+    if tolerance and (
+        scheme == AUTO or Method.named(scheme) == METHODS["paper"]
+    ):  # the search chooses
+        scheme = "paper" if max(population.model.sizes) <= MAX_VARIABLES else "remap"
     earlier = job.earlier().get("scheme") if scheme == AUTO else None
     method = chosen_scheme(scheme, [population], end, devices, earlier)
     problem = Problem.of(population, grid, method)

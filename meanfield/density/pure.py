@@ -25,6 +25,7 @@ from meanfield.mesh import integrals
 from meanfield.mesh.grid import Grid
 from meanfield.models import Model
 from meanfield.population import Diversity, Fluctuation, Light, Population, Protocol
+from meanfield.population.clock import by_the_clock
 from meanfield.population.moving_switches import Refined
 from meanfield.runs.command import command
 from meanfield.runs.pure import Cells, PureRun
@@ -162,6 +163,7 @@ def pure_solve(
         model, light, protocols, diversity, seed=seed, fluctuations=fluctuations
     )
     schedule = Schedule(end, save_every, max_step=max_step)
+    population = by_the_clock(population, schedule)
     problem = Problem.of(population, grid, chosen_scheme(scheme, [population], end))
     schedule = problem.with_longest_step(schedule)
     return PureSolve.of(problem, schedule, mode).guarded(problem.population, schedule)

@@ -222,10 +222,13 @@ class Equation(eqx.Module):
     def longest(self, formulas: Sequence[Expression]) -> Scalar:
         """Return the most that any of these lags or refractory times can be, under any protocol."""
         protocols = self.forcing.protocols
-        times = [-1.0, *(t for p in protocols for t in p.switches)]
-        models = [self.forcing.apply(self.model, time, time) for time in times]
-        values = [jnp.max(model.value_of(formula)) for model in models for formula in formulas]
-        return jax.lax.stop_gradient(jnp.array(values, float).max())
+        times = jnp.array([-1.0, *(t for p in protocols for t in p.switches)], float)
+
+        def at(time: Scalar) -> jax.Array:
+            model = self.forcing.apply(self.model, time, time)
+            return jnp.array([jnp.max(model.value_of(formula)) for formula in formulas], float)
+
+        return jax.lax.stop_gradient((jax.vmap(at)(times) if protocols else at(times[0])).max())
 
     def _inside(self, time: Scalar) -> Scalar:
         """Return the `time`, moved by its rounding towards `during` if it may be on a switch.
@@ -279,7 +282,7 @@ class Instant(NamedTuple):
 
     def reader(self, state: State, fields: Fields) -> Callable[..., jax.Array]:
         """Return a function that gives the value of a formula of the model's processes."""
-        field = self._with_delays(state, fields)
+        field = self.with_delays(state, fields)
 
         def read(formula: Written, drawn: Mapping | None = None) -> jax.Array:
             value = self._value(lambda t: self.model.process_value(formula, t, state, field, drawn))
@@ -312,7 +315,7 @@ class Instant(NamedTuple):
         By default that is the model's own. Between two that read the noise at the fractions a and b
         of a step, the Itô correction is f_b = f_a + (a − b) ∂D.
         """
-        model, dtype, field = self.model, state[0].dtype, self._with_delays(state, fields)
+        model, dtype, field = self.model, state[0].dtype, self.with_delays(state, fields)
         correction = CALCULI[model.calculus] - CALCULI[calculus or model.calculus]
         across = _ACROSS[model.calculus] - _ACROSS[calculus or model.calculus]
         drifts = self._value(lambda time: model.drift(time, state, field))
@@ -362,7 +365,7 @@ class Instant(NamedTuple):
         names = self.model.extra_fields_of(Heard)
         return fields.replaced(dict(zip(names, self.heard, strict=True)))
 
-    def _with_delays(self, state: State, fields: Fields) -> list[jax.Array]:
+    def with_delays(self, state: State, fields: Fields) -> list[jax.Array]:
         """Return the list that the model's functions take, with the delayed fields filled in."""
         fields = self.hearing(fields)
         delayed, present = {}, list(fields.values())

@@ -146,6 +146,8 @@ class Model(eqx.Module):
     """The variable on which rhythm and synchrony are measured; by default the first."""
     max_step: ClassVar[float | None] = None
     """A step that is known to resolve a cell, where the domain's stiff corners suggest less."""
+    least_precision: ClassVar[str] = "float32"
+    """With `"float64"`, commands use that whatever their `precision` is."""
     light_level: ClassVar[float | None] = None
     """The default for `Light.level`."""
     nonnegative: ClassVar[tuple[str, ...]] = ()
@@ -451,7 +453,9 @@ def _class_processes(kind: Any, *known: tuple[str, ...]) -> Processes:
     A formula may also name one of its methods, which takes what `drift` does.
     """
     (names, parameters, fields), keys = known, kind.processes
-    require_keys("processes.", keys, (*grammar.KEYS, "ranges", "totals", "singular_kernels"))
+    require_keys(
+        "processes.", keys, (*grammar.KEYS, "events", "ranges", "totals", "singular_kernels")
+    )
     methods = [
         name
         for name in dir(kind)
@@ -463,6 +467,8 @@ def _class_processes(kind: Any, *known: tuple[str, ...]) -> Processes:
         tree = parse(key, text, [*scopes[scope], *parameters, *drawn, TIME])
         return tree, TIME in names_in(tree)
 
+    if not all("when" in entry for entry in keys.get("events", ())):
+        raise InputError("processes.events needs when; for fixed times, use event_times.")
     for name in keys.get("totals", ()):
         require_choice("processes.totals", name, fields)
     return dataclasses.replace(

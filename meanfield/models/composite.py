@@ -148,6 +148,10 @@ class Composite(Model):
         return [within(number, time) for number, part in parts for time in part.model.event_times]
 
     @property
+    def least_precision(self) -> str:  # type: ignore[override]
+        return max(part.model.least_precision for part in self.parts)
+
+    @property
     def extra_terms(self) -> list[Any]:  # type: ignore[override]
         return [term for part in self.parts for term in part.model.extra_terms]
 

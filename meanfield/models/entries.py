@@ -4,13 +4,14 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from meanfield.core.refusals import require_choice, require_keys
+from meanfield.core.refusals import require_keys
 from meanfield.errors import InputError
 from meanfield.formulas.expressions import CONSTANTS, number
 from meanfield.formulas.texts import names_read
 from meanfield.models.base import Variable
 from meanfield.models.boundaries import Absorbing, Boundary, Reflecting, Reset
 from meanfield.models.fields import SIDES, Flux
+from meanfield.models.processes import flag
 
 WALLS = {"reflecting": Reflecting(), "absorbing": Absorbing()}
 
@@ -32,16 +33,19 @@ def correlations_from(given: Any) -> tuple[tuple[str, str, Any], ...]:
 
 
 def events_from(given: Any, names: Sequence[str]) -> list[dict[str, Any]]:
+    """Return the events, with those at fixed times checked. The others belong to the processes."""
     entries = given or ()
     if not isinstance(entries, list | tuple) or not all(isinstance(e, Mapping) for e in entries):
         raise InputError("model.events must list entries such as [{time: 5, set: {x: x + 1}}].")
-    for entry in entries:
-        require_keys("model.events.", entry, ("time", "set"))
+    for entry in (entry for entry in entries if "when" not in entry):
+        require_keys("model.events.", entry, ("time", "when", "set"))
         require_keys(
             "model.events.set.", section("events.set", entry.get("set")), names, "variable"
         )
     return [
-        {"time": _setting("model.events.time", e.get("time")), "set": dict(e.get("set") or {})}
+        dict(e)
+        if "when" in e
+        else {"time": _setting("model.events.time", e.get("time")), "set": dict(e.get("set") or {})}
         for e in entries
     ]
 
@@ -96,10 +100,8 @@ def variable_from(name: str, given: Any, first_ends: Sequence[float] | None = No
     if not isinstance(ends, list | tuple) or len(ends) != 2:
         raise InputError(f"{key} needs a range, as in [0, 2] or {{range: [0, 2], periodic: true}}.")
     flags: dict[str, Any] = {f"at_{s}": _boundary(f"{key}.{s}", keys.get(s)) for s in SIDES}
-    for flag in keys.keys() & {"periodic", "walls"}:
-        word = str(keys[flag]).lower()
-        require_choice(f"{key}.{flag}", word, ("true", "false", "yes", "no"))
-        flags[flag] = word in ("true", "yes")
+    for switch in keys.keys() & {"periodic", "walls"}:
+        flags[switch] = flag(f"{key}.{switch}", keys[switch])
     return Variable(
         name, *(first_ends or numbers(key, ends)), unit=str(keys.get("unit", "")), **flags
     )

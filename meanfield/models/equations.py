@@ -81,6 +81,7 @@ class Equations(Model):
         sources: Sequence[Formulas] | None = None,
         common_diffusion: Formulas | None = None,
         hears: Sequence[Heard] = (),
+        precision: str | None = None,
     ):
         given = locals()
         sections = {key: section(key, given[key]) for key in SECTIONS}
@@ -181,6 +182,10 @@ class Equations(Model):
         return self.program.max_step
 
     @property
+    def least_precision(self) -> str:  # type: ignore[override]
+        return self.program.source.get("precision", "float32")
+
+    @property
     def mentions_time(self) -> bool:
         formulas = self.program.definitions + self.program.drift + self.program.diffusion
         trees = [tree for _, tree in formulas] + [x.tree for x in self.program.processes.formulas()]
@@ -218,7 +223,7 @@ class Equations(Model):
         return evaluate(self.parsed(formula), self.defined(self.values))
 
     def parsed(self, formula: Expression) -> Expression:
-        if isinstance(formula, Operation):
+        if isinstance(formula, Operation | float):
             return formula
         return parse("A lag, reset, correlation or time", formula, self.program.constants)
 

@@ -1,5 +1,5 @@
 """What happens to cells besides drift and diffusion: jumps, births, deaths, arrivals, a noise that
-all share, and walls that move.
+all share, walls that move, and events with a trigger.
 
 A model file and a class give these under the same keys. docs/jumps.md describes them.
 """
@@ -12,7 +12,8 @@ import numpy as np
 
 from meanfield.core.refusals import require_choice, require_count, require_keys, require_number
 from meanfield.errors import InputError
-from meanfield.formulas.expressions import Expression, number
+from meanfield.formulas.delays import TIME
+from meanfield.formulas.expressions import Expression, Operation, number
 from meanfield.formulas.texts import names_read
 from meanfield.models.initial import Law, law_from
 
@@ -27,6 +28,15 @@ LAWS: dict[str, list[tuple[str, ...]]] = {
 """The laws of a jump's random numbers, each with the sets of keys that can give it."""
 
 MOST_ENTRIES, MOST_DRAWS, MOST_VALUES, MOST_OFFSPRING = 32, 3, 256, 1000
+MOST_WAITING = 1024
+
+FLAGS = {"persistent": True, "at_start": False, "values_from_trigger": True}
+"""The switches of an event with a trigger, and their defaults."""
+
+TRIGGER_KEYS = ("when", "set", "delay", "priority", "waiting", *FLAGS)
+
+INSTANT = 4e-6
+"""A trigger such as t == 5 holds for this share of the time, or no step could find it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +83,30 @@ class Jump:
 
 
 @dataclasses.dataclass(frozen=True)
+class Trigger:
+    """A `delay` after the formula `when` turns true, a cell takes new `values` on some `axes`."""
+
+    when: Written
+    axes: tuple[int, ...]
+    values: tuple[Written, ...]
+    delay: Written | None
+    priority: Written | None
+    """Of the events that are due together, the one with the highest comes first."""
+    waiting: int
+    """How many times it can be under way at once."""
+    persistent: bool
+    """Whether it still happens if `when` turns false in the meantime."""
+    at_start: bool
+    """Whether it counts as turning true if it is true at time 0."""
+    values_from_trigger: bool
+    """Whether the values are worked out when it turns true, and not when it happens."""
+
+    @property
+    def formulas(self) -> list[Written]:
+        return [x for x in (self.when, *self.values, self.delay, self.priority) if x]
+
+
+@dataclasses.dataclass(frozen=True)
 class Source:
     """Cells arrive at a `rate`, with a law for each variable."""
 
@@ -104,6 +138,7 @@ class Processes:
     """The places of the signals that are summed over the cells, where the rest are averaged."""
     singular: tuple[int, ...] = ()
     """The numbers of the kernels that are infinite where two cells meet."""
+    triggers: tuple[Trigger, ...] = ()
 
     def __bool__(self) -> bool:
         return any(vars(self).values())
@@ -133,6 +168,7 @@ class Processes:
         for jump in self.jumps:
             yield from (*jump.values, *(x for draw in jump.draws for x in draw.settings))
         yield from (x for each in (*self.common, *self.ranges) for x in each.formulas)
+        yield from (x for each in self.triggers for x in each.formulas)
 
     def of_part(self, part: int) -> "Processes":
         """Return them with each formula marked as that of one `part` of a composite model."""
@@ -140,7 +176,7 @@ class Processes:
         def marked(node: Any) -> Any:
             if isinstance(node, Written):
                 return dataclasses.replace(node, parts=(part, *node.parts))
-            if isinstance(node, Processes | Jump | Draw | Source | OnAxis):
+            if isinstance(node, Processes | Jump | Draw | Source | OnAxis | Trigger):
                 return type(node)(*map(marked, vars(node).values()))
             return tuple(map(marked, node)) if isinstance(node, tuple) else node
 
@@ -159,7 +195,8 @@ which is all but the variables; or the parameters and the `"time"`.
 def parsed(keys: Mapping[str, Any], names: Sequence[str], parse: Parser) -> Processes:
     """Return the processes under some `keys`, in a model whose variables have these `names`.
 
-    The keys may include `ranges`, with the two ends for some variables.
+    The keys may include `ranges`, with the two ends for some variables; and `events`, of which
+    those with a trigger are taken.
     """
 
     def written(key: str, text: Any, scope: str = "all", drawn: Sequence[str] = ()) -> Written:
@@ -198,6 +235,28 @@ def parsed(keys: Mapping[str, Any], names: Sequence[str], parse: Parser) -> Proc
         rate = written(f"{key}.rate", entry.get("rate"), "shared")
         return Source(rate, tuple(laws[axis] for axis in sorted(laws)))
 
+    def trigger(key: str, entry: Mapping[str, Any]) -> Trigger:
+        require_keys(f"model.{key}.", entry, TRIGGER_KEYS)
+        when, new = written(f"{key}.when", entry["when"]), by_axis(f"{key}.set", entry.get("set"))
+        delay, priority = (
+            None if entry.get(k) is None else written(f"{key}.{k}", entry[k])
+            for k in ("delay", "priority")
+        )
+        flags = {k: flag(f"model.{key}.{k}", entry.get(k, usual)) for k, usual in FLAGS.items()}
+        waiting = number(f"model.{key}.waiting", entry.get("waiting", 8 if delay else 2))
+        waiting = int(waiting) if waiting in range(MOST_WAITING + 1) else waiting
+        require_count(f"model.{key}.waiting", waiting, at_most=MOST_WAITING)
+        return Trigger(
+            dataclasses.replace(when, tree=_with_lasting_instants(when.tree)),
+            tuple(axis for axis, *_ in new),
+            tuple(written(own, text) for _, own, text in new),
+            delay,
+            priority,
+            int(waiting) if flags["persistent"] else 1,
+            **flags,
+        )
+
+    events = enumerate(keys.get("events") or ())
     jumps = _entries("jumps", keys, ("rate", "draw", "set", "to", "offspring"))
     common, ranges = (by_axis(key, keys.get(key)) for key in ("common_diffusion", "ranges"))
     return Processes(
@@ -210,7 +269,31 @@ def parsed(keys: Mapping[str, Any], names: Sequence[str], parse: Parser) -> Proc
             OnAxis(axis, tuple(written(f"variables.{names[axis]}", x, "time") for x in ends))
             for axis, _, ends in ranges
         ),
+        triggers=tuple(trigger(f"events.{i}", entry) for i, entry in events if "when" in entry),
     )
+
+
+def flag(key: str, given: Any) -> bool:
+    require_choice(key, word := str(given).lower(), ("true", "false", "yes", "no"))
+    return word in ("true", "yes")
+
+
+def _with_lasting_instants(tree: Expression) -> Expression:
+    """Return a condition in which each equality of the running time holds for an `INSTANT`."""
+
+    def runs(part: Expression) -> bool:
+        plain = ("add", "subtract", "multiply", "divide", "negative", "mod")
+        arithmetic = isinstance(part, Operation) and part.name in plain
+        return part == TIME or (arithmetic and any(map(runs, part.arguments)))  # type: ignore[union-attr]
+
+    if not isinstance(tree, Operation):
+        return tree
+    parts = tuple(map(_with_lasting_instants, tree.arguments))
+    if tree.name != "equal" or not any(map(runs, parts)):
+        return Operation(tree.name, parts)
+    gap = Operation("subtract", parts if runs(parts[0]) else parts[::-1])
+    ending = Operation("less_equal", (gap, Operation("multiply", (INSTANT, TIME))))
+    return Operation("multiply", (Operation("greater_equal", (gap, 0.0)), ending))
 
 
 def _mapping(key: str, given: Any) -> Mapping[str, Any]:
@@ -272,9 +355,10 @@ def reworded(keys: Mapping[str, Any], change: Callable[[Any, Sequence[str]], Any
         if not isinstance(node, Mapping):
             return change(node, drawn)
         drawn = [*node["draw"]] if isinstance(node.get("draw"), Mapping) else drawn
-        return {k: x if k in ("law", "to", "at") else within(x, drawn) for k, x in node.items()}
+        kept = ("law", "to", "at", *FLAGS)
+        return {k: x if k in kept else within(x, drawn) for k, x in node.items()}
 
-    return {key: within(keys[key], ()) for key in KEYS if keys.get(key) is not None}
+    return {key: within(keys[key], ()) for key in (*KEYS, "events") if keys.get(key) is not None}
 
 
 def names_read_by(keys: Mapping[str, Any]) -> set[str]:

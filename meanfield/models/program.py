@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from meanfield.core.refusals import require_keys, require_number
+from meanfield.core.refusals import require_choice, require_keys, require_number
 from meanfield.errors import InputError
 from meanfield.formulas.delays import TIME, Unfolding
 from meanfield.formulas.expressions import Expression, names_in, number, parse
@@ -34,6 +34,7 @@ KEYS = (
     "events",
     *processes.KEYS,
     "max_step",
+    "precision",
     "calculus",
     "time_unit",
     "readout",
@@ -71,7 +72,7 @@ class Program:
 def compiled(
     sections: Mapping[str, Formulas], options: dict[str, str], others: Mapping[str, Any]
 ) -> Program:
-    """The `others` are `density`, `correlations`, `events`, `max_step`, `hears` and processes."""
+    """Parse a model. The `others` are the keys that are neither sections nor options."""
     density, max_step = others["density"], number("model.max_step", others["max_step"])
     if max_step is not None:
         require_number("model.max_step", max_step, above=0)
@@ -118,19 +119,22 @@ def compiled(
             timed |= {name} if timed & names_in(definition) else set()
         return tree, bool(timed & names_in(tree))
 
-    happening = processes.parsed(given | {"ranges": ranges}, names, in_scope)
+    pairs, events = correlations_from(others["correlations"]), events_from(others["events"], names)
+    happening = processes.parsed(given | {"ranges": ranges, "events": events}, names, in_scope)
     totals = tuple(
         range(len(sections["fields"]), len(sections["fields"]) + len(sections["totals"]))
     )
     for name, (source, lag) in unfolding.delays.items():
         extras[name] = Delay(source if source in names else fields.index(source), lag)
-    pairs, events = correlations_from(others["correlations"]), events_from(others["events"], names)
     plain = [*own, TIME]
     for name in sections["definitions"]:
         plain += [name] * (names_in(unfolding.definitions[name]) <= set(plain))
     # The newer keys are stored only if they are used, so that older runs can be resumed.
     newer = {"fluxes": dict(sections["fluxes"]), "density": density, "max_step": max_step}
     newer |= {"events": events, "totals": dict(sections["totals"])}
+    if precision := others["precision"]:
+        require_choice("model.precision", precision, ("float32", "float64"))
+        newer["precision"] = precision
     newer["correlations"] = [list(entry) for entry in pairs]
     formulas = ("definitions", "fields", "kernels", "drift", "diffusion")
     stored = {kind: dict(sections[kind]) for kind in formulas}
@@ -148,6 +152,7 @@ def compiled(
                 tuple((n, parse(f"model.events.set.{n}", x, plain)) for n, x in e["set"].items()),
             )
             for e in events
+            if "time" in e
         ),
         processes=dataclasses.replace(happening, totals=totals),
         max_step=max_step,

@@ -114,7 +114,7 @@ def follow(
 
 def start(batch: Batch) -> tuple[State, Any]:
     """Return the first state, and the empty history."""
-    state = flows.start(batch.flow, batch.keys)
+    state = flows.start(batch.flow, batch.draws, batch.keys)
     return state, measures.empty_history(batch.flow, state, axis=1)
 
 

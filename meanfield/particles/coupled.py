@@ -22,7 +22,6 @@ from meanfield.models.base import State as Cells
 from meanfield.models.common_form import in_common_form
 from meanfield.particles import moves
 from meanfield.particles.flow import Flow, Interval
-from meanfield.particles.integrators import INTEGRATORS
 from meanfield.particles.moves import State
 from meanfield.particles.network import Draw, Network
 from meanfield.particles.switching import switched
@@ -119,6 +118,10 @@ class CoupledFlow(Flow):
             step = step._replace(time=time, dt=dt).with_equation(heard=heard)
             return moves.before_move(own, step, flow.keys_of_terms(interval, index, key))
 
+        def interrupted(_: Flow, own: State, step: ParticleStep, heard: Any) -> tuple:
+            step = step._replace(time=time, dt=dt).with_equation(heard=heard)
+            return moves.interrupted(own, step, self.method)
+
         def after(flow: Flow, own: State, step: ParticleStep) -> State:
             step = step._replace(time=time, dt=dt)
             return moves.after_move(own, step, flow.keys_of_terms(interval, index, key))
@@ -133,8 +136,10 @@ class CoupledFlow(Flow):
         state, steps = self._half_step(state, steps, first=True)
         joint = joint._replace(networks=[step.network for step in steps])
         start, noise = ([x for step in steps for x in getattr(step, k)] for k in ("start", "noise"))
-        moved = INTEGRATORS[self.integrator](joint, time, start, interval.dt, noise)
+        moved = self.method.move(joint, time, start, interval.dt, noise)
         ended = [step._replace(cells=x) for step, x in zip(steps, joint.split(moved), strict=True)]
+        if model.parsed_processes.triggers:
+            state, ended = zip(*self.by_group(interrupted, state, ended, heard), strict=True)
         return self.by_group(after, *self._half_step(state, ended, first=False))
 
     def _half_step(self, states: Any, steps: Any, *, first: bool) -> tuple[Any, Any]:

@@ -164,6 +164,8 @@ class Driver:
         causes.append(
             "a cell became NaN, or went far beyond the model's domain. The model may be "
             f"unbounded with these parameters; if it is not, lower time.max_step={dt:g}"
+            + ", or try particles.integrator=implicit"
+            * (self._flow.integrator != "implicit")
         )
         digits = math.ceil(-math.log10(dt) - NEARLY_WHOLE)  # it is known only to a step
         return self._run.diverged(round(float(now), max(digits, 0)), causes[0])

@@ -41,6 +41,12 @@ It may cost more for a smaller error than is warned of, as the inverse square of
 """
 
 
+def remedy(error: float, plan: Plan) -> str:
+    """Return what a warning advises. The largest `error` may be that of an unstable step."""
+    unstable = error >= accuracy.MOST / 2 and plan.sampling.integrator != "implicit"
+    return REMEDY + "; or if the cells are stiff, particles.integrator=implicit" * unstable
+
+
 def compile_ahead(plan: Plan, dtype: np.dtype) -> None:
     """Compile what `step_error` will need, unless the network is too large to set up twice."""
     if plan.population.size + plan.population.links <= AHEAD_SIZE:

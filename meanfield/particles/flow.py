@@ -27,11 +27,12 @@ from meanfield.models import Model
 from meanfield.models.initial import Normal, Uniform
 from meanfield.models.stacked import Stacked
 from meanfield.models.table import joint_table
+from meanfield.particles import implicit, moves
 from meanfield.particles.integrators import INTEGRATORS
-from meanfield.particles.moves import KeyOf, State, after_move, before_move, half_step
+from meanfield.particles.moves import KeyOf, State
 from meanfield.particles.network import Draw, Network
 from meanfield.terms import terms_of
-from meanfield.terms.base import ParticleStart, ParticleStep
+from meanfield.terms.base import Integrator, ParticleStart, ParticleStep
 
 FEW_CELLS = 16
 
@@ -87,6 +88,12 @@ class Flow(eqx.Module):
         This must not depend on the run's length, or a resumed run would round differently.
         """
         return "modest" if self.count <= FEW_CELLS else "full"
+
+    @property
+    def method(self) -> Integrator:
+        if self.integrator == "implicit":
+            return Integrator(functools.partial(implicit.step, halved=self.halved), smooth=False)
+        return Integrator(INTEGRATORS[self.integrator], smooth=self.integrator == "rk4")
 
     @property
     def fewest(self) -> int:
@@ -147,17 +154,21 @@ class Flow(eqx.Module):
         }
         wired = self.network.links is not None
         start = ParticleStart(model, jnp.zeros(count, levels.dtype), wired, self.slots, key)
-        return State(cells, etas, {t.name: t.start_particles(start) for t in terms_of(model)})
+        terms = {term.name: term.start_particles(start) for term in terms_of(model)}
+        return State(cells, etas, terms)
+
+    def first_move(self, state: State) -> Any:
+        """Return the `state` once the terms have acted at time 0, with each cell's own values."""
+        return self.by_group(lambda flow, own: moves.first_move(own, flow.network), state)
 
     def step(self, state: State, interval: Interval, index: jax.Array, key: jax.Array) -> State:
         """Take the step that has this `index` in its `interval`."""
         key_of = self.keys_of_terms(interval, index, key)
-        state, step = before_move(*self.begun(state, interval, index, key), key_of)
-        state, step = half_step(state, step, first=True)
-        moved = INTEGRATORS[self.integrator](
-            step.network, step.time, step.start, step.dt, step.noise
-        )
-        return after_move(*half_step(state, step._replace(cells=moved), first=False), key_of)
+        state, step = moves.before_move(*self.begun(state, interval, index, key), key_of)
+        state, step = moves.half_step(state, step, first=True)
+        moved = self.method.move(step.network, step.time, step.start, step.dt, step.noise)
+        state, step = moves.interrupted(state, step._replace(cells=moved), self.method)
+        return moves.after_move(*moves.half_step(state, step, first=False), key_of)
 
     def time_of(self, interval: Interval, index: jax.Array) -> Scalar:
         return index.astype(jnp.result_type(interval.dt)) * interval.dt + interval.start
@@ -259,9 +270,9 @@ def replica_keys(seed: ArrayLike, replicas: ArrayLike) -> jax.Array:
     return jax.vmap(functools.partial(fold_in, key))(replicas)
 
 
-def start(flow: Flow, keys: jax.Array) -> State:
+def start(flow: Flow, draws: Draw, keys: jax.Array) -> State:
     """Return the first state of a batch of replicas, which lie along a leading axis."""
-    return jax.vmap(flow.start)(keys)
+    return jax.vmap(lambda draw, key: flow.drawn(draw).first_move(flow.start(key)))(draws, keys)
 
 
 def advance(

@@ -31,7 +31,7 @@ def euler(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise
     It has weak order 1 and strong order ½, for one evaluation of the drift.
     """
     changes = _increment(network, time, cells, dt, noise, "ito")
-    return _landed(network, time, cells, dt, noise, [*map(jnp.add, cells, changes)])
+    return landed(network, time, cells, dt, noise, [*map(jnp.add, cells, changes)])
 
 
 def heun(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise) -> State:
@@ -59,7 +59,7 @@ def heun(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise)
             slope = drift - network.drift_diffusion(time, cells, "kinetic")[axis].drift
             change += slope * dt / 2 * (normal**2 - 1)
         free[axis] = cells[axis] + change
-    return _landed(network, time, cells, dt, noise, free)
+    return landed(network, time, cells, dt, noise, free)
 
 
 def rk4(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise) -> State:
@@ -86,10 +86,10 @@ def rk4(network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise) 
 INTEGRATORS: dict[str, Callable[..., State]] = {"euler": euler, "heun": heun, "rk4": rk4}
 
 
-def chosen(name: str, *, noisy: bool) -> str:
-    require_choice("particles.integrator", name, ["auto", *INTEGRATORS])
+def chosen(name: str, *, noisy: bool, stiff: bool = False) -> str:
+    require_choice("particles.integrator", name, ["auto", *INTEGRATORS, "implicit"])
     if name == "auto":
-        return "heun" if noisy else "rk4"
+        return "implicit" if stiff else "heun" if noisy else "rk4"
     if name == "rk4" and noisy:
         raise InputError("particles.integrator=rk4 cannot follow noise; use heun or euler.")
     return name
@@ -107,12 +107,12 @@ def _increment(
     ]
 
 
-def _landed(
+def landed(
     network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise, free: list[PerCell]
 ) -> State:
     """Return the `free` ends of the steps, corrected where a diffusion jumps or vanishes."""
 
-    def landed(network: Network, cells: State, noise: Noise, free: list[PerCell]) -> State:
+    def corrected(network: Network, cells: State, noise: Noise, free: list[PerCell]) -> State:
         rough = network.rough
         for axis in rough.own:
             terms, normal = network.drift_diffusion(time, cells, "ito")[axis], noise[axis]
@@ -124,7 +124,7 @@ def _landed(
             free[axis] = edges.stepped(cells[axis], free[axis], *step, inside=rough.dead_zones)
         return free
 
-    return network.each(landed, time, cells, noise, free) if network.rough.own else free
+    return network.each(corrected, time, cells, noise, free) if network.rough.own else free
 
 
 def _moved(

@@ -1,6 +1,7 @@
 """What happens round the integrator in one step of a network: the terms, and the walls."""
 
 import functools
+import typing
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from meanfield.core.shapes import PerCell
 from meanfield.models.faces import exit_faces, past_an_exit
 from meanfield.particles.integrators import apply_boundary
 from meanfield.terms import Term, terms_of
-from meanfield.terms.base import ParticleStep
+from meanfield.terms.base import Integrator, ParticleStep
 
 
 class State(NamedTuple):
@@ -26,6 +27,16 @@ class State(NamedTuple):
 
 KeyOf = Callable[[int], jax.Array]
 """Gives the random key of a term's `stream`."""
+
+
+def first_move(state: State, network: Any) -> State:
+    """Let the terms act on the cells as they were drawn."""
+    cells, no_key = state.cells, typing.cast(Any, None)
+    zero = jnp.zeros((), cells[0].dtype)
+    step = ParticleStep(network, zero, zero, cells, cells, cells, (), no_key, zero > 0)
+    hooks = [(term, term.first_move) for term in terms_of(network.model)]
+    state, step = _through(hooks, state, step, lambda _: no_key)
+    return state._replace(cells=step.cells)
 
 
 def before_move(state: State, step: ParticleStep, key_of: KeyOf) -> tuple[State, ParticleStep]:
@@ -52,6 +63,16 @@ def half_step(state: State, step: ParticleStep, *, first: bool) -> tuple[State, 
     middle = step._replace(time=step.time + step.dt * (0.25 if first else 0.75))
     state, after = _through(hooks, state, middle, lambda _: step.random_key())
     return state, jumped(step, after) if first else after._replace(time=step.time)
+
+
+def interrupted(
+    state: State, step: ParticleStep, integrator: Integrator
+) -> tuple[State, ParticleStep]:
+    """Let the terms act within the `step` that the `integrator` has just taken."""
+    states = dict(state.terms)
+    for term in terms_of(step.network.model):
+        states[term.name], step = term.interrupt(states[term.name], step, integrator)
+    return state._replace(terms=states), step
 
 
 def jumped(step: ParticleStep, after: ParticleStep) -> ParticleStep:

@@ -66,6 +66,8 @@ class Network(eqx.Module):
     """What each cell adds during this step to the fields that terms supply, by their names."""
     size: Scalar | None = None
     """The population's size over its first, if cells are born or die."""
+    deaf: bool = eqx.field(static=True, default=False)
+    """Whether derivatives take the fields as fixed, so that each cell's are its own."""
 
     @classmethod
     def of(cls, population: Population, dtype: np.dtype) -> "Network":
@@ -150,6 +152,7 @@ class Network(eqx.Module):
             found = [x * (heard(1 + 0 * present) / jnp.where(share > 0, share, 1)) for x in found]
         for place in model.parsed_processes.totals:
             found[place] *= self.worth * (1 if present is None else present.mean())
+        found = jax.lax.stop_gradient(found) if self.deaf else found
         fields = model.named_fields(found + [jnp.zeros((), dtype)] * len(model.extra_fields))
         return fields.replaced({name: heard(values) for name, values in self.emitted.items()})
 

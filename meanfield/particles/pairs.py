@@ -20,6 +20,7 @@ from meanfield.particles.coupled import flow_of
 from meanfield.particles.flow import Flow, State
 from meanfield.particles.network import Draw
 from meanfield.particles.plan import Plan
+from meanfield.particles.step_choice import steps_for
 from meanfield.population import Population
 from meanfield.population.diversity import Values
 from meanfield.population.switches import reads_time
@@ -79,6 +80,8 @@ class Pairs:
         self._saves = accuracy.checked_saves(plan.schedule.saves.size, 96)
         self._rows: dict[float, list[np.ndarray]] = {}
         self.rough = any(any(member.rough_noise[0]) for member in plan.population.members)
+        # A noisy path may cross a threshold and come back unseen, within a step.
+        self.rough |= bool(plan.population.model.parsed_processes.triggers) and self._noisy
         self.run_cost = plan.population.size * plan.sampling.replicas * plan.steps.sum()
 
     def stretch(self, wanted: float) -> float:
@@ -192,7 +195,11 @@ class Pairs:
 def _sample(plan: Plan) -> tuple[Population, int, bool]:
     """Return the network to try, how many replicas of it, and whether it is random as it runs."""
     population, total = plan.population, plan.population.size * plan.sampling.replicas
-    noisy = plan.sampling.integrator != "rk4" or bool(population.fluctuations)
+    integrator = plan.sampling.integrator
+    noisy = (
+        steps_for(population, plan.stops).noisy if integrator == "implicit" else integrator != "rk4"
+    )
+    noisy = noisy or bool(population.fluctuations)
     noisy = noisy or any(term.is_random for term in terms_of(population.model))
     cells = min(max(total // SHARE, FEWEST_CELLS), MOST_CELLS)
     lights = (member.forcing.light for member in population.members)

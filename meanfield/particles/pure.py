@@ -14,6 +14,7 @@ from meanfield.backend import loops, reversal, runtime
 from meanfield.core.refusals import require_choice, require_count
 from meanfield.core.timeline import Schedule
 from meanfield.equation.equation import Equation
+from meanfield.errors import InputError
 from meanfield.models import Model, Populations
 from meanfield.numerics import accuracy
 from meanfield.particles import checks, estimate, measures
@@ -70,6 +71,11 @@ class PureSimulate(PureRun):
         """Set up the run of a `plan`, with loops that suit this `mode` of differentiation."""
         population, sampling, dtype = plan.population, plan.sampling, runtime.default_dtype()
         require_count("particles.traces", sampling.traces, at_least=0)
+        if sampling.integrator == "implicit" and mode == "reverse":
+            raise InputError(
+                "The cells take implicit steps, which can be differentiated only with "
+                'mode="forward".'
+            )
         flow = flow_of(population, dtype, sampling.integrator, stack=False, slots=plan.slots)
         draw = jax.tree.map(lambda x: x[0], Draw.of(population, [0], dtype))
         flow = with_equations(Equation.for_any_range, flow.drawn(draw))
@@ -108,7 +114,7 @@ class PureSimulate(PureRun):
         return replica_keys(self.seed, np.zeros(1, np.int32))[0]
 
     def first(self) -> Carried:
-        start = self.flow.start(self._key())
+        start = self.flow.first_move(self.flow.start(self._key()))
         return Carried(start, measures.empty_history(self.flow, start), jnp.int32(0))
 
     def through(self, first: Carried, span: Any) -> tuple[Carried | None, dict[str, jax.Array]]:

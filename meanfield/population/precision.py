@@ -11,7 +11,10 @@ FEWEST_VALUES = 1e4
 """A variable's range must hold about so many distinct numbers in the run's precision."""
 
 ORDINARY = 1e5
-"""If no range is longer than this or shorter than its inverse, float32 is not put to the test."""
+"""If no range is longer than this or shorter than its inverse, float32 is not put to the test.
+
+It is, though, if a parameter is beyond the square of this.
+"""
 
 SPOILT, MOST_SPOILT = 0.1, 0.5
 """A term is refused if it is off by the first share of itself at the second share of the states."""
@@ -33,7 +36,9 @@ def require_precision(model: Model, dtype: np.dtype, *, densities: bool = False)
                 f"{dtype}; shift the variable, or use precision=float64."
             )
     decades = np.log10(np.ptp(model.domain, axis=1))
-    if dtype == np.float64 or np.abs(decades).max() < np.log10(ORDINARY):
+    sizes = [abs(x) for x in model.parameters.values() if isinstance(x, float) and x]
+    extreme = np.abs(np.log10([1, *sizes])).max() > 2 * np.log10(ORDINARY)
+    if dtype == np.float64 or (np.abs(decades).max() < np.log10(ORDINARY) and not extreme):
         return
     causes = _spoilt_terms(model)
     causes += ["The density"] * bool(densities and abs(decades.sum()) > np.log10(LARGEST_DENSITY))

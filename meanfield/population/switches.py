@@ -5,7 +5,6 @@ on that reads only the time and the parameters has a branch, and the branches ch
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -22,16 +21,6 @@ SAMPLES = 2**14
 
 EARLIEST = 1e-9
 """A switch nearer to the start than this share of the run is located no better than one there."""
-
-BRANCHES: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("lt", "ge", "min", "max"), jnp.less),
-    **dict.fromkeys(("gt", "le"), jnp.greater),
-    **dict.fromkeys(("sign", "abs"), lambda x: x < 0),
-    **dict.fromkeys(("floor", "ceil"), jnp.floor),
-    "round": jnp.round,
-    "rem": lambda a, b: jnp.floor(a / b),
-}
-
 
 TABLES = ("gather", "dynamic_slice")
 """Operations that look a value up, as `jnp.interp` does. Their branch is the index."""
@@ -78,7 +67,7 @@ def levels(model: Model, time: jax.Array) -> tuple[jax.Array, jax.Array]:
     found, whole = [jnp.zeros(0)], [np.zeros(0, bool)]
 
     def visit(operation: str, arguments: list[Any], _: list[int]) -> None:
-        if operation in BRANCHES:
+        if operation in tracing.BRANCHES:
             a, b = (jnp.asarray(x).astype(float) for x in [*arguments, 0][:2])
             found.append(jnp.ravel(a / b if operation == "rem" else a - b))
             found[-1] += 0.5 * (operation == "round")
@@ -122,8 +111,8 @@ def _branches(model: Model, times: jax.Array, *, tables: bool) -> jax.Array:
         found: list[jax.Array] = []
 
         def visit(operation: str, arguments: list[Any], _: list[int]) -> None:
-            if operation in BRANCHES:
-                found.append(BRANCHES[operation](*arguments))
+            if operation in tracing.BRANCHES:
+                found.append(tracing.BRANCHES[operation](*arguments))
             elif tables and operation in TABLES:
                 found.extend(arguments[1:])
 

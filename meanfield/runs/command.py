@@ -22,12 +22,18 @@ ACROSS_HOSTS = ("solve", "simulate")
 
 
 def command(function: Callable[P, T]) -> Callable[P, T]:
-    """Make a `function` claim its `output`, and trace a user's code again if that has changed."""
+    """Make a `function` claim its `output`, and trace a user's code again if that has changed.
+
+    It also runs in the precision that its model needs.
+    """
 
     @functools.wraps(function)
     def guarded(*arguments: P.args, **settings: P.kwargs) -> T:
         given: dict[str, Any] = dict(zip(["model"], arguments, strict=False)) | settings
         runtime.require_sound_libraries()
+        least = getattr(given.get("model"), "least_precision", "float32")
+        if least != "float32" and settings.get("precision", "float32") == "float32":
+            settings["precision"] = least
         with writing(given.get("output"), function.__name__), editions.current(_edition(given)):
             return function(*arguments, **settings)
 

@@ -18,6 +18,7 @@ from meanfield.errors import InputError
 from meanfield.formulas.delays import TIME
 from meanfield.formulas.expressions import evaluate, parse
 from meanfield.models import Equations
+from meanfield.runs import recalled
 from meanfield.storage import files, reading
 from meanfield.storage.claims import claimed
 from meanfield.storage.export import write_series
@@ -117,6 +118,7 @@ class Result:
         for name in (*forced, *config["fluctuations"]):
             values.pop(name, None)
         with runtime.working_precision("float64"):
+            values |= recalled.along_paths(model, values, formula)
             known = model.defined(values)
             found = np.asarray(evaluate(parse("formula", formula, known), known))
         return xr.zeros_like(paths.isel(variable=0, drop=True)).rename(formula) + found

@@ -23,6 +23,7 @@ from meanfield.terms.local_density import Crowding
 from meanfield.terms.moving_walls import MovingWalls
 from meanfield.terms.operators import Operator, Stage, Transfer
 from meanfield.terms.singular_kernels import SingularKernels
+from meanfield.terms.triggers import Triggers
 from meanfield.terms.turnover import Turnover
 
 __all__ = [
@@ -79,6 +80,7 @@ def _of_processes(model: Model, own: Processes) -> list[Term]:
         )
         found.append(Turnover(own, any(v.has_exit for x in losing for v in x.variables)))
     found += [CommonNoise()] * bool(own.common) + [SingularKernels()] * bool(own.singular)
+    found += [Triggers(own.triggers)] * bool(own.triggers)
     if own.ranges:
         found.append(MovingWalls(any(end.timed for each in own.ranges for end in each.formulas)))
     return found

@@ -73,6 +73,15 @@ class ParticleStart(NamedTuple):
     """A random key that belongs to this replica."""
 
 
+class Integrator(NamedTuple):
+    """A method that moves cells by their drift and diffusion."""
+
+    move: Callable[..., State]
+    """Takes a network, a time, the cells, a step and the noise, and gives where the cells end."""
+    smooth: bool
+    """Whether its paths are smooth enough for a cubic to follow them within a step."""
+
+
 class ParticleStep(NamedTuple):
     """One step of a network, of length `dt`, which the terms change as they pass it along."""
 
@@ -251,6 +260,10 @@ class Term:
         """Return its state at time 0, or `None` if it has none."""
         return None
 
+    def first_move(self, state: Any, step: ParticleStep) -> tuple[Any, ParticleStep]:
+        """Move the cells at time 0, before the first save. The `step` has no length."""
+        return state, step
+
     def before_move(self, state: Any, step: ParticleStep) -> tuple[Any, ParticleStep]:
         """Change the network or the noise that the integrator is about to use."""
         return state, step
@@ -259,6 +272,12 @@ class Term:
         """Act alone on the cells for half of the step. One half is just before the integrator, and
         the other just after it.
         """
+        return state, step
+
+    def interrupt(
+        self, state: Any, step: ParticleStep, integrator: Integrator
+    ) -> tuple[Any, ParticleStep]:
+        """Act part of the way through the step that the `integrator` has just taken."""
         return state, step
 
     def move(self, state: Any, step: ParticleStep) -> tuple[Any, ParticleStep]:

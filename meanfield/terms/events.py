@@ -1,6 +1,6 @@
 """Events: at given times, every cell's variables take new values.
 
-Only particles can follow them.
+Only particles can follow them, unless `population/clock.py` can turn them into protocols.
 """
 
 import dataclasses
@@ -13,6 +13,11 @@ from meanfield.terms.base import Ability, ParticleStep, Term, known_values
 
 ROUNDING_UNITS = 8
 """Steps land on the events' times, but may miss them by so many units of rounding."""
+
+NO_DENSITY = (
+    "A density cannot follow an event; use simulate, or a protocol. Events that only switch "
+    "parameters by the clock are followed by solve, converge, compare and scan."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +33,7 @@ class Events(Term):
 
     def refusal(self, needs: Ability) -> str | None:
         if needs == Ability.APPLY:
-            return "A density cannot follow an event; use simulate, or a protocol."
+            return NO_DENSITY
         return None
 
     def move(self, state: None, step: ParticleStep) -> tuple[None, ParticleStep]:

@@ -96,7 +96,6 @@ def _require_supported(model: Any) -> None:
             unsupported.append(f"the fast reaction {reaction.getId()}")
         if not reaction.isSetKineticLaw():
             unsupported.append(f"the reaction {reaction.getId()}, which has no kinetic law,")
-    unsupported += [f"the priority of event {e.getId()}" for e in model.events if e.isSetPriority()]
     if unsupported:
         raise InputError(f"{unsupported[0]} is not supported.")
     if len(model.species) + len(model.parameters) + len(model.reactions) > MAX_SYMBOLS:

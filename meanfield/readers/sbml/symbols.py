@@ -2,7 +2,8 @@
 
 import collections
 import math
-from collections.abc import Iterator
+import re
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from meanfield.errors import InputError
@@ -64,12 +65,11 @@ class Symbols:
                 name = self._pending.pop()
                 self.definitions[self._at_start[name]] = self._start(name)
 
-    def require_plain_history(self) -> None:
-        """Refuse a delay that looks back, before time 0, at an initial assignment of the time."""
-        read, new = set[str](), names_read(self.math.delayed)
-        while new:
-            read |= new
-            new = names_read(self.definitions.get(name, "") for name in new) - read
+    def require_plain_history(self, jumping: Collection[str]) -> None:
+        """Refuse a delay that looks back at a jump, or at an initial assignment of the time."""
+        read = self._read_by(self.math.delayed)
+        for name in sorted(read.intersection(jumping)):
+            raise InputError(f"a delay of {name} is not supported, since a trigger makes it jump.")
         for symbol, start in self._starts.items():
             if self.name(symbol) in read and self.math.reads_time(start.getMath()):
                 raise InputError(
@@ -118,6 +118,23 @@ class Symbols:
         scope = Scope(owner, self._first_value, "0") if at_start else Scope(owner, self.name, TIME)
         return self.math.text(node, scope)
 
+    def is_constant(self, text: str) -> bool:
+        """Whether a formula reads nothing that changes."""
+        return self._read_by([text]) <= {*self.parameters, *self.definitions}
+
+    def reads_the_past(self, texts: list[str]) -> bool:
+        """Whether there is a delay in some formulas, or in what they read."""
+        own = [self.definitions.get(name, "") for name in self._read_by(texts)]
+        return any(re.search(r"\bdelay\(", text) for text in (*texts, *own))
+
+    def _read_by(self, texts: list[str]) -> set[str]:
+        """The names in some formulas, and in the definitions of those names."""
+        read, new = set[str](), names_read(texts)
+        while new:
+            read |= new
+            new = names_read(self.definitions.get(name, "") for name in new) - read
+        return read
+
     def is_time(self, node: Any) -> bool:
         """Whether it is the time itself, or a name that is assigned that."""
         if self.math.kind(node) == "NAME" and node.getName() in self._assigned:
@@ -149,7 +166,7 @@ class Symbols:
             self._variable(symbol, "0")
         elif symbol not in self._starts and math.isfinite(value := self._declared(symbol)):
             self.parameters[name] = value
-        elif symbol in self._starts or not math.isnan(self._given(symbol)[0]):
+        elif symbol in self._starts or self._has_value(symbol):
             self.definitions[name] = self._start(symbol)
 
     def _variable(self, symbol: str, drift: str) -> None:
@@ -201,7 +218,7 @@ class Symbols:
         if self.name(symbol) in self.parameters:
             return self.name(symbol)
         value, power = self._given(symbol)
-        if math.isnan(value):
+        if not self._has_value(symbol):
             raise InputError(f"{symbol} has no initial value.")
         size = self._first_value(self._species[symbol].getCompartment()) if power else ""
         return literal(value) + {0: "", 1: f"*{size}", -1: f"/{size}"}[power]
@@ -222,6 +239,12 @@ class Symbols:
         if kind == "speciesReference":
             return element.getStoichiometry(), 0
         return element.getValue() if element.isSetValue() else math.nan, 0
+
+    def _has_value(self, symbol: str) -> bool:
+        """Whether it is declared with one, though that be NaN."""
+        element = self._elements[symbol]
+        is_set = element.getElementName() == "parameter" and element.isSetValue()
+        return is_set or not math.isnan(self._given(symbol)[0])
 
     def _declared(self, symbol: str) -> float:
         """Its first value as a number. It is NaN if there is none, or if that takes a formula."""

@@ -1,7 +1,7 @@
 """From an SBML file, and what a user adds to it, to the keys of a model file."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +11,10 @@ from meanfield.formulas.expressions import number
 from meanfield.formulas.texts import in_order, names_read
 from meanfield.models import Equations
 from meanfield.models.entries import section
+from meanfield.models.processes import MOST_WAITING, names_read_by
 from meanfield.models.program import SECTIONS, merged
 from meanfield.readers.sbml import document
-from meanfield.readers.sbml.events import events
+from meanfield.readers.sbml.events import are_after_the_start, events
 from meanfield.readers.sbml.pilot import pilot
 from meanfield.readers.sbml.symbols import Symbols
 
@@ -27,9 +28,8 @@ def read_sbml(file: Path, additions: Mapping[str, Any]) -> dict[str, Any]:
     """The keys of its `Equations`. The `additions` are those of a model file, with `inputs`."""
     opened = document.opened(file)
     symbols = Symbols(model := opened.getModel())
-    timed, added = events(symbols), {key: section(key, additions.get(key)) for key in SECTIONS}
-    symbols.complete()
-    symbols.require_plain_history()
+    triggered, timed = events(symbols)
+    added = {key: section(key, additions.get(key)) for key in SECTIONS}
     own = {
         k: number(f"model.{k}", v)
         for k, v in added["parameters"].items()
@@ -42,10 +42,16 @@ def read_sbml(file: Path, additions: Mapping[str, Any]) -> dict[str, Any]:
         "drift": symbols.drift,
         "initial": symbols.initial,
     }
-    _require_values(keys, timed)
-    keys["events"] = [{"time": each["time"], "set": each["set"]} for each in timed]
+    _require_values(keys, triggered)
+    if timed is not None and are_after_the_start(Equations(**keys), timed):
+        triggered, keys["events"] = [], [{"time": x.time, "set": x.values} for x in timed]
+    else:
+        keys["events"] = triggered
+    symbols.require_plain_history([name for event in triggered for name in event["set"]])
     seconds = _size(model, model.getTimeUnits() or "time", "second")
     found = pilot(Equations(**keys), PILOT_TIME * max(1, 3600 / (seconds or 3600)))
+    for event in (event for event in triggered if "delay" in event):
+        event["waiting"] = min(max(2 * found.most_waiting, 8), MOST_WAITING)
     moles = _size(model, model.getSubstanceUnits() or "substance", "mole")
     litres = _size(model, model.getVolumeUnits() or "volume", "litre") or 1
     unit = MOLARITIES.get(float(f"{(moles or 0) / litres:.6g}"), "")
@@ -61,23 +67,15 @@ def read_sbml(file: Path, additions: Mapping[str, Any]) -> dict[str, Any]:
         for name, span in found.ranges.items()
     }
     keys |= {"max_step": found.max_step, "time_unit": TIME_UNITS.get(seconds or 0, "")}
+    keys |= {"precision": "float64"} if found.extreme else {}
     return merged(keys, additions)
 
 
-def _require_values(keys: Mapping[str, Any], timed: Iterable[Mapping[str, Any]]) -> None:
+def _require_values(keys: Mapping[str, Any], triggered: list[dict[str, Any]]) -> None:
     used = names_read([*keys["definitions"].values(), *keys["drift"].values()])
+    used |= names_read_by({"events": triggered})
     if unset := used - {*keys["parameters"], *keys["definitions"], *keys["drift"], TIME}:
         raise InputError(f"{min(unset)} has no value.")
-    constants = set(keys["parameters"])
-    for name, text in keys["definitions"].items():
-        constants |= {name} if names_read([text]) <= constants else set()
-    for event in timed:
-        if not names_read([event["time"]]) <= constants:
-            raise InputError(f"{event['owner']} is not supported: its time is not fixed.")
-        if event["early"] and not names_read(event["set"].values()) <= constants:
-            raise InputError(
-                f"{event['owner']} is not supported: it is delayed, and reads the state."
-            )
 
 
 def _size(model: Any, name: str, base: str) -> float | None:

@@ -1,0 +1,167 @@
+"""The implicit step, for cells with some processes that are far faster than the rest.
+
+It is the Rosenbrock method ROS34PW2 of Rang and Angermann (BIT 45, 2005). Each stage solves one
+small linear system for each cell, and nothing is iterated. The method damps fast modes however long
+the step is. It has order 3 with any matrix in place of the Jacobian, so the coupling between cells
+can be left out of that.
+
+A step is cut into substeps wherever a second formula, of order 2, disagrees with the first. Noise
+is a steady push throughout the step, of the size that Euler's method would give.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from meanfield.core.shapes import Flag, Scalar
+from meanfield.formulas.functions import root
+from meanfield.models.base import State
+from meanfield.models.stacked import Stacked
+from meanfield.particles.integrators import Noise, landed
+from meanfield.particles.network import Network
+
+GAMMA = 0.435866521508459
+ALPHAS = ((), (0.871733043016918,), (0.8445706001536942, -0.1129906423648419), (0.0, 0.0, 1.0))
+GAMMAS = (
+    (),
+    (-0.871733043016918,),
+    (-0.9033805701304408, 0.05418067238809533),
+    (0.2421238070609535, -1.223250583904515, 0.5452602553351021),
+)
+WEIGHTS = (0.2421238070609535, -1.223250583904515, 1.545260255335102, GAMMA)
+SECOND_WEIGHTS = (0.3781090314536937, -0.09604229221242318, 0.5, 0.2179332607542295)
+
+TOLERANCE, WITH_NOISE = 1e-5, 1e-3
+"""The relative error that a substep may make."""
+
+NEAR_ZERO = 1e-3
+"""A value counts as at least this share of its range."""
+
+MOST_SUBSTEPS = 100_000
+
+
+class Progress(NamedTuple):
+    cells: State
+    done: Scalar
+    """The share of the step that has been taken."""
+    share: Scalar
+    """That of the next substep."""
+    tries: jax.Array
+
+
+def step(
+    network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise, halved: Flag | None
+) -> State:
+    """Take one step. If it is the `halved` one of a pair, its substeps are halved too.
+
+    The cells become NaN if `MOST_SUBSTEPS` do not reach its end.
+    """
+    terms = zip(network.drift_diffusion(time, cells, "ito"), noise, strict=True)
+    kicks = [0 if D is None or z is None else root(2 * D * dt) * z for (_, D), z in terms]
+    tolerance = TOLERANCE if all(z is None for z in noise) else WITH_NOISE
+    factor = 1 if halved is None else jnp.where(halved, 8.0, 1.0)
+
+    def drift(fraction: Scalar, at: State) -> State:
+        """The rate of change, with the whole step as the unit of time."""
+        now = time + fraction * dt
+        found = network.drift_diffusion(now, network.each(_inside, None, at), "ito")
+        return [dt * f + kick + 0 * x for (f, _), kick, x in zip(found, kicks, at, strict=True)]
+
+    def substep(now: Progress) -> Progress:
+        h = jnp.minimum(now.share, 1 - now.done)
+        rows = network.each(
+            lambda own, at: _jacobian(own, time + now.done * dt, at, dt), time, now.cells
+        )
+        rows = jax.lax.stop_gradient(rows)
+        inverse = network.each(lambda _, own: _inverse(own, GAMMA * h), None, rows)
+        first, trend = jax.jvp(lambda s: drift(s, now.cells), (now.done,), (jnp.ones_like(h),))
+        stages: list[State] = []
+        for alphas, gammas in zip(ALPHAS, GAMMAS, strict=True):
+            at = _sum([1, *alphas], [now.cells, *stages])
+            parts = [drift(now.done + sum(alphas) * h, at) if stages else first, trend]
+            parts += [network.each(_times, None, rows, _sum(gammas, stages))] if stages else []
+            known = _sum([h, (GAMMA + sum(gammas)) * h**2, h][: len(parts)], parts)
+            stages.append(network.each(_times, None, inverse, known))
+        after = _sum([1, *WEIGHTS], [now.cells, *stages])
+        gaps = _sum(np.subtract(WEIGHTS, SECOND_WEIGHTS).tolist(), stages)
+        errors = network.each(_relative, None, gaps, now.cells, after)
+        error = jax.lax.stop_gradient(jnp.max(jnp.array([*map(jnp.max, errors)])))
+        error = jnp.nan_to_num(error * factor / tolerance, nan=np.inf)
+        return Progress(
+            [jnp.where(error <= 1, new, old) for new, old in zip(after, now.cells, strict=True)],
+            jnp.where(error <= 1, jnp.where(h < now.share, 1, now.done + h), now.done),
+            h * jnp.clip(0.8 * error ** (-1 / 3), 0.1, 5),
+            now.tries + 1,
+        )
+
+    zero = jnp.zeros((), cells[0].dtype)
+    last = jax.lax.while_loop(
+        lambda now: (now.done < 1) & (now.tries < MOST_SUBSTEPS) & (now.share > 1e-30),
+        substep,
+        Progress(list(cells), zero, zero + 1, jnp.int32(0)),
+    )
+    free = [jnp.where(last.done < 1, np.nan, x) for x in last.cells]
+    return landed(network, time, cells, dt, noise, free)
+
+
+def _sum(weights: list | tuple, states: list[State]) -> State:
+    columns = zip(*states, strict=True)
+    return [sum(w * x for w, x in zip(weights, column, strict=True)) for column in columns]
+
+
+def _like(cells: State, rows: jax.Array) -> State:
+    """Return an array by variable in the form of the `cells`, which may be one array."""
+    return list(rows) if len(cells) == len(rows) and cells[0].ndim == 1 else [rows]
+
+
+def _inside(network: Network, cells: State) -> State:
+    """Return the `cells`, with those that are beyond a fixed wall put on it."""
+    model, free = network.model, (-np.inf, np.inf)
+    moving = {each.axis for each in model.parsed_processes.ranges}
+    limits = [
+        free if v.periodic or axis in moving else v.limits for axis, v in enumerate(model.variables)
+    ]
+    if isinstance(model, Stacked):
+        limits = [tuple(jnp.array(limits, cells[0].dtype).T[..., None])]
+    pairs = zip(cells, limits, strict=True)
+    return [jnp.where(x < low, low, jnp.where(x > high, high, x)) for x, (low, high) in pairs]
+
+
+def _jacobian(network: Network, time: Scalar, cells: State, dt: Scalar) -> list[jax.Array]:
+    """Return for each variable the slopes of its change over a step, by variable and cell."""
+    whole = jnp.vstack(cells)
+    network = dataclasses.replace(network, deaf=whole.shape[1] > 1)
+
+    def change(shift: jax.Array) -> jax.Array:
+        moved = _inside(network, _like(cells, whole + shift[:, None]))
+        found = zip(network.drift_diffusion(time, moved, "ito"), moved, strict=True)
+        return dt * jnp.vstack([jnp.broadcast_to(f, x.shape) for (f, _), x in found])
+
+    slopes = jnp.swapaxes(jax.jacfwd(change)(jnp.zeros(len(whole), whole.dtype)), 1, 2)
+    return _like(cells, jnp.where(jnp.isfinite(slopes), slopes, 0))
+
+
+def _matrices(rows: list[jax.Array]) -> jax.Array:
+    """Return one array by row, column and cell."""
+    return jnp.stack(rows) if rows[0].ndim == 2 else rows[0]
+
+
+def _inverse(rows: list[jax.Array], factor: Scalar) -> list[jax.Array]:
+    """Return the rows of (I − factor J)⁻¹ for each cell."""
+    matrices = jnp.moveaxis(_matrices(rows), -1, 0)
+    identity = jnp.eye(matrices.shape[-1], dtype=matrices.dtype)
+    found = jnp.moveaxis(jnp.linalg.inv(identity - factor * matrices), 0, -1)
+    return list(found) if rows[0].ndim == 2 else [found]
+
+
+def _times(_: Network, rows: list[jax.Array], vectors: State) -> State:
+    return _like(vectors, (_matrices(rows) * jnp.vstack(vectors)).sum(axis=1))
+
+
+def _relative(network: Network, gaps: State, before: State, after: State) -> State:
+    lengths = jnp.array([v.length for v in network.model.variables], gaps[0].dtype)
+    sizes = jnp.maximum(jnp.abs(jnp.vstack(before)), jnp.abs(jnp.vstack(after)))
+    return _like(gaps, jnp.abs(jnp.vstack(gaps)) / (sizes + NEAR_ZERO * lengths[:, None]))
