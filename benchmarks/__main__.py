@@ -14,6 +14,7 @@ from benchmarks import (
     figure,
     kernels,
     networks,
+    other_tools,
     particles,
     populations,
     stiff,
@@ -45,6 +46,7 @@ def sections(
         "waits": lambda: waits.first_answers(
             [*waits.COMMANDS][:few], min(rounds, 2), against, python
         ),
+        "tools": lambda: other_tools.whole_waits(quick, min(rounds, 2)),
         "commands": lambda: commands.whole_commands(quick, min(rounds, 2)),
         "tables": lambda: commands.tables(10**4 if quick else 2 * 10**6, rounds),
         "accuracy": lambda: accuracy.ladders({k: v[:few] for k, v in ladders.items()}),

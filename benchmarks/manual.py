@@ -8,7 +8,7 @@ from pathlib import Path
 from PIL import Image
 
 import meanfield as mf
-from benchmarks import gallery
+from benchmarks import abilities, gallery
 from meanfield.cli.main import main as meanfield
 from meanfield.studies.study import Claim, total
 
@@ -96,6 +96,7 @@ def _keep(figure: Path, name: str) -> None:
 
 def main() -> None:
     parts = {"pictures": pictures, "gallery": examples, "papers": papers}
+    parts["abilities"] = abilities.rewrite
     parser = argparse.ArgumentParser(prog="scripts/figures", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument(

@@ -20,7 +20,6 @@ FILES = {
     "docs/sbml.md": "lit.yaml",
     "docs/equations.md": "well.yaml",
     "docs/control.md": "dose.yaml",
-    "docs/jumps.md": "gene.yaml",
     "docs/populations.md": "scn.yaml",
     "docs/configuration.md": "my runs/short days.yaml",
 }

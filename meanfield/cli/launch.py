@@ -45,6 +45,8 @@ SWITCHES = {
     "--resolve": "with --cfg, fill in the interpolations",
     "--shell-completion -sc": "install or remove completion for a shell",
 }
+LAUNCHERS = ("hydra._internal.core_plugins.basic_launcher", "meanfield.cli.launchers")
+"""The modules that log a sweep's jobs."""
 INFO = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
 
 
@@ -114,6 +116,12 @@ def _flags(command: str) -> argparse.ArgumentParser:
     return parser
 
 
+def _as_typed(record: logging.LogRecord) -> bool:
+    """Show a job's overrides in the log as the user gave them."""
+    record.msg, record.args = overrides.unescaped(record.getMessage()), ()
+    return True
+
+
 @contextlib.contextmanager
 def _for_hydra() -> Iterator[None]:
     """Set the process up as Hydra needs it, and put it back afterwards."""
@@ -125,6 +133,9 @@ def _for_hydra() -> Iterator[None]:
         # Hydra closes all log handlers, and absl's would close what was once standard error.
         if absl := sys.modules.get("absl.logging"):
             absl.get_absl_handler().python_handler.stream = sys.stderr
+        for log in map(logging.getLogger, LAUNCHERS):
+            log.addFilter(_as_typed)
+            undo.callback(log.removeFilter, _as_typed)
         yield
 
 

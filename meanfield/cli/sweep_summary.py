@@ -37,8 +37,8 @@ def conclude(sweep: Path, notes: Sequence[Mapping[str, Any]]) -> None:
     # A rerun that was refused as a whole leaves the first run's table alone.
     if len(failed) < len(rows):
         names = list(dict.fromkeys(name for row in rows for name in row.measures))
-        lines = ([*_line(row, names), row.error] for row in rows)
-        header = [*_header(rows, names), "error"]
+        lines = ([*_line(row, names), row.error, row.error] for row in rows)
+        header = [*_header(rows, names), "failure", "error"]  # older readers know only the second
         write_csv(sweep / TABLE, pd.DataFrame(lines, columns=header, dtype=object))
         shown = [name for name in names if _is_shown(name, rows)]
         if shown and rows[0].settings and any(note["plots"] for note in notes):

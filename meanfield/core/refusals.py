@@ -27,6 +27,15 @@ def require_choice(key: str, value: object, choices: Iterable[object]) -> None:
         raise InputError(f"{key}={value} is not known; {suggestion(str(value), map(str, choices))}")
 
 
+def require_single(key: str, value: object) -> None:
+    """Refuse several values where one number belongs."""
+    if isinstance(value, list | tuple | dict):
+        raise InputError(
+            f"{key}={str(value)[:80]} is not a number; give a single number. To try several, use "
+            "scan or a sweep; to give cells their own, use diversity."
+        )
+
+
 def require_keys(
     prefix: str, given: Iterable[str], known: Iterable[str], what: str = "key"
 ) -> None:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from meanfield.core.refusals import suggestion
+from meanfield.core.refusals import require_single, suggestion
 from meanfield.errors import InputError
 from meanfield.formulas.functions import power, root
 
@@ -137,6 +137,11 @@ def parse(key: str, text: object, known: Collection[str], *, delays: bool = Fals
                 return word(node)
             case ast.Name() if word(node) in CONSTANTS:
                 return CONSTANTS[word(node)]
+            case ast.Name() if not known:
+                raise refusal(
+                    f"must be a number, so it cannot use {word(node)}. Formulas of parameters "
+                    "belong in definitions, or are the whole of a variable's initial value."
+                )
             case ast.Name():
                 raise refusal(f"cannot use {word(node)}; {suggestion(word(node), known)}")
             case ast.UnaryOp(op, inner) if type(op) in OPERATORS:
@@ -212,6 +217,7 @@ def names_in(expression: Expression) -> set[str]:
 
 def number(key: str, value: Any) -> Any:
     """Return a `value`, worked out if it is text such as "1e-2" or "2*pi/24"."""
+    require_single(key, value)
     if not isinstance(value, str):
         return value
     try:

@@ -13,8 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from meanfield.backend.tracing import is_traced
-from meanfield.core.refusals import require_choice, require_keys, require_kind, require_number
+from meanfield.backend.tracing import is_ours, is_traced
+from meanfield.core.refusals import (
+    require_choice,
+    require_keys,
+    require_kind,
+    require_number,
+    require_single,
+)
 from meanfield.errors import InputError
 from meanfield.formulas.delays import TIME
 from meanfield.formulas.expressions import Expression, Operation, evaluate, names_in, parse
@@ -164,7 +170,7 @@ class Model(eqx.Module):
     """Further pieces of the equation, each a `meanfield.terms.Term`: see docs/extending.md."""
 
     processes: ClassVar[Mapping[str, Any]] = {}
-    """Jumps, births, deaths and the like, under the keys of a model file: see docs/jumps.md."""
+    """Jumps, births, deaths and the like, under the keys of a model file: see docs/equations.md."""
 
     signal_names: ClassVar[tuple[str, ...]] = ()
     """The names under which a result saves the signals' means; by default `signal_0` and so on."""
@@ -435,12 +441,14 @@ class Model(eqx.Module):
 
     def check_parameter(self, key: str, name: str, value: Any) -> None:
         """Refuse a `value`, given under `key`, that the parameter `name` cannot have."""
+        if is_ours(self):  # a class of the user's may well take a list
+            require_single(key, value)
         for leaf in jax.tree.leaves(value, is_leaf=lambda node: node is None):
             extremes = (leaf.min().item(), leaf.max().item()) if eqx.is_array(leaf) else (leaf,)
-            for number in extremes:
+            for extreme in extremes:
                 require_number(
                     key,
-                    number,
+                    extreme,
                     above=0 if name in self.positive else -np.inf,
                     at_least=0 if name in self.nonnegative else -np.inf,
                 )

@@ -1,7 +1,7 @@
 """What happens to cells besides drift and diffusion: jumps, births, deaths, arrivals, a noise that
 all share, walls that move, and events with a trigger.
 
-A model file and a class give these under the same keys. docs/jumps.md describes them.
+A model file and a class give these under the same keys. docs/equations.md describes them.
 """
 
 import dataclasses

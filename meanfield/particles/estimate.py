@@ -41,9 +41,9 @@ It may cost more for a smaller error than is warned of, as the inverse square of
 """
 
 
-def remedy(error: float, plan: Plan) -> str:
+def remedy(error: float | None, plan: Plan) -> str:
     """Return what a warning advises. The largest `error` may be that of an unstable step."""
-    unstable = error >= accuracy.MOST / 2 and plan.sampling.integrator != "implicit"
+    unstable = (error or 0) >= accuracy.MOST / 2 and plan.sampling.integrator != "implicit"
     return REMEDY + "; or if the cells are stiff, particles.integrator=implicit" * unstable
 
 

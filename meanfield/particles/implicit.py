@@ -10,12 +10,15 @@ is a steady push throughout the step, of the size that Euler's method would give
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from meanfield.backend.lowering import materialise
 from meanfield.core.shapes import Flag, Scalar
 from meanfield.formulas.functions import root
 from meanfield.models.base import State
@@ -34,13 +37,15 @@ GAMMAS = (
 WEIGHTS = (0.2421238070609535, -1.223250583904515, 1.545260255335102, GAMMA)
 SECOND_WEIGHTS = (0.3781090314536937, -0.09604229221242318, 0.5, 0.2179332607542295)
 
-TOLERANCE, WITH_NOISE = 1e-5, 1e-3
-"""The relative error that a substep may make."""
-
-NEAR_ZERO = 1e-3
-"""A value counts as at least this share of its range."""
+WITHOUT_NOISE, WITH_NOISE = (1e-5, 1e-3), (1e-3, 0.1)
+"""The relative error that a substep may make, and the least share of its range that a value
+counts as.
+"""
 
 MOST_SUBSTEPS = 100_000
+
+FEW_VARIABLES, MANY_CELLS = 6, 64
+"""So many matrices that are so small are inverted side by side, and not one by one by LAPACK."""
 
 
 class Progress(NamedTuple):
@@ -61,7 +66,7 @@ def step(
     """
     terms = zip(network.drift_diffusion(time, cells, "ito"), noise, strict=True)
     kicks = [0 if D is None or z is None else root(2 * D * dt) * z for (_, D), z in terms]
-    tolerance = TOLERANCE if all(z is None for z in noise) else WITH_NOISE
+    tolerance, floor = WITHOUT_NOISE if all(z is None for z in noise) else WITH_NOISE
     factor = 1 if halved is None else jnp.where(halved, 8.0, 1.0)
 
     def drift(fraction: Scalar, at: State) -> State:
@@ -70,13 +75,17 @@ def step(
         found = network.drift_diffusion(now, network.each(_inside, None, at), "ito")
         return [dt * f + kick + 0 * x for (f, _), kick, x in zip(found, kicks, at, strict=True)]
 
+    def stored(function: Callable, *lists: State) -> State:
+        """Unless it is stored, a CPU works a result out again wherever it is read."""
+        return materialise(lambda: network.each(function, None, *lists), on_gpu=False)
+
     def substep(now: Progress) -> Progress:
         h = jnp.minimum(now.share, 1 - now.done)
         rows = network.each(
             lambda own, at: _jacobian(own, time + now.done * dt, at, dt), time, now.cells
         )
         rows = jax.lax.stop_gradient(rows)
-        inverse = network.each(lambda _, own: _inverse(own, GAMMA * h), None, rows)
+        inverse = stored(lambda _, own: _inverse(own, GAMMA * h), rows)
         first, trend = jax.jvp(lambda s: drift(s, now.cells), (now.done,), (jnp.ones_like(h),))
         stages: list[State] = []
         for alphas, gammas in zip(ALPHAS, GAMMAS, strict=True):
@@ -84,10 +93,10 @@ def step(
             parts = [drift(now.done + sum(alphas) * h, at) if stages else first, trend]
             parts += [network.each(_times, None, rows, _sum(gammas, stages))] if stages else []
             known = _sum([h, (GAMMA + sum(gammas)) * h**2, h][: len(parts)], parts)
-            stages.append(network.each(_times, None, inverse, known))
+            stages.append(stored(_times, inverse, known))
         after = _sum([1, *WEIGHTS], [now.cells, *stages])
         gaps = _sum(np.subtract(WEIGHTS, SECOND_WEIGHTS).tolist(), stages)
-        errors = network.each(_relative, None, gaps, now.cells, after)
+        errors = network.each(functools.partial(_relative, floor), None, gaps, now.cells, after)
         error = jax.lax.stop_gradient(jnp.max(jnp.array([*map(jnp.max, errors)])))
         error = jnp.nan_to_num(error * factor / tolerance, nan=np.inf)
         return Progress(
@@ -151,17 +160,26 @@ def _matrices(rows: list[jax.Array]) -> jax.Array:
 
 def _inverse(rows: list[jax.Array], factor: Scalar) -> list[jax.Array]:
     """Return the rows of (I − factor J)⁻¹ for each cell."""
-    matrices = jnp.moveaxis(_matrices(rows), -1, 0)
-    identity = jnp.eye(matrices.shape[-1], dtype=matrices.dtype)
-    found = jnp.moveaxis(jnp.linalg.inv(identity - factor * matrices), 0, -1)
+    size = len(_matrices(rows))
+    identity = jnp.eye(size, dtype=rows[0].dtype)[..., None]
+    found = identity - factor * _matrices(rows)
+    if size > FEW_VARIABLES or found.shape[-1] < MANY_CELLS:
+        found = jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(found, -1, 0)), 0, -1)
+    else:  # Gauss and Jordan's elimination. After a bad pivot, the substep is taken again shorter.
+        for k, unit in enumerate(identity):
+            row = jnp.where(unit > 0, 1, found[k]) / found[k, k]
+            others = found * (1 - unit) - found[:, k, None] * row
+            found = jnp.where(unit[:, None] > 0, row, others)
     return list(found) if rows[0].ndim == 2 else [found]
 
 
 def _times(_: Network, rows: list[jax.Array], vectors: State) -> State:
+    if 1 < len(rows) <= FEW_VARIABLES:  # a CPU is slow to reduce over so short an axis
+        return [sum(a * x for a, x in zip(row, vectors, strict=True)) for row in rows]
     return _like(vectors, (_matrices(rows) * jnp.vstack(vectors)).sum(axis=1))
 
 
-def _relative(network: Network, gaps: State, before: State, after: State) -> State:
+def _relative(floor: float, network: Network, gaps: State, before: State, after: State) -> State:
     lengths = jnp.array([v.length for v in network.model.variables], gaps[0].dtype)
     sizes = jnp.maximum(jnp.abs(jnp.vstack(before)), jnp.abs(jnp.vstack(after)))
-    return _like(gaps, jnp.abs(jnp.vstack(gaps)) / (sizes + NEAR_ZERO * lengths[:, None]))
+    return _like(gaps, jnp.abs(jnp.vstack(gaps)) / (sizes + floor * lengths[:, None]))

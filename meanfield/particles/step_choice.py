@@ -44,7 +44,7 @@ MANY_STEPS, GAIN = 1e5, 100
 steps that are so many times as long.
 """
 
-TRIAL_STEPS, TRIAL_VARIABLES = 400, 256
+TRIAL_STEPS, TRIAL_VARIABLES = 2000, 256
 
 
 class Steps(NamedTuple):
@@ -103,7 +103,7 @@ def _trial_step(population: Population, end: float) -> float:
             )
 
         solver = scipy.integrate.LSODA(
-            drift, 0, _start(model), end, rtol=1e-5, atol=1e-10 * lengths
+            drift, 0, _start(model), end, rtol=1e-5, atol=1e-8 * lengths
         )
         steps = 0
         with warnings.catch_warnings():

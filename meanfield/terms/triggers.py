@@ -116,7 +116,8 @@ class Triggers(Term):
     def interrupt(
         self, state: Agenda, step: ParticleStep, integrator: Integrator
     ) -> tuple[Agenda, ParticleStep]:
-        without_derivative((step.start, step.cells), "with events that have a trigger")
+        inputs = step.start, step.cells, step.now.model.parameters
+        without_derivative(inputs, "with events that have a trigger")
         zeros, margin = 0 * step.cells[0], 1 + ROUNDING_UNITS * jnp.finfo(step.dt.dtype).eps.item()
 
         def clock(lapse: PerCell) -> PerCell:

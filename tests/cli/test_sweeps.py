@@ -40,6 +40,13 @@ def test_users_text_stays_text_in_the_table(meanfield, tmp_path):
     meanfield(*SWEEP, "start='=1+1',null", "plots=false")
     row = table(tmp_path)[0]
     assert row["start"] == "'=1+1" and row["error"].startswith("'=1+1 does not exist")
+    assert row["failure"] == row["error"]
+
+
+def test_the_log_names_a_model_file_as_it_was_typed(meanfield, tmp_path):
+    (tmp_path / "my.yaml").write_text("variables: {x: [0, 1]}\ndrift: {x: 0}")
+    run = meanfield("simulate", "-m", "model=my.yaml", "particles.count=0,-1")
+    assert "#1 : model=my.yaml" in run.out + run.err
 
 
 @pytest.mark.parametrize(

@@ -91,6 +91,8 @@ def test_names_stay_names_and_numbers_are_numbers(tmp_path):
         ("drift: {x: max(x, 0)}", "quote a formula that holds a comma"),
         ("drift: {x: 1}\nparameters: {x: 1}", "both variables and parameters"),
         ("drift: {x: 1}\nparameters: {a: fast}", "model.a"),
+        ("drift: {x: a}\nparameters: {a: [1, 2]}", "not a number.*scan"),
+        ("drift: {x: a}\nparameters: {b: 1, a: 2*b}", "must be a number.*definitions"),
         ("drift: {x: m}\nfields: {m: x*m}", "cannot use m"),
         ("drift: {x: 1}\nparameters: {D: -1}\ndiffusion: {x: D}", "model.D=-1"),
         ("drift: {x: 1}\ninitial: {x: {mean: 0, sd: 1}}", "sd is not a key"),
@@ -101,3 +103,8 @@ def test_bad_files_name_their_fault(tmp_path, lines, message):
     (tmp_path / "m.yaml").write_text(f"variables: {{x: [-1, 1]}}\n{lines}")
     with pytest.raises(mf.errors.InputError, match=f"m.yaml.*{message}"):
         mf.read_model(tmp_path / "m.yaml")
+
+
+def test_a_built_in_model_refuses_a_list_for_a_parameter():
+    with pytest.raises(mf.errors.InputError, match=r"model.K=.* is not a number"):
+        mf.models.Goodwin(K=[0.4, 0.6])

@@ -173,7 +173,9 @@ def test_the_loop_lowers_for_cuda_with_no_call_to_the_host():
         Draw({"time_scale": jnp.ones((2, 8))}, None),
         flow.Interval(1, 9, 0.0, 0.1, 0.5),
     )
-    assert_stays_on_a_gpu(flow.advance, cells, draw, keys, flow.start(cells, draw, keys), interval, 0)
+    assert_stays_on_a_gpu(
+        flow.advance, cells, draw, keys, flow.start(cells, draw, keys), interval, 0
+    )
     swarm = mf.read_model(ROOT / "examples" / "aggregation.yaml")
     cells = flow.Flow(runtime.on_device(Network(Equation(swarm)), "float32"), 600, "euler")
     state = jax.eval_shape(flow.start, cells, keys)

@@ -232,6 +232,92 @@ def test_a_model_in_which_nothing_changes(tmp_path):
     assert run(built.read(tmp_path)).evaluate("y")[-1].item() == 8
 
 
+@pytest.mark.slow
+def test_general_events(tmp_path):
+    built = Built().growing("x", "1")
+    built.parameters(early=0, late=0, cancelled=0, first=0, never=0)
+    built.event("x > 0.7", "x + 0.5", early="x")
+    built.event("x > 0.7", "x + 0.5", late="x").setUseValuesFromTriggerTime(False)
+    built.event("time > 1 && time < 2", "1.5", cancelled="1").getTrigger().setPersistent(False)
+    built.event("x < 1", first="first + 1").getTrigger().setInitialValue(False)
+    built.event("time > 2 && time < 1", never="1")
+    result = run(built.read(tmp_path))
+    names = ["early", "late", "cancelled", "first", "never"]
+    assert result.mean.sel(variable=names)[-1].values == pytest.approx([0.7, 1.9, 0, 1, 0])
+    assert result.mean.sel(variable="first")[0] == 1
+
+
+@pytest.mark.slow
+def test_daily_light_for_a_cell_and_for_a_density(tmp_path):
+    built = Built().growing("A", "light - 0.2*A")
+    built.parameters(light=1, day=0)
+    built.event("time >= 24*day + 12", light="0")
+    built.event("time >= 24*(day + 1)", light="1", day="day + 1")
+    fade = np.exp(-2.4)
+    exact = (5 + (5 * (1 - fade) * fade - 5) * fade) * fade
+    cell = mf.simulate(built.read(tmp_path), count=1, end=48)
+    assert cell.evaluate("A")[-1].item() == pytest.approx(exact, rel=1e-5)
+    (tmp_path / "p.yaml").write_text(
+        "sbml: m.xml\ndiffusion: {A: 1e-4*A}\ninitial: {A: {lower: 0, upper: 0.2}}"
+    )
+    density = mf.solve(mf.read_model(tmp_path / "p.yaml"), end=48, scheme="fifth")
+    assert density.mean[-1].item() == pytest.approx(exact, rel=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("unit", "size", "start"),
+    [(1e-9, 1e-15, 0), (1, 1, 1e-16), (1, 1, 1e-200), (1e-22, 1, 0), (1e21, 1e3, 1)],
+)
+def test_any_scale_and_a_start_near_zero(tmp_path, unit, size, start):
+    (built := Built()).model.getCompartment("cell").setSize(size)
+    built.species("A", InitialConcentration=start)
+    built.parameters(v=unit, K=unit, S=2 * unit)
+    built.reaction("made", "cell*v*S^2/(K^2 + S^2)", {"A": 1})
+    built.reaction("lost", "cell*0.2*A", {"A": -1})
+    result = mf.simulate(built.read(tmp_path), count=1, end=24)
+    assert result.mean[-1].item() / unit == pytest.approx(-4 * np.expm1(-4.8), rel=1e-5)
+    assert result.summary["steps"] < 1000
+
+
+@pytest.mark.slow
+def test_growth_from_a_tiny_seed(tmp_path):
+    model = Built().growing("x", "x*(1 - x)", 1e-16).read(tmp_path)
+    result = mf.simulate(model, count=1, end=38)
+    assert result.mean[-1].item() == pytest.approx(1 / (1 + 1e16 * np.exp(-38)), rel=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [0, 30])
+def test_a_stiff_model_on_default_settings(tmp_path, start):
+    """With the higher start, it is not stiff until A has been used up."""
+
+    def rates(t, u):
+        return 1 + np.sin(t / 4) - 20 * u[0] / (1e-4 + u[0]), 1e4 * u[0] - 0.1 * u[1]
+
+    built = Built().growing("A", "1 + sin(time/4) - 20*A/(1e-4 + A)", start)
+    model = built.growing("B", "1e4*A - 0.1*B", 1).read(tmp_path)
+    exact = integrate.solve_ivp(
+        rates, (0, 24), [start, 1], "Radau", rtol=1e-10, atol=1e-14, max_step=0.01
+    )
+    result = mf.simulate(model, count=1, end=24)
+    np.testing.assert_allclose(result.mean[-1], exact.y[:, -1], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_rule_with_a_delay_can_be_evaluated(tmp_path):
+    built = Built().growing("x", "-x", 1)
+    built.parameters(y=0, z=0, lag=1)
+    built.make("AssignmentRule", Variable="z", Math="delay(rateOf(x), lag)")
+    built.make("AssignmentRule", Variable="y", Math="delay(x, lag)")
+    result = run(model := built.read(tmp_path))
+    exact = np.exp(-np.maximum(result.time - 1, 0))
+    np.testing.assert_allclose(result.evaluate("y")[:, 0], exact, rtol=1e-4)
+    np.testing.assert_allclose(result.evaluate("z")[:, 0], -exact * (result.time >= 1), rtol=1e-4)
+    with pytest.warns(mf.AccuracyWarning, match="divides the lag"):
+        run(model.replace(lag=0.7)).evaluate("y")
+
+
 def composed(folder, source, name="whole.xml"):
     """A file with two copies of the model in the `source`."""
     space = "http://www.sbml.org/sbml/level3/version1"
@@ -275,15 +361,12 @@ def doubling(built):
         (lambda b: b.make("AlgebraicRule", Math="x - 1"), "an algebraic rule is not supported"),
         (lambda b: b.make("Constraint", Math="x < 1"), "a constraint"),
         (lambda b: b.make("Reaction", Id="r", Reversible=False), "r, which has no kinetic law"),
-        (lambda b: b.event("x > 1", x="0"), "event e0 is not supported: its trigger"),
-        (lambda b: b.event("time > x", x="0"), "its time is not fixed"),
-        (lambda b: b.event("time > 1", delay="1", x="x/2"), "it is delayed"),
-        (lambda b: b.make("Priority", b.event("time > 1", x="0"), Math="1"), "priority"),
-        (lambda b: (b.reaction("r", "x", {}), b.growing("y", "rateOf(r)")), r"rateOf\(r\)"),
         (
-            lambda b: b.event("time > 1 && time < 2", "3", x="0").getTrigger().setPersistent(False),
-            "may be cancelled",
+            lambda b: [b.make("Priority", b.event("time > 1", x=n), Math="1") for n in "01"],
+            "equal priorities",
         ),
+        (lambda b: (b.event("x > 1", x="0"), b.growing("y", "delay(x, 1)")), "makes it jump"),
+        (lambda b: (b.reaction("r", "x", {}), b.growing("y", "rateOf(r)")), r"rateOf\(r\)"),
         (
             lambda b: (
                 b.make("InitialAssignment", Symbol="x", Math="time"),

@@ -25,6 +25,6 @@ def last(name):
     ],
 )
 def test_a_default_run_is_as_accurate_as_stated(row, name, changes, end, measure):
-    *_, exact, error, _ = manual.table("more-equations.md", "Exact")[row]
+    *_, exact, error, _ = manual.table("validation.md", "Density | Particles")[row]
     found = measure(mf.solve(read(name).replace(**changes), end=end))
     assert found == pytest.approx(float(exact), abs=5e-7 + float(exact) * manual.at_most(error))

@@ -72,6 +72,7 @@ class Translator:
     ):
         sbml, self._named, self._nodes = library(), named, 0
         self._rate_of, self.delayed = rate_of, list[str]()
+        self.delayed_at_start = list[Any]()
         self._kinds = {
             getattr(sbml, name): name[4:] for name in dir(sbml) if name.startswith("AST_")
         }
@@ -101,6 +102,7 @@ class Translator:
         if kind == "FUNCTION":
             return self._called(node.getName(), parts, scope)
         if kind == "FUNCTION_DELAY" and scope.time == "0" and parts:
+            self.delayed_at_start.append(node.getChild(0))
             return parts[0]
         self.delayed += parts[: kind == "FUNCTION_DELAY"]
         try:
@@ -119,7 +121,9 @@ class Translator:
         return "0" if name in scope.local else self._rate_of(name, scope.time == "0")
 
     def reads_time(self, node: Any) -> bool:
-        return self.kind(node) == "NAME_TIME" or any(map(self.reads_time, children(node)))
+        """Whether it reads the time, or a rate of change."""
+        timed = self.kind(node) in ("NAME_TIME", "FUNCTION_RATE_OF")
+        return timed or any(map(self.reads_time, children(node)))
 
     def joined(self, parts: Sequence[str], sign: str, empty: str) -> str:
         """Their sum or product."""

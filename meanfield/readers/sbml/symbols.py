@@ -35,9 +35,10 @@ class Symbols:
             if count > 1:
                 raise InputError(f"the id {name} is given twice.")
         self._elements = {each.getId(): each for each in listed}
-        self._assigned = {r.getVariable(): r for r in model.rules if r.isAssignment()}
-        self._rates = {r.getVariable(): r for r in model.rules if r.isRate()}
-        self._starts = {each.getSymbol(): each for each in model.initial_assignments}
+        rules = [rule for rule in model.rules if rule.isSetMath()]  # the others have no effect
+        self._assigned = {r.getVariable(): r for r in rules if r.isAssignment()}
+        self._rates = {r.getVariable(): r for r in rules if r.isRate()}
+        self._starts = {x.getSymbol(): x for x in model.initial_assignments if x.isSetMath()}
         self._set = {a.getVariable() for event in model.events for a in event.event_assignments}
         self._taken = {*self._elements, *RESERVED, TIME}
         self._at_start = dict[str, str]()
@@ -65,11 +66,19 @@ class Symbols:
                 name = self._pending.pop()
                 self.definitions[self._at_start[name]] = self._start(name)
 
+    def still_before_the_start(self) -> None:
+        """Make each rate of change that a delay looks back at 0 before time 0."""
+        for name in self._read_by(self.math.delayed) & {*self._wanted_rates.values()}:
+            self.definitions[name] = f"({TIME} >= 0)*({self.definitions[name]})"
+
     def require_plain_history(self, jumping: Collection[str]) -> None:
         """Refuse a delay that looks back at a jump, or at an initial assignment of the time."""
         read = self._read_by(self.math.delayed)
         for name in sorted(read.intersection(jumping)):
             raise InputError(f"a delay of {name} is not supported, since a trigger makes it jump.")
+        rules = [rule.getMath() for rule in self._assigned.values()]
+        if (early := self.math.delayed_at_start) and any(map(self.math.reads_time, early + rules)):
+            raise InputError("a delay in an initial value is not supported where rules read time.")
         for symbol, start in self._starts.items():
             if self.name(symbol) in read and self.math.reads_time(start.getMath()):
                 raise InputError(

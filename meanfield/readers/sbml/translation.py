@@ -29,6 +29,7 @@ def read_sbml(file: Path, additions: Mapping[str, Any]) -> dict[str, Any]:
     opened = document.opened(file)
     symbols = Symbols(model := opened.getModel())
     triggered, timed = events(symbols)
+    symbols.still_before_the_start()
     added = {key: section(key, additions.get(key)) for key in SECTIONS}
     own = {
         k: number(f"model.{k}", v)
