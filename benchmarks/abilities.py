@@ -111,6 +111,6 @@ def table() -> str:
     return "".join(f"| {' | '.join(each)} |\n" for each in rows)
 
 
-def rewrite(_: Path) -> None:
+def rewrite(folder: Path) -> None:
     page = PAGE.read_text(encoding="utf-8")
     PAGE.write_text(re.sub(r"(?m)^\| Term \|.*\n(\|.*\n)*", table(), page), encoding="utf-8")

@@ -1,5 +1,6 @@
 """The manual's samples, links and pictures."""
 
+import inspect
 import operator
 import re
 import shlex
@@ -9,8 +10,9 @@ import pytest
 from matplotlib import pyplot
 
 import meanfield as mf
+from benchmarks import abilities
 from meanfield.cli.commands import COMMANDS
-from tests.support import ROOT
+from tests.support import ROOT, manual
 
 PAGES = {str(page.relative_to(ROOT)): page for page in sorted((ROOT / "docs").rglob("*.md"))}
 PAGES["README.md"] = ROOT / "README.md"
@@ -90,6 +92,25 @@ def test_the_names_that_a_page_gives_exist(name):
 def test_every_page_is_in_the_readme():
     listed = re.findall(r"\((docs/[\w/-]+\.md)", PAGES["README.md"].read_text(encoding="utf-8"))
     assert {name for name in PAGES if name.count("/") == 1} - {*listed} == {"docs/index.md"}
+
+
+def test_the_walk_through_names_files_that_exist():
+    paths = re.findall(r"`(\w+/[\w/]*\.py)`", PAGES["docs/walkthrough.md"].read_text("utf-8"))
+    assert len(paths) > 20
+    assert [path for path in paths if not (ROOT / "meanfield" / path).exists()] == []
+
+
+def test_the_guide_gives_each_commands_default_scheme():
+    for commands, scheme in manual.table("choosing.md", "Default scheme"):
+        for name in re.findall(r"`(\w+)`", commands):
+            default = inspect.signature(getattr(mf, name)).parameters["scheme"].default
+            assert scheme == f"`{getattr(default, 'name', default)}`"
+
+
+@pytest.mark.slow
+def test_the_table_of_terms_is_what_the_commands_accept():
+    stated = PAGES["docs/equations.md"].read_text(encoding="utf-8")
+    assert abilities.table() in stated, "run scripts/figures --only abilities"
 
 
 @pytest.mark.parametrize("name", FIRST)

@@ -107,7 +107,7 @@ def test_two_jobs_share_a_cold_cache_and_a_third_compiles_nothing(tmp_path):
 
 @pytest.mark.slow
 def test_the_benchmarks_run(tmp_path):
-    sections = ["accuracy", "stiff", "tables", "kernels", "derivatives"]
+    sections = ["accuracy", "stiff", "tables", "kernels", "derivatives", "tools"]
     python("-m", "benchmarks", "--quick", "--only", *sections, "--output", tmp_path, cwd=ROOT)
     assert "Time to accuracy" in (tmp_path / "report.md").read_text(encoding="utf-8")
     assert (tmp_path / "accuracy.png").exists()

@@ -137,7 +137,9 @@ class CoupledFlow(Flow):
         joint = joint._replace(networks=[step.network for step in steps])
         start, noise = ([x for step in steps for x in getattr(step, k)] for k in ("start", "noise"))
         moved = self.method.move(joint, time, start, interval.dt, noise)
-        ended = [step._replace(cells=x) for step, x in zip(steps, joint.split(moved), strict=True)]
+        ended: Any = [
+            step._replace(cells=x) for step, x in zip(steps, joint.split(moved), strict=True)
+        ]
         if model.parsed_processes.triggers:
             state, ended = zip(*self.by_group(interrupted, state, ended, heard), strict=True)
         return self.by_group(after, *self._half_step(state, ended, first=False))

@@ -12,7 +12,7 @@ is a steady push throughout the step, of the size that Euler's method would give
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -96,6 +96,9 @@ def step(
             stages.append(stored(_times, inverse, known))
         after = _sum([1, *WEIGHTS], [now.cells, *stages])
         gaps = _sum(np.subtract(WEIGHTS, SECOND_WEIGHTS).tolist(), stages)
+        after, gaps = _not_through_zero(
+            functools.partial(drift, now.done + h), now.cells, after, gaps
+        )
         errors = network.each(functools.partial(_relative, floor), None, gaps, now.cells, after)
         error = jax.lax.stop_gradient(jnp.max(jnp.array([*map(jnp.max, errors)])))
         error = jnp.nan_to_num(error * factor / tolerance, nan=np.inf)
@@ -116,12 +119,28 @@ def step(
     return landed(network, time, cells, dt, noise, free)
 
 
-def _sum(weights: list | tuple, states: list[State]) -> State:
+def _not_through_zero(
+    drift: Callable[[State], State], before: State, after: State, gaps: State
+) -> tuple[list[Any], list[Any]]:
+    """Put back at 0 what fell below it, though its drift there is not negative; as an error.
+
+    A rate such as x/(K + x) has a pole just below 0, and looks the same again beyond it. So both
+    formulas could pass over the place where a substrate runs out.
+    """
+    fell = [(old >= 0) & (new < 0) for old, new in zip(before, after, strict=True)]
+    at_zero = drift([jnp.where(own, 0, x) for own, x in zip(fell, after, strict=True)])
+    parts = zip(fell, at_zero, after, strict=True)
+    excess = [jnp.where(own & (rate >= 0), x, 0) for own, rate, x in parts]
+    gaps = [jnp.abs(gap) - x for gap, x in zip(gaps, excess, strict=True)]
+    return _sum([1, -1], [after, excess]), gaps
+
+
+def _sum(weights: list | tuple, states: list[State]) -> list[Any]:
     columns = zip(*states, strict=True)
     return [sum(w * x for w, x in zip(weights, column, strict=True)) for column in columns]
 
 
-def _like(cells: State, rows: jax.Array) -> State:
+def _like(cells: State, rows: jax.Array) -> list[jax.Array]:
     """Return an array by variable in the form of the `cells`, which may be one array."""
     return list(rows) if len(cells) == len(rows) and cells[0].ndim == 1 else [rows]
 
@@ -173,7 +192,7 @@ def _inverse(rows: list[jax.Array], factor: Scalar) -> list[jax.Array]:
     return list(found) if rows[0].ndim == 2 else [found]
 
 
-def _times(_: Network, rows: list[jax.Array], vectors: State) -> State:
+def _times(_: Network, rows: list[jax.Array], vectors: State) -> list[Any]:
     if 1 < len(rows) <= FEW_VARIABLES:  # a CPU is slow to reduce over so short an axis
         return [sum(a * x for a, x in zip(row, vectors, strict=True)) for row in rows]
     return _like(vectors, (_matrices(rows) * jnp.vstack(vectors)).sum(axis=1))

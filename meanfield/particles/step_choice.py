@@ -102,9 +102,7 @@ def _trial_step(population: Population, end: float) -> float:
                 local_terms.often(alone, {}, np.array([time], float), state[None])[0][0]
             )
 
-        solver = scipy.integrate.LSODA(
-            drift, 0, _start(model), end, rtol=1e-5, atol=1e-8 * lengths
-        )
+        solver = scipy.integrate.LSODA(drift, 0, _start(model), end, rtol=1e-5, atol=1e-8 * lengths)
         steps = 0
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

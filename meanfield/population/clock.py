@@ -5,6 +5,7 @@ drift and no noise, and is the same in all cells.
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,7 @@ def by_the_clock(population: Population, schedule: Schedule) -> Population:
     known = {TIME, *switched, *model.parameters, *dict(model.program.definitions)}
     if not read <= known or not all(_only_switched(model, name) for name in switched):
         return population
-    keys = model.keys() | {"events": None}
+    keys: dict[str, Any] = model.keys() | {"events": None}
     starts = [model.parsed(text) for name, text in model.starts if name in switched]
     fixed = (read | reads(model, starts)) & model.parameters.keys()
     for name in sorted(fixed & {*population.forcing.parameters, *population.laws}):

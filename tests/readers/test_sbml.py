@@ -258,7 +258,7 @@ def test_daily_light_for_a_cell_and_for_a_density(tmp_path):
     cell = mf.simulate(built.read(tmp_path), count=1, end=48)
     assert cell.evaluate("A")[-1].item() == pytest.approx(exact, rel=1e-5)
     (tmp_path / "p.yaml").write_text(
-        "sbml: m.xml\ndiffusion: {A: 1e-4*A}\ninitial: {A: {lower: 0, upper: 0.2}}"
+        "sbml: m.xml\ndiffusion: {A: 0.001}\ninitial: {A: {mean: 1, variance: 0.01}}"
     )
     density = mf.solve(mf.read_model(tmp_path / "p.yaml"), end=48, scheme="fifth")
     assert density.mean[-1].item() == pytest.approx(exact, rel=2e-3)

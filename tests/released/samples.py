@@ -11,6 +11,7 @@ from meanfield.runs.journal import Journal
 from tests.support import ROOT
 
 FOLDER = Path(__file__).with_name("version-0.2")
+PROBLEMS = "tests/problems"
 
 SPAN = "time.end=1 time.save_every=0.5 time.max_step=0.01 time.discard=0.5"
 FIRING = "model=examples/inhibition.yaml time.end=4 time.save_every=2 time.max_step=0.02"
@@ -39,9 +40,31 @@ BY_FIFTH = {
     "density_fit": "fit model=kuramoto data=examples/recording.csv time_range=[0,60] grid.cells=32",
 }
 """Runs of the scheme that was then the default. The fit is unfinished."""
-COMMANDS = EXTENSIBLE | UNFINISHED | FINISHED | BY_FIFTH
+
+CELLS = f"particles.count=20 particles.bins=8 {SPAN}"
+EXTENSIBLE_0_3 = {
+    "populations": f"solve model={PROBLEMS}/populations/telegraph.yaml grid.cells=32 {SPAN}",
+    "bursts": f"solve model={PROBLEMS}/terms/bursts.yaml scheme=remap grid.cells=64 {SPAN}",
+    "common_noise": f"solve model={PROBLEMS}/terms/common.yaml scheme=fifth grid.cells=32 {SPAN}",
+    "moving_walls": f"solve model={PROBLEMS}/terms/collapsing_bounds.yaml grid.cells=32 {SPAN}",
+    "births": f"simulate model={PROBLEMS}/terms/selection.yaml {CELLS}",
+    "stiff_events": f"simulate model={PROBLEMS}/terms/dividing_cell.yaml {CELLS}",
+}
+FINISHED_0_3 = {
+    "control": f"control model={PROBLEMS}/terms/steering.yaml free=[u] pieces=4 "
+    "\"cost='x^2 + u^2'\" "
+    "time.end=1 time.save_every=0.25 grid.cells=32",
+    "profile": "fit model.D=0 data=examples/recording.csv time_range=[0,80] free=[alpha] "
+    "loss=robust intervals=profile",
+}
+VERSION_0_3 = EXTENSIBLE_0_3 | FINISHED_0_3
+COMMANDS = EXTENSIBLE | UNFINISHED | FINISHED | BY_FIFTH | VERSION_0_3
 STOPPED = dict.fromkeys(UNFINISHED, 3) | {"density_fit": 2}
 """The number of parts after which each unfinished run was stopped."""
+
+
+def folder(name):
+    return FOLDER.with_name("version-0.3" if name in VERSION_0_3 else FOLDER.name) / name
 
 
 def arguments(name, output):
@@ -64,6 +87,6 @@ def stopped_after(parts):
 
 if __name__ == "__main__":
     with contextlib.chdir(ROOT):
-        for name in (name for name in COMMANDS if not (FOLDER / name).exists()):
+        for name in (name for name in COMMANDS if not folder(name).exists()):
             with stopped_after(STOPPED[name]) if name in STOPPED else contextlib.nullcontext():
-                main(arguments(name, (FOLDER / name).relative_to(ROOT)))
+                main(arguments(name, folder(name).relative_to(ROOT)))

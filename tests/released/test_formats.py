@@ -26,7 +26,7 @@ RUNS = {
 
 
 RESULTS = [FORMAT_1 / name for name in (*RUNS, "compare", "converge", "bifurcate", "scan", "fit")]
-RESULTS += [samples.FOLDER / name for name in samples.COMMANDS if name not in samples.STOPPED]
+RESULTS += [samples.folder(name) for name in samples.COMMANDS if name not in samples.STOPPED]
 
 
 @pytest.mark.parametrize("folder", RESULTS, ids=lambda folder: folder.name)
@@ -59,11 +59,12 @@ def test_a_notebook_shows_text_as_text():
     assert "&lt;b&gt;a" in page and "<script>" not in page
 
 
-@first_quick("name", [*samples.EXTENSIBLE, *samples.UNFINISHED])
-def test_a_run_of_version_0_2_goes_on(meanfield, monkeypatch, tmp_path, name):
-    shutil.copytree(samples.FOLDER / name, tmp_path / "old")
+@first_quick("name", [*samples.EXTENSIBLE, *samples.UNFINISHED, *samples.EXTENSIBLE_0_3])
+def test_a_released_run_goes_on(meanfield, monkeypatch, tmp_path, name):
+    shutil.copytree(samples.folder(name), tmp_path / "old")
     monkeypatch.chdir(ROOT)
     longer = ["time.end=6"] if name in samples.EXTENSIBLE else []
+    longer = ["time.end=1.5"] if name in samples.EXTENSIBLE_0_3 else longer
     resumed = meanfield(*samples.arguments(name, tmp_path / "old"), *longer, "resume=true")
     assert resumed.code == 0 and "Resuming" in resumed.err, resumed.err
     assert meanfield(*samples.arguments(name, tmp_path / "new"), *longer).code == 0

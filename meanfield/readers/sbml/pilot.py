@@ -49,12 +49,13 @@ class Trial:
         self.cell, self.steps = LoneCell(model), list[float]()
         self.burst = self.unfinished = False
         self._drift = [on_numbers(tree) for _, tree in model.program.drift]
+        self._slack = 1e-2 * TOLERANCE * scale
         self._solver = functools.partial(
             getattr(scipy.integrate, method),
             self.rates,
             max_step=self.cell.shortest_lag,
             rtol=TOLERANCE,
-            atol=1e-2 * TOLERANCE * scale,
+            atol=self._slack,
         )
         stops = sorted(self.cell.constant(time) for time, _ in model.program.events)
         most = max(30, min(STEPS, WORK // (len(self._drift) + len(model.program.definitions))))
@@ -83,12 +84,31 @@ class Trial:
                 return
             self.steps.append(solver.t - now)
             path = solver.dense_output()
-            if (time := cell.next_change(solver.t, path)) is None:
-                cell.arrive(solver.t, solver.y.copy())
-            else:
+            empty = self._running_out(now, solver.t, path)
+            if (time := cell.next_change(empty[0] if empty else solver.t, path)) is not None:
                 cell.arrive(time, path(time))
                 solver, first = None, self.steps[-1]
+            elif empty:
+                cell.arrive(*empty)
+                solver, first = None, None
+            else:
+                cell.arrive(solver.t, solver.y.copy())
         self.unfinished = True
+
+    def _running_out(self, start: float, end: float, path: Callable) -> tuple[float, Any] | None:
+        """Return the time and the state at which a variable reached 0, if it cannot go below.
+
+        A step can pass right over the narrow bend of a rate such as x/(K + x).
+        """
+        times = np.linspace(start, end, 65)
+        for axis in np.flatnonzero((self.cell.states[-1] >= 0) & (path(end) < -self._slack)):
+            values = path(times)[axis]
+            last = max(int(np.argmax(values < 0)), 1)
+            time = float(np.interp(0, values[[last, last - 1]], times[[last, last - 1]]))
+            (state := path(time))[axis] = 0
+            if self.rates(time, state)[axis] >= 0:
+                return time, state
+        return None
 
     def levels_off(self) -> bool:
         """Whether it grew by less than tenfold over the last quarter of its time."""
