@@ -246,6 +246,7 @@ def test_each_size_of_job_gets_its_own_workers_on_a_node(meanfield, environment,
     assert seen == [(4, [0, 2]), (2, [1, 3])]
 
 
+@pytest.mark.slow
 def test_a_job_that_slurm_restarts_resumes_even_without_its_note(meanfield, environment):
     sweep = [*SHORT, "-m", "model.K=0.4,0.5", "output=sweep"]
     assert meanfield(*sweep).code == 0 and meanfield(*sweep).code == 1
@@ -336,6 +337,7 @@ def test_a_containers_first_process_stops_on_sigterm(monkeypatch, meanfield):
     assert meanfield("solve").code == 143
 
 
+@pytest.mark.slow
 def test_check_reports_a_wrong_answer_and_a_crash(meanfield, monkeypatch, tmp_path):
     network = node.TRIALS[-1]
     wrong, broken = network._replace(means=[0.3]), network._replace(solver=None)

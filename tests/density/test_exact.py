@@ -30,6 +30,7 @@ def test_linear_drift_in_one_to_four_variables(dimensions, cells, tolerance):
     np.testing.assert_allclose(result.variance[-1], np.diag(covariance), atol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "power"), [(Line, 1), (StratonovichLine, 0.5)])
 @first_quick("diffusion", ["log", "central"])
 def test_steady_state_with_a_diffusion_that_varies(kind, power, diffusion):
@@ -49,7 +50,8 @@ def test_a_periodic_axis_wraps_round():
     assert abs(result["mass"] - 1).max() < 1e-6
 
 
-@first_quick("scheme", ["paper", "fifth"])
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["paper", "fifth"])
 def test_log_diffusion_is_stable_where_the_density_is_flat(scheme):
     model = line(lambda t, x, m: 0.0, 1.0, start=Uniform(-2, 3))
     result = mf.solve(model, end=60, save_every=60, scheme=scheme, precision="float64")

@@ -131,6 +131,7 @@ def plate(tmp_path):
     return path
 
 
+@pytest.mark.slow
 def test_a_plate_from_the_command_line(meanfield, plate):
     keys = ["model=kuramoto", "model.K=0", "model.D=0.01", "free=[D]", "output=run"]
     done = meanfield("fit", f"data={plate}", "column=all", *keys)

@@ -33,7 +33,8 @@ CASES = [
 ]
 
 
-@first_quick(("forcing", "dose"), CASES, count=2)
+@pytest.mark.slow
+@pytest.mark.parametrize(("forcing", "dose"), CASES)
 def test_steps_land_on_every_switch(forcing, dose):
     settings = {"end": 50, "save_every": 25, **forcing}
     for result, tolerance in (

@@ -90,6 +90,7 @@ def test_additive_noise_shortens_the_period_and_takes_X_below_zero(D, period):
     assert result["trace"].sel(variable="X").min() < 0
 
 
+@pytest.mark.slow
 def test_strong_noise_is_reported_as_divergence(tmp_path):
     with pytest.raises(mf.errors.DivergenceError, match=r"t = [\d.]+ h.*may be unbounded"):
         network(1000, 400, D=0.4, settings={"output": tmp_path})

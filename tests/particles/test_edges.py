@@ -98,6 +98,7 @@ def test_slow_patches():
     assert result.summary["error"] > 0
 
 
+@pytest.mark.slow
 @rows(
     "span, drift, diffusion, values",
     [([0, 1], 0, "0.1 + 0.9*(x > 0.3)", lambda x: 0.1 + 0.9 * (x > 0.3))],

@@ -8,7 +8,7 @@ import xarray as xr
 import meanfield as mf
 from meanfield.backend import loops
 from meanfield.models import Equations, stacked
-from meanfield.particles import links, plan
+from meanfield.particles import links, step_choice
 from meanfield.particles.network import Network
 from meanfield.population import Population, probing
 from tests.support.processes import assert_same
@@ -82,10 +82,12 @@ def test_200_variables_follow_the_matrix_exponential(tmp_path):
 
 @pytest.mark.parametrize("size", [1, 3, 12])
 def test_the_high_quantile_of_the_spectral_radii_needs_only_some(size):
-    jacobians = np.random.default_rng(0).normal(size=(plan.POINTS, size, size))
+    jacobians = np.random.default_rng(0).normal(size=(step_choice.POINTS, size, size))
     exact = np.abs(np.linalg.eigvals(jacobians[5:])).max(axis=1)
     jacobians[:5, 0, 0] = np.nan, np.inf, np.nan, -np.inf, np.nan
-    assert plan._high(plan._spectral_radii(jacobians, 0.1)) == plan._high(exact)
+    assert step_choice._high(step_choice._spectral_radii(jacobians, 0.1)) == step_choice._high(
+        exact
+    )
 
 
 @pytest.mark.parametrize("wiring", [mf.wiring.Nearest(), mf.wiring.Nearest(6.5)])

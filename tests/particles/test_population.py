@@ -11,7 +11,6 @@ from meanfield import wiring
 from meanfield.diversity import Gradient, Mixture, Normal, Regions, Uniform, Values
 from meanfield.models import Model, Variable
 from meanfield.particles.links import best_width, bundled
-from tests.support import first_quick
 
 SLICE, LOBES = mf.Tissue.named("slice"), mf.Tissue.named("lobes")
 
@@ -120,6 +119,7 @@ def test_laws():
     np.testing.assert_allclose(graded, 2 + 0.02 * SLICE.positions[:, 1])
 
 
+@pytest.mark.slow
 def test_values_without_meaning_are_kept_out():
     assert np.mean(drawn("K", Normal(0.1, quantiles=True), count=1000) == 0) == pytest.approx(0.159)
     assert drawn("time_scale", Normal(0.5, quantiles=True), count=1000).min() > 0
@@ -133,7 +133,8 @@ def test_time_scale_slows_the_noise_too():
     assert float(result.variance[-1, 0] - result.variance[0, 0]) == pytest.approx(1, rel=0.03)
 
 
-@first_quick("common", [False, True])
+@pytest.mark.slow
+@pytest.mark.parametrize("common", [False, True])
 def test_a_fluctuation_integrates_to_the_ornstein_uhlenbeck_variance(common):
     noise = {"a": mf.Fluctuation(0.3, 2, common=common)}
     result = mf.simulate(Follower(a=1), fluctuations=noise, end=4, count=2, replicas=20_000)

@@ -178,5 +178,5 @@ def test_the_loop_lowers_for_cuda_with_no_call_to_the_host():
     )
     swarm = mf.read_model(ROOT / "examples" / "aggregation.yaml")
     cells = flow.Flow(runtime.on_device(Network(Equation(swarm)), "float32"), 600, "euler")
-    state = jax.eval_shape(flow.start, cells, keys)
+    state = jax.eval_shape(flow.start, cells, Draw({}, None), keys)
     assert_stays_on_a_gpu(flow.advance, cells, Draw({}, None), keys, state, interval, 0)

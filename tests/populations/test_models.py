@@ -101,6 +101,7 @@ def test_files_are_found_beside_the_one_that_names_them(tmp_path):
     np.testing.assert_allclose(result["fields"][-1], np.array([1, 2]) / np.e, atol=3e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", [mf.solve, pytest.param(mf.simulate, marks=pytest.mark.slow)])
 def test_a_class_hears_and_is_heard_and_a_change_in_it_is_noticed(command, tmp_path):
     def model(base):

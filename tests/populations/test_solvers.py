@@ -121,7 +121,8 @@ def test_the_coupling_is_of_second_order_in_time(name, cells):
     np.testing.assert_allclose(-np.diff(np.log2(errors)), 2, atol=0.1)
 
 
-@first_quick("solver", SOLVERS, count=2)
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", SOLVERS)
 def test_a_system_of_one_is_the_plain_model(solver):
     keys = cell("m - x - x^3", 1, fields={"m": "x"})
     one, plain = (

@@ -52,6 +52,7 @@ def holder(tmp_path):
         process.communicate()
 
 
+@pytest.mark.slow
 def test_every_command_refuses_a_live_jobs_folder_and_names_it(meanfield, holder, tmp_path):
     first, before = holder(), sorted((tmp_path / "run").iterdir())
     for arguments in [*([name] for name in COMMANDS), ["solve", "-m", "model.K=1,2"]]:

@@ -39,6 +39,7 @@ def steps(model, end=96, save_every=1, **settings):
     return np.interp(np.arange(counts[-1] + 1), [0, *counts], stops.times)
 
 
+@pytest.mark.slow
 @given(st.floats(1, 95), st.floats(-3, 0))
 def test_a_pulse_is_followed_wherever_it_is_and_costs_few_steps(centre, decades):
     width = 10**decades

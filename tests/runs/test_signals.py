@@ -12,7 +12,6 @@ from meanfield.models import DesaiZwanzig, Kuramoto
 from meanfield.runs import keeper
 from meanfield.runs.run import Run
 from meanfield.scanning import batches
-from tests.support import first_quick
 from tests.support.processes import assert_same, finish, start
 
 SHORT = {"model": Kuramoto(), "end": 4}
@@ -29,7 +28,8 @@ RUNS = {
 }
 
 
-@first_quick("name", list(RUNS), count=3)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", list(RUNS))
 def test_a_run_that_is_signalled_every_third_burst_ends_as_an_unbroken_one(
     tmp_path, monkeypatch, name
 ):

@@ -57,6 +57,7 @@ def outcome(kind, solver, unit=1.0, origin=0, hour=1.0):
     return np.array(moments), result.summary["error"]
 
 
+@pytest.mark.slow
 @rows(
     "kind, solver",
     [("coupled", "remap")],

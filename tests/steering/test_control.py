@@ -33,6 +33,7 @@ SPREAD = 0.4 - 0.05 * -np.expm1(-4)
 """The integral of the variance, on which u has no effect."""
 
 
+@pytest.mark.slow
 def test_the_standard_problem_from_the_command_line(meanfield, tmp_path):
     keys = [f"model={FILE}", "time.end=2", "time.save_every=0.05"]
     done = meanfield(

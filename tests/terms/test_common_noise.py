@@ -12,6 +12,7 @@ from tests.support import first_quick
 from tests.support.terms import last, model, read, run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-6, 1.0, 300.0])
 def test_the_paths_have_the_right_covariances(unit):
     keys, times = jax.random.split(jax.random.key(1), 20_000), np.float32([0.3, 0.31, 1.7, 2.05])

@@ -213,7 +213,8 @@ def test_an_epidemic(solver):
     np.testing.assert_allclose(result["mass"], 1, atol=2e-5)
 
 
-@first_quick("mode", ["forward", "reverse"])
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["forward", "reverse"])
 def test_gradients(mode):
     """The mean is k·b(1 − e⁻ᵗ) + 2e⁻ᵗ."""
     jump = {"rate": "k", "draw": {"s": {"law": "exponential", "mean": "b"}}, "set": {"x": "x + s"}}
@@ -257,7 +258,8 @@ class Gene(Model):
         return (-state[0],)
 
 
-@first_quick("solver", ["remap", "particles"])
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["remap", "particles"])
 def test_a_class(solver):
     exact = [4 - 2 / np.e, 2 - 1.9 / np.e**2, np.exp(-0.5)]
     found = last(run(solver, Gene(), 1), "mean", "variance", "mass")
@@ -271,7 +273,8 @@ def test_jumps_that_are_added_to_a_class():
     assert found == pytest.approx([4 - 4 / np.e + 2 * np.exp(-0.5), np.exp(-0.5)], rel=1e-3)
 
 
-@first_quick(
+@pytest.mark.slow
+@pytest.mark.parametrize(
     "command, name",
     [
         (mf.simulate, "selection"),

@@ -79,6 +79,7 @@ def test_a_reset_by_its_threshold(rest, scheme):
     books(result)
 
 
+@pytest.mark.slow
 @rows("rest, scheme", [(0, "implicit")], [(0, "paper"), (0.2, "paper")])
 def test_a_reset_by_an_absorbing_wall(rest, scheme):
     """Without drift, a cell at x fires again with the chance x."""

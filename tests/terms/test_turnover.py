@@ -32,7 +32,8 @@ def test_a_size_beyond_the_precision_stops_the_run(solver):
     )
 
 
-@first_quick("solver", ["implicit", "particles", "paper", "remap"], count=2)
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["implicit", "particles", "paper", "remap"])
 def test_selection_moves_the_mean_by_the_variance(solver):
     """A Gaussian of variance v under the fitness x moves at v, and its size is exp(v t²/2)."""
     result = run(solver, model(span=(-4, 4), birth="4 + x", death=4, totals={"S": "x"}), 1)
@@ -120,6 +121,7 @@ def test_the_gradient_of_a_size():
     assert [found["d"], found["s"]] == pytest.approx([20 * fading - 8, 2 - 2 * fading], rel=2e-3)
 
 
+@pytest.mark.slow
 def test_the_command_line(meanfield, tmp_path):
     path = ROOT / "tests" / "problems" / "terms" / "division.yaml"
     done = meanfield("solve", f"model={path}", "time.end=2", "output=run", "estimate_error=false")
