@@ -49,13 +49,14 @@ def decision_py_pde(cells: int, factor: float) -> Any:
 
     grid, start = pde.CartesianGrid([(-1, 1)], cells), np.zeros(cells)
     start[cells // 2 - 1 : cells // 2 + 1] = cells / 4
-    rate = f"{DIFFUSION} * laplace(p) - ({factor * DRIFT} - x) * d_dx(p) + p"
-    equation = pde.PDE({"p": rate}, bc={"value": 0})
+    rate = f"{DIFFUSION} * laplace(p) - dot(drift, gradient(p)) + p"
+    drift = pde.VectorField(grid, [factor * DRIFT - grid.axes_coords[0]])
+    equation = pde.PDE({"p": rate}, bc={"value": 0}, consts={"drift": drift})
     step = 0.5 * (2 / cells) ** 2
     found: Any = equation.solve(
-        pde.ScalarField(grid, start), DEADLINE, dt=step, tracker=None, backend="numpy"
+        pde.ScalarField(grid, start), DEADLINE, dt=step, tracker=None, backend="jax"
     )
-    return found.integral
+    return float(found.integral)
 
 
 def clock_meanfield(cells: int, factor: float) -> Any:
