@@ -20,8 +20,10 @@ from meanfield.numerics import accuracy
 from meanfield.particles import checks, estimate, measures
 from meanfield.particles.coupled import flow_of
 from meanfield.particles.flow import Flow, Interval, State, replica_keys
+from meanfield.particles.integrators import chosen
 from meanfield.particles.network import Draw
 from meanfield.particles.plan import Plan, Sampling
+from meanfield.particles.step_choice import steps_for
 from meanfield.population import (
     Diversity,
     Fluctuation,
@@ -229,4 +231,7 @@ def pure_simulate(
     )
     schedule = Schedule(end, save_every, discard, max_step)
     plan = Plan.of(population, schedule, Sampling(integrator, traces))
+    if (integrator, plan.sampling.integrator, mode) == ("auto", "implicit", "reverse"):
+        explicit = chosen(integrator, noisy=steps_for(population, plan.stops).noisy)
+        plan = Plan.of(population, schedule, Sampling(explicit, traces))
     return PureSimulate.of(plan, mode).guarded(population, plan.schedule)

@@ -53,9 +53,9 @@ class Steps(NamedTuple):
     explicit: float
     implicit: float
     """What its noise, its delays and its processes allow, however the drift is followed."""
-    noisy: bool
     stable: float
     """The longest explicit step that is stable where the cells start."""
+    noisy: bool
 
 
 def integrator_and_step(
@@ -68,9 +68,7 @@ def integrator_and_step(
     """Return the integrator that a `name` stands for, and a step that suits all `populations`."""
     stops = stops or [each.stops(schedule) for each in populations]
     found = [steps_for(*each, replicas) for each in zip(populations, stops, strict=True)]
-    explicit, implicit, stable = (
-        min(getattr(x, k) for x in found) for k in Steps._fields if k != "noisy"
-    )
+    explicit, implicit, stable = np.min([each[:3] for each in found], axis=0).tolist()
     needed, stiff = min(explicit, stable), False
     implicit = min(implicit, schedule.max_step or np.inf, schedule.save_every)
     doubtful = needed < min(schedule.end / MANY_STEPS, implicit / GAIN)
@@ -170,7 +168,7 @@ def steps_for(population: Population, stops: Stops, replicas: int = 1) -> Steps:
     dt, implicit, stable = (
         1 / x if x > 0 else np.inf for x in (fastest, max(rates), at_start / STABLE)
     )
-    return Steps(float(f"{dt:.2g}"), implicit, bool((diffusions != 0).any()), stable)
+    return Steps(float(f"{dt:.2g}"), implicit, stable, bool((diffusions != 0).any()))
 
 
 def _high(rates: np.ndarray) -> float:

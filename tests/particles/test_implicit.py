@@ -69,6 +69,7 @@ def test_a_scan_and_a_gradient_of_stiff_cells(float64):
     np.testing.assert_allclose(slope, (ends[2] - ends[3]) / 8e-5, rtol=1e-3)
     with pytest.raises(mf.errors.InputError, match='mode="forward"'):
         mf.pure_simulate(robertson(), count=1, integrator="implicit")
+    assert mf.pure_simulate(robertson(), count=1, integrator="auto").flow.integrator == "rk4"
 
 
 def follower(**changes):

@@ -250,3 +250,30 @@ def test_the_other_commands_follow_them_too():
 def test_a_density_refuses_other_events(model, settings, message):
     with pytest.raises(InputError, match=message):
         mf.solve(model, **settings)
+
+
+@slow
+def test_replicas_have_their_own_events_however_they_are_batched():
+    model = clock(
+        {"when": "x > 1", "delay": 0.3, "set": {"x": 0, "y": "y + 1"}}, diffusion={"x": 0.1}
+    )
+    settings = {"count": 5, "replicas": 4, "end": 4, "estimate_error": False}
+    whole, parts = (mf.simulate(model, chunk=chunk, **settings) for chunk in (4, 1))
+    assert whole.mean[-1, 1] > 2 and whole["mean_error"][-1, 1] > 0
+    np.testing.assert_allclose(whole.mean, parts.mean, atol=1e-4)
+
+
+@slow
+def test_a_class_and_diverse_cells_at_the_start():
+    class Counter(mf.models.Model):
+        a: float = 1.0
+
+        variables = (mf.models.Variable("y", 0, 9),)
+        initial = {"y": mf.initial.Normal(0, variance=0)}  # noqa: RUF012
+        processes = {"events": [{"when": "a > 1.5", "at_start": True, "set": {"y": "a"}}]}  # noqa: RUF012
+
+        def drift(self, time, state, field):
+            return (0.0,)
+
+    found = paths(Counter(), count=3, end=1, diversity={"a": mf.diversity.Values([1, 2, 3])})
+    np.testing.assert_array_equal(found, [[0, 2, 3]] * 2)
