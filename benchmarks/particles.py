@@ -27,9 +27,8 @@ def _start(count: int) -> tuple:
 def ours(count: int, steps: int, integrator: str) -> Entrant:
     def entrant() -> float:
         end = steps * STEP
-        result = mf.simulate(
-            MODEL, end=end, save_every=end, max_step=STEP, count=count, integrator=integrator
-        )
+        options = {"count": count, "integrator": integrator, "estimate_error": False}
+        result = mf.simulate(MODEL, end=end, save_every=end, max_step=STEP, **options)
         return count * steps / result.summary["step_seconds"]
 
     return entrant
