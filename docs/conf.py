@@ -46,6 +46,8 @@ def _add_navigation(app: Sphinx, name: str, source: list[str]) -> None:
             source[0] += _contents(re.findall(r"(?m)^\| \[.*?\]\((.*?)\)", table), caption)
     elif name.endswith("/README"):
         source[0] += _contents(re.findall(r"\]\((\w+\.md)\)", source[0]))
+    else:
+        source[0] = source[0].replace("](../README.md#", "](index.md#")
 
 
 def setup(app: Sphinx) -> None:

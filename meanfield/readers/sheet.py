@@ -140,11 +140,11 @@ class TextSheet(Sheet):
             (10 * digits[:, i] + digits[:, i + 1]).astype(int) for i in (0, 2, 5, 8, 11, 14, 17)
         )
         months = ((100 * century + year - 1970) * 12 + month - 1).astype("datetime64[M]")
-        days = months.astype("datetime64[D]") + (day - 1)
+        days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
         sound = (days.astype(months.dtype) == months) & (month >= 1) & (month <= 12)
         if not (sound & (hour < 24) & (minute < 60) & (second < 60)).all():
             return None
-        return days.astype("datetime64[s]") + (3600 * hour + 60 * minute + second)
+        return days + (3600 * hour + 60 * minute + second).astype("timedelta64[s]")
 
     def _in_bulk(self, rows: Rows, forms: set[str]) -> bool:
         return rows.size > MANY_ROWS and self._regular and "" not in forms
