@@ -193,16 +193,9 @@ def particle_loops(replicas: int, count: int) -> Table:
     keys, rows, zero = particles.replica_keys(0, np.arange(replicas)), [], np.int32(0)
     interval = particles.Interval(zero, zero, *np.zeros(3, "float32"))
     for name in ("euler", "heun"):
-        flow = particles.Flow(network, count, name)
-        arguments = (
-            flow,
-            Draw({}, None),
-            keys,
-            jax.eval_shape(particles.start, flow, keys),
-            interval,
-            zero,
-        )
-        compiled = compile_for_a100(Program(particles.advance), *arguments)
+        cells = particles.Flow(network, count, name), Draw({}, None), keys
+        state = jax.eval_shape(particles.start, *cells)
+        compiled = compile_for_a100(Program(particles.advance), *cells, state, interval, zero)
         rows.append(_row(name, compiled, replicas * count))
     title = f"One step of {replicas:,} × {count:,} cells, compiled for an A100 and not run"
     return Table(title, rows)

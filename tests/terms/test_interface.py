@@ -118,7 +118,7 @@ def test_both_loops_lower_for_cuda_with_no_call_to_the_host():
     assert_stays_on_a_gpu(advance, *density, Interval(*np.float32([0, 1, 0])), 9)
     cells = flow.Flow(Network.of(population, dtype), 8, "heun", slots=32)
     keys, interval = flow.replica_keys(0, np.arange(2)), flow.Interval(1, 9, 0.0, 0.1, 0.5)
-    state = jax.eval_shape(flow.start, cells, keys)
+    state = jax.eval_shape(flow.start, cells, Draw({}, None), keys)
     assert_stays_on_a_gpu(flow.advance, cells, Draw({}, None), keys, state, interval, 0)
 
 
