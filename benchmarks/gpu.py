@@ -213,13 +213,8 @@ def whole_bursts(cells: int) -> Table:
         problem = Problem.of(Population(model), mf.Grid(size), name)
         flow, state = problem.start(1.0, dtype)
         flow = dataclasses.replace(flow, block=loops.block_for(state.density.masses.size, 99))
-        given = (
-            flow,
-            state,
-            Interval(*np.zeros((len(Interval._fields), 4), dtype)),
-            np.ones(4, bool),
-            *np.ones(2, "i4"),
-        )
+        stops = Schedule(3, 1).stops(np.empty(0))
+        given = flow, state, stops.intervals(dtype), stops.saved, *np.ones(2, "i4")
         label = f"{name}, {model.label()}, {size} cells a side"
         rows.append(
             _burst_row(label, state.density.masses.nbytes, density_burst, *given, devices=None)
