@@ -120,7 +120,7 @@ def _escape(t):
 
 
 FINE = {
-    "kuramoto_freq": {"scheme": "remap", "grid": mf.Grid(128, nodes=200)},
+    "kuramoto_freq": {"scheme": "remap", "grid": mf.Grid(128, nodes=200), "max_step": 0.02},
     "opinion": {"scheme": mf.Scheme.named("implicit", step_error=1e-5), "grid": mf.Grid(2048)},
     "hk": {"scheme": "fifth", "grid": mf.Grid(384)},
     "granular": {"scheme": mf.Scheme.named("implicit", step_error=1e-4), "grid": mf.Grid(1024)},
