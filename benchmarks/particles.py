@@ -27,8 +27,15 @@ def _start(count: int) -> tuple:
 def ours(count: int, steps: int, integrator: str) -> Entrant:
     def entrant() -> float:
         end = steps * STEP
-        options = {"count": count, "integrator": integrator, "estimate_error": False}
-        result = mf.simulate(MODEL, end=end, save_every=end, max_step=STEP, **options)
+        result = mf.simulate(
+            MODEL,
+            end=end,
+            save_every=end,
+            max_step=STEP,
+            count=count,
+            integrator=integrator,
+            estimate_error=False,
+        )
         return count * steps / result.summary["step_seconds"]
 
     return entrant
