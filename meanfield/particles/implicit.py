@@ -49,6 +49,8 @@ FEW_VARIABLES, MANY_CELLS = 6, 64
 
 
 class Progress(NamedTuple):
+    """How far the substeps have taken the cells through one step."""
+
     cells: State
     done: Scalar
     """The share of the step that has been taken."""
@@ -60,9 +62,11 @@ class Progress(NamedTuple):
 def step(
     network: Network, time: Scalar, cells: State, dt: Scalar, noise: Noise, halved: Flag | None
 ) -> State:
-    """Take one step. If it is the `halved` one of a pair, its substeps are halved too.
+    """Return the `cells` after a time `dt`, which is cut into as many substeps as they need.
 
-    The cells become NaN if `MOST_SUBSTEPS` do not reach its end.
+    The estimate of error compares two runs, of which one has `halved` steps. That run is held to a
+    tighter tolerance, so that its substeps are about halved too. The cells become NaN if
+    `MOST_SUBSTEPS` do not reach the end of the step.
     """
     terms = zip(network.drift_diffusion(time, cells, "ito"), noise, strict=True)
     kicks = [0 if D is None or z is None else root(2 * D * dt) * z for (_, D), z in terms]

@@ -1,4 +1,4 @@
-"""`scripts/gpu-check` needs CUDA's compiler. All that it does before compiling is tested here."""
+"""`scripts/gpu-check` needs CUDA's compiler. Here its loops for one card are only traced."""
 
 import pytest
 
@@ -7,7 +7,7 @@ from meanfield.backend import lowering
 
 
 @pytest.mark.slow
-def test_every_loop_of_the_check_can_be_traced(monkeypatch):
+def test_every_loop_for_one_card_can_be_traced(monkeypatch):
     texts = []
 
     def lower(program, *arguments, **static):
